@@ -1,0 +1,45 @@
+"""Checks of single arguments, with messages that say what would be right."""
+
+import importlib
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+from dnmf._errors import InputError, MissingExtraError
+
+
+def check_integer(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        kind = "a positive integer" if least == 1 else f"an integer of at least {least}"
+        raise InputError(f"{name} must be {kind}, not {value!r}.")
+    return int(value)
+
+
+def check_number(
+    name: str, value: Any, *, positive: bool = False, below: float = math.inf,
+    infinite: bool = False,
+) -> float:  # fmt: skip
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if (number > 0 if positive else number >= 0) and (number < below or infinite):
+            return number
+    kind = "above 0" if positive else "of at least 0"
+    bound = "" if math.isinf(below) else f" and below {below}"
+    raise InputError(f"{name} must be a finite number {kind}{bound}, not {value!r}.")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> Any:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {name} {value!r}. Choose one of: {', '.join(choices)}.")
+    return value
+
+
+def optional(module: str, extra: str) -> Any:
+    """A module that only one of the extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise MissingExtraError(
+            f'This needs {error.name}. Install it with: pip install "dnmf[{extra}]"'
+        ) from None

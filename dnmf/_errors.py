@@ -1,0 +1,44 @@
+"""What dnmf raises and warns of."""
+
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data or the arguments are wrong. Trying again unchanged will not help."""
+
+
+class BadEntryError(InputError):
+    """V has an entry that is negative or not finite."""
+
+
+class DamagedStoreError(InputError):
+    """A stored chunk is missing or does not decode."""
+
+
+class MissingExtraError(ImportError):
+    """An optional dependency is not installed."""
+
+
+class ClusterError(ConnectionError):
+    """The cluster is out of reach or out of workers. Trying again may help."""
+
+
+class OutputBusyError(OSError):
+    """Another run is writing to the same output. Trying again may help."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped at `max_iter` or `max_time`, not at its stopping rule."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM ended a fit. `result` is its progress, where no checkpoint holds it."""
+
+    def __init__(self, message: str = "", signal: int = 2, result: Any = None) -> None:
+        super().__init__(message)
+        self.signal = signal
+        self.result = result
+
+
+class RowsLostError(ClusterError):
+    """A worker has gone, and with it rows of a factor."""

@@ -1,0 +1,27 @@
+"""How every kernel is compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+Kernel = Callable[..., Any]
+
+
+def kernel(function: Kernel, **options: Any) -> Kernel:
+    """Compile on first use, release the GIL, and cache on disk where some folder is writable."""
+    options = {"nogil": True, "error_model": "numpy", **options}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # numba found no writable cache folder
+        return numba.njit(**options)(function)
+
+
+def summing_kernel(function: Kernel) -> Kernel:
+    """A kernel whose sums may be reordered, which lets them vectorize. NaN keeps its meaning."""
+    return kernel(function, fastmath={"reassoc", "contract"})
+
+
+def inlined(function: Kernel) -> Kernel:
+    """A helper that is pasted into its caller, so that constant arguments stay constants."""
+    return numba.njit(inline="always")(function)

@@ -1,0 +1,207 @@
+"""Vectors for numba: short runs of floats that stay in registers.
+
+An auto-vectorized loop keeps its accumulator in memory; these keep it in registers. They are
+LLVM's generic vectors, which it lowers to AVX-512, AVX2 or NEON, so no kernel names an
+instruction set. Arrays are C-contiguous, and offsets count elements from their start.
+
+A vector's width must be known when compiling. It is given as a tuple, `lanes(n)`, because a
+tuple's length is part of its type: numba then compiles a kernel once for each width it meets.
+
+numba's cache watches only a kernel's own file: after editing this one, run `make clean`.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LINE_BYTES = 64
+_INT32 = ir.IntType(32)
+
+Lanes = tuple[bool, ...]
+
+
+def lanes(count: int) -> Lanes:
+    return (True,) * count
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype = dtype
+        self.lanes = count
+        scalar = ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType()
+        self.llvm = ir.VectorType(scalar, self.lanes)
+        super().__init__(f"Vector({dtype} x {self.lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
+    signature = ir.FunctionType(returns, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+def _shuffle(builder: Any, left: Any, right: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.VectorType(_INT32, len(picks))(picks))
+
+
+def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
+    single = builder.insert_element(ir.VectorType(scalar.type, 1)(None), scalar, _INT32(0))
+    return _shuffle(builder, single, single, [0] * lanes)
+
+
+class _Span:
+    """Emits the loads and stores of one vector's worth of an array."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> None:
+        self.builder = builder
+        self.array = context.make_array(kind)(context, builder, array)
+        self.offset = offset
+        self.alignment = kind.dtype.bitwidth // 8
+
+    def pointer(self, vector: Any) -> Any:
+        element = self.builder.gep(self.array.data, [self.offset])
+        return self.builder.bitcast(element, vector.as_pointer())
+
+    def load(self, vector: Any) -> Any:
+        return self.builder.load(self.pointer(vector), align=self.alignment, typ=vector)
+
+    def store(self, value: Any) -> None:
+        self.builder.store(value, self.pointer(value.type), align=self.alignment)
+
+
+@intrinsic
+def zeros(_: Any, array: Any, width: Any) -> Any:
+    """A vector of zeros with the array's dtype."""
+    vector = Vector(array.dtype, len(width))
+    return vector(array, width), lambda *_: vector.llvm(None)
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
+    """Read a vector. Bounds are the caller's duty."""
+    vector = Vector(array.dtype, len(width))
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return _Span(context, builder, array, args[0], args[1]).load(vector.llvm)
+
+    return vector(array, types.intp, width), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write a vector. Bounds are the caller's duty."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        _Span(context, builder, array, args[0], args[1]).store(args[2])
+
+    return types.void(array, types.intp, vector), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache line that holds an element. Never faults."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        address = _Span(context, builder, array, args[0], args[1]).pointer(ir.IntType(8))
+        for_reading, keep_close, data = _INT32(0), _INT32(3), _INT32(1)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, keep_close, data)
+
+    return types.void(array, types.intp), emit
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes, pairwise."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        value, half = args[0], vector.lanes // 2
+        while half:
+            low = _shuffle(builder, value, value, list(range(half)))
+            high = _shuffle(builder, value, value, list(range(half, 2 * half)))
+            value, half = builder.fadd(low, high), half // 2
+        return builder.extract_element(value, _INT32(0))
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
+def transpose_square(
+    _: Any, source: Any, start: Any, stride: Any, target: Any, to: Any, to_stride: Any
+) -> Any:
+    """Copy a square whose side is one cache line, transposed, by log2(side) perfect shuffles."""
+    line = Vector(source.dtype, LINE_BYTES * 8 // source.dtype.bitwidth)
+    side, half = line.lanes, line.lanes // 2
+    interleavings = [
+        [lane + offset for lane in range(first, first + half) for offset in (0, side)]
+        for first in (0, half)
+    ]
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        def row(kind: Any, array: Any, first: Any, step: Any, index: int) -> _Span:
+            offset = builder.add(first, builder.mul(step, step.type(index)))
+            return _Span(context, builder, kind, array, offset)
+
+        rows = [row(source, args[0], args[1], args[2], i).load(line.llvm) for i in range(side)]
+        for _stage in range(half.bit_length()):
+            rows = [
+                _shuffle(builder, rows[i], rows[i + half], picks)
+                for i in range(half)
+                for picks in interleavings
+            ]
+        for i, value in enumerate(rows):
+            row(target, args[3], args[4], args[5], i).store(value)
+
+    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit
+
+
+def _lanewise(operation: Callable[[Any, Any, Any], Any]) -> Any:
+    """An intrinsic of two operands. One may be a scalar, which is broadcast."""
+
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        vector = left if isinstance(left, Vector) else right
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            operands = [
+                value
+                if isinstance(kind, Vector)
+                else _broadcast(
+                    builder, context.cast(builder, value, kind, vector.dtype), vector.lanes
+                )
+                for value, kind in zip(args, signature.args, strict=True)
+            ]
+            return operation(builder, *operands)
+
+        return vector(left, right), emit
+
+    return apply
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    # "contract" lets a product and a sum fuse into one multiply-add.
+    apply = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares the signatures
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: apply(left, right)
+        return None
+
+    overload(symbol)(choose)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+# The second operand wins over a NaN in the first.
+maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))

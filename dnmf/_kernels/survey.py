@@ -1,0 +1,77 @@
+"""What must be known of V before a fit, and the exact error after it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._kernels.hashing import mix
+from dnmf._kernels.jit import kernel, summing_kernel
+
+
+@summing_kernel
+def totals(values: NDArray) -> tuple[float, float, int, int]:
+    """Σv, Σv², the number of non-zeros, and the number of negative, NaN or infinite values."""
+    total = squares = 0.0
+    nonzeros = bad = 0
+    for i in range(values.size):
+        v = np.float64(values[i])
+        total += v
+        squares += v * v
+        nonzeros += v != 0
+        bad += not ((v >= 0) & (v < np.inf))
+    return total, squares, nonzeros, bad
+
+
+@kernel
+def merged_values(indptr: NDArray, indices: NDArray, data: NDArray, width: int) -> NDArray:
+    """`data` with a row's duplicates added into the first of them and zero in the others."""
+    row, merged = np.zeros(width, data.dtype), np.empty(data.size, data.dtype)
+    for i in range(indptr.size - 1):
+        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            row[np.uint64(indices[p])] += data[p]
+        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            merged[p] = row[np.uint64(indices[p])]
+            row[np.uint64(indices[p])] = 0
+    return merged
+
+
+@kernel
+def _entry_digest(position: int, value: float) -> np.uint64:
+    bits = np.float64(value).view(np.uint64)
+    return mix(bits, position) if value != 0 else np.uint64(0)
+
+
+@kernel
+def dense_digest(V: NDArray, top: int, left: int, row_step: int, column_step: int) -> np.uint64:
+    """A sum of hashes of (position, value), so that no order of reading can change it."""
+    digest = np.uint64(0)
+    for i in range(V.shape[0]):
+        for j in range(V.shape[1]):
+            digest += _entry_digest((top + i) * row_step + (left + j) * column_step, V[i, j])
+    return digest
+
+
+@kernel
+def sparse_digest(
+    indptr: NDArray, indices: NDArray, data: NDArray, first: int, row_step: int, column_step: int
+) -> np.uint64:
+    """The same sum as `dense_digest`."""
+    digest = np.uint64(0)
+    for i in range(indptr.size - 1):
+        for p in range(indptr[i], indptr[i + 1]):
+            digest += _entry_digest((first + i) * row_step + indices[p] * column_step, data[p])
+    return digest
+
+
+@summing_kernel
+def sampled_inner(
+    indptr: NDArray, indices: NDArray, data: NDArray, X: NDArray, Y: NDArray
+) -> float:
+    """⟨V, XYᵀ⟩, with every product in float64."""
+    total = 0.0
+    for i in range(indptr.size - 1):
+        row_total = 0.0
+        for p in range(indptr[i], indptr[i + 1]):
+            for k in range(X.shape[1]):
+                row_total += np.float64(data[p]) * X[i, k] * Y[indices[p], k]
+        total += row_total
+    return total
