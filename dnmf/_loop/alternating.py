@@ -1,0 +1,103 @@
+"""One iteration of any alternating method."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._kernels.hashing import stream_key
+from dnmf._loop.measuring import evaluate
+from dnmf._loop.state import Problem, State
+from dnmf._loop.updates import Improve, Measure, Revival, Subproblem
+from dnmf._solvers.base import Context
+from dnmf._solvers.penalty import Penalty
+from dnmf._visits import Factor, Mix, Routine, Side, Visit
+
+_NO_PENALTY = Penalty()
+
+
+def alternate(
+    problem: Problem, state: State, is_converged: Callable[[State], bool] | None
+) -> Routine[State]:
+    """Improve W, then H.
+
+    The old state's gradient is complete only once this iteration's products are known. If
+    `is_converged` then accepts the old state, that is returned: the test costs no pass.
+    """
+    watching = is_converged is not None
+    ((W, w),) = yield [_improvement(problem, state, "W", state.W, state.H, watching)]
+    visits = [_improvement(problem, state, "H", state.H, W, watching)]
+    if watching and state.h_gradient is None:
+        measure = Measure(Subproblem.of("H", state.W, problem.penalty))
+        visits.append(Visit("H", measure, state.H, state.W))
+    (H, h), *measured = yield visits
+    if is_converged and state.gradient is None:
+        h_gradient = measured[0].sums["gradient"] if measured else state.h_gradient
+        state = replace(state, gradient=(w["gradient"] + h_gradient).tolist())
+        if is_converged(state):
+            return replace(state, converged=True)
+
+    if problem.balance is not None:
+        w_scale, h_scale = balancing_scales(W.gram, H.gram, problem.balance)
+        (W, _), (H, _) = yield [
+            Visit("W", Mix(np.diag(w_scale), W.layers), W),
+            Visit("H", Mix(np.diag(h_scale), H.layers), H),
+        ]
+        w["l1"], h["l1"] = w["l1"] * w_scale, h["l1"] * h_scale
+        h.pop("gradient", None)
+    objective, squared_error = evaluate(problem, W, H, w, h)
+
+    beta, cap = state.beta, state.beta_cap
+    if problem.solver.extrapolates and not state.plain:  # Ang and Gillis (2019)
+        if objective > state.objective:
+            return replace(state, beta=beta / 1.5, beta_cap=beta, plain=True)
+        beta, cap = min(1.01 * beta, cap), min(1.005 * cap, 1.0)
+    # Lin (2007), section 5: a subproblem that was solved from the start is asked for more.
+    w_tolerance = state.tolerances[0] / (1 if w["moved"] else 10)
+    h_tolerance = state.tolerances[1] / (1 if h["moved"] else 10)
+    return replace(
+        state, W=W, H=H, objective=objective, squared_error=squared_error,
+        gradient=None, h_gradient=h["gradient"].tolist() if "gradient" in h else None,
+        beta=beta, beta_cap=cap, plain=False, tolerances=(w_tolerance, h_tolerance),
+    )  # fmt: skip
+
+
+def _improvement(
+    problem: Problem, state: State, side: Side, own: Factor, other: Factor, watching: bool
+) -> Visit:
+    V, last = problem.V, side == "H"
+    context = Context(V.rows(side), V.shape[not last], V.nonzeros, state.tolerances[last])
+    update = Improve(
+        problem.solver,
+        Subproblem.of(side, other, problem.penalty),
+        context,
+        beta=0.0 if state.plain else state.beta,
+        revival=_revival(problem, state.iteration, side, own, other),
+        closes_iteration=last,
+        measures_gradient=watching,
+    )
+    return Visit(side, update, own, other, announce=True)
+
+
+def _revival(
+    problem: Problem, iteration: int, side: Side, own: Factor, other: Factor
+) -> Revival | None:
+    squares = other.gram.diagonal()
+    # Under a penalty or Strategy I a dead component is an answer, not an accident.
+    wanted = problem.solver.revives and problem.balance is None
+    if squares.all() or not wanted or problem.penalty != _NO_PENALTY:
+        return None
+    column_squares = own.gram.diagonal().mean() or np.sqrt(problem.V.squares)
+    key = stream_key(*problem.seed, 3 + (side == "H"), iteration)
+    return Revival(
+        np.flatnonzero(squares == 0), np.sqrt(column_squares / problem.V.rows(side)), key
+    )
+
+
+def balancing_scales(w_gram: NDArray, h_gram: NDArray, ratio: float) -> tuple[NDArray, NDArray]:
+    """Strategy I of Liu, Li and Zheng (2012): the same WH, with ‖w‖ = ratio ‖h‖ in each pair."""
+    w, h = np.sqrt(w_gram.diagonal()), np.sqrt(h_gram.diagonal())
+    alive = (w > 0) & (h > 0)
+    scale = np.sqrt(np.divide(ratio * h, w, out=np.ones_like(w), where=alive))
+    return alive * scale, alive / scale

@@ -1,0 +1,45 @@
+"""The objective and its gradient, from products and Gram matrices alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dnmf._loop.state import Problem, State
+from dnmf._loop.updates import Measure, Subproblem
+from dnmf._visits import Factor, Routine, Sums, Visit
+
+
+def evaluate(problem: Problem, W: Factor, H: Factor, w: Sums, h: Sums) -> tuple[float, float]:
+    """The objective, and ‖V − WH‖² = ‖V‖² − 2⟨VᵀW, Hᵀ⟩ + ⟨WᵀW, HHᵀ⟩."""
+    squared_error = max(float(problem.V.squares - 2 * h["inner"] + np.vdot(W.gram, H.gram)), 0.0)
+    penalties = w["l1"] + h["l1"]
+    if problem.penalty.l1_w or problem.penalty.l1_h:
+        penalties = np.sum(penalties)  # these come by component
+    if problem.penalty.l2_w or problem.penalty.l2_h:
+        l2_w, l2_h = problem.penalty.l2_w, problem.penalty.l2_h
+        penalties += (l2_w * W.gram.trace() + l2_h * H.gram.trace()) / 2
+    return squared_error / 2 + float(penalties), squared_error
+
+
+def measure(problem: Problem, W: Factor, H: Factor) -> Routine[State]:
+    """The state of a run that starts at (W, H)."""
+    w, h = yield [
+        Visit("W", Measure(Subproblem.of("W", H, problem.penalty)), W, H),
+        Visit("H", Measure(Subproblem.of("H", W, problem.penalty)), H, W),
+    ]
+    objective, squared_error = evaluate(problem, W, H, w.sums, h.sums)
+    gradient = (w.sums["gradient"] + h.sums["gradient"]).tolist()
+    return State(
+        W, H, objective, squared_error,
+        first_gradient=gradient, gradient=gradient,
+        h_gradient=h.sums["gradient"].tolist(),
+    )  # fmt: skip
+
+
+def remeasure(problem: Problem, state: State, W: Factor, H: Factor) -> Routine[State]:
+    """The same run, moved to (W, H)."""
+    new = yield from measure(problem, W, H)
+    return replace(
+        state, W=W, H=H, objective=new.objective, squared_error=new.squared_error,
+        gradient=new.gradient, h_gradient=new.h_gradient, plain=True,
+    )  # fmt: skip

@@ -1,0 +1,161 @@
+"""First factors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._kernels import entrywise
+from dnmf._kernels.hashing import stream_key
+from dnmf._loop.state import Problem
+from dnmf._loop.updates import Draw, Solve, Subproblem
+from dnmf._solvers.penalty import Penalty
+from dnmf._visits import (
+    SIDES,
+    Copy,
+    Factor,
+    Held,
+    Layers,
+    Mix,
+    Routine,
+    Side,
+    Sums,
+    Visit,
+)
+
+OVERSAMPLING = 10
+_POWER_ITERATIONS = 3
+Pair = tuple[Factor, Factor]
+
+
+def random(problem: Problem) -> Routine[Pair]:
+    """Uniform entries, scaled to fit V best (Gillis and Glineur 2012, footnote 8)."""
+    (W, _), (H, _) = yield [
+        Visit(side, Draw(problem.r, stream_key(*problem.seed, stream)))
+        for stream, side in enumerate(SIDES)
+    ]
+    (overlap,) = yield [Visit("H", Overlap(), H, W)]
+    scale = Mix(np.eye(problem.r) * np.sqrt(overlap.sums["inner"] / np.vdot(W.gram, H.gram)))
+    (W, _), (H, _) = yield [Visit("W", scale, W), Visit("H", scale, H)]
+    return W, H
+
+
+def given(W: NDArray, H: NDArray) -> Routine[Pair]:
+    return (yield from place("W", W)), (yield from place("H", H))
+
+
+def place(side: Side, X: NDArray) -> Routine[Factor]:
+    (reply,) = yield [Visit(side, Copy((1, X.shape[1])), Held((X,)))]
+    return reply.factor
+
+
+def solve(side: Side, other: Factor, penalty: Penalty) -> Routine[Factor]:
+    """The best factor for a fixed other one."""
+    (reply,) = yield [Visit(side, Solve(Subproblem.of(side, other, penalty)), other=other)]
+    return reply.factor
+
+
+def from_components(problem: Problem, components: NDArray) -> Routine[Pair]:
+    H = yield from place("H", components)
+    return (yield from solve("W", H, problem.penalty)), H
+
+
+def nndsvd(problem: Problem, fill: bool) -> Routine[Pair]:
+    """The larger of each singular pair's positive and negative parts, as in Boutsidis and
+    Gallopoulos (2008). With `fill`, zeros become V's mean, in the units of a factor.
+    """
+    (Y, to_left), (Z, to_right), values = yield from _randomized_svd(problem)
+    u, v = yield [Visit("W", _SignedSquares(to_left), Y), Visit("H", _SignedSquares(to_right), Z)]
+    u_norms, v_norms = np.sqrt(u.sums["squares"]), np.sqrt(v.sums["squares"])
+    negative = (u_norms * v_norms).argmax(axis=0)
+    u_norms, v_norms = (norms[negative, np.arange(problem.r)] for norms in (u_norms, v_norms))
+    weight = (1 - 2 * negative) * np.sqrt(values * u_norms * v_norms)
+    V = problem.V
+    zero = V.total / (V.shape[0] * V.shape[1]) / np.sqrt(V.squares / V.total) if fill else 0.0
+    (W, _), (H, _) = yield [
+        Visit("W", _PositivePart(to_left * weight * _inverse(u_norms), zero), Y),
+        Visit("H", _PositivePart(to_right * weight * _inverse(v_norms), zero), Z),
+    ]
+    return W, H
+
+
+def _randomized_svd(
+    problem: Problem,
+) -> Routine[tuple[tuple[Factor, NDArray], tuple[Factor, NDArray], NDArray]]:
+    """Subspace iteration (Halko, Martinsson and Tropp 2011). The singular vectors are returned
+    as a factor and a small matrix to multiply it by.
+
+    A basis is made orthonormal through its Gram matrix, one product late: V(ZT) = (VZ)T. So
+    no step needs more than its own rows, and each round reads V once.
+    """
+    r, norm = problem.r, np.sqrt(problem.V.squares)
+    width = min(r + OVERSAMPLING, *problem.V.shape)
+    ((Z, _),) = yield [Visit("H", Draw(width, stream_key(*problem.seed, 2), low=-1.0))]
+    for rounds_left in range(_POWER_ITERATIONS, -1, -1):
+        # Dividing by ‖V‖ keeps the powers of V within float32's range.
+        ((Y, _),) = yield [Visit("W", _Product(_whitening(Z) / norm), other=Z, announce=True)]
+        whitening = _whitening(Y)
+        ((Z, _),) = yield [Visit("H", _Product(whitening / norm), None, Y, rounds_left > 0)]
+    squares, vectors = np.linalg.eigh(Z.gram)
+    values, vectors = np.sqrt(np.maximum(squares[::-1][:r], 0)), vectors[:, ::-1][:, :r]
+    return (Y, whitening @ vectors), (Z, vectors * _inverse(values)), values * norm
+
+
+def _whitening(X: Factor) -> NDArray:
+    """T such that XT is orthonormal, but for directions that rounding has swamped."""
+    scale = _inverse(np.sqrt(X.gram.diagonal()))
+    squares, vectors = np.linalg.eigh(X.gram * np.outer(scale, scale))
+    return scale[:, None] * vectors / np.sqrt(np.maximum(squares, 1e-6 * squares[-1] or 1))
+
+
+def _inverse(values: NDArray) -> NDArray:
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """⟨V, WH⟩."""
+
+    makes = (0, 0)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        return {"inner": entrywise.inner(own[0], A)}
+
+
+@dataclass(frozen=True)
+class _Product:
+    M: NDArray
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return 1, self.M.shape[1]
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        np.matmul(A, self.M.astype(A.dtype), out=out[0])
+        return {}
+
+
+@dataclass(frozen=True)
+class _SignedSquares:
+    M: NDArray
+    makes = (0, 0)
+
+    def __call__(self, own: Layers, A: None, out: Layers, first: int) -> Sums:
+        return {"squares": entrywise.signed_squares(own[0] @ self.M.astype(own[0].dtype))}
+
+
+@dataclass(frozen=True)
+class _PositivePart:
+    M: NDArray
+    zero: float
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return 1, self.M.shape[1]
+
+    def __call__(self, own: Layers, A: None, out: Layers, first: int) -> Sums:
+        X = np.matmul(own[0], self.M.astype(out[0].dtype), out=out[0])
+        np.maximum(X, 0, out=X)
+        if self.zero:
+            X += (X == 0) * X.dtype.type(self.zero)
+        return {}

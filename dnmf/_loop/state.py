@@ -1,0 +1,113 @@
+"""The problem that a run solves, and all that the run remembers."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from dnmf._solvers.base import Solver
+from dnmf._solvers.penalty import Penalty
+from dnmf._visits import Factor, Side
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one pass over V tells."""
+
+    shape: tuple[int, int]
+    total: float
+    squares: float
+    nonzeros: int
+    digest: int = 0
+
+    def rows(self, side: Side) -> int:
+        return self.shape[side == "H"]
+
+
+@dataclass(frozen=True)
+class Problem:
+    V: Survey
+    r: int
+    solver: Solver
+    penalty: Penalty = field(default_factory=Penalty)
+    balance: float | None = None
+    seed: tuple[int, int] = (0, 0)  # the user's, and which of several starts this is
+
+
+@dataclass(frozen=True)
+class Record(Mapping[str, Any]):
+    """One iteration. Its fields read as attributes or as keys."""
+
+    iteration: int
+    seconds: float
+    objective: float
+    relative_error: float
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+    def __len__(self) -> int:
+        return len(vars(self))
+
+
+def records_of(table: Any) -> tuple[Record, ...]:
+    return tuple(Record(int(iteration), *rest) for iteration, *rest in table.tolist())
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """Sums over a gradient's entries, for one factor or for both."""
+
+    squares: float
+    projected_squares: float
+    violation: float  # Σ |min(X, ∇)|
+    violations: float  # the number of its non-zero terms
+
+    @property
+    def norm(self) -> float:
+        return float(np.sqrt(self.squares))
+
+    @property
+    def projected_norm(self) -> float:
+        return float(np.sqrt(self.projected_squares))
+
+    @property
+    def kkt_residual(self) -> float:
+        return self.violation / max(self.violations, 1)
+
+
+@dataclass(frozen=True)
+class State:
+    """A run after a whole iteration. A checkpoint stores exactly this."""
+
+    W: Factor
+    H: Factor
+    objective: float
+    squared_error: float
+    first_gradient: list[float]
+    # H's part of the gradient. W's part needs VHᵀ, which the next iteration computes.
+    h_gradient: list[float] | None
+    gradient: list[float] | None = None  # both parts, if known
+    beta: float = 0.5
+    beta_cap: float = 1.0
+    plain: bool = True  # whether the next iteration leaves out extrapolation
+    tolerances: tuple[float, float] = (0.0, 0.0)  # of the subproblems in W and H
+    step_size: float = 1.0
+    converged: bool = False
+    history: tuple[Record, ...] = ()
+
+    @property
+    def iteration(self) -> int:
+        return len(self.history)
+
+    @property
+    def seconds(self) -> float:
+        return self.history[-1].seconds if self.history else 0.0
+
+    def scalars(self) -> dict[str, Any]:
+        names = {each.name for each in fields(self)} - {"W", "H", "history"}
+        return {name: getattr(self, name) for name in sorted(names)}

@@ -1,0 +1,52 @@
+"""When a run has converged, and when it has run out."""
+
+from dataclasses import dataclass
+
+from dnmf._loop.state import Gradient, Problem, State
+
+DEFAULT_TOLERANCES = {"progress": 1e-4, "projected-gradient": 1e-4, "residual": 1e-6, "kkt": 1e-4}
+_WINDOW = 4  # iterations; longer than the pause that a failed extrapolation causes
+_LARGEST_RESIDUAL = 1e-2  # Liu, Li and Zheng (2012), equation (30)
+
+
+@dataclass(frozen=True)
+class Stop:
+    rule: str
+    tol: float
+    max_iter: int
+    max_time: float | None = None
+
+    @property
+    def needs_gradient(self) -> bool:
+        return self.rule != "progress" and self.tol > 0
+
+    def limit_reached(self, iteration: int, seconds: float) -> str | None:
+        if iteration >= self.max_iter:
+            return "max_iter"
+        return "max_time" if self.max_time is not None and seconds >= self.max_time else None
+
+    def met(self, problem: Problem, state: State) -> bool:
+        if self.tol == 0:
+            return False
+        if self.rule == "progress":
+            return self._stalled(problem, state)
+        if state.gradient is None:
+            return False
+        now, first = Gradient(*state.gradient), Gradient(*state.first_gradient)
+        if self.rule == "kkt":
+            return now.kkt_residual <= self.tol * first.kkt_residual
+        bound = self.tol * first.norm  # Lin (2007), equation (20)
+        if self.rule == "residual":
+            bound = min(bound, _LARGEST_RESIDUAL)
+        return now.projected_norm <= bound
+
+    def _stalled(self, problem: Problem, state: State) -> bool:
+        """Has an iteration come to gain under `tol` of what is unexplained, and of what is
+        explained? Neither share depends on V's scale or on the start.
+        """
+        if state.iteration <= _WINDOW:
+            return False
+        at_zero = problem.V.squares / 2
+        share = state.objective / at_zero
+        gain = abs(state.history[-1 - _WINDOW].objective / at_zero - share) / _WINDOW
+        return gain <= self.tol * max(min(share, 1 - share), self.tol)

@@ -1,0 +1,140 @@
+"""What the outer loop does to a run of rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._kernels import entrywise, hashing
+from dnmf._kernels.sweeps import sweep
+from dnmf._solvers.base import Context, Solver
+from dnmf._solvers.exact import BPP
+from dnmf._solvers.penalty import Penalty, weights
+from dnmf._visits import Factor, Layers, Side, Sums
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """min ½⟨X, XG⟩ − ⟨A − l1, X⟩, where G includes the L2 penalty."""
+
+    G: NDArray
+    l1: float
+
+    @classmethod
+    def of(cls, side: Side, other: Factor, penalty: Penalty) -> "Subproblem":
+        l1, l2 = weights(penalty, side)
+        return cls(other.gram + l2 * np.eye(other.width) if l2 else other.gram, l1)
+
+    def linear(self, A: NDArray) -> NDArray:
+        return A - A.dtype.type(self.l1) if self.l1 else A
+
+    def gradient(self, X: NDArray, A: NDArray) -> NDArray:
+        gradient = X @ self.G.astype(X.dtype)
+        gradient -= self.linear(A)
+        return gradient
+
+    def gradient_sums(self, X: NDArray, A: NDArray) -> NDArray:
+        return np.array(entrywise.gradient_sums(X, self.gradient(X, A)))
+
+    def value_sums(self, X: NDArray, A: NDArray | None) -> Sums:
+        """What the objective needs beside the Gram matrices. One side's ⟨X, A⟩ is enough."""
+        return {
+            "inner": 0.0 if A is None else entrywise.inner(X, A),
+            "l1": self.l1 * X.sum(axis=0, dtype=np.float64) if self.l1 else 0.0,
+        }
+
+
+@dataclass(frozen=True)
+class Measure:
+    """The objective's terms and the gradient at the rows as they are."""
+
+    subproblem: Subproblem
+    makes = (0, 0)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        sums = self.subproblem.value_sums(own[0], A)
+        return {**sums, "gradient": self.subproblem.gradient_sums(own[0], A)}
+
+
+@dataclass(frozen=True)
+class Revival:
+    """New random columns for components that the other factor has lost.
+
+    The product WH does not change, and the other factor's next update can use them.
+    """
+
+    dead: NDArray
+    size: float
+    key: np.uint64
+
+    def __call__(self, X: NDArray, first: int) -> None:
+        fresh = np.empty((len(X), len(self.dead)), X.dtype)
+        hashing.fill_uniform(self.key, first, 0.0, fresh)
+        X[:, self.dead] = self.size * fresh**8  # peaked, or it would only repeat the mean
+
+
+@dataclass(frozen=True)
+class Improve:
+    """One factor's half of an iteration.
+
+    With extrapolation there are two layers: the extrapolated point, which is the factor that
+    everything else sees, and the solver's own answer, from which the next move is measured.
+    """
+
+    solver: Solver
+    subproblem: Subproblem
+    context: Context
+    beta: float
+    revival: Revival | None
+    closes_iteration: bool  # then the new rows are measured, otherwise the old ones
+    measures_gradient: bool
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return 1 + self.solver.extrapolates, len(self.subproblem.G)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        problem = self.subproblem
+        moved = self.solver.improve(own[0], problem.linear(A), problem.G, out[-1], self.context)
+        if self.revival:
+            self.revival(out[-1], first)
+        if self.solver.extrapolates:
+            entrywise.extrapolate(out[1], own[-1], self.beta, out[0])
+        sums = {**problem.value_sums(out[0], A if self.closes_iteration else None), "moved": moved}
+        if self.measures_gradient:
+            sums["gradient"] = problem.gradient_sums((out if self.closes_iteration else own)[0], A)
+        return sums
+
+
+@dataclass(frozen=True)
+class Solve:
+    """The best rows for a fixed other factor: sweeps find the support, pivoting finishes."""
+
+    subproblem: Subproblem
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return 1, len(self.subproblem.G)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        linear, G = self.subproblem.linear(A), self.subproblem.G
+        sweep(np.zeros_like(A), linear, G.astype(A.dtype), out[0], 30, 1e-3, False, 0.0)
+        BPP().improve(out[0], linear, G, out[0], Context(len(A), 0, 0))
+        return self.subproblem.value_sums(out[0], A)
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Entries uniform on (low, 1), each a function of its position."""
+
+    width: int
+    key: np.uint64
+    low: float = 0.0
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return 1, self.width
+
+    def __call__(self, own: Layers, A: None, out: Layers, first: int) -> Sums:
+        hashing.fill_uniform(self.key, first, self.low, out[0])
+        return {}

@@ -1,0 +1,46 @@
+"""Hierarchical alternating least squares."""
+
+from dataclasses import dataclass, replace
+
+from numpy.typing import NDArray
+
+from dnmf._kernels.sweeps import sweep
+from dnmf._solvers.base import Context, Solver, check_acceleration, most_steps
+
+# A non-zero waits for memory and a sweep does not, which a count of flops misses.
+_NONZERO_COST = 8
+# Extrapolation gains more from a new product than from solving the old one closely.
+_MOST_EXTRAPOLATED_SWEEPS = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class HALS(Solver):
+    """Minimize exactly over one component at a time (Gillis and Glineur 2012, Algorithm 3).
+
+    Each product with V serves up to ⌊1 + `alpha` ρ⌋ sweeps, or fewer once a sweep moves by
+    under `eps` of the first. `alpha=0` is plain HALS, `eps=0` the paper's fixed stop and
+    `alpha=inf` its dynamic one. `extrapolate` adds Ang and Gillis's (2019) momentum.
+    """
+
+    alpha: float = 0.5
+    eps: float = 0.1
+    extrapolate: bool = False
+
+    def __post_init__(self) -> None:
+        check_acceleration(self.alpha, self.eps)
+
+    @property
+    def extrapolates(self) -> bool:
+        return self.extrapolate
+
+    def improve(self, X: NDArray, A: NDArray, G: NDArray, out: NDArray, context: Context) -> bool:
+        sweeps = self._sweeps(context, len(G))
+        sweep(X, A, G.astype(X.dtype), out, sweeps, float(self.eps), False, 0.0)
+        return True
+
+    def _sweeps(self, context: Context, r: int) -> int:
+        if not self.extrapolate:
+            return most_steps(self.alpha, context.rho(r))
+        cost = min(_NONZERO_COST * context.nonzeros, context.rows * context.other_rows)
+        rho = replace(context, nonzeros=cost).rho(r)
+        return most_steps(self.alpha, min(rho, 2 * (_MOST_EXTRAPOLATED_SWEEPS - 1)))
