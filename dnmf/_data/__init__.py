@@ -1,0 +1,1 @@
+"""V, from wherever it lives, as blocks of rows."""

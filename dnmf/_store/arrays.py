@@ -1,0 +1,162 @@
+"""Arrays as dnmf writes them, with a checksum on every chunk and none left out, and reads them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import StorePath
+
+from dnmf._errors import DamagedStoreError, InputError
+from dnmf._store.careful import CarefulStore
+from dnmf._store.location import Location, Node
+
+FORMAT = 1
+CHUNK_BYTES = 4 << 20
+NAMES_PER_CHUNK = 1 << 16
+_MOST_NAMES_IN_MEMORY = 1_000_000
+
+
+def manifest_of(node: Node, location: Location) -> dict[str, Any] | None:
+    """What dnmf recorded about this node, if dnmf wrote it."""
+    manifest: Any = node.attrs.get("dnmf")
+    if not isinstance(manifest, dict):
+        return None
+    if manifest.get("format") != FORMAT:
+        raise InputError(
+            f"{location} is in dnmf's format version {manifest.get('format')}, and this release "
+            f"reads up to version {FORMAT}. Upgrade dnmf."
+        )
+    return manifest
+
+
+def create_group(location: Location, attributes: dict[str, Any] | None = None) -> None:
+    """Create a group or replace its attributes, in one write that touches nothing else."""
+    metadata = zarr.core.group.GroupMetadata(attributes=attributes or {})
+    (document,) = metadata.to_buffer_dict(zarr.core.buffer.default_buffer_prototype()).values()
+    with location.reporting("write"):
+        key = (location / "zarr.json").path
+        zarr.core.sync.sync(location.store(writable=True).set(key, document))
+
+
+def create_array(
+    location: Location, shape: Sequence[int], chunks: Sequence[int], dtype: Any,
+    dimensions: Sequence[str] | None = None, attributes: dict[str, Any] | None = None,
+) -> "StoredArray":  # fmt: skip
+    is_text = dtype is str
+    with location.reporting("write"):
+        zarr.create_array(
+            location.store(writable=True),
+            name=location.path or None,
+            shape=tuple(map(int, shape)),
+            chunks=tuple(max(int(size), 1) for size in chunks),
+            dtype=dtype,
+            fill_value="" if is_text else np.nan if np.dtype(dtype).kind == "f" else 0,
+            compressors=[
+                BloscCodec(cname="lz4", shuffle="noshuffle" if is_text else "shuffle"),
+                Crc32cCodec(),
+            ],
+            dimension_names=dimensions,
+            attributes={**(attributes or {}), "dnmf": {"format": FORMAT, "kind": "array"}},
+            overwrite=True,
+        )
+    return StoredArray(location)
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array by its location. Each process opens it for itself, so a worker that cannot see
+    the store fails instead of reading zeros.
+    """
+
+    location: Location
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"location": self.location}
+
+    def _open(self, writable: bool) -> zarr.Array:
+        node = self.location.find(writable=writable)
+        if not isinstance(node, zarr.Array):
+            raise DamagedStoreError(f"There is no Zarr array at {self.location}.")
+        anchor = self.location / ("zarr.json" if node.metadata.zarr_format == 3 else ".zarray")
+        complete = manifest_of(node, self.location) is not None and not writable
+        store = CarefulStore(node.store, complete, anchor.path)
+        path, config = StorePath(store, node.path), {"write_empty_chunks": True}
+        return zarr.Array(zarr.AsyncArray(node.metadata, path, config))  # type: ignore[call-overload]
+
+    @cached_property
+    def array(self) -> zarr.Array:
+        return self._open(writable=False)
+
+    @cached_property
+    def _writable(self) -> zarr.Array:
+        return self._open(writable=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.array.ndim
+
+    @property
+    def dtype(self) -> np.dtype:
+        dtype = self.array.dtype
+        return np.dtype(object) if dtype.kind == "T" else dtype
+
+    def __getitem__(self, selection: Any) -> NDArray:
+        with self.location.reporting("read"):
+            try:
+                return np.asarray(self.array[selection], self.dtype)
+            except (ValueError, RuntimeError, EOFError) as error:
+                if "array" not in vars(self):
+                    raise
+                raise DamagedStoreError(
+                    f"{self.location} is damaged: {self.location.explain(error)}. "
+                    "Restore it, or write it again."
+                ) from None
+
+    def __setitem__(self, selection: Any, values: Any) -> None:
+        with self.location.reporting("write"):
+            self._writable[selection] = values
+
+    def resize(self, shape: tuple[int, ...]) -> None:
+        with self.location.reporting("write"):
+            self._writable.resize(shape)
+
+    def lazy(self) -> Any:
+        import dask.array as da
+
+        chunks = self.array.chunks
+        meta = np.empty((0,) * self.ndim, self.dtype)
+        return da.from_array(self, chunks=chunks, name=False, meta=meta, fancy=False)
+
+
+def write_names(
+    location: Location, names: Any, dimension: str | None = None,
+    attributes: dict[str, Any] | None = None,
+) -> None:  # fmt: skip
+    dimensions = [dimension] if dimension else None
+    step = max(min(NAMES_PER_CHUNK, len(names)), 1)
+    array = create_array(location, [len(names)], [step], str, dimensions, attributes)
+    for first in range(0, len(names), step):
+        array[first : first + step] = np.asarray(names[first : first + step], object)
+
+
+def read_names(location: Location) -> Any:
+    """An array of str, left in the store as a Dask array if it is very long."""
+    array = StoredArray(location)
+    if array.shape[0] > _MOST_NAMES_IN_MEMORY:
+        names = array.lazy()
+        return names if names.dtype == object else names.map_blocks(as_names, dtype=object)
+    return array[:] if array.dtype == object else as_names(array[:])
+
+
+def as_names(labels: Any) -> NDArray:
+    names = [each.decode() if isinstance(each, bytes) else str(each) for each in labels]
+    return np.array(names, object)

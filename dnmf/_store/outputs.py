@@ -1,0 +1,203 @@
+"""A run's output store. Nothing in it counts until the root's metadata, one write, names it.
+
+A run writes only under `runs/<its own random name>-…` until it has a result, so the late tasks
+of a dead attempt can harm nothing.
+"""
+
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import zarr
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+
+from dnmf._errors import InputError, OutputBusyError
+from dnmf._store.arrays import FORMAT, create_group, manifest_of
+from dnmf._store.location import Location
+
+RESULT_ARRAYS = ("W", "H", "row", "column", "history")
+_OURS = re.compile(r"[0-9a-f]{12}-\d+")
+_CHECKPOINTS_KEPT = 2
+
+
+def read_manifest(location: Location, kind: str = "result") -> dict[str, Any] | None:
+    """The manifest of an output; None if the place is free. Anything else there is refused."""
+    node = location.find()
+    manifest = None if node is None else manifest_of(node, location)
+    if manifest and manifest["kind"] == kind:
+        return manifest
+    is_file = location.folder is not None and location.folder.is_file()
+    if is_file or any(not name.endswith(".partial") for name in location.children()):
+        raise InputError(
+            f"{location} exists and is not a dnmf {kind}, so dnmf will not write there, even with "
+            "overwrite. Choose another path."
+        )
+    return None
+
+
+class Output:
+    def __init__(self, location: Location) -> None:
+        self.location = location
+        self._owner, self._numbers = uuid4().hex[:12], count()
+        self._manifest = self._read()
+
+    def _read(self) -> dict[str, Any]:
+        blank = {"format": FORMAT, "kind": "result", "owner": None, "result": None, "run": None}
+        return read_manifest(self.location) or blank
+
+    @property
+    def result(self) -> dict[str, Any] | None:
+        return self._manifest["result"]
+
+    @property
+    def run(self) -> dict[str, Any] | None:
+        return self._manifest["run"]
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out of a local folder. The system lets go if this process dies."""
+        folder = self.location.folder
+        if folder is None or os.name != "posix":
+            self._manifest = self._read()
+            yield
+            return
+        import fcntl
+
+        with self.location.reporting("write"):
+            folder.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise OutputBusyError(
+                    f"Another run is writing to {self.location}. Wait for it, or use another output."
+                ) from None
+            except OSError:  # a file system without locks; the owner's name still fences
+                pass
+            self._manifest = self._read()
+            yield
+        finally:
+            os.close(descriptor)
+
+    def claim(self) -> None:
+        """Become the owner. An earlier run that is still alive stops at its next commit."""
+        self._write(owner=self._owner)
+        create_group(self.location / "runs")
+
+    def new_place(self) -> Location:
+        return self.location / "runs" / f"{self._owner}-{next(self._numbers)}"
+
+    def commit_checkpoint(self, identity: Any, place: Location, states: Any) -> None:
+        earlier = self.run["checkpoints"] if self.run and self.run["identity"] == identity else []
+        entry = {"path": self._relative(place), "states": states}
+        _flush(place.folder)
+        self._commit(
+            run={"identity": identity, "checkpoints": [entry, *earlier][:_CHECKPOINTS_KEPT]}
+        )
+        self._sweep(also=[each["path"] for each in earlier])
+
+    def drop_checkpoint(self, path: str) -> None:
+        assert self.run
+        kept = [each for each in self.run["checkpoints"] if each["path"] != path]
+        self._commit(run={**self.run, "checkpoints": kept})
+
+    def commit_result(
+        self, write: Callable[[Location], dict[str, Any]], keep_checkpoint: bool = False
+    ) -> None:
+        """`write` puts the arrays in a group and returns their summary.
+
+        The arrays belong at the root. If a result is there already, the new one is first
+        committed from a side group, so that there is a whole result at every moment.
+        """
+        self._check_owner()
+        run = self.run if keep_checkpoint else None
+        run = run and {**run, "checkpoints": run["checkpoints"][:1]}
+        if self.result is None or self.result["path"]:
+            self._clear_root()
+            summary = write(self.location)
+        else:
+            side = self.new_place()
+            create_group(side)
+            summary = write(side)
+            _flush(side.folder)
+            self._commit(result={**summary, "path": self._relative(side)}, run=run)
+            self._clear_root()
+            for name in set(RESULT_ARRAYS) & set(side.children()):
+                _copy(side / name, self.location / name)
+        for name in RESULT_ARRAYS:
+            _flush((self.location / name).folder)
+        self._commit(result={**summary, "path": ""}, run=run)
+        self.tidy()
+
+    def tidy(self) -> None:
+        """Delete this run's working rows, and whatever else no manifest names."""
+        self._sweep(also=[f"runs/{name}" for name in (self.location / "runs").children()])
+
+    def _clear_root(self) -> None:
+        for name in set(RESULT_ARRAYS) & set(self.location.children()):
+            place = self.location / name
+            node = place.find()
+            if isinstance(node, zarr.Group) or (node is not None and not manifest_of(node, place)):
+                raise InputError(f"{place} was not written by dnmf. Move it out of the output.")
+            place.delete()
+
+    def _sweep(self, also: list[str]) -> None:
+        """Delete what earlier attempts left, and `also`, except what the manifest names."""
+        named = {each["path"] for each in (self.run or {}).get("checkpoints", [])}
+        named.add((self.result or {}).get("path"))
+        for name in filter(_OURS.fullmatch, (self.location / "runs").children()):
+            path = f"runs/{name}"
+            if path not in named and (path in also or not name.startswith(self._owner)):
+                (self.location / path).delete()
+
+    def _relative(self, place: Location) -> str:
+        return place.path.removeprefix(self.location.path).strip("/")
+
+    def _check_owner(self) -> None:
+        if self._read()["owner"] != self._owner:
+            raise OutputBusyError(
+                f"Another run has taken over {self.location}, so this one stops. "
+                "Give runs at the same time an output each."
+            )
+
+    def _commit(self, **changes: Any) -> None:
+        self._check_owner()
+        self._write(**changes)
+
+    def _write(self, **changes: Any) -> None:
+        manifest = {**self._manifest, **changes}
+        create_group(self.location, {"dnmf": manifest})
+        _flush((self.location / "zarr.json").folder)
+        self._manifest = manifest
+
+
+def _flush(path: Path | None) -> None:
+    """Zarr does not fsync, and a commit must not reach the disk before what it names."""
+    if path is not None and os.name == "posix" and path.exists():
+        for each in (*path.rglob("*"), path, path.parent):
+            descriptor = os.open(each, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            except OSError:
+                if each.is_file():  # some file systems cannot sync a directory
+                    raise
+            finally:
+                os.close(descriptor)
+
+
+def _copy(source: Location, target: Location) -> None:
+    async def copy() -> None:
+        store = source.store(writable=True)
+        for key in [key async for key in store.list_prefix(source.path + "/")]:
+            value: Any = await store.get(key, default_buffer_prototype())
+            await store.set(target.path + key.removeprefix(source.path), value)
+
+    with target.reporting("write"):
+        sync(copy())

@@ -1,0 +1,78 @@
+"""A folder of named runs, such as one for each night, that knows which have finished."""
+
+import re
+from typing import Any
+
+from dnmf._errors import InputError
+from dnmf._store.arrays import FORMAT, create_group
+from dnmf._store.location import Location
+from dnmf._store.outputs import RESULT_ARRAYS, read_manifest
+
+_RUN_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,199}")
+
+
+class Series:
+    """`finished` lists runs in the order of their finishing; `started` gives each unfinished
+    run the result that it started from, so that a retry starts from the same one.
+    """
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+
+    def _read(self) -> dict[str, Any]:
+        blank = {"format": FORMAT, "kind": "series", "finished": [], "started": {}}
+        return read_manifest(self.location, "series") or blank
+
+    def _write(self, manifest: dict[str, Any]) -> None:
+        create_group(self.location, {"dnmf": manifest})
+
+    @property
+    def finished(self) -> list[str]:
+        return self._read()["finished"]
+
+    def run(self, name: str) -> Location:
+        if not _RUN_NAME.fullmatch(name) or name == "zarr.json":
+            raise InputError(f"A run's name is letters, digits and _.:- only, not {name!r}.")
+        return self.location / name
+
+    def start(self, name: str) -> str | None:
+        """Note the run, and return the finished one that it follows."""
+        self.run(name)
+        manifest = self._read()
+        earlier = [each for each in manifest["finished"] if each != name]
+        if name not in manifest["started"] or manifest["started"][name] not in earlier:
+            manifest["started"][name] = earlier[-1] if earlier else None
+            self._write(manifest)
+        return manifest["started"][name]
+
+    def finish(self, name: str, keep: int | None) -> list[str]:
+        """Make the run the latest, and prune to `keep` finished ones. Returns the pruned."""
+        manifest = self._read()
+        finished, started = manifest["finished"], manifest["started"]
+        if name not in finished:
+            finished.append(name)
+        order = list(started)
+        abandoned = order[: order.index(name)] if name in order else []
+        started.pop(name, None)
+        pruned = [] if keep is None else [*finished[:-keep], *abandoned]
+        # Unlisted first and deleted afterwards, so that no reader is sent to half a result.
+        manifest["finished"] = [each for each in finished if each not in pruned]
+        manifest["started"] = {**dict.fromkeys(pruned), **started}
+        self._write(manifest)
+        if pruned:
+            for each in pruned:
+                _delete_run(self.run(each))
+                del manifest["started"][each]
+            self._write(manifest)
+        return pruned
+
+
+def _delete_run(run: Location) -> None:
+    """Only what dnmf wrote: a user's own files in the run's folder stay."""
+    ours = [*RESULT_ARRAYS, "runs", "zarr.json"]
+    if set(run.children()) <= set(ours):
+        run.delete()
+        return
+    for name in ours[:-1]:
+        (run / name).delete()
+    create_group(run)
