@@ -1,0 +1,49 @@
+"""Non-negative matrix factorization, V ≈ WH, for matrices too big for memory."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from dnmf._errors import ConvergenceWarning, InputError
+from dnmf._version import __version__ as __version__
+
+if _TYPE_CHECKING:
+    from dnmf._api.fit import fit
+    from dnmf._api.result import Result, load
+    from dnmf._api.select_rank import select_rank
+    from dnmf._data.lazy import open_matrix
+    from dnmf._estimator import NMF as NMF
+    from dnmf._ingest.convert import convert
+    from dnmf._ingest.vectorize import vectorize
+    from dnmf._solvers import BPP, GZ, HALS, MU, PG, ActiveSet, Additive, DirectPG, Newton
+    from dnmf._solvers.penalty import Penalty
+
+# NMF is public too, but left out so that `import *` works without scikit-learn.
+__all__ = [
+    "BPP", "GZ", "HALS", "MU", "PG", "ActiveSet", "Additive", "ConvergenceWarning", "DirectPG",
+    "InputError", "Newton", "Penalty", "Result", "convert", "fit", "load", "open_matrix",
+    "select_rank", "vectorize",
+]  # fmt: skip
+
+# Imported on first use, so that `dnmf --help` waits for neither NumPy nor Dask.
+_HOMES = {
+    "fit": "_api.fit",
+    "load": "_api.result",
+    "Result": "_api.result",
+    "select_rank": "_api.select_rank",
+    "open_matrix": "_data.lazy",
+    "NMF": "_estimator",
+    "convert": "_ingest.convert",
+    "vectorize": "_ingest.vectorize",
+    "Penalty": "_solvers.penalty",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in (*__all__, *_HOMES):
+        raise AttributeError(f"module 'dnmf' has no attribute {name!r}")
+    value = globals()[name] = getattr(_import_module(f"dnmf.{_HOMES.get(name, '_solvers')}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "NMF", "__version__"])

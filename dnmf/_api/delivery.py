@@ -1,0 +1,75 @@
+"""Factors out of the engine: into memory where they fit, and into the output."""
+
+import math
+import tempfile
+import weakref
+from typing import Any
+
+import numpy as np
+
+from dnmf._api.result import Result, assemble
+from dnmf._data.opening import Named
+from dnmf._engine.engine import Engine
+from dnmf._loop.state import Gradient, Problem, State
+from dnmf._store import results
+from dnmf._store.arrays import StoredArray
+from dnmf._store.location import Location
+from dnmf._store.outputs import Output
+from dnmf._visits import Factor, Side
+
+
+def summarize(state: State, problem: Problem, reason: str, settings: Any) -> dict[str, Any]:
+    stationarity = None
+    if state.gradient is not None:
+        now, first = Gradient(*state.gradient), Gradient(*state.first_gradient)
+        stationarity = {
+            "projected_gradient": now.projected_norm,
+            "relative_projected_gradient": now.projected_norm / (first.norm or 1),
+            "kkt_residual": now.kkt_residual,
+        }
+    return {
+        "relative_error": math.sqrt(state.squared_error / problem.V.squares),
+        "objective": state.objective,
+        "n_iter": state.iteration,
+        "seconds": state.seconds,
+        "converged": state.converged,
+        "stop_reason": reason,
+        "stationarity": stationarity,
+        "weights": np.sqrt(state.W.gram.diagonal() * state.H.gram.diagonal()).tolist(),
+        "settings": {k: None if v == math.inf else v for k, v in settings.items()},
+    }
+
+
+def deliver(
+    engine: Engine, V: Named, state: State, summary: dict[str, Any], output: Output | None
+) -> Result:
+    def write(group: Location) -> dict[str, Any]:
+        W, H = results.create_factors(group, V.shape, state.W.width, engine.dtype)
+        engine.export(state.W, W, transposed=False)
+        engine.export(state.H, H, transposed=True)
+        results.write_history(group / "history", state.history)
+        return {**summary, "names": results.write_labels(group, V.row_names, V.column_names)}
+
+    def factor(side: Side, X: Factor) -> Any:
+        if output and not engine.fits_client(side):
+            return StoredArray(output.location / side).lazy()
+        return take(engine, side, X, V.shape)
+
+    if output:
+        output.commit_result(write, keep_checkpoint=not state.converged)
+    W, H = factor("W", state.W), factor("H", state.H)
+    return assemble(summary, W, H, state.history, V.row_names, V.column_names)
+
+
+def take(engine: Engine, side: Side, X: Factor, shape: tuple[int, int]) -> Any:
+    """W or H as the user sees it. Too large a one goes to a folder that lasts as long as it."""
+    if engine.fits_client(side):
+        array = engine.fetch(X)
+        return array if side == "W" else np.ascontiguousarray(array.T)
+    folder = tempfile.TemporaryDirectory(prefix="dnmf-")
+    target = results.create_factors(Location(folder.name), shape, X.width, engine.dtype)[
+        side == "H"
+    ]
+    engine.export(X, target, transposed=side == "H")
+    weakref.finalize(target, folder.cleanup)
+    return target.lazy()

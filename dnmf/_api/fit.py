@@ -1,0 +1,140 @@
+"""The main entry: check the arguments, and wire a fit together."""
+
+import logging
+import os
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+from dnmf._api.fitting import Fitting
+from dnmf._api.interruption import Interruption
+from dnmf._api.result import Result, load_from
+from dnmf._api.settings import Settings, check_rank
+from dnmf._api.sources import opened
+from dnmf._api.starting import resolve_start
+from dnmf._api.surveying import survey
+from dnmf._checks import check_integer, check_number
+from dnmf._display.progress import fit_progress
+from dnmf._engine.opening import Execution, open_engine
+from dnmf._errors import ConvergenceWarning, InputError
+from dnmf._loop.run import Clock, Run
+from dnmf._loop.state import Record
+from dnmf._solvers import Solver
+from dnmf._solvers.penalty import Penalty
+from dnmf._store.location import Location, Options
+from dnmf._store.outputs import Output
+
+log = logging.getLogger("dnmf")
+
+
+def fit(
+    V: Any,
+    r: int,
+    *,
+    solver: str | Solver = "e-hals",
+    init: Any = None,
+    seed: int | None = 0,
+    n_init: int = 1,
+    max_iter: int = 500,
+    max_time: float | None = None,
+    tol: float | None = None,
+    stop: str = "progress",
+    penalty: Penalty | None = None,
+    balance: float | None = None,
+    client: Any = None,
+    inner_solves: str = "auto",
+    memory_limit: str | int | None = None,
+    wait_for_workers: int = 1,
+    cluster_timeout: float = 120.0,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float = 120.0,
+    dtype: Any = None,
+    progress: bool | None = None,
+    callback: Callable[[Record], object] | None = None,
+    storage_options: Options = None,
+) -> Result:
+    """Factorize a non-negative V (n × m) as W (n × r) times H (r × m).
+
+    Parameters
+    ----------
+    V
+        A path or URL of a Zarr store or a matrix file; a Zarr or Dask array; or a NumPy, SciPy,
+        `sparse`, pandas, xarray or AnnData object.
+    r
+        The number of components.
+    solver
+        A name such as "e-hals", "a-mu" or "bpp", or settings such as `dnmf.HALS(alpha=1)`.
+    init, seed, n_init
+        "nndsvd", "nndsvda", "random", a pair (W, H) or an earlier result. With `n_init`, further
+        random starts share the passes over V, and the best is kept.
+    max_iter, max_time
+        Limits, in iterations and seconds. Stopping at one warns.
+    tol, stop
+        The stopping rule: "progress", "projected-gradient", "residual" or "kkt". `tol=0` runs
+        to a limit.
+    penalty, balance
+        A `dnmf.Penalty`; and the ratio ‖w‖ / ‖h‖ to restore after each iteration.
+    client, wait_for_workers, cluster_timeout
+        A `distributed.Client` or an address; else the current client; else threads. The fit
+        waits up to `cluster_timeout` seconds for the scheduler and for that many workers.
+    inner_solves
+        "client", "workers", or "auto": the client unless W would not fit there.
+    memory_limit
+        The budget of each process, such as "4GB".
+    output, overwrite, checkpoint_every
+        A Zarr store for the result and, every so many seconds, checkpoints. The same call
+        resumes from them. Another call is refused there unless `overwrite` is set.
+    dtype
+        float64 input stays float64, and all else runs in float32, unless this says otherwise.
+    progress, callback
+        Whether to show progress; and a function that is given each iteration's record.
+    storage_options
+        For fsspec, where V or `output` is a URL.
+    """
+    clock = Clock()
+    settings = Settings.checked(
+        solver=solver, stop=stop, tol=tol, max_iter=max_iter, max_time=max_time,
+        penalty=penalty, balance=balance, seed=seed,
+    )  # fmt: skip
+    execution = Execution(client, inner_solves, memory_limit, wait_for_workers, cluster_timeout)
+    check_integer("r", r)
+    n_init = check_integer("n_init", n_init)
+    check_number("checkpoint_every", checkpoint_every, infinite=True)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one record, not {callback!r}.")
+    store = None if output is None else Output(Location.of(output, storage_options))
+
+    with ExitStack() as stack:
+        matrix = stack.enter_context(opened(V, storage_options, memory_limit))
+        r, dtype = check_rank(r, matrix.shape), matrix.working_dtype(dtype)
+        start = resolve_start(init, matrix, r, settings.solver, dtype)
+        demand = settings.demand([r] * n_init, dtype.itemsize, inner_solves, store is not None)
+        signals = Interruption()
+        engine = stack.enter_context(
+            open_engine(matrix.matrix, dtype, demand, execution, signals.check)
+        )
+        surveyed = survey(engine, matrix, digest=store is not None)
+        runs = [Run(settings.problem(surveyed, r, i), settings.stop, clock) for i in range(n_init)]
+        described = {
+            "r": r, **settings.describe(), "init": start.digest() if store else start.name,
+            "n_init": n_init, "dtype": dtype.name,
+        }  # fmt: skip
+        job = Fitting(engine, matrix, runs, start, described, signals)
+        if store and job.attach(store, stack, overwrite, checkpoint_every):
+            log.info("%s holds the finished result of this call.", store.location)
+            result = load_from(store.location, memory_limit)
+        else:
+            show = stack.enter_context(fit_progress(progress, settings.stop.max_iter))
+            job.report_to(show, callback)
+            with signals.deferred(terminate=store is not None):
+                result = job.finish()
+    if not result.converged:
+        warnings.warn(
+            f"The fit stopped at {result.stop_reason} after {result.n_iter} iterations, before its "
+            f"stopping rule was met. Raise {result.stop_reason} to go on.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return result

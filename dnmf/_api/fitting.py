@@ -1,0 +1,142 @@
+"""One call's runs, from their starts or checkpoints to a result."""
+
+import logging
+import signal
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+from dnmf._api import delivery
+from dnmf._api.checkpoints import Checkpoints
+from dnmf._api.interruption import Interruption
+from dnmf._api.recovery import surviving
+from dnmf._api.result import Result
+from dnmf._api.starting import NAMED_STARTS, Start
+from dnmf._data.opening import Named
+from dnmf._engine.engine import Engine
+from dnmf._errors import ClusterError, InputError, Interrupted
+from dnmf._loop.closing import arrange, close
+from dnmf._loop.run import Run
+from dnmf._loop.state import Record, State
+from dnmf._store.outputs import Output
+
+log = logging.getLogger("dnmf")
+
+
+@dataclass
+class Fitting:
+    engine: Engine
+    V: Named
+    runs: list[Run]
+    start: Start
+    settings: dict[str, Any]
+    signals: Interruption
+    output: Output | None = None
+    checkpoints: Checkpoints | None = None
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        V = self.runs[0].problem.V
+        return {"V": f"{V.shape[0]}x{V.shape[1]}:{V.digest:016x}", **self.settings}
+
+    def attach(self, output: Output, stack: ExitStack, overwrite: bool, every: float) -> bool:
+        """Take the output over, unless it holds this call's result already."""
+        stack.enter_context(output.locked())
+        self.output = output
+        self.checkpoints = Checkpoints(output, self.engine, self.identity, every)
+        if self.checkpoints.has_finished(self.runs[0].stop, overwrite):
+            return True
+        output.claim()
+        self.engine.scratch = output.new_place
+        self.engine.probe(output.location)
+        surviving(
+            self.engine, self.runs, self.checkpoints, lambda: self.checkpoints.restore(self.runs)
+        )  # type: ignore[union-attr]
+        self.runs[0].clock.add(max(run.state.seconds if run.state else 0 for run in self.runs))
+        return False
+
+    def report_to(self, *listeners: Callable[[Record], object] | None) -> None:
+        """Each iteration number once, from whichever start reaches it first."""
+        latest = 0
+
+        def observe(record: Record) -> None:
+            nonlocal latest
+            if record.iteration > latest:
+                latest = record.iteration
+                for listener in filter(None, listeners):
+                    listener(record)
+
+        for run in self.runs:
+            run.observe = observe
+
+    def finish(self) -> Result:
+        try:
+            return surviving(self.engine, self.runs, self.checkpoints, self._attempt)
+        except KeyboardInterrupt as interrupt:
+            raise self._preserve(getattr(interrupt, "signal", signal.SIGINT)) from None
+        except Exception:
+            self._try_to_save()
+            raise
+
+    def _attempt(self) -> Result:
+        checkpoints, runs = self.checkpoints, self.runs
+
+        def before_pass() -> None:
+            self.signals.check()
+            if checkpoints:
+                with self.signals.saving():
+                    checkpoints.save_if_due(runs)
+
+        starts = [self.start.routine] + [NAMED_STARTS["random"]] * (len(runs) - 1)
+        descents = [run.descend(start) for run, start in zip(runs, starts, strict=True)]
+        best = min(self.engine.drive(descents, before_pass), key=lambda state: state.objective)
+        if checkpoints and not best.converged:  # so that a higher limit can go on from here
+            checkpoints.save(runs)
+        best = self.engine.run(close(runs[0].problem, best, not self.start.keeps_order))
+        limit = runs[0].stop.limit_reached(best.iteration, best.seconds)
+        reason = "converged" if best.converged else str(limit)
+        return self._deliver(best, reason, self.output)
+
+    def _deliver(self, state: State, reason: str, output: Output | None) -> Result:
+        stop = self.runs[0].stop
+        settings = {**self.settings, "max_iter": stop.max_iter, "max_time": stop.max_time}
+        summary = delivery.summarize(state, self.runs[0].problem, reason, settings)
+        if output:
+            summary["identity"] = self.identity
+        return delivery.deliver(self.engine, self.V, state, summary, output)
+
+    def _try_to_save(self) -> bool:
+        if self.checkpoints is None:
+            return False
+        try:
+            with self.signals.saving():
+                self.checkpoints.save(self.runs)
+        except (OSError, InputError) as error:
+            log.warning("No new checkpoint could be written: %s", error)
+            return False
+        return True
+
+    def _preserve(self, number: int) -> BaseException:
+        """Keep an interrupted fit's progress, and say where it is."""
+        states = [run.state for run in self.runs if run.state]
+        message, result = (
+            f"Interrupted after {max([0] + [s.iteration for s in states])} iterations.",
+            None,
+        )
+        if self.output:
+            self._try_to_save()
+            message += f" The same call resumes from the last checkpoint in {self.output.location}."
+        elif states:
+            try:
+                with self.signals.saving():
+                    best = min(states, key=lambda state: state.objective)
+                    best = self.engine.run(arrange(best, not self.start.keeps_order))
+                    result = self._deliver(best, "interrupted", None)
+                message += " The progress is in this exception's `result`: sys.last_value.result."
+            except ClusterError as error:
+                message += f" The progress could not be fetched: {error}"
+        if number == signal.SIGTERM:
+            log.warning("%s", message)
+            return SystemExit(128 + number)
+        return Interrupted(message, number, result)

@@ -1,0 +1,230 @@
+"""What a fit returns, and `load`."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._api.ranking import leaders, slabs
+from dnmf._checks import check_integer, optional
+from dnmf._engine.opening import Execution
+from dnmf._engine.plan import usable
+from dnmf._engine.resources import memory_budget
+from dnmf._errors import InputError
+from dnmf._loop.state import Record, records_of
+from dnmf._solvers.penalty import Penalty
+from dnmf._store import results
+from dnmf._store.arrays import StoredArray, manifest_of, read_names
+from dnmf._store.location import Location, Options
+from dnmf._store.outputs import Output
+
+_SCALARS = ("relative_error", "objective", "n_iter", "converged", "stop_reason", "stationarity")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """V ≈ W H. `fit` and `load` make these.
+
+    Attributes
+    ----------
+    W, H
+        The factors: NumPy arrays, or a Dask array where one is too large for memory.
+    weights
+        ‖w‖ ‖h‖ of each component. They descend, unless the fit started from another result.
+    relative_error, objective
+        ‖V − WH‖ / ‖V‖; and ½‖V − WH‖² plus the penalties.
+    n_iter, history
+        The number of iterations, and a record of each.
+    converged, stop_reason
+        "converged", "max_iter", "max_time" or "interrupted".
+    stationarity
+        The projected gradient's norm, that norm relative to the gradient's at the start, and the
+        normalised KKT residual. None after an interrupt.
+    row_names, column_names
+        Arrays of str, or None.
+    settings
+        The arguments that decided the result.
+    """
+
+    W: Any
+    H: Any
+    weights: NDArray
+    relative_error: float
+    objective: float
+    n_iter: int
+    converged: bool
+    stop_reason: str
+    stationarity: Any
+    history: list[Record]
+    row_names: Any
+    column_names: Any
+    settings: dict[str, Any]
+
+    def __repr__(self) -> str:
+        (n, r), m = self.W.shape, self.H.shape[1]
+        return (
+            f"<dnmf.Result {n} × {m}, r={r}, relative error {self.relative_error:.5g}, "
+            f"{self.n_iter} iterations, {self.stop_reason}>"
+        )
+
+    def _repr_html_(self) -> str:
+        from dnmf._display.pages import card
+
+        return card(self)
+
+    def save(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False,
+        storage_options: Options = None,
+    ) -> None:  # fmt: skip
+        """Write a Zarr group that `dnmf.load`, zarr and xarray open."""
+        output = Output(Location.of(path, storage_options))
+        with output.locked():
+            if (output.result or output.run) and not overwrite:
+                raise InputError(
+                    f"{output.location} holds a run. Pass overwrite=True to replace it."
+                )
+            output.claim()
+            output.commit_result(self._write)
+
+    def _write(self, group: Location) -> dict[str, Any]:
+        shape, r = (self.W.shape[0], self.H.shape[1]), self.H.shape[0]
+        W, H = results.create_factors(group, shape, r, self.H.dtype)
+        for first, rows in slabs(self.W):
+            W[first : first + len(rows)] = rows
+        for first, rows in slabs(self.H.T):
+            H[:, first : first + len(rows)] = rows.T
+        results.write_history(group / "history", self.history)
+        return {
+            **{name: getattr(self, name) for name in (*_SCALARS, "settings")},
+            "weights": self.weights.tolist(),
+            "names": results.write_labels(group, self.row_names, self.column_names),
+        }
+
+    def transform(
+        self, V: Any, *, client: Any = None, memory_limit: str | int | None = None,
+        storage_options: Options = None,
+    ) -> Any:  # fmt: skip
+        """The best W for new rows V, given this H and the fit's penalty on W.
+
+        If both sides have column names they are matched: V's other columns are ignored, and
+        columns that it lacks count as zero.
+        """
+        execution = Execution(client, memory_limit=memory_limit)
+        return transform_with_names(self, V, execution, storage_options)[0]
+
+    def top_terms(self, k: int = 10) -> list[list[Any]]:
+        """Each component's k heaviest columns, by name, or by number if there are no names."""
+        return _labels(self._terms(k))
+
+    def top_documents(self, k: int = 10) -> list[list[Any]]:
+        """Each component's k heaviest rows. W is read a part at a time."""
+        return _labels(self._documents(k))
+
+    def _terms(self, k: int) -> list[list[tuple[Any, float]]]:
+        return leaders(self.H.T, check_integer("k", k), self.column_names)
+
+    def _documents(self, k: int) -> list[list[tuple[Any, float]]]:
+        return leaders(self.W, check_integer("k", k), self.row_names)
+
+    def to_pandas(self) -> tuple[Any, Any]:
+        """W and H as labelled DataFrames, in memory."""
+        pd = optional("pandas", "tables")
+        components = pd.RangeIndex(self.H.shape[0], name="component")
+        rows, columns = (
+            None if names is None else np.asarray(names)
+            for names in (self.row_names, self.column_names)
+        )
+        return (
+            pd.DataFrame(np.asarray(self.W), index=rows, columns=components),
+            pd.DataFrame(np.asarray(self.H), index=components, columns=columns),
+        )
+
+    def to_xarray(self) -> Any:
+        """A Dataset of W, H and `weight`, over `row`, `component` and `column`."""
+        names = {"row": self.row_names, "column": self.column_names}
+        return optional("xarray", "tables").Dataset(
+            {
+                "W": (("row", "component"), self.W),
+                "H": (("component", "column"), self.H),
+                "weight": ("component", self.weights),
+            },
+            {
+                "component": np.arange(len(self.weights)),
+                **{name: np.asarray(each) for name, each in names.items() if each is not None},
+            },
+        )
+
+    def plot_convergence(
+        self, *others: "Result", ax: Any = None, x: str = "iteration",
+        labels: Sequence[str] | None = None,
+    ) -> Any:  # fmt: skip
+        """The error against "iteration" or "seconds", of this result and `others`."""
+        from dnmf._display import plots
+
+        return plots.convergence([self, *others], ax, x, labels)
+
+    def plot_top_terms(
+        self, k: int = 10, *, components: Sequence[int] | None = None, ax: Any = None
+    ) -> Any:
+        """Bars of the top terms, on one axes for each component (the first 12 by default)."""
+        from dnmf._display import plots
+
+        return plots.top_terms(self._terms(k), components, ax)
+
+    def plot_images(
+        self, shape: tuple[int, int], *, factor: str | None = None, order: str = "C", ax: Any = None
+    ) -> Any:
+        """The components as images of this shape, from whichever factor has that many pixels."""
+        from dnmf._display import plots
+
+        return plots.images(self, shape, factor, order, ax)
+
+
+def _labels(ranked: list[list[tuple[Any, float]]]) -> list[list[Any]]:
+    return [[label for label, _ in component] for component in ranked]
+
+
+def transform_with_names(result: Result, V: Any, execution: Execution, options: Options) -> Any:
+    from dnmf._api.transform import transform
+
+    penalty = Penalty(**result.settings["penalty"])
+    return transform(V, result.H, result.column_names, penalty, execution, options)
+
+
+def assemble(summary: Any, W: Any, H: Any, history: Any, rows: Any, columns: Any) -> Result:
+    return Result(
+        W=W, H=H, weights=np.array(summary["weights"]), history=list(history), row_names=rows,
+        column_names=columns, **{name: summary[name] for name in (*_SCALARS, "settings")},
+    )  # fmt: skip
+
+
+def load(
+    path: str | os.PathLike[str], *, memory_limit: str | int | None = None,
+    storage_options: Options = None,
+) -> Result:  # fmt: skip
+    """A stored result, or the latest finished one in a series of runs."""
+    return load_from(Location.of(path, storage_options), memory_limit)
+
+
+def load_from(location: Location, memory_limit: Any = None) -> Result:
+    node = location.find()
+    manifest = {} if node is None else manifest_of(node, location) or {}
+    if manifest.get("kind") == "series" and manifest["finished"]:
+        return load_from(location / manifest["finished"][-1], memory_limit)
+    if manifest.get("kind") not in ("result", "series"):
+        problem = "does not exist, or is no Zarr store" if node is None else "is not a dnmf result"
+        raise InputError(f"{location} {problem}. Give the `output` of a fit.")
+    if not (summary := manifest.get("result")):
+        raise InputError(
+            f"{location} holds no finished result yet. Run its fit again to resume it."
+        )
+    group, room = location / summary["path"], usable(memory_budget(memory_limit)) // 2
+    W, H = (
+        X[...] if np.prod(X.shape) * X.dtype.itemsize <= room else X.lazy()
+        for X in (StoredArray(group / "W"), StoredArray(group / "H"))
+    )
+    names = (read_names(group / n) if n in summary["names"] else None for n in ("row", "column"))
+    return assemble(summary, W, H, records_of(results.read_history(group / "history")), *names)

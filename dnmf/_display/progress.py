@@ -1,0 +1,105 @@
+"""Progress: a bar in a terminal or a notebook, and log lines elsewhere."""
+
+import html
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+log = logging.getLogger("dnmf")
+Show = Callable[..., None]  # (amount done, a note, fields for a structured log)
+_LOG_SECONDS = 10.0
+_NOTEBOOK_SECONDS = 0.2
+
+
+@contextmanager
+def progress_of(wanted: bool | None, title: str, total: float | None, unit: str) -> Iterator[Show]:
+    """With `wanted=None`, lines go only to the `dnmf` logger; with True they are always seen."""
+    if wanted is False:
+        yield lambda done, note="", **fields: None
+        return
+    kind = _Notebook if _in_notebook() else _Terminal if _is_terminal() else _Lines
+    meter = kind(title, total, unit, bool(wanted))
+    try:
+        yield meter.update
+    finally:
+        meter.close()
+
+
+@contextmanager
+def fit_progress(wanted: bool | None, max_iter: int) -> Iterator[Callable[[Any], None]]:
+    with progress_of(wanted, "fit", max_iter, "iteration") as show:
+        yield lambda record: show(record.iteration, f"error {record.relative_error:.6f}", **record)
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+def _is_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+class _Lines:
+    interval = _LOG_SECONDS
+
+    def __init__(self, title: str, total: float | None, unit: str, insist: bool) -> None:
+        self.title, self.total, self.unit, self.insist = title, total, unit, insist
+        self._began, self._shown = time.monotonic(), -float("inf")
+        self._pending: Any = None
+
+    def update(self, done: float, note: str = "", **fields: Any) -> None:
+        self._pending = done, note, fields
+        if time.monotonic() - self._shown >= self.interval:
+            self.close()
+
+    def close(self) -> None:
+        if self._pending:
+            (done, note, fields), self._pending, self._shown = self._pending, None, time.monotonic()
+            amount = f"{done / 1e6:,.1f} MB" if self.unit == "B" else f"{self.unit} {done:,}"
+            parts = amount, note, f"{self._shown - self._began:.1f} s"
+            self._show(done, f"{self.title}: {', '.join(filter(None, parts))}", fields)
+
+    def _show(self, done: float, line: str, fields: dict[str, Any]) -> None:
+        if self.insist and not (log.isEnabledFor(logging.INFO) and log.hasHandlers()):
+            print(line, file=sys.stderr, flush=True)
+        else:
+            log.info("%s", line, extra={"fields": fields})
+
+
+class _Notebook(_Lines):
+    """Plain HTML, updated in place, which needs no widget extension."""
+
+    interval = _NOTEBOOK_SECONDS
+    _handle: Any = None
+
+    def _show(self, done: float, line: str, fields: dict[str, Any]) -> None:
+        ipython = sys.modules["IPython"].display
+        bar = f'<progress value="{done}" max="{self.total}"></progress> ' if self.total else ""
+        content = ipython.HTML(f"{bar}<code>{html.escape(line)}</code>")
+        if self._handle:
+            self._handle.update(content)
+        else:
+            self._handle = ipython.display(content, display_id=True)
+
+
+class _Terminal:
+    def __init__(self, title: str, total: float | None, unit: str, insist: bool) -> None:
+        from tqdm import tqdm
+
+        # A fit seldom runs to max_iter, so an estimate of the time left would mislead.
+        layout = "{desc}: {bar} {n_fmt} of at most {total_fmt} [{elapsed}{postfix}]"
+        self._bar = tqdm(
+            desc=title, total=total, unit=unit, unit_scale=unit == "B", delay=0 if insist else 0.5,
+            bar_format=layout if unit == "iteration" else None, dynamic_ncols=True,
+        )  # fmt: skip
+
+    def update(self, done: float, note: str = "", **fields: Any) -> None:
+        self._bar.set_postfix_str(note, refresh=False)
+        self._bar.update(done - self._bar.n)
+
+    def close(self) -> None:
+        self._bar.close()

@@ -1,0 +1,107 @@
+"""What this process may use: the container's share if there is one, not the node's."""
+
+import math
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import psutil
+from dask.utils import parse_bytes
+from threadpoolctl import ThreadpoolController
+
+from dnmf._errors import InputError
+
+_SHARE_OF_MACHINE = 0.75
+
+
+def _cgroup_values(name: str, root: Path, membership: Path) -> Iterator[list[str]]:
+    """The fields of a control file, in this process's cgroup and in each one above it."""
+    controller = name.partition(".")[0]
+    folders = {root, root / controller}
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            folders.update(root / controllers / each for each in (own, *own.parents))
+    for file in (folder / name for folder in folders):
+        if os.access(file, os.R_OK):
+            yield file.read_text().split()
+
+
+def container_limits(
+    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> tuple[float, float]:
+    """Cores and bytes, from cgroups of either version; infinite where there is no limit."""
+
+    def values(name: str) -> list[list[str]]:
+        return list(_cgroup_values(name, root, membership))
+
+    period = next(iter(values("cpu.cfs_period_us")), ["100000"])
+    quotas = values("cpu.max") + [quota + period for quota in values("cpu.cfs_quota_us")]
+    cores = [int(quota) / int(period) for quota, period in quotas if quota.isdigit()]
+    sizes = values("memory.max") + values("memory.limit_in_bytes")
+    memory = [int(size) for (size,) in sizes if size.isdigit()]
+    return min(cores, default=math.inf), min(memory, default=math.inf)
+
+
+@cache
+def _limits() -> tuple[float, float]:
+    cores, memory = container_limits()
+    return cores, min(memory, psutil.virtual_memory().total)
+
+
+def thread_count() -> int:
+    """Dask's `num_workers` setting, or else the cores that this process may run on."""
+    import dask
+
+    if configured := dask.config.get("num_workers", None):
+        return max(int(configured), 1)
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(allowed or 1, _limits()[0]))
+
+
+def parse_limit(memory_limit: Any) -> int | None:
+    if memory_limit is None:
+        return None
+    try:
+        is_size = isinstance(memory_limit, str | Real) and not isinstance(memory_limit, bool)
+        if is_size and (size := parse_bytes(memory_limit)) > 1:
+            return size
+    except (ValueError, OverflowError):
+        pass
+    raise InputError(f'memory_limit must be a size such as "4GB", not {memory_limit!r}.')
+
+
+def memory_budget(memory_limit: Any) -> int:
+    return parse_limit(memory_limit) or int(_SHARE_OF_MACHINE * _limits()[1])
+
+
+class _SerialBlas:
+    """Our tasks fill the cores, so BLAS must not. Its limit is process-wide, hence the count."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._controller: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            self._controller = self._controller or ThreadpoolController()
+            if not self._users:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()

@@ -1,0 +1,47 @@
+"""One task's blocks of V: those that fit stay decoded, and the rest are read one ahead."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+
+import numpy as np
+
+from dnmf._data.blocks import Block
+from dnmf._data.matrix import Matrix, Span
+
+
+class Share:
+    def __init__(
+        self, matrix: Matrix, spans: list[Span], dtype: np.dtype, block_bytes: int, cache: float
+    ) -> None:
+        self.spans, self.first, self.stop = spans, spans[0][0], spans[-1][1]
+        self._matrix, self._dtype, self._block_bytes = matrix, dtype, block_bytes
+        free_of_charge = matrix.layout.in_memory and matrix.dtype == dtype
+        self._room = float("inf") if free_of_charge else cache
+        # A fixed prefix. Any policy that evicts would lose every block just before its next use.
+        self._cached: list[Block] = []
+
+    def blocks(self) -> Iterator[Block]:
+        cached = list(self._cached)
+        unread = self.spans[len(cached) :]
+        if not unread:
+            yield from cached
+            return
+        source = self._matrix.blocks(unread, self._dtype, self._block_bytes)
+        with ThreadPoolExecutor(1, "dnmf-read") as reader:
+            coming = reader.submit(next, source)
+            yield from cached
+            for index in range(len(cached), len(self.spans)):
+                block = coming.result()
+                if index + 1 < len(self.spans):
+                    coming = reader.submit(next, source)
+                if index == len(self._cached) and block.nbytes <= self._room:
+                    self._room -= block.nbytes
+                    self._cached.append(block)
+                yield block
+
+
+def deal(spans: list[Span], hands: int) -> list[list[Span]]:
+    """Consecutive spans for each hand, as evenly as they go. Some hands may get none."""
+    bounds = [-(-len(spans) * hand // hands) for hand in range(hands + 1)]
+    return [spans[first:stop] for first, stop in pairwise(bounds)]

@@ -1,0 +1,2 @@
+def is_matrix_file(p):
+    return False
