@@ -11,6 +11,10 @@ class BadEntryError(InputError):
     """V has an entry that is negative or not finite."""
 
 
+class AllZeroError(InputError):
+    """V has no non-zero entry."""
+
+
 class DamagedStoreError(InputError):
     """A stored chunk is missing or does not decode."""
 

@@ -29,6 +29,7 @@ def summarize(state: State, problem: Problem, reason: str, settings: Any) -> dic
         }
     return {
         "relative_error": math.sqrt(state.squared_error / problem.V.squares),
+        "norm": math.sqrt(problem.V.squares),
         "objective": state.objective,
         "n_iter": state.iteration,
         "seconds": state.seconds,

@@ -12,7 +12,7 @@ from dnmf._api.interruption import Interruption
 from dnmf._api.result import Result, load_from
 from dnmf._api.settings import Settings, check_rank
 from dnmf._api.sources import opened
-from dnmf._api.starting import resolve_start
+from dnmf._api.starting import AsInScikitLearn, resolve_start
 from dnmf._api.surveying import survey
 from dnmf._checks import check_integer, check_number
 from dnmf._display.progress import fit_progress
@@ -99,7 +99,7 @@ def fit(
         penalty=penalty, balance=balance, seed=seed,
     )  # fmt: skip
     execution = Execution(client, inner_solves, memory_limit, wait_for_workers, cluster_timeout)
-    check_integer("r", r)
+    r = check_integer("r", r)
     n_init = check_integer("n_init", n_init)
     check_number("checkpoint_every", checkpoint_every, infinite=True)
     if callback is not None and not callable(callback):
@@ -108,7 +108,9 @@ def fit(
 
     with ExitStack() as stack:
         matrix = stack.enter_context(opened(V, storage_options, memory_limit))
-        r, dtype = check_rank(r, matrix.shape), matrix.working_dtype(dtype)
+        dtype = matrix.working_dtype(dtype)
+        if not isinstance(init, AsInScikitLearn):
+            check_rank(r, matrix.shape)
         start = resolve_start(init, matrix, r, settings.solver, dtype)
         demand = settings.demand([r] * n_init, dtype.itemsize, inner_solves, store is not None)
         signals = Interruption()

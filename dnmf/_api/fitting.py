@@ -16,7 +16,7 @@ from dnmf._api.starting import NAMED_STARTS, Start
 from dnmf._data.opening import Named
 from dnmf._engine.engine import Engine
 from dnmf._errors import ClusterError, InputError, Interrupted
-from dnmf._loop.closing import arrange, close
+from dnmf._loop.closing import arrange, close, settle
 from dnmf._loop.run import Run
 from dnmf._loop.state import Record, State
 from dnmf._store.outputs import Output
@@ -93,6 +93,8 @@ class Fitting:
         best = min(self.engine.drive(descents, before_pass), key=lambda state: state.objective)
         if checkpoints and not best.converged:  # so that a higher limit can go on from here
             checkpoints.save(runs)
+        if self.start.as_in_scikit_learn and best.iteration:
+            best = self.engine.run(settle(runs[0].problem, best))
         best = self.engine.run(close(runs[0].problem, best, not self.start.keeps_order))
         limit = runs[0].stop.limit_reached(best.iteration, best.seconds)
         reason = "converged" if best.converged else str(limit)

@@ -62,6 +62,7 @@ class Result:
     row_names: Any
     column_names: Any
     settings: dict[str, Any]
+    _norm: float  # of V
 
     def __repr__(self) -> str:
         (n, r), m = self.W.shape, self.H.shape[1]
@@ -99,6 +100,7 @@ class Result:
         results.write_history(group / "history", self.history)
         return {
             **{name: getattr(self, name) for name in (*_SCALARS, "settings")},
+            "norm": self._norm,
             "weights": self.weights.tolist(),
             "names": results.write_labels(group, self.row_names, self.column_names),
         }
@@ -197,7 +199,8 @@ def transform_with_names(result: Result, V: Any, execution: Execution, options: 
 def assemble(summary: Any, W: Any, H: Any, history: Any, rows: Any, columns: Any) -> Result:
     return Result(
         W=W, H=H, weights=np.array(summary["weights"]), history=list(history), row_names=rows,
-        column_names=columns, **{name: summary[name] for name in (*_SCALARS, "settings")},
+        column_names=columns, _norm=summary["norm"],
+        **{name: summary[name] for name in (*_SCALARS, "settings")},
     )  # fmt: skip
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -28,15 +28,25 @@ NAMED_STARTS: dict[str, Callable[[Problem], Routine[starts.Pair]]] = {
 
 
 @dataclass(frozen=True)
+class AsInScikitLearn:
+    """An `init` under that library's conventions: r may exceed min(n, m), given components keep
+    their order, and the returned W is what `transform` would give.
+    """
+
+    init: Any
+
+
+@dataclass(frozen=True)
 class Start:
     name: str
     routine: Callable[[Problem], Routine[starts.Pair]]
     arrays: tuple[NDArray, ...] = ()
+    as_in_scikit_learn: bool = False
 
     @property
     def keeps_order(self) -> bool:
         """Components taken over from an earlier result keep their numbers."""
-        return self.name == "result"
+        return self.name == "result" or (self.name == "given" and self.as_in_scikit_learn)
 
     def digest(self) -> str:
         digest = hashlib.sha256()
@@ -46,6 +56,8 @@ class Start:
 
 
 def resolve_start(init: Any, V: Named, r: int, solver: Solver, dtype: np.dtype) -> Start:
+    if isinstance(init, AsInScikitLearn):
+        return replace(resolve_start(init.init, V, r, solver, dtype), as_in_scikit_learn=True)
     if init is None:  # a multiplicative step cannot leave zero
         init = "nndsvda" if isinstance(solver, MU | GZ) else "nndsvd"
     if isinstance(init, str):

@@ -9,7 +9,7 @@ from dnmf._data.opening import Named, matrices_in, open_any, open_location
 from dnmf._engine.engine import Engine
 from dnmf._engine.opening import Execution, open_engine
 from dnmf._engine.plan import Demand
-from dnmf._errors import BadEntryError, InputError
+from dnmf._errors import AllZeroError, BadEntryError, InputError
 from dnmf._loop.state import Survey
 from dnmf._visits import Routine, Scan, Sums
 
@@ -33,7 +33,7 @@ def survey(engine: Engine, V: Named, digest: bool = False, may_be_zero: bool = F
         raise InputError(f"{error}{_other_layers(V)}") from None
     norm, (low, high) = np.sqrt(sums["squares"]), _RANGES[engine.dtype.name]
     if not sums["nonzeros"] and not may_be_zero:
-        raise InputError("V is all zero, so there is nothing to factorize. Check the input.")
+        raise AllZeroError("V is all zero, so there is nothing to factorize. Check the input.")
     if sums["nonzeros"] and not low < norm < high:
         remedy = 'pass dtype="float64"' if engine.dtype == np.float32 else "change its unit"
         raise InputError(f"V's norm, {norm:.3g}, is beyond {engine.dtype}. Rescale V, or {remedy}.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,13 @@ class DenseInMemory(Matrix):
             transposed = V.shape[1] > V.shape[0]
         self._rows, self._offset, self.dtype = V.T if transposed else V, 0, V.dtype
         self.layout = Layout(self._rows.shape, transposed, V.size, sparse=False, in_memory=True)
+
+    @classmethod
+    def of_lines(cls, lines: Any, transposed: bool) -> "DenseInMemory":
+        """From anything that slices into V's rows, or if `transposed` into its columns."""
+        matrix = cls(lines, transposed=False)
+        matrix.layout = replace(matrix.layout, transposed=transposed)
+        return matrix
 
     def cut(self, limits: BlockLimits, itemsize: int) -> list[int]:
         return cut_dense(self.layout, limits, itemsize)

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,12 +38,14 @@ class Named:
         if requested is None:
             is_double = self.matrix.dtype.kind == "f" and self.matrix.dtype.itemsize >= 8
             return np.dtype(np.float64 if is_double else np.float32)
-        for dtype in map(np.dtype, (np.float32, np.float64)):
-            if requested in (dtype.name, dtype.type) or (
-                isinstance(requested, np.dtype) and requested == dtype
-            ):
-                return dtype
-        raise InputError(f"dtype must be float32 or float64, not {requested!r}.")
+        return check_dtype(requested)
+
+
+def check_dtype(requested: Any) -> np.dtype:
+    with suppress(TypeError, ValueError):
+        if np.dtype(requested) in (np.float32, np.float64):
+            return np.dtype(requested)
+    raise InputError(f"dtype must be float32 or float64, not {requested!r}.")
 
 
 def open_any(V: Any, options: Options = None) -> Named:
@@ -105,7 +108,7 @@ def _no_matrix(group: zarr.Group, location: Location) -> InputError:
 
 def _stored(node: Node, location: Location) -> Matrix:
     if isinstance(node, zarr.Array):
-        _check(node.shape, node.dtype)
+        check_matrix(node.shape, node.dtype)
         if node.attrs.get("scale_factor", 1) != 1 or node.attrs.get("add_offset", 0) != 0:
             raise InputError(
                 f"{location} holds packed values (scale_factor, add_offset). "
@@ -115,7 +118,7 @@ def _stored(node: Node, location: Location) -> Matrix:
     shape: Any = node.attrs.get("shape")
     if not isinstance(shape, list | tuple) or not all(isinstance(size, int) for size in shape):
         raise InputError(f"The sparse group {location} has no valid `shape` attribute.")
-    _check(tuple(shape), StoredArray(location / "data").dtype)
+    check_matrix(tuple(shape), StoredArray(location / "data").dtype)
     by_columns = _SPARSE_ENCODINGS[str(node.attrs["encoding-type"])]
     return SparseStored(location, (shape[0], shape[1]), by_columns)
 
@@ -124,10 +127,10 @@ def _in_memory(V: Any) -> Matrix:
     if _is_instance(V, "dask.array", "Array"):
         from dnmf._data.graphs import GraphMatrix
 
-        _check(V.shape, V.dtype)
+        check_matrix(V.shape, V.dtype)
         return GraphMatrix(V)
     if is_sparse(V):
-        _check(V.shape, V.dtype)
+        check_matrix(V.shape, V.dtype)
         return SparseInMemory.of(V)
     if np.ma.is_masked(V):
         raise InputError("V has masked entries. Fill them in first.")
@@ -137,11 +140,11 @@ def _in_memory(V: Any) -> Matrix:
         raise InputError(f"V is not a matrix: {error}") from None
     if array.dtype == object and array.ndim == 0:
         raise InputError(f"V must be a path, or a 2-D array, not {type(V).__name__}.")
-    _check(array.shape, array.dtype)
+    check_matrix(array.shape, array.dtype)
     return DenseInMemory(array)
 
 
-def _check(shape: tuple[int, ...], dtype: np.dtype) -> None:
+def check_matrix(shape: tuple[int, ...], dtype: np.dtype) -> None:
     if len(shape) != 2:
         raise InputError(f"V must be 2-D, but its shape is {shape}. Reshape it.")
     if min(shape) <= 0:

@@ -180,3 +180,12 @@ class Connection:
                     raise
                 self.workers()
                 raise RowsLostError("A worker has gone with a result.") from error
+
+    def patient_result(self, future: Any) -> Any:
+        """Of a task that any worker may run, so only a cluster without workers is an error."""
+        while True:
+            with self.watching():
+                try:
+                    return future.result(_POLL_SECONDS * 10)
+                except TimeoutError:
+                    self.wait_for_workers(1)

@@ -28,6 +28,7 @@ class Demand:
     itemsize: int
     inner_solves: str = "auto"
     has_output: bool = False
+    returns_far: bool = True
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,10 @@ def make_plan(V: Layout, demand: Demand, resources: Resources) -> Plan:
                     V, "task", usable(budget) - room + rows_bytes + working, budget
                 )
             continue
-        if on_cluster and not demand.has_output and (home == "store" or not result_fits):
+        needs_store = home == "store" or (
+            home == "workers" and demand.returns_far and not result_fits
+        )
+        if on_cluster and needs_store and not demand.has_output:
             raise InputError(
                 f"{far} ({size(n * stacked)}, and {size(n * row)} while fitting) is too large to "
                 "keep in memory. Pass `output`, a Zarr path that the workers can write."

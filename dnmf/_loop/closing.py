@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._loop.measuring import remeasure
+from dnmf._loop.starts import solve
 from dnmf._loop.state import Problem, State
 from dnmf._visits import Mix, Routine, Scan, Sums, Visit
 
@@ -21,6 +22,12 @@ def arrange(state: State, by_weight: bool) -> Routine[State]:
     mix = Mix(np.diag(weights > 0)[:, order].astype(float))
     (W, _), (H, _) = yield [Visit("W", mix, state.W), Visit("H", mix, state.H)]
     return replace(state, W=W, H=H)
+
+
+def settle(problem: Problem, state: State) -> Routine[State]:
+    """Replace W by the best one for this H."""
+    W = yield from solve("W", state.H, problem.penalty)
+    return (yield from remeasure(problem, state, W, state.H))
 
 
 def close(problem: Problem, state: State, by_weight: bool) -> Routine[State]:

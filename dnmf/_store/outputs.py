@@ -4,12 +4,10 @@ A run writes only under `runs/<its own random name>-…` until it has a result, 
 of a dead attempt can harm nothing.
 """
 
-import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
-from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
@@ -19,6 +17,7 @@ from zarr.core.sync import sync
 
 from dnmf._errors import InputError, OutputBusyError
 from dnmf._store.arrays import FORMAT, create_group, manifest_of
+from dnmf._store.folders import flush, lock
 from dnmf._store.location import Location
 
 RESULT_ARRAYS = ("W", "H", "row", "column", "history")
@@ -26,16 +25,16 @@ _OURS = re.compile(r"[0-9a-f]{12}-\d+")
 _CHECKPOINTS_KEPT = 2
 
 
-def read_manifest(location: Location, kind: str = "result") -> dict[str, Any] | None:
+def read_manifest(location: Location, *kinds: str) -> dict[str, Any] | None:
     """The manifest of an output; None if the place is free. Anything else there is refused."""
     node = location.find()
     manifest = None if node is None else manifest_of(node, location)
-    if manifest and manifest["kind"] == kind:
+    if manifest and manifest["kind"] in kinds:
         return manifest
     is_file = location.folder is not None and location.folder.is_file()
     if is_file or any(not name.endswith(".partial") for name in location.children()):
         raise InputError(
-            f"{location} exists and is not a dnmf {kind}, so dnmf will not write there, even with "
+            f"{location} exists and is not a dnmf {kinds[0]}, so dnmf will not write there, even with "
             "overwrite. Choose another path."
         )
     return None
@@ -49,7 +48,7 @@ class Output:
 
     def _read(self) -> dict[str, Any]:
         blank = {"format": FORMAT, "kind": "result", "owner": None, "result": None, "run": None}
-        return read_manifest(self.location) or blank
+        return read_manifest(self.location, "result") or blank
 
     @property
     def result(self) -> dict[str, Any] | None:
@@ -61,30 +60,9 @@ class Output:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other runs out of a local folder. The system lets go if this process dies."""
-        folder = self.location.folder
-        if folder is None or os.name != "posix":
+        with lock(self.location):
             self._manifest = self._read()
             yield
-            return
-        import fcntl
-
-        with self.location.reporting("write"):
-            folder.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise OutputBusyError(
-                    f"Another run is writing to {self.location}. Wait for it, or use another output."
-                ) from None
-            except OSError:  # a file system without locks; the owner's name still fences
-                pass
-            self._manifest = self._read()
-            yield
-        finally:
-            os.close(descriptor)
 
     def claim(self) -> None:
         """Become the owner. An earlier run that is still alive stops at its next commit."""
@@ -97,7 +75,7 @@ class Output:
     def commit_checkpoint(self, identity: Any, place: Location, states: Any) -> None:
         earlier = self.run["checkpoints"] if self.run and self.run["identity"] == identity else []
         entry = {"path": self._relative(place), "states": states}
-        _flush(place.folder)
+        flush(place.folder)
         self._commit(
             run={"identity": identity, "checkpoints": [entry, *earlier][:_CHECKPOINTS_KEPT]}
         )
@@ -126,13 +104,13 @@ class Output:
             side = self.new_place()
             create_group(side)
             summary = write(side)
-            _flush(side.folder)
+            flush(side.folder)
             self._commit(result={**summary, "path": self._relative(side)}, run=run)
             self._clear_root()
             for name in set(RESULT_ARRAYS) & set(side.children()):
                 _copy(side / name, self.location / name)
         for name in RESULT_ARRAYS:
-            _flush((self.location / name).folder)
+            flush((self.location / name).folder)
         self._commit(result={**summary, "path": ""}, run=run)
         self.tidy()
 
@@ -174,22 +152,8 @@ class Output:
     def _write(self, **changes: Any) -> None:
         manifest = {**self._manifest, **changes}
         create_group(self.location, {"dnmf": manifest})
-        _flush((self.location / "zarr.json").folder)
+        flush((self.location / "zarr.json").folder)
         self._manifest = manifest
-
-
-def _flush(path: Path | None) -> None:
-    """Zarr does not fsync, and a commit must not reach the disk before what it names."""
-    if path is not None and os.name == "posix" and path.exists():
-        for each in (*path.rglob("*"), path, path.parent):
-            descriptor = os.open(each, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            except OSError:
-                if each.is_file():  # some file systems cannot sync a directory
-                    raise
-            finally:
-                os.close(descriptor)
 
 
 def _copy(source: Location, target: Location) -> None:

@@ -1,0 +1,64 @@
+"""The matrices that the benchmarks run on. Built ones are kept in a work folder."""
+
+import gzip
+import re
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+GCIDE = Path("/usr/share/dictd/gcide.dict.dz")  # from Debian's dict-gcide
+PAPER_RANKS = {"classic": 20, "la1": 20, "ohscal": 20, "cbcl": 49, "orl": 30}
+
+
+def gcide_entries():
+    if not GCIDE.exists():
+        raise SystemExit("GCIDE is missing: apt-get install dict-gcide")
+    return re.split(r"\n\n(?=\S)", gzip.decompress(GCIDE.read_bytes()).decode("latin-1"))
+
+
+def gcide():
+    from sklearn.feature_extraction.text import TfidfVectorizer
+
+    vectorizer = TfidfVectorizer(min_df=3, max_df=0.2, stop_words="english", dtype=np.float32)
+    return vectorizer.fit_transform(gcide_entries())
+
+
+def topic_corpus(documents=200_000, terms=50_000, topics=80, length=140, seed=0):
+    """TF-IDF of documents that mix three Zipf-like topics with a common background."""
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    rng = np.random.default_rng(seed)
+    zipf = np.cumsum(1 / (np.arange(terms) + 10.0))
+    # Row 0 is the background; a topic moves some of its words far up the ranking.
+    spread = rng.lognormal(0, 2.5, (topics + 1, terms))
+    spread[0] = 1
+    word_at_rank = rng.permutation(terms)[np.argsort((np.arange(terms) + 10) * spread, axis=1)]
+    popularity = 1 / (np.arange(topics) + 5.0)
+    parts = []
+    for first in range(0, documents, 20_000):
+        count = min(20_000, documents - first)
+        lengths = rng.lognormal(np.log(length) - 0.18, 0.6, count).astype(int) + 1
+        mixture = np.zeros((count, 4), int)
+        mixture[:, 1:] = 1 + rng.choice(topics, (count, 3), p=popularity / popularity.sum())
+        document = np.repeat(np.arange(count), lengths)
+        topic = mixture[document, rng.choice(4, document.size, p=[0.3, 0.4, 0.2, 0.1])]
+        word = word_at_rank[topic, np.searchsorted(zipf, rng.random(topic.size) * zipf[-1])]
+        ones = np.ones(word.size, np.float32)
+        parts.append(sp.csr_matrix((ones, (document, word)), shape=(count, terms)))
+    return TfidfTransformer().fit_transform(sp.vstack(parts)).astype(np.float32)
+
+
+def load(name, data, work):
+    """A float32 matrix by name. `data` holds text/*.npz and images/*.npz."""
+    if name in ("cbcl", "orl"):
+        return np.ascontiguousarray(np.load(data / "images" / f"{name}.npz")["V"], np.float32)
+    if name in PAPER_RANKS:
+        return sp.load_npz(data / "text" / f"{name}.npz").tocsr().astype(np.float32)
+    kept = work / f"{name}.npz"
+    if not kept.exists():
+        V = {"gcide": gcide, "synthetic": topic_corpus}[name]()
+        V.sort_indices()
+        work.mkdir(parents=True, exist_ok=True)
+        sp.save_npz(kept, V, compressed=False)
+    return sp.load_npz(kept)

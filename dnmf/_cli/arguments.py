@@ -1,0 +1,232 @@
+"""Commands and their flags. Nothing heavy is imported here, so that --help is instant."""
+
+import argparse
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from dnmf._errors import InputError
+from dnmf._version import __version__
+
+
+@dataclass(frozen=True)
+class Flag:
+    """A setting. One that is not given is left out, so that the function's own default holds."""
+
+    name: str
+    kind: Callable[[str], Any]
+    help: str
+    aliases: tuple[str, ...] = ()
+
+
+def json_object(text: str) -> Any:
+    try:
+        value = json.loads(text)
+    except ValueError:
+        value = None
+    if not isinstance(value, dict):
+        raise InputError("Expected a JSON object.")  # the text is not repeated: it may be a secret
+    return value
+
+
+def weights(text: str) -> Any:
+    if text.lstrip().startswith("{"):
+        return json_object(text)
+    return {
+        name.strip(): float(value) for name, value in (each.split("=") for each in text.split(","))
+    }
+
+
+def count_or_share(text: str) -> float:
+    return int(text) if text.isdecimal() else float(text)
+
+
+def index_base(text: str) -> Any:
+    return int(text) if text.isdecimal() else text
+
+
+def ranks(text: str) -> list[int]:
+    if ":" in text:
+        first, last, *step = map(int, text.split(":"))
+        return list(range(first, last + 1, *step[:1]))
+    return [int(each) for each in text.split(",") if each]
+
+
+OVERWRITE = Flag("overwrite", bool, "replace what dnmf stored there before")
+STORAGE = Flag("storage_options", json_object, "options for fsspec, as JSON")
+MEMORY = Flag("memory_limit", str, "budget of each process, such as 4GB")
+PROGRESS = Flag("progress", bool, "show progress (default)")
+CLIENT = Flag("client", str, "a Dask scheduler's address (default: $DASK_SCHEDULER_ADDRESS)")
+DTYPE = Flag("dtype", str, "float32 or float64")
+RANK = Flag("rank", int, "number of components", ("-r", "--r"))
+INNER_SOLVES = Flag("inner_solves", str, "auto (default), client or workers")
+SOLVER = Flag(
+    "solver", str,
+    "e-hals (default), a-hals, hals, a-mu, mu, a-pg, pg, direct-pg, bpp, active-set, newton, "
+    "additive or gz",
+)  # fmt: skip
+METHOD = [
+    SOLVER,
+    Flag("seed", int, "for the start (default: 0)"),
+    Flag("n_init", int, "number of starts"),
+    Flag("max_iter", int, "limit on iterations"),
+    Flag("tol", float, "tolerance of the stopping rule; 0 runs to a limit"),
+    Flag("penalty", weights, "such as l1_w=0.1,l1_h=0.1,l2_w=0,l2_h=0"),
+    DTYPE,
+]
+EXECUTION = [
+    CLIENT,
+    INNER_SOLVES,
+    MEMORY,
+    Flag("wait_for_workers", int, "number of workers to wait for (default: 1)"),
+    Flag("cluster_timeout", float, "seconds to wait for scheduler and workers (default: 120)"),
+    PROGRESS,
+    STORAGE,
+]
+FIT = [
+    RANK,
+    Flag("output", str, "Zarr store for the result and its checkpoints", ("-o",)),
+    Flag("init", str, "nndsvd, nndsvda, random, the path of a result, or with --run: latest"),
+    *METHOD,
+    Flag("max_time", float, "limit in seconds"),
+    Flag("stop", str, "progress (default), projected-gradient, residual or kkt"),
+    Flag("balance", float, "restore ‖w‖/‖h‖ to this after each iteration"),
+    *EXECUTION,
+    OVERWRITE,
+    Flag("checkpoint_every", float, "seconds between checkpoints (default: 120)"),
+    Flag("run", str, "this run's name; OUTPUT is then a series of runs"),
+    Flag("keep", int, "with --run: finished runs to keep (default: all)"),
+    Flag("log_format", str, "text (default) or json"),
+    Flag("summary", str, "file for a JSON summary, written however the run ends"),
+]
+FILE_FORM = [
+    Flag("encoding", str, "such as cp1252 (default: by byte-order mark, else UTF-8)"),
+    Flag("delimiter", str, "between fields (default: detected)"),
+    Flag("quoted", bool, "whether quotes enclose fields (default)"),
+    Flag("id_column", str, "the column that names the rows"),
+]
+WRITING = [DTYPE, OVERWRITE, MEMORY, PROGRESS, STORAGE]
+VECTORIZE = [
+    Flag("weighting", str, "tfidf (default) or counts"),
+    Flag("min_df", count_or_share, "fewest documents for a term: a count or a share (default: 2)"),
+    Flag("max_df", count_or_share, "most documents for a term (default: 0.8)"),
+    Flag("max_features", int, "keep the most frequent terms"),
+    Flag("stop_words", str, "english (default), none, or a file with a word on each line"),
+    Flag("ngram_range", ranks, "such as 1,2"),
+    Flag("lowercase", bool, "lower the case (default)"),
+    Flag("token_pattern", str, "a regular expression for a token"),
+    Flag("sublinear_tf", bool, "use 1 + log(count)"),
+    Flag("like", str, "take vocabulary and weighting from this matrix"),
+    Flag("format", str, "files, lines, jsonl, csv or parquet"),
+    Flag("text_column", str, "the column with the text (default: text)"),
+    *FILE_FORM,
+    CLIENT,
+    *WRITING,
+]
+CONVERT = [
+    Flag("format", str, "mtx, 10x, h5, uci, svmlight, npy, npz, table or triples"),
+    Flag("transpose", bool, "swap rows and columns"),
+    Flag("layer", str, "of an AnnData, such as counts or raw"),
+    *FILE_FORM,
+    Flag("decimal", str, "the decimal mark, '.' or ','"),
+    Flag("header", bool, "whether the first row names the columns"),
+    Flag("index_base", index_base, "of triples and svmlight: 0, 1 or names"),
+    *WRITING,
+]
+TOP = Flag("top", int, "terms for each component (default: 10)", ("-k",))
+FILE = Flag("output", str, "a .csv or .parquet file; - is CSV on standard output", ("-o",))
+
+# name: (summary, positional arguments with their counts, flags)
+COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
+    "fit": (
+        "factorize a matrix",
+        {"input": "?"},
+        [*FIT, Flag("config", str, "TOML file of settings; DNMF_* variables and flags override it")],
+    ),
+    "info": (
+        "describe a matrix or a result; with --rank, a fit's memory plan",
+        {"path": None},
+        [RANK, SOLVER, DTYPE, CLIENT, INNER_SOLVES, MEMORY, STORAGE],
+    ),
+    "vectorize": ("turn text into a document-term matrix", {"source": "+", "target": None}, VECTORIZE),
+    "convert": ("turn a matrix file into a Zarr store", {"source": None, "target": None}, CONVERT),
+    "select-rank": (
+        "compare ranks by held-out error",
+        {"input": None},
+        [
+            Flag("ranks", ranks, "such as 10,20,40 or 5:50:5"),
+            Flag("folds", int, "held-out corners, up to 3 (default: 2)"),
+            Flag("plot", str, "image file for the curves"),
+            *METHOD,
+            *EXECUTION,
+        ],
+    ),
+    "topics": ("print each component's top terms", {"result": None}, [TOP, STORAGE]),
+    "transform": (
+        "write W for new rows",
+        {"result": None, "input": None},
+        [FILE, Flag("overwrite", bool, "replace the file"), CLIENT, MEMORY, STORAGE],
+    ),
+    "export": (
+        "write W, H or the topics as a table",
+        {"result": None},
+        [
+            Flag("what", str, "W, H or topics (default)"),
+            FILE, TOP, Flag("overwrite", bool, "replace the file"), STORAGE,
+        ],
+    ),
+    "report": (
+        "write one self-contained HTML page",
+        {"result": None},
+        [
+            Flag("output", str, "the page (default: report.html); - is standard output", ("-o",)),
+            Flag("title", str, "its heading"), TOP, STORAGE,
+        ],
+    ),
+}  # fmt: skip
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _reading(flag: Flag) -> Callable[[str], Any]:
+    def read(text: str) -> Any:
+        try:
+            return flag.kind(text)
+        except ValueError:
+            shown = "this" if flag is STORAGE else repr(text)
+            raise argparse.ArgumentTypeError(f"cannot use {shown}: it takes {flag.help}") from None
+
+    return read
+
+
+def parse(argv: list[str] | None) -> dict[str, Any]:
+    parser = _Parser(
+        prog="dnmf", allow_abbrev=False,
+        description="Non-negative matrix factorization for matrices too big for memory.",
+        epilog="Exit codes: 0 done; 2 bad input, not worth a retry; any other: a retry may help.",
+    )  # fmt: skip
+    parser.add_argument("--version", action="version", version=f"dnmf {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (summary, positionals, flags) in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False,
+            argument_default=argparse.SUPPRESS,
+        )  # fmt: skip
+        for positional, count in positionals.items():
+            command.add_argument(positional, nargs=count, metavar=positional.upper())
+        for flag in flags:
+            how: dict[str, Any] = {"type": _reading(flag)}
+            if flag.kind is bool:
+                how = {"action": argparse.BooleanOptionalAction}
+            elif flag.kind is ranks:
+                how |= {"nargs": "+"}
+            names = f"--{flag.name.replace('_', '-')}", *flag.aliases
+            command.add_argument(*names, dest=flag.name, help=flag.help, **how)
+    given = vars(parser.parse_args(argv))
+    for name in given.keys() & {"ranks", "ngram_range"}:
+        given[name] = [each for group in given[name] for each in group]
+    return given

@@ -1,0 +1,170 @@
+"""What each command does with its settings."""
+
+import logging
+import re
+import sys
+from typing import Any
+
+import dnmf
+from dnmf._api.result import load_from, transform_with_names
+from dnmf._api.starting import NAMED_STARTS
+from dnmf._checks import check_choice, check_integer
+from dnmf._cli import describing, exporting
+from dnmf._data.opening import open_any
+from dnmf._engine.opening import Execution
+from dnmf._errors import InputError
+from dnmf._store.location import Location, Options, redact
+from dnmf._store.series import Series
+
+log = logging.getLogger("dnmf")
+info = describing.info
+
+
+def _require(**settings: Any) -> None:
+    for name, value in settings.items():
+        if value is None:
+            flag = "the matrix as its first argument" if name == "input" else f"--{name}"
+            raise InputError(f"The {name} is missing. Give {flag}.")
+
+
+def _with_penalty(settings: dict[str, Any]) -> dict[str, Any]:
+    try:
+        return {**settings, "penalty": dnmf.Penalty(**settings.get("penalty", {}))}
+    except TypeError:
+        raise InputError("A penalty has the weights l1_w, l1_h, l2_w and l2_h only.") from None
+
+
+def fit(
+    input: Any = None, rank: Any = None, output: Any = None, run: str | None = None,
+    keep: int | None = None, init: str | None = None, **settings: Any,
+) -> dict[str, Any]:  # fmt: skip
+    _require(input=input, rank=rank, output=output)
+    options = settings.get("storage_options")
+    if run is None and (keep is not None or init == "latest"):
+        raise InputError(
+            "--keep and --init latest are for a series of runs. Name this one with --run."
+        )
+    if run is not None:
+        return _fit_in_series(input, rank, output, run, keep, init, settings)
+    start: Any = init
+    if init is not None and init not in NAMED_STARTS:
+        if Location.of(init, options).find() is None:
+            raise InputError(
+                f"init must be {', '.join(NAMED_STARTS)} or a result's path, not {init!r}."
+            )
+        start = dnmf.load(init, storage_options=options, memory_limit=settings.get("memory_limit"))
+    result = dnmf.fit(input, rank, output=output, init=start, **_with_penalty(settings))
+    return _summary(result, output, options)
+
+
+def _fit_in_series(
+    input: str, rank: int, output: str, run: str, keep: int | None, init: str | None, settings: Any
+) -> dict[str, Any]:
+    options, limit = settings.get("storage_options"), settings.get("memory_limit")
+    keep = None if keep is None else check_integer("keep", keep)
+    series, path = Series(Location.of(output, options)), f"{output.rstrip('/')}/{run}"
+    if run in series.finished:
+        log.info("The run %s has finished already.", run)
+        summary = _summary(load_from(series.run(run), limit), path, options)
+    else:
+        earlier = series.start(run)
+        earlier, init = (earlier, None) if init == "latest" else (None, init)
+        if earlier and (components := load_from(series.run(earlier), limit).H.shape[0]) != rank:
+            log.warning("The run %s has rank %d, so this one starts afresh.", earlier, components)
+            earlier = None
+        if earlier:
+            log.info("Starting from the run %s.", earlier)
+            init = f"{output.rstrip('/')}/{earlier}"
+        # The name is this run's alone, so if V changed between attempts it starts over.
+        summary = fit(input, rank, path, init=init, **{**settings, "overwrite": True})
+        summary["started_from"] = earlier
+    return {**summary, "run": run, "pruned": series.finish(run, keep)}
+
+
+def _summary(result: Any, output: str, options: Options) -> dict[str, Any]:
+    names = ("relative_error", "objective", "n_iter", "converged", "stop_reason")
+    return {
+        "output": redact(output, options),
+        "shape": [result.W.shape[0], result.H.shape[1]],
+        "rank": result.H.shape[0],
+        **{name: getattr(result, name) for name in names},
+    }
+
+
+def convert(source: str, target: str, **settings: Any) -> None:
+    _say_written(dnmf.convert(source, target, **settings), settings)
+
+
+def vectorize(source: list[str], target: str, **settings: Any) -> None:
+    from dnmf._ingest.documents import Paths
+    from dnmf._ingest.files import File
+
+    words = settings.get("stop_words", "english")
+    if words != "english":
+        lines = () if words == "none" else File(words, settings.get("storage_options")).lines()
+        settings["stop_words"] = [line.strip() for line in lines if line.strip()] or None
+    _say_written(dnmf.vectorize(Paths(source), target, **settings), settings)
+
+
+def _say_written(target: str, settings: dict[str, Any]) -> None:
+    options = settings.get("storage_options")
+    print(f"Wrote {redact(target, options)}: {describing.shape_of(open_any(target, options))}.")
+
+
+def select_rank(input: str, ranks: Any = None, plot: str | None = None, **settings: Any) -> None:
+    _require(ranks=ranks)
+    if plot:
+        exporting.check_image(plot)
+    selection = dnmf.select_rank(input, ranks, **_with_penalty(settings))
+    print(selection)
+    if plot:
+        with exporting.new_file(plot, True, settings.get("storage_options")) as file:
+            selection.plot().figure.savefig(file, format=plot.rpartition(".")[2])
+
+
+def topics(result: str, top: int = 10, storage_options: Options = None) -> None:
+    loaded = dnmf.load(result, storage_options=storage_options)
+    shares = loaded.weights / (loaded.weights.sum() or 1)
+    for number, terms in enumerate(loaded.top_terms(top)):
+        # A term must not reach the terminal as an escape sequence.
+        line = re.sub(r"[\x00-\x1f\x7f-\x9f]", "\ufffd", ", ".join(map(str, terms)))
+        print(f"{number:3d} {shares[number]:6.1%}  {line}")
+
+
+def transform(
+    result: str, input: str, output: str = "-", overwrite: bool = False,
+    storage_options: Options = None, **execution: Any,
+) -> None:  # fmt: skip
+    loaded = dnmf.load(result, storage_options=storage_options)
+    with exporting.new_table(output, overwrite, storage_options) as write:
+        W, names = transform_with_names(loaded, input, Execution(**execution), storage_options)
+        write(exporting.factor_tables(W, names, "row"))
+
+
+def export(
+    result: str, what: str = "topics", output: str = "-", top: int = 10, overwrite: bool = False,
+    storage_options: Options = None,
+) -> None:  # fmt: skip
+    check_choice("--what", what, ("W", "H", "topics"))
+    loaded = dnmf.load(result, storage_options=storage_options)
+    with exporting.new_table(output, overwrite, storage_options) as write:
+        if what == "topics":
+            write([exporting.topic_table(loaded, top)])
+        elif what == "W":
+            write(exporting.factor_tables(loaded.W, loaded.row_names, "row"))
+        else:
+            write(exporting.factor_tables(loaded.H.T, loaded.column_names, "column"))
+
+
+def report(
+    result: str, output: str = "report.html", title: str | None = None, top: int = 12,
+    storage_options: Options = None,
+) -> None:  # fmt: skip
+    from dnmf._display import pages
+
+    title = title or redact(result, storage_options).rstrip("/").rpartition("/")[2]
+    page = pages.report(dnmf.load(result, storage_options=storage_options), title, top, 3)
+    with exporting.new_file(output, True, storage_options) as file:
+        file.write(page.encode())
+    if output != "-":
+        print(f"Wrote {redact(output, storage_options)}.", file=sys.stderr)

@@ -1,0 +1,66 @@
+"""A job's settings: flags over `DNMF_*` variables over a TOML file."""
+
+import difflib
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from dnmf._cli.arguments import FIT, Flag, json_object, weights
+from dnmf._errors import InputError
+
+_FLAGS = {flag.name: flag for flag in (*FIT, Flag("input", str, "the matrix"))}
+_TOML_TYPES: dict[Any, Any] = {float: int | float, weights: dict, json_object: dict}
+_TRUTH = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
+# Kubernetes makes such variables of every Service whose name starts with dnmf.
+_SERVICE_LINK = re.compile(r"DNMF(_\w+)?_(SERVICE_HOST|SERVICE_PORT\w*|PORT|PORT_\d+_\w+)")
+
+
+def complete(flags: dict[str, Any]) -> dict[str, Any]:
+    path = flags.pop("config", None) or os.environ.get("DNMF_CONFIG")
+    return {**(_from_file(path) if path else {}), **_from_environment(), **flags}
+
+
+def _flag(name: str, where: str) -> Flag:
+    if name not in _FLAGS:
+        near = difflib.get_close_matches(name, _FLAGS, 1)
+        remedy = f"Did you mean {near[0]}?" if near else "See `dnmf fit --help`."
+        raise InputError(f"Unknown setting {where}. {remedy}")
+    return _FLAGS[name]
+
+
+def _from_environment() -> dict[str, Any]:
+    settings = {}
+    for variable, text in os.environ.items():
+        is_ours = variable.startswith("DNMF_") and not _SERVICE_LINK.fullmatch(variable)
+        if is_ours and variable != "DNMF_CONFIG":
+            flag = _flag(variable.removeprefix("DNMF_").lower(), variable)
+            try:
+                if text:
+                    settings[flag.name] = (
+                        _TRUTH[text.lower()] if flag.kind is bool else flag.kind(text)
+                    )
+            except (ValueError, KeyError):
+                kind = "true or false" if flag.kind is bool else flag.help
+                raise InputError(
+                    f"{variable} has a value that cannot be used. It takes: {kind}."
+                ) from None
+    return settings
+
+
+def _from_file(path: str) -> dict[str, Any]:
+    try:
+        table = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read the settings in {path}: {error}.") from None
+    settings = {}
+    for key, value in table.items():
+        flag = _flag(key.replace("-", "_"), f"{key!r} in {path}")
+        kind = int | str if flag.name == "memory_limit" else _TOML_TYPES.get(flag.kind, flag.kind)
+        if not isinstance(value, kind) or (isinstance(value, bool) and flag.kind is not bool):
+            raise InputError(
+                f"{key} in {path} cannot be {type(value).__name__}. It takes: {flag.help}."
+            )
+        settings[flag.name] = value
+    return settings

@@ -1,0 +1,98 @@
+"""`dnmf info`."""
+
+from typing import Any
+
+from dnmf._api.result import load_from
+from dnmf._api.settings import Settings, check_rank
+from dnmf._api.sources import opened
+from dnmf._data.opening import Named
+from dnmf._engine.connection import Connection, connect
+from dnmf._engine.opening import Execution, find_resources
+from dnmf._engine.plan import cache_bytes, make_plan, size
+from dnmf._ingest.formats import is_matrix_file
+from dnmf._store.arrays import manifest_of
+from dnmf._store.location import Location, Options
+
+Lines = dict[str, Any]
+
+
+def info(
+    path: str, rank: int | None = None, solver: str = "e-hals", dtype: str | None = None,
+    storage_options: Options = None, **where: Any,
+) -> None:  # fmt: skip
+    execution, location = Execution(**where), Location.of(path, storage_options)
+    node = None if is_matrix_file(path) else location.find()
+    manifest = {} if node is None else manifest_of(node, location) or {}
+    if manifest.get("kind") == "series":
+        finished, unfinished = (
+            ", ".join(manifest[key]) or "none" for key in ("finished", "started")
+        )
+        _print({"series": location, "finished": finished, "unfinished": unfinished})
+    elif manifest.get("kind") == "result":
+        _print(_result(location, manifest))
+    else:
+        with opened(path, storage_options, execution.memory_limit) as V:
+            _print({"matrix": location, **_matrix(V)})
+            if rank is not None:
+                _print(_plan(V, check_rank(rank, V.shape), solver, dtype, execution))
+
+
+def _print(lines: Lines) -> None:
+    print("\n".join(f"{name:<15}{value}" for name, value in lines.items()))
+
+
+def shape_of(V: Named) -> str:
+    layout = V.matrix.layout
+    content = f"sparse, {layout.entries:,} non-zeros" if layout.sparse else "dense"
+    return f"{V.shape[0]:,} × {V.shape[1]:,}, {content}"
+
+
+def _matrix(V: Named) -> Lines:
+    layout, dtype = V.matrix.layout, V.matrix.dtype
+    names = {"rows": V.row_names, "columns": V.column_names}
+    return {
+        "shape": shape_of(V),
+        "dtype": f"{dtype}, {size(layout.nbytes(dtype.itemsize))} decoded",
+        "read by": "columns" if layout.transposed else "rows",
+        "names": ", ".join(kind for kind, each in names.items() if each is not None) or "none",
+    }
+
+
+def _plan(V: Named, r: int, solver: str, requested: str | None, execution: Execution) -> Lines:
+    layout, itemsize = V.matrix.layout, V.working_dtype(requested).itemsize
+    demand = Settings.checked(solver=solver).demand([r], itemsize, execution.inner_solves, True)
+    with connect(execution.client, execution.cluster_timeout) as client:
+        link = client and Connection(client, execution.cluster_timeout, lambda: None)
+        resources = find_resources(execution, link)
+    plan, processes = make_plan(layout, demand, resources), max(resources.workers, 1)
+    cache = processes * cache_bytes(plan, -(-layout.shape[0] // processes))
+    cached = min(max(cache, 0) / layout.nbytes(itemsize), 1)
+    homes = {"client": "on the client", "workers": "on the workers", "store": "in a Zarr store"}
+    far, near = ("H", "W") if layout.transposed else ("W", "H")
+    workers = f"; {resources.workers} worker(s) with {size(resources.worker_budget)} each"
+    return {
+        "memory limit": size(resources.budget) + (workers if resources.workers else ""),
+        "inner solves": plan.inner_solves,
+        far: f"{size(layout.shape[0] * r * itemsize)}, {homes[plan.far_home]}",
+        near: f"{size(layout.shape[1] * r * itemsize)}, on the client",
+        "tasks": f"{plan.tasks} in each process",
+        "blocks": f"{len(V.matrix.cut(plan.limits, itemsize)) - 1:,}, of up to {size(plan.limits.nbytes)}",
+        "V": f"{cached:.0%} kept in memory, {1 - cached:.0%} read in each pass",
+    }
+
+
+def _result(location: Location, manifest: dict[str, Any]) -> Lines:
+    lines: Lines = {"result": location}
+    if manifest["result"]:
+        result = load_from(location, memory_limit="100MB")
+        lines |= {
+            "W, H": f"{result.W.shape}, {result.H.shape}",
+            "error": f"{result.relative_error:.6g}",
+            "stopped": f"{result.stop_reason}, after {result.n_iter} iterations",
+            "settings": ", ".join(f"{name}={value}" for name, value in result.settings.items()),
+        }
+    else:
+        lines["stopped"] = "unfinished; run the same fit again to resume it"
+    if checkpoints := (manifest["run"] or {}).get("checkpoints"):
+        lines["checkpoint"] = f"iteration {max(s['iteration'] for s in checkpoints[0]['states'])}"
+    return lines

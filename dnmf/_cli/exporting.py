@@ -1,0 +1,106 @@
+"""Tables and files that appear whole or not at all."""
+
+import csv
+import io
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+
+from dnmf._api.ranking import in_memory, slabs
+from dnmf._checks import optional
+from dnmf._errors import InputError
+from dnmf._ingest.files import File
+from dnmf._store.location import Location, Options, is_url, local_path
+
+Table = dict[str, Any]  # some rows, by column
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def factor_tables(X: Any, names: Any, label: str) -> Iterator[Table]:
+    """A row for each row of X, and a column for each component."""
+    for first, rows in slabs(X):
+        stop = first + len(rows)
+        labels = np.arange(first, stop) if names is None else in_memory(names[first:stop])
+        yield {label: labels, **{f"component_{k}": column for k, column in enumerate(rows.T)}}
+
+
+def topic_table(result: Any, k: int) -> Table:
+    rows = [
+        (component, rank, term, weight)
+        for component, terms in enumerate(result._terms(k))
+        for rank, (term, weight) in enumerate(terms, 1)
+    ]
+    names = ("component", "rank", "term", "weight")
+    return {name: [row[index] for row in rows] for index, name in enumerate(names)}
+
+
+@contextmanager
+def new_file(path: str, overwrite: bool, options: Options) -> Iterator[IO[bytes]]:
+    if path == "-":
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    place, (system, name) = Location.of(path, options), File(path, options).system()
+    with place.reporting("write"):
+        if system.isdir(name) or (not overwrite and system.exists(name)):
+            raise InputError(
+                f"{place} exists. Choose another path, or for a file pass --overwrite."
+            )
+        draft = name if is_url(path) else f"{name}.{os.getpid()}.partial"
+        file = system.open(draft, "wb", **({"autocommit": False} if is_url(path) else {}))
+    try:
+        with file:
+            yield file
+        with place.reporting("write"):
+            file.commit() if is_url(path) else os.replace(draft, name)
+    except BaseException:
+        file.discard() if is_url(path) else local_path(draft).unlink(missing_ok=True)
+        raise
+
+
+@contextmanager
+def new_table(path: str, overwrite: bool, options: Options) -> Iterator[Callable[..., None]]:
+    if path != "-" and not path.lower().endswith((".csv", ".parquet")):
+        raise InputError(f"The output must end in .csv or .parquet, and {File(path)} does not.")
+    with new_file(path, overwrite, options) as file:
+        if path.lower().endswith(".parquet"):
+            yield partial(_write_parquet, file)
+        else:
+            yield partial(_write_csv, file)
+
+
+def check_image(path: str) -> None:
+    optional("matplotlib", "plot").use("agg")
+    if not path.endswith((".png", ".svg", ".pdf")):
+        raise InputError(f"The plot must end in .png, .svg or .pdf, and {File(path)} does not.")
+
+
+def _write_csv(file: IO[bytes], tables: Iterable[Table]) -> None:
+    for index, table in enumerate(tables):
+        text = io.StringIO()
+        writer = csv.writer(text)
+        if index == 0:
+            writer.writerow(table)
+        writer.writerows(zip(*(map(_inert, column) for column in table.values()), strict=True))
+        file.write(text.getvalue().encode())
+
+
+def _inert(cell: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    is_formula = isinstance(cell, str) and cell.lstrip(" \n").startswith(_FORMULA_STARTS)
+    return f"'{cell}" if is_formula else cell
+
+
+def _write_parquet(file: IO[bytes], tables: Iterable[Table]) -> None:
+    arrow, parquet = optional("pyarrow", "formats"), optional("pyarrow.parquet", "formats")
+    parts = map(arrow.table, tables)
+    first = next(parts)
+    with parquet.ParquetWriter(file, first.schema) as writer:
+        writer.write_table(first)
+        for part in parts:
+            writer.write_table(part)

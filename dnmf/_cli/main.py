@@ -1,0 +1,92 @@
+"""Run one command, and turn however it ends into an exit code."""
+
+import json
+import logging
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from dnmf._cli import arguments, configuration, logs
+from dnmf._errors import InputError, MissingExtraError
+
+log = logging.getLogger("dnmf")
+_STATUS = {0: "finished", 2: "bad_input", 130: "interrupted", 143: "interrupted"}
+
+
+def main(argv: list[str] | None = None) -> int:
+    began, summary, reporting = time.monotonic(), dict[str, Any](), dict[str, Any]()
+    # As a container's first process, Python would otherwise ignore SIGTERM.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    logs.set_up("text")
+    try:
+        settings = arguments.parse(argv)
+    except InputError as error:
+        log.error("%s", error)
+        return 2
+    try:
+        summary = _run(settings, reporting) or {}
+        code = 0
+    except (InputError, MissingExtraError) as error:
+        code, summary["error"] = 2, str(error)
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except (OSError, MemoryError) as error:
+        code, summary["error"] = 1, str(error) or "Out of memory. Lower memory_limit."
+    except KeyboardInterrupt as error:
+        code, summary["error"] = 130, str(error) or "Interrupted."
+    except SystemExit:
+        code, summary["error"] = 143, "Terminated."
+    except Exception as error:
+        log.exception("This is a fault in dnmf or in a library that it uses.")
+        code, summary["error"] = 1, repr(error)
+    if code:
+        log.error("%s", summary["error"])
+    seconds = round(time.monotonic() - began, 3)
+    _report(
+        {"status": _STATUS.get(code, "failed"), "exit_code": code, **summary, "seconds": seconds},
+        reporting,
+    )
+    return code
+
+
+def _run(settings: dict[str, Any], reporting: dict[str, Any]) -> dict[str, Any] | None:
+    """`reporting` is filled as early as can be, so that even bad settings are reported as asked."""
+    name = settings.pop("command")
+    if name == "fit":
+        for key in ("log_format", "summary"):
+            reporting[key] = settings.get(key) or os.environ.get(f"DNMF_{key.upper()}")
+        logs.set_up(reporting["log_format"] or "text")
+        settings = configuration.complete(settings)
+        reporting.update({key: settings.pop(key, None) for key in reporting})
+        logs.set_up(reporting["log_format"] or "text")
+    flags = arguments.COMMANDS[name][2]
+    if arguments.PROGRESS in flags:
+        settings.setdefault("progress", True)
+    if arguments.CLIENT in flags:
+        settings["client"] = (
+            settings.get("client") or os.environ.get("DASK_SCHEDULER_ADDRESS") or None
+        )
+        if settings["client"]:
+            logs.adopt_dask()
+    from dnmf._cli import commands
+
+    return getattr(commands, name.replace("-", "_"))(**settings)
+
+
+def _report(summary: dict[str, Any], reporting: dict[str, Any]) -> None:
+    if reporting.get("log_format") == "json":
+        print(json.dumps(summary), flush=True)
+    elif reporting and summary["status"] == "finished":
+        print(
+            f"Wrote {summary['output']}: relative error {summary['relative_error']:.6g} after "
+            f"{summary['n_iter']} iterations ({summary['stop_reason']})."
+        )
+    if path := reporting.get("summary"):
+        try:
+            Path(path).write_text(json.dumps(summary) + "\n")
+        except OSError as error:
+            log.warning("Could not write the summary: %s", error)

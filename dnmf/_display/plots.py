@@ -1,0 +1,105 @@
+"""Matplotlib plots. Each takes axes, or makes them, and returns them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dnmf._checks import check_choice, optional
+from dnmf._errors import InputError
+
+_PANELS, _PANELS_IN_A_ROW = 12, 4
+
+
+def _subplots(*grid: int, **options: Any) -> Any:
+    return optional("matplotlib.pyplot", "plot").subplots(*grid, layout="constrained", **options)[1]
+
+
+def _literal(text: object) -> str:
+    """Matplotlib would set what lies between two dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def convergence(results: Sequence[Any], ax: Any, x: str, labels: Sequence[str] | None) -> Any:
+    check_choice("x", x, ("iteration", "seconds"))
+    labels = labels or [f"{each.settings['solver']}, r={len(each.weights)}" for each in results]
+    if len(labels) != len(results):
+        raise InputError(f"There are {len(labels)} labels for {len(results)} results.")
+    ax = _subplots() if ax is None else ax
+    for result, label in zip(results, labels, strict=True):
+        errors = [record.relative_error for record in result.history]
+        marker = "." if len(errors) < 40 else ""
+        ax.plot(
+            [record[x] for record in result.history], errors, marker=marker, label=_literal(label)
+        )
+    errors = [record.relative_error for result in results for record in result.history]
+    if errors and 0 < 20 * min(errors) < max(errors):
+        ax.set_yscale("log")
+    if x == "iteration":
+        ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel=x, ylabel="relative error")
+    ax.legend(frameon=False)
+    return ax
+
+
+def top_terms(ranked: list[Any], components: Sequence[int] | None, ax: Any) -> Any:
+    room = _PANELS if ax is None else np.size(ax)
+    chosen = list(range(min(room, len(ranked))) if components is None else components)
+    if not chosen or not all(0 <= each < len(ranked) for each in chosen):
+        raise InputError(f"components must be numbers from 0 to {len(ranked) - 1}, not {chosen}.")
+    if ax is None:
+        columns = min(len(chosen), _PANELS_IN_A_ROW)
+        rows, height = math.ceil(len(chosen) / columns), 0.7 + 0.2 * max(map(len, ranked))
+        ax = _subplots(rows, columns, figsize=(3 * columns, height * rows), squeeze=False)
+        for unused in ax.flat[len(chosen) :]:
+            unused.set_axis_off()
+    if np.size(ax) < len(chosen):
+        raise InputError(f"There are {np.size(ax)} axes for {len(chosen)} components.")
+    for panel, component in zip(np.ravel(ax), chosen, strict=False):
+        terms = ranked[component]
+        panel.barh(range(len(terms)), [weight for _, weight in terms])
+        panel.set_yticks(range(len(terms)), [_literal(str(term)[:30]) for term, _ in terms])
+        panel.set_title(f"component {component}", fontsize="medium")
+        panel.yaxis.set_inverted(True)
+        panel.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def images(result: Any, shape: tuple[int, int], factor: str | None, order: Any, ax: Any) -> Any:
+    """One mosaic, with each component scaled to its own maximum."""
+    check_choice("order", order, ("C", "F"))
+    sides = {"H": result.H, "W": result.W.T}
+    if factor is not None:
+        sides = {factor: sides[check_choice("factor", factor, sides)]}
+    fitting = [X for X in sides.values() if len(shape) == 2 and X.shape[1] == math.prod(shape)]
+    if not fitting:
+        sizes = " and ".join(f"{X.shape[1]} in {name}" for name, X in sides.items())
+        raise InputError(f"An image of shape {shape} does not match the components' {sizes}.")
+    components, (height, width) = np.asarray(fitting[0]), shape
+    columns = min(math.ceil(math.sqrt(len(components) * height / width)), len(components))
+    rows, gap = math.ceil(len(components) / columns), max(width // 20, 1)
+    mosaic = np.full((rows * (height + gap) - gap, columns * (width + gap) - gap), np.nan)
+    for index, pixels in enumerate(components):
+        top, left = index // columns * (height + gap), index % columns * (width + gap)
+        image = pixels.reshape(shape, order=order) / (pixels.max() or 1)
+        mosaic[top : top + height, left : left + width] = image
+    ax = _subplots(figsize=(6, 6)) if ax is None else ax
+    ax.imshow(mosaic, cmap="gray", interpolation="nearest")
+    ax.set_axis_off()
+    return ax
+
+
+def ranks(selection: Any, ax: Any) -> Any:
+    ax = _subplots() if ax is None else ax
+    ax.plot(selection.ranks, selection.errors, "o-", color="C0")
+    ax.axvline(selection.best, color="gray", linestyle=":")
+    doubt = "" if selection.clear else " (no clear minimum)"
+    ax.set(xlabel="rank", title=f"best: {selection.best}{doubt}")
+    ax.set_ylabel("held-out error", color="C0")
+    ax.locator_params(axis="x", integer=True)
+    twin = ax.twinx()
+    twin.plot(selection.ranks, selection.stability, "s--", color="C1")
+    twin.set_ylim(0, 1.05)
+    twin.set_ylabel("stability across starts", color="C1")
+    return ax

@@ -1,0 +1,199 @@
+"""The one place where input files are opened, decompressed and decoded."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import fsspec
+
+from dnmf._checks import optional
+from dnmf._errors import InputError, MissingExtraError
+from dnmf._store.careful import is_permanent
+from dnmf._store.location import Options, is_url, local_path, redact
+
+LONGEST_RECORD = 64_000_000  # characters
+_READ_BYTES = 1 << 20
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+]  # fmt: skip
+
+
+@dataclass(frozen=True)
+class File:
+    path: str
+    options: Options = None
+    encoding: str | None = None
+    on_read: Callable[[int], None] = lambda count: None  # stored bytes, for a progress bar
+
+    def __post_init__(self) -> None:
+        try:
+            b"".decode(codecs.lookup(self.encoding or "utf-8").name)
+        except (LookupError, TypeError):
+            raise InputError(f"Unknown encoding {self.encoding!r}. Try utf-8 or cp1252.") from None
+
+    def __str__(self) -> str:
+        return redact(self.path, self.options)
+
+    def error(self, line: int | None, problem: str) -> InputError:
+        return InputError(f"{self}{'' if line is None else f', line {line}'}: {problem}")
+
+    def system(self) -> tuple[Any, str]:
+        """The file system, and the path in it."""
+        if not is_url(self.path):
+            return fsspec.filesystem("file"), str(local_path(self.path))
+        try:
+            return fsspec.core.url_to_fs(self.path, **(self.options or {}))
+        except (ImportError, ValueError, TypeError) as error:
+            raise self.error(
+                None, f"cannot be opened: {redact(str(error), self.options)}"
+            ) from None
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, MissingExtraError):
+            raise
+        except FileNotFoundError:
+            raise InputError(f"{self} does not exist. Check the path.") from None
+        except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile) as e:
+            raise self.error(
+                None, f"the file is truncated or damaged ({e}). Copy it again."
+            ) from None
+        except Exception as error:
+            # The decompressors report bad data as a bare OSError, without a number.
+            is_damage = type(error) is OSError and error.errno is None
+            is_final = is_permanent(error) or is_damage or isinstance(error, IsADirectoryError)
+            message = f"Cannot read {self}: {redact(str(error), self.options)}"
+            raise (InputError if is_final else OSError)(message) from None
+
+    @contextmanager
+    def stored(self) -> Iterator[Any]:
+        """The bytes as they are stored."""
+        system, path = self.system()
+        with self.reporting():
+            stream = system.open(path, "rb")
+        with stream:
+            yield stream
+
+    def pieces(self) -> Iterator[bytes]:
+        """The content, decompressed if its first bytes say so."""
+        with self.stored() as stored, ExitStack() as stack, self.reporting():
+            counted = io.BufferedReader(_Counted(stored, self.on_read), _READ_BYTES)
+            stream = stack.enter_context(self._decompressed(counted))
+            while piece := stream.read(_READ_BYTES):
+                yield piece
+
+    def _decompressed(self, stream: Any) -> Any:
+        magic = stream.peek(10)[:10]
+        if magic.startswith(b"\x1f\x8b"):
+            return gzip.open(stream)  # noqa: SIM115
+        if magic.startswith(b"BZh") and magic.endswith(b"1AY&SY"):
+            return bz2.open(stream)  # noqa: SIM115
+        if magic.startswith(b"\xfd7zXZ\0"):
+            return lzma.open(stream)  # noqa: SIM115
+        if magic.startswith(b"\x28\xb5\x2f\xfd"):
+            return optional("pyarrow", "formats").CompressedInputStream(stream, "zstd")
+        if magic.startswith(b"PK\x03\x04"):
+            archive = zipfile.ZipFile(stream)
+            names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+            if len(names) != 1:
+                raise self.error(None, "an archive or a workbook. Unpack it, or save it as CSV.")
+            return archive.open(names[0])
+        return stream
+
+    def chunks(self) -> Iterator[tuple[int, str]]:
+        """Whole lines at a time, each ended by \\n, with the number of the first."""
+        line, rest = 1, ""
+        for text in self._texts():
+            whole, newline, tail = text.rpartition("\n")
+            if len(rest) + len(text.partition("\n")[0]) > LONGEST_RECORD:
+                raise self.error(line, too_long())
+            if newline:
+                yield line, rest + whole + newline
+                line, rest = line + text.count("\n"), ""
+            rest += tail
+        if rest := rest.removesuffix("\x1a"):  # the end-of-file mark of DOS
+            yield line, rest + "\n"
+
+    def lines(self) -> Iterator[str]:
+        for _, text in self.chunks():
+            yield from io.StringIO(text, newline="\n")
+
+    def _texts(self) -> Iterator[str]:
+        decoder, name, line = None, "", 1
+        pieces = self.pieces()
+        while True:
+            piece = next(pieces, b"")
+            if decoder is None:
+                name = self._encoding_of(piece)
+                decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(name)(), True)
+            try:
+                text = decoder.decode(piece, final=not piece)
+            except UnicodeDecodeError as error:
+                before = error.object[: error.start]
+                raise self.error(
+                    line + (before.count(b"\n") or before.count(b"\r")),
+                    f"the byte {error.object[error.start]:#04x} is not valid {name}. Name the "
+                    "encoding, such as encoding='cp1252' (--encoding cp1252) for Windows-1252."
+                    if piece
+                    else "the file ends in the middle of a character, so it is truncated, or it "
+                    f"is not {name}: name its encoding with encoding= (--encoding).",
+                ) from None
+            if "\0" in text:
+                raise self.error(
+                    line + text.count("\n", 0, text.index("\0")),
+                    "a NUL character, so this is not text, or it needs encoding= (--encoding).",
+                )
+            line += text.count("\n")
+            yield text
+            if not piece:
+                return
+
+    def _encoding_of(self, head: bytes) -> str:
+        """A byte-order mark decides; else the user; else the NULs that UTF-16 gives ASCII."""
+        for mark, name in _MARKS:
+            if head.startswith(mark):
+                return name
+        even, odd = head[:4096:2].count(0), head[1:4096:2].count(0)
+        if self.encoding is None and max(even, odd) > min(len(head), 4096) / 4 > 10 * min(
+            even, odd
+        ):
+            return "utf-16-be" if even > odd else "utf-16-le"
+        return self.encoding or "utf-8"
+
+
+def too_long() -> str:
+    return f"a record is longer than the limit of {LONGEST_RECORD:,} characters. Split it."
+
+
+class _Counted(io.RawIOBase):
+    def __init__(self, stream: Any, on_read: Callable[[int], None]) -> None:
+        self._stream, self._on_read = stream, on_read
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._stream.seek(offset, whence)
+
+    def tell(self) -> int:
+        return self._stream.tell()
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._stream.read(len(buffer))
+        buffer[: len(data)] = data
+        self._on_read(len(data))
+        return len(data)

@@ -1,0 +1,139 @@
+"""What the first records of a table say: its header, its names, and whether it lists triples."""
+
+import logging
+import re
+from dataclasses import dataclass
+
+from dnmf._errors import InputError
+from dnmf._ingest.delimited import Record, is_number, normal, usual_width
+from dnmf._ingest.files import File
+
+log = logging.getLogger("dnmf")
+_ID_NAME = re.compile(r"|index|name|row|unnamed:_0|__index_level_0__|(\w+_)?id|barcode")
+_TRIPLE_NAMES = (
+    {"row", "rows", "i", "row_id", "row_index", "doc", "document", "doc_id", "user", "user_id"},
+    {"col", "cols", "column", "j", "col_id", "column_id", "col_index", "term", "word", "item"},
+    {"value", "values", "val", "v", "x", "data", "count", "weight", "rating"},
+)
+_INTEGER = re.compile(r"\s*[0-9]+\s*")
+
+
+@dataclass(frozen=True)
+class Shape:
+    """How to take a table's records."""
+
+    header: list[str] | None
+    first_line: int  # of the data
+    width: int
+
+
+def find_shape(file: File, sample: list[Record], header: bool | None) -> Shape:
+    width, _ = usual_width(sample)
+    trailing = 0  # columns that a delimiter at each line's end leaves empty
+    while trailing < width - 1 and not any(
+        cells[width - 1 - trailing].strip() for _, cells in sample if len(cells) == width
+    ):
+        trailing += 1
+    records = [
+        (at, cells[: width - trailing] if len(cells) == width else cells) for at, cells in sample
+    ]
+    width -= trailing
+    while len(records) > 1 and _is_title(records[0][1], records[1][1], width):
+        log.info("%s: skipping line %d, a title.", file, records.pop(0)[0])
+    (line, first), rest = records[0], records[1:]
+    if header is None:
+        header = _is_header(file, line, first, [cells for _, cells in rest])
+    if not header:
+        return Shape(None, line, width)
+    if len(first) not in (width - 1, width):
+        raise file.error(line, f"the header has {len(first)} fields and the rows have {width}.")
+    names = [""] * (width - len(first)) + [cell.strip() for cell in first]  # R leaves out one
+    return Shape(names, line + 1, width)
+
+
+def _is_title(cells: list[str], following: list[str], width: int) -> bool:
+    filled = [cell for cell in cells if cell.strip()]
+    if any(map(is_number, filled)):
+        return False
+    words_follow = not any(map(is_number, following))
+    return words_follow or (len(filled) <= 1 and (width > 2 or len(cells) < width))
+
+
+def _is_header(file: File, line: int, first: list[str], rest: list[list[str]]) -> bool:
+    below = [all(is_number(row[k]) for row in rest if k < len(row)) for k in range(len(first))]
+    words = [not is_number(cell) for cell in first]
+    if rest and (len(first) == len(rest[0]) - 1 or _ID_NAME.fullmatch(normal(first[0]))):
+        return all(words) or len(first) == len(rest[0]) or first[0].startswith('"') or words[-1]
+    if all(word for word, numeric in zip(words, below, strict=True) if numeric) and any(below):
+        return True
+    is_triple = len(first) == 3 and below[2] and not below[1]
+    counts_up = len(first) > 2 and [cell.strip() for cell in first] == list(
+        map(str, range(len(first)))
+    )
+    if (any(words) and not is_triple) or counts_up:
+        raise file.error(
+            line,
+            "this could be a header or a row of data. Say which with header=True or False "
+            "(--header, --no-header).",
+        )
+    return False
+
+
+def find_column(source: object, header: list[str], wanted: str) -> int:
+    """By exact name, or failing that without regard to case and spacing."""
+    for matches in (lambda name: name == wanted, lambda name: normal(name) == normal(wanted)):
+        found = [index for index, name in enumerate(header) if matches(name)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(f"{source} has several columns named {wanted!r}. Rename one.")
+    raise InputError(f"{source} has no column {wanted!r}. It has: {', '.join(header[:30])}.")
+
+
+def id_position(
+    file: File, header: list[str] | None, rows: list[list[str]], id_column: str | None
+) -> int | None:
+    """The column that names the rows: as asked, or one of words, or one that is called an id."""
+    if id_column is not None:
+        if header is None:
+            return (
+                int(id_column) if str(id_column).isdecimal() else find_column(file, [], id_column)
+            )
+        return None if id_column == "" else find_column(file, header, id_column)
+    for index in range(len(rows[0])):
+        if not any(is_number(row[index]) or not row[index].strip() for row in rows):
+            return index
+    if header is not None:
+        for index in (0, len(header) - 1):
+            if _ID_NAME.fullmatch(normal(header[index])):
+                return index
+    return None
+
+
+def triple_positions(
+    file: File, header: list[str] | None, rows: list[list[str]], asked: str | None
+) -> list[int] | None:
+    """Where the row, the column and the value are, if the table lists triples."""
+    width, names = len(rows[0]), [normal(name) for name in header or []]
+    named = [[k for k, name in enumerate(names) if name in kind] for kind in _TRIPLE_NAMES]
+    others = [name for name in names if not any(name in kind for kind in _TRIPLE_NAMES)]
+    if asked == "table":
+        return None
+    if all(len(found) == 1 for found in named) and (asked or all(map(_ID_NAME.fullmatch, others))):
+        return [found[0] for found in named]
+    if asked == "triples" and width != 3:
+        raise file.error(None, "triples need three columns, or ones named row, column and value.")
+    if asked == "triples" or (
+        width == 3 and not any(is_number(row[1]) for row in rows) and is_number(rows[0][2])
+    ):
+        return [0, 1, 2]
+    is_labelled = bool(names) and not names[0]
+    if width == 3 and not is_labelled and all(_INTEGER.fullmatch(row[1]) for row in rows):
+        repeats = len({row[0] for row in rows}) < len(rows)
+        if repeats or all(_INTEGER.fullmatch(row[0]) for row in rows):
+            raise file.error(
+                None,
+                "three columns could be a table or (row, column, value) triples. Say which with "
+                "format='table' or 'triples' (--format).",
+            )
+    return None

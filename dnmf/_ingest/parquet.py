@@ -1,0 +1,48 @@
+"""Parquet files, a few rows at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from dnmf._checks import optional
+from dnmf._ingest.files import File
+
+
+def batches(
+    file: File, cells: int, choose: Callable[[Any], list[str]] | None = None
+) -> Iterator[Any]:
+    """Record batches of about `cells` values, of the columns that `choose` picks from the schema."""
+    arrow, reader = optional("pyarrow", "formats"), optional("pyarrow.parquet", "formats")
+    system, path = file.system()
+    with file.reporting():
+        parts = sorted(system.ls(path, detail=False)) if system.isdir(path) else []
+    for name in (part.rpartition("/")[2] for part in parts):
+        if name[0] not in "._":
+            yield from batches(replace(file, path=f"{file.path.rstrip('/')}/{name}"), cells, choose)
+    if parts:
+        return
+    with file.stored() as stream:
+        try:
+            table = reader.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
+            columns = choose(table.schema_arrow) if choose else None
+            rows = max(cells // len(columns or table.schema_arrow), 1)
+            yield from filter(len, table.iter_batches(rows, columns=columns))
+        except (arrow.ArrowException, OSError) as error:
+            if getattr(error, "errno", None):
+                raise
+            raise file.error(
+                None, f"not a whole Parquet file ({error}). Is it truncated?"
+            ) from None
+        file.on_read(system.size(path))
+
+
+def is_text(field: Any) -> bool:
+    types = optional("pyarrow", "formats").types
+    kinds = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
+    return not any(is_kind(field.type) for is_kind in kinds)
+
+
+def index_column(schema: Any) -> str | None:
+    """The column in which pandas stored its index."""
+    stored = (schema.pandas_metadata or {}).get("index_columns", [])
+    return stored[0] if len(stored) == 1 and isinstance(stored[0], str) else None

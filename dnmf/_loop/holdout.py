@@ -1,0 +1,100 @@
+"""Bi-cross-validation (Owen and Perry 2009), without copying any part of V.
+
+A row of W that is held at zero takes its row of V out of WᵀV, and a zero column of H does the
+same for a column of V. So masking the factors fits a submatrix, in the passes over the whole.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._kernels.hashing import fill_uniform, stream_key
+from dnmf._loop import starts
+from dnmf._loop.state import State
+from dnmf._solvers.penalty import Penalty
+from dnmf._visits import SIDES, Layers, Mix, Routine, Scan, Side, Sums, T, Update, Visit
+
+GROUPS = 3  # a fold holds out one group of rows and one of columns
+
+
+def groups(seed: int, side: Side, first: int, stop: int) -> NDArray:
+    """Each run of three rows is dealt to the three groups, so that they come out even."""
+    runs, places = np.divmod(np.arange(first, stop), GROUPS)
+    draws = np.empty((runs[-1] - runs[0] + 1, GROUPS))
+    fill_uniform(stream_key(seed, 5, SIDES.index(side)), int(runs[0]), 0.0, draws)
+    return draws.argsort(axis=1)[runs - runs[0], places]
+
+
+@dataclass(frozen=True)
+class Fold:
+    seed: int
+    group: int
+
+    def restrict(self, routine: Routine[T], held_out: bool = False) -> Routine[T]:
+        """The same routine, with every factor that it makes zero outside the training rows, or
+        outside the held-out ones.
+        """
+
+        def masked(visit: Any) -> Any:
+            if isinstance(visit.update, Mix):  # keeps zero rows zero
+                return visit
+            return replace(visit, update=_Masked(visit.update, self, visit.side, held_out))
+
+        replies: Any = None
+        while True:
+            try:
+                requests = routine.send(replies)
+            except StopIteration as end:
+                return end.value
+            del replies
+            replies = yield list(map(masked, requests))
+
+    def corner_gain(self, state: State, penalty: Penalty) -> Routine[float]:
+        """By how much the fit's prediction of the held-out corner lowers its squared norm."""
+        W = yield from self.restrict(starts.solve("W", state.H, penalty), held_out=True)
+        H = yield from self.restrict(starts.solve("H", state.W, penalty), held_out=True)
+        (overlap,) = yield [Visit("H", starts.Overlap(), H, W)]
+        return float(2 * overlap.sums["inner"] - np.vdot(W.gram, H.gram))
+
+
+@dataclass(frozen=True)
+class _Masked:
+    update: Update
+    fold: Fold
+    side: Side
+    held_out: bool
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return self.update.makes
+
+    def __call__(self, own: Layers, A: Any, out: Layers, first: int) -> Sums:
+        stop = first + len((own or out)[0])
+        in_group = groups(self.fold.seed, self.side, first, stop) == self.fold.group
+        kept = (in_group == self.held_out)[:, None]
+        sums = self.update(own, None if A is None else A * kept, out, first)
+        for X in out:
+            X *= kept
+        return sums
+
+
+def group_squares(seed: int) -> Routine[NDArray]:
+    """‖V‖² within each pair of a group of rows and a group of columns."""
+    ((_, sums),) = yield [Scan(_SquaresByGroup(seed))]
+    return sums["squares"]
+
+
+@dataclass(frozen=True)
+class _SquaresByGroup:
+    seed: int
+
+    def __call__(self, block: Any) -> Sums:
+        place = block.place
+        down, across = SIDES[::-1] if place.transposed else SIDES
+        member: Callable[..., NDArray] = np.eye(GROUPS).__getitem__
+        by_row = block.row_squares(member(groups(self.seed, across, 0, place.shape[1])))
+        table = member(groups(self.seed, down, place.first, place.first + len(by_row))).T @ by_row
+        return {"squares": table.T if place.transposed else table}

@@ -1,0 +1,178 @@
+"""Writing a matrix as an AnnData store, which appears whole or not at all."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._errors import InputError
+from dnmf._store.arrays import CHUNK_BYTES, FORMAT, NAMES_PER_CHUNK, create_array, create_group
+from dnmf._store.folders import flush, lock
+from dnmf._store.location import Location
+from dnmf._store.outputs import read_manifest
+
+_UNBOUNDED = 1 << 44  # an array's length until it is known
+
+
+def _encoding(kind: str, version: str) -> dict[str, Any]:
+    return {"encoding-type": kind, "encoding-version": version}
+
+
+class Appender:
+    """An array that grows along one axis, written in whole chunks."""
+
+    def __init__(
+        self, location: Location, dtype: Any, width: int | None = None, by_columns: bool = False
+    ) -> None:
+        self._location, self._dtype, self._by_columns = location, dtype, by_columns
+        self._across = () if width is None else (width,)
+        self._step = NAMES_PER_CHUNK
+        if dtype is not str:
+            self._step = max(CHUNK_BYTES // (np.dtype(dtype).itemsize * (width or 1)), 1)
+        self._array: Any = None
+        self._pending: list[NDArray] = []
+        self._written = self.length = 0
+
+    def extend(self, values: Any) -> None:
+        self._pending.append(np.asarray(values, object if self._dtype is str else self._dtype))
+        self.length += len(values)
+        if self.length - self._written >= self._step:
+            self._write(self.length // self._step * self._step, _UNBOUNDED)
+
+    def close(self) -> None:
+        self._write(self.length, self.length)
+        self._array.resize(self._oriented(self.length))
+
+    def _oriented(self, length: int) -> tuple[int, ...]:
+        return (*self._across, length) if self._by_columns else (length, *self._across)
+
+    def _write(self, stop: int, length: int) -> None:
+        if self._array is None:
+            encoding = _encoding("string-array" if self._dtype is str else "array", "0.2.0")
+            shape, chunks = self._oriented(length), self._oriented(min(self._step, length))
+            self._array = create_array(self._location, shape, chunks, self._dtype, None, encoding)
+        if stop > self._written:
+            values, span = np.concatenate(self._pending), slice(self._written, stop)
+            ready, rest = np.split(values, [stop - self._written])
+            if self._by_columns:
+                self._array[:, span] = ready.T
+            else:
+                self._array[span] = ready
+            self._pending, self._written = [rest.copy()], stop
+
+
+class MatrixWriter:
+    """Takes X as CSR rows or as dense strips, and names for its rows and columns."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+        self.names = {table: Appender(location / table / "_index", str) for table in ("obs", "var")}
+        self._parts: list[Appender] = []
+        for table in self.names:
+            self._describe_table(table, [])
+
+    def _describe_table(self, table: str, columns: list[str]) -> None:
+        described = {**_encoding("dataframe", "0.2.0"), "_index": "_index", "column-order": columns}
+        create_group(self.location / table, described)
+
+    def add_sparse(self, rows: Any) -> None:
+        X = self.location / "X"
+        if not self._parts:
+            create_group(X)
+            types = {"indptr": np.int64, "indices": np.int32, "data": rows.dtype}
+            self._parts = [Appender(X / name, dtype) for name, dtype in types.items()]
+            self._parts[0].extend([0])
+        indptr, indices, data = self._parts
+        indptr.extend(rows.indptr[1:].astype(np.int64) + data.length)
+        indices.extend(rows.indices)
+        data.extend(rows.data)
+
+    def add_dense(self, lines: NDArray, by_columns: bool) -> None:
+        """Rows of X, or with `by_columns` rows of its transpose."""
+        if not self._parts:
+            self._parts = [Appender(self.location / "X", lines.dtype, lines.shape[1], by_columns)]
+        self._parts[0].extend(lines)
+
+    def add_column(self, name: str, values: NDArray) -> None:
+        """One number for each column of X."""
+        column = Appender(self.location / "var" / name, values.dtype)
+        column.extend(values)
+        column.close()
+        self._describe_table("var", [name])
+
+    def finish(self, shape: tuple[int, int], **about: Any) -> None:
+        unnamed = [table for table, names in self.names.items() if not names.length]
+        for (table, names), count in zip(self.names.items(), shape, strict=True):
+            for first in range(0, count if table in unnamed else 0, NAMES_PER_CHUNK):
+                names.extend(list(map(str, range(first, min(first + NAMES_PER_CHUNK, count)))))
+            if names.length != count:
+                kind = "rows" if table == "obs" else "columns"
+                raise InputError(f"There are {names.length} names for {count} {kind}.")
+        for part in (*self._parts, *self.names.values()):
+            part.close()
+        if len(self._parts) == 3:
+            create_group(self.location / "X", {**_encoding("csr_matrix", "0.1.0"), "shape": shape})
+        manifest = {"format": FORMAT, "kind": "matrix", "unnamed": unnamed, **about}
+        create_group(self.location, {**_encoding("anndata", "0.1.0"), "dnmf": manifest})
+
+
+@contextmanager
+def new_matrix(target: Location, overwrite: bool) -> Iterator[MatrixWriter]:
+    """A folder is built beside its place and renamed. An object store has no rename, so there
+    the root is marked unfinished until the last write, and a finished one is never replaced.
+    """
+    existing = read_manifest(target, "matrix", "unfinished")
+    if existing and existing["kind"] == "matrix" and not (overwrite and target.folder):
+        remedy = ", or pass overwrite=True (--overwrite)" if target.folder else ""
+        raise InputError(f"{target} holds a matrix already. Choose another path{remedy}.")
+    if existing and not set(target.children()) <= {"X", "obs", "var", "zarr.json"}:
+        raise InputError(f"{target} holds more than dnmf wrote there. Choose another path.")
+    unfinished = {"dnmf": {"format": FORMAT, "kind": "unfinished"}}
+    if target.folder is None:
+        create_group(target, unfinished)
+        for name in ("X", "obs", "var"):
+            (target / name).delete()
+        yield MatrixWriter(target)
+        return
+    folder = target.folder.resolve()
+    _clear_abandoned(folder)
+    draft = folder.with_name(f".{folder.name}.{uuid4().hex[:12]}.partial")
+    try:
+        with lock(Location(str(draft))):
+            create_group(Location(str(draft)), unfinished)
+            yield MatrixWriter(Location(str(draft)))
+            flush(draft)
+            _swap(draft, folder)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def _swap(draft: Path, folder: Path) -> None:
+    if not folder.exists():
+        os.rename(draft, folder)
+        return
+    old = draft.with_suffix(".old")
+    os.rename(folder, old)
+    try:
+        os.rename(draft, folder)
+    except BaseException:
+        os.rename(old, folder)
+        raise
+    shutil.rmtree(old)
+
+
+def _clear_abandoned(folder: Path) -> None:
+    """Drafts of this target whose writers were killed: nobody holds their lock."""
+    for draft in folder.parent.glob(".*.partial"):
+        if draft.name.rsplit(".", 2)[0] == f".{folder.name}":
+            try:
+                with lock(Location(str(draft))):
+                    shutil.rmtree(draft)
+            except OSError:
+                continue
