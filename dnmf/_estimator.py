@@ -153,7 +153,7 @@ class NMF(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Base
         known = getattr(self, "feature_names_in_", None)
         if reset:
             self.n_features_in_ = V.shape[1]
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
             if names is not None:
                 self.feature_names_in_ = names
         elif names is not None and known is not None and not np.array_equal(names, known):

@@ -6,7 +6,7 @@ it never learns where V or a factor lives, and the engine may serve many routine
 Both factors are tall here: W is n × r and H is held transposed, m × r.
 """
 
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol, TypeVar
 
@@ -120,7 +120,7 @@ class Reply(NamedTuple):
 
 T = TypeVar("T")
 Request = Visit | Scan
-Routine = Generator[list[Request], list[Reply], T]
+Routine = Generator[Sequence[Request], list[Reply], T]
 
 
 def add_sums(parts: Iterable[Sums]) -> Sums:

@@ -52,8 +52,9 @@ class Checkpoints:
             reason = (
                 f"a different {', '.join(changed)}" if changed else "more than max_iter iterations"
             )
+            reason = reason if stored else "other settings"
             raise InputError(
-                f"{self._output.location} holds a run with {reason if stored else 'other settings'}. "
+                f"{self._output.location} holds a run with {reason}. "
                 "Choose another output, or pass overwrite=True (--overwrite) to replace it."
             )
         return False

@@ -68,9 +68,8 @@ def take(engine: Engine, side: Side, X: Factor, shape: tuple[int, int]) -> Any:
         array = engine.fetch(X)
         return array if side == "W" else np.ascontiguousarray(array.T)
     folder = tempfile.TemporaryDirectory(prefix="dnmf-")
-    target = results.create_factors(Location(folder.name), shape, X.width, engine.dtype)[
-        side == "H"
-    ]
+    factors = results.create_factors(Location(folder.name), shape, X.width, engine.dtype)
+    target = factors[side == "H"]
     engine.export(X, target, transposed=side == "H")
     weakref.finalize(target, folder.cleanup)
     return target.lazy()

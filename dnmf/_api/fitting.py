@@ -5,6 +5,7 @@ import signal
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from dnmf._api import delivery
@@ -50,9 +51,8 @@ class Fitting:
         output.claim()
         self.engine.scratch = output.new_place
         self.engine.probe(output.location)
-        surviving(
-            self.engine, self.runs, self.checkpoints, lambda: self.checkpoints.restore(self.runs)
-        )  # type: ignore[union-attr]
+        restore = partial(self.checkpoints.restore, self.runs)
+        surviving(self.engine, self.runs, self.checkpoints, restore)
         self.runs[0].clock.add(max(run.state.seconds if run.state else 0 for run in self.runs))
         return False
 
@@ -122,10 +122,8 @@ class Fitting:
     def _preserve(self, number: int) -> BaseException:
         """Keep an interrupted fit's progress, and say where it is."""
         states = [run.state for run in self.runs if run.state]
-        message, result = (
-            f"Interrupted after {max([0] + [s.iteration for s in states])} iterations.",
-            None,
-        )
+        reached = max((state.iteration for state in states), default=0)
+        message, result = f"Interrupted after {reached} iterations.", None
         if self.output:
             self._try_to_save()
             message += f" The same call resumes from the last checkpoint in {self.output.location}."

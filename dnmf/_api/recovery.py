@@ -41,7 +41,7 @@ def surviving(
 
 
 def _rebuild(run: Run, engine: Engine) -> Routine[None]:
-    """The near factor is safe on the client, and the far one follows from it in half an iteration."""
+    """The near factor is safe on the client, and half an iteration gives the far one."""
     if state := run.state:
         near = state.H if engine.far == "W" else state.W
         far = yield from starts.solve(engine.far, near, run.problem.penalty)

@@ -77,7 +77,8 @@ def check_rank(r: Any, shape: tuple[int, int]) -> int:
     r = check_integer("r", r)
     if r > min(shape):
         raise InputError(
-            f"r={r} is above min(n, m) = {min(shape)} for a {shape[0]} × {shape[1]} matrix. Lower r."
+            f"r={r} is above min(n, m) = {min(shape)} for a {shape[0]} × {shape[1]} matrix. "
+            "Lower r."
         )
     return r
 
@@ -91,8 +92,8 @@ def _warn_of_scale(penalty: Penalty, balance: float | None) -> None:
         )
     elif on_w != on_h:
         message = (
-            f"Only {'W' if on_w else 'H'} is penalised, which merely rescales: it shrinks while the "
-            "other factor grows. Penalise both."
+            f"Only {'W' if on_w else 'H'} is penalised, which merely rescales: it shrinks while "
+            "the other factor grows. Penalise both."
         )
     else:
         return

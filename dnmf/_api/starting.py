@@ -90,6 +90,7 @@ def _factor(name: str, value: Any, shape: tuple[int, int], dtype: np.dtype) -> N
     if not (valid := (X >= 0) & np.isfinite(X)).all():
         i, j = np.argwhere(~valid)[0]
         raise InputError(
-            f"init's {name} has {X[i, j]} at row {i}, column {j}. It must be finite and non-negative."
+            f"init's {name} has {X[i, j]} at row {i}, column {j}. "
+            "It must be finite and non-negative."
         )
     return X

@@ -142,14 +142,18 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
     "fit": (
         "factorize a matrix",
         {"input": "?"},
-        [*FIT, Flag("config", str, "TOML file of settings; DNMF_* variables and flags override it")],
+        [*FIT, Flag("config", str, "TOML file of settings; DNMF_* and flags override it")],
     ),
     "info": (
         "describe a matrix or a result; with --rank, a fit's memory plan",
         {"path": None},
         [RANK, SOLVER, DTYPE, CLIENT, INNER_SOLVES, MEMORY, STORAGE],
     ),
-    "vectorize": ("turn text into a document-term matrix", {"source": "+", "target": None}, VECTORIZE),
+    "vectorize": (
+        "turn text into a document-term matrix",
+        {"source": "+", "target": None},
+        VECTORIZE,
+    ),
     "convert": ("turn a matrix file into a Zarr store", {"source": None, "target": None}, CONVERT),
     "select-rank": (
         "compare ranks by held-out error",

@@ -67,6 +67,7 @@ def _plan(V: Named, r: int, solver: str, requested: str | None, execution: Execu
     plan, processes = make_plan(layout, demand, resources), max(resources.workers, 1)
     cache = processes * cache_bytes(plan, -(-layout.shape[0] // processes))
     cached = min(max(cache, 0) / layout.nbytes(itemsize), 1)
+    blocks = len(V.matrix.cut(plan.limits, itemsize)) - 1
     homes = {"client": "on the client", "workers": "on the workers", "store": "in a Zarr store"}
     far, near = ("H", "W") if layout.transposed else ("W", "H")
     workers = f"; {resources.workers} worker(s) with {size(resources.worker_budget)} each"
@@ -76,7 +77,7 @@ def _plan(V: Named, r: int, solver: str, requested: str | None, execution: Execu
         far: f"{size(layout.shape[0] * r * itemsize)}, {homes[plan.far_home]}",
         near: f"{size(layout.shape[1] * r * itemsize)}, on the client",
         "tasks": f"{plan.tasks} in each process",
-        "blocks": f"{len(V.matrix.cut(plan.limits, itemsize)) - 1:,}, of up to {size(plan.limits.nbytes)}",
+        "blocks": f"{blocks:,}, of up to {size(plan.limits.nbytes)}",
         "V": f"{cached:.0%} kept in memory, {1 - cached:.0%} read in each pass",
     }
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -103,8 +104,8 @@ def cut_sparse(
         near_enough = abs(cost[aligned] - cost[exact]) <= target / 4
         edges.extend(first + np.where(near_enough, aligned, exact))
     edges = sorted(set(map(int, edges)))
-    cuts = []
-    for first, stop in zip(edges, edges[1:], strict=False):  # runs of nearly empty rows
+    cuts: list[int] = []
+    for first, stop in pairwise(edges):  # runs of nearly empty rows
         count = -(-(stop - first) // limits.rows)
         cuts += range(first, stop, _round_up(-(-(stop - first) // count), _ALIGNMENT))
     return [*cuts, n]

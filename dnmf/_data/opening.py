@@ -157,7 +157,8 @@ def _frame_values(frame: Any) -> Any:
     kinds = {name: dtype.kind for name, dtype in frame.dtypes.items()}
     if others := [str(name) for name, kind in kinds.items() if kind not in "biuf"]:
         raise InputError(
-            f"V's columns {', '.join(others[:10])} are not numeric. Drop them or make them the index."
+            f"V's columns {', '.join(others[:10])} are not numeric. "
+            "Drop them or make them the index."
         )
     if kinds and hasattr(frame, "sparse"):
         if any(dtype.fill_value != 0 for dtype in frame.dtypes):

@@ -83,7 +83,8 @@ def _topics(result: Any, columns: dict[str, list[Any]], count: int) -> str:
     total, largest = result.weights.sum() or 1, result.weights.max() or 1
     rows = (
         f'<tr><td class="tight">{k}</td><td class="tight">'
-        f'<span class="bar" style="width:{4 * weight / largest:.2f}em"></span>{weight / total:.1%}</td>'
+        f'<span class="bar" style="width:{4 * weight / largest:.2f}em"></span>'
+        f"{weight / total:.1%}</td>"
         + "".join(f"<td>{_list(lists[k])}</td>" for lists in columns.values())
         + "</tr>"
         for k, weight in enumerate(result.weights[:count])
@@ -111,11 +112,10 @@ def card(result: Any) -> str:
 
 
 def report(result: Any, title: str, terms: int, documents: int) -> str:
+    leading = "leading rows" if result.row_names is None else "leading documents"
     columns = {
         _terms_title(result): result.top_terms(terms),
-        f"leading {'rows' if result.row_names is None else 'documents'}": result.top_documents(
-            documents
-        ),
+        leading: result.top_documents(documents),
     }
     penalty = ", ".join(f"{k}={v:g}" for k, v in result.settings["penalty"].items() if v)
     settings = {**result.settings, "penalty": penalty or None}

@@ -65,7 +65,7 @@ class Engine:
             return request.other is not None or request.announce
         return request.other is not None and request.other.product is None
 
-    def _serve(self, requests: list[Request]) -> list[Reply]:
+    def _serve(self, requests: Sequence[Request]) -> list[Reply]:
         while self._unused:
             self._unused.pop().delete()
         visits = [each for each in requests if isinstance(each, Visit)]
@@ -173,10 +173,7 @@ class Engine:
 
     def export(self, factor: Factor, target: StoredArray, transposed: bool) -> None:
         """Write the factor itself to an array with regular chunks."""
-        rows, (length, step) = (
-            factor.rows,
-            (target.shape[transposed], target.array.chunks[transposed]),
-        )
+        rows, length, step = factor.rows, target.shape[transposed], target.array.chunks[transposed]
         spans = list(pairwise([*range(0, length, step), length]))
         if isinstance(rows, Held):
             self._threads.each(passes.copy_rows, spans, rows, target, transposed)

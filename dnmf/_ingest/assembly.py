@@ -84,7 +84,7 @@ class Assembly:
         order = -1 if self.flipped else 1
         shape = shape[::order]  # type: ignore[assignment]
         if self._sorter:
-            down, across = (renumber or (None, None))[::order]
+            down, across = (renumber or (np.asarray, np.asarray))[::order]
             both = renumber and (lambda rows, columns: (down(rows), across(columns)))
             for rows in self._sorter.rows(shape, both):
                 self._writer.add_sparse(rows)
@@ -108,7 +108,7 @@ class Assembly:
             ):
                 assert not isinstance(block, PanelledBlock)
                 block.survey(digest=False)
-                rows = block.export().astype(kept, copy=False)
+                rows: Any = block.export().astype(kept, copy=False)
                 if not layout.sparse:
                     self.add_dense(rows)
                 elif self.flipped:

@@ -45,7 +45,7 @@ class Delimited:
     def candidates(cls, file: File, delimiter: str | None, quoted: bool) -> list["Delimited"]:
         """The ways to read the file, the one that its name suggests first."""
         if delimiter is None:
-            hint = _HINT.fullmatch(next(replace(file, on_read=bool).lines(), ""))
+            hint = _HINT.fullmatch(next(file.uncounted().lines(), ""))
             delimiter = hint and hint[1]
         if delimiter is not None:
             delimiter = {"\\t": "\t", "tab": "\t"}.get(delimiter, delimiter)
@@ -85,9 +85,7 @@ class Delimited:
         """The first records, as far as they parse."""
         found, size = [], 0
         with suppress(InputError):
-            for record in islice(
-                replace(self, file=replace(self.file, on_read=bool)).records(), SAMPLE
-            ):
+            for record in islice(replace(self, file=self.file.uncounted()).records(), SAMPLE):
                 found.append(record)
                 if (size := size + len(record[1])) > 500_000 and len(found) > 4:
                     break
@@ -99,8 +97,8 @@ class Delimited:
         if len(cells) < width or any(map(str.strip, cells[width:])):
             raise self.file.error(
                 line,
-                f"{len(cells)} fields where {width} are expected. Mend the record, or if the fields "
-                f"are not split at {self.delimiter!r} pass delimiter= (--delimiter).",
+                f"{len(cells)} fields where {width} are expected. Mend the record, or if the "
+                f"fields are not split at {self.delimiter!r} pass delimiter= (--delimiter).",
             )
         return cells if len(cells) == width else cells[:width]
 

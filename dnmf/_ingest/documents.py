@@ -16,6 +16,7 @@ from dnmf._store.location import is_url
 
 Document = tuple[str | None, str]  # its id, if it has one, and its text
 _TEXT_NAMES = ("text", "body", "content", "document")
+_LITTER = ("_SUCCESS", "_metadata", "_common_metadata", "Thumbs.db", "desktop.ini")
 _ID_NAMES = ("id", "doc_id", "document_id")
 
 
@@ -80,9 +81,6 @@ def find_files(patterns: list[str], template: File) -> list[Member]:
         if len(members) == before:
             raise InputError(f"{file} does not exist, or holds no files. Check the path.")
     return members
-
-
-_LITTER = ("_SUCCESS", "_metadata", "_common_metadata", "Thumbs.db", "desktop.ini")
 
 
 def read_files(members: list[Member], options: TextOptions) -> Iterator[Document]:
@@ -160,9 +158,7 @@ def _csv(member: Member, options: TextOptions) -> Iterator[Document]:
         if wanted.intersection(map(normal, cells))
     ]
     if not headed:
-        table, sample = max(
-            readings, key=lambda r: (usual_width(r[1])[0] > 1, usual_width(r[1])[1])
-        )
+        table, _ = max(readings, key=lambda r: (usual_width(r[1])[0] > 1, usual_width(r[1])[1]))
         _columns(file, next(table.records(), (0, []))[1], options)
     first, _, _, table, header = min(headed, key=lambda each: each[:3])
     while not header[-1].strip():

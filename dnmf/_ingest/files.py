@@ -9,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import fsspec
@@ -23,7 +23,8 @@ LONGEST_RECORD = 64_000_000  # characters
 _READ_BYTES = 1 << 20
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 ]  # fmt: skip
 
 
@@ -42,6 +43,10 @@ class File:
 
     def __str__(self) -> str:
         return redact(self.path, self.options)
+
+    def uncounted(self) -> "File":
+        """For a look ahead, which is no progress."""
+        return replace(self, on_read=lambda count: None)
 
     def error(self, line: int | None, problem: str) -> InputError:
         return InputError(f"{self}{'' if line is None else f', line {line}'}: {problem}")
@@ -96,11 +101,11 @@ class File:
     def _decompressed(self, stream: Any) -> Any:
         magic = stream.peek(10)[:10]
         if magic.startswith(b"\x1f\x8b"):
-            return gzip.open(stream)  # noqa: SIM115
+            return gzip.open(stream)
         if magic.startswith(b"BZh") and magic.endswith(b"1AY&SY"):
-            return bz2.open(stream)  # noqa: SIM115
+            return bz2.open(stream)
         if magic.startswith(b"\xfd7zXZ\0"):
-            return lzma.open(stream)  # noqa: SIM115
+            return lzma.open(stream)
         if magic.startswith(b"\x28\xb5\x2f\xfd"):
             return optional("pyarrow", "formats").CompressedInputStream(stream, "zstd")
         if magic.startswith(b"PK\x03\x04"):
@@ -165,9 +170,8 @@ class File:
             if head.startswith(mark):
                 return name
         even, odd = head[:4096:2].count(0), head[1:4096:2].count(0)
-        if self.encoding is None and max(even, odd) > min(len(head), 4096) / 4 > 10 * min(
-            even, odd
-        ):
+        quarter = min(len(head), 4096) / 4
+        if self.encoding is None and max(even, odd) > quarter > 10 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
         return self.encoding or "utf-8"
 

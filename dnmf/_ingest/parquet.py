@@ -11,7 +11,7 @@ from dnmf._ingest.files import File
 def batches(
     file: File, cells: int, choose: Callable[[Any], list[str]] | None = None
 ) -> Iterator[Any]:
-    """Record batches of about `cells` values, of the columns that `choose` picks from the schema."""
+    """Batches of about `cells` values, in the columns that `choose` picks from the schema."""
     arrow, reader = optional("pyarrow", "formats"), optional("pyarrow.parquet", "formats")
     system, path = file.system()
     with file.reporting():

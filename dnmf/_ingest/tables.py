@@ -147,7 +147,8 @@ def _assemble(
         check_values(file, values, line_of, place_of)
         n += len(values)
         if axes:
-            out.add_entries(*map(_Axis.indices, axes, names, [line_of] * 2), values[:, 0])
+            rows, columns = map(_Axis.indices, axes, names, [line_of] * 2)
+            out.add_entries(rows, columns, values[:, 0])
         else:
             out.add_dense(values)
             out.add_names(0, names[0] if names else None)

@@ -15,12 +15,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LINE_BYTES = 64
 _INT32 = ir.IntType(32)
+intrinsic: Any = extending.intrinsic  # its callers leave out the first parameter
 
 Lanes = tuple[bool, ...]
 
@@ -190,10 +191,11 @@ def _define(symbol: Any, instruction: str) -> None:
     # "contract" lets a product and a sum fuse into one multiply-add.
     apply = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
 
-    def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares the signatures
-        if isinstance(left, Vector) or isinstance(right, Vector):
-            return lambda left, right: apply(left, right)
-        return None
+    def implementation(left: Any, right: Any) -> Any:
+        return apply(left, right)
+
+    def choose(left: Any, right: Any) -> Any:
+        return implementation if isinstance(left, Vector) or isinstance(right, Vector) else None
 
     overload(symbol)(choose)
 

@@ -34,8 +34,8 @@ def read_manifest(location: Location, *kinds: str) -> dict[str, Any] | None:
     is_file = location.folder is not None and location.folder.is_file()
     if is_file or any(not name.endswith(".partial") for name in location.children()):
         raise InputError(
-            f"{location} exists and is not a dnmf {kinds[0]}, so dnmf will not write there, even with "
-            "overwrite. Choose another path."
+            f"{location} exists and is not a dnmf {kinds[0]}, so dnmf will not write there, "
+            "even with overwrite. Choose another path."
         )
     return None
 
