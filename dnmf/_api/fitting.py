@@ -58,7 +58,7 @@ class Fitting:
 
     def report_to(self, *listeners: Callable[[Record], object] | None) -> None:
         """Each iteration number once, from whichever start reaches it first."""
-        latest = 0
+        latest = max(run.state.iteration if run.state else 0 for run in self.runs)
 
         def observe(record: Record) -> None:
             nonlocal latest

@@ -22,6 +22,8 @@ from dnmf._errors import InputError
 
 
 class GraphMatrix(Matrix):
+    _worker: Any = None
+
     def __init__(self, V: Any) -> None:
         if np.isnan(V.shape).any():
             raise InputError("V's shape is unknown. Call V.compute_chunk_sizes() first.")
@@ -63,7 +65,7 @@ class GraphMatrix(Matrix):
     def _runnable(self, keys: list[Any]) -> dict[Any, Any]:
         graph = cull(self._graph, keys)
         for key in graph.keys() & self._futures.keys():
-            graph[key] = DataNode(key, _fetch(key, self._futures[key]))
+            graph[key] = DataNode(key, _fetch(key, self._futures[key], self._worker))
         return graph
 
     def _compute(self, keys: list[Any]) -> Any:
@@ -120,27 +122,29 @@ class GraphMatrix(Matrix):
         part._futures = dict.fromkeys(self._futures.keys() & part._graph.keys())
         return part
 
+    def probe(self) -> None:
+        from distributed import get_worker
+
+        self._worker = get_worker()  # the thread that reads ahead cannot ask
+
 
 def _split_futures(V: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
     """The graph, with a stand-in for each block that is persisted on a cluster, and those."""
     graph = dict(V.__dask_graph__())
     futures = {key: node for key, node in graph.items() if type(node).__name__ == "Future"}
-    if futures:
-        from distributed import wait
-
-        wait(list(futures.values()))
+    for future in futures.values():
+        if error := future.exception():  # which waits for it
+            raise error
     graph.update({key: DataNode(key, None) for key in futures})
     return convert_legacy_graph(graph), futures
 
 
-def _fetch(key: Any, future: Any) -> Any:
+def _fetch(key: Any, future: Any, worker: Any) -> Any:
     if future is not None:
         return future.result()
-    from distributed import get_worker
     from distributed.utils import sync
     from distributed.utils_comm import gather_from_workers
 
-    worker = get_worker()
     if key in worker.data:
         return worker.data[key]
 

@@ -1,11 +1,12 @@
 """Finding a cluster, and waiting on it without ever hanging."""
 
+import asyncio
 import logging
 import pkgutil
 import sys
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +29,9 @@ def connect(client: Any, timeout: float) -> Iterator[Any]:
         try:
             client = default_client()
         except ValueError:
+            client = None
+        if client is not None and client.status != "running":
+            log.warning("The current Dask client is not connected, so this runs on threads.")
             client = None
     if client is None or isinstance(client, Client):
         if client is not None and client.asynchronous:
@@ -160,26 +164,24 @@ class Connection:
 
     def gather(self, futures: list[Any], addresses: set[str]) -> list[Any]:
         """The results, unless one of these workers goes first: its tasks would wait forever."""
-        from distributed import wait
-
-        while True:
-            try:
-                wait(futures, timeout=_POLL_SECONDS)
-            except TimeoutError:
+        gathering = asyncio.run_coroutine_threadsafe(
+            self.client.gather(futures, direct=self.direct, asynchronous=True),
+            self.client.loop.asyncio_loop,
+        )
+        try:
+            while not wait([gathering], _POLL_SECONDS).done:
                 self.check()
                 if gone := addresses - self.workers().keys():
-                    raise RowsLostError(f"The worker {min(gone)} has gone.") from None
-                continue
-            try:
-                # Bounded, since a result lost just now would be waited for without end.
-                return self.client.sync(
-                    self.client._gather, futures, direct=self.direct, callback_timeout=self.timeout
-                )
-            except OSError as error:
-                if any(future.status == "error" for future in futures):
-                    raise
-                self.workers()
-                raise RowsLostError("A worker has gone with a result.") from error
+                    raise RowsLostError(f"The worker {min(gone)} has gone.")
+        finally:
+            gathering.cancel()
+        try:
+            return gathering.result()
+        except OSError as error:
+            if any(future.status == "error" for future in futures):
+                raise
+            self.workers()
+            raise RowsLostError("A worker has gone with a result.") from error
 
     def patient_result(self, future: Any) -> Any:
         """Of a task that any worker may run, so only a cluster without workers is an error."""

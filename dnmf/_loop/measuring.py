@@ -12,9 +12,7 @@ from dnmf._visits import Factor, Routine, Sums, Visit
 def evaluate(problem: Problem, W: Factor, H: Factor, w: Sums, h: Sums) -> tuple[float, float]:
     """The objective, and ‖V − WH‖² = ‖V‖² − 2⟨VᵀW, Hᵀ⟩ + ⟨WᵀW, HHᵀ⟩."""
     squared_error = max(float(problem.V.squares - 2 * h["inner"] + np.vdot(W.gram, H.gram)), 0.0)
-    penalties = w["l1"] + h["l1"]
-    if problem.penalty.l1_w or problem.penalty.l1_h:
-        penalties = np.sum(penalties)  # these come by component
+    penalties = np.sum(w["l1"] + h["l1"])  # these come by component
     if problem.penalty.l2_w or problem.penalty.l2_h:
         l2_w, l2_h = problem.penalty.l2_w, problem.penalty.l2_h
         penalties += (l2_w * W.gram.trace() + l2_h * H.gram.trace()) / 2

@@ -15,7 +15,7 @@ from zarr.abc.store import Store
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
 
-from dnmf._errors import InputError
+from dnmf._errors import DamagedStoreError, InputError
 from dnmf._store.careful import CarefulStore, is_permanent
 
 Node = zarr.Array | zarr.Group
@@ -139,7 +139,7 @@ class Location:
             except (ValueError, KeyError, TypeError, BadZipFile) as error:
                 if isinstance(error, InputError):
                     raise
-                raise InputError(
+                raise DamagedStoreError(
                     f"{self} is not a valid Zarr store: {self.explain(error)}"
                 ) from None
         return node

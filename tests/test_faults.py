@@ -1,0 +1,197 @@
+"""Things die. Each case ends in the right result, or in a clear error and a whole checkpoint."""
+
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import closing
+
+import pytest
+
+import dnmf
+from tests.support.matrices import assert_same_bits, assert_same_product, planted
+from tests.support.processes import DNMF, Cluster, run, wait_until
+from tests.support.stores import write
+
+V = planted(3000, 40, 4, noise=2)
+PLACEMENTS = pytest.mark.parametrize("placement", ["client", "workers"])
+EXECUTORS = pytest.mark.parametrize("placement", [None, "client", "workers"])
+ITERATIONS = 30
+
+
+def fit(matrix=V, **options):
+    options = {"solver": "hals", "max_iter": ITERATIONS, "tol": 0, **options}
+    return dnmf.fit(matrix, 4, init="random", **options)
+
+
+def once_at(iteration, action):
+    pending = [action]
+    return lambda record: record.iteration == iteration and pending and pending.pop()()
+
+
+def checkpointed(output):
+    """The newest checkpoint's iteration, as the manifest gives it."""
+    try:
+        run = json.loads((output / "zarr.json").read_text())["attributes"]["dnmf"]["run"]
+    except FileNotFoundError:
+        return -1
+    return run["checkpoints"][0]["states"][0]["iteration"] if run else -1
+
+
+class Job:
+    """The same fit as a command and as a call."""
+
+    def __init__(self, folder, processes, cluster, placement):
+        self.path, self.output, self.processes = (
+            write(folder / "V", V, 300),
+            folder / "out",
+            processes,
+        )
+        self.where = {"client": cluster.address, "inner_solves": placement} if placement else {}
+
+    def arguments(self):
+        settings = {
+            "rank": 4, "output": self.output, "solver": "hals", "init": "random", "tol": 0,
+            "max_iter": ITERATIONS, "checkpoint_every": 0, **self.where,
+        }  # fmt: skip
+        flags = [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
+        return ["fit", self.path, *flags]
+
+    def start(self, beyond=0):
+        process = self.processes.start(*DNMF, *self.arguments(), output=subprocess.PIPE)
+        wait_until(lambda: checkpointed(self.output) > beyond or process.poll() is not None)
+        return process
+
+    def assert_resumes(self):
+        seen, saved = [], checkpointed(self.output)
+        result = fit(self.path, output=self.output, callback=seen.append, **self.where)
+        assert saved > 0 and len(seen) == ITERATIONS - saved
+        assert_same_bits(result, fit(self.path, **self.where))
+
+
+@pytest.fixture
+def job(tmp_path, processes, placement, request):
+    return Job(tmp_path, processes, placement and request.getfixturevalue("cluster"), placement)
+
+
+@PLACEMENTS
+@pytest.mark.parametrize("has_output", [False, True])
+def test_a_worker_is_killed_in_a_pass(cluster, client, placement, has_output, tmp_path):
+    def kill_soon():
+        cluster.workers[-1].send_signal(signal.SIGSTOP)  # so that the pass cannot end first
+        threading.Timer(0.3, cluster.kill_worker).start()
+
+    saving = {"output": tmp_path / "out", "checkpoint_every": 0.05} if has_output else {}
+    result = fit(client=client, inner_solves=placement, callback=once_at(9, kill_soon), **saving)
+    assert len(client.nthreads()) == 1 and result.n_iter == ITERATIONS
+    if has_output or placement == "client":
+        assert_same_product(result, fit())
+    else:  # W was solved for again, which only helps
+        assert result.objective <= 1.001 * fit().objective
+
+
+@PLACEMENTS
+def test_all_workers_are_replaced(cluster, client, placement, tmp_path):
+    def replace_them():
+        cluster.kill_worker()
+        cluster.kill_worker()
+        cluster.add_worker()
+
+    options = {"output": tmp_path / "out", "checkpoint_every": 0, "inner_solves": placement}
+    assert_same_product(fit(client=client, callback=once_at(9, replace_them), **options), fit())
+
+
+@PLACEMENTS
+def test_a_worker_joins_and_is_given_work(cluster, client, placement):
+    def join():
+        cluster.staff(3)
+        time.sleep(1.1)
+
+    result = fit(client=client, inner_solves=placement, callback=once_at(9, join))
+    assert_same_product(result, fit())
+    assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+@EXECUTORS
+def test_the_client_is_killed_at_seeded_moments(job):
+    """With a checkpoint after every iteration, nearly every moment is in the middle of one."""
+    moments = random.Random(1)
+    for _ in range(3):
+        process = job.start(beyond=max(checkpointed(job.output), 0))
+        time.sleep(moments.uniform(0, 0.1))
+        process.kill()
+        assert process.wait() == -signal.SIGKILL
+    job.assert_resumes()
+
+
+@EXECUTORS
+def test_sigterm_checkpoints_and_exits_non_zero(job):
+    process = job.start()
+    process.terminate()
+    assert "resumes" in process.communicate()[1] and process.returncode == 143
+    job.assert_resumes()
+
+
+@PLACEMENTS
+def test_the_scheduler_is_lost(placement, processes, tmp_path):
+    with closing(Cluster(workers=1)) as cluster:
+        job = Job(tmp_path, processes, cluster, placement)
+        process = job.start()
+        cluster.scheduler.kill()
+        errors = process.communicate()[1]
+    assert process.returncode == 1 and "Lost the Dask scheduler" in errors, errors
+    seen = []
+    assert_same_product(fit(job.path, output=job.output, callback=seen.append), fit())
+    assert seen[0].iteration > 1
+
+
+@EXECUTORS
+def test_a_second_run_on_the_same_output_is_turned_away(job):
+    process = job.start()
+    process.send_signal(signal.SIGSTOP)
+    with pytest.raises(OSError, match="Another run is writing"):
+        fit(job.path, output=job.output, **job.where)
+    process.send_signal(signal.SIGCONT)
+    assert process.wait() == 0
+    assert_same_bits(dnmf.load(job.output), fit(job.path, **job.where))
+
+
+@EXECUTORS
+def test_the_output_fills_up(job, placement, request):
+    """A limit on the size of files makes writes fail part way, as a full disk does."""
+    import psutil
+
+    process = job.start()
+    writers = [process, *(request.getfixturevalue("cluster").workers if placement else ())]
+    limited = [psutil.Process(writer.pid) for writer in writers]
+    before = limited[0].rlimit(psutil.RLIMIT_FSIZE)
+    for each in limited:
+        each.rlimit(psutil.RLIMIT_FSIZE, (8000, before[1]))
+    errors = process.communicate()[1]
+    for each in limited[1:]:
+        each.rlimit(psutil.RLIMIT_FSIZE, before)
+    assert process.returncode == 1 and "Cannot write" in errors and "Traceback" not in errors
+    job.assert_resumes()
+
+
+# Root ignores permissions, so the command gives up the capability to do so.
+WITHOUT_PRIVILEGE = """
+import ctypes, sys
+ctypes.CDLL(None).capset((ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)())
+from dnmf._cli.main import main
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+@EXECUTORS
+def test_a_read_only_output(job):
+    fit(job.path, output=job.output, max_iter=5, **job.where)
+    os.chmod(job.output, 0o555)
+    done = run(sys.executable, "-c", WITHOUT_PRIVILEGE, *job.arguments())
+    os.chmod(job.output, 0o755)
+    assert done.returncode == 2 and "Permission denied" in done.stderr, done.stderr
+    job.assert_resumes()
