@@ -1,4 +1,7 @@
+import logging
 import os
+import signal
+import warnings
 from contextlib import closing
 from uuid import uuid4
 
@@ -61,15 +64,14 @@ def s3(s3_endpoint):
 @pytest.fixture
 def command(capsys, monkeypatch):
     """Runs `dnmf` in this process, and undoes what it does to signals and logging."""
-    import logging
-    import signal
-
     handler = signal.getsignal(signal.SIGTERM)
     monkeypatch.setattr(logging.root, "handlers", [])
 
     def call(*arguments):
         capsys.readouterr()
-        return main(list(map(str, arguments))), *capsys.readouterr()
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            return main(list(map(str, arguments))), *capsys.readouterr()
 
     yield call
     signal.signal(signal.SIGTERM, handler)

@@ -31,6 +31,7 @@ from dnmf._store.location import Options
 
 log = logging.getLogger("dnmf")
 _NEGLIGIBLE = 0.002  # of the held-out share that is explained, or of what is left if that is less
+_PLATEAU = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -205,10 +206,16 @@ def _agreement(X: NDArray, Y: NDArray) -> float:
 
 
 def _choose(ranks: list[int], errors: NDArray) -> tuple[int, str]:
-    """The lowest rank that is as good as the best, and any reason to doubt it."""
+    """The lowest rank that is as good as the best, and any reason to doubt it.
+
+    Non-negativity restrains overfitting, so past the true rank the curve often only levels
+    off. A rank is then as good as the best if little is left beside what its last component gave.
+    """
     left = errors**2
-    slack = _NEGLIGIBLE * min(left.min(), abs(1 - left.min())) + 1e-6
-    index = int(np.argmax(left <= left.min() + slack))
+    rounding = _NEGLIGIBLE * min(left.min(), abs(1 - left.min())) + 1e-6
+    last_gain = np.concatenate([[0], -np.diff(left) / np.diff(ranks)])
+    plateau = np.minimum(_PLATEAU * last_gain, left.min() / 2)
+    index = int(np.argmax(left <= left.min() + np.maximum(rounding, plateau)))
     best = ranks[index]
     if len(ranks) == 1:
         return best, "there is only one rank. Give several."

@@ -9,7 +9,7 @@ from dnmf._ingest.delimited import Record, is_number, normal, usual_width
 from dnmf._ingest.files import File
 
 log = logging.getLogger("dnmf")
-_ID_NAME = re.compile(r"|index|name|row|unnamed:_0|__index_level_0__|(\w+_)?id|barcode")
+_ID_NAME = re.compile(r"|index|name|row|unnamed:_0|_index_level_0_|(\w+_)?id|barcode")
 _TRIPLE_NAMES = (
     {"row", "rows", "i", "row_id", "row_index", "doc", "document", "doc_id", "user", "user_id"},
     {"col", "cols", "column", "j", "col_id", "column_id", "col_index", "term", "word", "item"},

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain, count, islice
 from typing import Any
 
@@ -100,8 +100,7 @@ def read_parquet(file: File, out: Assembly, options: TableOptions) -> None:
         ]
         for row in zip(*columns, strict=True)
     ]
-    id_column = options.id_column or parquet.index_column(first.schema)
-    labels, numbers = _roles(file, header, sample, replace(options, id_column=id_column))
+    labels, numbers = _roles(file, header, sample, options, parquet.index_column(first.schema))
     if words := [header[k] for k in numbers if text[k]]:
         raise file.error(None, f"the columns {', '.join(words[:10])} are not numeric. Drop them.")
 
@@ -116,13 +115,15 @@ def read_parquet(file: File, out: Assembly, options: TableOptions) -> None:
 
 
 def _roles(
-    file: File, header: list[str] | None, rows: list[list[str]], options: TableOptions
+    file: File, header: list[str] | None, rows: list[list[str]], options: TableOptions,
+    stored_index: str | None = None,
 ) -> tuple[list[int], list[int]]:
     """The columns of labels (two for triples, at most one for a table), and those of numbers."""
     asked = options.format or ("table" if options.id_column else None)
     if triple := triple_positions(file, header, rows, asked):
         return triple[:2], triple[2:]
-    position = id_position(file, header, rows, options.id_column)
+    id_column = stored_index if options.id_column is None else options.id_column
+    position = id_position(file, header, rows, id_column)
     numbers = [k for k in range(len(rows[0])) if k != position]
     if not numbers or (position or 0) >= len(rows[0]):
         raise file.error(None, "there are no columns of numbers. Check delimiter= (--delimiter).")

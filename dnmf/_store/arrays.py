@@ -126,8 +126,10 @@ class StoredArray:
             self._writable[selection] = values
 
     def resize(self, shape: tuple[int, ...]) -> None:
+        """For an array with no chunk outside `shape`, so that Zarr need not look for any."""
+        array: Any = zarr.AsyncArray(self._writable.metadata, self._writable.store_path)  # type: ignore[call-overload]
         with self.location.reporting("write"):
-            self._writable.resize(shape)
+            zarr.core.sync.sync(array.resize(shape, delete_outside_chunks=False))
 
     def lazy(self) -> Any:
         import dask.array as da

@@ -1,0 +1,105 @@
+"""Files as people save them, and files with random damage."""
+
+import random
+from contextlib import suppress
+
+import numpy as np
+import pytest
+import scipy.io
+
+import dnmf
+from tests.support.files import read_back
+
+TABLE = "name,größe,b,c\nÅsa,1.5,2,0\nBo,0.25,1200,3\nCy,4,5,6.125\n"
+CORPUS = 'id,text\na,"café, noir"\nb,"café\n""crème"""\nc,noir crème\n'
+MARKET = "%%MatrixMarket matrix coordinate real general\n% note\n3 4 3\n1 1 1.5\n3 4 2e1\n2 2 7\n"
+SVMLIGHT = "1 1:1.5 3:2\n0 2:7 # note\n-1 4:1\n"
+
+ANY_TEXT = {
+    "mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "UTF-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "CR": lambda text: text.replace("\n", "\r").encode(),
+    "no last line end": lambda text: text.rstrip().encode(),
+    "empty rows": lambda text: (text.replace("\n", "\n\n", 1) + "\n\n").encode(),
+}
+ANY_CSV = {
+    **ANY_TEXT,
+    "title": lambda text: f"Export of Monday\n\n{text}".encode(),
+    "rows of commas": lambda text: f"{text},\n".encode(),
+    "other case": lambda text: text.replace("id,text", "ID,Text").encode(),
+    "semicolons": lambda text: text.replace(",", ";").replace(".", ",").encode(),
+    "Excel's hint": lambda text: f"sep=,\n{text}".encode(),
+}
+
+
+def read(name, data, folder, **options):
+    (folder / name).write_bytes(data)
+    reader = dnmf.vectorize if name == "corpus.csv" else dnmf.convert
+    X, *names = read_back(reader(folder / name, folder / "V", overwrite=True, **options))
+    return X.tolist(), *names
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "form"),
+    [
+        *(("table.csv", TABLE, form) for form in ANY_CSV),
+        *(("corpus.csv", CORPUS, form) for form in ANY_CSV),
+        *(("a.mtx", MARKET, form) for form in ANY_TEXT),
+        *(("a.svm", SVMLIGHT, form) for form in ANY_TEXT),
+    ],
+    ids=lambda value: value if "\n" not in value else "",
+)
+def test_a_saved_form_reads_as_the_clean_file(name, text, form, tmp_path):
+    assert read(name, ANY_CSV[form](text), tmp_path) == read(name, text.encode(), tmp_path)
+
+
+def test_the_clean_files(tmp_path):
+    assert read("table.csv", TABLE.encode(), tmp_path) == (
+        [[1.5, 2, 0], [0.25, 1200, 3], [4, 5, 6.125]], ["Åsa", "Bo", "Cy"], ["größe", "b", "c"],
+    )  # fmt: skip
+    assert read("corpus.csv", CORPUS.encode(), tmp_path)[1:] == (
+        ["a", "b", "c"], ["café", "crème", "noir"],
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize(("name", "text"), [("table.csv", TABLE), ("corpus.csv", CORPUS)])
+def test_a_code_page_is_asked_for_and_not_guessed(name, text, tmp_path):
+    with pytest.raises(dnmf.InputError, match=r"line \d.*--encoding cp1252"):
+        read(name, text.encode("cp1252"), tmp_path)
+    named = read(name, text.encode("cp1252"), tmp_path, encoding="cp1252")
+    assert named == read(name, text.encode(), tmp_path)
+
+
+def mutate(data, rng):
+    pieces = [b"", b"\n", b"\r", b" ", b",", b";", b'"', b"-", b".", b":", b"%", b"0", b"9", b"e"]
+    pieces += [b"\xff", b"\0", b"nan", b"99999999999999999999", "²".encode(), "٣".encode()]
+    for _ in range(rng.randint(1, 3)):
+        at = rng.randrange(len(data))
+        data = data[:at] + rng.choice(pieces) + data[at + rng.choice([0, 1, 1, 8]) :]
+    return data
+
+
+FUZZED = {
+    "table.csv": TABLE,
+    "triples.csv": "row,col,value\n0,1,2.5\n2,0,1\n1,1,4\n",
+    "corpus.csv": CORPUS,
+    "a.mtx": MARKET,
+    "array.mtx": "%%MatrixMarket matrix array integer symmetric\n2 2\n1\n2\n3\n",
+    "docword.a.txt": "2\n3\n2\n1 1 4\n2 3 1\n",
+    "a.svm": SVMLIGHT,
+}
+
+
+@pytest.mark.parametrize("name", FUZZED)
+def test_random_damage_gives_a_valid_matrix_or_an_input_error(name, tmp_path, seeds=range(60)):
+    for seed in seeds:
+        with suppress(dnmf.InputError):
+            X = np.array(
+                read(name, mutate(FUZZED[name].encode(), random.Random(seed)), tmp_path)[0]
+            )
+            assert np.isfinite(X).all() and X.min() >= 0, seed
+            if name == "a.mtx" and (tmp_path / name).read_bytes().endswith(b"\n"):
+                with suppress(ValueError):  # SciPy reads fewer forms
+                    assert X.tolist() == scipy.io.mmread(tmp_path / name).toarray().tolist(), seed

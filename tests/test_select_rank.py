@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from scipy.optimize import nnls
+
+import dnmf
+from dnmf._loop.holdout import groups
+from tests.support.matrices import counts, planted
+from tests.support.stores import logged, write
+
+pytestmark = pytest.mark.filterwarnings("ignore:The held-out error")
+
+
+def noisy(seed):
+    V = planted(150, 90, 5, noise=0, seed=seed)
+    return np.maximum(V + np.random.default_rng(seed).normal(0, 0.1 * V.std(), V.shape), 0)
+
+
+@pytest.mark.parametrize("make", [noisy, lambda seed: counts(500, 300, 5, 60, seed)])
+def test_it_finds_the_planted_rank_in_9_of_10_seeds(make):
+    choices = [dnmf.select_rank(make(seed), range(2, 10)).best for seed in range(10)]
+    assert choices.count(5) >= 9, choices
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_the_error_is_owen_and_perrys(wide):
+    V = noisy(0).T if wide else noisy(0)
+    rows, columns = groups(0, "W", 0, V.shape[0]) == 0, groups(0, "H", 0, V.shape[1]) == 0
+    rest = dnmf.fit(V[~rows][:, ~columns], 5, tol=1e-9)
+    W = np.array([nnls(rest.H.T, row)[0] for row in V[rows][:, ~columns]])
+    H = np.array([nnls(rest.W, column)[0] for column in V[~rows][:, columns].T]).T
+    corner = V[rows][:, columns]
+    selection = dnmf.select_rank(V, [5], folds=1, tol=1e-9)
+    expected = np.linalg.norm(corner - W @ H) / np.linalg.norm(corner)
+    assert selection.errors == pytest.approx([expected], rel=5e-3)
+    assert selection.stability[0] > 0.99
+
+
+@pytest.mark.parametrize(("ranks", "advice"), [([1, 2, 3], "higher"), ([8, 10, 12], "lower")])
+def test_it_says_when_there_is_no_clear_minimum(ranks, advice):
+    with pytest.warns(UserWarning, match=f"no clear minimum.*{advice}"):
+        selection = dnmf.select_rank(noisy(0), ranks)
+    assert not selection.clear and "No clear minimum" in selection._repr_html_()
+    assert list(selection.to_pandas().index) == ranks
+
+
+def test_five_ranks_read_v_about_as_often_as_the_slowest_alone(tmp_path):
+    root, reads = logged(write(tmp_path / "V", planted(5000, 600, 3, noise=1), 250))
+
+    def passes(ranks):
+        dnmf.select_rank(root, ranks, folds=1, max_iter=12, tol=0, memory_limit="40MB")
+        return max(reads().values())
+
+    assert 12 <= passes([1, 2, 3, 4, 5]) <= 1.2 * passes([5])
+
+
+@pytest.mark.parametrize("ranks", [[], 5, [0, 2], [2, 80]])
+def test_bad_ranks(ranks):
+    with pytest.raises(dnmf.InputError, match="rank"):
+        dnmf.select_rank(noisy(0), ranks)
