@@ -4,8 +4,11 @@ import gzip
 import re
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import scipy.sparse as sp
+
+import dnmf
 
 GCIDE = Path("/usr/share/dictd/gcide.dict.dz")  # from Debian's dict-gcide
 PAPER_RANKS = {"classic": 20, "la1": 20, "ohscal": 20, "cbcl": 49, "orl": 30}
@@ -62,3 +65,34 @@ def load(name, data, work):
         work.mkdir(parents=True, exist_ok=True)
         sp.save_npz(kept, V, compressed=False)
     return sp.load_npz(kept)
+
+
+def stored(name, V, work):
+    """V in a Zarr store, as `dnmf convert` writes it."""
+    path = work / f"{name}.zarr"
+    return path if path.exists() else dnmf.convert(V, path, progress=False)
+
+
+def large_dense(rows, work, columns=2000):
+    """Noisy rank 60, in float32, built a strip at a time."""
+
+    def strip(block_id=None):
+        H, rng = np.random.default_rng(0).random((60, columns)), np.random.default_rng(block_id)
+        W = rng.random((2000, 60), np.float32) ** 4
+        return W @ (H**4).astype(np.float32) + rng.random((2000, columns), np.float32)
+
+    chunks = ((2000,) * (rows // 2000), (columns,))
+    V = da.map_blocks(strip, chunks=chunks, meta=np.empty((0, 0), np.float32))
+    return stored(f"dense-{rows}x{columns}", V, work)
+
+
+def large_sparse(rows, work):
+    """The synthetic corpus, repeated down to this many rows."""
+    V, meta = load("synthetic", None, work), sp.csr_matrix((0, 0), dtype=np.float32)
+
+    def strip(block_id=None):
+        first = block_id[0] * 10_000 % V.shape[0]
+        return V[first : first + 10_000]
+
+    chunks = ((10_000,) * (rows // 10_000), (V.shape[1],))
+    return stored(f"sparse-{rows}", da.map_blocks(strip, chunks=chunks, meta=meta), work)

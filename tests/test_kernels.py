@@ -3,7 +3,8 @@ import pytest
 import scipy.sparse as sp
 from scipy.optimize import nnls as reference_nnls
 
-from dnmf._kernels import nnls, sparse
+from dnmf._data.blocks import Place, SparseBlock
+from dnmf._kernels import nnls
 from dnmf._kernels.sweeps import sweep
 from tests.support import papers
 
@@ -12,15 +13,17 @@ WIDTHS = [1, 2, 3, 7, 16, 17, 33, 50, 64, 65, 130]
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("r", WIDTHS)
-def test_sparse_products_equal_scipys(r, dtype):
+@pytest.mark.parametrize("by_columns", [False, True])
+def test_sparse_products_equal_scipys(by_columns, r, dtype):
     rng = np.random.default_rng(r)
-    V = sp.random_array((70, 45), density=0.15, format="csr", dtype=dtype, rng=rng)
-    csr = V.indptr.astype(np.int64), V.indices, V.data
+    V = sp.random_array((70, 45), density=0.04, format="csr", dtype=dtype, rng=rng)
+    block = SparseBlock.checked(V.indptr, V.indices, V.data, dtype, Place(0, V.shape, False))
+    block = block.for_reuse() if by_columns else block
     X, Y = rng.random((70, r)).astype(dtype), rng.random((45, r)).astype(dtype)
     # A row on either side shows a store that strays.
     A, B = np.full((72, r), 7, dtype), np.full((47, r), 7, dtype)
-    sparse.times(csr, Y, A[1:-1])
-    sparse.add_transposed_times(csr, X, B[1:-1])
+    block.times(Y, A[1:-1])
+    block.add_transposed_times(X, B[1:-1])
     np.testing.assert_allclose(A[1:-1], V @ Y, rtol=1e-5)
     np.testing.assert_allclose(B[1:-1], 7 + V.T @ X, rtol=1e-5)
     assert (A[[0, -1]] == 7).all() and (B[[0, -1]] == 7).all()

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._errors import BadEntryError, InputError
-from dnmf._kernels import sparse, survey
+from dnmf._kernels import columns, sparse, survey
 from dnmf._kernels.entrywise import inner
 from dnmf._visits import Sums, add_sums
 
@@ -125,6 +125,15 @@ class SparseBlock:
     def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
         sparse.add_transposed_times(self.csr, X, out)
 
+    def for_reuse(self) -> "SparseBlock | ColumnBlock":
+        if len(self.csr[2]) < self.place.shape[1] / 2:  # too few columns repeat for it to pay
+            return self
+        csc = self._scipy(self.csr[2]).tocsc()
+        numbers = np.flatnonzero(np.diff(csc.indptr))
+        indptr, indices = np.append(csc.indptr[numbers], csc.nnz), csc.indices
+        arrays = numbers, indptr.astype(np.int64), indices.astype(np.int32, copy=False), csc.data
+        return ColumnBlock(arrays, csc.shape[0], self.place)
+
     def _merged(self) -> NDArray:
         return survey.merged_values(*self.csr, self.place.shape[1])
 
@@ -156,7 +165,37 @@ class SparseBlock:
 
     def _scipy(self, data: NDArray) -> sp.csr_array:
         indptr, indices, _ = self.csr
+        if indptr[-1] < 2**31:  # or SciPy would widen a copy of the indices
+            indptr = indptr.astype(indices.dtype)
         return sp.csr_array((data, indices, indptr), (len(indptr) - 1, self.place.shape[1]))
+
+
+@dataclass(frozen=True)
+class ColumnBlock:
+    """Sparse rows that stay in memory, turned to columns, which makes both products faster.
+
+    The sums run in the same order as over sorted rows, so caching does not change a result.
+    """
+
+    arrays: columns.Columns
+    height: int
+    place: Place
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self.arrays)
+
+    def times(self, Y: NDArray, out: NDArray) -> None:
+        columns.times(self.arrays, Y, out)
+
+    def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
+        columns.add_transposed_times(self.arrays, X, out)
+
+    def by_rows(self) -> SparseBlock:
+        numbers, indptr, indices, data = self.arrays
+        csr = sp.csc_array((data, indices, indptr), (self.height, len(numbers))).tocsr()
+        arrays = csr.indptr, numbers[csr.indices], csr.data
+        return SparseBlock.checked(*arrays, data.dtype, self.place)
 
 
 @dataclass(frozen=True)
@@ -173,24 +212,24 @@ class PanelledBlock:
 
     def times(self, Y: NDArray, out: NDArray) -> None:
         out[...] = 0
-        for panel, columns in self._each():
-            out += panel.values @ Y[columns]
+        for panel, span in self._each():
+            out += panel.values @ Y[span]
 
     def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
-        for panel, columns in self._each():
-            panel.add_transposed_times(X, out[columns])
+        for panel, span in self._each():
+            panel.add_transposed_times(X, out[span])
 
     def survey(self, digest: bool) -> Sums:
         return add_sums(panel.survey(digest) for panel in self.panels())
 
     def squared_error(self, X: NDArray, Y: NDArray) -> float:
-        return sum(panel.squared_error(X, Y[columns]) for panel, columns in self._each())
+        return sum(panel.squared_error(X, Y[span]) for panel, span in self._each())
 
     def row_squares(self, weights: NDArray) -> Any:
-        return sum(panel.row_squares(weights[columns]) for panel, columns in self._each())
+        return sum(panel.row_squares(weights[span]) for panel, span in self._each())
 
 
-Block = DenseBlock | SparseBlock | PanelledBlock
+Block = DenseBlock | SparseBlock | ColumnBlock | PanelledBlock
 
 
 def cast(values: NDArray, dtype: np.dtype) -> NDArray:

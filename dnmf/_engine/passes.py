@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._data.blocks import Block
+from dnmf._data.blocks import Block, ColumnBlock
 from dnmf._data.matrix import Span
 from dnmf._engine.buffers import Pool
 from dnmf._store.pieces import Pieces
@@ -100,7 +100,9 @@ def scan(
 ) -> Partial:  # fmt: skip
     def each() -> Iterator[Sums]:
         for span in spans:
-            yield function(next(blocks), *((rows.read(*span)[0], Y) if rows else ()))
+            block = next(blocks)
+            block = block.by_rows() if isinstance(block, ColumnBlock) else block
+            yield function(block, *((rows.read(*span)[0], Y) if rows else ()))
 
     return Partial([add_sums(each())])
 

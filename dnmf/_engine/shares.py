@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dnmf._data.blocks import Block
+from dnmf._data.blocks import Block, SparseBlock
 from dnmf._data.matrix import Matrix, Span
 
 
@@ -16,8 +16,7 @@ class Share:
     ) -> None:
         self.spans, self.first, self.stop = spans, spans[0][0], spans[-1][1]
         self._matrix, self._dtype, self._block_bytes = matrix, dtype, block_bytes
-        free_of_charge = matrix.layout.in_memory and matrix.dtype == dtype
-        self._room = float("inf") if free_of_charge else cache
+        self._room, self._has_views = cache, matrix.layout.in_memory and matrix.dtype == dtype
         # A fixed prefix. Any policy that evicts would lose every block just before its next use.
         self._cached: list[Block] = []
 
@@ -35,10 +34,17 @@ class Share:
                 block = coming.result()
                 if index + 1 < len(self.spans):
                     coming = reader.submit(next, source)
-                if index == len(self._cached) and block.nbytes <= self._room:
-                    self._room -= block.nbytes
-                    self._cached.append(block)
+                if index == len(self._cached):
+                    self._keep(block)
                 yield block
+
+    def _keep(self, block: Block) -> None:
+        can_turn = isinstance(block, SparseBlock) and 2 * block.nbytes <= self._room
+        kept = block.for_reuse() if can_turn else block  # type: ignore[union-attr]
+        cost = 0 if kept is block and self._has_views else kept.nbytes
+        if cost <= max(self._room, 0):
+            self._room -= cost
+            self._cached.append(kept)
 
 
 def deal(spans: list[Span], hands: int) -> list[list[Span]]:

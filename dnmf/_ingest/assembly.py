@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._data.blocks import PanelledBlock
+from dnmf._data.blocks import DenseBlock, SparseBlock
 from dnmf._data.matrix import BlockLimits
 from dnmf._data.opening import Named
 from dnmf._errors import InputError
@@ -106,7 +106,7 @@ class Assembly:
             for (first, stop), block in zip(
                 spans, matrix.blocks(spans, dtype, 1 << 62), strict=True
             ):
-                assert not isinstance(block, PanelledBlock)
+                assert isinstance(block, DenseBlock | SparseBlock)
                 block.survey(digest=False)
                 rows: Any = block.export().astype(kept, copy=False)
                 if not layout.sparse:

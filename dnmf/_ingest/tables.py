@@ -115,7 +115,10 @@ def read_parquet(file: File, out: Assembly, options: TableOptions) -> None:
 
 
 def _roles(
-    file: File, header: list[str] | None, rows: list[list[str]], options: TableOptions,
+    file: File,
+    header: list[str] | None,
+    rows: list[list[str]],
+    options: TableOptions,
     stored_index: str | None = None,
 ) -> tuple[list[int], list[int]]:
     """The columns of labels (two for triples, at most one for a table), and those of numbers."""

@@ -24,17 +24,17 @@ _AHEAD = 16  # non-zeros between asking memory for a row and using it
 
 def times(csr: Csr, X: NDArray, out: NDArray) -> None:
     """out = V X."""
-    for panel in _panels(X):
+    for panel in panels(X):
         _gather(*csr, X, out, *panel)
 
 
 def add_transposed_times(csr: Csr, X: NDArray, out: NDArray) -> None:
     """out += Vᵀ X."""
-    for panel in _panels(X):
+    for panel in panels(X):
         _scatter(*csr, X, out, *panel)
 
 
-def _panels(X: NDArray) -> Iterator[tuple[int, int, simd.Lanes]]:
+def panels(X: NDArray) -> Iterator[tuple[int, int, simd.Lanes]]:
     """The head column, tail column and lanes of each group of columns that fits in registers."""
     width = X.shape[1]
     count = -(-width * X.itemsize // _PANEL_BYTES)

@@ -24,7 +24,7 @@ from dnmf._visits import (
 )
 
 OVERSAMPLING = 10
-_POWER_ITERATIONS = 3
+_POWER_ITERATIONS = 5  # text has a flat spectrum; with fewer, the minimum reached turns on the seed
 Pair = tuple[Factor, Factor]
 
 

@@ -13,6 +13,7 @@ from zarr.storage import StorePath
 
 from dnmf._errors import DamagedStoreError, InputError
 from dnmf._store.careful import CarefulStore
+from dnmf._store.direct import DirectReader
 from dnmf._store.location import Location, Node
 
 FORMAT = 1
@@ -93,6 +94,10 @@ class StoredArray:
         return self._open(writable=False)
 
     @cached_property
+    def _direct(self) -> DirectReader | None:
+        return DirectReader.of(self.array, self.location.folder)
+
+    @cached_property
     def _writable(self) -> zarr.Array:
         return self._open(writable=True)
 
@@ -110,12 +115,12 @@ class StoredArray:
         return np.dtype(object) if dtype.kind == "T" else dtype
 
     def __getitem__(self, selection: Any) -> NDArray:
+        if self._direct and (values := self._direct.read(selection)) is not None:
+            return values
         with self.location.reporting("read"):
             try:
                 return np.asarray(self.array[selection], self.dtype)
             except (ValueError, RuntimeError, EOFError) as error:
-                if "array" not in vars(self):
-                    raise
                 raise DamagedStoreError(
                     f"{self.location} is damaged: {self.location.explain(error)}. "
                     "Restore it, or write it again."

@@ -1,0 +1,63 @@
+"""Fits of matrices far beyond their memory limit. Needs Linux, and 20 GB in the work folder."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import dnmf
+from benchmarks import datasets
+from benchmarks.harness import begin, iteration_time, peak_rss, table, watched, workers
+
+LIMIT = "1GB"
+
+
+def measure(path, output, *flags):
+    """The `dnmf` command in a process of its own, from the default start to a stored result."""
+    shutil.rmtree(output, ignore_errors=True)
+    settings = ["--rank", 50, "--max-iter", 4, "--tol", 0, "--memory-limit", LIMIT, "--no-progress"]
+    _, peak, _ = watched("-m", "dnmf", "fit", path, "--output", output, *settings, *flags)
+    seconds = iteration_time(dnmf.load(output, memory_limit=LIMIT))
+    shutil.rmtree(output)
+    return seconds, round(peak / 1e6)
+
+
+def describe(path):
+    V = dnmf.open_matrix(path)
+    stored = sum(each.stat().st_size for each in Path(path).rglob("*"))
+    return f"{V.shape[0]:,} × {V.shape[1]:,}", stored / 1e9
+
+
+def embedded(arguments):
+    def rows():
+        for build, n in ((datasets.large_dense, 1_000_000), (datasets.large_sparse, 5_200_000)):
+            before = None
+            for path in (build(n // 10, arguments.work), build(n, arguments.work)):
+                seconds, peak = measure(path, arguments.work / "result.zarr")
+                ratio, before = f"{seconds / before:.1f}×" if before else "", seconds
+                yield build.__name__.removeprefix("large_"), *describe(path), peak, seconds, ratio
+
+    header = ["", "shape", "GB stored", "peak RSS, MB", "seconds an iteration", "over a tenth"]
+    table(f"Threads, r=50, memory_limit={LIMIT}", header, rows())
+
+
+def large_w(arguments):
+    def rows():
+        with workers(2) as client:
+            for n in (1_000_000, 10_000_000):
+                path = datasets.large_dense(n, arguments.work, columns=64)
+                flags = "--client", client.scheduler.address, "--inner-solves", "workers"
+                seconds, peak = measure(path, arguments.work / "result.zarr", *flags)
+                on_workers = round(max(client.run(peak_rss).values()) / 1e6)
+                yield describe(path)[0], n * 50 * 4 / 1e9, peak, on_workers, seconds
+
+    header = ["V", "W, GB", "client's peak RSS, MB", "a worker's", "seconds an iteration"]
+    table(f"Two worker processes, r=50, memory_limit={LIMIT}", header, rows())
+
+
+if __name__ == "__main__":
+    if sys.platform != "linux":
+        raise SystemExit("Peak memory is read from /proc, so this needs Linux.")
+    parts = {part.__name__: part for part in (embedded, large_w)}
+    arguments = begin(__doc__, list(parts))
+    for name in arguments.only:
+        parts[name](arguments)

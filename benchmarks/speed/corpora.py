@@ -1,0 +1,81 @@
+"""Two large corpora: defaults against defaults, and the time to a given quality."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import dnmf
+from benchmarks import datasets
+from benchmarks.harness import quality, table, timed
+from benchmarks.speed import peers
+
+RANK = 50
+
+
+def first_time(points, target):
+    """A peer is credited with the earliest time at which it may have got there."""
+    reached = [index for index, (_, found) in enumerate(points) if found >= target]
+    if not reached:
+        return None
+    before, at = points[max(reached[0] - 1, 0)][0], points[reached[0]][0]
+    return max(before, at / 1.05)
+
+
+def stopped_at(V, path, r, target, history):
+    """The seconds of a whole call that is told to stop where `history` reached the target."""
+    reached = [each.iteration for each in history if 1 - each.relative_error**2 >= target]
+    for iterations in reached[:3]:
+        runs = [timed(lambda k=iterations: dnmf.fit(path, r, max_iter=k, tol=0)) for _ in range(3)]
+        if quality(V, runs[0][1].W, runs[0][1].H) >= target:
+            return float(np.median([seconds for seconds, _ in runs])), iterations
+    return None, None
+
+
+def run(arguments):
+    figure, panels = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+    for name, panel in zip(("gcide", "synthetic"), panels, strict=True):
+        V = datasets.load(name, None, arguments.work)
+        title = f"{name}: {V.shape[0]:,} × {V.shape[1]:,}, {V.nnz:,} non-zeros"
+        traces = compare(V, datasets.stored(name, V, arguments.work), title)
+        for label, points in traces.items():
+            seconds, found = np.transpose(points)
+            panel.semilogx(seconds, np.sqrt(1 - found), ".-", markersize=3, label=label)
+        best = max(found for points in traces.values() for _, found in points)
+        panel.axhline(
+            np.sqrt(1 - 0.99 * best), color="gray", linestyle=":", label="99% of the best"
+        )
+        panel.set(title=title, xlabel="seconds", ylabel="relative error")
+        panel.set_ylim(np.sqrt(1 - 1.02 * best), np.sqrt(1 - 0.6 * best))
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right", frameon=False)
+    figure.savefig(arguments.plots / "corpora.png", dpi=100)
+
+
+def compare(V, path, title):
+    dnmf.fit(path, RANK, max_iter=1)
+    seconds, result = timed(lambda: dnmf.fit(path, RANK))
+    ours = [(each.seconds, 1 - each.relative_error**2) for each in result.history]
+    traces = {
+        "dnmf": [*ours, (seconds, quality(V, result.W, result.H))],
+        "scikit-learn cd": peers.traced(peers.coordinate_descent, V, RANK),
+    }
+
+    def target():
+        return 0.99 * max(found for points in traces.values() for _, found in points)
+
+    # Past this, another peer cannot be the fastest.
+    budget = 1.5 * (first_time(traces["scikit-learn cd"], target()) or 200)
+    traces |= {name: peers.traced(peer, V, RANK, budget) for name, peer in peers.OTHERS.items()}
+    times = {name: first_time(points, target()) for name, points in traces.items()}
+    times["dnmf"] = stopped_at(V, path, RANK, target(), result.history)[0]
+    rows = [
+        (name, points[-1][0], f"{points[-1][1]:.5f}", times[name] or "not reached")
+        for name, points in traces.items()
+    ]
+    table(title, ["", "seconds", "quality", "seconds to 99% of the best"], rows)
+    theirs = traces["scikit-learn cd"][-1]
+    fastest = min((t for name, t in times.items() if t and name != "dnmf"), default=np.inf)
+    print(
+        f"\nDefaults: {theirs[0] / seconds:.1f}× faster, at {traces['dnmf'][-1][1] / theirs[1]:.2%} "
+        f"of the quality. To 99%: {fastest / (times['dnmf'] or np.inf):.1f}× faster. "
+        f"The other peers had {budget:.0f} s."
+    )
+    return traces
