@@ -12,7 +12,8 @@ from benchmarks.harness import begin, peak_rss, table, watched, workers
 PEER = """
 import sys
 from sklearn.feature_extraction.text import TfidfVectorizer
-TfidfVectorizer(min_df=2, max_df=0.8, stop_words="english", dtype="float32").fit_transform(open(sys.argv[1]))
+vectorizer = TfidfVectorizer(min_df=2, max_df=0.8, stop_words="english", dtype="float32")
+vectorizer.fit_transform(open(sys.argv[1]))
 """
 
 
@@ -42,7 +43,9 @@ def row(label, path, seconds, *peaks):
 
 def command(name, path, limit, *flags):
     target = path.with_suffix(".zarr")
-    found = watched("-m", "dnmf", name, path, target, "--memory-limit", limit, "--no-progress", *flags)
+    found = watched(
+        "-m", "dnmf", name, path, target, "--memory-limit", limit, "--no-progress", *flags
+    )
     shutil.rmtree(target)
     return found
 

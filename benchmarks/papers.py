@@ -75,7 +75,13 @@ def liu(arguments, pool):
     }
     header = ["n, m, r", *(f"`{name}`" for name in LIU_METHODS)]
     rows = (
-        (size, *(against(runs[size, False, s, None][0], F) for s, F in zip(LIU_METHODS, paper, strict=True)))
+        (
+            size,
+            *(
+                against(runs[size, False, s, None][0], F)
+                for s, F in zip(LIU_METHODS, paper, strict=True)
+            ),
+        )
         for size, paper in LIU.items()
     )
     table("Liu, Tables 4 to 6: objective / paper", header, rows)
@@ -98,7 +104,10 @@ def tran(arguments, pool):
     solvers, steps, rows = ("additive", "gz", "mu"), (30, 100, 300, 1000, 3000), []
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
     curves = {
-        solver: np.mean([[x.objective for x in run(500, 20, 1, solver, 3000, seed).history] for seed in DRAWS], axis=0)
+        solver: np.mean(
+            [[x.objective for x in run(500, 20, 1, solver, 3000, seed).history] for seed in DRAWS],
+            axis=0,
+        )
         for solver in solvers
     }
     for solver, curve in curves.items():

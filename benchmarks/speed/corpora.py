@@ -72,9 +72,10 @@ def compare(V, path, title):
     ]
     table(title, ["", "seconds", "quality", "seconds to 99% of the best"], rows)
     theirs = traces["scikit-learn cd"][-1]
+    share = traces["dnmf"][-1][1] / theirs[1]
     fastest = min((t for name, t in times.items() if t and name != "dnmf"), default=np.inf)
     print(
-        f"\nDefaults: {theirs[0] / seconds:.1f}× faster, at {traces['dnmf'][-1][1] / theirs[1]:.2%} "
+        f"\nDefaults: {theirs[0] / seconds:.1f}× faster, at {share:.2%} "
         f"of the quality. To 99%: {fastest / (times['dnmf'] or np.inf):.1f}× faster. "
         f"The other peers had {budget:.0f} s."
     )

@@ -44,7 +44,14 @@ def rows(arguments, ratios):
         mine = (
             (f"{ours:.3f} ({iterations})", f"{theirs / ours:.1f}×") if ours else ("not reached", "")
         )
-        yield name, r, f"{theirs:.3f} ({count})", *mine, share, *seeds_that_reach(V, r, 0.999 * final)
+        yield (
+            name,
+            r,
+            f"{theirs:.3f} ({count})",
+            *mine,
+            share,
+            *seeds_that_reach(V, r, 0.999 * final),
+        )
 
 
 def run(arguments):

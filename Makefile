@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+
+# Installed without bytecode, which is quicker; what is really imported is then compiled once.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint clean
+.PRECIOUS: $(VENV)/has-%
+
+demo: $(VENV)/has-demo
+	$(VENV)/bin/python examples/demo.py
+
+test: $(VENV)/has-test
+	$(VENV)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/has-test $(VENV)/has-lint
+	$(VENV)/bin/ruff check
+	$(VENV)/bin/ruff format --check
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
+
+clean:
+	find dnmf -name __pycache__ -prune -exec rm -r {} +
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@

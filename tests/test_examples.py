@@ -1,0 +1,38 @@
+import re
+import sys
+
+import nbformat
+from nbclient import NotebookClient
+
+from tests.support.processes import ROOT, run
+
+
+def example(name, *arguments):
+    done = run(sys.executable, ROOT / "examples" / name, *arguments)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_demo_prints_recognisable_topics(tmp_path):
+    topics = [set(re.findall(r"\w+", line)) for line in example("demo.py", tmp_path).splitlines()]
+    for words in ({"health", "insurance"}, {"gold", "silver"}, {"navy", "vessels"}):
+        assert any(words <= topic for topic in topics)
+
+
+def test_the_cluster_script(cluster, tmp_path):
+    assert "40000 × 200, r=8" in example("cluster.py", tmp_path, cluster.address)
+
+
+def test_the_parts_of_images(tmp_path):
+    assert "converged" in example("parts.py", tmp_path / "parts.png")
+    assert (tmp_path / "parts.png").stat().st_size > 10_000
+
+
+def test_the_notebook_shows_progress_cards_and_plots(monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = NotebookClient(nbformat.read(ROOT / "examples/topics.ipynb", 4)).execute()
+    shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
+    pages = " ".join(each.get("text/html", "") for each in shown)
+    assert "<progress" in pages and "dnmf card" in pages and "held-out error" in pages
+    assert sum("image/png" in each for each in shown) == 2
+    assert "school" in shown[-1]["text/plain"]
