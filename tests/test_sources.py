@@ -1,5 +1,6 @@
 """Every kind of V gives the fit that the plain array gives."""
 
+import json
 import shutil
 
 import anndata
@@ -80,6 +81,15 @@ def test_anndatas_stores_bring_their_names(X, tmp_path):
         result = fit(source)
         assert_same_product(result, fit(D))
         assert (list(result.row_names), list(result.column_names)) == (ROWS, COLUMNS)
+
+
+def test_an_element_that_zarr_cannot_read_is_no_obstacle(tmp_path):
+    zarr.create_group(tmp_path / "V").create_array("X", data=D)
+    metadata = json.loads((tmp_path / "V/zarr.json").read_text())
+    novel = {**json.loads((tmp_path / "V/X/zarr.json").read_text()), "data_type": "novel"}
+    metadata["consolidated_metadata"] = {"kind": "inline", "metadata": {"uns": novel}}
+    (tmp_path / "V/zarr.json").write_text(json.dumps(metadata))
+    assert_same_product(fit(tmp_path / "V"), fit(D))
 
 
 def test_tables_bring_their_names():

@@ -44,8 +44,7 @@ def _other_layers(V: Named) -> str:
     if V.anndata is None:
         usable = [name for name, layer in V.layers.items() if is_valid(open_any(layer))]
         return f" These would work: {', '.join(usable)}." if usable else ""
-    group: Any = V.anndata.find()
-    layers = [name for name in matrices_in(group) if name.startswith(("layers/", "raw/X"))]
+    layers = [f"{up}/{name}" for up in ("layers", "raw") for name in matrices_in(V.anndata / up)]
     usable = [name for name in layers if is_valid(open_location(V.anndata / name))]
     if not usable:
         return ""

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -82,15 +82,25 @@ def open_location(location: Location) -> Named:
     if isinstance(node, zarr.Group) and node.attrs.get("encoding-type") not in _SPARSE_ENCODINGS:
         inside = (location / "X").find()
         if inside is None or not _is_matrix(inside):
-            raise _no_matrix(node, location)
+            raise _no_matrix(location)
         node, location = inside, location / "X"
     matrix = _stored(node, location)
     root, rows, columns = annotations.names_around(location, matrix.layout.user_shape)
     return Named(matrix, rows, columns, root)
 
 
-def matrices_in(group: zarr.Group) -> list[str]:
-    return sorted(name for name, node in group.members(max_depth=2) if _is_matrix(node))
+def _members(group: Location, depth: int) -> Iterator[tuple[str, Node]]:
+    """What lies below a group, without what this version of Zarr cannot read."""
+    for name in group.children():
+        with suppress(InputError):
+            if (node := (group / name).find()) is not None:
+                yield name, node
+            if isinstance(node, zarr.Group) and depth > 1 and not _is_matrix(node):
+                yield from ((f"{name}/{n}", x) for n, x in _members(group / name, depth - 1))
+
+
+def matrices_in(group: Location) -> list[str]:
+    return [name for name, node in _members(group, 1) if _is_matrix(node)]
 
 
 def _is_matrix(node: Node) -> bool:
@@ -99,9 +109,10 @@ def _is_matrix(node: Node) -> bool:
     return node.attrs.get("encoding-type") in _SPARSE_ENCODINGS
 
 
-def _no_matrix(group: zarr.Group, location: Location) -> InputError:
-    members = group.members(max_depth=2)
-    arrays = matrices_in(group) or sorted(n for n, x in members if isinstance(x, zarr.Array))
+def _no_matrix(location: Location) -> InputError:
+    members = list(_members(location, 3))
+    arrays = [name for name, node in members if _is_matrix(node)]
+    arrays = arrays or [name for name, node in members if isinstance(node, zarr.Array)]
     remedy = f"Add one of its arrays to the path: {', '.join(arrays[:40])}." if arrays else ""
     return InputError(f"{location} is a group without a matrix X. {remedy or 'It has no arrays.'}")
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
-from zipfile import BadZipFile
+from zipfile import BadZipFile, ZipFile
 
 import zarr
 from zarr.abc.store import Store
@@ -130,10 +130,8 @@ class Location:
             store = CarefulStore(self.store(writable))
             try:
                 mode: Any = "r+" if writable else "r"
-                node = zarr.open(store, path=self.path, mode=mode)
-                if isinstance(node, zarr.Group) and node.metadata.consolidated_metadata:
-                    # Consolidated metadata goes stale when a store is edited.
-                    node = zarr.open_group(store, path=self.path, mode=mode, use_consolidated=False)
+                # Consolidated metadata goes stale, and fails whole for one unknown data type.
+                return zarr.open(store, path=self.path, mode=mode, use_consolidated=False)
             except FileNotFoundError:
                 return None
             except (ValueError, KeyError, TypeError, BadZipFile) as error:
@@ -142,7 +140,6 @@ class Location:
                 raise DamagedStoreError(
                     f"{self} is not a valid Zarr store: {self.explain(error)}"
                 ) from None
-        return node
 
     def is_empty(self) -> bool:
         if self.folder:
@@ -154,6 +151,11 @@ class Location:
         async def listing() -> list[str]:
             return [name async for name in self.store().list_dir(self.path) if name]
 
+        if self._is_zip:
+            with ZipFile(str(self.root)) as archive:
+                above = f"{self.path}/".lstrip("/")
+                below = (n.removeprefix(above) for n in archive.namelist() if n.startswith(above))
+                return sorted({name.partition("/")[0] for name in below} - {""})
         if self.folder:
             return sorted(os.listdir(self.folder)) if self.folder.is_dir() else []
         with self.reporting("list"):
