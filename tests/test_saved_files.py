@@ -72,6 +72,31 @@ def test_a_code_page_is_asked_for_and_not_guessed(name, text, tmp_path):
     assert named == read(name, text.encode(), tmp_path)
 
 
+def test_thousands_set_apart_by_no_break_spaces(tmp_path):
+    french = ANY_CSV["semicolons"](TABLE).replace(b"1200", "1\u202f200".encode())
+    assert read("table.csv", french, tmp_path) == read("table.csv", TABLE.encode(), tmp_path)
+
+
+def test_a_last_row_of_sums_is_left_out_and_a_term_of_that_name_is_kept(tmp_path):
+    with pytest.warns(UserWarning, match="line 5: the row 'Total' is left out"):
+        found = read("table.csv", f"{TABLE}Total,5.75,1207,9.13\n".encode(), tmp_path)
+    assert found == read("table.csv", TABLE.encode(), tmp_path)
+    with pytest.warns(UserWarning, match="is kept"):
+        assert read("table.csv", f"{TABLE}total,1,0,2\n".encode(), tmp_path)[1][-1] == "total"
+
+
+def test_a_row_of_units_is_not_taken_for_the_header(tmp_path):
+    with pytest.raises(dnmf.InputError, match=r"line 2.*line 1 looks like a header"):
+        read("table.csv", TABLE.replace("\n", "\n,cm,kg,s\n", 1).encode(), tmp_path)
+
+
+def test_triples_with_a_further_column_are_not_taken_for_a_table(tmp_path):
+    data = b"row,col,value,note\n0,1,2.5,a\n1,0,4,b\n"
+    with pytest.raises(dnmf.InputError, match="--format"):
+        read("a.csv", data, tmp_path)
+    assert read("a.csv", data, tmp_path, format="triples")[0] == [[0, 2.5], [4, 0]]
+
+
 def mutate(data, rng):
     pieces = [b"", b"\n", b"\r", b" ", b",", b";", b'"', b"-", b".", b":", b"%", b"0", b"9", b"e"]
     pieces += [b"\xff", b"\0", b"nan", b"99999999999999999999", "²".encode(), "٣".encode()]

@@ -26,7 +26,7 @@ def check_size(source: object, shape: tuple[int, int], entries: int) -> None:
     """Refuse what no real file declares, before any time or space is spent on it."""
     size = f"{shape[0]:,} × {shape[1]:,}"
     if min(shape) <= 0 or entries < 0:
-        raise InputError(f"{source}: the matrix is empty ({size}).")
+        raise InputError(f"{source}: the matrix is empty. Check the path and the format.")
     if max(shape) > LONGEST_SIDE or entries > MOST_ENTRIES:
         raise InputError(
             f"{source}: {size} with {entries:,} entries is past the limits of {LONGEST_SIDE:,} "

@@ -24,10 +24,17 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
+_SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([\u00a0\u202f]\d{3})+([.,]\d*)?")
+
+
+def _bare(cell: str) -> str:
+    """Without padding, and without the no-break spaces that some locales put between thousands."""
+    cell = cell.strip()
+    return "".join(cell.split()) if not cell.isascii() and _SPACED.fullmatch(cell) else cell
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.strip()))
+    return bool(_NUMBER.fullmatch(_bare(cell)))
 
 
 def normal(name: str) -> str:
@@ -117,7 +124,7 @@ def decimal_mark(table: Delimited, cells: Iterable[tuple[int, str]], decimal: st
         return decimal
     doubtful = None
     for line, cell in cells:
-        cell = cell.strip()
+        cell = _bare(cell)
         marks = [each for each in cell if each in ".,"]
         if not marks or not is_number(cell):
             continue
@@ -145,7 +152,7 @@ def to_numbers(file: File, records: list[Record], decimal: str) -> NDArray:
 
 
 def _number(file: File, line: int, cell: str, decimal: str) -> float:
-    text, group = cell.strip(), ".,"[decimal == "."]
+    text, group = _bare(cell), ".,"[decimal == "."]
     if _GROUPED[decimal].fullmatch(text):
         text = text.replace(group, "")
     if group not in text and is_number(text):

@@ -159,7 +159,9 @@ def _csv(member: Member, options: TextOptions) -> Iterator[Document]:
     ]
     if not headed:
         table, _ = max(readings, key=lambda r: (usual_width(r[1])[0] > 1, usual_width(r[1])[1]))
-        _columns(file, next(table.records(), (0, []))[1], options)
+        if (record := next(table.records(), None)) is None:
+            raise file.error(None, "the file is empty.")
+        _columns(file, record[1], options)
     first, _, _, table, header = min(headed, key=lambda each: each[:3])
     while not header[-1].strip():
         header.pop()

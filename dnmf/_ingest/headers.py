@@ -15,6 +15,7 @@ _TRIPLE_NAMES = (
     {"col", "cols", "column", "j", "col_id", "column_id", "col_index", "term", "word", "item"},
     {"value", "values", "val", "v", "x", "data", "count", "weight", "rating"},
 )
+_MOST_COLUMNS_BESIDE_TRIPLES = 5  # with more, "word" and "count" are just terms among many
 _INTEGER = re.compile(r"\s*[0-9]+\s*")
 
 
@@ -39,7 +40,17 @@ def find_shape(file: File, sample: list[Record], header: bool | None) -> Shape:
     ]
     width -= trailing
     while len(records) > 1 and _is_title(records[0][1], records[1][1], width):
-        log.info("%s: skipping line %d, a title.", file, records.pop(0)[0])
+        line, cells = records.pop(0)
+        # A header may lack its first name. A short title may hold a comma.
+        if sum(bool(cell.strip()) for cell in cells) >= max(width - 1, 2) and (
+            len(cells) == width or width > 4
+        ):
+            raise file.error(
+                records[0][0],
+                f"no numbers, and line {line} looks like a header too. Delete one of the two, "
+                "such as a row of units.",
+            )
+        log.info("%s: skipping line %d, a title.", file, line)
     (line, first), rest = records[0], records[1:]
     if header is None:
         header = _is_header(file, line, first, [cells for _, cells in rest])
@@ -119,8 +130,11 @@ def triple_positions(
     others = [name for name in names if not any(name in kind for kind in _TRIPLE_NAMES)]
     if asked == "table":
         return None
-    if all(len(found) == 1 for found in named) and (asked or all(map(_ID_NAME.fullmatch, others))):
-        return [found[0] for found in named]
+    if all(len(found) == 1 for found in named):
+        if asked or all(map(_ID_NAME.fullmatch, others)):
+            return [found[0] for found in named]
+        if len(others) <= _MOST_COLUMNS_BESIDE_TRIPLES:
+            raise _table_or_triples(file)
     if asked == "triples" and width != 3:
         raise file.error(None, "triples need three columns, or ones named row, column and value.")
     if asked == "triples" or (
@@ -131,9 +145,13 @@ def triple_positions(
     if width == 3 and not is_labelled and all(_INTEGER.fullmatch(row[1]) for row in rows):
         repeats = len({row[0] for row in rows}) < len(rows)
         if repeats or all(_INTEGER.fullmatch(row[0]) for row in rows):
-            raise file.error(
-                None,
-                "three columns could be a table or (row, column, value) triples. Say which with "
-                "format='table' or 'triples' (--format).",
-            )
+            raise _table_or_triples(file)
     return None
+
+
+def _table_or_triples(file: File) -> InputError:
+    return file.error(
+        None,
+        "the columns could be a table or (row, column, value) triples. Say which with "
+        "format='table' or 'triples' (--format).",
+    )

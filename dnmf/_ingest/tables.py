@@ -1,5 +1,6 @@
 """CSV, TSV and Parquet, as a table of numbers or as (row, column, value) triples."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from dnmf._ingest.delimited import (
     Delimited,
     decimal_mark,
     is_number,
+    normal,
     to_numbers,
     usual_width,
 )
@@ -25,6 +27,7 @@ from dnmf._ingest.files import File
 from dnmf._ingest.headers import find_shape, id_position, triple_positions
 
 _CELLS_AT_ONCE = 200_000
+_TOTALS = ("total", "totals", "grand_total", "sum", "all")
 # The records' line numbers, their label columns and their numbers.
 Batch = tuple[Any, list[Any], NDArray]
 
@@ -63,7 +66,25 @@ def read_delimited(file: File, out: Assembly, options: TableOptions) -> None:
             names = [[row[k].strip() for _, row in rows] for k in labels]
             yield [at for at, _ in rows], names, values
 
-    _assemble(file, batches(), shape.header, labels, numbers, out, options)
+    rows = _without_totals(file, batches()) if len(labels) == 1 else batches()
+    _assemble(file, rows, shape.header, labels, numbers, out, options)
+
+
+def _without_totals(file: File, batches: Iterator[Batch]) -> Iterator[Batch]:
+    """A spreadsheet's last row of sums would dominate a fit. A term called "total" is data."""
+    last, sums = next(batches), 0.0
+    for batch in batches:
+        yield last
+        last, sums = batch, sums + last[2].sum(axis=0)
+    lines, (names,), values = last
+    if normal(names[-1]).rstrip(":") in _TOTALS:
+        if np.allclose(values[-1], sums + values[:-1].sum(axis=0), rtol=0.01):
+            last, verdict = (lines[:-1], [names[:-1]], values[:-1]), "is left out"
+        else:
+            verdict = "is kept, as it is not the sum of the others"
+        warnings.warn(f"{file}, line {lines[-1]}: the row {names[-1]!r} {verdict}.", stacklevel=2)
+    if last[0]:
+        yield last
 
 
 def _best_reading(file: File, options: TableOptions) -> tuple[Delimited, Any]:
