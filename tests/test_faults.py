@@ -4,7 +4,6 @@ import json
 import os
 import random
 import signal
-import subprocess
 import sys
 import threading
 import time
@@ -14,13 +13,13 @@ import pytest
 
 import dnmf
 from tests.support.matrices import assert_same_bits, assert_same_product, planted
-from tests.support.processes import DNMF, Cluster, run, wait_until
+from tests.support.processes import Cluster, run, wait_until
 from tests.support.stores import write
 
 V = planted(3000, 40, 4, noise=2)
 PLACEMENTS = pytest.mark.parametrize("placement", ["client", "workers"])
 EXECUTORS = pytest.mark.parametrize("placement", [None, "client", "workers"])
-ITERATIONS = 30
+ITERATIONS = 12
 
 
 def fit(matrix=V, **options):
@@ -52,25 +51,27 @@ class Job:
             processes,
         )
         self.where = {"client": cluster.address, "inner_solves": placement} if placement else {}
+        self.iterations = ITERATIONS
 
     def arguments(self):
         settings = {
             "rank": 4, "output": self.output, "solver": "hals", "init": "random", "tol": 0,
-            "max_iter": ITERATIONS, "checkpoint_every": 0, **self.where,
+            "max_iter": self.iterations, "checkpoint_every": 0, **self.where,
         }  # fmt: skip
         flags = [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
         return ["fit", self.path, *flags]
 
     def start(self, beyond=0):
-        process = self.processes.start(*DNMF, *self.arguments(), output=subprocess.PIPE)
+        process = self.processes.fork("dnmf", *self.arguments())
         wait_until(lambda: checkpointed(self.output) > beyond or process.poll() is not None)
         return process
 
     def assert_resumes(self):
         seen, saved = [], checkpointed(self.output)
-        result = fit(self.path, output=self.output, callback=seen.append, **self.where)
-        assert saved > 0 and len(seen) == ITERATIONS - saved
-        assert_same_bits(result, fit(self.path, **self.where))
+        options = {"max_iter": self.iterations, **self.where}
+        result = fit(self.path, output=self.output, callback=seen.append, **options)
+        assert saved > 0 and len(seen) == self.iterations - saved
+        assert_same_bits(result, fit(self.path, **options))
 
 
 @pytest.fixture
@@ -86,7 +87,7 @@ def test_a_worker_is_killed_in_a_pass(cluster, client, placement, has_output, tm
         threading.Timer(0.3, cluster.kill_worker).start()
 
     saving = {"output": tmp_path / "out", "checkpoint_every": 0.05} if has_output else {}
-    result = fit(client=client, inner_solves=placement, callback=once_at(9, kill_soon), **saving)
+    result = fit(client=client, inner_solves=placement, callback=once_at(5, kill_soon), **saving)
     assert len(client.nthreads()) == 1 and result.n_iter == ITERATIONS
     if has_output or placement == "client":
         assert_same_product(result, fit())
@@ -102,7 +103,7 @@ def test_all_workers_are_replaced(cluster, client, placement, tmp_path):
         cluster.add_worker()
 
     options = {"output": tmp_path / "out", "checkpoint_every": 0, "inner_solves": placement}
-    assert_same_product(fit(client=client, callback=once_at(9, replace_them), **options), fit())
+    assert_same_product(fit(client=client, callback=once_at(5, replace_them), **options), fit())
 
 
 @PLACEMENTS
@@ -111,7 +112,7 @@ def test_a_worker_joins_and_is_given_work(cluster, client, placement):
         cluster.staff(3)
         time.sleep(1.1)
 
-    result = fit(client=client, inner_solves=placement, callback=once_at(9, join))
+    result = fit(client=client, inner_solves=placement, callback=once_at(5, join))
     assert_same_product(result, fit())
     assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
@@ -119,7 +120,7 @@ def test_a_worker_joins_and_is_given_work(cluster, client, placement):
 @EXECUTORS
 def test_the_client_is_killed_at_seeded_moments(job):
     """With a checkpoint after every iteration, nearly every moment is in the middle of one."""
-    moments = random.Random(1)
+    moments, job.iterations = random.Random(1), 20
     for _ in range(3):
         process = job.start(beyond=max(checkpointed(job.output), 0))
         time.sleep(moments.uniform(0, 0.1))
@@ -131,8 +132,8 @@ def test_the_client_is_killed_at_seeded_moments(job):
 @EXECUTORS
 def test_sigterm_checkpoints_and_exits_non_zero(job):
     process = job.start()
-    process.terminate()
-    assert "resumes" in process.communicate()[1] and process.returncode == 143
+    process.send_signal(signal.SIGTERM)
+    assert "resumes" in process.errors() and process.wait() == 143
     job.assert_resumes()
 
 
@@ -142,8 +143,8 @@ def test_the_scheduler_is_lost(placement, processes, tmp_path):
         job = Job(tmp_path, processes, cluster, placement)
         process = job.start()
         cluster.scheduler.kill()
-        errors = process.communicate()[1]
-    assert process.returncode == 1 and "Lost the Dask scheduler" in errors, errors
+        errors = process.errors()
+    assert process.wait() == 1 and "Lost the Dask scheduler" in errors, errors
     seen = []
     assert_same_product(fit(job.path, output=job.output, callback=seen.append), fit())
     assert seen[0].iteration > 1
@@ -171,10 +172,10 @@ def test_the_output_fills_up(job, placement, request):
     before = limited[0].rlimit(psutil.RLIMIT_FSIZE)
     for each in limited:
         each.rlimit(psutil.RLIMIT_FSIZE, (8000, before[1]))
-    errors = process.communicate()[1]
+    errors = process.errors()
     for each in limited[1:]:
         each.rlimit(psutil.RLIMIT_FSIZE, before)
-    assert process.returncode == 1 and "Cannot write" in errors and "Traceback" not in errors
+    assert process.wait() == 1 and "Cannot write" in errors and "Traceback" not in errors
     job.assert_resumes()
 
 

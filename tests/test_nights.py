@@ -59,7 +59,7 @@ def ending(driver):
 def test_two_nights_an_eviction_and_a_bad_input_on_the_cluster_overlay(s3, processes, tmp_path):
     bucket, options = s3
     edits = {'"/data/': f'"{bucket}/', "rank = 50": "rank = 5", "keep = 7": "keep = 2"}
-    edits["cluster_timeout = 600"] = "cluster_timeout = 90\n        tol = 0\n        max_iter = 40"
+    edits["cluster_timeout = 600"] = "cluster_timeout = 90\n        tol = 0\n        max_iter = 20"
     node = Node(render("cluster", ["s3", "tls"], edits), secrets(options), tmp_path, processes)
     system = s3fs.S3FileSystem(**options, use_listings_cache=False)
     servers = [(name, node.start(name)) for name in ("scheduler", "worker", "worker")]

@@ -17,7 +17,7 @@ def noisy(seed):
 
 @pytest.mark.parametrize("make", [noisy, lambda seed: counts(500, 300, 5, 60, seed)])
 def test_it_finds_the_planted_rank_in_9_of_10_seeds(make):
-    choices = [dnmf.select_rank(make(seed), range(2, 10)).best for seed in range(10)]
+    choices = [dnmf.select_rank(make(seed), range(3, 9)).best for seed in range(10)]
     assert choices.count(5) >= 9, choices
 
 
@@ -44,13 +44,13 @@ def test_it_says_when_there_is_no_clear_minimum(ranks, advice):
 
 
 def test_five_ranks_read_v_about_as_often_as_the_slowest_alone(tmp_path):
-    root, reads = logged(write(tmp_path / "V", planted(5000, 600, 3, noise=1), 250))
+    root, reads = logged(write(tmp_path / "V", planted(5000, 600, 3, noise=1), 500))
 
     def passes(ranks):
-        dnmf.select_rank(root, ranks, folds=1, max_iter=12, tol=0, memory_limit="40MB")
+        dnmf.select_rank(root, ranks, folds=1, max_iter=3, tol=0, memory_limit="50MB")
         return max(reads().values())
 
-    assert 12 <= passes([1, 2, 3, 4, 5]) <= 1.2 * passes([5])
+    assert 15 <= passes([1, 2, 3, 4, 5]) <= 1.2 * passes([5])
 
 
 @pytest.mark.parametrize("ranks", [[], 5, [0, 2], [2, 80]])

@@ -74,12 +74,15 @@ class Connection:
         # Workers behind a scheduler may be out of the client's reach; a LocalCluster's are not.
         self.direct = isinstance(client.cluster, LocalCluster) or client.direct_to_workers
 
-    def _ask(self, question: Callable[..., Any], **arguments: Any) -> Any:
-        self._check_scheduler()
+    def _await(self, coroutine: Any, watch: Callable[[], None]) -> Any:
+        """Dask redials a dead peer for its whole timeout, so look up from waiting now and then."""
+        future = asyncio.run_coroutine_threadsafe(coroutine, self.client.loop.asyncio_loop)
         try:
-            return self.client.sync(question, callback_timeout=self.timeout, **arguments)
-        except (OSError, CancelledError, RuntimeError) as error:
-            raise self._scheduler_lost() from error
+            while not wait([future], _POLL_SECONDS).done:
+                watch()
+        finally:
+            future.cancel()
+        return future.result()
 
     def _check_scheduler(self) -> None:
         if self.client.status != "running" or self.client.scheduler is None:
@@ -93,12 +96,20 @@ class Connection:
 
     def workers(self) -> dict[str, Worker]:
         self._check_scheduler()
-        found = self._ask(self.client.scheduler.identity, n_workers=-1)["workers"]
+        try:
+            question = asyncio.wait_for(self.client.scheduler.identity(n_workers=-1), self.timeout)
+            found = self._await(question, self._check_scheduler)["workers"]
+        except (OSError, CancelledError, RuntimeError) as error:
+            raise self._scheduler_lost() from error
         return {
             address: Worker(about["nthreads"], about["memory_limit"] or 0)
             for address, about in sorted(found.items())
             if about["status"] in ("running", "paused")
         }
+
+    def _check_workers(self, addresses: set[str]) -> None:
+        if gone := addresses - self.workers().keys():
+            raise RowsLostError(f"The worker {min(gone)} has gone.")
 
     def wait_for_workers(self, count: int) -> dict[str, Worker]:
         deadline, told = time.monotonic() + self.timeout, False
@@ -154,29 +165,29 @@ class Connection:
             raise RowsLostError(f"A worker has gone ({type(e).__name__}).") from None
 
     def send(self, value: Any, address: str) -> Any:
+        self._check_scheduler()
         try:
-            return self.client.scatter(
-                [value], workers=[address], hash=False, direct=self.direct, timeout=2
-            )[0]
+            sending = self.client.scatter(
+                [value], workers=[address], hash=False, direct=self.direct, timeout=2,
+                asynchronous=True,
+            )  # fmt: skip
+            return self._await(sending, lambda: self._check_workers({address}))[0]
         except (OSError, ValueError, KeyError, RuntimeError) as error:
             self.workers()
             raise RowsLostError(f"The worker {address} has gone.") from error
 
     def gather(self, futures: list[Any], addresses: set[str]) -> list[Any]:
         """The results, unless one of these workers goes first: its tasks would wait forever."""
-        gathering = asyncio.run_coroutine_threadsafe(
-            self.client.gather(futures, direct=self.direct, asynchronous=True),
-            self.client.loop.asyncio_loop,
-        )
+
+        def watch() -> None:
+            self.check()
+            self._check_workers(addresses)
+
+        gathering = self.client.gather(futures, direct=self.direct, asynchronous=True)
         try:
-            while not wait([gathering], _POLL_SECONDS).done:
-                self.check()
-                if gone := addresses - self.workers().keys():
-                    raise RowsLostError(f"The worker {min(gone)} has gone.")
-        finally:
-            gathering.cancel()
-        try:
-            return gathering.result()
+            return self._await(gathering, watch)
+        except ClusterError:
+            raise
         except OSError as error:
             if any(future.status == "error" for future in futures):
                 raise

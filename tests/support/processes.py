@@ -9,6 +9,8 @@ from pathlib import Path
 
 from distributed import Client
 
+from tests.support.forks import Fork
+
 ROOT = Path(__file__).parents[2]
 DNMF = [sys.executable, "-m", "dnmf"]
 DASK = [sys.executable, "-m", "dask"]
@@ -48,6 +50,10 @@ class Processes(list):
         self.append(subprocess.Popen(command, cwd=cwd, env=environment(**env), **streams))
         return self[-1]
 
+    def fork(self, *command):
+        self.append(Fork(*command))
+        return self[-1]
+
     def close(self):
         for process in self:
             process.kill()
@@ -64,11 +70,15 @@ class Cluster:
         self.staff(workers)
 
     def start_scheduler(self):
-        self.scheduler = self.processes.start(*DASK, "scheduler", "--port", self.port, *LOOPBACK)
+        self.scheduler = self.processes.fork("dask", "scheduler", "--port", self.port, *LOOPBACK)
 
     def add_worker(self, **options):
-        flags = ["--nthreads", 1, "--no-nanny", "--memory-limit", "4GB", *LOOPBACK]
-        self.workers.append(self.processes.start(*DASK, "worker", self.address, *flags, **options))
+        flags = [self.address, "--nthreads", 1, "--no-nanny", "--memory-limit", "4GB", *LOOPBACK]
+        self.workers.append(
+            self.processes.start(*DASK, "worker", *flags, **options)
+            if options
+            else self.processes.fork("dask", "worker", *flags)
+        )
 
     def client(self):
         return Client(self.address, timeout=90, set_as_default=False)
