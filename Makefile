@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-# Installed without bytecode, which is quicker; what is really imported is then compiled once.
+# Packages are installed without bytecode; what is really imported is then compiled once.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint clean
@@ -24,7 +24,10 @@ clean:
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
+	-$(VENV)/bin/python -m pip install --quiet uv
 
+# uv takes seconds where pip takes minutes, but does not read pip's settings, such as a mirror.
 $(VENV)/has-%: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(VENV)/bin/uv pip install --quiet --python $(VENV) --editable ".[$*]" || \
+		$(VENV)/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

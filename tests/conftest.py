@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import signal
@@ -14,6 +15,10 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["MPLBACKEND"] = "agg"
 for name in [name for name in os.environ if name.startswith(("DNMF_", "DASK_SCHEDULER_"))]:
     del os.environ[name]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # so that no collection walks the imported libraries again
 
 
 @pytest.fixture

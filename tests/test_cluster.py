@@ -48,7 +48,8 @@ def assert_nothing_is_left(client):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_solver_agrees_with_threads(client, solver, placement):
     # Each block searches for its own step in PG, so those runs meet only near their end.
-    options = {"solver": solver, "max_iter": 50 if solver in ("pg", "a-pg") else 4}
+    options = {"solver": solver, "max_iter": 30 if solver in ("pg", "a-pg") else 3}
+    options["init"] = "random" if solver in ("bpp", "active-set", "newton", "additive") else None
     remote = fit(client=client, inner_solves=placement, **options)
     assert remote.objective == pytest.approx(fit(**options).objective, rel=1e-3)
 

@@ -4,7 +4,6 @@ import json
 import os
 import random
 import signal
-import sys
 import threading
 import time
 from contextlib import closing
@@ -12,8 +11,9 @@ from contextlib import closing
 import pytest
 
 import dnmf
+from tests.support.forks import Fork
 from tests.support.matrices import assert_same_bits, assert_same_product, planted
-from tests.support.processes import Cluster, run, wait_until
+from tests.support.processes import Cluster, wait_until
 from tests.support.stores import write
 
 V = planted(3000, 40, 4, noise=2)
@@ -110,7 +110,7 @@ def test_all_workers_are_replaced(cluster, client, placement, tmp_path):
 def test_a_worker_joins_and_is_given_work(cluster, client, placement):
     def join():
         cluster.staff(3)
-        time.sleep(1.1)
+        time.sleep(1.1)  # a fit looks for new workers once a second
 
     result = fit(client=client, inner_solves=placement, callback=once_at(5, join))
     assert_same_product(result, fit())
@@ -179,20 +179,12 @@ def test_the_output_fills_up(job, placement, request):
     job.assert_resumes()
 
 
-# Root ignores permissions, so the command gives up the capability to do so.
-WITHOUT_PRIVILEGE = """
-import ctypes, sys
-ctypes.CDLL(None).capset((ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)())
-from dnmf._cli.main import main
-sys.exit(main(sys.argv[1:]))
-"""
-
-
 @EXECUTORS
 def test_a_read_only_output(job):
     fit(job.path, output=job.output, max_iter=5, **job.where)
     os.chmod(job.output, 0o555)
-    done = run(sys.executable, "-c", WITHOUT_PRIVILEGE, *job.arguments())
+    process = Fork("dnmf", *job.arguments(), privileged=False)
+    errors = process.errors()
     os.chmod(job.output, 0o755)
-    assert done.returncode == 2 and "Permission denied" in done.stderr, done.stderr
+    assert process.wait() == 2 and "Permission denied" in errors, errors
     job.assert_resumes()

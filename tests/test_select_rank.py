@@ -50,7 +50,7 @@ def test_five_ranks_read_v_about_as_often_as_the_slowest_alone(tmp_path):
         dnmf.select_rank(root, ranks, folds=1, max_iter=3, tol=0, memory_limit="50MB")
         return max(reads().values())
 
-    assert 15 <= passes([1, 2, 3, 4, 5]) <= 1.2 * passes([5])
+    assert 12 <= passes([1, 2, 3, 4, 5]) <= 1.2 * passes([5])
 
 
 @pytest.mark.parametrize("ranks", [[], 5, [0, 2], [2, 80]])

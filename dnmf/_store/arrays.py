@@ -1,7 +1,7 @@
 """Arrays as dnmf writes them, with a checksum on every chunk and none left out, and reads them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -35,37 +35,40 @@ def manifest_of(node: Node, location: Location) -> dict[str, Any] | None:
     return manifest
 
 
-def create_group(location: Location, attributes: dict[str, Any] | None = None) -> None:
-    """Create a group or replace its attributes, in one write that touches nothing else."""
-    metadata = zarr.core.group.GroupMetadata(attributes=attributes or {})
+def _write_metadata(location: Location, metadata: Any) -> None:
+    """One write. Zarr's own functions also probe every parent: some 20 requests to S3."""
     (document,) = metadata.to_buffer_dict(zarr.core.buffer.default_buffer_prototype()).values()
     with location.reporting("write"):
         key = (location / "zarr.json").path
         zarr.core.sync.sync(location.store(writable=True).set(key, document))
 
 
+def create_group(location: Location, attributes: dict[str, Any] | None = None) -> None:
+    """Create a group or replace its attributes, and touch nothing else."""
+    _write_metadata(location, zarr.core.group.GroupMetadata(attributes=attributes or {}))
+
+
 def create_array(
     location: Location, shape: Sequence[int], chunks: Sequence[int], dtype: Any,
     dimensions: Sequence[str] | None = None, attributes: dict[str, Any] | None = None,
 ) -> "StoredArray":  # fmt: skip
+    """The place must be free."""
     is_text = dtype is str
-    with location.reporting("write"):
-        zarr.create_array(
-            location.store(writable=True),
-            name=location.path or None,
-            shape=tuple(map(int, shape)),
-            chunks=tuple(max(int(size), 1) for size in chunks),
-            dtype=dtype,
-            fill_value="" if is_text else np.nan if np.dtype(dtype).kind == "f" else 0,
-            compressors=[
-                BloscCodec(cname="lz4", shuffle="noshuffle" if is_text else "shuffle"),
-                Crc32cCodec(),
-            ],
-            dimension_names=dimensions,
-            attributes={**(attributes or {}), "dnmf": {"format": FORMAT, "kind": "array"}},
-            overwrite=True,
-        )
-    return StoredArray(location)
+    metadata = zarr.create_array(
+        {},
+        shape=tuple(map(int, shape)),
+        chunks=tuple(max(int(size), 1) for size in chunks),
+        dtype=dtype,
+        fill_value="" if is_text else np.nan if np.dtype(dtype).kind == "f" else 0,
+        compressors=[
+            BloscCodec(cname="lz4", shuffle="noshuffle" if is_text else "shuffle"),
+            Crc32cCodec(),
+        ],
+        dimension_names=dimensions,
+        attributes={**(attributes or {}), "dnmf": {"format": FORMAT, "kind": "array"}},
+    ).metadata
+    _write_metadata(location, metadata)
+    return StoredArray(location, metadata)
 
 
 @dataclass(frozen=True)
@@ -75,19 +78,23 @@ class StoredArray:
     """
 
     location: Location
+    metadata: Any = field(default=None, compare=False, repr=False)  # known only to its creator
 
     def __getstate__(self) -> dict[str, Any]:
         return {"location": self.location}
 
     def _open(self, writable: bool) -> zarr.Array:
-        node = self.location.find(writable=writable)
-        if not isinstance(node, zarr.Array):
+        if metadata := self.metadata:
+            source, is_ours = self.location.store(writable), True
+        elif isinstance(node := self.location.find(writable=writable), zarr.Array):
+            metadata, source = node.metadata, node.store
+            is_ours = manifest_of(node, self.location) is not None
+        else:
             raise DamagedStoreError(f"There is no Zarr array at {self.location}.")
-        anchor = self.location / ("zarr.json" if node.metadata.zarr_format == 3 else ".zarray")
-        complete = manifest_of(node, self.location) is not None and not writable
-        store = CarefulStore(node.store, complete, anchor.path)
-        path, config = StorePath(store, node.path), {"write_empty_chunks": True}
-        return zarr.Array(zarr.AsyncArray(node.metadata, path, config))  # type: ignore[call-overload]
+        anchor = self.location / ("zarr.json" if metadata.zarr_format == 3 else ".zarray")
+        store = CarefulStore(source, is_ours and not writable, anchor.path)
+        path, config = StorePath(store, self.location.path), {"write_empty_chunks": True}
+        return zarr.Array(zarr.AsyncArray(metadata, path, config))  # type: ignore[call-overload]
 
     @cached_property
     def array(self) -> zarr.Array:
@@ -132,9 +139,7 @@ class StoredArray:
 
     def resize(self, shape: tuple[int, ...]) -> None:
         """For an array with no chunk outside `shape`, so that Zarr need not look for any."""
-        array: Any = zarr.AsyncArray(self._writable.metadata, self._writable.store_path)  # type: ignore[call-overload]
-        with self.location.reporting("write"):
-            zarr.core.sync.sync(array.resize(shape, delete_outside_chunks=False))
+        _write_metadata(self.location, self._writable.metadata.update_shape(shape))
 
     def lazy(self) -> Any:
         import dask.array as da

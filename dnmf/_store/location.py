@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -131,7 +131,10 @@ class Location:
             try:
                 mode: Any = "r+" if writable else "r"
                 # Consolidated metadata goes stale, and fails whole for one unknown data type.
-                return zarr.open(store, path=self.path, mode=mode, use_consolidated=False)
+                options: Any = {"path": self.path, "mode": mode, "use_consolidated": False}
+                with suppress(FileNotFoundError):  # fewer requests than probing for both formats
+                    return zarr.open(store, zarr_format=3, **options)
+                return zarr.open(store, zarr_format=2, **options)
             except FileNotFoundError:
                 return None
             except (ValueError, KeyError, TypeError, BadZipFile) as error:

@@ -91,7 +91,11 @@ class Cluster:
         while len(self.workers) < count:
             self.add_worker()
         with self.client() as client:
-            wait_until(lambda: len(client.nthreads()) == count)
+
+            def states():
+                return [each["status"] for each in client.scheduler_info(-1)["workers"].values()]
+
+            wait_until(lambda: states() == ["running"] * count)
 
     def kill_worker(self):
         worker = self.workers.pop()
