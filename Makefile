@@ -1,17 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
+PYTEST = $(VENV)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # Packages are installed without bytecode; what is really imported is then compiled once.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-all lint clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demo
 	$(VENV)/bin/python examples/demo.py
 
 test: $(VENV)/has-test
-	$(VENV)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/has-test
+	$(PYTEST)
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(VENV)/bin/ruff check

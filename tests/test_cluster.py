@@ -44,7 +44,7 @@ def assert_nothing_is_left(client):
     wait_until(lambda: task_count(client) == 0 and not any(client.run(shelf_count).values()), 20)
 
 
-@PLACEMENTS
+@pytest.mark.parametrize("placement", [pytest.param("client", marks=pytest.mark.slow), "workers"])
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_solver_agrees_with_threads(client, solver, placement):
     # Each block searches for its own step in PG, so those runs meet only near their end.
@@ -107,19 +107,19 @@ def test_tasks_and_traffic_do_not_grow_with_the_blocks(client):
     assert traffic <= 1.1 * 2 * 200 * 4 * 8  # workers × m × r
 
 
-@pytest.mark.parametrize(("placement", "iterations"), [("workers", 500), ("client", 100)])
-def test_the_scheduler_stays_flat(cluster, client, placement, iterations):
+@pytest.mark.parametrize("placement", [pytest.param("client", marks=pytest.mark.slow), "workers"])
+def test_the_scheduler_stays_flat_over_500_iterations(cluster, client, placement):
     samples = []
 
     def sample(record):
-        if record.iteration % (iterations // 5) == 0:
+        if record.iteration % 100 == 0:
             samples.append(
                 (task_count(client), psutil.Process(cluster.scheduler.pid).memory_info())
             )
 
     # Were the scheduler to keep each H, 500 of them would come to 130 MB.
     matrix = sp.random_array((12_000, 10_000), density=1e-4, format="csr", rng=0)
-    fit(matrix, client=client, inner_solves=placement, max_iter=iterations, callback=sample)
+    fit(matrix, client=client, inner_solves=placement, max_iter=500, callback=sample)
     assert max(tasks for tasks, _ in samples) <= 12
     assert samples[-1][1].rss - samples[0][1].rss < 30e6
 

@@ -18,7 +18,9 @@ from tests.support.stores import write
 
 V = planted(3000, 40, 4, noise=2)
 PLACEMENTS = pytest.mark.parametrize("placement", ["client", "workers"])
-EXECUTORS = pytest.mark.parametrize("placement", [None, "client", "workers"])
+EXECUTORS = pytest.mark.parametrize(
+    "placement", [None, pytest.param("client", marks=pytest.mark.slow), "workers"]
+)
 ITERATIONS = 12
 
 

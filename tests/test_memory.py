@@ -74,7 +74,7 @@ def passes(large, fit):
     return reads()
 
 
-@pytest.mark.parametrize("stop", ["progress", "kkt"])
+@pytest.mark.parametrize("stop", ["progress", pytest.param("kkt", marks=pytest.mark.slow)])
 def test_part_of_v_is_kept_and_the_rest_read_once_in_an_iteration(large, stop):
     def run(iterations):
         options = {"max_iter": iterations, "tol": 1e-12, "stop": stop, "memory_limit": "50MB"}
