@@ -85,6 +85,29 @@ def test_a_last_row_of_sums_is_left_out_and_a_term_of_that_name_is_kept(tmp_path
         assert read("table.csv", f"{TABLE}total,1,0,2\n".encode(), tmp_path)[1][-1] == "total"
 
 
+def test_a_last_column_of_sums_is_left_out(tmp_path):
+    with pytest.warns(UserWarning, match="the column 'Total' is left out"):
+        found = read("a.csv", b"n,a,b,Total\nx,1,2,3\ny,4,5,9\n", tmp_path)
+    assert found == ([[1, 2], [4, 5]], ["x", "y"], ["a", "b"])
+
+
+@pytest.mark.parametrize("names", ["2019,2020,2021", "400.5,413,420", "1,5,10"])
+def test_a_header_of_numbers_is_not_taken_for_data(names, tmp_path):
+    data = f"{names}\n0.5,2.5,1.25\n3.5,0.1,0.2\n".encode()
+    with pytest.raises(dnmf.InputError, match="--header"):
+        read("a.csv", data, tmp_path)
+    assert read("a.csv", data, tmp_path, header=True)[2] == names.split(",")
+
+
+def test_ids_that_are_numbers_are_not_values(tmp_path):
+    table = read("a.csv", b"CustomerID,a,b,c\n1001,1,2,3\n1002,4,5,6\n", tmp_path)
+    assert table[:2] == ([[1, 2, 3], [4, 5, 6]], ["1001", "1002"])
+    ratings = b"userId,movieId,rating,timestamp\n1,1,4.0,964982703\n2,2,3.5,964982224\n"
+    with pytest.raises(dnmf.InputError, match="--format"):
+        read("a.csv", ratings, tmp_path)
+    assert read("a.csv", ratings, tmp_path, format="triples", index_base=1)[0] == [[4, 0], [0, 3.5]]
+
+
 def test_a_row_of_units_is_not_taken_for_the_header(tmp_path):
     with pytest.raises(dnmf.InputError, match=r"line 2.*line 1 looks like a header"):
         read("table.csv", TABLE.replace("\n", "\n,cm,kg,s\n", 1).encode(), tmp_path)

@@ -49,8 +49,8 @@ def read_hdf5(file: File, out: Assembly, layer: str | None, on_rows: Any) -> Non
             out.copy(_anndata(root, name), on_rows)
         except BadEntryError as error:
             usable = [other for other in layers if other != name and _is_valid(root[other])]
-            hint = f" These would work, as layer= (--layer): {', '.join(usable)}." if usable else ""
-            raise file.error(None, f"{error}{hint}") from None
+            hint = f" These would work, as convert's layer= (--layer): {', '.join(usable)}."
+            raise file.error(None, f"{error}{hint if usable else ''}") from None
 
 
 def _is_valid(node: Any) -> bool:

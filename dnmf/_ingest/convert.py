@@ -127,7 +127,7 @@ def _sniff(file: File) -> str | None:
             return "mtx"
     raise InputError(
         f"The name of {file} does not tell its format. Pass format= (--format), one of: "
-        f"{', '.join(MATRIX_FORMATS)}. For text, use `dnmf vectorize`."
+        f"{', '.join(MATRIX_FORMATS)}. Save a workbook as CSV. For text, use `dnmf vectorize`."
     )
 
 

@@ -158,8 +158,9 @@ def _number(file: File, line: int, cell: str, decimal: str) -> float:
     if group not in text and is_number(text):
         with suppress(ValueError):
             return float(text.replace(",", "."))
-    if not text:
-        raise file.error(line, "an empty cell. Fill in missing values, with 0 if that is meant.")
+    if text.lower() in ("", "na", "n/a", "#n/a", "null", "none"):
+        what = repr(text) if text else "an empty cell"
+        raise file.error(line, f"{what}. Fill in missing values, with 0 if that is meant.")
     remedy = "Name the decimal mark with decimal= (--decimal)"
     if not is_number(text):
         remedy = "Mend it, or if this column names the rows pass id_column= (--id-column)"

@@ -157,7 +157,7 @@ class File:
             if "\0" in text:
                 raise self.error(
                     line + text.count("\n", 0, text.index("\0")),
-                    "a NUL character, so this is not text, or it needs encoding= (--encoding).",
+                    "a NUL character. Unpack an archive; for text, pass encoding= (--encoding).",
                 )
             line += text.count("\n")
             yield text

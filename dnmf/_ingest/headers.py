@@ -4,6 +4,8 @@ import logging
 import re
 from dataclasses import dataclass
 
+import numpy as np
+
 from dnmf._errors import InputError
 from dnmf._ingest.delimited import Record, is_number, normal, usual_width
 from dnmf._ingest.files import File
@@ -17,6 +19,11 @@ _TRIPLE_NAMES = (
 )
 _MOST_COLUMNS_BESIDE_TRIPLES = 5  # with more, "word" and "count" are just terms among many
 _INTEGER = re.compile(r"\s*[0-9]+\s*")
+
+
+def _id_form(name: str) -> str:
+    """As `normal`, with userId spelt user_id."""
+    return normal(re.sub(r"(?<=[a-z])(I[Dd]|No)$", "_id", name.strip()))
 
 
 @dataclass(frozen=True)
@@ -73,21 +80,37 @@ def _is_title(cells: list[str], following: list[str], width: int) -> bool:
 def _is_header(file: File, line: int, first: list[str], rest: list[list[str]]) -> bool:
     below = [all(is_number(row[k]) for row in rest if k < len(row)) for k in range(len(first))]
     words = [not is_number(cell) for cell in first]
-    if rest and (len(first) == len(rest[0]) - 1 or _ID_NAME.fullmatch(normal(first[0]))):
+    if rest and (len(first) == len(rest[0]) - 1 or _ID_NAME.fullmatch(_id_form(first[0]))):
         return all(words) or len(first) == len(rest[0]) or first[0].startswith('"') or words[-1]
     if all(word for word, numeric in zip(words, below, strict=True) if numeric) and any(below):
         return True
     is_triple = len(first) == 3 and below[2] and not below[1]
-    counts_up = len(first) > 2 and [cell.strip() for cell in first] == list(
-        map(str, range(len(first)))
-    )
-    if (any(words) and not is_triple) or counts_up:
+    if (any(words) and not is_triple) or _is_an_axis(first, rest):
         raise file.error(
             line,
             "this could be a header or a row of data. Say which with header=True or False "
             "(--header, --no-header).",
         )
     return False
+
+
+def _is_an_axis(first: list[str], rest: list[list[str]]) -> bool:
+    """Numbers that look like names: 0, 1, 2, or years or wavelengths unlike what lies below."""
+    try:
+        axis = np.array([cell.replace(",", ".") for cell in first], float)
+        below = np.array([cell.replace(",", ".") for row in rest for cell in row], float)
+    except ValueError:
+        return False
+    if len(axis) < 3 or not np.isfinite([*axis, *below]).all():
+        return False
+    steps = np.diff(axis)
+    if (axis == np.arange(len(axis))).all():
+        return True
+    if not below.size or not ((steps > 0).all() or (steps < 0).all()):
+        return False
+    is_even = np.allclose(steps, steps[0]) and (axis.min() >= 100 or len(axis) > 4)
+    only_whole_row = not (axis % 1).any() and (below % 1 > 0).mean() > 0.9
+    return bool(is_even or only_whole_row or axis.min() > 10 * below.max())
 
 
 def find_column(source: object, header: list[str], wanted: str) -> int:
@@ -116,7 +139,7 @@ def id_position(
             return index
     if header is not None:
         for index in (0, len(header) - 1):
-            if _ID_NAME.fullmatch(normal(header[index])):
+            if _ID_NAME.fullmatch(_id_form(header[index])):
                 return index
     return None
 
@@ -125,7 +148,7 @@ def triple_positions(
     file: File, header: list[str] | None, rows: list[list[str]], asked: str | None
 ) -> list[int] | None:
     """Where the row, the column and the value are, if the table lists triples."""
-    width, names = len(rows[0]), [normal(name) for name in header or []]
+    width, names = len(rows[0]), [_id_form(name) for name in header or []]
     named = [[k for k, name in enumerate(names) if name in kind] for kind in _TRIPLE_NAMES]
     others = [name for name in names if not any(name in kind for kind in _TRIPLE_NAMES)]
     if asked == "table":
@@ -135,6 +158,10 @@ def triple_positions(
             return [found[0] for found in named]
         if len(others) <= _MOST_COLUMNS_BESIDE_TRIPLES:
             raise _table_or_triples(file)
+    if width > 2 and len(names) > 2 and all(name.endswith("_id") for name in names[:2]):
+        if asked or width == 3:
+            return [0, 1, 2]
+        raise _table_or_triples(file)
     if asked == "triples" and width != 3:
         raise file.error(None, "triples need three columns, or ones named row, column and value.")
     if asked == "triples" or (

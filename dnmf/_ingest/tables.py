@@ -27,7 +27,6 @@ from dnmf._ingest.files import File
 from dnmf._ingest.headers import find_shape, id_position, triple_positions
 
 _CELLS_AT_ONCE = 200_000
-_TOTALS = ("total", "totals", "grand_total", "sum", "all")
 # The records' line numbers, their label columns and their numbers.
 Batch = tuple[Any, list[Any], NDArray]
 
@@ -54,6 +53,12 @@ def read_delimited(file: File, out: Assembly, options: TableOptions) -> None:
     cells = ((at, row[k]) for at, row in sample for k in numbers)
     decimal = decimal_mark(table, cells, options.decimal)
 
+    if shape.header and len(numbers) > 2 and _is_called_total(shape.header[numbers[-1]]):
+        X = to_numbers(file, [(at, [row[k] for k in numbers]) for at, row in sample], decimal)
+        if np.allclose(X[:, -1], X[:, :-1].sum(axis=1), rtol=0.01):
+            name = shape.header[numbers.pop()]
+            warnings.warn(f"{file}: the column {name!r} is left out.", stacklevel=2)
+
     def batches() -> Iterator[Batch]:
         records = (
             each for each in table.records() if each[0] >= shape.first_line and each[1] != [""]
@@ -70,6 +75,10 @@ def read_delimited(file: File, out: Assembly, options: TableOptions) -> None:
     _assemble(file, rows, shape.header, labels, numbers, out, options)
 
 
+def _is_called_total(name: str) -> bool:
+    return normal(name).rstrip(":") in ("total", "totals", "grand_total", "sum", "all")
+
+
 def _without_totals(file: File, batches: Iterator[Batch]) -> Iterator[Batch]:
     """A spreadsheet's last row of sums would dominate a fit. A term called "total" is data."""
     last, sums = next(batches), 0.0
@@ -77,7 +86,7 @@ def _without_totals(file: File, batches: Iterator[Batch]) -> Iterator[Batch]:
         yield last
         last, sums = batch, sums + last[2].sum(axis=0)
     lines, (names,), values = last
-    if normal(names[-1]).rstrip(":") in _TOTALS:
+    if _is_called_total(names[-1]):
         if np.allclose(values[-1], sums + values[:-1].sum(axis=0), rtol=0.01):
             last, verdict = (lines[:-1], [names[:-1]], values[:-1]), "is left out"
         else:
