@@ -27,7 +27,7 @@ def gcide():
     return vectorizer.fit_transform(gcide_entries())
 
 
-def topic_corpus(documents=200_000, terms=50_000, topics=80, length=140, seed=0):
+def topic_corpus(documents=160_000, terms=50_000, topics=80, length=140, seed=0):
     """TF-IDF of documents that mix three Zipf-like topics with a common background."""
     from sklearn.feature_extraction.text import TfidfTransformer
 

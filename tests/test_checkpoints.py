@@ -4,6 +4,7 @@ import os
 import signal
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dnmf
@@ -40,6 +41,7 @@ def cut(output, at=6, **options):
         {"solver": "pg"},
         {"solver": "direct-pg"},
         {"solver": "a-mu", "balance": 1.0},
+        {"matrix": V.T.astype(np.float32), "balance": 1.0},
         {"n_init": 2},
         {"stop": "kkt", "tol": 1e-12},
         {"matrix": counts(dtype=np.float32).tocsc()},
@@ -131,6 +133,54 @@ def test_an_unfinished_output_does_not_load(tmp_path):
     cut(tmp_path / "out")
     with pytest.raises(dnmf.InputError, match="no finished result"):
         dnmf.load(tmp_path / "out")
+
+
+def test_a_start_alone_does_not_change_the_fit_that_follows(tmp_path):
+    fit(tmp_path / "out", solver="direct-pg", max_iter=0)
+    assert_same_bits(fit(tmp_path / "out", solver="direct-pg"), fit(None, solver="direct-pg"))
+
+
+@pytest.mark.parametrize("part", ["W/c/0/0", "W/zarr.json"])
+def test_overwrite_replaces_a_damaged_result(part, tmp_path):
+    whole = fit(tmp_path / "out")
+    os.truncate(tmp_path / "out" / part, 20)
+    with pytest.raises(dnmf.InputError, match="overwrite=True"):
+        fit(tmp_path / "out")
+    fit(tmp_path / "out", overwrite=True)
+    assert_same_bits(dnmf.load(tmp_path / "out"), whole)
+
+
+def test_a_users_folder_under_an_arrays_name_is_refused_at_once(tmp_path):
+    fit(tmp_path / "out", max_iter=2)
+    (tmp_path / "out/row").mkdir()
+    (tmp_path / "out/row/notes.txt").write_text("mine")
+    before = snapshot(tmp_path)
+    with pytest.raises(dnmf.InputError, match="not written by dnmf"):
+        fit(tmp_path / "out")
+    assert snapshot(tmp_path) == before
+
+
+def test_going_on_does_not_discard_another_calls_checkpoints(tmp_path):
+    fit(tmp_path / "out", max_iter=2)
+    cut(tmp_path / "out", seed=1, overwrite=True)
+    with pytest.raises(dnmf.InputError, match="a different seed"):
+        fit(tmp_path / "out")
+
+
+def test_other_names_are_other_data(tmp_path):
+    old, new = (pd.DataFrame(V).add_prefix(prefix) for prefix in ("old", "new"))
+    assert_same_bits(fit(tmp_path / "out", old), fit(tmp_path / "out", old))
+    with pytest.raises(dnmf.InputError, match="other column names"):
+        fit(tmp_path / "out", new)
+    assert fit(tmp_path / "out", new, overwrite=True).column_names[0] == "new0"
+
+
+def test_a_lazy_w_does_not_turn_into_a_later_one(tmp_path):
+    fit(tmp_path / "out", max_iter=2)
+    lazy = dnmf.load(tmp_path / "out", memory_limit="20kB").W
+    fit(tmp_path / "out", max_iter=3)
+    with pytest.raises(dnmf.InputError, match="replaced since it was opened"):
+        np.asarray(lazy)
 
 
 def interrupt_at(iteration):

@@ -129,6 +129,14 @@ def test_a_factor_too_large_for_memory_lives_in_a_store(wide, has_output, tmp_pa
     assert_same_product(dnmf.load(tmp_path / "copy"), result, 0)
 
 
+def test_a_w_that_is_fitted_in_the_store_and_returned_in_memory(tmp_path, caplog):
+    caplog.set_level("INFO", "dnmf")
+    V = planted(20_000, 60, dtype=np.float32)
+    result = dnmf.fit(V, 50, init="random", max_iter=1, memory_limit="33MB", output=tmp_path / "o")
+    assert "store" in caplog.text and isinstance(result.W, np.ndarray)
+    assert_same_product(result, dnmf.load(tmp_path / "o"), 0)
+
+
 @pytest.mark.parametrize(
     ("files", "expected"),
     [

@@ -83,3 +83,15 @@ def test_top_terms_and_labelled_tables(result):
     assert result.top_terms(4) == [list(row.nlargest(4).index) for _, row in H.iterrows()]
     assert result.top_documents(3) == [list(W[k].nlargest(3).index) for k in W]
     assert result.to_xarray().H.sel(column="t3", component=1) == result.H[1, 3]
+
+
+def test_transform_warns_of_text_that_was_not_vectorized_alike(tmp_path):
+    texts = ["red green", "green blue", "blue red", "red green blue", "sky"]
+    result = dnmf.fit(dnmf.vectorize(texts, tmp_path / "old"), 2)
+    with pytest.warns(UserWarning, match="--like"):
+        result.transform(dnmf.vectorize(["red", "green"], tmp_path / "new", min_df=1))
+
+
+def test_a_penalty_that_leaves_nothing_warns():
+    with pytest.warns(UserWarning, match="Every component is zero"):
+        dnmf.fit(np.eye(4), 2, penalty=dnmf.Penalty(l1_w=100, l1_h=100))

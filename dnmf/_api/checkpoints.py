@@ -12,7 +12,7 @@ from dnmf._errors import DamagedStoreError, InputError
 from dnmf._loop.run import Run
 from dnmf._loop.state import State, records_of
 from dnmf._loop.stopping import Stop
-from dnmf._store.arrays import StoredArray, create_array, create_group
+from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, create_group
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.pieces import Pieces
@@ -44,10 +44,11 @@ class Checkpoints:
             limit = stop.limit_reached(ours["n_iter"], ours["seconds"])
             if ours["converged"] or limit:
                 return True
-        if done and max(done) <= stop.max_iter:
+        rival = run if run and run["checkpoints"] and not entries else None
+        if done and max(done) <= stop.max_iter and not rival:
             self._entries = entries
         elif (result or (run and run["checkpoints"])) and not overwrite:
-            stored = (result or run or {}).get("identity") or {}
+            stored = (rival or result or run or {}).get("identity") or {}
             changed = [name for name in identity if stored.get(name) != identity[name]]
             reason = (
                 f"a different {', '.join(changed)}" if changed else "more than max_iter iterations"
@@ -68,7 +69,10 @@ class Checkpoints:
             entry = self._entries[0]
             place = self._output.location / entry["path"]
             try:
-                routines = [_load(place / str(i), each) for i, each in enumerate(entry["states"])]
+                routines = [
+                    _load(place / str(index), each, self._engine.far)
+                    for index, each in enumerate(entry["states"])
+                ]
                 states = self._engine.drive(routines)
             except DamagedStoreError as error:
                 self._entries = self._entries[1:]
@@ -106,14 +110,21 @@ class Checkpoints:
         grams = np.stack([state.W.gram, state.H.gram])
         create_array(place / "grams", grams.shape, grams.shape, float)[...] = grams
         write_history(place / "history", state.history)
-        return {"iteration": state.iteration, "scalars": state.scalars()}
+        entry = {"iteration": state.iteration, "scalars": state.scalars()}
+        # Computed again, it would cost a pass and might round otherwise.
+        if (product := getattr(state, self._engine.far).product) is not None:
+            step = CHUNK_BYTES // product[0].nbytes
+            chunks = min(step, len(product)), product.shape[1]
+            create_array(place / "product", product.shape, chunks, product.dtype)[...] = product
+            entry["product"] = self._engine.far
+        return entry
 
 
 def _marks(states: list[State]) -> list[tuple[int, bool]]:
     return [(state.iteration, state.converged) for state in states]
 
 
-def _load(place: Location, entry: dict[str, Any]) -> Routine[State]:
+def _load(place: Location, entry: dict[str, Any], far: Side) -> Routine[State]:
     def visit(side: Side) -> Visit:
         pieces = Pieces(StoredArray(place / side))
         _, layers, _, width = pieces.array.shape
@@ -124,6 +135,8 @@ def _load(place: Location, entry: dict[str, Any]) -> Routine[State]:
     factors: list[Factor] = [reply.factor for reply in replies]
     for factor, gram in zip(factors, grams, strict=True):
         factor.gram = gram  # as it was summed then, to the last bit
+    if entry.get("product") == far:
+        factors[far == "H"].product = np.ascontiguousarray(StoredArray(place / "product")[...])
     history = records_of(read_history(place / "history"))
     scalars = {**entry["scalars"], "tolerances": tuple(entry["scalars"]["tolerances"])}
     return State(factors[0], factors[1], **scalars, history=history)

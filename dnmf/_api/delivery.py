@@ -15,7 +15,7 @@ from dnmf._store import results
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
-from dnmf._visits import Factor, Side
+from dnmf._visits import SIDES, Factor, Side
 
 
 def summarize(state: State, problem: Problem, reason: str, settings: Any) -> dict[str, Any]:
@@ -51,15 +51,17 @@ def deliver(
         results.write_history(group / "history", state.history)
         return {**summary, "names": results.write_labels(group, V.row_names, V.column_names)}
 
-    def factor(side: Side, X: Factor) -> Any:
-        if output and not engine.fits_client(side):
-            return StoredArray(output.location / side).lazy()
-        return take(engine, side, X, V.shape)
-
+    # Before the commit, which deletes the working rows and checkpoints that this may need.
+    factors = {
+        side: take(engine, side, X, V.shape)
+        for side, X in zip(SIDES, (state.W, state.H), strict=True)
+        if not output or engine.fits_client(side)
+    }
     if output:
         output.commit_result(write, keep_checkpoint=not state.converged)
-    W, H = factor("W", state.W), factor("H", state.H)
-    return assemble(summary, W, H, state.history, V.row_names, V.column_names)
+        for side in set(SIDES) - factors.keys():
+            factors[side] = StoredArray(output.location / side).lazy()
+    return assemble(summary, factors["W"], factors["H"], state.history, V.row_names, V.column_names)
 
 
 def take(engine: Engine, side: Side, X: Factor, shape: tuple[int, int]) -> Any:

@@ -1,6 +1,5 @@
 """The main entry: check the arguments, and wire a fit together."""
 
-import logging
 import os
 import warnings
 from collections.abc import Callable
@@ -9,7 +8,7 @@ from typing import Any
 
 from dnmf._api.fitting import Fitting
 from dnmf._api.interruption import Interruption
-from dnmf._api.result import Result, load_from
+from dnmf._api.result import Result
 from dnmf._api.settings import Settings, check_rank
 from dnmf._api.sources import opened
 from dnmf._api.starting import AsInScikitLearn, resolve_start
@@ -24,8 +23,6 @@ from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
 from dnmf._store.location import Location, Options
 from dnmf._store.outputs import Output
-
-log = logging.getLogger("dnmf")
 
 
 def fit(
@@ -124,14 +121,16 @@ def fit(
             "n_init": n_init, "dtype": dtype.name,
         }  # fmt: skip
         job = Fitting(engine, matrix, runs, start, described, signals)
-        if store and job.attach(store, stack, overwrite, checkpoint_every):
-            log.info("%s holds the finished result of this call.", store.location)
-            result = load_from(store.location, memory_limit)
-        else:
+        result = None
+        if store:
+            result = job.attach(store, stack, overwrite, checkpoint_every, memory_limit)
+        if result is None:
             show = stack.enter_context(fit_progress(progress, settings.stop.max_iter))
             job.report_to(show, callback)
             with signals.deferred(terminate=store is not None):
                 result = job.finish()
+    if result.n_iter and not result.weights.any():
+        warnings.warn("Every component is zero. Lower the penalty, or change init.", stacklevel=2)
     if not result.converged:
         warnings.warn(
             f"The fit stopped at {result.stop_reason} after {result.n_iter} iterations, before its "

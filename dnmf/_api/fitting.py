@@ -11,8 +11,9 @@ from typing import Any
 from dnmf._api import delivery
 from dnmf._api.checkpoints import Checkpoints
 from dnmf._api.interruption import Interruption
+from dnmf._api.matching import same_names
 from dnmf._api.recovery import surviving
-from dnmf._api.result import Result
+from dnmf._api.result import Result, load_from
 from dnmf._api.starting import NAMED_STARTS, Start
 from dnmf._data.opening import Named
 from dnmf._engine.engine import Engine
@@ -20,6 +21,7 @@ from dnmf._errors import ClusterError, InputError, Interrupted
 from dnmf._loop.closing import arrange, close, settle
 from dnmf._loop.run import Run
 from dnmf._loop.state import Record, State
+from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 
 log = logging.getLogger("dnmf")
@@ -41,20 +43,35 @@ class Fitting:
         V = self.runs[0].problem.V
         return {"V": f"{V.shape[0]}x{V.shape[1]}:{V.digest:016x}", **self.settings}
 
-    def attach(self, output: Output, stack: ExitStack, overwrite: bool, every: float) -> bool:
-        """Take the output over, unless it holds this call's result already."""
+    def attach(
+        self, output: Output, stack: ExitStack, overwrite: bool, every: float, memory_limit: Any
+    ) -> Result | None:
+        """Take the output over, or return this call's result if it is there already."""
         stack.enter_context(output.locked())
         self.output = output
         self.checkpoints = Checkpoints(output, self.engine, self.identity, every)
         if self.checkpoints.has_finished(self.runs[0].stop, overwrite):
-            return True
+            try:
+                return self._stored_result(output.location, memory_limit)
+            except InputError as error:
+                if not overwrite:
+                    advice = "To fit again and replace it, pass overwrite=True (--overwrite)."
+                    raise InputError(f"{error} {advice}") from None
         output.claim()
         self.engine.scratch = output.new_place
         self.engine.probe(output.location)
         restore = partial(self.checkpoints.restore, self.runs)
         surviving(self.engine, self.runs, self.checkpoints, restore)
         self.runs[0].clock.add(max(run.state.seconds if run.state else 0 for run in self.runs))
-        return False
+        return None
+
+    def _stored_result(self, location: Location, memory_limit: Any) -> Result:
+        result = load_from(location, memory_limit)
+        for names in ("row_names", "column_names"):
+            if not same_names(getattr(result, names), getattr(self.V, names)):
+                raise InputError(f"{location} holds this fit with other {names.replace('_', ' ')}.")
+        log.info("%s holds the finished result of this call.", location)
+        return result
 
     def report_to(self, *listeners: Callable[[Record], object] | None) -> None:
         """Each iteration number once, from whichever start reaches it first."""
@@ -72,12 +89,16 @@ class Fitting:
 
     def finish(self) -> Result:
         try:
-            return surviving(self.engine, self.runs, self.checkpoints, self._attempt)
+            result = surviving(self.engine, self.runs, self.checkpoints, self._attempt)
         except KeyboardInterrupt as interrupt:
             raise self._preserve(getattr(interrupt, "signal", signal.SIGINT)) from None
         except Exception:
             self._try_to_save()
             raise
+        if self.signals.received:  # too late for the fit, but the caller is meant to stop too
+            message = "Interrupted as the fit finished. Its result is sys.last_value.result."
+            raise _ending(self.signals.received, message, result)
+        return result
 
     def _attempt(self) -> Result:
         checkpoints, runs = self.checkpoints, self.runs
@@ -91,7 +112,7 @@ class Fitting:
         starts = [self.start.routine] + [NAMED_STARTS["random"]] * (len(runs) - 1)
         descents = [run.descend(start) for run, start in zip(runs, starts, strict=True)]
         best = min(self.engine.drive(descents, before_pass), key=lambda state: state.objective)
-        if checkpoints and not best.converged:  # so that a higher limit can go on from here
+        if checkpoints and best.iteration and not best.converged:  # for a higher limit to go on
             checkpoints.save(runs)
         if self.start.as_in_scikit_learn and best.iteration:
             best = self.engine.run(settle(runs[0].problem, best))
@@ -136,7 +157,11 @@ class Fitting:
                 message += " The progress is in this exception's `result`: sys.last_value.result."
             except ClusterError as error:
                 message += f" The progress could not be fetched: {error}"
-        if number == signal.SIGTERM:
-            log.warning("%s", message)
-            return SystemExit(128 + number)
-        return Interrupted(message, number, result)
+        return _ending(number, message, result)
+
+
+def _ending(number: int, message: str, result: Result | None) -> BaseException:
+    if number == signal.SIGTERM:
+        log.warning("%s", message)
+        return SystemExit(128 + number)
+    return Interrupted(message, number, result)

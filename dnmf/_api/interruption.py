@@ -11,17 +11,17 @@ from dnmf._errors import Interrupted
 
 class Interruption:
     def __init__(self) -> None:
-        self._received: int | None = None
+        self.received: int | None = None
         self._saving = False
 
     def check(self) -> None:
-        if self._received and not self._saving:
-            raise Interrupted(signal=self._received)
+        if self.received and not self._saving:
+            raise Interrupted(signal=self.received)
 
     def _handle(self, number: int, frame: Any) -> None:
-        if self._received and number == signal.SIGINT:  # the user insists
+        if self.received and number == signal.SIGINT:  # the user insists
             raise KeyboardInterrupt
-        self._received = number
+        self.received = number
 
     @contextmanager
     def deferred(self, terminate: bool) -> Iterator[None]:

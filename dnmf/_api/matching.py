@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._api.ranking import in_memory
 from dnmf._data.opening import Named
 from dnmf._errors import InputError
 
@@ -54,3 +55,12 @@ def _numbered(names: NDArray) -> Iterator[tuple[str, int]]:
     for name in names:
         seen[name] += 1
         yield name, seen[name]
+
+
+def same_names(ours: Any, theirs: Any, step: int = 1 << 20) -> bool:
+    if ours is None or theirs is None:
+        return ours is theirs
+    if len(ours) != len(theirs):
+        return False
+    parts = (slice(first, first + step) for first in range(0, len(ours), step))
+    return all(np.array_equal(in_memory(ours[part]), in_memory(theirs[part])) for part in parts)

@@ -5,8 +5,10 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
+from dnmf._api.ranking import in_memory
 from dnmf._data.opening import Named, open_any
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._store.location import Options, redact
@@ -28,4 +30,9 @@ def opened(V: Any, options: Options, memory_limit: Any) -> Iterator[Named]:
         )
         target = os.path.join(folder, "V.zarr")
         convert(V, target, memory_limit=memory_limit, storage_options=options, progress=False)
-        yield open_any(target)
+        matrix = open_any(target)
+        rows, columns = (  # names must outlast the folder
+            None if names is None else in_memory(names)
+            for names in (matrix.row_names, matrix.column_names)
+        )
+        yield replace(matrix, row_names=rows, column_names=columns)

@@ -1,19 +1,21 @@
 """New rows in terms of known components: half an iteration."""
 
+import warnings
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._api.delivery import take
-from dnmf._api.matching import absent_gram, components_for
+from dnmf._api.matching import absent_gram, components_for, same_names
 from dnmf._api.recovery import surviving
 from dnmf._api.sources import opened
 from dnmf._api.surveying import survey
+from dnmf._data.opening import Named
 from dnmf._engine.opening import Execution, open_engine
 from dnmf._engine.plan import Demand
 from dnmf._loop import starts
 from dnmf._solvers.penalty import Penalty
+from dnmf._store.arrays import manifest_of
 from dnmf._store.location import Options
 from dnmf._visits import Factor, Routine
 
@@ -25,6 +27,12 @@ def transform(
     dtype, r = H.dtype, H.shape[0]
     with opened(V, options, execution.memory_limit) as matrix:
         components = components_for(matrix, H, column_names, dtype)
+        if column_names is not None and _has_own_weighting(matrix, column_names):
+            warnings.warn(
+                "V's TF-IDF weights come from another vocabulary than the result's. "
+                "Vectorize it with like= (--like), naming the matrix that was fitted.",
+                stacklevel=4,
+            )
         absent = None if column_names is None else absent_gram(matrix, H, components)
         demand = Demand(r, r, dtype.itemsize, execution.inner_solves)
         with open_engine(matrix.matrix, dtype, demand, execution) as engine:
@@ -34,10 +42,14 @@ def transform(
                 W = engine.run(_solve(components, absent, penalty))
                 return take(engine, "W", W, matrix.shape)
 
-            names = matrix.row_names
-            if names is not None and engine.fits_client("W"):
-                names = np.asarray(names)  # V's store may be a temporary one
-            return surviving(engine, [], None, work), names
+            return surviving(engine, [], None, work), matrix.row_names
+
+
+def _has_own_weighting(V: Named, column_names: Any) -> bool:
+    if V.anndata is None or (node := V.anndata.find()) is None:
+        return False
+    recipe = (manifest_of(node, V.anndata) or {}).get("vectorizer") or {}
+    return recipe.get("weighting") == "tfidf" and not same_names(V.column_names, column_names)
 
 
 def _solve(components: NDArray, absent: NDArray | None, penalty: Penalty) -> Routine[Factor]:

@@ -202,7 +202,7 @@ def _reading(flag: Flag) -> Callable[[str], Any]:
             return flag.kind(text)
         except ValueError:
             shown = "this" if flag is STORAGE else repr(text)
-            raise argparse.ArgumentTypeError(f"cannot use {shown}: it takes {flag.help}") from None
+            raise argparse.ArgumentTypeError(f"cannot use {shown} ({flag.help})") from None
 
     return read
 

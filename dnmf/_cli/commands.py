@@ -1,6 +1,7 @@
 """What each command does with its settings."""
 
 import logging
+import os
 import re
 import sys
 from typing import Any
@@ -100,6 +101,8 @@ def vectorize(source: list[str], target: str, **settings: Any) -> None:
     from dnmf._ingest.files import File
 
     words = settings.get("stop_words", "english")
+    if words not in ("english", "none") and words.isalpha() and not os.path.exists(words):
+        raise InputError(f"Only english is built in. For {words}, give a file of stop words.")
     if words != "english":
         lines = () if words == "none" else File(words, settings.get("storage_options")).lines()
         settings["stop_words"] = [line.strip() for line in lines if line.strip()] or None

@@ -51,6 +51,8 @@ def new_file(path: str, overwrite: bool, options: Options) -> Iterator[IO[bytes]
             raise InputError(
                 f"{place} exists. Choose another path, or for a file pass --overwrite."
             )
+        if not is_url(path) and not local_path(path).parent.is_dir():
+            raise InputError(f"The folder of {place} does not exist. Create it.")
         draft = name if is_url(path) else f"{name}.{os.getpid()}.partial"
         file = system.open(draft, "wb", **({"autocommit": False} if is_url(path) else {}))
     try:

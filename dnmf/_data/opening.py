@@ -157,7 +157,7 @@ def _in_memory(V: Any) -> Matrix:
 
 def check_matrix(shape: tuple[int, ...], dtype: np.dtype) -> None:
     if len(shape) != 2:
-        raise InputError(f"V must be 2-D, but its shape is {shape}. Reshape it.")
+        raise InputError(f"V must be 2-D, but its shape is {shape}. Reshape it, or vectorize text.")
     if min(shape) <= 0:
         raise InputError(f"V is empty: its shape is {shape}.")
     if dtype.kind not in "biuf":

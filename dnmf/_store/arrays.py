@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import zarr
@@ -54,6 +55,7 @@ def create_array(
 ) -> "StoredArray":  # fmt: skip
     """The place must be free."""
     is_text = dtype is str
+    manifest: Any = {"format": FORMAT, "kind": "array", "id": uuid4().hex[:12]}
     metadata = zarr.create_array(
         {},
         shape=tuple(map(int, shape)),
@@ -65,7 +67,7 @@ def create_array(
             Crc32cCodec(),
         ],
         dimension_names=dimensions,
-        attributes={**(attributes or {}), "dnmf": {"format": FORMAT, "kind": "array"}},
+        attributes={**(attributes or {}), "dnmf": manifest},
     ).metadata
     _write_metadata(location, metadata)
     return StoredArray(location, metadata)
@@ -146,7 +148,32 @@ class StoredArray:
 
         chunks = self.array.chunks
         meta = np.empty((0,) * self.ndim, self.dtype)
-        return da.from_array(self, chunks=chunks, name=False, meta=meta, fancy=False)
+        pinned = _Pinned(self, self.shape, self.dtype, self.array.attrs.get("dnmf"))
+        return da.from_array(pinned, chunks=chunks, name=False, meta=meta, fancy=False)
+
+
+@dataclass(frozen=True)
+class _Pinned:
+    """An array that may be read much later, and must not then turn out to be another one."""
+
+    source: StoredArray
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    manifest: Any
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, selection: Any) -> NDArray:
+        try:
+            return self.source[selection]
+        finally:
+            node = self.source.location.find()
+            if node is not None and node.attrs.get("dnmf") != self.manifest:
+                raise InputError(
+                    f"{self.source.location} has been replaced since it was opened. Load it again."
+                )
 
 
 def write_names(

@@ -15,7 +15,7 @@ import zarr
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
-from dnmf._errors import InputError, OutputBusyError
+from dnmf._errors import DamagedStoreError, InputError, OutputBusyError
 from dnmf._store.arrays import FORMAT, create_group, manifest_of
 from dnmf._store.folders import flush, lock
 from dnmf._store.location import Location
@@ -66,6 +66,7 @@ class Output:
 
     def claim(self) -> None:
         """Become the owner. An earlier run that is still alive stops at its next commit."""
+        self._root_arrays()  # refuses now, not after the fit
         self._write(owner=self._owner)
         create_group(self.location / "runs")
 
@@ -118,12 +119,16 @@ class Output:
         """Delete this run's working rows, and whatever else no manifest names."""
         self._sweep(also=[f"runs/{name}" for name in (self.location / "runs").children()])
 
-    def _clear_root(self) -> None:
-        for name in set(RESULT_ARRAYS) & set(self.location.children()):
-            place = self.location / name
-            node = place.find()
-            if isinstance(node, zarr.Group) or (node is not None and not manifest_of(node, place)):
+    def _root_arrays(self) -> list[Location]:
+        """What a new result will replace. Raises if any of it is somebody else's."""
+        places = [self.location / n for n in self.location.children() if n in RESULT_ARRAYS]
+        for place in places:
+            if not _is_our_array(place):
                 raise InputError(f"{place} was not written by dnmf. Move it out of the output.")
+        return places
+
+    def _clear_root(self) -> None:
+        for place in self._root_arrays():
             place.delete()
 
     def _sweep(self, also: list[str]) -> None:
@@ -154,6 +159,19 @@ class Output:
         create_group(self.location, {"dnmf": manifest})
         flush((self.location / "zarr.json").folder)
         self._manifest = manifest
+
+
+def _is_our_array(place: Location) -> bool:
+    """Whole, damaged or half-written."""
+    if place.folder and place.folder.is_file():
+        return False
+    if not all(n in ("c", "zarr.json") or n.endswith(".partial") for n in place.children()):
+        return False
+    try:
+        node = place.find()
+    except DamagedStoreError:
+        return True
+    return node is None or (isinstance(node, zarr.Array) and bool(manifest_of(node, place)))
 
 
 def _copy(source: Location, target: Location) -> None:
