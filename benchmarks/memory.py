@@ -12,7 +12,7 @@ LIMIT = "1GB"
 
 
 def measure(path, output, *flags):
-    """The `dnmf` command in a process of its own, from the default start to a stored result."""
+    """The `dnmf` command in a process of its own, from its start to a stored result."""
     shutil.rmtree(output, ignore_errors=True)
     settings = ["--rank", 50, "--max-iter", 4, "--tol", 0, "--memory-limit", LIMIT, "--no-progress"]
     _, peak, _ = watched("-m", "dnmf", "fit", path, "--output", output, *settings, *flags)
@@ -46,11 +46,12 @@ def large_w(arguments):
             for n in (1_000_000, 10_000_000):
                 path = datasets.large_dense(n, arguments.work, columns=64)
                 flags = "--client", client.scheduler.address, "--inner-solves", "workers"
-                seconds, peak = measure(path, arguments.work / "result.zarr", *flags)
+                flags += "--init", "random"
+                _, peak = measure(path, arguments.work / "result.zarr", *flags)
                 on_workers = round(max(client.run(peak_rss).values()) / 1e6)
-                yield describe(path)[0], n * 50 * 4 / 1e9, peak, on_workers, seconds
+                yield describe(path)[0], n * 50 * 4 / 1e9, peak, on_workers
 
-    header = ["V", "W, GB", "client's peak RSS, MB", "a worker's", "seconds an iteration"]
+    header = ["V", "W, GB", "client's peak RSS, MB", "a worker's"]
     table(f"Two worker processes, r=50, memory_limit={LIMIT}", header, rows())
 
 

@@ -118,7 +118,7 @@ def streamed(arguments):
 
 
 def on_workers(arguments):
-    path, times = datasets.large_sparse(1_600_000, arguments.work), {}
+    path, times = datasets.large_sparse(1_000_000, arguments.work), {}
     for count in (1, 2):
         with workers(count) as client:
             for placement in ("workers", "client"):
@@ -130,4 +130,4 @@ def on_workers(arguments):
         for two in [times[where, 2]]
     ]
     header = ["inner solves", "one worker", "two", "faster", "two threads", "two workers over that"]
-    table("Seconds for an iteration on 1,600,000 sparse rows", header, rows)
+    table("Seconds for an iteration on 1,000,000 sparse rows", header, rows)

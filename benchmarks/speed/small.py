@@ -28,7 +28,7 @@ def seeds_that_reach(V, r, target):
     results = (dnmf.fit(V, r, tol=0, max_iter=200, seed=seed) for seed in range(1, 6))
     ours = sum(quality(V, each.W, each.H) >= target for each in results)
     theirs = sum(quality(V, *scikit_learn(V, r, 200, seed)) >= target for seed in range(1, 6))
-    return f"{ours} of 5", f"{theirs} of 5"
+    return f"with 5 other seeds dnmf reaches it {ours} times, scikit-learn {theirs}"
 
 
 def rows(arguments, ratios):
@@ -40,18 +40,12 @@ def rows(arguments, ratios):
         result = dnmf.fit(path, r, tol=0, max_iter=200)
         ours, iterations = stopped_at(V, path, r, 0.999 * final, result.history)
         share = f"{quality(V, result.W, result.H) / final:.2%}"
-        ratios += [theirs / ours] if ours else []
-        mine = (
-            (f"{ours:.3f} ({iterations})", f"{theirs / ours:.1f}×") if ours else ("not reached", "")
-        )
-        yield (
-            name,
-            r,
-            f"{theirs:.3f} ({count})",
-            *mine,
-            share,
-            *seeds_that_reach(V, r, 0.999 * final),
-        )
+        if ours:
+            ratios.append(theirs / ours)
+            mine = f"{ours:.3f} ({iterations})", f"{theirs / ours:.1f}×"
+        else:
+            mine = "not reached", seeds_that_reach(V, r, 0.999 * final)
+        yield name, r, f"{theirs:.3f} ({count})", *mine, share
 
 
 def run(arguments):
@@ -59,6 +53,5 @@ def run(arguments):
         print("\nThe papers' matrices are left out: pass --data.")
         return
     header, ratios = ["", "r", "scikit-learn", "dnmf", "faster", "quality after 200"], []
-    header += ["dnmf's seeds that reach it", "scikit-learn's"]
     table("Seconds (iterations) to 99.9%", header, rows(arguments, ratios))
     print(f"\nGeometric mean of the {len(ratios)} reached: {np.exp(np.log(ratios).mean()):.1f}×")
