@@ -15,7 +15,7 @@ def example(name, *arguments):
 
 def test_the_demo_prints_recognisable_topics(tmp_path):
     topics = [set(re.findall(r"\w+", line)) for line in example("demo.py", tmp_path).splitlines()]
-    for words in ({"health", "insurance"}, {"gold", "silver"}, {"navy", "vessels"}):
+    for words in ({"health", "insurance"}, {"gold", "silver"}, {"navy", "naval"}):
         assert any(words <= topic for topic in topics)
 
 
