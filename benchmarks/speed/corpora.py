@@ -1,5 +1,7 @@
 """Two large corpora: defaults against defaults, and the time to a given quality."""
 
+from functools import partial
+
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -20,14 +22,15 @@ def first_time(points, target):
     return max(before, at / 1.05)
 
 
-def stopped_at(V, path, r, target, history):
+def stopped_at(V, path, r, target, history, seed=0):
     """The seconds of a whole call that is told to stop where `history` reached the target."""
     reached = [each.iteration for each in history if 1 - each.relative_error**2 >= target]
     for iterations in reached[:3]:
-        runs = [timed(lambda k=iterations: dnmf.fit(path, r, max_iter=k, tol=0)) for _ in range(3)]
+        call = partial(dnmf.fit, path, r, max_iter=iterations, tol=0, seed=seed)
+        runs = [timed(call) for _ in range(3)]
         if quality(V, runs[0][1].W, runs[0][1].H) >= target:
-            return float(np.median([seconds for seconds, _ in runs])), iterations
-    return None, None
+            return float(np.median([seconds for seconds, _ in runs]))
+    return None
 
 
 def run(arguments):
@@ -65,7 +68,7 @@ def compare(V, path, title):
     budget = 1.5 * (first_time(traces["scikit-learn cd"], target()) or 200)
     traces |= {name: peers.traced(peer, V, RANK, budget) for name, peer in peers.OTHERS.items()}
     times = {name: first_time(points, target()) for name, points in traces.items()}
-    times["dnmf"] = stopped_at(V, path, RANK, target(), result.history)[0]
+    times["dnmf"] = stopped_at(V, path, RANK, target(), result.history)
     rows = [
         (name, points[-1][0], f"{points[-1][1]:.5f}", times[name] or "not reached")
         for name, points in traces.items()

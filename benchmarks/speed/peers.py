@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from itertools import cycle
 from unittest.mock import patch
 
 import dask
@@ -54,12 +55,18 @@ def _after(name, listener):
     return patch.object(_nmf, name, heard)
 
 
-def coordinate_descent(V, r, trace):
-    def listen(violation, X, updated, other, *rest):
-        if X.shape != V.shape:  # H's half of an iteration, on Vᵀ
-            trace.note(lambda: (other, updated.T))
+def after_cd_iterations(listener):
+    halves = cycle("WH")
 
-    with _after("_update_coordinate_descent", listen):
+    def listen(violation, X, updated, other, *rest):
+        if next(halves) == "H":  # which is solved transposed
+            listener(other, updated.T)
+
+    return _after("_update_coordinate_descent", listen)
+
+
+def coordinate_descent(V, r, trace):
+    with after_cd_iterations(lambda *factors: trace.note(lambda: factors)):
         model = NMF(r, random_state=0)
         return model.fit_transform(V), model.components_
 
