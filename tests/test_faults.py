@@ -114,8 +114,9 @@ def test_a_worker_joins_and_is_given_work(cluster, client, placement):
         cluster.staff(3)
         time.sleep(1.1)  # a fit looks for new workers once a second
 
-    result = fit(client=client, inner_solves=placement, callback=once_at(5, join))
-    assert_same_product(result, fit())
+    tall = planted(48_000, 10, 4, noise=2)  # enough blocks for three
+    result = fit(tall, client=client, inner_solves=placement, callback=once_at(5, join))
+    assert_same_product(result, fit(tall))
     assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
