@@ -2,7 +2,8 @@
 
 import shutil
 import sys
-from pathlib import Path
+
+import zarr
 
 import dnmf
 from benchmarks import datasets
@@ -11,10 +12,10 @@ from benchmarks.harness import begin, iteration_time, peak_rss, table, watched, 
 LIMIT = "1GB"
 
 
-def measure(path, output, *flags):
+def measure(path, output, *flags, limit=LIMIT):
     """The `dnmf` command in a process of its own, from its start to a stored result."""
     shutil.rmtree(output, ignore_errors=True)
-    settings = ["--rank", 50, "--max-iter", 4, "--tol", 0, "--memory-limit", LIMIT, "--no-progress"]
+    settings = ["--rank", 50, "--max-iter", 4, "--tol", 0, "--memory-limit", limit, "--no-progress"]
     _, peak, _ = watched("-m", "dnmf", "fit", path, "--output", output, *settings, *flags)
     seconds = iteration_time(dnmf.load(output, memory_limit=LIMIT))
     shutil.rmtree(output)
@@ -23,21 +24,28 @@ def measure(path, output, *flags):
 
 def describe(path):
     V = dnmf.open_matrix(path)
-    stored = sum(each.stat().st_size for each in Path(path).rglob("*"))
-    return f"{V.shape[0]:,} × {V.shape[1]:,}", stored / 1e9
+    X = zarr.open(path)["X"]
+    arrays = [X] if isinstance(X, zarr.Array) else X.array_values()
+    return f"{V.shape[0]:,} × {V.shape[1]:,}", sum(each.nbytes for each in arrays) / 1e9
 
 
 def embedded(arguments):
-    def rows():
-        for build, n in ((datasets.large_dense, 1_000_000), (datasets.large_sparse, 5_200_000)):
-            before = None
-            for path in (build(n // 10, arguments.work), build(n, arguments.work)):
-                seconds, peak = measure(path, arguments.work / "result.zarr")
-                ratio, before = f"{seconds / before:.1f}×" if before else "", seconds
-                yield build.__name__.removeprefix("large_"), *describe(path), peak, seconds, ratio
+    """Under the same limit a tenth of the rows keeps W in memory, and some of V. So it is also
+    run under one that leaves it the whole matrix's plan.
+    """
+    output = arguments.work / "result.zarr"
 
-    header = ["", "shape", "GB stored", "peak RSS, MB", "seconds an iteration", "over a tenth"]
-    table(f"Threads, r=50, memory_limit={LIMIT}", header, rows())
+    def rows(build, n, tight):
+        whole, tenth = build(n, arguments.work), build(n // 10, arguments.work)
+        seconds, peak = measure(whole, output)
+        yield *describe(whole), LIMIT, peak, seconds, ""
+        for limit in (LIMIT, tight):
+            less, peak = measure(tenth, output, limit=limit)
+            yield *describe(tenth), limit, peak, less, f"{seconds / less:.1f}×"
+
+    header = ["V", "GB decoded", "limit", "peak RSS, MB", "seconds an iteration", "the whole, over"]
+    table("Dense, on threads", header, rows(datasets.large_dense, 1_000_000, "150MB"))
+    table("Sparse, on threads", header, rows(datasets.large_sparse, 5_200_000, "750MB"))
 
 
 def large_w(arguments):

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import dnmf
 from dnmf._data.in_memory import SparseInMemory
 from dnmf._data.matrix import BlockLimits, Layout
-from dnmf._engine.plan import Demand, Resources, cache_bytes, make_plan
+from dnmf._engine.plan import INTERPRETER_BYTES, Demand, Resources, cache_bytes, make_plan
 from dnmf._engine.resources import container_limits
 from tests.support.matrices import assert_same_product, counts, planted
 from tests.support.stores import logged, write, write_dense
@@ -42,6 +42,14 @@ def test_a_plan_stays_within_the_limit_or_is_refused_with_one_that_works(seed):
         assert "Raise memory_limit above" in str(error)
     else:
         assert 0 <= cache_bytes(plan, n) < budget - plan.tasks * plan.limits.nbytes - m * 200 * 4
+
+
+def test_the_cache_leaves_room_for_a_stored_w_that_is_returned_in_memory():
+    V = Layout((10**6, 2000), False, 2 * 10**9, False, (500, 2000), 4 * 10**6)
+    plan = make_plan(V, DEMAND, Resources(2, 10**9))
+    assert plan.far_home == "store" and plan.result_fits
+    in_flight, W = 4 * plan.tasks * plan.limits.nbytes, 10**6 * 50 * 4
+    assert INTERPRETER_BYTES + cache_bytes(plan, 10**6) + in_flight + W < 10**9
 
 
 def test_a_fit_that_cannot_fit_is_refused_before_any_reading(tmp_path):

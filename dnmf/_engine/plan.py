@@ -103,6 +103,8 @@ def make_plan(V: Layout, demand: Demand, resources: Resources) -> Plan:
                 "keep in memory. Pass `output`, a Zarr path that the workers can write."
             )
         spare = room - working
+        if home == "store" and result_fits and demand.returns_far and not on_cluster:
+            spare = max(spare - n * stacked, 0)  # it is read in while V's blocks are still held
         if not on_cluster and not V.in_memory:
             loads_whole = 2.5 * V.nbytes(max(demand.itemsize, 8)) <= spare - rows_bytes
         else:

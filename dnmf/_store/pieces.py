@@ -45,6 +45,7 @@ class Pieces:
         edges, parts = self.edges, []
         for block in range(bisect_right(edges, first) - 1, bisect_right(edges, stop - 1)):
             top, bottom = edges[block], edges[block + 1]
-            parts.append(self.array[block][:, max(first - top, 0) : min(stop, bottom) - top])
+            (piece,) = self.array[block : block + 1, :, :, :]  # slices take the short cut
+            parts.append(piece[:, max(first - top, 0) : min(stop, bottom) - top])
         whole = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
         return tuple(np.ascontiguousarray(X) for X in whole)
