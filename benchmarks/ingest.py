@@ -10,9 +10,9 @@ from benchmarks import datasets
 from benchmarks.harness import begin, peak_rss, table, watched, workers
 
 PEER = """
-import sys
+import sys, numpy
 from sklearn.feature_extraction.text import TfidfVectorizer
-vectorizer = TfidfVectorizer(min_df=2, max_df=0.8, stop_words="english", dtype="float32")
+vectorizer = TfidfVectorizer(min_df=2, max_df=0.8, stop_words="english", dtype=numpy.float32)
 vectorizer.fit_transform(open(sys.argv[1]))
 """
 

@@ -10,6 +10,7 @@ PARTS = {
     "small": small.run,
     "streamed": passes.streamed,
     "workers": passes.on_workers,
+    "overhead": passes.overhead,
     "corpora": corpora.run,
 }
 

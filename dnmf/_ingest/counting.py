@@ -17,7 +17,7 @@ from dnmf._checks import optional
 from dnmf._engine.connection import Connection
 from dnmf._ingest.documents import Document, from_objects
 
-_BATCH_CHARACTERS = 2_000_000
+_BATCH_CHARACTERS = 3_000_000  # even as UTF-8, under the 10 MB at which Dask warns
 _BATCHES_WORTH_PROCESSES = 8  # fewer are done before a process has started
 
 

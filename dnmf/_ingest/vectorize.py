@@ -1,18 +1,15 @@
 """Text in, document-term matrix out: `vectorize`."""
 
-import json
 import os
 import re
 import tempfile
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from itertools import repeat
 from numbers import Integral
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._checks import check_choice, check_integer, check_number
@@ -28,6 +25,7 @@ from dnmf._ingest.convert import counter
 from dnmf._ingest.counting import Counts
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import TEXT_FORMATS
+from dnmf._ingest.spool import Spool
 from dnmf._ingest.vocabulary import Vocabulary
 from dnmf._store.arrays import StoredArray, manifest_of
 from dnmf._store.location import Location, Options
@@ -114,28 +112,27 @@ def vectorize(
         else:
             batches = counting.batched(documents.from_objects(source))
 
-        spool = stack.enter_context(tempfile.TemporaryFile(prefix="dnmf-"))
-        vocabulary = stack.enter_context(closing(Vocabulary(usable(budget))))
+        spool = Spool(stack.enter_context(tempfile.TemporaryFile(prefix="dnmf-")))
+        vocabulary = stack.enter_context(closing(Vocabulary(usable(budget), spool.end_run)))
         n = 0
         for counts in stack.enter_context(
             closing(_count(batches, recipe["analyzer"], client, budget))
         ):
             _name_rows(writer, counts.ids, n)
-            _spool(spool, counts)
+            vocabulary.make_room()
+            spool.add(counts.matrix, vocabulary.add(counts))
             n += len(counts.ids)
-            if like is None:
-                vocabulary.add(counts)
             if not paths:
                 advance(len(counts.ids))
         if not n:
             raise InputError("The source has no documents. Check the path and the format.")
+        vocabulary.spill()
         if like is None:
             terms, frequencies = vocabulary.choose(n, min_df, max_df, max_features)
             idf = np.log((1 + n) / (1 + frequencies)) + 1
 
-        positions = {term: position for position, term in enumerate(terms)}
-        for batch_terms, matrix in _unspool(spool):
-            writer.add_sparse(_weigh(_project(batch_terms, matrix, positions), recipe, idf, dtype))
+        for rows in spool.over(terms):
+            writer.add_sparse(_weigh(rows, recipe, idf, dtype))
         writer.names["var"].extend(terms)
         writer.add_column("idf", idf)
         writer.finish((n, len(terms)), vectorizer=recipe)
@@ -196,30 +193,6 @@ def _name_rows(writer: MatrixWriter, ids: list[str | None], first: int) -> None:
         labels = [str(k) if label is None else label for k, label in enumerate(ids, first)]
         labels = [*map(str, range(names.length, first)), *labels]
         names.extend([label.encode(errors="backslashreplace").decode() for label in labels])
-
-
-def _spool(file: IO[bytes], counts: Counts) -> None:
-    terms = np.frombuffer(json.dumps(counts.terms).encode(), np.uint8)
-    for array in (terms, counts.matrix.data, counts.matrix.indices, counts.matrix.indptr):
-        np.save(file, array)
-
-
-def _unspool(file: IO[bytes]) -> Iterator[tuple[list[str], tuple[NDArray, ...]]]:
-    end = file.tell()
-    file.seek(0)
-    while file.tell() < end:
-        terms, *matrix = (np.load(file) for _ in range(4))
-        yield json.loads(terms.tobytes()), tuple(matrix)
-
-
-def _project(terms: list[str], matrix: tuple[NDArray, ...], positions: dict[str, int]) -> Any:
-    """From a batch's own vocabulary to the chosen one."""
-    data, indices, indptr = matrix
-    columns = np.fromiter(map(positions.get, terms, repeat(-1)), np.int32, len(terms))[indices]
-    kept = columns >= 0
-    ends = np.concatenate([[0], np.cumsum(kept)])[indptr]
-    shape = len(indptr) - 1, len(positions)
-    return sp.csr_array((data[kept].astype(float), columns[kept], ends), shape).sorted_indices()
 
 
 def _weigh(rows: Any, recipe: dict[str, Any], idf: NDArray, dtype: np.dtype) -> Any:

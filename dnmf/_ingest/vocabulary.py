@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import closing
 from itertools import compress, count
 from numbers import Integral
@@ -16,9 +17,13 @@ _BYTES_FOR_A_TERM = 1000  # in a dict, with room left for the batches under way
 
 
 class Vocabulary:
-    """Adds up in memory, and empties that into a temporary database whenever it is full."""
+    """Adds up in memory, and empties that into a temporary database whenever it is full.
 
-    def __init__(self, budget: int) -> None:
+    Terms are then numbered afresh, so `on_spill` is given them in the order of their old numbers.
+    """
+
+    def __init__(self, budget: int, on_spill: Callable[[list[str]], None]) -> None:
+        self._on_spill = on_spill
         self._capacity = min(max(budget // _BYTES_FOR_A_TERM, 1000), 1_000_000)
         self._database = sqlite3.connect("")  # on disk, and gone when closed
         self._database.execute(
@@ -33,17 +38,22 @@ class Vocabulary:
     def close(self) -> None:
         self._database.close()
 
-    def add(self, counts: Counts) -> None:
+    def add(self, counts: Counts) -> NDArray:
+        """Returns the numbers of the batch's terms."""
         size, matrix = len(counts.terms), counts.matrix
         at = np.fromiter(map(self._numbers.__getitem__, counts.terms), np.int64, size)
         if (lacking := len(self._numbers) - self._totals.shape[1]) > 0:
             self._totals = np.pad(self._totals, [(0, 0), (0, 2 * lacking)])
         self._totals[0, at] += np.bincount(matrix.indices, minlength=size)
         self._totals[1, at] += np.bincount(matrix.indices, matrix.data, size).astype(np.int64)
-        if len(self._numbers) > self._capacity:
-            self._spill()
+        return at
 
-    def _spill(self) -> None:
+    def make_room(self) -> None:
+        if len(self._numbers) > self._capacity:
+            self.spill()
+
+    def spill(self) -> None:
+        self._on_spill(list(self._numbers))
         documents, uses = self._totals.tolist()
         self._database.executemany(
             "INSERT INTO terms VALUES (?, ?, ?) ON CONFLICT (term) DO UPDATE SET "
@@ -59,8 +69,7 @@ class Vocabulary:
     def choose(
         self, n: int, min_df: float, max_df: float, max_features: int | None
     ) -> tuple[list[str], NDArray]:
-        """The terms that scikit-learn would keep, in its order, and their document counts."""
-        self._spill()
+        """The spilled terms that scikit-learn would keep, in its order, and their frequencies."""
         bounds = [int(df) if isinstance(df, Integral) else float(df * n) for df in (min_df, max_df)]
         query = "SELECT {} FROM terms WHERE documents BETWEEN ? AND ? ORDER BY term"
         rows = self._database.execute(query.format("documents, uses"), bounds)
