@@ -61,6 +61,7 @@ def rows(work):
             seconds, peak, _ = command("vectorize", path, "1GB", *flags)
             on_workers = max(client.run(peak_rss).values())
         yield row("`vectorize`, two workers, limit 1 GB", path, seconds, peak, on_workers)
+    yield row("`vectorize`, no cluster, limit 1 GB", path, *command("vectorize", path, "1GB"))
     yield row("`TfidfVectorizer`", path, *watched("-c", PEER, path))
 
 

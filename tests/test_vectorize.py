@@ -100,11 +100,22 @@ def test_python_objects(name, tmp_path):
 
 def test_many_batches_in_processes_and_a_vocabulary_that_spills(tmp_path):
     rng = np.random.default_rng(0)
-    texts = [" ".join(f"w{k}" for k in rng.zipf(1.3, 12)) + "." * 9000 for _ in range(2000)]
+    texts = [" ".join(f"w{k}" for k in rng.zipf(1.3, 12)) + "." * 12_000 for _ in range(2000)]
     expected = TfidfVectorizer(**DEFAULTS).fit_transform(texts)
     for limit in ("2GB", "2MB"):
         path = dnmf.vectorize(texts, tmp_path / limit, memory_limit=limit)
         assert abs(anndata.read_zarr(path).X - expected).max() < 1e-6
+
+
+@pytest.mark.parametrize("lowercase", [True, False])
+def test_any_characters_are_tokenized_as_scikit_learn_does(lowercase, tmp_path):
+    rng, ascii_only = np.random.default_rng(0), list(map(chr, range(128)))
+    texts = ["".join(rng.choice(ascii_only + extra, 200)) for extra in ([], [*"éßİ²語"]) * 50]
+    path = dnmf.vectorize(texts, tmp_path / "V", min_df=1, lowercase=lowercase)
+    peer = TfidfVectorizer(**{**DEFAULTS, "min_df": 1}, lowercase=lowercase)
+    found = anndata.read_zarr(path)
+    assert abs(found.X - peer.fit_transform(texts)).max() < 1e-6
+    assert list(found.var_names) == list(peer.get_feature_names_out())
 
 
 def test_new_documents_are_vectorized_alike_and_transformed(tmp_path):

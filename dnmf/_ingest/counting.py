@@ -18,7 +18,9 @@ from dnmf._engine.connection import Connection
 from dnmf._ingest.documents import Document, from_objects
 
 _BATCH_CHARACTERS = 3_000_000  # even as UTF-8, under the 10 MB at which Dask warns
-_BATCHES_WORTH_PROCESSES = 8  # fewer are done before a process has started
+_BATCHES_WORTH_PROCESSES = 6  # fewer are done before a process has started
+# The default pattern finds these same tokens, but asks Unicode's tables about every character.
+_ON_ASCII = {r"(?u)\b\w\w+\b": "[A-Za-z0-9_][A-Za-z0-9_]+"}
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,11 @@ class Batch:
 def analyzer(settings: dict[str, Any]) -> Callable[[str], list[str]]:
     text = optional("sklearn.feature_extraction.text", "text")
     settings = {**settings, "ngram_range": tuple(settings["ngram_range"])}
-    return text.CountVectorizer(**settings).build_analyzer()
+    general = text.CountVectorizer(**settings).build_analyzer()
+    if not (pattern := _ON_ASCII.get(settings["token_pattern"])):
+        return general
+    quick = text.CountVectorizer(**{**settings, "token_pattern": pattern}).build_analyzer()
+    return lambda document: (quick if document.isascii() else general)(document)
 
 
 def count_terms(settings: dict[str, Any], batch: Any) -> Counts:
