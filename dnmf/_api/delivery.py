@@ -1,12 +1,11 @@
 """Factors out of the engine: into memory where they fit, and into the output."""
 
 import math
-import tempfile
-import weakref
 from typing import Any
 
 import numpy as np
 
+from dnmf._api.fetching import take
 from dnmf._api.result import Result, assemble
 from dnmf._data.opening import Named
 from dnmf._engine.engine import Engine
@@ -15,7 +14,7 @@ from dnmf._store import results
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
-from dnmf._visits import SIDES, Factor, Side
+from dnmf._visits import SIDES
 
 
 def summarize(state: State, problem: Problem, reason: str, settings: Any) -> dict[str, Any]:
@@ -62,16 +61,3 @@ def deliver(
         for side in set(SIDES) - factors.keys():
             factors[side] = StoredArray(output.location / side).lazy()
     return assemble(summary, factors["W"], factors["H"], state.history, V.row_names, V.column_names)
-
-
-def take(engine: Engine, side: Side, X: Factor, shape: tuple[int, int]) -> Any:
-    """W or H as the user sees it. Too large a one goes to a folder that lasts as long as it."""
-    if engine.fits_client(side):
-        array = engine.fetch(X)
-        return array if side == "W" else np.ascontiguousarray(array.T)
-    folder = tempfile.TemporaryDirectory(prefix="dnmf-")
-    factors = results.create_factors(Location(folder.name), shape, X.width, engine.dtype)
-    target = factors[side == "H"]
-    engine.export(X, target, transposed=side == "H")
-    weakref.finalize(target, folder.cleanup)
-    return target.lazy()

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from dnmf._api.delivery import take
+from dnmf._api.fetching import take
 from dnmf._api.matching import absent_gram, components_for, same_names
 from dnmf._api.recovery import surviving
 from dnmf._api.sources import opened
