@@ -144,10 +144,9 @@ class Cluster:
     def _follow_workers(self) -> None:
         if self._posts and time.monotonic() - self._looked < _LOOK_FOR_WORKERS_SECONDS:
             return
-        workers = self._link.workers() if self._posts else self._link.wait_for_workers(1)
+        posted = {post.address for post in self._posts}
+        workers = self._link.workers_including(posted) if posted else self._link.wait_for_workers(1)
         self._looked = time.monotonic()
-        if gone := {post.address for post in self._posts} - workers.keys():
-            raise RowsLostError(f"The worker {min(gone)} has gone.")
         if not self._posts or workers.keys() - self._known:
             self._link.check_installed(sorted(workers))
             self._assign({name: min(w.threads, self._plan.tasks) for name, w in workers.items()})

@@ -74,7 +74,7 @@ class Connection:
         # Workers behind a scheduler may be out of the client's reach; a LocalCluster's are not.
         self.direct = isinstance(client.cluster, LocalCluster) or client.direct_to_workers
 
-    def _await(self, coroutine: Any, watch: Callable[[], None]) -> Any:
+    def _await(self, coroutine: Any, watch: Callable[[], object]) -> Any:
         """Dask redials a dead peer for its whole timeout, so look up from waiting now and then."""
         future = asyncio.run_coroutine_threadsafe(coroutine, self.client.loop.asyncio_loop)
         try:
@@ -107,9 +107,12 @@ class Connection:
             if about["status"] in ("running", "paused")
         }
 
-    def _check_workers(self, addresses: set[str]) -> None:
-        if gone := addresses - self.workers().keys():
+    def workers_including(self, addresses: set[str]) -> dict[str, Worker]:
+        """Raises if one of these has gone."""
+        workers = self.workers()
+        if gone := addresses - workers.keys():
             raise RowsLostError(f"The worker {min(gone)} has gone.")
+        return workers
 
     def wait_for_workers(self, count: int) -> dict[str, Worker]:
         deadline, told = time.monotonic() + self.timeout, False
@@ -171,7 +174,7 @@ class Connection:
                 [value], workers=[address], hash=False, direct=self.direct, timeout=2,
                 asynchronous=True,
             )  # fmt: skip
-            return self._await(sending, lambda: self._check_workers({address}))[0]
+            return self._await(sending, lambda: self.workers_including({address}))[0]
         except (OSError, ValueError, KeyError, RuntimeError) as error:
             self.workers()
             raise RowsLostError(f"The worker {address} has gone.") from error
@@ -181,7 +184,7 @@ class Connection:
 
         def watch() -> None:
             self.check()
-            self._check_workers(addresses)
+            self.workers_including(addresses)
 
         gathering = self.client.gather(futures, direct=self.direct, asynchronous=True)
         try:

@@ -119,7 +119,6 @@ def vectorize(
             closing(_count(batches, recipe["analyzer"], client, budget))
         ):
             _name_rows(writer, counts.ids, n)
-            vocabulary.make_room()
             spool.add(counts.matrix, vocabulary.add(counts))
             n += len(counts.ids)
             if not paths:

@@ -39,7 +39,9 @@ class Vocabulary:
         self._database.close()
 
     def add(self, counts: Counts) -> NDArray:
-        """Returns the numbers of the batch's terms."""
+        """Returns the numbers of the batch's terms, which hold until the next call."""
+        if len(self._numbers) > self._capacity:
+            self.spill()
         size, matrix = len(counts.terms), counts.matrix
         at = np.fromiter(map(self._numbers.__getitem__, counts.terms), np.int64, size)
         if (lacking := len(self._numbers) - self._totals.shape[1]) > 0:
@@ -47,10 +49,6 @@ class Vocabulary:
         self._totals[0, at] += np.bincount(matrix.indices, minlength=size)
         self._totals[1, at] += np.bincount(matrix.indices, matrix.data, size).astype(np.int64)
         return at
-
-    def make_room(self) -> None:
-        if len(self._numbers) > self._capacity:
-            self.spill()
 
     def spill(self) -> None:
         self._on_spill(list(self._numbers))
