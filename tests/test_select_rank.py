@@ -17,7 +17,7 @@ def noisy(seed):
 
 @pytest.mark.parametrize("make", [noisy, lambda seed: counts(500, 300, 5, 60, seed)])
 def test_it_finds_the_planted_rank_in_9_of_10_seeds(make):
-    choices = [dnmf.select_rank(make(seed), range(3, 9)).best for seed in range(10)]
+    choices = [dnmf.select_rank(make(seed), range(2, 10)).best for seed in range(10)]
     assert choices.count(5) >= 9, choices
 
 
