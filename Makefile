@@ -1,11 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
-PYTEST = $(VENV)/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
+NEWEST_PYTHON ?= 3.14
+UV = $(VENV)/bin/uv
+PYTEST_FLAGS = -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST = $(VENV)/bin/pytest $(PYTEST_FLAGS)
+VERSION_TESTS = -m "not slow" tests/store tests/test_fit.py tests/test_sources.py \
+	tests/test_checkpoints.py tests/test_formats.py
 
 # Packages are installed without bytecode; what is really imported is then compiled once.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint clean
+.PHONY: demo test test-all test-versions lint clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demo
@@ -16,6 +21,17 @@ test: $(VENV)/has-test
 
 test-all: $(VENV)/has-test
 	$(PYTEST)
+
+# The stores and fits on the lowest versions that pyproject.toml allows, and on the newest.
+test-versions: $(VENV)/bin/python
+	$(UV) venv --quiet --clear --python 3.11 .work/lowest
+	$(UV) pip compile --quiet --python .work/lowest --extra all --no-deps --no-header \
+		--resolution lowest-direct pyproject.toml > .work/lowest.txt
+	$(UV) pip install --quiet --python .work/lowest --constraints .work/lowest.txt -e ".[test]"
+	.work/lowest/bin/pytest $(PYTEST_FLAGS) $(VERSION_TESTS)
+	$(UV) venv --quiet --clear --python "$(NEWEST_PYTHON)" .work/newest
+	$(UV) pip install --quiet --python .work/newest --upgrade -e ".[test]"
+	.work/newest/bin/pytest $(PYTEST_FLAGS) $(VERSION_TESTS)
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(VENV)/bin/ruff check

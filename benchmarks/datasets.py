@@ -2,15 +2,18 @@
 
 import gzip
 import re
+import tarfile
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
+import zarr
 
 import dnmf
 
 GCIDE = Path("/usr/share/dictd/gcide.dict.dz")  # from Debian's dict-gcide
+LINUX = Path("/usr/src/linux-source-6.1.tar.xz")  # from Debian's linux-source-6.1
 PAPER_RANKS = {"classic": 20, "la1": 20, "ohscal": 20, "cbcl": 49, "orl": 30}
 
 
@@ -25,6 +28,31 @@ def gcide():
 
     vectorizer = TfidfVectorizer(min_df=3, max_df=0.2, stop_words="english", dtype=np.float32)
     return vectorizer.fit_transform(gcide_entries())
+
+
+def kernel_documents():
+    """40 lines of one file each, in the archive's order, which is by subject."""
+    if not LINUX.exists():
+        raise SystemExit("The Linux source is missing: apt-get install linux-source-6.1")
+    with tarfile.open(LINUX, "r|xz") as archive:
+        for member in archive:
+            if member.isfile() and b"\0" not in (data := archive.extractfile(member).read()):
+                lines = data.decode("latin-1").splitlines()
+                yield from ("\n".join(lines[i : i + 40]) for i in range(0, len(lines), 40))
+
+
+def kernel(work, weighting="tfidf"):
+    """The path of KERNEL's store."""
+    path = work / f"kernel-{weighting}.zarr"
+    terms = {"token_pattern": "[A-Za-z]{3,20}", "min_df": 20, "max_df": 0.2, "max_features": 50_000}
+    if not path.exists():
+        dnmf.vectorize(kernel_documents(), path, weighting=weighting, progress=False, **terms)
+    return path
+
+
+def read_sparse(path):
+    X = zarr.open_group(path, mode="r")["X"]
+    return sp.csr_matrix((X["data"][:], X["indices"][:], X["indptr"][:]), X.attrs["shape"])
 
 
 def topic_corpus(documents=160_000, terms=50_000, topics=80, length=140, seed=0):
@@ -58,6 +86,8 @@ def load(name, data, work):
         return np.ascontiguousarray(np.load(data / "images" / f"{name}.npz")["V"], np.float32)
     if name in PAPER_RANKS:
         return sp.load_npz(data / "text" / f"{name}.npz").tocsr().astype(np.float32)
+    if name == "kernel":
+        return read_sparse(kernel(work))
     kept = work / f"{name}.npz"
     if not kept.exists():
         V = {"gcide": gcide, "synthetic": topic_corpus}[name]()

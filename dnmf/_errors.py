@@ -19,6 +19,24 @@ class DamagedStoreError(InputError):
     """A stored chunk is missing or does not decode."""
 
 
+class ChangedMatrixError(InputError):
+    """Two reads of V disagree."""
+
+    @classmethod
+    def during_a_fit(cls, place: object = "V") -> "ChangedMatrixError":
+        return cls(
+            f"{place} was replaced or changed during the fit. Run it again once the matrix is "
+            "final, and write each new matrix to a path of its own."
+        )
+
+    @classmethod
+    def on_a_worker(cls, place: object = "V's path") -> "ChangedMatrixError":
+        return cls(
+            f"A worker has a different matrix at {place} than the client, or it was replaced just "
+            "now. Give every worker the same mount or URL, and remove stale copies."
+        )
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 

@@ -150,6 +150,16 @@ def test_a_w_that_is_fitted_in_the_store_and_returned_in_memory(tmp_path, caplog
     [
         ({"cpu.max": "150000 100000", "memory.max": "4000"}, (1.5, 4000)),
         ({"cpu.max": "max 100000", "memory.max": "max"}, (np.inf, np.inf)),
+        ({"memory.max": "4000", "pod/memory.high": "3000"}, (np.inf, 3000)),
+        (
+            {
+                "cpu/cpu.cfs_quota_us": "-1",
+                "cpu/cpu.cfs_period_us": "100000",
+                "cpu/pod/cpu.cfs_quota_us": "40000",
+                "cpu/pod/cpu.cfs_period_us": "10000",
+            },
+            (4, np.inf),
+        ),
         ({"pod/memory.max": "500", "pod/box/memory.max": "max"}, (np.inf, 500)),
         (
             {
@@ -162,7 +172,7 @@ def test_a_w_that_is_fitted_in_the_store_and_returned_in_memory(tmp_path, caplog
     ],
 )
 def test_limits_come_from_the_container(files, expected, tmp_path):
-    for name, text in {**files, "membership": "0::/pod/box"}.items():
+    for name, text in {**files, "membership": "0::/pod/box\n3:cpu:/pod/box"}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert container_limits(tmp_path, tmp_path / "membership") == expected

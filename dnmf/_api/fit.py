@@ -21,8 +21,9 @@ from dnmf._loop.run import Clock, Run
 from dnmf._loop.state import Record
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
-from dnmf._store.location import Location, Options
+from dnmf._store.location import Location
 from dnmf._store.outputs import Output
+from dnmf._store.paths import Options
 
 
 def fit(

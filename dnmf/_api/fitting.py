@@ -4,7 +4,7 @@ import logging
 import signal
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -68,7 +68,9 @@ class Fitting:
     def _stored_result(self, location: Location, memory_limit: Any) -> Result:
         result = load_from(location, memory_limit)
         for names in ("row_names", "column_names"):
-            if not same_names(getattr(result, names), getattr(self.V, names)):
+            if getattr(result, names) is None:  # an earlier release may not have found them
+                result = replace(result, **{names: getattr(self.V, names)})
+            elif not same_names(getattr(result, names), getattr(self.V, names)):
                 raise InputError(f"{location} holds this fit with other {names.replace('_', ' ')}.")
         log.info("%s holds the finished result of this call.", location)
         return result
@@ -118,6 +120,7 @@ class Fitting:
             best = self.engine.run(settle(runs[0].problem, best))
         best = self.engine.run(close(runs[0].problem, best, not self.start.keeps_order))
         limit = runs[0].stop.limit_reached(best.iteration, best.seconds)
+        self.V.matrix.check_unchanged()
         reason = "converged" if best.converged else str(limit)
         return self._deliver(best, reason, self.output)
 

@@ -18,8 +18,9 @@ from dnmf._loop.state import Record, records_of
 from dnmf._solvers.penalty import Penalty
 from dnmf._store import results
 from dnmf._store.arrays import StoredArray, manifest_of, read_names
-from dnmf._store.location import Location, Options
+from dnmf._store.location import Location
 from dnmf._store.outputs import Output
+from dnmf._store.paths import Options
 
 _SCALARS = ("relative_error", "objective", "n_iter", "converged", "stop_reason", "stationarity")
 

@@ -27,7 +27,7 @@ from dnmf._loop.run import Clock, Run
 from dnmf._loop.state import State, Survey
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
-from dnmf._store.location import Options
+from dnmf._store.paths import Options
 
 log = logging.getLogger("dnmf")
 _NEGLIGIBLE = 0.002  # of the held-out share that is explained, or of what is left if that is less
@@ -153,6 +153,7 @@ def select_rank(
             return _score(engine, engine.drive(descents, report), n_init, folds, settings)
 
         gains, stability = surviving(engine, [], None, work)
+        matrix.matrix.check_unchanged()
     errors = np.sqrt(np.maximum(1 - np.array(gains) / corner, 0))
     best, doubt = _choose(ranks, errors)
     if doubt:

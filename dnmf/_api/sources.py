@@ -11,7 +11,7 @@ from typing import Any
 from dnmf._api.ranking import in_memory
 from dnmf._data.opening import Named, open_any
 from dnmf._ingest.formats import is_matrix_file
-from dnmf._store.location import Options, redact
+from dnmf._store.paths import Options, redact
 
 log = logging.getLogger("dnmf")
 

@@ -16,7 +16,7 @@ from dnmf._engine.plan import Demand
 from dnmf._loop import starts
 from dnmf._solvers.penalty import Penalty
 from dnmf._store.arrays import manifest_of
-from dnmf._store.location import Options
+from dnmf._store.paths import Options
 from dnmf._visits import Factor, Routine
 
 
@@ -40,6 +40,7 @@ def transform(
 
             def work() -> Any:
                 W = engine.run(_solve(components, absent, penalty))
+                matrix.matrix.check_unchanged()
                 return take(engine, "W", W, matrix.shape)
 
             return surviving(engine, [], None, work), matrix.row_names

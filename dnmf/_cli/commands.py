@@ -14,7 +14,8 @@ from dnmf._cli import describing, exporting
 from dnmf._data.opening import open_any
 from dnmf._engine.opening import Execution
 from dnmf._errors import InputError
-from dnmf._store.location import Location, Options, redact
+from dnmf._store.location import Location
+from dnmf._store.paths import Options, redact
 from dnmf._store.series import Series
 
 log = logging.getLogger("dnmf")

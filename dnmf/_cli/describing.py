@@ -11,7 +11,8 @@ from dnmf._engine.opening import Execution, find_resources
 from dnmf._engine.plan import cache_bytes, make_plan, size
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._store.arrays import manifest_of
-from dnmf._store.location import Location, Options
+from dnmf._store.location import Location
+from dnmf._store.paths import Options
 
 Lines = dict[str, Any]
 

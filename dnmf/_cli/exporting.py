@@ -15,7 +15,8 @@ from dnmf._api.ranking import in_memory, slabs
 from dnmf._checks import optional
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
-from dnmf._store.location import Location, Options, is_url, local_path
+from dnmf._store.location import Location
+from dnmf._store.paths import Options, is_url, local_path
 
 Table = dict[str, Any]  # some rows, by column
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -33,7 +33,7 @@ def main(argv: list[str] | None = None) -> int:
         code, summary["error"] = 2, str(error)
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
+        return 141  # SIGPIPE's, which Windows has no name for
     except (OSError, MemoryError) as error:
         code, summary["error"] = 1, str(error) or "Out of memory. Lower memory_limit."
     except KeyboardInterrupt as error:

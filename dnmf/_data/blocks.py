@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dnmf._data.fill_values import FillValues
 from dnmf._errors import BadEntryError, InputError
 from dnmf._kernels import columns, sparse, survey
 from dnmf._kernels.entrywise import inner
@@ -24,6 +26,7 @@ class Place:
     shape: tuple[int, int]  # of the whole matrix, as it is read
     transposed: bool
     column: int = 0
+    fill: FillValues | None = None
 
     @property
     def steps(self) -> tuple[int, int]:
@@ -33,7 +36,8 @@ class Place:
     def refuse(self, value: float, i: int, j: int) -> InputError:
         row, column = (self.first + i, self.column + j)[:: -1 if self.transposed else 1]
         if np.isnan(value):
-            problem, remedy = "a NaN", "Fill in or drop missing values"
+            problem = f"a missing cell (NaN, or {self.fill})" if self.fill else "a NaN"
+            remedy = "Fill in or drop missing values"
         elif np.isinf(value):
             problem, remedy = "an infinite entry", "Remove it, or use float64 if it is only large"
         else:
@@ -50,6 +54,19 @@ def _first_bad(values: NDArray) -> int:
 class DenseBlock:
     values: NDArray
     place: Place
+
+    @classmethod
+    def of(cls, stored: NDArray, dtype: np.dtype, place: Place) -> "DenseBlock":
+        """`stored` itself if BLAS can read it where it lies. Fill values become NaN."""
+        if place.fill and (missing := place.fill.cells(stored)).any():
+            if dtype.kind != "f":
+                raise place.refuse(np.nan, *np.argwhere(missing)[0])
+            stored = np.where(missing, np.nan, stored)
+        is_usable = stored.flags.aligned and min(stored.strides) == stored.itemsize
+        return cls(stored if is_usable and stored.dtype == dtype else cast(stored, dtype), place)
+
+    def checksum(self) -> int:
+        return _checksum(self.values.T if self.values.flags.f_contiguous else self.values)
 
     @property
     def nbytes(self) -> int:
@@ -124,6 +141,9 @@ class SparseBlock:
 
     def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
         sparse.add_transposed_times(self.csr, X, out)
+
+    def checksum(self) -> int:
+        return _checksum(*self.csr)
 
     def for_reuse(self) -> "SparseBlock | ColumnBlock":
         if len(self.csr[2]) < self.place.shape[1] / 2:  # too few columns repeat for it to pay
@@ -235,6 +255,15 @@ Block = DenseBlock | SparseBlock | ColumnBlock | PanelledBlock
 def cast(values: NDArray, dtype: np.dtype) -> NDArray:
     with np.errstate(over="ignore"):  # the survey reports what overflowed, with its place
         return np.ascontiguousarray(values, dtype)
+
+
+def _checksum(*arrays: NDArray) -> int:
+    crc = 0
+    for array in arrays:
+        data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        data.flags.writeable = False
+        crc = google_crc32c.extend(crc, data)
+    return crc
 
 
 def broken_pointers(near: int) -> InputError:

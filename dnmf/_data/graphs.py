@@ -1,5 +1,6 @@
 """V as a Dask array. A task computes its own blocks, from just their part of the graph."""
 
+import platform
 from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import replace
@@ -15,7 +16,7 @@ from dask.core import flatten
 from dask.local import get_sync
 
 from dnmf._data.blocks import Block, DenseBlock, PanelledBlock, SparseBlock
-from dnmf._data.in_memory import for_blas, is_sparse, to_csr, to_scipy
+from dnmf._data.in_memory import is_sparse, to_csr, to_scipy
 from dnmf._data.matrix import BlockLimits, Layout, Matrix, Span
 from dnmf._data.stored import reads_by_columns
 from dnmf._errors import InputError
@@ -113,7 +114,7 @@ class GraphMatrix(Matrix):
             left, right = self._lefts[j], self._lefts[j + len(grid[0])]
             if values.shape != (stop - first, right - left):
                 raise _wrong_chunks()
-            yield DenseBlock(for_blas(values, dtype), replace(self.place(first), column=left))
+            yield DenseBlock.of(values, dtype, replace(self.place(first), column=left))
 
     def part(self, first: int, stop: int) -> Matrix:
         part = copy(self)
@@ -121,6 +122,9 @@ class GraphMatrix(Matrix):
         # Only the names travel: the client's own futures keep the data alive.
         part._futures = dict.fromkeys(self._futures.keys() & part._graph.keys())
         return part
+
+    def reader(self) -> str:
+        return platform.node()  # another processor may round a graph's arithmetic otherwise
 
     def probe(self) -> None:
         from distributed import get_worker

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dnmf._data.blocks import Block, DenseBlock, SparseBlock, broken_pointers, cast
+from dnmf._data.blocks import Block, DenseBlock, SparseBlock, broken_pointers
 from dnmf._data.matrix import BlockLimits, Layout, Matrix, Span, cut_dense, cut_sparse
 from dnmf._errors import InputError
 
@@ -34,7 +34,7 @@ class DenseInMemory(Matrix):
     def blocks(self, spans: Iterable[Span], dtype: np.dtype, most_bytes: int) -> Iterator[Block]:
         for first, stop in spans:
             rows = self._rows[first - self._offset : stop - self._offset]
-            yield DenseBlock(for_blas(rows, dtype), self.place(first))
+            yield DenseBlock.of(rows, dtype, self.place(first))
 
     def part(self, first: int, stop: int) -> Matrix:
         part = copy(self)
@@ -78,12 +78,6 @@ class SparseInMemory(Matrix):
         part = copy(self)
         part._csr, part._offset = self._slice(first, stop), first
         return part
-
-
-def for_blas(rows: NDArray, dtype: np.dtype) -> NDArray:
-    """`rows` itself if BLAS can read it where it lies, by rows or by columns."""
-    usable = rows.dtype == dtype and rows.flags.aligned and min(rows.strides) == rows.itemsize
-    return rows if usable else cast(rows, dtype)
 
 
 def is_sparse(V: Any) -> bool:

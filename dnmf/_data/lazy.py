@@ -9,7 +9,7 @@ import numpy as np
 
 from dnmf._data.matrix import BlockLimits, Matrix, Span
 from dnmf._data.opening import open_any
-from dnmf._store.location import Options
+from dnmf._store.paths import Options
 
 _BLOCK = BlockLimits(rows=1 << 17, nbytes=32 << 20, tasks=1)
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._data.blocks import Block, Place, broken_pointers
+from dnmf._data.fill_values import FillValues
 
 Span = tuple[int, int]
 _ALIGNMENT = 64  # rows: cuts here leave the solvers' tiles, and so their inner stops, unchanged
@@ -48,9 +49,10 @@ class BlockLimits:
 class Matrix(ABC):
     layout: Layout
     dtype: np.dtype  # as stored
+    fill: FillValues | None = None
 
     def place(self, first: int) -> Place:
-        return Place(first, self.layout.shape, self.layout.transposed)
+        return Place(first, self.layout.shape, self.layout.transposed, fill=self.fill)
 
     @abstractmethod
     def cut(self, limits: BlockLimits, itemsize: int) -> list[int]:
@@ -69,7 +71,14 @@ class Matrix(ABC):
         return self
 
     def probe(self) -> None:  # noqa: B027
-        """Raise if this process cannot see the data."""
+        """Raise if this process cannot see the data that the client sees."""
+
+    def check_unchanged(self) -> None:  # noqa: B027
+        """Raise if the data has been written since it was opened."""
+
+    def reader(self) -> str | None:
+        """Reads of a block under the same name must agree to the bit. None if none can differ."""
+        return None
 
 
 def cut_dense(layout: Layout, limits: BlockLimits, itemsize: int) -> list[int]:

@@ -11,13 +11,15 @@ import numpy as np
 import scipy.sparse as sp
 import zarr
 
+from dnmf._data.fill_values import FillValues
 from dnmf._data.in_memory import DenseInMemory, SparseInMemory, is_sparse
 from dnmf._data.matrix import Matrix
 from dnmf._data.stored import DenseStored, SparseStored
 from dnmf._errors import InputError
 from dnmf._store import annotations
 from dnmf._store.arrays import StoredArray, as_names, manifest_of
-from dnmf._store.location import Location, Node, Options
+from dnmf._store.location import Location, Node
+from dnmf._store.paths import Options
 
 _SPARSE_ENCODINGS = {"csr_matrix": False, "csc_matrix": True}  # and whether it is by columns
 
@@ -63,6 +65,7 @@ def open_any(V: Any, options: Options = None) -> Named:
         return Named(_in_memory(_frame_values(V)), _labels(V.index), _labels(V.columns))
     if _is_instance(V, "xarray", "DataArray"):
         matrix = _in_memory(V.data)
+        matrix.fill = FillValues.of(V.attrs)
         return Named(matrix, *(_labels(V.indexes.get(dimension)) for dimension in V.dims))
     return Named(_in_memory(V))
 
@@ -80,13 +83,21 @@ def open_location(location: Location) -> Named:
     if manifest and manifest["kind"] == "unfinished":
         raise InputError(f"{location} was never finished. Write it again.")
     if isinstance(node, zarr.Group) and node.attrs.get("encoding-type") not in _SPARSE_ENCODINGS:
-        inside = (location / "X").find()
-        if inside is None or not _is_matrix(inside):
-            raise _no_matrix(location)
-        node, location = inside, location / "X"
+        name, node = _matrix_in(location)
+        location /= name
     matrix = _stored(node, location)
-    root, rows, columns = annotations.names_around(location, matrix.layout.user_shape)
+    root, rows, columns = annotations.names_around(location, node, matrix.layout.user_shape)
     return Named(matrix, rows, columns, root)
+
+
+def _matrix_in(group: Location) -> tuple[str, Node]:
+    """AnnData's X, or the only matrix among xarray's variables."""
+    if (node := (group / "X").find()) is not None and _is_matrix(node):
+        return "X", node
+    members = [(name, node) for name, node in _members(group, 1) if _is_matrix(node)]
+    if len(members) == 1 and annotations.dimensions_of(members[0][1]):
+        return members[0]
+    raise _no_matrix(group)
 
 
 def _members(group: Location, depth: int) -> Iterator[tuple[str, Node]]:

@@ -16,21 +16,24 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._data.blocks import PanelledBlock
 from dnmf._data.matrix import Matrix, Span
 from dnmf._engine import passes, shelves
+from dnmf._engine.checksums import Checksums
 from dnmf._engine.connection import Connection
 from dnmf._engine.passes import Job, Partial
 from dnmf._engine.plan import Plan, cache_bytes
-from dnmf._engine.shares import deal
+from dnmf._engine.shares import Share, deal
 from dnmf._engine.shelves import Parcel, Seat, Shelved
 from dnmf._engine.threads import Threads
-from dnmf._errors import ClusterError, RowsLostError
+from dnmf._errors import ChangedMatrixError, ClusterError, RowsLostError
 from dnmf._store.location import Location
 from dnmf._visits import Held, Rows, Sums
 
 log = logging.getLogger("dnmf")
 T = TypeVar("T")
 _FAN_IN = 4
+_COMPARED_BYTES = 16 << 20
 _MOST_ATTEMPTS = 8  # at one pass
 _LOOK_FOR_WORKERS_SECONDS = 1.0
 
@@ -56,6 +59,7 @@ class Cluster:
         self._futures: list[Any] = []  # of the pass under way
         self._known: set[str] = set()
         self._looked = 0.0
+        self._checksums, self._has_compared = Checksums(), matrix.reader() != "store"
         self.alive: set[int] = set()  # the numbers of the shelved factors
 
     def close(self) -> None:
@@ -101,7 +105,23 @@ class Cluster:
         def order(post: _Post) -> Any:
             return function, _part(rows, post)
 
-        return self._retrying(lambda: self._reduce(shelves.scan, order, Y, isinstance(rows, Held)))
+        total = self._retrying(lambda: self._reduce(shelves.scan, order, Y, isinstance(rows, Held)))
+        if not self._has_compared:
+            self._compare_with_workers()
+        return total
+
+    def _compare_with_workers(self) -> None:
+        """Read some of their blocks here too. A stale copy may have the same metadata."""
+        self._has_compared, dtype = True, self._threads.pool.dtype
+        block_bytes = self._matrix.layout.nbytes(dtype.itemsize) / len(self._spans)
+        count = min(max(int(_COMPARED_BYTES / block_bytes), 2), len(self._spans))
+        spans = [self._spans[i] for i in np.linspace(0, len(self._spans) - 1, count).astype(int)]
+        share = Share(self._matrix, spans, dtype, self._plan.limits.nbytes, 0)
+        for block in share.blocks():
+            if isinstance(block, PanelledBlock):
+                next(block.panels())
+        if not self._checksums.agree(share.take_checksums()):
+            raise ChangedMatrixError.on_a_worker()
 
     def each(self, task: Callable[..., Partial], spans: list[Span], *args: Any) -> Partial:
         def attempt() -> Partial:
@@ -216,7 +236,9 @@ class Cluster:
         while True:
             level = [self._merged(group) for group in groups]
             if len(level) <= 2:  # the last two meet here, which saves a hop
-                return passes.merge(*self._gather([future for _, future in level]))
+                total = passes.merge(*self._gather([future for _, future in level]))
+                self._checksums.check(total.checksums)
+                return total
             groups = [level[i : i + _FAN_IN] for i in range(0, len(level), _FAN_IN)]
 
     def _merged(self, group: list[tuple[str, Any]]) -> tuple[str, Any]:
@@ -228,7 +250,9 @@ class Cluster:
         )
 
     def _collect(self, task: Callable[..., Any], content: Any, Y: Any) -> NDArray:
-        parts = self._gather(self._leaves(task, lambda post: content, Y, False))
+        partials = self._gather(self._leaves(task, lambda post: content, Y, False))
+        self._checksums.check(crc for each in partials for crc in each.checksums)
+        parts = [each.product for each in partials]
         whole = self._threads.pool.empty(self._posts[-1].stop, parts[0].shape[1])
         return np.concatenate(parts, out=whole)
 

@@ -173,7 +173,7 @@ class Engine:
 
     def export(self, factor: Factor, target: StoredArray, transposed: bool) -> None:
         """Write the factor itself to an array with regular chunks."""
-        rows, length, step = factor.rows, target.shape[transposed], target.array.chunks[transposed]
+        rows, length, step = factor.rows, target.shape[transposed], target.chunks[transposed]
         spans = list(pairwise([*range(0, length, step), length]))
         if isinstance(rows, Held):
             self._threads.each(passes.copy_rows, spans, rows, target, transposed)

@@ -18,6 +18,7 @@ from dnmf._engine.engine import Engine
 from dnmf._engine.plan import Demand, Plan, Resources, make_plan
 from dnmf._engine.resources import memory_budget, parse_limit, serial_blas, thread_count
 from dnmf._engine.threads import Embedded, Threads
+from dnmf._errors import InputError
 from dnmf._store.location import Location
 
 log = logging.getLogger("dnmf")
@@ -59,6 +60,7 @@ def open_engine(
     check: Callable[[], None] = lambda: None,
 ) -> Iterator[Engine]:  # fmt: skip
     with ExitStack() as stack:
+        stack.enter_context(_blaming_changes(matrix))
         client = stack.enter_context(connect(execution.client, execution.cluster_timeout))
         link = None if client is None else Connection(client, execution.cluster_timeout, check)
         resources = find_resources(execution, link)
@@ -89,6 +91,16 @@ def open_engine(
         yield Engine(
             matrix.layout, plan, edges, threads, site, lambda: folder() / str(next(numbers))
         )
+
+
+@contextmanager
+def _blaming_changes(matrix: Matrix) -> Iterator[None]:
+    """A matrix that is being replaced looks damaged in many ways."""
+    try:
+        yield
+    except InputError:
+        matrix.check_unchanged()
+        raise
 
 
 def _log_choice(plan: Plan, resources: Resources, far: str) -> None:

@@ -1,7 +1,7 @@
 """What one task does with its blocks. The same code runs in a thread and on a worker."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dnmf._data.blocks import Block, ColumnBlock
 from dnmf._data.matrix import Span
 from dnmf._engine.buffers import Pool
+from dnmf._engine.shares import Checksum
 from dnmf._store.pieces import Pieces
 from dnmf._visits import Held, Rows, Sums, Update, add_sums
 
@@ -32,6 +33,7 @@ class Partial:
 
     sums: list[Sums]
     product: NDArray | None = None
+    checksums: set[Checksum] = field(default_factory=set)
 
     def __sizeof__(self) -> int:
         return 0 if self.product is None else self.product.nbytes
@@ -43,7 +45,7 @@ def merge(*parts: Partial, in_place: bool = False) -> Partial:
     if product is not None:
         for index, other in enumerate(others):
             product = np.add(product, other, out=product if in_place or index else None)  # type: ignore[arg-type]
-    return Partial(sums, product)
+    return Partial(sums, product, set().union(*(part.checksums for part in parts)))
 
 
 def stream(

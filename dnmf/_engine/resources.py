@@ -19,34 +19,35 @@ from dnmf._errors import InputError
 _SHARE_OF_MACHINE = 0.75
 
 
-def _cgroup_values(name: str, root: Path, membership: Path) -> Iterator[list[str]]:
-    """The fields of a control file, in this process's cgroup and in each one above it."""
-    controller = name.partition(".")[0]
+def _cgroups(controller: str, root: Path, membership: Path) -> set[Path]:
+    """This process's cgroup and each one above it."""
     folders = {root, root / controller}
     for line in membership.read_text().splitlines() if membership.exists() else []:
         _, controllers, path = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
             own = Path(path.lstrip("/"))
             folders.update(root / controllers / each for each in (own, *own.parents))
-    for file in (folder / name for folder in folders):
-        if os.access(file, os.R_OK):
-            yield file.read_text().split()
+    return folders
+
+
+def _fields(folder: Path, *names: str) -> list[str]:
+    files = (folder / name for name in names if os.access(folder / name, os.R_OK))
+    return [field for file in files for field in file.read_text().split()]
 
 
 def container_limits(
     root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
 ) -> tuple[float, float]:
     """Cores and bytes, from cgroups of either version; infinite where there is no limit."""
-
-    def values(name: str) -> list[list[str]]:
-        return list(_cgroup_values(name, root, membership))
-
-    period = next(iter(values("cpu.cfs_period_us")), ["100000"])
-    quotas = values("cpu.max") + [quota + period for quota in values("cpu.cfs_quota_us")]
-    cores = [int(quota) / int(period) for quota, period in quotas if quota.isdigit()]
-    sizes = values("memory.max") + values("memory.limit_in_bytes")
-    memory = [int(size) for (size,) in sizes if size.isdigit()]
-    return min(cores, default=math.inf), min(memory, default=math.inf)
+    cores, memory = [math.inf], [math.inf]
+    for folder in _cgroups("cpu", root, membership):
+        match _fields(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
+            case [quota, period] if quota.isdigit():
+                cores.append(int(quota) / int(period))
+    for folder in _cgroups("memory", root, membership):
+        sizes = _fields(folder, "memory.max", "memory.high", "memory.limit_in_bytes")
+        memory += [int(size) for size in sizes if size.isdigit()]
+    return min(cores), min(memory)
 
 
 @cache

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from dnmf._data.blocks import Block, SparseBlock
+from dnmf._data.blocks import Block, ColumnBlock, PanelledBlock, SparseBlock
 from dnmf._data.matrix import Matrix, Span
+
+Checksum = tuple[tuple[str, int, int], int]  # who read which row and column on, and the CRC
 
 
 class Share:
@@ -19,6 +22,7 @@ class Share:
         self._room, self._has_views = cache, matrix.layout.in_memory and matrix.dtype == dtype
         # A fixed prefix. Any policy that evicts would lose every block just before its next use.
         self._cached: list[Block] = []
+        self._checksums: set[Checksum] = set()
 
     def blocks(self) -> Iterator[Block]:
         cached = list(self._cached)
@@ -26,7 +30,7 @@ class Share:
         if not unread:
             yield from cached
             return
-        source = self._matrix.blocks(unread, self._dtype, self._block_bytes)
+        source = map(self._noted, self._matrix.blocks(unread, self._dtype, self._block_bytes))
         with ThreadPoolExecutor(1, "dnmf-read") as reader:
             coming = reader.submit(next, source)
             yield from cached
@@ -37,6 +41,21 @@ class Share:
                 if index == len(self._cached):
                     self._keep(block)
                 yield block
+
+    def _noted(self, block: Block) -> Block:
+        if (reader := self._matrix.reader()) is None:
+            return block
+        if isinstance(block, PanelledBlock):
+            panels = block.panels
+            return replace(block, panels=lambda: map(self._noted, panels()))  # type: ignore[arg-type]
+        assert not isinstance(block, ColumnBlock)
+        self._checksums.add(((reader, block.place.first, block.place.column), block.checksum()))
+        return block
+
+    def take_checksums(self) -> set[Checksum]:
+        """Of the blocks that were read since the last call."""
+        taken, self._checksums = self._checksums, set()
+        return taken
 
     def _keep(self, block: Block) -> None:
         can_turn = isinstance(block, SparseBlock) and 2 * block.nbytes <= self._room

@@ -21,7 +21,7 @@ from dnmf._engine.buffers import Pool
 from dnmf._engine.passes import Job, Partial
 from dnmf._engine.resources import serial_blas
 from dnmf._engine.shares import Share
-from dnmf._errors import InputError, RowsLostError
+from dnmf._errors import ChangedMatrixError, InputError, RowsLostError
 from dnmf._store.location import Location
 from dnmf._visits import Held, Sums
 
@@ -82,6 +82,8 @@ def install(lease: str, order: Parcel, *loans: Parcel) -> None:
     matrix, hands, dtype, block_bytes, cache = order.content
     try:
         matrix.probe()
+    except ChangedMatrixError:
+        raise
     except InputError as error:
         raise _unseen(error) from None
     shares = [Share(matrix, hand, dtype, block_bytes, cache / len(hands)) for hand in hands]
@@ -143,27 +145,29 @@ def stream(seat: Seat, order: Parcel, Y: NDArray | None) -> Partial:
             factors[job.sink.number] = Held(tuple(arrays), share.first)
     jobs = [replace(j, own=_local(j.own, factors), sink=_local(j.sink, factors)) for j in jobs]
     blocks = share.blocks() if reads else None
-    return passes.stream(share.spans, blocks, jobs, Y, shelf.near_rows, shelf.pool)
+    total = passes.stream(share.spans, blocks, jobs, Y, shelf.near_rows, shelf.pool)
+    return replace(total, checksums=share.take_checksums())
 
 
-def multiply(seat: Seat, order: Parcel, Y: NDArray) -> NDArray:
+def multiply(seat: Seat, order: Parcel, Y: NDArray) -> Partial:
     """This share's rows of V Y, for solves on the client."""
     shelf, share, _ = _sit(seat)
     A = shelf.pool.empty(share.stop - share.first, Y.shape[1])
     for (first, stop), block in zip(share.spans, share.blocks(), strict=True):
         block.times(Y, A[first - share.first : stop - share.first])
-    return A
+    return Partial([], A, share.take_checksums())
 
 
 def scan(seat: Seat, order: Parcel, Y: NDArray | None) -> Partial:
     _, share, factors = _sit(seat)
     function: Callable[..., Sums]
     function, rows = order.content
-    return passes.scan(share.spans, share.blocks(), function, _local(rows, factors), Y)
+    total = passes.scan(share.spans, share.blocks(), function, _local(rows, factors), Y)
+    return replace(total, checksums=share.take_checksums())
 
 
-def fetch(seat: Seat, order: Parcel, Y: None) -> NDArray:
-    return _local(order.content, _sit(seat)[2]).layers[0]
+def fetch(seat: Seat, order: Parcel, Y: None) -> Partial:
+    return Partial([], _local(order.content, _sit(seat)[2]).layers[0])
 
 
 def call(seat: Seat, order: Parcel, Y: None) -> Partial:

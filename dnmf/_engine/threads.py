@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from dnmf._data.matrix import Matrix, Span
 from dnmf._engine import passes
 from dnmf._engine.buffers import Pool
+from dnmf._engine.checksums import Checksums
 from dnmf._engine.passes import Job, Partial
 from dnmf._engine.plan import Plan, cache_bytes
 from dnmf._engine.shares import Share, deal
@@ -102,7 +103,7 @@ class Embedded:
         self._threads, self._near_rows, self.each = threads, matrix.layout.shape[1], threads.each
         hands = [hand for hand in deal(list(pairwise(edges)), plan.tasks) if hand]
         cache = cache_bytes(plan, edges[-1]) / len(hands)
-        dtype = threads.pool.dtype
+        dtype, self._checksums = threads.pool.dtype, Checksums()
         self._shares = [Share(matrix, hand, dtype, plan.limits.nbytes, cache) for hand in hands]
 
     def stream(self, jobs: list[Job], Y: NDArray | None, reads: bool) -> Partial:
@@ -110,13 +111,18 @@ class Embedded:
             blocks = share.blocks() if reads else None
             return passes.stream(spans, blocks, jobs, Y, self._near_rows, self._threads.pool)
 
-        return self._threads.reduce([(partial(task, share), share.spans) for share in self._shares])
+        return self._reduce(task)
 
     def scan(self, function: Callable[..., Sums], rows: Rows | None, Y: NDArray | None) -> Partial:
         def task(share: Share, spans: Iterable[Span]) -> Partial:
             return passes.scan(spans, share.blocks(), function, rows, Y)
 
-        return self._threads.reduce([(partial(task, share), share.spans) for share in self._shares])
+        return self._reduce(task)
+
+    def _reduce(self, task: Callable[[Share, Iterable[Span]], Partial]) -> Partial:
+        total = self._threads.reduce([(partial(task, each), each.spans) for each in self._shares])
+        self._checksums.check(crc for share in self._shares for crc in share.take_checksums())
+        return total
 
     def close(self) -> None:
         self._shares.clear()

@@ -118,4 +118,5 @@ class Assembly:
                     rows.data = self._cast(rows.data)
                     self._writer.add_sparse(rows)
                 on_rows(stop / layout.shape[0])
+            matrix.check_unchanged()
             self.finish(layout.shape)

@@ -18,7 +18,7 @@ from dnmf._errors import BadEntryError, InputError
 from dnmf._ingest.assembly import Assembly, check_size
 from dnmf._ingest.coordinates import check_values
 from dnmf._ingest.files import File
-from dnmf._store.arrays import as_names
+from dnmf._store.arrays import MISSING_NAME, as_names, names_of_codes
 
 
 @contextmanager
@@ -84,10 +84,15 @@ def _anndata(root: Any, name: str) -> Named:
 def _index(table: Any) -> NDArray:
     if not hasattr(table, "keys"):  # a record array, before anndata 0.7
         return as_names(table[table.dtype.names[0]])
-    index = table[table.attrs["_index"]]
-    if hasattr(index, "keys") and "codes" in index:
-        return as_names(index["categories"][:])[index["codes"][:]]
-    return as_names((index["values"] if hasattr(index, "keys") else index)[:])
+    return _column(table[table.attrs["_index"]])
+
+
+def _column(node: Any) -> NDArray:
+    if not hasattr(node, "keys"):
+        return as_names(node[:])
+    if "codes" in node:
+        return names_of_codes(_column(node["categories"]), node["codes"][:])
+    return np.where(node["mask"][:], MISSING_NAME, as_names(node["values"][:]))
 
 
 def _10x(file: File, root: Any, genome: str | None) -> Named:

@@ -16,8 +16,9 @@ from dnmf._ingest import binary, coordinates, tables
 from dnmf._ingest.assembly import Assembly
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import MATRIX_FORMATS, matrix_format, suffix
-from dnmf._store.location import Location, Options, is_url, local_path
-from dnmf._store.matrices import new_matrix
+from dnmf._store.drafts import new_matrix
+from dnmf._store.location import Location
+from dnmf._store.paths import Options, is_url, local_path
 
 
 def convert(
@@ -69,9 +70,7 @@ def convert(
         kind = format or matrix_format(file.path) or _sniff(file)
     with ExitStack() as stack:
         if file and kind:
-            system, path = file.system()
-            with file.reporting():
-                size = system.size(path) if kind != "10x" else None
+            size = file.ask(lambda system, path: system.size(path)) if kind != "10x" else None
         else:
             V = open_any(_with_layer(source, layer), storage_options)
             size = V.matrix.layout.nbytes(V.matrix.dtype.itemsize)

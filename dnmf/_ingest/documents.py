@@ -12,11 +12,11 @@ from dnmf._ingest.delimited import Delimited, normal, usual_width
 from dnmf._ingest.files import LONGEST_RECORD, File, too_long
 from dnmf._ingest.formats import text_format
 from dnmf._ingest.headers import find_column
-from dnmf._store.location import is_url
+from dnmf._store.paths import is_system_file, is_url
 
 Document = tuple[str | None, str]  # its id, if it has one, and its text
 _TEXT_NAMES = ("text", "body", "content", "document")
-_LITTER = ("_SUCCESS", "_metadata", "_common_metadata", "Thumbs.db", "desktop.ini")
+_LITTER = ("_SUCCESS", "_metadata", "_common_metadata")
 _ID_NAMES = ("id", "doc_id", "document_id")
 
 
@@ -74,7 +74,10 @@ def find_files(patterns: list[str], template: File) -> list[Member]:
         root, before = fixed.rpartition("/")[0], len(members)
         for each, about in sorted(found.items()):
             name = each.removeprefix(root).lstrip("/")
-            is_hidden = any(part.startswith(".") for part in name.split("/")) or name in _LITTER
+            is_hidden = (
+                any(part.startswith(".") or is_system_file(part) for part in name.split("/"))
+                or name in _LITTER
+            )
             if not is_hidden and (about["type"] == "file" or system.isfile(each)):
                 url = system.unstrip_protocol(each) if is_url(pattern) else each
                 members.append(Member(replace(file, path=url), name, about["size"] or 0, False))

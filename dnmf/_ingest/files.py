@@ -10,14 +10,15 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
-
-import fsspec
+from functools import partial
+from typing import Any, TypeVar
 
 from dnmf._checks import optional
 from dnmf._errors import InputError, MissingExtraError
-from dnmf._store.careful import is_permanent
-from dnmf._store.location import Options, is_url, local_path, redact
+from dnmf._store.paths import Options, filesystem, is_url, redact
+from dnmf._store.retries import is_permanent, retried, root_cause
+
+T = TypeVar("T")
 
 LONGEST_RECORD = 64_000_000  # characters
 _READ_BYTES = 1 << 20
@@ -53,10 +54,8 @@ class File:
 
     def system(self) -> tuple[Any, str]:
         """The file system, and the path in it."""
-        if not is_url(self.path):
-            return fsspec.filesystem("file"), str(local_path(self.path))
         try:
-            return fsspec.core.url_to_fs(self.path, **(self.options or {}))
+            return filesystem(self.path, self.options)
         except (ImportError, ValueError, TypeError) as error:
             raise self.error(
                 None, f"cannot be opened: {redact(str(error), self.options)}"
@@ -68,26 +67,30 @@ class File:
             yield
         except (InputError, MissingExtraError):
             raise
-        except FileNotFoundError:
-            raise InputError(f"{self} does not exist. Check the path.") from None
         except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile) as e:
             raise self.error(
                 None, f"the file is truncated or damaged ({e}). Copy it again."
             ) from None
         except Exception as error:
+            error = root_cause(error)  # type: ignore[assignment]
+            if isinstance(error, FileNotFoundError):
+                raise InputError(f"{self} does not exist. Check the path.") from None
             # The decompressors report bad data as a bare OSError, without a number.
             is_damage = type(error) is OSError and error.errno is None
-            is_final = is_permanent(error) or is_damage or isinstance(error, IsADirectoryError)
+            is_final = is_permanent(error) or is_damage
             message = f"Cannot read {self}: {redact(str(error), self.options)}"
             raise (InputError if is_final else OSError)(message) from None
+
+    def ask(self, request: Callable[[Any, str], T]) -> T:
+        """Put a request to the file system about this path, again if a fault may pass."""
+        attempt = partial(request, *self.system())
+        with self.reporting():
+            return retried(attempt, f"Reading {self}") if is_url(self.path) else attempt()
 
     @contextmanager
     def stored(self) -> Iterator[Any]:
         """The bytes as they are stored."""
-        system, path = self.system()
-        with self.reporting():
-            stream = system.open(path, "rb")
-        with stream:
+        with self.ask(lambda system, path: system.open(path, "rb")) as stream:
             yield stream
 
     def pieces(self) -> Iterator[bytes]:

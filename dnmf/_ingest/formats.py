@@ -2,7 +2,7 @@
 
 import re
 
-from dnmf._store.location import is_url, local_path
+from dnmf._store.paths import is_url, local_path
 
 MATRIX_FORMATS = ("mtx", "10x", "h5", "uci", "svmlight", "npy", "npz", "table", "triples")
 TEXT_FORMATS = ("files", "lines", "jsonl", "csv", "parquet")

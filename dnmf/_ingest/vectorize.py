@@ -28,8 +28,10 @@ from dnmf._ingest.formats import TEXT_FORMATS
 from dnmf._ingest.spool import Spool
 from dnmf._ingest.vocabulary import Vocabulary
 from dnmf._store.arrays import StoredArray, manifest_of
-from dnmf._store.location import Location, Options
-from dnmf._store.matrices import MatrixWriter, new_matrix
+from dnmf._store.drafts import new_matrix
+from dnmf._store.location import Location
+from dnmf._store.matrices import MatrixWriter
+from dnmf._store.paths import Options
 
 _BYTES_FOR_A_PROCESS = 300_000_000
 

@@ -1,5 +1,6 @@
 """Arrays as dnmf writes them, with a checksum on every chunk and none left out, and reads them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,14 +14,17 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import StorePath
 
 from dnmf._errors import DamagedStoreError, InputError
-from dnmf._store.careful import CarefulStore
+from dnmf._store.careful import CarefulStore, ReadFailure
+from dnmf._store.codecs import with_checks
 from dnmf._store.direct import DirectReader
 from dnmf._store.location import Location, Node
 
 FORMAT = 1
+MISSING_NAME = "nan"
 CHUNK_BYTES = 4 << 20
 NAMES_PER_CHUNK = 1 << 16
 _MOST_NAMES_IN_MEMORY = 1_000_000
+_STAMPED_FILES, _STAMPED_OBJECTS = 256, 4  # each of the latter is a request
 
 
 def manifest_of(node: Node, location: Location) -> dict[str, Any] | None:
@@ -85,22 +89,25 @@ class StoredArray:
     def __getstate__(self) -> dict[str, Any]:
         return {"location": self.location}
 
-    def _open(self, writable: bool) -> zarr.Array:
-        if metadata := self.metadata:
-            source, is_ours = self.location.store(writable), True
-        elif isinstance(node := self.location.find(writable=writable), zarr.Array):
-            metadata, source = node.metadata, node.store
-            is_ours = manifest_of(node, self.location) is not None
-        else:
+    @cached_property
+    def array(self) -> zarr.Array:
+        """For its metadata. Values are read through this class."""
+        if self.metadata:
+            return self._open(self.metadata, self.location.store())
+        if not isinstance(node := self.location.find(), zarr.Array):
             raise DamagedStoreError(f"There is no Zarr array at {self.location}.")
-        anchor = self.location / ("zarr.json" if metadata.zarr_format == 3 else ".zarray")
-        store = CarefulStore(source, is_ours and not writable, anchor.path)
+        return node
+
+    def _open(self, metadata: Any, store: CarefulStore) -> zarr.Array:
         path, config = StorePath(store, self.location.path), {"write_empty_chunks": True}
         return zarr.Array(zarr.AsyncArray(metadata, path, config))  # type: ignore[call-overload]
 
     @cached_property
-    def array(self) -> zarr.Array:
-        return self._open(writable=False)
+    def _readable(self) -> zarr.Array:
+        metadata, is_ours = self.array.metadata, bool(manifest_of(self.array, self.location))
+        anchor = self.location / ("zarr.json" if metadata.zarr_format == 3 else ".zarray")
+        store = CarefulStore(self.array.store, is_ours, anchor.path)
+        return self._open(with_checks(metadata), store)
 
     @cached_property
     def _direct(self) -> DirectReader | None:
@@ -108,7 +115,50 @@ class StoredArray:
 
     @cached_property
     def _writable(self) -> zarr.Array:
-        return self._open(writable=True)
+        return self._open(self.array.metadata, self.location.store(writable=True))
+
+    @cached_property
+    def chunks(self) -> tuple[int, ...]:
+        try:
+            return self.array.chunks
+        except NotImplementedError:  # a rectilinear grid
+            return tuple(map(max, self.array.read_chunk_sizes))  # type: ignore[attr-defined]
+
+    @cached_property
+    def _files(self) -> tuple[int, ...]:
+        """How many chunks, or shards of them, there are along each axis."""
+        try:
+            sizes = self.array.shards or self.array.chunks
+        except NotImplementedError:
+            return tuple(map(len, self.array.write_chunk_sizes))  # type: ignore[attr-defined]
+        return tuple(-(-side // size) for side, size in zip(self.shape, sizes, strict=True))
+
+    def _file(self, number: int) -> Location:
+        index = tuple(map(int, np.unravel_index(number, self._files)))
+        return self.location / self.array.metadata.encode_chunk_key(index)
+
+    def lacks_file_at(self, position: int) -> bool:
+        """Of a 1-D array: whether Zarr fills in this entry because no file holds it."""
+        step = (self.array.shards or self.chunks)[0]
+        with self.location.reporting("read"):
+            request = self.array.store.exists(self._file(position // step).path)
+            return not zarr.core.sync.sync(request)
+
+    def description(self) -> str:
+        """What two processes must agree on if they see the same array."""
+        about = self.array.metadata.to_dict()
+        return repr([*map(about.get, ("shape", "chunks", "chunk_grid")), self.dtype.str, self.id])
+
+    @property
+    def id(self) -> str | None:
+        return (manifest_of(self.array, self.location) or {}).get("id")
+
+    def stamps(self) -> list[Any]:
+        """Of chunks all over the array. A rewrite keeps the metadata, but not these."""
+        count = math.prod(self._files)
+        most = _STAMPED_FILES if self.location.folder else _STAMPED_OBJECTS
+        numbers = np.linspace(0, count - 1, min(count, most)).astype(int)
+        return [self._file(number).stamp() for number in numbers]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -128,8 +178,12 @@ class StoredArray:
             return values
         with self.location.reporting("read"):
             try:
-                return np.asarray(self.array[selection], self.dtype)
-            except (ValueError, RuntimeError, EOFError) as error:
+                return np.asarray(self._readable[selection], self.dtype)
+            except Exception as error:
+                while isinstance(error, ExceptionGroup):  # of a shard's several reads
+                    error = error.exceptions[0]
+                if isinstance(error, ReadFailure | MemoryError):
+                    raise error from None
                 raise DamagedStoreError(
                     f"{self.location} is damaged: {self.location.explain(error)}. "
                     "Restore it, or write it again."
@@ -146,10 +200,9 @@ class StoredArray:
     def lazy(self) -> Any:
         import dask.array as da
 
-        chunks = self.array.chunks
         meta = np.empty((0,) * self.ndim, self.dtype)
         pinned = _Pinned(self, self.shape, self.dtype, self.array.attrs.get("dnmf"))
-        return da.from_array(pinned, chunks=chunks, name=False, meta=meta, fancy=False)
+        return da.from_array(pinned, chunks=self.chunks, name=False, meta=meta, fancy=False)
 
 
 @dataclass(frozen=True)
@@ -194,6 +247,13 @@ def read_names(location: Location) -> Any:
         names = array.lazy()
         return names if names.dtype == object else names.map_blocks(as_names, dtype=object)
     return array[:] if array.dtype == object else as_names(array[:])
+
+
+def names_of_codes(categories: NDArray, codes: NDArray) -> NDArray:
+    """A categorical's names. The code −1 is a missing one, called as pandas prints it."""
+    if len(codes) and not -1 <= codes.min() <= codes.max() < len(categories):
+        raise DamagedStoreError("An index has codes outside its categories. Write it again.")
+    return np.append(categories, np.array([MISSING_NAME], object))[codes]
 
 
 def as_names(labels: Any) -> NDArray:

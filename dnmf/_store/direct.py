@@ -17,11 +17,11 @@ import zarr
 from numcodecs import blosc, zstd
 from numpy.typing import NDArray
 
+from dnmf._store.codecs import blosc_size
+
 
 def _blosc(data: memoryview, out: NDArray) -> None:
-    # Blosc trusts the sizes in its header: what it makes, and what it reads.
-    makes, _, reads = np.frombuffer(data[4:16], "<u4")
-    if (makes, reads) != (out.nbytes, len(data)):
+    if blosc_size(data) != out.nbytes:
         raise ValueError
     blosc.decompress(data, out)
 

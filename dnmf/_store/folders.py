@@ -1,51 +1,77 @@
 """What a local folder offers that Zarr does not use: locks, and writes that survive a power cut."""
 
 import os
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
+
+import portalocker
 
 from dnmf._errors import OutputBusyError
 from dnmf._store.location import Location
+from dnmf._store.paths import is_system_file
 
 
 @contextmanager
 def lock(location: Location) -> Iterator[None]:
     """Create a folder and keep other runs out. The system lets go if this process dies."""
-    folder = location.folder
-    if folder is None or os.name != "posix":
+    with ExitStack() as stack:
+        if folder := location.folder:
+            with location.reporting("write"):
+                folder.mkdir(parents=True, exist_ok=True)
+                handle = stack.enter_context(_lockable(folder))
+            try:
+                portalocker.lock(handle, portalocker.LOCK_EX | portalocker.LOCK_NB)
+                stack.callback(portalocker.unlock, handle)  # a forked child may share it
+            except portalocker.AlreadyLocked:
+                raise OutputBusyError(
+                    f"Another run is writing to {location}. Wait for it, or use another output."
+                ) from None
+            except portalocker.LockException:
+                pass  # a file system without locks; the owner's name in the manifest still fences
         yield
-        return
-    import fcntl
 
-    with location.reporting("write"):
-        folder.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(folder, os.O_RDONLY)
-    try:
+
+@contextmanager
+def _lockable(folder: Path) -> Iterator[Any]:
+    """The folder itself, or on Windows, which locks only files, one beside it."""
+    if sys.platform == "win32":
+        path = folder.parent / f".{folder.name}.lock"
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise OutputBusyError(
-                f"Another run is writing to {location}. Wait for it, or use another output."
-            ) from None
-        except OSError:
-            pass  # a file system without locks; the owner's name in the manifest still fences
-        yield
-    finally:
-        with suppress(OSError):  # a forked child may share the descriptor
-            fcntl.flock(descriptor, fcntl.LOCK_UN)
-        os.close(descriptor)
+            with path.open("a") as file:
+                yield file
+        finally:
+            with suppress(OSError):  # as long as another run has it open
+                path.unlink()
+    else:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
 
 
 def flush(path: Path | None) -> None:
     """A commit must not reach the disk before what it names."""
-    if path is not None and os.name == "posix" and path.exists():
+    if path is not None and path.exists():
         for each in (*path.rglob("*"), path, path.parent):
-            descriptor = os.open(each, os.O_RDONLY)
             try:
-                os.fsync(descriptor)
+                _sync(each)
             except OSError:
-                if each.is_file():  # some file systems cannot sync a directory
+                if each.is_file() and not is_system_file(each.name):  # few can sync a directory
                     raise
-            finally:
-                os.close(descriptor)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+        if sys.platform == "darwin":  # where fsync stops at the drive's cache
+            import fcntl
+
+            with suppress(OSError):  # which network volumes lack
+                fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+    finally:
+        os.close(descriptor)

@@ -2,53 +2,30 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 from zipfile import BadZipFile, ZipFile
 
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from zarr.abc.store import Store
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, WrapperStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from dnmf._errors import DamagedStoreError, InputError
-from dnmf._store.careful import CarefulStore, is_permanent
+from dnmf._store.archives import RemoteZipStore
+from dnmf._store.careful import CarefulStore, ReadFailure
+from dnmf._store.paths import Options, filesystem, is_system_file, is_url, local_path, redact
+from dnmf._store.retries import is_permanent, retried, root_cause
 
 Node = zarr.Array | zarr.Group
-Options = Mapping[str, Any] | None
 
-_URL_SECRETS = re.compile(r"(?<=://)[^/\s]*@|\?[^\s'\"]*=[^\s'\"]*")
-_SECRET_NAME = re.compile(r"key|secret|token|password|credential|auth", re.IGNORECASE)
-
-
-def is_url(path: str) -> bool:
-    return "://" in path and not path.startswith("file://")
-
-
-def local_path(path: str) -> Path:
-    """Absolute, since a worker has another working directory."""
-    path = unquote(path.removeprefix("file://")) if path.startswith("file://") else path
-    return Path(os.path.abspath(os.path.expanduser(path)))
-
-
-def redact(text: str, options: Options = None) -> str:
-    """`text` without the credentials of any URL in it, of `options` or of the environment."""
-    ambient = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
-    for secret in _secrets({**ambient, **(options or {})}):
-        text = text.replace(secret, "***")
-    return _URL_SECRETS.sub("", text)
-
-
-def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
-    for name, value in options.items():
-        if isinstance(value, Mapping):
-            yield from _secrets(value)
-        elif isinstance(value, str) and len(value) >= 4 and _SECRET_NAME.search(name):
-            yield value
+_ZIP_URL = re.compile(r"([^:]+://.+?/.*?\.zip)(?:/(.*))?", re.IGNORECASE)
+_DELETIONS_AT_ONCE = 16
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,12 +40,29 @@ class Location:
             raise InputError(f"Expected a path or URL, not {target!r}.")
         text = os.fspath(target)
         if is_url(text):
-            return cls(text.rstrip("/"), "", options or None)
+            plain = cls(text.rstrip("/"), "", options or None)
+            return plain._in_remote_zip() or plain
         path = local_path(text)
         for archive in (path, *path.parents):
             if archive.suffix.lower() == ".zip" and archive.is_file():
                 return cls(str(archive), "/".join(path.relative_to(archive).parts))
         return cls(str(path))
+
+    def _in_remote_zip(self) -> "Location | None":
+        if not (found := _ZIP_URL.fullmatch(str(self.root))) or "::" in found[0]:
+            return None
+        store = RemoteZipStore(found[1], self.options)
+        self.store()  # which refuses a URL that cannot be used
+        with self.reporting("open"):
+            try:
+                retried(store.archive, f"Opening {self}")
+            except (FileNotFoundError, IsADirectoryError, BadZipFile) as error:
+                if root_cause(error) is not error or (
+                    isinstance(error, BadZipFile) and self.find() is None
+                ):
+                    raise
+                return None  # a folder may have such a name too
+        return replace(self, root=store, path=found[2] or "")
 
     @classmethod
     def of_node(cls, node: Node) -> "Location":
@@ -83,7 +77,8 @@ class Location:
         return replace(self, path=f"{self.path}/{child}".strip("/"))
 
     def __repr__(self) -> str:
-        root = self.root if isinstance(self.root, str) else f"<{type(self.root).__name__}>"
+        root = self.root.url if isinstance(self.root, RemoteZipStore) else self.root
+        root = root if isinstance(root, str) else f"<{type(root).__name__}>"
         return redact(f"{root}/{self.path}".rstrip("/"), self.options)
 
     @property
@@ -93,80 +88,124 @@ class Location:
             return None
         return Path(self.root) / self.path
 
-    @property
-    def parent(self) -> "Location | None":
+    def split(self) -> tuple["Location | None", str]:
+        """The place above, if there is one, and this one's name in it."""
         if self.path:
-            return replace(self, path=self.path.rpartition("/")[0])
-        if isinstance(self.root, str) and not self._is_zip:
-            above = self.root.rpartition("/")[0]
-            if above and not above.endswith(":/"):
-                return replace(self, root=above)
-        return None
+            above, _, name = self.path.rpartition("/")
+            return replace(self, path=above), name
+        if (folder := self.folder) and folder.name:
+            return replace(self, root=str(folder.parent)), folder.name
+        if isinstance(self.root, str) and is_url(self.root):
+            above, _, name = self.root.rpartition("/")
+            if not above.endswith(":/"):
+                return replace(self, root=above), name
+        return None, ""
 
     @property
     def _is_zip(self) -> bool:
-        return str(self.root).lower().endswith(".zip") and Path(str(self.root)).is_file()
+        if isinstance(self.root, str):
+            return self.root.lower().endswith(".zip") and Path(self.root).is_file()
+        return isinstance(self.root, RemoteZipStore)
 
-    def store(self, writable: bool = False) -> Store:
+    def store(self, writable: bool = False) -> CarefulStore:
+        if writable and self._is_zip:
+            raise InputError(f"{self} is a zip file, which is only read. Write to a folder.")
+        return CarefulStore(self._plain_store(writable)).with_read_only(not writable)
+
+    def _plain_store(self, writable: bool) -> Store:
         if not isinstance(self.root, str):
-            return self.root if writable or self.root.read_only else _ReadOnly(self.root)
+            return self.root
         if self._is_zip:
-            if writable:
-                raise InputError(f"{self} is a zip file, which is only read. Write to a folder.")
             return ZipStore(self.root, mode="r")
         if not is_url(self.root):
             return LocalStore(self.root, read_only=not writable)
         try:
-            return FsspecStore.from_url(self.root, dict(self.options or {}), read_only=not writable)
+            system, path = filesystem(self.root, self.options, asynchronous=True)
         except (ImportError, ValueError, TypeError) as error:
             advice = " Install dnmf[s3]." if isinstance(error, ImportError) else ""
             raise InputError(f"Cannot use {self}: {self.explain(error)}.{advice}") from None
+        if not system.async_impl:
+            system = AsyncFileSystemWrapper(system)
+            system.asynchronous = True
+        return FsspecStore(system, read_only=not writable, path=path)
 
-    def find(self, *, writable: bool = False) -> Node | None:
+    def find(self) -> Node | None:
         """The array or group here, if there is one. Nothing is created."""
         if self.folder and not self.folder.is_dir():
             return None
         with self.reporting("open"):
-            store = CarefulStore(self.store(writable))
+            store = self.store()
             try:
-                mode: Any = "r+" if writable else "r"
                 # Consolidated metadata goes stale, and fails whole for one unknown data type.
-                options: Any = {"path": self.path, "mode": mode, "use_consolidated": False}
+                options: Any = {"path": self.path, "mode": "r", "use_consolidated": False}
                 with suppress(FileNotFoundError):  # fewer requests than probing for both formats
                     return zarr.open(store, zarr_format=3, **options)
                 return zarr.open(store, zarr_format=2, **options)
             except FileNotFoundError:
                 return None
-            except (ValueError, KeyError, TypeError, BadZipFile) as error:
-                if isinstance(error, InputError):
-                    raise
+            except (ValueError, KeyError, TypeError) as error:
                 raise DamagedStoreError(
                     f"{self} is not a valid Zarr store: {self.explain(error)}"
                 ) from None
 
-    def is_empty(self) -> bool:
-        if self.folder:
-            folder = self.folder
-            return not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))
-        return not self.children()
-
     def children(self) -> list[str]:
-        async def listing() -> list[str]:
-            return [name async for name in self.store().list_dir(self.path) if name]
-
-        if self._is_zip:
-            with ZipFile(str(self.root)) as archive:
-                above = f"{self.path}/".lstrip("/")
-                below = (n.removeprefix(above) for n in archive.namelist() if n.startswith(above))
-                return sorted({name.partition("/")[0] for name in below} - {""})
-        if self.folder:
-            return sorted(os.listdir(self.folder)) if self.folder.is_dir() else []
+        """What is here, but for the system's own files."""
         with self.reporting("list"):
-            return sorted(sync(listing()))
+            names = self._listing() if self.folder else retried(self._listing, f"Listing {self}")
+        return sorted({name for name in names if name and not is_system_file(name)})
+
+    def _listing(self) -> list[str]:
+        async def listing() -> list[str]:
+            return [name async for name in self.store().list_dir(self.path)]
+
+        if self.folder:
+            return os.listdir(self.folder) if self.folder.is_dir() else []
+        if not self._is_zip:
+            return sync(listing())
+        if isinstance(self.root, RemoteZipStore):
+            keys = self.root.archive().namelist()
+        else:
+            with ZipFile(str(self.root)) as archive:
+                keys = archive.namelist()
+        above = f"{self.path}/".lstrip("/")
+        return [key.removeprefix(above).split("/")[0] for key in keys if key.startswith(above)]
+
+    def stamp(self) -> Any:
+        """What the file system says of this file, which changes when it is written again."""
+        if self.folder:
+            with suppress(OSError):
+                status = self.folder.stat()
+                return status.st_size, status.st_mtime_ns
+        elif isinstance(self.root, str) and not self._is_zip:
+            system, root = filesystem(self.root, self.options)
+            with self.reporting("read"), suppress(FileNotFoundError):
+                about = retried(lambda: system.info(f"{root}/{self.path}"), f"Reading {self}")
+                return [about.get(name) for name in ("size", "ETag", "etag", "mtime", "created")]
+        return None
 
     def delete(self) -> None:
+        """File by file, since fsspec's own recursive deletion takes a path for a pattern."""
         with self.reporting("delete"):
-            sync(self.store(writable=True).delete_dir(self.path))
+            if self.folder:
+                _delete_local(self.folder)
+            else:
+                retried(self._delete_remote, f"Deleting {self}")
+
+    def _delete_remote(self) -> None:
+        def delete(key: str) -> None:
+            with suppress(FileNotFoundError):
+                system.rm_file(key)
+
+        system, root = filesystem(str(self.root), self.options)
+        path = f"{root}/{self.path}".rstrip("/")
+        found = system.find(path, withdirs=not system.async_impl, detail=True)
+        ours = [key for key in found if not any(map(is_system_file, key[len(path) :].split("/")))]
+        folders = {key for key in ours if found[key]["type"] == "directory"}
+        with ThreadPoolExecutor(_DELETIONS_AT_ONCE) as pool:
+            list(pool.map(delete, set(ours) - folders))
+        for key in sorted(folders, reverse=True):
+            with suppress(OSError):
+                system.rmdir(key)
 
     def explain(self, error: BaseException) -> str:
         return redact(str(error) or type(error).__name__, self.options)
@@ -179,11 +218,17 @@ class Location:
         except InputError:
             raise
         except Exception as error:
-            kind = InputError if is_permanent(error) else OSError
-            raise kind(f"Cannot {action} {self}: {self.explain(error)}") from None
+            cause = root_cause(error.error if isinstance(error, ReadFailure) else error)
+            kind = InputError if is_permanent(cause) else OSError
+            raise kind(f"Cannot {action} {self}: {self.explain(cause)}") from None
 
 
-class _ReadOnly(WrapperStore):
-    @property
-    def read_only(self) -> bool:
-        return True
+def _delete_local(path: Path) -> None:
+    if path.is_symlink() or not path.is_dir():
+        path.unlink(missing_ok=True)
+        return
+    for child in path.iterdir():
+        if not is_system_file(child.name):
+            _delete_local(child)
+    if not any(path.iterdir()):
+        path.rmdir()

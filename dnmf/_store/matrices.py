@@ -1,21 +1,13 @@
-"""Writing a matrix as an AnnData store, which appears whole or not at all."""
+"""Writing a matrix as an AnnData store."""
 
-import os
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
 from dnmf._store.arrays import CHUNK_BYTES, FORMAT, NAMES_PER_CHUNK, create_array, create_group
-from dnmf._store.folders import flush, lock
 from dnmf._store.location import Location
-from dnmf._store.outputs import read_manifest
 
 _UNBOUNDED = 1 << 44  # an array's length until it is known
 
@@ -120,59 +112,3 @@ class MatrixWriter:
             create_group(self.location / "X", {**_encoding("csr_matrix", "0.1.0"), "shape": shape})
         manifest = {"format": FORMAT, "kind": "matrix", "unnamed": unnamed, **about}
         create_group(self.location, {**_encoding("anndata", "0.1.0"), "dnmf": manifest})
-
-
-@contextmanager
-def new_matrix(target: Location, overwrite: bool) -> Iterator[MatrixWriter]:
-    """A folder is built beside its place and renamed. An object store has no rename, so there
-    the root is marked unfinished until the last write, and a finished one is never replaced.
-    """
-    existing = read_manifest(target, "matrix", "unfinished")
-    if existing and existing["kind"] == "matrix" and not (overwrite and target.folder):
-        remedy = ", or pass overwrite=True (--overwrite)" if target.folder else ""
-        raise InputError(f"{target} holds a matrix already. Choose another path{remedy}.")
-    if existing and not set(target.children()) <= {"X", "obs", "var", "zarr.json"}:
-        raise InputError(f"{target} holds more than dnmf wrote there. Choose another path.")
-    unfinished = {"dnmf": {"format": FORMAT, "kind": "unfinished"}}
-    if target.folder is None:
-        create_group(target, unfinished)
-        for name in ("X", "obs", "var"):
-            (target / name).delete()
-        yield MatrixWriter(target)
-        return
-    folder = target.folder.resolve()
-    _clear_abandoned(folder)
-    draft = folder.with_name(f".{folder.name}.{uuid4().hex[:12]}.partial")
-    try:
-        with lock(Location(str(draft))):
-            create_group(Location(str(draft)), unfinished)
-            yield MatrixWriter(Location(str(draft)))
-            flush(draft)
-            _swap(draft, folder)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
-
-
-def _swap(draft: Path, folder: Path) -> None:
-    if not folder.exists():
-        os.rename(draft, folder)
-        return
-    old = draft.with_suffix(".old")
-    os.rename(folder, old)
-    try:
-        os.rename(draft, folder)
-    except BaseException:
-        os.rename(old, folder)
-        raise
-    shutil.rmtree(old)
-
-
-def _clear_abandoned(folder: Path) -> None:
-    """Drafts of this target whose writers were killed: nobody holds their lock."""
-    for draft in folder.parent.glob(".*.partial"):
-        if draft.name.rsplit(".", 2)[0] == f".{folder.name}":
-            try:
-                with lock(Location(str(draft))):
-                    shutil.rmtree(draft)
-            except OSError:
-                continue

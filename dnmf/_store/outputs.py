@@ -25,6 +25,11 @@ _OURS = re.compile(r"[0-9a-f]{12}-\d+")
 _CHECKPOINTS_KEPT = 2
 
 
+def is_draft(name: str) -> bool:
+    """What a write that was killed leaves, Zarr's or ours."""
+    return bool(re.fullmatch(r".*\.([0-9a-f]{12}|[0-9a-f]{32})\.partial", name))
+
+
 def read_manifest(location: Location, *kinds: str) -> dict[str, Any] | None:
     """The manifest of an output; None if the place is free. Anything else there is refused."""
     node = location.find()
@@ -32,7 +37,7 @@ def read_manifest(location: Location, *kinds: str) -> dict[str, Any] | None:
     if manifest and manifest["kind"] in kinds:
         return manifest
     is_file = location.folder is not None and location.folder.is_file()
-    if is_file or any(not name.endswith(".partial") for name in location.children()):
+    if is_file or not all(map(is_draft, location.children())):
         raise InputError(
             f"{location} exists and is not a dnmf {kinds[0]}, so dnmf will not write there, "
             "even with overwrite. Choose another path."
@@ -119,6 +124,19 @@ class Output:
         """Delete this run's working rows, and whatever else no manifest names."""
         self._sweep(also=[f"runs/{name}" for name in (self.location / "runs").children()])
 
+    def delete(self) -> None:
+        """Only what dnmf wrote. A user's own files stay, and with them the folder."""
+        if self.location.find() is None:
+            return
+        self._write(result=None, run=None)
+        self.tidy()
+        for place in (self.location / name for name in RESULT_ARRAYS):
+            if _is_our_array(place):
+                place.delete()
+        for group in (self.location / "runs", self.location):
+            if set(group.children()) <= {"zarr.json"}:
+                group.delete()
+
     def _root_arrays(self) -> list[Location]:
         """What a new result will replace. Raises if any of it is somebody else's."""
         places = [self.location / n for n in self.location.children() if n in RESULT_ARRAYS]
@@ -163,14 +181,16 @@ class Output:
 
 def _is_our_array(place: Location) -> bool:
     """Whole, damaged or half-written."""
-    if place.folder and place.folder.is_file():
+    if place.folder and (place.folder.is_file() or place.folder.is_symlink()):
         return False
-    if not all(n in ("c", "zarr.json") or n.endswith(".partial") for n in place.children()):
+    if not all(n in ("c", "zarr.json") or is_draft(n) for n in place.children()):
         return False
     try:
         node = place.find()
     except DamagedStoreError:
         return True
+    if node is None and place.folder is None and not place.children():
+        return place.stamp() is None  # an object of that very name
     return node is None or (isinstance(node, zarr.Array) and bool(manifest_of(node, place)))
 
 

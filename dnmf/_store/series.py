@@ -1,12 +1,13 @@
 """A folder of named runs, such as one for each night, that knows which have finished."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 from dnmf._errors import InputError
 from dnmf._store.arrays import FORMAT, create_group
 from dnmf._store.location import Location
-from dnmf._store.outputs import RESULT_ARRAYS, read_manifest
+from dnmf._store.outputs import Output, read_manifest
 
 _RUN_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,199}")
 
@@ -61,18 +62,8 @@ class Series:
         self._write(manifest)
         if pruned:
             for each in pruned:
-                _delete_run(self.run(each))
+                with suppress(InputError):  # a run that was refused: the place is not ours
+                    Output(self.run(each)).delete()
                 del manifest["started"][each]
             self._write(manifest)
         return pruned
-
-
-def _delete_run(run: Location) -> None:
-    """Only what dnmf wrote: a user's own files in the run's folder stay."""
-    ours = [*RESULT_ARRAYS, "runs", "zarr.json"]
-    if set(run.children()) <= set(ours):
-        run.delete()
-        return
-    for name in ours[:-1]:
-        (run / name).delete()
-    create_group(run)

@@ -1,0 +1,76 @@
+"""A zipped store behind a URL, which Zarr's own ZipStore cannot open."""
+
+import asyncio
+import shutil
+import tempfile
+import threading
+from collections.abc import AsyncIterator
+from typing import Any
+from zipfile import ZipFile
+
+from zarr.abc.store import ByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
+
+from dnmf._store.paths import Options, filesystem
+
+
+class RemoteZipStore(Store):
+    """Serves `get` for a CarefulStore, which cuts out the range that was asked for."""
+
+    supports_writes = supports_deletes = False
+    supports_listing = True
+
+    def __init__(self, url: str, options: Options) -> None:
+        super().__init__(read_only=True)
+        self.url, self._options, self._lock = url, options, threading.Lock()
+        self._archive: ZipFile | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RemoteZipStore, (self.url, self._options)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __hash__(self) -> int:
+        return hash(self.url)
+
+    def archive(self) -> ZipFile:
+        with self._lock:
+            if self._archive is None:
+                system, path = filesystem(self.url, self._options)
+                try:
+                    self._archive = ZipFile(system.open(path, "rb"))
+                except ValueError:  # the server knows no ranges
+                    copy = tempfile.TemporaryFile(prefix="dnmf-")  # noqa: SIM115
+                    with system.open(path, "rb", block_size=0) as stream:
+                        shutil.copyfileobj(stream, copy)
+                    self._archive = ZipFile(copy)
+            return self._archive
+
+    def _read(self, key: str) -> bytes | None:
+        try:
+            return self.archive().read(key)
+        except KeyError:
+            return None
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        data = await asyncio.to_thread(self._read, key)
+        return None if data is None else prototype.buffer.from_bytes(data)
+
+    async def exists(self, key: str) -> bool:
+        return key in self.archive().NameToInfo
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        for key in self.archive().namelist():
+            if key.startswith(prefix):
+                yield key
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
+
+    def _refuse(self, *arguments: Any) -> Any:
+        raise PermissionError("a zip file is only read")
+
+    set = delete = list_dir = get_partial_values = _refuse  # type: ignore[assignment]
