@@ -4,8 +4,8 @@ NEWEST_PYTHON ?= 3.14
 UV = $(VENV)/bin/uv
 PYTEST_FLAGS = -q -n auto --maxprocesses 4 --dist worksteal
 PYTEST = $(VENV)/bin/pytest $(PYTEST_FLAGS)
-VERSION_TESTS = -m "not slow" tests/store tests/test_fit.py tests/test_sources.py \
-	tests/test_checkpoints.py tests/test_formats.py
+VERSION_TESTS = -m "not slow" tests/store tests/sources tests/api/test_fit.py \
+	tests/run/test_checkpoints.py
 
 # Packages are installed without bytecode; what is really imported is then compiled once.
 unexport PYTHONDONTWRITEBYTECODE

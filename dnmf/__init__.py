@@ -7,13 +7,14 @@ from dnmf._errors import ConvergenceWarning, InputError
 from dnmf._version import __version__ as __version__
 
 if _TYPE_CHECKING:
+    from dnmf._api.convert import convert
     from dnmf._api.fit import fit
-    from dnmf._api.result import Result, load
+    from dnmf._api.load import load
+    from dnmf._api.nmf import NMF as NMF
+    from dnmf._api.open_matrix import open_matrix
+    from dnmf._api.result import Result
     from dnmf._api.select_rank import select_rank
-    from dnmf._data.lazy import open_matrix
-    from dnmf._estimator import NMF as NMF
-    from dnmf._ingest.convert import convert
-    from dnmf._ingest.vectorize import vectorize
+    from dnmf._api.vectorize import vectorize
     from dnmf._solvers import BPP, GZ, HALS, MU, PG, ActiveSet, Additive, DirectPG, Newton
     from dnmf._solvers.penalty import Penalty
 
@@ -25,17 +26,9 @@ __all__ = [
 ]  # fmt: skip
 
 # Imported on first use, so that `dnmf --help` waits for neither NumPy nor Dask.
-_HOMES = {
-    "fit": "_api.fit",
-    "load": "_api.result",
-    "Result": "_api.result",
-    "select_rank": "_api.select_rank",
-    "open_matrix": "_data.lazy",
-    "NMF": "_estimator",
-    "convert": "_ingest.convert",
-    "vectorize": "_ingest.vectorize",
-    "Penalty": "_solvers.penalty",
-}
+_HOMES = {name: f"_api.{name.lower()}" for name in (
+    "NMF", "Result", "convert", "fit", "load", "open_matrix", "select_rank", "vectorize",
+)} | {"Penalty": "_solvers.penalty"}  # fmt: skip
 
 
 def __getattr__(name: str) -> object:

@@ -9,7 +9,7 @@ from typing import Any
 from dnmf._errors import InputError, MissingExtraError
 
 
-def check_integer(name: str, value: Any, least: int = 1) -> int:
+def check_integer(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         kind = "a positive integer" if least == 1 else f"an integer of at least {least}"
         raise InputError(f"{name} must be {kind}, not {value!r}.")
@@ -17,9 +17,13 @@ def check_integer(name: str, value: Any, least: int = 1) -> int:
 
 
 def check_number(
-    name: str, value: Any, *, positive: bool = False, below: float = math.inf,
+    name: str,
+    value: object,
+    *,
+    positive: bool = False,
+    below: float = math.inf,
     infinite: bool = False,
-) -> float:  # fmt: skip
+) -> float:
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
         if (number > 0 if positive else number >= 0) and (number < below or infinite):
@@ -29,7 +33,7 @@ def check_number(
     raise InputError(f"{name} must be a finite number {kind}{bound}, not {value!r}.")
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> Any:
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"Unknown {name} {value!r}. Choose one of: {', '.join(choices)}.")
     return value

@@ -14,8 +14,8 @@ import dnmf
 from benchmarks import datasets
 from benchmarks.harness import iteration_time, median_time, table, timed, workers
 from benchmarks.speed import peers
-from dnmf._data.in_memory import SparseInMemory
-from dnmf._data.matrix import BlockLimits
+from dnmf._matrix.base import BlockLimits
+from dnmf._matrix.in_memory import SparseInMemory
 
 RANK = 50
 

@@ -1,1 +1,1 @@
-"""The public functions: they check arguments and wire the parts together."""
+"""The public names, a file for each."""

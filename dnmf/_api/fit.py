@@ -6,28 +6,31 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
-from dnmf._api.fitting import Fitting
-from dnmf._api.interruption import Interruption
-from dnmf._api.result import Result
-from dnmf._api.settings import Settings, check_rank
-from dnmf._api.sources import opened
-from dnmf._api.starting import AsInScikitLearn, resolve_start
-from dnmf._api.surveying import survey
+from numpy.typing import DTypeLike
+
+from dnmf._api.result import Result, assemble
 from dnmf._checks import check_integer, check_number
 from dnmf._display.progress import fit_progress
-from dnmf._engine.opening import Execution, open_engine
+from dnmf._engine.execution import Execution, open_engine
 from dnmf._errors import ConvergenceWarning, InputError
 from dnmf._loop.run import Clock, Run
 from dnmf._loop.state import Record
+from dnmf._run.driver import Driver
+from dnmf._run.init import AsInScikitLearn, resolve_start
+from dnmf._run.settings import Settings, check_rank
+from dnmf._run.signals import Interruption
+from dnmf._run.survey import survey
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
+from dnmf._sources.readers import open_source
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
+from dnmf._types import ClientLike, MemoryLimit
 
 
 def fit(
-    V: Any,
+    V: object,
     r: int,
     *,
     solver: str | Solver = "e-hals",
@@ -40,15 +43,15 @@ def fit(
     stop: str = "progress",
     penalty: Penalty | None = None,
     balance: float | None = None,
-    client: Any = None,
+    client: ClientLike = None,
     inner_solves: str = "auto",
-    memory_limit: str | int | None = None,
+    memory_limit: MemoryLimit = None,
     wait_for_workers: int = 1,
     cluster_timeout: float = 120.0,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     checkpoint_every: float = 120.0,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     progress: bool | None = None,
     callback: Callable[[Record], object] | None = None,
     storage_options: Options = None,
@@ -92,10 +95,10 @@ def fit(
         For fsspec, where V or `output` is a URL.
     """
     clock = Clock()
+    limits = {"stop": stop, "tol": tol, "max_iter": max_iter, "max_time": max_time}
     settings = Settings.checked(
-        solver=solver, stop=stop, tol=tol, max_iter=max_iter, max_time=max_time,
-        penalty=penalty, balance=balance, seed=seed,
-    )  # fmt: skip
+        solver=solver, penalty=penalty, balance=balance, seed=seed, **limits
+    )
     execution = Execution(client, inner_solves, memory_limit, wait_for_workers, cluster_timeout)
     r = check_integer("r", r)
     n_init = check_integer("n_init", n_init)
@@ -105,31 +108,31 @@ def fit(
     store = None if output is None else Output(Location.of(output, storage_options))
 
     with ExitStack() as stack:
-        matrix = stack.enter_context(opened(V, storage_options, memory_limit))
+        matrix = stack.enter_context(open_source(V, storage_options, memory_limit))
         dtype = matrix.working_dtype(dtype)
         if not isinstance(init, AsInScikitLearn):
             check_rank(r, matrix.shape)
         start = resolve_start(init, matrix, r, settings.solver, dtype)
-        demand = settings.demand([r] * n_init, dtype.itemsize, inner_solves, store is not None)
+        demand = settings.demand([r] * n_init, dtype, inner_solves, store is not None)
         signals = Interruption()
-        engine = stack.enter_context(
-            open_engine(matrix.matrix, dtype, demand, execution, signals.check)
-        )
+        engine = stack.enter_context(open_engine(matrix.matrix, demand, execution, signals.check))
         surveyed = survey(engine, matrix, digest=store is not None)
         runs = [Run(settings.problem(surveyed, r, i), settings.stop, clock) for i in range(n_init)]
         described = {
-            "r": r, **settings.describe(), "init": start.digest() if store else start.name,
-            "n_init": n_init, "dtype": dtype.name,
-        }  # fmt: skip
-        job = Fitting(engine, matrix, runs, start, described, signals)
-        result = None
-        if store:
-            result = job.attach(store, stack, overwrite, checkpoint_every, memory_limit)
-        if result is None:
+            "r": r,
+            **settings.describe(),
+            "init": start.digest() if store else start.name,
+            "n_init": n_init,
+            "dtype": dtype.name,
+        }
+        job = Driver(engine, matrix, runs, start, described, signals)
+        if stored := store and job.attach(store, stack, overwrite, checkpoint_every, memory_limit):
+            result = assemble(stored)
+        else:
             show = stack.enter_context(fit_progress(progress, settings.stop.max_iter))
             job.report_to(show, callback)
             with signals.deferred(terminate=store is not None):
-                result = job.finish()
+                result = job.finish(assemble)
     if result.n_iter and not result.weights.any():
         warnings.warn("Every component is zero. Lower the penalty, or change init.", stacklevel=2)
     if not result.converged:

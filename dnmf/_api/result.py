@@ -1,4 +1,4 @@
-"""What a fit returns, and `load`."""
+"""What a fit returns."""
 
 import os
 from collections.abc import Sequence
@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._api.ranking import leaders, slabs
 from dnmf._checks import check_integer, optional
-from dnmf._engine.opening import Execution
-from dnmf._engine.plan import usable
-from dnmf._engine.resources import memory_budget
+from dnmf._engine.execution import Execution
 from dnmf._errors import InputError
-from dnmf._loop.state import Record, records_of
+from dnmf._loop.state import Record
+from dnmf._matrix.factors import leaders, slabs
+from dnmf._run.results import Outcome
+from dnmf._run.transform import transform
 from dnmf._solvers.penalty import Penalty
 from dnmf._store import results
-from dnmf._store.arrays import StoredArray, manifest_of, read_names
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
+from dnmf._types import Array, ClientLike, Json, MemoryLimit, Names
 
 _SCALARS = ("relative_error", "objective", "n_iter", "converged", "stop_reason", "stationarity")
 
@@ -50,19 +50,19 @@ class Result:
         The arguments that decided the result.
     """
 
-    W: Any
-    H: Any
+    W: Array
+    H: Array
     weights: NDArray
     relative_error: float
     objective: float
     n_iter: int
     converged: bool
     stop_reason: str
-    stationarity: Any
+    stationarity: dict[str, float] | None
     history: list[Record]
-    row_names: Any
-    column_names: Any
-    settings: dict[str, Any]
+    row_names: Names
+    column_names: Names
+    settings: Json
     _norm: float  # of V
 
     def __repr__(self) -> str:
@@ -78,9 +78,12 @@ class Result:
         return card(self)
 
     def save(
-        self, path: str | os.PathLike[str], *, overwrite: bool = False,
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
         storage_options: Options = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """Write a Zarr group that `dnmf.load`, zarr and xarray open."""
         output = Output(Location.of(path, storage_options))
         with output.locked():
@@ -91,7 +94,7 @@ class Result:
             output.claim()
             output.commit_result(self._write)
 
-    def _write(self, group: Location) -> dict[str, Any]:
+    def _write(self, group: Location) -> Json:
         shape, r = (self.W.shape[0], self.H.shape[1]), self.H.shape[0]
         W, H = results.create_factors(group, shape, r, self.H.dtype)
         for first, rows in slabs(self.W):
@@ -107,9 +110,13 @@ class Result:
         }
 
     def transform(
-        self, V: Any, *, client: Any = None, memory_limit: str | int | None = None,
+        self,
+        V: object,
+        *,
+        client: ClientLike = None,
+        memory_limit: MemoryLimit = None,
         storage_options: Options = None,
-    ) -> Any:  # fmt: skip
+    ) -> Any:
         """The best W for new rows V, given this H and the fit's penalty on W.
 
         If both sides have column names they are matched: V's other columns are ignored, and
@@ -161,9 +168,12 @@ class Result:
         )
 
     def plot_convergence(
-        self, *others: "Result", ax: Any = None, x: str = "iteration",
+        self,
+        *others: "Result",
+        ax: Any = None,
+        x: str = "iteration",
         labels: Sequence[str] | None = None,
-    ) -> Any:  # fmt: skip
+    ) -> Any:
         """The error against "iteration" or "seconds", of this result and `others`."""
         from dnmf._display import plots
 
@@ -190,45 +200,14 @@ def _labels(ranked: list[list[tuple[Any, float]]]) -> list[list[Any]]:
     return [[label for label, _ in component] for component in ranked]
 
 
-def transform_with_names(result: Result, V: Any, execution: Execution, options: Options) -> Any:
-    from dnmf._api.transform import transform
+def transform_with_names(result: Result, V: object, execution: Execution, options: Options) -> Any:
 
     penalty = Penalty(**result.settings["penalty"])
     return transform(V, result.H, result.column_names, penalty, execution, options)
 
 
-def assemble(summary: Any, W: Any, H: Any, history: Any, rows: Any, columns: Any) -> Result:
-    return Result(
-        W=W, H=H, weights=np.array(summary["weights"]), history=list(history), row_names=rows,
-        column_names=columns, _norm=summary["norm"],
-        **{name: summary[name] for name in (*_SCALARS, "settings")},
-    )  # fmt: skip
-
-
-def load(
-    path: str | os.PathLike[str], *, memory_limit: str | int | None = None,
-    storage_options: Options = None,
-) -> Result:  # fmt: skip
-    """A stored result, or the latest finished one in a series of runs."""
-    return load_from(Location.of(path, storage_options), memory_limit)
-
-
-def load_from(location: Location, memory_limit: Any = None) -> Result:
-    node = location.find()
-    manifest = {} if node is None else manifest_of(node, location) or {}
-    if manifest.get("kind") == "series" and manifest["finished"]:
-        return load_from(location / manifest["finished"][-1], memory_limit)
-    if manifest.get("kind") not in ("result", "series"):
-        problem = "does not exist, or is no Zarr store" if node is None else "is not a dnmf result"
-        raise InputError(f"{location} {problem}. Give the `output` of a fit.")
-    if not (summary := manifest.get("result")):
-        raise InputError(
-            f"{location} holds no finished result yet. Run its fit again to resume it."
-        )
-    group, room = location / summary["path"], usable(memory_budget(memory_limit)) // 2
-    W, H = (
-        X[...] if np.prod(X.shape) * X.dtype.itemsize <= room else X.lazy()
-        for X in (StoredArray(group / "W"), StoredArray(group / "H"))
-    )
-    names = (read_names(group / n) if n in summary["names"] else None for n in ("row", "column"))
-    return assemble(summary, W, H, records_of(results.read_history(group / "history")), *names)
+def assemble(outcome: Outcome) -> Result:
+    fields: Json = outcome._asdict() | {"history": list(outcome.history)}
+    summary = fields.pop("summary")
+    fields |= {name: summary[name] for name in (*_SCALARS, "settings")}
+    return Result(**fields, weights=np.array(summary["weights"]), _norm=summary["norm"])

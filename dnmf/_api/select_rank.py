@@ -1,4 +1,4 @@
-"""Which rank? Held-out error and stability of several ranks, from shared passes over V."""
+"""Which rank? InMemory-out error and stability of several ranks, from shared passes over V."""
 
 import logging
 import warnings
@@ -9,29 +9,28 @@ from itertools import combinations, product
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike
 
-from dnmf._api.recovery import surviving
-from dnmf._api.settings import Settings
-from dnmf._api.sources import opened
-from dnmf._api.starting import resolve_start
-from dnmf._api.surveying import survey
 from dnmf._checks import check_integer, optional
 from dnmf._display.progress import progress_of
 from dnmf._engine.engine import Engine
-from dnmf._engine.opening import Execution, open_engine
+from dnmf._engine.execution import Execution, open_engine
 from dnmf._errors import InputError
-from dnmf._loop import starts
-from dnmf._loop.holdout import GROUPS, Fold, group_squares
+from dnmf._loop import rank, starts
+from dnmf._loop.holdout import GROUPS, Fold, group_squares, training_survey
 from dnmf._loop.run import Clock, Run
-from dnmf._loop.state import State, Survey
+from dnmf._loop.state import State
+from dnmf._run.init import resolve_start
+from dnmf._run.recovery import surviving
+from dnmf._run.settings import Settings
+from dnmf._run.survey import survey
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
+from dnmf._sources.readers import open_source
 from dnmf._store.paths import Options
+from dnmf._types import ClientLike, Json, MemoryLimit
 
 log = logging.getLogger("dnmf")
-_NEGLIGIBLE = 0.002  # of the held-out share that is explained, or of what is left if that is less
-_PLATEAU = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,7 +49,7 @@ class RankSelection:
     note: str
 
     @property
-    def table(self) -> list[dict[str, Any]]:
+    def table(self) -> list[Json]:
         """One record for each rank, as `pandas.DataFrame` takes them."""
         rows = zip(self.ranks, self.errors, self.stability, strict=True)
         return [{"rank": r, "held_out_error": e, "stability": s} for r, e, s in rows]
@@ -78,7 +77,7 @@ class RankSelection:
 
 
 def select_rank(
-    V: Any,
+    V: object,
     ranks: Iterable[int],
     *,
     n_init: int = 2,
@@ -88,12 +87,12 @@ def select_rank(
     max_iter: int = 200,
     tol: float | None = None,
     penalty: Penalty | None = None,
-    client: Any = None,
+    client: ClientLike = None,
     inner_solves: str = "auto",
-    memory_limit: str | int | None = None,
+    memory_limit: MemoryLimit = None,
     wait_for_workers: int = 1,
     cluster_timeout: float = 120.0,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     progress: bool | None = None,
     storage_options: Options = None,
 ) -> RankSelection:
@@ -116,7 +115,7 @@ def select_rank(
     cases = list(product(ranks, range(folds), range(n_init)))
 
     with ExitStack() as stack:
-        matrix = stack.enter_context(opened(V, storage_options, memory_limit))
+        matrix = stack.enter_context(open_source(V, storage_options, memory_limit))
         most = min(matrix.shape) * (GROUPS - 1) // GROUPS if min(matrix.shape) >= GROUPS else 0
         if ranks[-1] > most:
             raise InputError(
@@ -124,16 +123,18 @@ def select_rank(
                 f"can be at most {most}, not {ranks[-1]}. Lower the ranks."
             )
         dtype = matrix.working_dtype(dtype)
-        # Nothing but the near factors is ever fetched, so no output is needed for the far ones.
-        demand = settings.demand([r for r, _, _ in cases], dtype.itemsize, inner_solves, False)
-        demand = replace(demand, returns_far=False)
-        engine = stack.enter_context(open_engine(matrix.matrix, dtype, demand, execution))
+        # Nothing but the broadcast factors is ever fetched, so no output is needed for the others.
+        demand = settings.demand([r for r, _, _ in cases], dtype, inner_solves, False)
+        demand = replace(demand, returns_partitioned=False)
+        engine = stack.enter_context(open_engine(matrix.matrix, demand, execution))
         whole, squares = survey(engine, matrix), engine.run(group_squares(settings.seed))
         corner = squares.diagonal()[:folds].sum()
         first = resolve_start(None, matrix, 1, settings.solver, dtype).routine
         runs = [
             Run(
-                settings.problem(_training(whole, squares, group), r, index), settings.stop, Clock()
+                settings.problem(training_survey(whole, squares, group), r, index),
+                settings.stop,
+                Clock(),
             )
             for r, group, index in cases
         ]
@@ -155,7 +156,7 @@ def select_rank(
         gains, stability = surviving(engine, [], None, work)
         matrix.matrix.check_unchanged()
     errors = np.sqrt(np.maximum(1 - np.array(gains) / corner, 0))
-    best, doubt = _choose(ranks, errors)
+    best, doubt = rank.choose(ranks, errors)
     if doubt:
         warnings.warn(f"The held-out error has no clear minimum: {doubt}", stacklevel=2)
     note = f"No clear minimum: {doubt}" if doubt else f"The held-out error favours rank {best}."
@@ -166,15 +167,6 @@ def select_rank(
         best=best,
         clear=not doubt,
         note=note,
-    )
-
-
-def _training(whole: Survey, squares: NDArray, group: int) -> Survey:
-    """The norm is exact. The rest only sizes starts and inner loops, so its share will do."""
-    kept, share = np.arange(GROUPS) != group, (1 - 1 / GROUPS) ** 2
-    norm = float(squares[kept][:, kept].sum())
-    return replace(
-        whole, total=share * whole.total, squares=norm, nonzeros=int(share * whole.nonzeros)
     )
 
 
@@ -190,42 +182,13 @@ def _score(
             for index, winner in enumerate(winners)
         ]
     )
-    near = [[engine.fetch(s.H if engine.far == "W" else s.W) for s in each] for each in rivals]
-    agreement = [np.mean([_agreement(*pair) for pair in combinations(each, 2)]) for each in near]
+    broadcast = [
+        [engine.fetch(s.H if engine.partitioned == "W" else s.W) for s in each] for each in rivals
+    ]
+    agreement = [
+        np.mean([rank.agreement(*pair) for pair in combinations(each, 2)]) for each in broadcast
+    ]
     return (
         np.reshape(gains, (-1, folds)).sum(axis=1).tolist(),
         np.reshape(agreement, (-1, folds)).mean(axis=1).tolist(),
     )
-
-
-def _agreement(X: NDArray, Y: NDArray) -> float:
-    from scipy.optimize import linear_sum_assignment
-
-    norms = np.outer(np.linalg.norm(X, axis=0), np.linalg.norm(Y, axis=0))
-    cosines = np.minimum(X.T @ Y / np.where(norms > 0, norms, 1), 1)
-    return float(cosines[linear_sum_assignment(cosines, maximize=True)].mean())
-
-
-def _choose(ranks: list[int], errors: NDArray) -> tuple[int, str]:
-    """The lowest rank that is as good as the best, and any reason to doubt it.
-
-    Non-negativity restrains overfitting, so past the true rank the curve often only levels
-    off. A rank is then as good as the best if little is left beside what its last component gave.
-    """
-    left = errors**2
-    rounding = _NEGLIGIBLE * min(left.min(), abs(1 - left.min())) + 1e-6
-    last_gain = np.concatenate([[0], -np.diff(left) / np.diff(ranks)])
-    plateau = np.minimum(_PLATEAU * last_gain, left.min() / 2)
-    index = int(np.argmax(left <= left.min() + np.maximum(rounding, plateau)))
-    best = ranks[index]
-    if len(ranks) == 1:
-        return best, "there is only one rank. Give several."
-    if left.min() >= 1:
-        return best, "no rank predicts the held-out entries better than zeros do."
-    if index == len(ranks) - 1:
-        return best, f"it is still falling at rank {best}. Try higher ranks."
-    if index == 0 and best > 1:
-        return best, f"no rank does better than the lowest, {best}. Try lower ranks."
-    if best == 1:
-        return best, "nothing predicts better than rank 1, so V may have no further structure."
-    return best, ""

@@ -62,10 +62,11 @@ DTYPE = Flag("dtype", str, "float32 or float64")
 RANK = Flag("rank", int, "number of components", ("-r", "--r"))
 INNER_SOLVES = Flag("inner_solves", str, "auto (default), client or workers")
 SOLVER = Flag(
-    "solver", str,
+    "solver",
+    str,
     "e-hals (default), a-hals, hals, a-mu, mu, a-pg, pg, direct-pg, bpp, active-set, newton, "
     "additive or gz",
-)  # fmt: skip
+)
 METHOD = [
     SOLVER,
     Flag("seed", int, "for the start (default: 0)"),
@@ -177,7 +178,10 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
         {"result": None},
         [
             Flag("what", str, "W, H or topics (default)"),
-            FILE, TOP, Flag("overwrite", bool, "replace the file"), STORAGE,
+            FILE,
+            TOP,
+            Flag("overwrite", bool, "replace the file"),
+            STORAGE,
         ],
     ),
     "report": (
@@ -185,10 +189,12 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
         {"result": None},
         [
             Flag("output", str, "the page (default: report.html); - is standard output", ("-o",)),
-            Flag("title", str, "its heading"), TOP, STORAGE,
+            Flag("title", str, "its heading"),
+            TOP,
+            STORAGE,
         ],
     ),
-}  # fmt: skip
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -209,17 +215,21 @@ def _reading(flag: Flag) -> Callable[[str], Any]:
 
 def parse(argv: list[str] | None) -> dict[str, Any]:
     parser = _Parser(
-        prog="dnmf", allow_abbrev=False,
+        prog="dnmf",
+        allow_abbrev=False,
         description="Non-negative matrix factorization for matrices too big for memory.",
         epilog="Exit codes: 0 done; 2 bad input, not worth a retry; any other: a retry may help.",
-    )  # fmt: skip
+    )
     parser.add_argument("--version", action="version", version=f"dnmf {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (summary, positionals, flags) in COMMANDS.items():
         command = commands.add_parser(
-            name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False,
+            name,
+            help=summary,
+            description=summary.capitalize() + ".",
+            allow_abbrev=False,
             argument_default=argparse.SUPPRESS,
-        )  # fmt: skip
+        )
         for positional, count in positionals.items():
             command.add_argument(positional, nargs=count, metavar=positional.upper())
         for flag in flags:

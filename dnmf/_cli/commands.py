@@ -7,16 +7,18 @@ import sys
 from typing import Any
 
 import dnmf
-from dnmf._api.result import load_from, transform_with_names
-from dnmf._api.starting import NAMED_STARTS
+from dnmf._api.result import transform_with_names
 from dnmf._checks import check_choice, check_integer
 from dnmf._cli import describing, exporting
-from dnmf._data.opening import open_any
-from dnmf._engine.opening import Execution
+from dnmf._engine.execution import Execution
 from dnmf._errors import InputError
+from dnmf._run.init import NAMED_STARTS
+from dnmf._run.results import read_outcome
+from dnmf._sources.readers import read
 from dnmf._store.location import Location
 from dnmf._store.paths import Options, redact
 from dnmf._store.series import Series
+from dnmf._types import Json
 
 log = logging.getLogger("dnmf")
 info = describing.info
@@ -29,7 +31,7 @@ def _require(**settings: Any) -> None:
             raise InputError(f"The {name} is missing. Give {flag}.")
 
 
-def _with_penalty(settings: dict[str, Any]) -> dict[str, Any]:
+def _with_penalty(settings: Json) -> Json:
     try:
         return {**settings, "penalty": dnmf.Penalty(**settings.get("penalty", {}))}
     except TypeError:
@@ -37,9 +39,14 @@ def _with_penalty(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def fit(
-    input: Any = None, rank: Any = None, output: Any = None, run: str | None = None,
-    keep: int | None = None, init: str | None = None, **settings: Any,
-) -> dict[str, Any]:  # fmt: skip
+    input: Any = None,
+    rank: Any = None,
+    output: Any = None,
+    run: str | None = None,
+    keep: int | None = None,
+    init: str | None = None,
+    **settings: Any,
+) -> Json:
     _require(input=input, rank=rank, output=output)
     options = settings.get("storage_options")
     if run is None and (keep is not None or init == "latest"):
@@ -61,17 +68,19 @@ def fit(
 
 def _fit_in_series(
     input: str, rank: int, output: str, run: str, keep: int | None, init: str | None, settings: Any
-) -> dict[str, Any]:
+) -> Json:
     options, limit = settings.get("storage_options"), settings.get("memory_limit")
     keep = None if keep is None else check_integer("keep", keep)
     series, path = Series(Location.of(output, options)), f"{output.rstrip('/')}/{run}"
     if run in series.finished:
         log.info("The run %s has finished already.", run)
-        summary = _summary(load_from(series.run(run), limit), path, options)
+        summary = _summary(
+            dnmf.load(path, memory_limit=limit, storage_options=options), path, options
+        )
     else:
         earlier = series.start(run)
         earlier, init = (earlier, None) if init == "latest" else (None, init)
-        if earlier and (components := load_from(series.run(earlier), limit).H.shape[0]) != rank:
+        if earlier and (components := read_outcome(series.run(earlier), limit).H.shape[0]) != rank:
             log.warning("The run %s has rank %d, so this one starts afresh.", earlier, components)
             earlier = None
         if earlier:
@@ -83,7 +92,7 @@ def _fit_in_series(
     return {**summary, "run": run, "pruned": series.finish(run, keep)}
 
 
-def _summary(result: Any, output: str, options: Options) -> dict[str, Any]:
+def _summary(result: Any, output: str, options: Options) -> Json:
     names = ("relative_error", "objective", "n_iter", "converged", "stop_reason")
     return {
         "output": redact(output, options),
@@ -98,8 +107,8 @@ def convert(source: str, target: str, **settings: Any) -> None:
 
 
 def vectorize(source: list[str], target: str, **settings: Any) -> None:
-    from dnmf._ingest.documents import Paths
     from dnmf._ingest.files import File
+    from dnmf._ingest.text.documents import Paths
 
     words = settings.get("stop_words", "english")
     if words not in ("english", "none") and words.isalpha() and not os.path.exists(words):
@@ -110,9 +119,9 @@ def vectorize(source: list[str], target: str, **settings: Any) -> None:
     _say_written(dnmf.vectorize(Paths(source), target, **settings), settings)
 
 
-def _say_written(target: str, settings: dict[str, Any]) -> None:
+def _say_written(target: str, settings: Json) -> None:
     options = settings.get("storage_options")
-    print(f"Wrote {redact(target, options)}: {describing.shape_of(open_any(target, options))}.")
+    print(f"Wrote {redact(target, options)}: {describing.shape_of(read(target, options))}.")
 
 
 def select_rank(input: str, ranks: Any = None, plot: str | None = None, **settings: Any) -> None:
@@ -136,9 +145,13 @@ def topics(result: str, top: int = 10, storage_options: Options = None) -> None:
 
 
 def transform(
-    result: str, input: str, output: str = "-", overwrite: bool = False,
-    storage_options: Options = None, **execution: Any,
-) -> None:  # fmt: skip
+    result: str,
+    input: str,
+    output: str = "-",
+    overwrite: bool = False,
+    storage_options: Options = None,
+    **execution: Any,
+) -> None:
     loaded = dnmf.load(result, storage_options=storage_options)
     with exporting.new_table(output, overwrite, storage_options) as write:
         W, names = transform_with_names(loaded, input, Execution(**execution), storage_options)
@@ -146,9 +159,13 @@ def transform(
 
 
 def export(
-    result: str, what: str = "topics", output: str = "-", top: int = 10, overwrite: bool = False,
+    result: str,
+    what: str = "topics",
+    output: str = "-",
+    top: int = 10,
+    overwrite: bool = False,
     storage_options: Options = None,
-) -> None:  # fmt: skip
+) -> None:
     check_choice("--what", what, ("W", "H", "topics"))
     loaded = dnmf.load(result, storage_options=storage_options)
     with exporting.new_table(output, overwrite, storage_options) as write:
@@ -161,9 +178,12 @@ def export(
 
 
 def report(
-    result: str, output: str = "report.html", title: str | None = None, top: int = 12,
+    result: str,
+    output: str = "report.html",
+    title: str | None = None,
+    top: int = 12,
     storage_options: Options = None,
-) -> None:  # fmt: skip
+) -> None:
     from dnmf._display import pages
 
     title = title or redact(result, storage_options).rstrip("/").rpartition("/")[2]

@@ -2,14 +2,15 @@
 
 from typing import Any
 
-from dnmf._api.result import load_from
-from dnmf._api.settings import Settings, check_rank
-from dnmf._api.sources import opened
-from dnmf._data.opening import Named
-from dnmf._engine.connection import Connection, connect
-from dnmf._engine.opening import Execution, find_resources
-from dnmf._engine.plan import cache_bytes, make_plan, size
+from dnmf._api.result import assemble
+from dnmf._engine.cluster.connection import connect
+from dnmf._engine.execution import Execution, find_resources
+from dnmf._engine.plan import make_plan, size
 from dnmf._ingest.formats import is_matrix_file
+from dnmf._matrix.source import Source
+from dnmf._run.results import read_outcome
+from dnmf._run.settings import Settings, check_rank
+from dnmf._sources.readers import open_source
 from dnmf._store.arrays import manifest_of
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
@@ -18,9 +19,13 @@ Lines = dict[str, Any]
 
 
 def info(
-    path: str, rank: int | None = None, solver: str = "e-hals", dtype: str | None = None,
-    storage_options: Options = None, **where: Any,
-) -> None:  # fmt: skip
+    path: str,
+    rank: int | None = None,
+    solver: str = "e-hals",
+    dtype: str | None = None,
+    storage_options: Options = None,
+    **where: Any,
+) -> None:
     execution, location = Execution(**where), Location.of(path, storage_options)
     node = None if is_matrix_file(path) else location.find()
     manifest = {} if node is None else manifest_of(node, location) or {}
@@ -32,7 +37,7 @@ def info(
     elif manifest.get("kind") == "result":
         _print(_result(location, manifest))
     else:
-        with opened(path, storage_options, execution.memory_limit) as V:
+        with open_source(path, storage_options, execution.memory_limit) as V:
             _print({"matrix": location, **_matrix(V)})
             if rank is not None:
                 _print(_plan(V, check_rank(rank, V.shape), solver, dtype, execution))
@@ -42,13 +47,13 @@ def _print(lines: Lines) -> None:
     print("\n".join(f"{name:<15}{value}" for name, value in lines.items()))
 
 
-def shape_of(V: Named) -> str:
+def shape_of(V: Source) -> str:
     layout = V.matrix.layout
     content = f"sparse, {layout.entries:,} non-zeros" if layout.sparse else "dense"
     return f"{V.shape[0]:,} × {V.shape[1]:,}, {content}"
 
 
-def _matrix(V: Named) -> Lines:
+def _matrix(V: Source) -> Lines:
     layout, dtype = V.matrix.layout, V.matrix.dtype
     names = {"rows": V.row_names, "columns": V.column_names}
     return {
@@ -59,24 +64,23 @@ def _matrix(V: Named) -> Lines:
     }
 
 
-def _plan(V: Named, r: int, solver: str, requested: str | None, execution: Execution) -> Lines:
+def _plan(V: Source, r: int, solver: str, requested: str | None, execution: Execution) -> Lines:
     layout, itemsize = V.matrix.layout, V.working_dtype(requested).itemsize
-    demand = Settings.checked(solver=solver).demand([r], itemsize, execution.inner_solves, True)
-    with connect(execution.client, execution.cluster_timeout) as client:
-        link = client and Connection(client, execution.cluster_timeout, lambda: None)
-        resources = find_resources(execution, link)
+    demand = Settings.checked(solver=solver).demand(
+        [r], V.working_dtype(requested), execution.inner_solves, True
+    )
+    with connect(execution.client, execution.cluster_timeout) as connection:
+        resources = find_resources(execution, connection)
     plan, processes = make_plan(layout, demand, resources), max(resources.workers, 1)
-    cache = processes * cache_bytes(plan, -(-layout.shape[0] // processes))
+    cache = processes * plan.cache_bytes(-(-layout.shape[0] // processes))
     cached = min(max(cache, 0) / layout.nbytes(itemsize), 1)
     blocks = len(V.matrix.cut(plan.limits, itemsize)) - 1
-    homes = {"client": "on the client", "workers": "on the workers", "store": "in a Zarr store"}
-    far, near = ("H", "W") if layout.transposed else ("W", "H")
     workers = f"; {resources.workers} worker(s) with {size(resources.worker_budget)} each"
     return {
         "memory limit": size(resources.budget) + (workers if resources.workers else ""),
         "inner solves": plan.inner_solves,
-        far: f"{size(layout.shape[0] * r * itemsize)}, {homes[plan.far_home]}",
-        near: f"{size(layout.shape[1] * r * itemsize)}, on the client",
+        layout.partitioned: f"{size(layout.shape[0] * r * itemsize)}, {plan.place}",
+        layout.broadcast: f"{size(layout.shape[1] * r * itemsize)}, on the client",
         "tasks": f"{plan.tasks} in each process",
         "blocks": f"{blocks:,}, of up to {size(plan.limits.nbytes)}",
         "V": f"{cached:.0%} kept in memory, {1 - cached:.0%} read in each pass",
@@ -86,7 +90,7 @@ def _plan(V: Named, r: int, solver: str, requested: str | None, execution: Execu
 def _result(location: Location, manifest: dict[str, Any]) -> Lines:
     lines: Lines = {"result": location}
     if manifest["result"]:
-        result = load_from(location, memory_limit="100MB")
+        result = assemble(read_outcome(location, memory_limit="100MB"))
         lines |= {
             "W, H": f"{result.W.shape}, {result.H.shape}",
             "error": f"{result.relative_error:.6g}",

@@ -11,18 +11,19 @@ from typing import IO, Any
 
 import numpy as np
 
-from dnmf._api.ranking import in_memory, slabs
 from dnmf._checks import optional
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
+from dnmf._matrix.factors import in_memory, slabs
 from dnmf._store.location import Location
 from dnmf._store.paths import Options, is_url, local_path
+from dnmf._types import Array, Names
 
 Table = dict[str, Any]  # some rows, by column
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def factor_tables(X: Any, names: Any, label: str) -> Iterator[Table]:
+def factor_tables(X: Array, names: Names, label: str) -> Iterator[Table]:
     """A row for each row of X, and a column for each component."""
     for first, rows in slabs(X):
         stop = first + len(rows)

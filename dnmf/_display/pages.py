@@ -5,7 +5,11 @@ Colours derive from the surrounding text's, so the card suits any theme, light o
 
 import html
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dnmf._api.result import Result
+    from dnmf._api.select_rank import RankSelection
 
 _CARD_COMPONENTS = 8
 _MOST_POINTS = 400
@@ -38,7 +42,7 @@ def _list(labels: Iterable[object]) -> str:
     return ", ".join(f"<bdi>{_text(label)}</bdi>" for label in short) or "<small>empty</small>"
 
 
-def _facts(result: Any, extra: str = "") -> str:
+def _facts(result: "Result", extra: str = "") -> str:
     (n, r), m = result.W.shape, result.H.shape[1]
     seconds = result.history[-1].seconds if result.history else 0
     facts = {
@@ -54,7 +58,7 @@ def _facts(result: Any, extra: str = "") -> str:
     return f'<div class="facts">{"".join(cells)}{extra}</div>'
 
 
-def _curve(result: Any, width: int, height: int, labelled: bool) -> str:
+def _curve(result: "Result", width: int, height: int, labelled: bool) -> str:
     records = result.history[:: max(len(result.history) // _MOST_POINTS, 1)] + result.history[-1:]
     if len(records) < 3:
         return ""
@@ -79,7 +83,7 @@ def _curve(result: Any, width: int, height: int, labelled: bool) -> str:
     )
 
 
-def _topics(result: Any, columns: dict[str, list[Any]], count: int) -> str:
+def _topics(result: "Result", columns: dict[str, list[Any]], count: int) -> str:
     total, largest = result.weights.sum() or 1, result.weights.max() or 1
     rows = (
         f'<tr><td class="tight">{k}</td><td class="tight">'
@@ -96,11 +100,11 @@ def _topics(result: Any, columns: dict[str, list[Any]], count: int) -> str:
     )
 
 
-def _terms_title(result: Any) -> str:
+def _terms_title(result: "Result") -> str:
     return "top columns" if result.column_names is None else "top terms"
 
 
-def card(result: Any) -> str:
+def card(result: "Result") -> str:
     rest = len(result.weights) - _CARD_COMPONENTS
     return (
         f'<style>{_STYLE}</style><div class="dnmf card">'
@@ -111,7 +115,7 @@ def card(result: Any) -> str:
     )
 
 
-def report(result: Any, title: str, terms: int, documents: int) -> str:
+def report(result: "Result", title: str, terms: int, documents: int) -> str:
     leading = "leading rows" if result.row_names is None else "leading documents"
     columns = {
         _terms_title(result): result.top_terms(terms),
@@ -138,7 +142,7 @@ h1 {{ overflow-wrap: anywhere }} .topics td:last-child {{ font-size: .85em; widt
 """
 
 
-def rank_table(selection: Any) -> str:
+def rank_table(selection: "RankSelection") -> str:
     rows = "".join(
         f"<tr><td>{row['rank']}</td><td>{row['held_out_error']:.6f}</td><td>{row['stability']:.3f}</td>"
         f"<td>{'<b>best</b>' if row['rank'] == selection.best else ''}</td></tr>"

@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dnmf._checks import check_choice, optional
 from dnmf._errors import InputError
+
+if TYPE_CHECKING:
+    from dnmf._api.result import Result
+    from dnmf._api.select_rank import RankSelection
 
 _PANELS, _PANELS_IN_A_ROW = 12, 4
 
@@ -21,7 +25,7 @@ def _literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def convergence(results: Sequence[Any], ax: Any, x: str, labels: Sequence[str] | None) -> Any:
+def convergence(results: Sequence["Result"], ax: Any, x: str, labels: Sequence[str] | None) -> Any:
     check_choice("x", x, ("iteration", "seconds"))
     labels = labels or [f"{each.settings['solver']}, r={len(each.weights)}" for each in results]
     if len(labels) != len(results):
@@ -66,7 +70,9 @@ def top_terms(ranked: list[Any], components: Sequence[int] | None, ax: Any) -> A
     return ax
 
 
-def images(result: Any, shape: tuple[int, int], factor: str | None, order: Any, ax: Any) -> Any:
+def images(
+    result: "Result", shape: tuple[int, int], factor: str | None, order: Any, ax: Any
+) -> Any:
     """One mosaic, with each component scaled to its own maximum."""
     check_choice("order", order, ("C", "F"))
     sides = {"H": result.H, "W": result.W.T}
@@ -90,7 +96,7 @@ def images(result: Any, shape: tuple[int, int], factor: str | None, order: Any, 
     return ax
 
 
-def ranks(selection: Any, ax: Any) -> Any:
+def ranks(selection: "RankSelection", ax: Any) -> Any:
     ax = _subplots() if ax is None else ax
     ax.plot(selection.ranks, selection.errors, "o-", color="C0")
     ax.axvline(selection.best, color="gray", linestyle=":")

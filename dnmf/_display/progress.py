@@ -93,9 +93,14 @@ class _Terminal:
         # A fit seldom runs to max_iter, so an estimate of the time left would mislead.
         layout = "{desc}: {bar} {n_fmt} of at most {total_fmt} [{elapsed}{postfix}]"
         self._bar = tqdm(
-            desc=title, total=total, unit=unit, unit_scale=unit == "B", delay=0 if insist else 0.5,
-            bar_format=layout if unit == "iteration" else None, dynamic_ncols=True,
-        )  # fmt: skip
+            desc=title,
+            total=total,
+            unit=unit,
+            unit_scale=unit == "B",
+            delay=0 if insist else 0.5,
+            bar_format=layout if unit == "iteration" else None,
+            dynamic_ncols=True,
+        )
 
     def update(self, done: float, note: str = "", **fields: Any) -> None:
         self._bar.set_postfix_str(note, refresh=False)
@@ -103,3 +108,15 @@ class _Terminal:
 
     def close(self) -> None:
         self._bar.close()
+
+
+def counter(show: Callable[[int], None]) -> Callable[[int], None]:
+    """From amounts to their running total."""
+    total = 0
+
+    def add(count: int) -> None:
+        nonlocal total
+        total += count
+        show(total)
+
+    return add

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels.simd import LINE_BYTES
+from dnmf._requests import InMemory
 
 _SMALL = 1 << 16  # bytes; malloc serves these well
 
@@ -41,6 +42,9 @@ class Pool:
         array = self.empty(rows, width)
         array.fill(0)
         return array
+
+    def rows(self, count: int, layers: int, width: int, offset: int = 0) -> InMemory:
+        return InMemory(tuple(self.empty(count, width) for _ in range(layers)), offset)
 
     def clear(self) -> None:
         with self._lock:

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable
 
-from dnmf._engine.shares import Checksum
 from dnmf._errors import ChangedMatrixError
+
+Checksum = tuple[tuple[str, int, int], int]  # who read from which row and column, and the CRC
 
 
 class Checksums:

@@ -1,36 +1,44 @@
-"""Serves routines: turns their visits into passes over V, as few as will do."""
+"""Serves routines: turns their requests into passes over V, as few as will do."""
 
 import weakref
 from collections.abc import Callable, Sequence
-from itertools import accumulate, count, pairwise
-from typing import Any
+from itertools import accumulate, pairwise
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._data.matrix import Layout
-from dnmf._engine import passes
-from dnmf._engine.passes import Job, Partial
+from dnmf._engine.executor import Executor
+from dnmf._engine.passes import Broadcast, Export, Job, stack
 from dnmf._engine.plan import Plan
 from dnmf._engine.threads import Threads
+from dnmf._requests import (
+    NO_FACTOR,
+    Copy,
+    Factor,
+    InMemory,
+    MapBlocks,
+    Mix,
+    Reply,
+    Request,
+    Routine,
+    Rows,
+    Side,
+    Sums,
+    T,
+    UpdateRows,
+)
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
-from dnmf._store.pieces import Pieces
-from dnmf._visits import Copy, Factor, Held, Mix, Reply, Request, Routine, Scan, Side, T, Visit
+from dnmf._store.rows import StoredRows
 
 
 class Engine:
-    """`site` is where V is read: `Embedded` or `Cluster`. See `plan` for far and near."""
+    scratch: Callable[[], Location]  # makes a new place for rows that fit nowhere in memory
 
-    def __init__(
-        self, layout: Layout, plan: Plan, edges: list[int], threads: Threads, site: Any,
-        scratch: Callable[[], Location],
-    ) -> None:  # fmt: skip
-        self.plan, self.dtype = plan, threads.pool.dtype
-        self.far: Side = "H" if layout.transposed else "W"
-        self.scratch = scratch  # makes a new place for rows that fit nowhere in memory
-        self._shape, self._edges, self._threads, self._site = layout.shape, edges, threads, site
-        self._numbers = count()
+    def __init__(self, plan: Plan, edges: list[int], threads: Threads, executor: Executor) -> None:
+        self.plan, self.dtype, self.partitioned = plan, threads.pool.dtype, plan.layout.partitioned
+        self._edges, self._threads, self._executor = edges, threads, executor
         self._unused: list[Location] = []
 
     def run(self, routine: Routine[T]) -> T:
@@ -40,8 +48,8 @@ class Engine:
         self, routines: Sequence[Routine[T]], before_pass: Callable[[], None] = lambda: None
     ) -> list[T]:
         """Advance each routine until it needs V, then serve them all with one pass."""
-        results: list[Any] = [None] * len(routines)
-        replies: dict[int, Any] = dict.fromkeys(range(len(routines)))
+        results: dict[int, T] = {}
+        replies = dict.fromkeys(range(len(routines)), cast(list[Reply], None))
         while replies:
             waiting = {}
             for index in list(replies):
@@ -56,154 +64,128 @@ class Engine:
                 served = iter(self._serve([each for asked in waiting.values() for each in asked]))
                 replies = {index: [next(served) for _ in asked] for index, asked in waiting.items()}
                 del served
-        return results
+        return [results[index] for index in range(len(routines))]
+
+    def _is_broadcast(self, request: Request) -> bool:
+        return isinstance(request, UpdateRows) and request.side != self.partitioned
 
     def _reads(self, request: Request) -> bool:
-        if isinstance(request, Scan):
+        if isinstance(request, MapBlocks):
             return True
-        if request.side == self.far:
-            return request.other is not None or request.announce
-        return request.other is not None and request.other.product is None
+        if self._is_broadcast(request):
+            return request.other is not None and request.other.product is None
+        return request.other is not None or request.with_product
 
     def _serve(self, requests: Sequence[Request]) -> list[Reply]:
         while self._unused:
             self._unused.pop().delete()
-        visits = [each for each in requests if isinstance(each, Visit)]
-        far = [visit for visit in visits if visit.side == self.far]
-        near = [visit for visit in visits if visit.side != self.far]
-        silent = {visit.other: None for visit in near if visit.other and self._reads(visit)}
-        far_replies = iter(self._visit_far(far, list(silent)) if far or silent else ())
-        near_replies = iter([self._visit_near(visit) for visit in near])
-        return [
-            self._scan(each)
-            if isinstance(each, Scan)
-            else next(far_replies if each.side == self.far else near_replies)
-            for each in requests
+        in_pass = [each for each in requests if not self._is_broadcast(each)]
+        here = [
+            each for each in requests if isinstance(each, UpdateRows) and self._is_broadcast(each)
         ]
+        older = list({each.other: None for each in here if each.other and self._reads(each)})
+        passed = iter(self._run_pass(in_pass, older) if in_pass or older else ())
+        updated = iter([self._update_broadcast(each) for each in here])
+        return [next(updated if self._is_broadcast(each) else passed) for each in requests]
 
-    def _visit_far(self, visits: list[Visit], silent: list[Factor]) -> list[Reply]:
-        """One pass. `silent` are older factors whose products with V are wanted after all."""
-        others = list({visit.other: None for visit in visits if visit.other})
+    def _run_pass(self, requests: list[Request], older: list[Factor]) -> list[Reply]:
+        """`older` are factors whose products with V are wanted after all."""
+        others = list({r.other: None for r in requests if isinstance(r, UpdateRows) and r.other})
         columns = dict(zip(others, _slices([other.width for other in others]), strict=True))
-        Y = passes.stack([_whole(other) for other in others]) if others else None
-        jobs = [
-            Job(
-                visit.update, _rows(visit.own), self._far_sink(*visit.update.makes),
-                columns=columns[visit.other] if visit.other else None,
-                announced=visit.update.makes[1] if visit.announce else 0,
-            )
-            for visit in visits
-        ]  # fmt: skip
-        jobs += [Job(None, factor.rows, announced=factor.width) for factor in silent]
-        reads = Y is not None or any(job.announced for job in jobs)
-        total: Partial = self._site.stream(jobs, Y, reads)
-
-        replies = [self._reply(*each) for each in zip(visits, jobs, total.sums, strict=False)]
-        factors = [reply.factor for reply in replies] + silent
-        parts = _slices([job.announced for job in jobs])
+        jobs = [self._job(request, columns) for request in requests]
+        jobs += [Job(None, factor.rows, product_width=factor.width) for factor in older]
+        broadcast = Broadcast(
+            stack([other.whole for other in others]) if others else None,
+            {k: r.other for k, r in enumerate(requests) if isinstance(r.other, np.ndarray)},
+        )
+        total = self._executor.run_pass(jobs, broadcast)
+        replies = [self._reply(*each) for each in zip(requests, jobs, total.sums, strict=False)]
+        factors = [reply.factor for reply in replies] + older
+        parts = _slices([job.product_width for job in jobs])
         for factor, job, part in zip(factors, jobs, parts, strict=True):
-            if job.announced and total.product is not None:
+            if job.product_width and total.product is not None:
                 factor.product = np.ascontiguousarray(total.product[:, part])
-            if job.sink is not None and not isinstance(job.sink, Held):
-                self._track(factor)
+            if isinstance(job.out, StoredRows):
+                weakref.finalize(factor, self._unused.append, job.out.array.location)
         return replies
 
-    def _visit_near(self, visit: Visit) -> Reply:
-        rows, (layers, width) = self._shape[1], visit.update.makes
-        product = visit.other.product if visit.other else None
-        job = Job(visit.update, _rows(visit.own), self._held(rows, layers, width), product=product)
-        width = width or getattr(visit.own, "width", 1)
-        return self._reply(visit, job, self._threads.solve([job], rows, width).sums[0])
+    def _job(self, request: Request, columns: dict[Factor, slice]) -> Job:
+        if isinstance(request, MapBlocks):
+            return Job(request.step, _rows(request.own), self._allocate(*request.step.makes))
+        return Job(
+            request.update,
+            _rows(request.own),
+            self._allocate(*request.update.makes),
+            columns=columns[request.other] if request.other else None,
+            product_width=request.update.makes[1] if request.with_product else 0,
+        )
 
-    def _reply(self, visit: Visit, job: Job, sums: dict[str, Any]) -> Reply:
-        if job.sink is None:
-            return Reply(None, sums)
-        factor = Factor(job.sink, sums.pop("gram"), visit.update.makes[0])
-        known = visit.own.product if isinstance(visit.own, Factor) else None
-        if isinstance(visit.update, Mix) and known is not None:
-            factor.product = known @ visit.update.M.astype(self.dtype)
+    def _allocate(self, layers: int, width: int) -> Rows | None:
+        if layers and self.plan.home == "store":
+            return StoredRows.create(self.scratch(), self._edges, (layers, width), self.dtype)
+        return self._executor.allocate(layers, width) if layers else None
+
+    def _update_broadcast(self, request: UpdateRows) -> Reply:
+        m, (layers, width) = self.plan.layout.shape[1], request.update.makes
+        out = self._threads.pool.rows(m, layers, width) if layers else None
+        A = request.other.product if request.other else None
+        job = Job(request.update, _rows(request.own), out, A=A)
+        width = width or (request.own.width if isinstance(request.own, Factor) else 1)
+        return self._reply(request, job, self._threads.solve([job], m, width).sums[0])
+
+    def _reply(self, request: Request, job: Job, sums: Sums) -> Reply:
+        if job.out is None:
+            return Reply(NO_FACTOR, sums)
+        factor = Factor(job.out, sums.pop("gram"), job.makes[0])
+        known = request.own.product if isinstance(request.own, Factor) else None
+        if isinstance(job.work, Mix) and known is not None:
+            factor.product = known @ job.work.M.astype(self.dtype)
         return Reply(factor, sums)
-
-    def _scan(self, scan: Scan) -> Reply:
-        if scan.factors is None:
-            return Reply(None, self._site.scan(scan.function, None, None).sums[0])
-        far, near = scan.factors if self.far == "W" else scan.factors[::-1]
-        return Reply(None, self._site.scan(scan.function, far.rows, _whole(near)).sums[0])
-
-    def _held(self, rows: int, layers: int, width: int) -> Held | None:
-        arrays = tuple(self._threads.pool.empty(rows, width) for _ in range(layers))
-        return Held(arrays) if layers else None
-
-    def _far_sink(self, layers: int, width: int) -> Any:
-        if self.plan.far_home == "client" or not layers:
-            return self._held(self._shape[0], layers, width)
-        if self.plan.far_home == "store":
-            return Pieces.create(self.scratch(), self._edges, layers, width, self.dtype)
-        from dnmf._engine.shelves import Shelved
-
-        return Shelved(next(self._numbers))
-
-    def _track(self, factor: Factor) -> None:
-        """Rows kept elsewhere go when their factor does."""
-        rows: Any = factor.rows
-        if isinstance(rows, Pieces):
-            weakref.finalize(factor, self._unused.append, rows.array.location)
-        else:
-            self._site.alive.add(rows.number)
-            weakref.finalize(factor, self._site.alive.discard, rows.number)
 
     def probe(self, location: Location) -> None:
         """Fail now, not at the first checkpoint, if workers will write where they cannot see."""
-        if self.plan.far_home != "client" and hasattr(self._site, "probe"):
-            self._site.probe(location)
+        if self.plan.home != "client":
+            self._executor.probe(location)
 
-    def save(self, factor: Factor, location: Location) -> Pieces:
+    def save(self, factor: Factor, location: Location) -> StoredRows:
         """Write all layers, from wherever they are."""
         copy = Copy((factor.layers, factor.width))
-        if isinstance(factor.rows, Held):
-            rows = len(factor.rows.layers[0])
-            hands = self._threads.slabs(rows, factor.width)
-            edges = [first for hand in hands for first, _ in hand] + [rows]
-            pieces = Pieces.create(location, edges, *copy.makes, self.dtype)
-            self._threads.solve([Job(copy, factor.rows, pieces)], rows, factor.width)
+        if isinstance(factor.rows, InMemory):
+            n = len(factor.whole)
+            edges = [first for spans in self._threads.split(n, factor.width) for first, _ in spans]
+            stored = StoredRows.create(location, [*edges, n], copy.makes, self.dtype)
+            self._threads.solve([Job(copy, factor.rows, stored)], n, factor.width)
         else:
-            pieces = Pieces.create(location, self._edges, *copy.makes, self.dtype)
-            self._site.stream([Job(copy, factor.rows, pieces)], None, False)
-        return pieces
+            stored = StoredRows.create(location, self._edges, copy.makes, self.dtype)
+            self._executor.run_pass([Job(copy, factor.rows, stored)], Broadcast())
+        return stored
 
     def export(self, factor: Factor, target: StoredArray, transposed: bool) -> None:
         """Write the factor itself to an array with regular chunks."""
         rows, length, step = factor.rows, target.shape[transposed], target.chunks[transposed]
         spans = list(pairwise([*range(0, length, step), length]))
-        if isinstance(rows, Held):
-            self._threads.each(passes.copy_rows, spans, rows, target, transposed)
+        if isinstance(rows, InMemory):
+            self._threads.export(Export(rows, target, transposed), spans)
             return
-        if not isinstance(rows, Pieces):  # chunks straddle workers, so go by way of the store
+        if not isinstance(rows, StoredRows):  # chunks straddle workers, so go by way of the store
             rows = self.save(factor, self.scratch())
-        self._site.each(passes.copy_rows, spans, rows, target, transposed)
+        self._executor.export(Export(rows, target, transposed), spans)
 
     def fetch(self, factor: Factor) -> NDArray:
-        if isinstance(factor.rows, Held):
-            return factor.rows.layers[0]
-        if isinstance(factor.rows, Pieces):
-            whole = np.empty((self._shape[0], factor.width), self.dtype)
-            self._threads.each(
-                passes.copy_rows, list(pairwise(self._edges)), factor.rows, whole, False
-            )
+        if isinstance(factor.rows, InMemory):
+            return factor.whole
+        if isinstance(factor.rows, StoredRows):
+            whole = np.empty((self._edges[-1], factor.width), self.dtype)
+            self._threads.export(Export(factor.rows, whole), list(pairwise(self._edges)))
             return whole
-        return self._site.fetch(factor.rows)
+        return self._executor.fetch(factor.rows)
 
     def fits_client(self, side: Side) -> bool:
-        return side != self.far or self.plan.result_fits
+        return side != self.partitioned or self.plan.result_fits
 
 
-def _rows(own: Any) -> Any:
+def _rows(own: Factor | Rows | None) -> Rows | None:
     return own.rows if isinstance(own, Factor) else own
-
-
-def _whole(near: Factor) -> NDArray:
-    assert isinstance(near.rows, Held)
-    return near.rows.layers[0]
 
 
 def _slices(widths: list[int]) -> list[slice]:

@@ -1,124 +1,166 @@
 """What one task does with its blocks. The same code runs in a thread and on a worker."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._data.blocks import Block, ColumnBlock
-from dnmf._data.matrix import Span
 from dnmf._engine.buffers import Pool
-from dnmf._engine.shares import Checksum
-from dnmf._store.pieces import Pieces
-from dnmf._visits import Held, Rows, Sums, Update, add_sums
+from dnmf._engine.checksums import Checksum
+from dnmf._matrix.base import Span
+from dnmf._matrix.blocks import Block
+from dnmf._requests import (
+    NO_ARRAY,
+    BlockInputs,
+    BlockStep,
+    InMemory,
+    Layers,
+    Rows,
+    RowUpdate,
+    Sums,
+    add_sums,
+)
+from dnmf._store.arrays import StoredArray
+from dnmf._store.rows import StoredRows
 
 
 @dataclass(frozen=True)
 class Job:
-    """A visit, as a task sees it."""
+    """A request, as a task sees it."""
 
-    update: Update | None  # None only announces `own`
+    work: BlockStep | RowUpdate | None  # None only multiplies `own` with Vᵀ
     own: Rows | None
-    sink: Any = None  # where new rows go
-    columns: slice | None = None  # its part of the product with the stacked near factors
-    product: NDArray | None = None  # or the whole product, where that is known beforehand
-    announced: int = 0  # the width of the factor, if it is to be multiplied with Vᵀ
+    out: Rows | None = None
+    columns: slice | None = None  # an update's part of V times the stacked factors
+    A: NDArray | None = None  # or its whole product, where that is known beforehand
+    product_width: int = 0  # of the factor, if it is to be multiplied with Vᵀ
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return (0, 0) if self.work is None else self.work.makes
+
+    @property
+    def reads(self) -> bool:
+        return isinstance(self.work, BlockStep) or bool(self.columns or self.product_width)
+
+
+@dataclass(frozen=True)
+class Broadcast:
+    """What every task of a pass needs whole."""
+
+    stacked: NDArray | None = None  # the factors of all updates, side by side
+    others: dict[int, NDArray] = field(default_factory=dict)  # a step's, by its job's number
+
+    def __sizeof__(self) -> int:
+        return sum(X.nbytes for X in (self.stacked, *self.others.values()) if X is not None)
 
 
 @dataclass
 class Partial:
-    """Sums over some rows: one entry for each job, and Vᵀ times all the announced factors."""
+    """Sums over some rows: one entry for each job, and Vᵀ times the factors that asked for it."""
 
     sums: list[Sums]
     product: NDArray | None = None
     checksums: set[Checksum] = field(default_factory=set)
 
     def __sizeof__(self) -> int:
-        return 0 if self.product is None else self.product.nbytes
+        arrays = self.product, *(sums.get("total") for sums in self.sums)
+        return sum(X.nbytes for X in arrays if X is not None)
 
 
-def merge(*parts: Partial, in_place: bool = False) -> Partial:
+def combine(*parts: Partial, in_place: bool = False) -> Partial:
     sums = [add_sums(each) for each in zip(*(part.sums for part in parts), strict=True)]
-    product, *others = (part.product for part in parts)
-    if product is not None:
-        for index, other in enumerate(others):
-            product = np.add(product, other, out=product if in_place or index else None)  # type: ignore[arg-type]
+    products = [part.product for part in parts if part.product is not None]
+    product = products[0] if products else None
+    for index, other in enumerate(products[1:]):
+        product = np.add(product, other, out=product if in_place or index else None)  # type: ignore[arg-type]
     return Partial(sums, product, set().union(*(part.checksums for part in parts)))
 
 
-def stream(
-    spans: Iterable[Span], blocks: Iterator[Block] | None, jobs: list[Job], Y: NDArray | None,
-    near_rows: int, pool: Pool,
-) -> Partial:  # fmt: skip
-    """For each block: multiply it with Y, update its rows, and add their product with it.
-
-    However many blocks and jobs there are, V is read once and there is one partial sum.
+class Pass:
+    """One task's part of a pass. However many blocks and jobs there are, each block is read
+    once, and there is one partial sum. Updates share one product with it in each direction.
     """
-    announced = sum(job.announced for job in jobs)
-    product = pool.zeros(near_rows, announced) if announced else None
-    sums: list[Sums] = [{} for _ in jobs]
-    scratch = np.empty((0, 0))
-    for first, stop in spans:
-        block: Any = blocks and next(blocks)
-        if Y is not None:
-            if len(scratch) < stop - first:
-                scratch = pool.empty(stop - first, Y.shape[1])
-            block.times(Y, scratch[: stop - first])
-        factors = []
-        for index, job in enumerate(jobs):
-            A = None if job.product is None else job.product[first:stop]
-            if job.columns:
-                A = np.ascontiguousarray(scratch[: stop - first, job.columns])
-            X, new_sums = _apply(job, A, first, stop, pool.dtype)
-            sums[index] = add_sums([sums[index], new_sums])
-            factors += [X] if job.announced else []
-        if product is not None:
-            block.add_transposed_times(stack(factors), product)
-    return Partial(sums, product)
 
+    def __init__(self, jobs: Sequence[Job], broadcast: Broadcast, m: int, pool: Pool) -> None:
+        self._jobs, self._broadcast, self._pool = jobs, broadcast, pool
+        width = sum(job.product_width for job in jobs)
+        self._product = pool.zeros(m, width) if width else None
+        self._totals = {
+            index: pool.zeros(m, job.work.total_width)
+            for index, job in enumerate(jobs)
+            if isinstance(job.work, BlockStep) and job.work.total_width
+        }
+        self._sums: list[Sums] = [{} for _ in jobs]
+        self._A = NO_ARRAY
 
-def _apply(job: Job, A: NDArray | None, first: int, stop: int, dtype: Any) -> tuple[Any, Sums]:
-    own = job.own.read(first, stop) if job.own else ()
-    if job.update is None:
-        return own[0], {}
-    layers, width = job.update.makes
-    if not layers:
-        return None, job.update(own, A, (), first)
-    if isinstance(job.sink, Held):
-        out = job.sink.read(first, stop)
-    else:
-        out = tuple(np.empty((layers, stop - first, width), dtype))
-    sums = job.update(own, A, out, first)
-    if isinstance(job.sink, Pieces):
-        job.sink.write(first, out)
-    return out[0], {**sums, "gram": (out[0].T @ out[0]).astype(np.float64)}
-
-
-def scan(
-    spans: Iterable[Span], blocks: Iterator[Block], function: Callable[..., Sums],
-    rows: Rows | None, Y: NDArray | None,
-) -> Partial:  # fmt: skip
-    def each() -> Iterator[Sums]:
+    def over(self, spans: Iterable[Span], blocks: Iterator[Block] | None = None) -> Partial:
         for span in spans:
-            block = next(blocks)
-            block = block.by_rows() if isinstance(block, ColumnBlock) else block
-            yield function(block, *((rows.read(*span)[0], Y) if rows else ()))
+            self.add(span, next(blocks) if blocks else None)
+        return self.partial()
 
-    return Partial([add_sums(each())])
+    def add(self, span: Span, block: Block | None) -> None:
+        height = span[1] - span[0]
+        if block and (Y := self._broadcast.stacked) is not None:
+            if len(self._A) < height:
+                self._A = self._pool.empty(height, Y.shape[1])
+            block.times(Y, self._A[:height])
+        if block and any(isinstance(job.work, BlockStep) for job in self._jobs):
+            block = block.by_rows()
+        made = [self._run(index, span, block) for index in range(len(self._jobs))]
+        if block and self._product is not None:
+            wanted = [X[0] for X, job in zip(made, self._jobs, strict=True) if job.product_width]
+            block.add_transposed_times(stack(wanted), self._product)
+
+    def _run(self, index: int, span: Span, block: Block | None) -> Layers:
+        """One job on one block. Returns the rows that it made, or else its own."""
+        job, (first, stop) = self._jobs[index], span
+        own, (layers, width) = job.own.read(*span) if job.own else (), job.makes
+        if job.work is None:
+            return own
+        if job.out is None or isinstance(job.out, StoredRows):
+            out = tuple(np.empty((layers, stop - first, width), self._pool.dtype))
+        else:
+            out = job.out.read(*span)
+        if isinstance(job.work, BlockStep):
+            assert block
+            inputs = BlockInputs(block.by_rows(), own, self._broadcast.others.get(index, NO_ARRAY))
+            sums = job.work(inputs, out, self._totals.get(index, NO_ARRAY))
+        elif job.columns:
+            A = np.ascontiguousarray(self._A[: stop - first, job.columns])
+            sums = job.work(own, A, out, first)
+        else:
+            sums = job.work(own, NO_ARRAY if job.A is None else job.A[first:stop], out, first)
+        if isinstance(job.out, StoredRows):
+            job.out.write(first, out)
+        gram = {"gram": (out[0].T @ out[0]).astype(np.float64)} if layers else {}
+        self._sums[index] = add_sums([self._sums[index], sums, gram])
+        return out or own
+
+    def partial(self) -> Partial:
+        for index, total in self._totals.items():
+            self._sums[index]["total"] = total
+        return Partial(self._sums, self._product)
 
 
 def stack(factors: list[NDArray]) -> NDArray:
     return factors[0] if len(factors) == 1 else np.hstack(factors)
 
 
-def copy_rows(spans: Iterable[Span], rows: Rows, target: Any, transposed: bool) -> Partial:
+@dataclass(frozen=True)
+class Export:
     """Write a factor to an ordinary array, whose chunks the spans follow."""
-    for first, stop in spans:
-        X = rows.read(first, stop)[0]
-        if transposed:
-            target[:, first:stop] = X.T
-        else:
-            target[first:stop] = X
-    return Partial([])
+
+    rows: InMemory | StoredRows
+    target: StoredArray | NDArray
+    transposed: bool = False
+
+    def __call__(self, spans: Iterable[Span]) -> Partial:
+        for first, stop in spans:
+            X = self.rows.read(first, stop)[0]
+            if self.transposed:
+                self.target[:, first:stop] = X.T
+            else:
+                self.target[first:stop] = X
+        return Partial([])

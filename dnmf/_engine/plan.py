@@ -1,15 +1,14 @@
-"""Where everything will live, decided from sizes alone.
-
-V is cut along one side. The factor on that side is the *far* one: it is split like V, and may
-live on the workers or in a store. The *near* factor is whole on the client. Unless V is wide or
-stored by columns, the far factor is W.
-"""
+"""Where everything will live, decided from sizes alone. docs/scaling.md has these terms."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from dnmf._data.matrix import BlockLimits, Layout
+import numpy as np
+
 from dnmf._errors import InputError
+from dnmf._matrix.base import BlockLimits, Layout
+
+Home = Literal["client", "workers", "store"]  # of the partitioned factor
 
 INTERPRETER_BYTES = 350_000_000  # Python, NumPy, Dask, Zarr and numba's compiler
 _BLOCK_ROWS = 8192
@@ -17,6 +16,7 @@ _BLOCK_BYTES = (1 << 20, 32 << 20)
 _BLOCKS_IN_FLIGHT = 4  # one in use, one read ahead, its compressed form and its decoder's copy
 _SOLVER_BYTES = 48  # for each entry of a block's rows of the factor: A and float64 temporaries
 _WORK_FOR_A_TASK = 8_000_000  # multiply-adds; below this a thread costs more than it gains
+_PLACES = {"client": "on the client", "workers": "on the workers", "store": "in a Zarr store"}
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,10 @@ class Demand:
 
     width: int  # columns multiplied with V in one pass
     held: int  # columns of each factor that are alive at once
-    itemsize: int
+    dtype: np.dtype
     inner_solves: str = "auto"
     has_output: bool = False
-    returns_far: bool = True
+    returns_partitioned: bool = True
 
 
 @dataclass(frozen=True)
@@ -42,14 +42,28 @@ class Resources:
 
 @dataclass(frozen=True)
 class Plan:
-    inner_solves: Literal["client", "workers"]
-    far_home: Literal["client", "workers", "store"]
+    layout: Layout
+    demand: Demand
+    home: Home
     tasks: int  # in each process that reads V
     limits: BlockLimits
-    spare_bytes: int  # of such a process, for its rows of the far factor and for caching V
-    far_row_bytes: int  # what each of those rows takes from that
+    spare_bytes: int  # of such a process, for its rows of the partitioned factor and for V
+    row_bytes: int  # what each of those rows takes from that
     loads_whole: bool
-    result_fits: bool  # whether the far factor can be returned in memory
+    result_fits: bool  # whether the partitioned factor can be returned in memory
+
+    @property
+    def inner_solves(self) -> str:
+        is_client = self.home == "client" and self.demand.inner_solves != "workers"
+        return "client" if is_client else "workers"
+
+    @property
+    def place(self) -> str:
+        return _PLACES[self.home]
+
+    def cache_bytes(self, rows: int) -> int:
+        """What a process that is given `rows` rows has left for V. Negative if they do not fit."""
+        return self.spare_bytes - rows * self.row_bytes
 
 
 def usable(budget: int) -> int:
@@ -57,106 +71,127 @@ def usable(budget: int) -> int:
     return max(budget - INTERPRETER_BYTES, budget // 2)
 
 
-def make_plan(V: Layout, demand: Demand, resources: Resources) -> Plan:
-    """The first home for the far factor in which everything fits. Raises if there is none."""
-    n, m = V.shape
-    row, stacked = demand.held * demand.itemsize, demand.width * demand.itemsize
-    near = m * (row + 3 * stacked)  # with the old product, the new one and the stacked copy
-    client, on_cluster = usable(resources.budget), resources.workers > 0
-    processes = max(resources.workers, 1)
-    result_fits = near + 2 * n * stacked <= client
-    if near > client:
-        raise _too_small(V, "near", near, resources.budget)
+class _Tasks(NamedTuple):
+    number: int
+    limits: BlockLimits
+    nbytes: int
 
-    far = "H" if V.transposed else "W"
-    homes: list[Literal["client", "workers", "store"]] = ["client", "store"]
-    if demand.inner_solves == "client":
-        homes = ["client"]
-    elif on_cluster:
-        homes = ["client", "workers", "store"]
-        homes = homes[demand.inner_solves == "workers" :]
-    shortfall = _too_small(V, "far", near + n * (row + 2 * stacked * on_cluster), resources.budget)
-    for home in homes:
-        if not on_cluster:
-            room, threads, row_bytes = client - near, resources.threads, row * (home == "client")
-        else:
-            if home == "client" and near + n * (row + 2 * stacked) > client:
-                continue
-            room = usable(resources.worker_budget) - 4 * m * stacked  # in, out and two merging
-            threads = resources.worker_threads
-            row_bytes = {"client": 2 * stacked, "workers": row, "store": 0}[home]
-        rows_bytes = -(-n // processes) * row_bytes
-        tasks, limits, working = _size_tasks(V, demand, room - rows_bytes, threads, processes)
-        if rows_bytes + working > room:
-            if on_cluster or home == "store":
-                budget = resources.worker_budget or resources.budget
-                shortfall = _too_small(
-                    V, "task", usable(budget) - room + rows_bytes + working, budget
+
+class _Terms:
+    """The bytes of each thing that a fit holds, named for a tall V."""
+
+    def __init__(self, V: Layout, demand: Demand, resources: Resources) -> None:
+        self.V, self.demand, self.resources, (n, m) = V, demand, resources, V.shape
+        self.on_cluster, self.readers = resources.workers > 0, max(resources.workers, 1)
+        self.row = demand.held * demand.dtype.itemsize
+        self.product_row = demand.width * demand.dtype.itemsize
+        # With the old product, the new one and the stacked copy.
+        self.h_and_products = m * (self.row + 3 * self.product_row)
+        self.h_on_a_worker = 4 * m * self.product_row  # in, out and two that are being added
+        # From a cluster, VHᵀ arrives and W leaves.
+        self.w_on_the_client = n * (self.row + 2 * self.product_row * self.on_cluster)
+        self.w_returned = n * self.product_row
+        self.left_on_the_client = usable(resources.budget) - self.h_and_products
+        self.result_fits = 2 * self.w_returned <= self.left_on_the_client
+        self.reader_budget = resources.worker_budget if self.on_cluster else resources.budget
+        self.h_on_a_reader = self.h_on_a_worker if self.on_cluster else self.h_and_products
+        self.left_on_a_reader = usable(self.reader_budget) - self.h_on_a_reader
+
+    def w_row_on_a_reader(self, home: Home) -> int:
+        if home == "client" and self.on_cluster:
+            return 2 * self.product_row
+        return 0 if home == "store" else self.row
+
+    def w_on_a_reader(self, home: Home) -> int:
+        return -(-self.V.shape[0] // self.readers) * self.w_row_on_a_reader(home)
+
+    def tasks(self, home: Home) -> _Tasks:
+        """As many as fit and are worth having, with their blocks and partial sums."""
+        V, width, itemsize = self.V, self.demand.width, self.demand.dtype.itemsize
+        (n, m), room = V.shape, self.left_on_a_reader - self.w_on_a_reader(home)
+        threads = self.resources.worker_threads if self.on_cluster else self.resources.threads
+        work = V.entries * (8 if V.sparse else 1) + n * width  # per column of the factor
+        # Each task also pays for a partial sum of its own.
+        threads = max(min(threads, work * width // _WORK_FOR_A_TASK, work // (8 * m)), 1)
+        partial_sum = m * self.product_row * (1 if V.sparse else 2)
+        block = min(max(room // (16 * threads), _BLOCK_BYTES[0]), _BLOCK_BYTES[1])
+        rows = min(max(block // (self.product_row * 4) // 64 * 64, 64), _BLOCK_ROWS)
+        solver = min(max(rows, V.chunk[0]), n) * width * _SOLVER_BYTES
+        # A whole strip of chunks is read once for both products; failing that, once for each.
+        smallest = [0] if V.sparse else [V.chunk[0] * side * itemsize for side in (m, V.chunk[1])]
+        for number in range(threads, 0, -1):
+            for least in smallest[: 1 if V.in_memory else 2]:
+                limits = BlockLimits(rows, max(block, least), number * self.readers)
+                blocks = _BLOCKS_IN_FLIGHT * min(limits.nbytes, V.nbytes(itemsize))
+                tasks = _Tasks(
+                    number, limits, number * (partial_sum + solver + blocks + 2 * V.chunk_bytes)
                 )
-            continue
-        needs_store = home == "store" or (
-            home == "workers" and demand.returns_far and not result_fits
+                if tasks.nbytes <= room:
+                    return tasks
+        return tasks
+
+    def homes(self) -> list[Home]:
+        """In the order of preference."""
+        if self.demand.inner_solves == "client":
+            return ["client"]
+        if not self.on_cluster:
+            return ["client", "store"]
+        return ["client", "workers", "store"][self.demand.inner_solves == "workers" :]  # type: ignore[return-value]
+
+
+def make_plan(V: Layout, demand: Demand, resources: Resources) -> Plan:
+    """The first home for the partitioned factor in which everything fits. Raises without one."""
+    terms = _Terms(V, demand, resources)
+    if terms.left_on_the_client < 0:
+        remedy = "lower r" + (
+            ", or store V along its longer side" if V.shape[1] > V.shape[0] else ""
         )
-        if on_cluster and needs_store and not demand.has_output:
-            raise InputError(
-                f"{far} ({size(n * stacked)}, and {size(n * row)} while fitting) is too large to "
-                "keep in memory. Pass `output`, a Zarr path that the workers can write."
+        subject = f"{V.broadcast} and its products, which stay on the client,"
+        raise _too_small(subject, terms.h_and_products, resources.budget, remedy)
+    shortfall = _too_small(
+        "W, H and their working copies",
+        terms.h_and_products + terms.w_on_the_client,
+        resources.budget,
+        f'or let {V.partitioned} leave with inner_solves="auto"',
+    )
+    for home in terms.homes():
+        if home == "client" and terms.w_on_the_client > terms.left_on_the_client:
+            continue
+        tasks = terms.tasks(home)
+        needed = terms.w_on_a_reader(home) + tasks.nbytes
+        if needed <= terms.left_on_a_reader:
+            return _plan_at(home, terms, tasks)
+        if terms.on_cluster or home == "store":
+            subject, remedy = (
+                "One task's block, chunks and partial sum",
+                "lower r, or use smaller chunks",
             )
-        spare = room - working
-        if home == "store" and result_fits and demand.returns_far and not on_cluster:
-            spare = max(spare - n * stacked, 0)  # it is read in while V's blocks are still held
-        if not on_cluster and not V.in_memory:
-            loads_whole = 2.5 * V.nbytes(max(demand.itemsize, 8)) <= spare - rows_bytes
-        else:
-            loads_whole = False
-        on_client = home == "client" and demand.inner_solves != "workers"
-        placement: Literal["client", "workers"] = "client" if on_client else "workers"
-        return Plan(
-            placement, home, tasks, limits, spare, row_bytes, loads_whole,
-            result_fits or home == "client",
-        )  # fmt: skip
+            shortfall = _too_small(
+                subject, terms.h_on_a_reader + needed, terms.reader_budget, remedy
+            )
     raise shortfall
 
 
-def _size_tasks(
-    V: Layout, demand: Demand, room: int, threads: int, processes: int
-) -> tuple[int, BlockLimits, int]:
-    """As many tasks as fit and are worth having, their blocks, and the memory that they use."""
-    (n, m), itemsize = V.shape, demand.itemsize
-    work = V.entries * (8 if V.sparse else 1) + n * demand.width  # per column of the factor
-    # Each task also pays for a partial sum of its own.
-    threads = max(min(threads, work * demand.width // _WORK_FOR_A_TASK, work // (8 * m)), 1)
-    partial_sum = m * demand.width * itemsize * (1 if V.sparse else 2)
-    block = min(max(room // (16 * threads), _BLOCK_BYTES[0]), _BLOCK_BYTES[1])
-    rows = min(max(block // (demand.width * itemsize * 4) // 64 * 64, 64), _BLOCK_ROWS)
-    solver = min(max(rows, V.chunk[0]), n) * demand.width * _SOLVER_BYTES
-    # A whole strip of chunks is read once for both products; failing that, once for each.
-    smallest = [0] if V.sparse else [V.chunk[0] * width * itemsize for width in (m, V.chunk[1])]
-    for tasks in range(threads, 0, -1):
-        for least in smallest[: 1 if V.in_memory else 2]:
-            nbytes = max(block, least)
-            reading = _BLOCKS_IN_FLIGHT * min(nbytes, V.nbytes(itemsize)) + 2 * V.chunk_bytes
-            working = tasks * (partial_sum + solver + reading)
-            if working <= room:
-                return tasks, BlockLimits(rows, nbytes, tasks * processes), working
-    return 1, BlockLimits(rows, nbytes, processes), working
+def _plan_at(home: Home, terms: _Terms, tasks: _Tasks) -> Plan:
+    V, demand = terms.V, terms.demand
+    result_fits = terms.result_fits or home == "client"
+    needs_store = home == "store" or (demand.returns_partitioned and not result_fits)
+    if terms.on_cluster and needs_store and not demand.has_output:
+        raise InputError(
+            f"{V.partitioned} ({size(terms.w_returned)}, and {size(V.shape[0] * terms.row)} while "
+            "fitting) is too large to keep in memory. Pass `output`, a Zarr path that the workers "
+            "can write."
+        )
+    spare = terms.left_on_a_reader - tasks.nbytes
+    if home == "store" and result_fits and demand.returns_partitioned and not terms.on_cluster:
+        spare = max(spare - terms.w_returned, 0)  # it is read in while V's blocks are still held
+    loading = 2.5 * V.nbytes(8) + terms.w_on_a_reader(home)
+    loads_whole = not terms.on_cluster and not V.in_memory and loading <= spare
+    row_bytes = terms.w_row_on_a_reader(home)
+    return Plan(V, demand, home, *tasks[:2], spare, row_bytes, loads_whole, result_fits)
 
 
-def cache_bytes(plan: Plan, rows: int) -> int:
-    """What a process that is given `rows` rows has left for V. Negative if they do not fit."""
-    return plan.spare_bytes - rows * plan.far_row_bytes
-
-
-def _too_small(V: Layout, part: str, needed: int, budget: int) -> InputError:
-    far, near = ("H", "W") if V.transposed else ("W", "H")
-    subject, remedy = {
-        "near": (
-            f"{near} and its products, which stay on the client,",
-            "lower r" + (", or store V along its longer side" if V.shape[1] > V.shape[0] else ""),
-        ),
-        "far": ("W, H and their working copies", f'or let {far} leave with inner_solves="auto"'),
-        "task": ("One task's block, chunks and partial sum", "lower r, or use smaller chunks"),
-    }[part]
+def _too_small(subject: str, needed: int, budget: int, remedy: str) -> InputError:
     limit = min(2 * needed, needed + INTERPRETER_BYTES)
     return InputError(
         f"{subject} need {size(needed)}, and a memory limit of {size(budget)} leaves "

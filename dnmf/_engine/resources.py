@@ -15,6 +15,7 @@ from dask.utils import parse_bytes
 from threadpoolctl import ThreadpoolController
 
 from dnmf._errors import InputError
+from dnmf._types import MemoryLimit
 
 _SHARE_OF_MACHINE = 0.75
 
@@ -66,7 +67,7 @@ def thread_count() -> int:
     return math.ceil(min(allowed or 1, _limits()[0]))
 
 
-def parse_limit(memory_limit: Any) -> int | None:
+def parse_limit(memory_limit: MemoryLimit) -> int | None:
     if memory_limit is None:
         return None
     try:
@@ -78,7 +79,7 @@ def parse_limit(memory_limit: Any) -> int | None:
     raise InputError(f'memory_limit must be a size such as "4GB", not {memory_limit!r}.')
 
 
-def memory_budget(memory_limit: Any) -> int:
+def memory_budget(memory_limit: MemoryLimit) -> int:
     return parse_limit(memory_limit) or int(_SHARE_OF_MACHINE * _limits()[1])
 
 

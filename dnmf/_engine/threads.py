@@ -5,23 +5,23 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import dask.threaded
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._data.matrix import Matrix, Span
-from dnmf._engine import passes
 from dnmf._engine.buffers import Pool
 from dnmf._engine.checksums import Checksums
-from dnmf._engine.passes import Job, Partial
-from dnmf._engine.plan import Plan, cache_bytes
-from dnmf._engine.shares import Share, deal
-from dnmf._visits import Rows, Sums
+from dnmf._engine.partitions import Partition, split_evenly
+from dnmf._engine.passes import Broadcast, Export, Job, Partial, Pass, combine
+from dnmf._engine.plan import Plan
+from dnmf._matrix.base import Matrix, Span
+from dnmf._requests import Rows
+from dnmf._store.location import Location
 
 Task = Callable[[Iterable[Span]], Partial]
-_SLAB_ROWS = 4096
+
+_SPAN_ROWS = 4096
 _WORK_FOR_A_THREAD = 2_000_000  # multiply-adds of one sweep
 
 
@@ -61,9 +61,9 @@ class Threads:
                 return None
 
         def join(left: Partial, right: Partial) -> Partial | None:
-            return None if errors else passes.merge(left, right, in_place=True)
+            return None if errors else combine(left, right, in_place=True)
 
-        graph: dict[Any, Any] = {f"leaf-{i}": (partial(leaf, i),) for i in range(len(tasks))}
+        graph: dict[str, tuple] = {f"leaf-{i}": (partial(leaf, i),) for i in range(len(tasks))}
         keys = list(graph)
         while len(keys) > 1:
             left, right, *keys = *keys, f"sum-{len(graph)}"
@@ -76,53 +76,55 @@ class Threads:
             raise min(errors, key=lambda pair: pair[0])[1]
         return total
 
-    def slabs(self, rows: int, width: int) -> list[list[Span]]:
+    def split(self, rows: int, width: int) -> list[list[Span]]:
         """Even runs of whole tiles for each thread that the work can keep busy."""
         threads = max(min(self.count, rows * width * width // _WORK_FOR_A_THREAD), 1)
-        count, tiles = threads * -(-rows // (threads * _SLAB_ROWS)), -(-rows // 64)
+        count, tiles = threads * -(-rows // (threads * _SPAN_ROWS)), -(-rows // 64)
         edges = sorted({min(tiles * i // count * 64, rows) for i in range(count + 1)})
-        return [hand for hand in deal(list(pairwise(edges)), threads) if hand]
+        return [spans for spans in split_evenly(list(pairwise(edges)), threads) if spans]
 
     def solve(self, jobs: list[Job], rows: int, width: int) -> Partial:
         """Jobs that need nothing more from V."""
 
         def task(spans: Iterable[Span]) -> Partial:
-            return passes.stream(spans, None, jobs, None, 0, self.pool)
+            return Pass(jobs, Broadcast(), 0, self.pool).over(spans)
 
-        return self.reduce([(task, hand) for hand in self.slabs(rows, width)])
+        return self.reduce([(task, spans) for spans in self.split(rows, width)])
 
-    def each(self, task: Callable[..., Partial], spans: list[Span], *args: Any) -> Partial:
-        hands = filter(None, deal(spans, self.count))
-        return self.reduce([(lambda hand: task(hand, *args), hand) for hand in hands])
+    def export(self, export: Export, spans: list[Span]) -> None:
+        self.reduce([(export, part) for part in split_evenly(spans, self.count) if part])
 
 
-class Embedded:
+class ThreadExecutor:
     """Passes over V without a cluster. Products and solves share each block's one reading."""
 
     def __init__(self, matrix: Matrix, plan: Plan, edges: list[int], threads: Threads) -> None:
-        self._threads, self._near_rows, self.each = threads, matrix.layout.shape[1], threads.each
-        hands = [hand for hand in deal(list(pairwise(edges)), plan.tasks) if hand]
-        cache = cache_bytes(plan, edges[-1]) / len(hands)
-        dtype, self._checksums = threads.pool.dtype, Checksums()
-        self._shares = [Share(matrix, hand, dtype, plan.limits.nbytes, cache) for hand in hands]
+        self._threads, (self._n, self._m) = threads, matrix.layout.shape
+        parts = [part for part in split_evenly(list(pairwise(edges)), plan.tasks) if part]
+        cache = plan.cache_bytes(self._n) / len(parts)
+        self._partitions = [Partition(matrix, part, plan, cache) for part in parts]
+        self._checksums = Checksums()
 
-    def stream(self, jobs: list[Job], Y: NDArray | None, reads: bool) -> Partial:
-        def task(share: Share, spans: Iterable[Span]) -> Partial:
-            blocks = share.blocks() if reads else None
-            return passes.stream(spans, blocks, jobs, Y, self._near_rows, self._threads.pool)
+    def run_pass(self, jobs: list[Job], broadcast: Broadcast) -> Partial:
+        def task(partition: Partition, spans: Iterable[Span]) -> Partial:
+            blocks = partition.blocks() if any(job.reads for job in jobs) else None
+            return Pass(jobs, broadcast, self._m, self._threads.pool).over(spans, blocks)
 
-        return self._reduce(task)
-
-    def scan(self, function: Callable[..., Sums], rows: Rows | None, Y: NDArray | None) -> Partial:
-        def task(share: Share, spans: Iterable[Span]) -> Partial:
-            return passes.scan(spans, share.blocks(), function, rows, Y)
-
-        return self._reduce(task)
-
-    def _reduce(self, task: Callable[[Share, Iterable[Span]], Partial]) -> Partial:
-        total = self._threads.reduce([(partial(task, each), each.spans) for each in self._shares])
-        self._checksums.check(crc for share in self._shares for crc in share.take_checksums())
+        total = self._threads.reduce([(partial(task, p), p.spans) for p in self._partitions])
+        self._checksums.check(crc for each in self._partitions for crc in each.take_checksums())
         return total
 
+    def allocate(self, layers: int, width: int) -> Rows:
+        return self._threads.pool.rows(self._n, layers, width)
+
+    def fetch(self, rows: Rows) -> NDArray:
+        return rows.read(0, self._n)[0]
+
+    def export(self, export: Export, spans: list[Span]) -> None:
+        self._threads.export(export, spans)
+
+    def probe(self, location: Location) -> None:
+        """This process has just claimed it."""
+
     def close(self) -> None:
-        self._shares.clear()
+        self._partitions.clear()

@@ -67,9 +67,12 @@ class Delimited:
         csv.field_size_limit(max(csv.field_size_limit(), LONGEST_RECORD))
         quoting = csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE
         reader = csv.reader(
-            self.file.lines(), delimiter=self.delimiter, quoting=quoting,  # type: ignore[arg-type]
-            strict=True, skipinitialspace=True,
-        )  # fmt: skip
+            self.file.lines(),
+            delimiter=self.delimiter,
+            quoting=quoting,  # type: ignore[arg-type]
+            strict=True,
+            skipinitialspace=True,
+        )
         line = 1
         try:
             for cells in reader:

@@ -9,14 +9,32 @@ TEXT_FORMATS = ("files", "lines", "jsonl", "csv", "parquet")
 
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$")
 _MATRIX_SUFFIXES = {
-    "mtx": "mtx", "mm": "mtx", "h5": "h5", "h5ad": "h5", "hdf5": "h5", "npy": "npy", "npz": "npz",
-    "svm": "svmlight", "svmlight": "svmlight", "libsvm": "svmlight",
-    "csv": "tabular", "tsv": "tabular", "tab": "tabular", "parquet": "tabular", "pq": "tabular",
-}  # fmt: skip
+    "mtx": "mtx",
+    "mm": "mtx",
+    "h5": "h5",
+    "h5ad": "h5",
+    "hdf5": "h5",
+    "npy": "npy",
+    "npz": "npz",
+    "svm": "svmlight",
+    "svmlight": "svmlight",
+    "libsvm": "svmlight",
+    "csv": "tabular",
+    "tsv": "tabular",
+    "tab": "tabular",
+    "parquet": "tabular",
+    "pq": "tabular",
+}
 _TEXT_SUFFIXES = {
-    "jsonl": "jsonl", "ndjson": "jsonl", "json": "jsonl", "csv": "csv", "tsv": "csv", "tab": "csv",
-    "parquet": "parquet", "pq": "parquet",
-}  # fmt: skip
+    "jsonl": "jsonl",
+    "ndjson": "jsonl",
+    "json": "jsonl",
+    "csv": "csv",
+    "tsv": "csv",
+    "tab": "csv",
+    "parquet": "parquet",
+    "pq": "parquet",
+}
 
 
 def _name(path: str) -> str:

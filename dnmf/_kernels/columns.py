@@ -1,6 +1,6 @@
 """The two products of a block that is stored by columns, with its empty columns left out.
 
-The roles in `sparse` are swapped: a row of the large near factor is held in registers, and is
+The roles in `sparse` are swapped: a row of the large broadcast factor is held in registers, and is
 met once and in order, while the non-zeros reach into the block's own rows, which stay in cache.
 """
 
@@ -30,18 +30,25 @@ def add_transposed_times(V: Columns, X: NDArray, out: NDArray) -> None:
 
 
 @inlined
-def _prefetch_ahead(numbers: NDArray, k: int, near: NDArray, first: int, stop: int) -> None:
-    row = numbers[min(k + _AHEAD, numbers.size - 1)] * near.shape[1]
-    line = simd.LINE_BYTES // near.itemsize
+def _prefetch_ahead(numbers: NDArray, k: int, factor: NDArray, first: int, stop: int) -> None:
+    row = numbers[min(k + _AHEAD, numbers.size - 1)] * factor.shape[1]
+    line = simd.LINE_BYTES // factor.itemsize
     for column in range(first, stop + line - 1, line):
-        simd.prefetch(near, row + column)
+        simd.prefetch(factor, row + column)
 
 
 @kernel
 def _scatter(
-    numbers: NDArray, indptr: NDArray, indices: NDArray, data: NDArray, Y: NDArray, out: NDArray,
-    head: int, tail: int, lanes: simd.Lanes,
-) -> None:  # fmt: skip
+    numbers: NDArray,
+    indptr: NDArray,
+    indices: NDArray,
+    data: NDArray,
+    Y: NDArray,
+    out: NDArray,
+    head: int,
+    tail: int,
+    lanes: simd.Lanes,
+) -> None:
     width = Y.shape[1]
     for k in range(numbers.size):
         _prefetch_ahead(numbers, k, Y, head, tail + len(lanes))
@@ -57,9 +64,16 @@ def _scatter(
 
 @kernel
 def _gather(
-    numbers: NDArray, indptr: NDArray, indices: NDArray, data: NDArray, X: NDArray, out: NDArray,
-    head: int, tail: int, lanes: simd.Lanes,
-) -> None:  # fmt: skip
+    numbers: NDArray,
+    indptr: NDArray,
+    indices: NDArray,
+    data: NDArray,
+    X: NDArray,
+    out: NDArray,
+    head: int,
+    tail: int,
+    lanes: simd.Lanes,
+) -> None:
     width = X.shape[1]
     for k in range(numbers.size):
         _prefetch_ahead(numbers, k, out, head, tail + len(lanes))

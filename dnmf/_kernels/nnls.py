@@ -54,8 +54,12 @@ def _descent(G: NDArray, a: NDArray, x: NDArray, out: NDArray) -> float:
 @kernel
 def _workspace(r: int) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray]:
     return (
-        np.empty((r + 1, r)), np.empty(r, np.int64), np.empty(r, np.bool_), np.empty(r), np.empty(r)
-    )  # fmt: skip
+        np.empty((r + 1, r)),
+        np.empty(r, np.int64),
+        np.empty(r, np.bool_),
+        np.empty(r),
+        np.empty(r),
+    )
 
 
 @kernel

@@ -164,7 +164,7 @@ def transpose_square(
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit
 
 
-def _lanewise(operation: Callable[[Any, Any, Any], Any]) -> Any:
+def _lanewise(operation: Callable[..., Any]) -> Any:
     """An intrinsic of two operands. One may be a scalar, which is broadcast."""
 
     @intrinsic

@@ -17,9 +17,15 @@ _TILE = simd.lanes(TILE_ROWS)
 
 @kernel
 def _transpose(
-    source: NDArray, start: int, stride: int, target: NDArray, to: int, to_stride: int,
-    height: int, width: int,
-) -> None:  # fmt: skip
+    source: NDArray,
+    start: int,
+    stride: int,
+    target: NDArray,
+    to: int,
+    to_stride: int,
+    height: int,
+    width: int,
+) -> None:
     """Copy a height × width window of the flat `source` into the flat `target`, transposed."""
     side = simd.LINE_BYTES // source.itemsize
     if height < side or width < side:
@@ -77,9 +83,15 @@ def _multiplicative_sweep(x: NDArray, a: NDArray, G: NDArray, xG: NDArray, floor
 
 @kernel
 def sweep(
-    X: NDArray, A: NDArray, G: NDArray, out: NDArray,
-    most: int, eps: float, multiplicative: bool, floor: float,
-) -> None:  # fmt: skip
+    X: NDArray,
+    A: NDArray,
+    G: NDArray,
+    out: NDArray,
+    most: int,
+    eps: float,
+    multiplicative: bool,
+    floor: float,
+) -> None:
     """Sweep each tile `most` times, or until it moves by under `eps` of its first sweep's move."""
     n, r = X.shape
     size = r * TILE_ROWS

@@ -1,37 +1,54 @@
 """One iteration of any alternating method."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels.hashing import stream_key
 from dnmf._loop.measuring import evaluate
-from dnmf._loop.state import Problem, State
+from dnmf._loop.method import Watcher
+from dnmf._loop.state import Gradient, Problem, State
+from dnmf._loop.stopping import Stop
 from dnmf._loop.updates import Improve, Measure, Revival, Subproblem
-from dnmf._solvers.base import Context
+from dnmf._requests import Factor, Mix, Routine, Side, UpdateRows
+from dnmf._solvers.base import Context, Solver
 from dnmf._solvers.penalty import Penalty
-from dnmf._visits import Factor, Mix, Routine, Side, Visit
 
 _NO_PENALTY = Penalty()
 
 
-def alternate(
-    problem: Problem, state: State, is_converged: Callable[[State], bool] | None
-) -> Routine[State]:
+@dataclass(frozen=True)
+class Alternating:
+    solver: Solver
+    allows_balance = True
+
+    def copies(self, balance: bool) -> int:
+        return (1 + self.solver.extrapolates) * (2 + balance)
+
+    def prepare(self, problem: Problem, state: State, stop: Stop) -> Routine[State]:
+        yield from ()
+        # Lin (2007), equation (21)
+        tolerance = max(1e-3, stop.tol) * Gradient(*state.first_gradient).norm
+        return replace(state, tolerances=(tolerance, tolerance))
+
+    def iterate(self, problem: Problem, state: State, watcher: Watcher) -> Routine[State]:
+        return _alternate(problem, state, watcher)
+
+
+def _alternate(problem: Problem, state: State, is_converged: Watcher) -> Routine[State]:
     """Improve W, then H.
 
     The old state's gradient is complete only once this iteration's products are known. If
     `is_converged` then accepts the old state, that is returned: the test costs no pass.
     """
     watching = is_converged is not None
-    ((W, w),) = yield [_improvement(problem, state, "W", state.W, state.H, watching)]
-    visits = [_improvement(problem, state, "H", state.H, W, watching)]
+    ((W, w),) = yield [_improvement(problem, state, "W", state.H, watching)]
+    requests = [_improvement(problem, state, "H", W, watching)]
     if watching and state.h_gradient is None:
         measure = Measure(Subproblem.of("H", state.W, problem.penalty))
-        visits.append(Visit("H", measure, state.H, state.W))
-    (H, h), *measured = yield visits
+        requests.append(UpdateRows("H", measure, state.H, state.W))
+    (H, h), *measured = yield requests
     if is_converged and state.gradient is None:
         h_gradient = measured[0].sums["gradient"] if measured else state.h_gradient
         state = replace(state, gradient=(w["gradient"] + h_gradient).tolist())
@@ -41,8 +58,8 @@ def alternate(
     if problem.balance is not None:
         w_scale, h_scale = balancing_scales(W.gram, H.gram, problem.balance)
         (W, _), (H, _) = yield [
-            Visit("W", Mix(np.diag(w_scale), W.layers), W),
-            Visit("H", Mix(np.diag(h_scale), H.layers), H),
+            UpdateRows("W", Mix(np.diag(w_scale), W.layers), W),
+            UpdateRows("H", Mix(np.diag(h_scale), H.layers), H),
         ]
         w["l1"], h["l1"] = w["l1"] * w_scale, h["l1"] * h_scale
         h.pop("gradient", None)
@@ -57,16 +74,24 @@ def alternate(
     w_tolerance = state.tolerances[0] / (1 if w["moved"] else 10)
     h_tolerance = state.tolerances[1] / (1 if h["moved"] else 10)
     return replace(
-        state, W=W, H=H, objective=objective, squared_error=squared_error,
-        gradient=None, h_gradient=h["gradient"].tolist() if "gradient" in h else None,
-        beta=beta, beta_cap=cap, plain=False, tolerances=(w_tolerance, h_tolerance),
-    )  # fmt: skip
+        state,
+        W=W,
+        H=H,
+        objective=objective,
+        squared_error=squared_error,
+        gradient=None,
+        h_gradient=h["gradient"].tolist() if "gradient" in h else None,
+        beta=beta,
+        beta_cap=cap,
+        plain=False,
+        tolerances=(w_tolerance, h_tolerance),
+    )
 
 
 def _improvement(
-    problem: Problem, state: State, side: Side, own: Factor, other: Factor, watching: bool
-) -> Visit:
-    V, last = problem.V, side == "H"
+    problem: Problem, state: State, side: Side, other: Factor, watching: bool
+) -> UpdateRows:
+    V, last, own = problem.V, side == "H", getattr(state, side)
     context = Context(V.rows(side), V.shape[not last], V.nonzeros, state.tolerances[last])
     update = Improve(
         problem.solver,
@@ -77,7 +102,7 @@ def _improvement(
         closes_iteration=last,
         measures_gradient=watching,
     )
-    return Visit(side, update, own, other, announce=True)
+    return UpdateRows(side, update, own, other, with_product=True)
 
 
 def _revival(

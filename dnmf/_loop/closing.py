@@ -1,7 +1,6 @@
 """From a run's last state to the factors and figures that are returned."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 from dnmf._loop.measuring import remeasure
 from dnmf._loop.starts import solve
 from dnmf._loop.state import Problem, State
-from dnmf._visits import Mix, Routine, Scan, Sums, Visit
+from dnmf._requests import BlockInputs, BlockStep, Layers, MapBlocks, Mix, Routine, Sums, UpdateRows
 
 # Below this relative error, cancellation leaves the Gram formula too few digits.
 _NEARLY_EXACT = 0.1
@@ -20,7 +19,7 @@ def arrange(state: State, by_weight: bool) -> Routine[State]:
     weights = state.W.gram.diagonal() * state.H.gram.diagonal()
     order = np.argsort(-weights, kind="stable") if by_weight else np.arange(len(weights))
     mix = Mix(np.diag(weights > 0)[:, order].astype(float))
-    (W, _), (H, _) = yield [Visit("W", mix, state.W), Visit("H", mix, state.H)]
+    (W, _), (H, _) = yield [UpdateRows("W", mix, state.W), UpdateRows("H", mix, state.H)]
     return replace(state, W=W, H=H)
 
 
@@ -36,12 +35,14 @@ def close(problem: Problem, state: State, by_weight: bool) -> Routine[State]:
     if state.gradient is None or had_dead:
         state = yield from remeasure(problem, state, state.W, state.H)
     if state.squared_error < _NEARLY_EXACT**2 * problem.V.squares:
-        ((_, sums),) = yield [Scan(_exact_error, (state.W, state.H))]
+        own, other = problem.V.oriented(state.W, state.H)
+        ((_, sums),) = yield [MapBlocks(_ExactError(), own, other.whole)]
         exact = max(float(sums["squared_error"]), 0.0)
         penalties = max(state.objective - state.squared_error / 2, 0.0)
         state = replace(state, squared_error=exact, objective=exact / 2 + penalties)
     return state
 
 
-def _exact_error(block: Any, X: NDArray, Y: NDArray) -> Sums:
-    return {"squared_error": block.squared_error(X, Y)}
+class _ExactError(BlockStep):
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        return {"squared_error": inputs.block.squared_error(inputs.own[0], inputs.other)}

@@ -13,9 +13,23 @@ from numpy.typing import NDArray
 
 from dnmf._kernels.hashing import fill_uniform, stream_key
 from dnmf._loop import starts
-from dnmf._loop.state import State
+from dnmf._loop.state import State, Survey
+from dnmf._requests import (
+    SIDES,
+    BlockInputs,
+    BlockStep,
+    Layers,
+    MapBlocks,
+    Mix,
+    Request,
+    Routine,
+    RowUpdate,
+    Side,
+    Sums,
+    T,
+    UpdateRows,
+)
 from dnmf._solvers.penalty import Penalty
-from dnmf._visits import SIDES, Layers, Mix, Routine, Scan, Side, Sums, T, Update, Visit
 
 GROUPS = 3  # a fold holds out one group of rows and one of columns
 
@@ -38,10 +52,11 @@ class Fold:
         outside the held-out ones.
         """
 
-        def masked(visit: Any) -> Any:
-            if isinstance(visit.update, Mix):  # keeps zero rows zero
-                return visit
-            return replace(visit, update=_Masked(visit.update, self, visit.side, held_out))
+        def masked(request: Request) -> Request:
+            assert isinstance(request, UpdateRows)
+            if isinstance(request.update, Mix):  # keeps zero rows zero
+                return request
+            return replace(request, update=_Masked(request.update, self, request.side, held_out))
 
         replies: Any = None
         while True:
@@ -56,13 +71,13 @@ class Fold:
         """By how much the fit's prediction of the held-out corner lowers its squared norm."""
         W = yield from self.restrict(starts.solve("W", state.H, penalty), held_out=True)
         H = yield from self.restrict(starts.solve("H", state.W, penalty), held_out=True)
-        (overlap,) = yield [Visit("H", starts.Overlap(), H, W)]
+        (overlap,) = yield [UpdateRows("H", starts.Overlap(), H, W)]
         return float(2 * overlap.sums["inner"] - np.vdot(W.gram, H.gram))
 
 
 @dataclass(frozen=True)
 class _Masked:
-    update: Update
+    update: RowUpdate
     fold: Fold
     side: Side
     held_out: bool
@@ -71,11 +86,11 @@ class _Masked:
     def makes(self) -> tuple[int, int]:
         return self.update.makes
 
-    def __call__(self, own: Layers, A: Any, out: Layers, first: int) -> Sums:
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         stop = first + len((own or out)[0])
         in_group = groups(self.fold.seed, self.side, first, stop) == self.fold.group
         kept = (in_group == self.held_out)[:, None]
-        sums = self.update(own, None if A is None else A * kept, out, first)
+        sums = self.update(own, A * kept if A.size else A, out, first)
         for X in out:
             X *= kept
         return sums
@@ -83,18 +98,27 @@ class _Masked:
 
 def group_squares(seed: int) -> Routine[NDArray]:
     """‖V‖² within each pair of a group of rows and a group of columns."""
-    ((_, sums),) = yield [Scan(_SquaresByGroup(seed))]
+    ((_, sums),) = yield [MapBlocks(_SquaresByGroup(seed))]
     return sums["squares"]
 
 
 @dataclass(frozen=True)
-class _SquaresByGroup:
+class _SquaresByGroup(BlockStep):
     seed: int
 
-    def __call__(self, block: Any) -> Sums:
-        place = block.place
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        block, place = inputs.block, inputs.block.place
         down, across = SIDES[::-1] if place.transposed else SIDES
         member: Callable[..., NDArray] = np.eye(GROUPS).__getitem__
         by_row = block.row_squares(member(groups(self.seed, across, 0, place.shape[1])))
         table = member(groups(self.seed, down, place.first, place.first + len(by_row))).T @ by_row
         return {"squares": table.T if place.transposed else table}
+
+
+def training_survey(whole: Survey, squares: NDArray, group: int) -> Survey:
+    """The norm is exact. The rest only sizes starts and inner loops, so its share will do."""
+    kept, share = np.arange(GROUPS) != group, (1 - 1 / GROUPS) ** 2
+    norm = float(squares[kept][:, kept].sum())
+    return replace(
+        whole, total=share * whole.total, squares=norm, nonzeros=int(share * whole.nonzeros)
+    )

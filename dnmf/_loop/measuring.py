@@ -6,7 +6,7 @@ import numpy as np
 
 from dnmf._loop.state import Problem, State
 from dnmf._loop.updates import Measure, Subproblem
-from dnmf._visits import Factor, Routine, Sums, Visit
+from dnmf._requests import Factor, Routine, Sums, UpdateRows
 
 
 def evaluate(problem: Problem, W: Factor, H: Factor, w: Sums, h: Sums) -> tuple[float, float]:
@@ -22,22 +22,32 @@ def evaluate(problem: Problem, W: Factor, H: Factor, w: Sums, h: Sums) -> tuple[
 def measure(problem: Problem, W: Factor, H: Factor) -> Routine[State]:
     """The state of a run that starts at (W, H)."""
     w, h = yield [
-        Visit("W", Measure(Subproblem.of("W", H, problem.penalty)), W, H),
-        Visit("H", Measure(Subproblem.of("H", W, problem.penalty)), H, W),
+        UpdateRows("W", Measure(Subproblem.of("W", H, problem.penalty)), W, H),
+        UpdateRows("H", Measure(Subproblem.of("H", W, problem.penalty)), H, W),
     ]
     objective, squared_error = evaluate(problem, W, H, w.sums, h.sums)
     gradient = (w.sums["gradient"] + h.sums["gradient"]).tolist()
     return State(
-        W, H, objective, squared_error,
-        first_gradient=gradient, gradient=gradient,
+        W,
+        H,
+        objective,
+        squared_error,
+        first_gradient=gradient,
+        gradient=gradient,
         h_gradient=h.sums["gradient"].tolist(),
-    )  # fmt: skip
+    )
 
 
 def remeasure(problem: Problem, state: State, W: Factor, H: Factor) -> Routine[State]:
     """The same run, moved to (W, H)."""
     new = yield from measure(problem, W, H)
     return replace(
-        state, W=W, H=H, objective=new.objective, squared_error=new.squared_error,
-        gradient=new.gradient, h_gradient=new.h_gradient, plain=True,
-    )  # fmt: skip
+        state,
+        W=W,
+        H=H,
+        objective=new.objective,
+        squared_error=new.squared_error,
+        gradient=new.gradient,
+        h_gradient=new.h_gradient,
+        plain=True,
+    )

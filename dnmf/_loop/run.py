@@ -7,13 +7,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from dnmf._loop import starts
-from dnmf._loop.alternating import alternate
-from dnmf._loop.direct import step_both
-from dnmf._loop.measuring import measure, remeasure
-from dnmf._loop.state import Gradient, Problem, Record, State
+from dnmf._loop.measuring import measure
+from dnmf._loop.state import Problem, Record, State
 from dnmf._loop.stopping import Stop
-from dnmf._solvers.pg import DirectPG
-from dnmf._visits import Routine
+from dnmf._requests import Routine
 
 
 class Clock:
@@ -45,11 +42,8 @@ class Run:
         is_converged = partial(stop.met, problem)
         state = self.state = self.state or (yield from self._begin(start))
         while not (state.converged or stop.limit_reached(state.iteration, state.seconds)):
-            if isinstance(problem.solver, DirectPG):
-                state = yield from step_both(problem, problem.solver, state)
-            else:
-                watcher = is_converged if stop.needs_gradient else None
-                state = yield from alternate(problem, state, watcher)
+            watcher = is_converged if stop.needs_gradient else None
+            state = yield from problem.method.iterate(problem, state, watcher)
             if state.converged:
                 self.state = state
                 break
@@ -63,10 +57,4 @@ class Run:
     def _begin(self, start: Callable[[Problem], Routine[starts.Pair]]) -> Routine[State]:
         problem = self.problem
         state = yield from measure(problem, *(yield from start(problem)))
-        if isinstance(problem.solver, DirectPG) and self.stop.max_iter:
-            # Below the objective at (0, 0), descent cannot end in that stationary point.
-            H = yield from starts.solve("H", state.W, problem.penalty)
-            return (yield from remeasure(problem, state, state.W, H))
-        # Lin (2007), equation (21)
-        tolerance = max(1e-3, self.stop.tol) * Gradient(*state.first_gradient).norm
-        return replace(state, tolerances=(tolerance, tolerance))
+        return (yield from problem.method.prepare(problem, state, self.stop))

@@ -9,19 +9,19 @@ from dnmf._kernels import entrywise
 from dnmf._kernels.hashing import stream_key
 from dnmf._loop.state import Problem
 from dnmf._loop.updates import Draw, Solve, Subproblem
-from dnmf._solvers.penalty import Penalty
-from dnmf._visits import (
+from dnmf._requests import (
     SIDES,
     Copy,
     Factor,
-    Held,
+    InMemory,
     Layers,
     Mix,
     Routine,
     Side,
     Sums,
-    Visit,
+    UpdateRows,
 )
+from dnmf._solvers.penalty import Penalty
 
 OVERSAMPLING = 10
 _POWER_ITERATIONS = 5  # text has a flat spectrum; with fewer, the minimum reached turns on the seed
@@ -31,12 +31,12 @@ Pair = tuple[Factor, Factor]
 def random(problem: Problem) -> Routine[Pair]:
     """Uniform entries, scaled to fit V best (Gillis and Glineur 2012, footnote 8)."""
     (W, _), (H, _) = yield [
-        Visit(side, Draw(problem.r, stream_key(*problem.seed, stream)))
+        UpdateRows(side, Draw(problem.r, stream_key(*problem.seed, stream)))
         for stream, side in enumerate(SIDES)
     ]
-    (overlap,) = yield [Visit("H", Overlap(), H, W)]
+    (overlap,) = yield [UpdateRows("H", Overlap(), H, W)]
     scale = Mix(np.eye(problem.r) * np.sqrt(overlap.sums["inner"] / np.vdot(W.gram, H.gram)))
-    (W, _), (H, _) = yield [Visit("W", scale, W), Visit("H", scale, H)]
+    (W, _), (H, _) = yield [UpdateRows("W", scale, W), UpdateRows("H", scale, H)]
     return W, H
 
 
@@ -45,13 +45,13 @@ def given(W: NDArray, H: NDArray) -> Routine[Pair]:
 
 
 def place(side: Side, X: NDArray) -> Routine[Factor]:
-    (reply,) = yield [Visit(side, Copy((1, X.shape[1])), Held((X,)))]
+    (reply,) = yield [UpdateRows(side, Copy((1, X.shape[1])), InMemory((X,)))]
     return reply.factor
 
 
 def solve(side: Side, other: Factor, penalty: Penalty) -> Routine[Factor]:
     """The best factor for a fixed other one."""
-    (reply,) = yield [Visit(side, Solve(Subproblem.of(side, other, penalty)), other=other)]
+    (reply,) = yield [UpdateRows(side, Solve(Subproblem.of(side, other, penalty)), other=other)]
     return reply.factor
 
 
@@ -65,7 +65,10 @@ def nndsvd(problem: Problem, fill: bool) -> Routine[Pair]:
     Gallopoulos (2008). With `fill`, zeros become V's mean, in the units of a factor.
     """
     (Y, to_left), (Z, to_right), values = yield from _randomized_svd(problem)
-    u, v = yield [Visit("W", _SignedSquares(to_left), Y), Visit("H", _SignedSquares(to_right), Z)]
+    u, v = yield [
+        UpdateRows("W", _SignedSquares(to_left), Y),
+        UpdateRows("H", _SignedSquares(to_right), Z),
+    ]
     u_norms, v_norms = np.sqrt(u.sums["squares"]), np.sqrt(v.sums["squares"])
     negative = (u_norms * v_norms).argmax(axis=0)
     u_norms, v_norms = (norms[negative, np.arange(problem.r)] for norms in (u_norms, v_norms))
@@ -73,8 +76,8 @@ def nndsvd(problem: Problem, fill: bool) -> Routine[Pair]:
     V = problem.V
     zero = V.total / (V.shape[0] * V.shape[1]) / np.sqrt(V.squares / V.total) if fill else 0.0
     (W, _), (H, _) = yield [
-        Visit("W", _PositivePart(to_left * weight * _inverse(u_norms), zero), Y),
-        Visit("H", _PositivePart(to_right * weight * _inverse(v_norms), zero), Z),
+        UpdateRows("W", _PositivePart(to_left * weight * _inverse(u_norms), zero), Y),
+        UpdateRows("H", _PositivePart(to_right * weight * _inverse(v_norms), zero), Z),
     ]
     return W, H
 
@@ -93,17 +96,17 @@ def _randomized_svd(
     """
     r, norm = problem.r, np.sqrt(problem.V.squares)
     width = min(r + OVERSAMPLING, *problem.V.shape)
-    ((Z, _),) = yield [Visit("H", Draw(width, stream_key(*problem.seed, 2), low=-1.0))]
+    ((Z, _),) = yield [UpdateRows("H", Draw(width, stream_key(*problem.seed, 2), low=-1.0))]
     for rounds_left in range(_POWER_ITERATIONS, -1, -1):
         # Dividing by ‖V‖ keeps the powers of V within float32's range.
         to_basis = _whitening(Z)
-        ((Y, _),) = yield [Visit("W", _Product(to_basis / norm), other=Z, announce=True)]
+        ((Y, _),) = yield [UpdateRows("W", _Product(to_basis / norm), other=Z, with_product=True)]
         whitening = _whitening(Y)
         if rounds_left:
             shift = max(np.linalg.eigvalsh(Y.gram)[0], 0) / 2
             shifted = _Product(whitening / norm, less=shift * to_basis @ whitening)
-            ((Z, _),) = yield [Visit("H", shifted, Z, Y, announce=True)]
-    ((Z, _),) = yield [Visit("H", _Product(whitening / norm), other=Y)]
+            ((Z, _),) = yield [UpdateRows("H", shifted, Z, Y, with_product=True)]
+    ((Z, _),) = yield [UpdateRows("H", _Product(whitening / norm), other=Y)]
     squares, vectors = np.linalg.eigh(Z.gram)
     values, vectors = np.sqrt(np.maximum(squares[::-1][:r], 0)), vectors[:, ::-1][:, :r]
     return (Y, whitening @ vectors), (Z, vectors * _inverse(values)), values * norm
@@ -153,7 +156,7 @@ class _SignedSquares:
     M: NDArray
     makes = (0, 0)
 
-    def __call__(self, own: Layers, A: None, out: Layers, first: int) -> Sums:
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         return {"squares": entrywise.signed_squares(own[0] @ self.M.astype(own[0].dtype))}
 
 
@@ -166,7 +169,7 @@ class _PositivePart:
     def makes(self) -> tuple[int, int]:
         return 1, self.M.shape[1]
 
-    def __call__(self, own: Layers, A: None, out: Layers, first: int) -> Sums:
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         X = np.matmul(own[0], self.M.astype(out[0].dtype), out=out[0])
         np.maximum(X, 0, out=X)
         if self.zero:

@@ -5,10 +5,13 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from dnmf._loop.method import Method
+from dnmf._requests import Factor, Side, T
 from dnmf._solvers.base import Solver
 from dnmf._solvers.penalty import Penalty
-from dnmf._visits import Factor, Side
+from dnmf._types import Json
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,11 @@ class Survey:
     squares: float
     nonzeros: int
     digest: int = 0
+    partitioned: Side = "W"
+
+    def oriented(self, W: T, H: T) -> tuple[T, T]:
+        """The partitioned one and the broadcast one; or back again."""
+        return (W, H) if self.partitioned == "W" else (H, W)
 
     def rows(self, side: Side) -> int:
         return self.shape[side == "H"]
@@ -30,6 +38,7 @@ class Problem:
     V: Survey
     r: int
     solver: Solver
+    method: Method
     penalty: Penalty = field(default_factory=Penalty)
     balance: float | None = None
     seed: tuple[int, int] = (0, 0)  # the user's, and which of several starts this is
@@ -54,7 +63,7 @@ class Record(Mapping[str, Any]):
         return len(vars(self))
 
 
-def records_of(table: Any) -> tuple[Record, ...]:
+def records_of(table: NDArray) -> tuple[Record, ...]:
     return tuple(Record(int(iteration), *rest) for iteration, *rest in table.tolist())
 
 
@@ -108,6 +117,6 @@ class State:
     def seconds(self) -> float:
         return self.history[-1].seconds if self.history else 0.0
 
-    def scalars(self) -> dict[str, Any]:
+    def scalars(self) -> Json:
         names = {each.name for each in fields(self)} - {"W", "H", "history"}
         return {name: getattr(self, name) for name in sorted(names)}

@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from dnmf._kernels import entrywise, hashing
 from dnmf._kernels.sweeps import sweep
+from dnmf._requests import Factor, Layers, Side, Sums
 from dnmf._solvers.base import Context, Solver
 from dnmf._solvers.exact import BPP
 from dnmf._solvers.penalty import Penalty, weights
-from dnmf._visits import Factor, Layers, Side, Sums
 
 
 @dataclass(frozen=True)
@@ -135,6 +135,6 @@ class Draw:
     def makes(self) -> tuple[int, int]:
         return 1, self.width
 
-    def __call__(self, own: Layers, A: None, out: Layers, first: int) -> Sums:
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         hashing.fill_uniform(self.key, first, self.low, out[0])
         return {}

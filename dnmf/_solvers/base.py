@@ -29,6 +29,8 @@ class Context:
 class Solver:
     """Settings of a method that lowers ½⟨X, XG⟩ − ⟨A, X⟩ over X ≥ 0."""
 
+    scheme: ClassVar[str] = "alternating"  # the kind of outer iteration that it belongs to
+    is_multiplicative: ClassVar[bool] = False  # then an entry can hardly leave zero
     revives: ClassVar[bool] = True  # whether a component that dies is given a new start
 
     @property

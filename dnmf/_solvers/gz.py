@@ -16,6 +16,8 @@ class GZ(Solver):
     Gonzalez and Zhang (2005), as Tran, Do and Pham (2012) give it.
     """
 
+    is_multiplicative = True
+
     tau: float = 0.99
 
     def __post_init__(self) -> None:

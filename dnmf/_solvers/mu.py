@@ -16,6 +16,8 @@ class MU(Solver):
     The floor lets an entry leave zero again. `alpha` and `eps` are as in `HALS`.
     """
 
+    is_multiplicative = True
+
     alpha: float = 2.0
     eps: float = 0.1
     delta: float = 1e-16

@@ -30,6 +30,8 @@ class DirectPG(_StepSearch):
     A step must gain `sigma` of what the gradient promises; its size changes by `beta`.
     """
 
+    scheme = "simultaneous"
+
 
 @dataclass(frozen=True, kw_only=True)
 class PG(_StepSearch):

@@ -15,6 +15,7 @@ from dnmf._store.arrays import (
     read_names,
 )
 from dnmf._store.location import Location, Node
+from dnmf._types import Names
 
 # The groups in which a matrix may lie, and the tables that name its rows and columns.
 _TABLES = {
@@ -30,7 +31,7 @@ _TABLES = {
 
 def names_around(
     matrix: Location, node: Node, shape: tuple[int, int]
-) -> tuple[Location | None, Any, Any]:
+) -> tuple[Location | None, Names, Names]:
     """The AnnData store that holds `matrix`, if any, and the names of its rows and columns."""
     parent, name = matrix.split()
     if parent is None:
@@ -63,7 +64,7 @@ def dimensions_of(node: Node) -> Any:
     return names if isinstance(names, list | tuple) and len(names) == node.ndim else None
 
 
-def _coordinate(group: Location, dimension: Any, size: int) -> Any:
+def _coordinate(group: Location, dimension: object, size: int) -> Names:
     if not isinstance(dimension, str) or "/" in dimension or not dimension.strip("."):
         return None
     node = (group / dimension).find()
@@ -79,7 +80,7 @@ def _coordinate(group: Location, dimension: Any, size: int) -> Any:
     return read_names(group / dimension)
 
 
-def _index(table: Location, size: int) -> Any:
+def _index(table: Location, size: int) -> Names:
     group = table.find()
     if not isinstance(group, zarr.Group) or "_index" not in group.attrs:
         return None
@@ -87,7 +88,7 @@ def _index(table: Location, size: int) -> Any:
     return names if names is not None and len(names) == size else None
 
 
-def _column(location: Location) -> Any:
+def _column(location: Location) -> Names:
     node = location.find()
     if not isinstance(node, zarr.Group):
         return None if node is None else read_names(location)

@@ -1,23 +1,29 @@
 """Arrays as dnmf writes them, with a checksum on every chunk and none left out, and reads them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 import numpy as np
 import zarr
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.core.group import GroupMetadata
+from zarr.core.metadata import ArrayMetadata
 from zarr.storage import StorePath
 
 from dnmf._errors import DamagedStoreError, InputError
 from dnmf._store.careful import CarefulStore, ReadFailure
 from dnmf._store.codecs import with_checks
-from dnmf._store.direct import DirectReader
+from dnmf._store.local_chunks import LocalChunks
 from dnmf._store.location import Location, Node
+from dnmf._types import Array, Json
+
+if TYPE_CHECKING:
+    import dask.array
 
 FORMAT = 1
 MISSING_NAME = "nan"
@@ -27,7 +33,7 @@ _MOST_NAMES_IN_MEMORY = 1_000_000
 _STAMPED_FILES, _STAMPED_OBJECTS = 256, 4  # each of the latter is a request
 
 
-def manifest_of(node: Node, location: Location) -> dict[str, Any] | None:
+def manifest_of(node: Node, location: Location) -> Json | None:
     """What dnmf recorded about this node, if dnmf wrote it."""
     manifest: Any = node.attrs.get("dnmf")
     if not isinstance(manifest, dict):
@@ -40,7 +46,7 @@ def manifest_of(node: Node, location: Location) -> dict[str, Any] | None:
     return manifest
 
 
-def _write_metadata(location: Location, metadata: Any) -> None:
+def _write_metadata(location: Location, metadata: ArrayMetadata | GroupMetadata) -> None:
     """One write. Zarr's own functions also probe every parent: some 20 requests to S3."""
     (document,) = metadata.to_buffer_dict(zarr.core.buffer.default_buffer_prototype()).values()
     with location.reporting("write"):
@@ -48,15 +54,19 @@ def _write_metadata(location: Location, metadata: Any) -> None:
         zarr.core.sync.sync(location.store(writable=True).set(key, document))
 
 
-def create_group(location: Location, attributes: dict[str, Any] | None = None) -> None:
+def create_group(location: Location, attributes: Json | None = None) -> None:
     """Create a group or replace its attributes, and touch nothing else."""
-    _write_metadata(location, zarr.core.group.GroupMetadata(attributes=attributes or {}))
+    _write_metadata(location, GroupMetadata(attributes=attributes or {}))
 
 
 def create_array(
-    location: Location, shape: Sequence[int], chunks: Sequence[int], dtype: Any,
-    dimensions: Sequence[str] | None = None, attributes: dict[str, Any] | None = None,
-) -> "StoredArray":  # fmt: skip
+    location: Location,
+    shape: Sequence[int],
+    chunks: Sequence[int],
+    dtype: DTypeLike,
+    dimensions: Sequence[str] | None = None,
+    attributes: Json | None = None,
+) -> "StoredArray":
     """The place must be free."""
     is_text = dtype is str
     manifest: Any = {"format": FORMAT, "kind": "array", "id": uuid4().hex[:12]}
@@ -84,9 +94,11 @@ class StoredArray:
     """
 
     location: Location
-    metadata: Any = field(default=None, compare=False, repr=False)  # known only to its creator
+    metadata: ArrayMetadata | None = field(
+        default=None, compare=False, repr=False
+    )  # known only to its creator
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Json:
         return {"location": self.location}
 
     @cached_property
@@ -98,7 +110,7 @@ class StoredArray:
             raise DamagedStoreError(f"There is no Zarr array at {self.location}.")
         return node
 
-    def _open(self, metadata: Any, store: CarefulStore) -> zarr.Array:
+    def _open(self, metadata: ArrayMetadata, store: CarefulStore) -> zarr.Array:
         path, config = StorePath(store, self.location.path), {"write_empty_chunks": True}
         return zarr.Array(zarr.AsyncArray(metadata, path, config))  # type: ignore[call-overload]
 
@@ -110,8 +122,8 @@ class StoredArray:
         return self._open(with_checks(metadata), store)
 
     @cached_property
-    def _direct(self) -> DirectReader | None:
-        return DirectReader.of(self.array, self.location.folder)
+    def _local(self) -> LocalChunks | None:
+        return LocalChunks.of(self.array, self.location.folder)
 
     @cached_property
     def _writable(self) -> zarr.Array:
@@ -174,7 +186,7 @@ class StoredArray:
         return np.dtype(object) if dtype.kind == "T" else dtype
 
     def __getitem__(self, selection: Any) -> NDArray:
-        if self._direct and (values := self._direct.read(selection)) is not None:
+        if self._local and (values := self._local.read(selection)) is not None:
             return values
         with self.location.reporting("read"):
             try:
@@ -197,7 +209,7 @@ class StoredArray:
         """For an array with no chunk outside `shape`, so that Zarr need not look for any."""
         _write_metadata(self.location, self._writable.metadata.update_shape(shape))
 
-    def lazy(self) -> Any:
+    def lazy(self) -> "dask.array.Array":
         import dask.array as da
 
         meta = np.empty((0,) * self.ndim, self.dtype)
@@ -230,9 +242,8 @@ class _Pinned:
 
 
 def write_names(
-    location: Location, names: Any, dimension: str | None = None,
-    attributes: dict[str, Any] | None = None,
-) -> None:  # fmt: skip
+    location: Location, names: Array, dimension: str | None = None, attributes: Json | None = None
+) -> None:
     dimensions = [dimension] if dimension else None
     step = max(min(NAMES_PER_CHUNK, len(names)), 1)
     array = create_array(location, [len(names)], [step], str, dimensions, attributes)
@@ -240,7 +251,7 @@ def write_names(
         array[first : first + step] = np.asarray(names[first : first + step], object)
 
 
-def read_names(location: Location) -> Any:
+def read_names(location: Location) -> Array:
     """An array of str, left in the store as a Dask array if it is very long."""
     array = StoredArray(location)
     if array.shape[0] > _MOST_NAMES_IN_MEMORY:
@@ -256,6 +267,6 @@ def names_of_codes(categories: NDArray, codes: NDArray) -> NDArray:
     return np.append(categories, np.array([MISSING_NAME], object))[codes]
 
 
-def as_names(labels: Any) -> NDArray:
+def as_names(labels: Iterable[object]) -> NDArray:
     names = [each.decode() if isinstance(each, bytes) else str(each) for each in labels]
     return np.array(names, object)

@@ -3,16 +3,17 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from dnmf._errors import InputError
 from dnmf._store.arrays import CHUNK_BYTES, FORMAT, NAMES_PER_CHUNK, create_array, create_group
 from dnmf._store.location import Location
+from dnmf._types import Json
 
 _UNBOUNDED = 1 << 44  # an array's length until it is known
 
 
-def _encoding(kind: str, version: str) -> dict[str, Any]:
+def _encoding(kind: str, version: str) -> Json:
     return {"encoding-type": kind, "encoding-version": version}
 
 
@@ -20,7 +21,11 @@ class Appender:
     """An array that grows along one axis, written in whole chunks."""
 
     def __init__(
-        self, location: Location, dtype: Any, width: int | None = None, by_columns: bool = False
+        self,
+        location: Location,
+        dtype: DTypeLike,
+        width: int | None = None,
+        by_columns: bool = False,
     ) -> None:
         self._location, self._dtype, self._by_columns = location, dtype, by_columns
         self._across = () if width is None else (width,)

@@ -19,6 +19,7 @@ from dnmf._errors import DamagedStoreError, InputError, OutputBusyError
 from dnmf._store.arrays import FORMAT, create_group, manifest_of
 from dnmf._store.folders import flush, lock
 from dnmf._store.location import Location
+from dnmf._types import Json
 
 RESULT_ARRAYS = ("W", "H", "row", "column", "history")
 _OURS = re.compile(r"[0-9a-f]{12}-\d+")
@@ -30,7 +31,7 @@ def is_draft(name: str) -> bool:
     return bool(re.fullmatch(r".*\.([0-9a-f]{12}|[0-9a-f]{32})\.partial", name))
 
 
-def read_manifest(location: Location, *kinds: str) -> dict[str, Any] | None:
+def read_manifest(location: Location, *kinds: str) -> Json | None:
     """The manifest of an output; None if the place is free. Anything else there is refused."""
     node = location.find()
     manifest = None if node is None else manifest_of(node, location)
@@ -51,16 +52,16 @@ class Output:
         self._owner, self._numbers = uuid4().hex[:12], count()
         self._manifest = self._read()
 
-    def _read(self) -> dict[str, Any]:
+    def _read(self) -> Json:
         blank = {"format": FORMAT, "kind": "result", "owner": None, "result": None, "run": None}
         return read_manifest(self.location, "result") or blank
 
     @property
-    def result(self) -> dict[str, Any] | None:
+    def result(self) -> Json | None:
         return self._manifest["result"]
 
     @property
-    def run(self) -> dict[str, Any] | None:
+    def run(self) -> Json | None:
         return self._manifest["run"]
 
     @contextmanager
@@ -93,7 +94,7 @@ class Output:
         self._commit(run={**self.run, "checkpoints": kept})
 
     def commit_result(
-        self, write: Callable[[Location], dict[str, Any]], keep_checkpoint: bool = False
+        self, write: Callable[[Location], Json], keep_checkpoint: bool = False
     ) -> None:
         """`write` puts the arrays in a group and returns their summary.
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, write_names
 from dnmf._store.location import Location
+from dnmf._types import Names
 
 
 def create_factors(
@@ -20,10 +21,10 @@ def create_factors(
     )
 
 
-def write_labels(group: Location, row_names: Any, column_names: Any) -> list[str]:
+def write_labels(group: Location, row_names: Names, column_names: Names) -> list[str]:
     """Named as their dimensions, which makes them coordinates for xarray."""
-    present = {"row": row_names, "column": column_names}
-    present = {name: names for name, names in present.items() if names is not None}
+    both = {"row": row_names, "column": column_names}
+    present = {name: names for name, names in both.items() if names is not None}
     for name, names in present.items():
         write_names(group / name, names, dimension=name)
     return list(present)

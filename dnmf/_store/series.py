@@ -2,12 +2,12 @@
 
 import re
 from contextlib import suppress
-from typing import Any
 
 from dnmf._errors import InputError
 from dnmf._store.arrays import FORMAT, create_group
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output, read_manifest
+from dnmf._types import Json
 
 _RUN_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,199}")
 
@@ -20,11 +20,11 @@ class Series:
     def __init__(self, location: Location) -> None:
         self.location = location
 
-    def _read(self) -> dict[str, Any]:
+    def _read(self) -> Json:
         blank = {"format": FORMAT, "kind": "series", "finished": [], "started": {}}
         return read_manifest(self.location, "series") or blank
 
-    def _write(self, manifest: dict[str, Any]) -> None:
+    def _write(self, manifest: Json) -> None:
         create_group(self.location, {"dnmf": manifest})
 
     @property

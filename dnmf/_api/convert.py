@@ -1,0 +1,81 @@
+"""Matrices in: `convert`."""
+
+import os
+from typing import Any
+
+from numpy.typing import DTypeLike
+
+from dnmf._checks import check_choice
+from dnmf._errors import InputError
+from dnmf._ingest.files import File
+from dnmf._ingest.formats import MATRIX_FORMATS
+from dnmf._ingest.matrices.conversion import Conversion, ReadOptions, format_of
+from dnmf._matrix.source import check_dtype
+from dnmf._sources.readers import read
+from dnmf._store.location import Location
+from dnmf._store.paths import Options
+from dnmf._types import MemoryLimit
+
+
+def convert(
+    source: Any,
+    target: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    transpose: bool = False,
+    layer: str | None = None,
+    dtype: DTypeLike | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    id_column: str | None = None,
+    index_base: int | str | None = None,
+    quoted: bool = True,
+    overwrite: bool = False,
+    memory_limit: MemoryLimit = None,
+    progress: bool | None = None,
+    storage_options: Options = None,
+) -> str:
+    """Write a matrix file, or anything that `fit` takes, as a Zarr store. Returns `target`.
+
+    Parameters
+    ----------
+    format
+        "mtx", "10x", "h5", "uci", "svmlight", "npy", "npz", "table" or "triples", where the
+        name and content do not tell.
+    transpose, dtype
+        Swap rows and columns; store as float32 or float64.
+    layer
+        The matrix to take from an AnnData ("counts", "raw"), or the array from an .npz.
+    encoding, delimiter, decimal, header, id_column, quoted
+        How a text file is written, where it does not show. `id_column` names the rows; "" says
+        that no column does.
+    index_base
+        0 or 1: where the indices of triples and svmlight start. "names" takes them as labels.
+    """
+    if format is not None:
+        check_choice("format", format, MATRIX_FORMATS)
+    if index_base not in (None, 0, 1, "names"):
+        raise InputError(f"index_base must be 0, 1 or 'names', not {index_base!r}.")
+    dtype = None if dtype is None else check_dtype(dtype)
+    place = Location.of(target, storage_options)
+    conversion = Conversion(place, bool(transpose), dtype, overwrite, memory_limit, progress)
+    is_path = isinstance(source, str | os.PathLike)
+    if is_path and format_of(file := File(os.fspath(source), storage_options, encoding), format):
+        form = delimiter, decimal, header, id_column, index_base, quoted
+        conversion.of_file(file, ReadOptions(format, layer, *form))
+    else:
+        conversion.of_source(read(_with_layer(source, layer), storage_options))
+    return os.fspath(target)
+
+
+def _with_layer(source: Any, layer: str | None) -> Any:
+    if layer in (None, "X"):
+        return source
+    if isinstance(source, str | os.PathLike):
+        element = "raw/X" if layer == "raw" else layer if "/" in layer else f"layers/{layer}"
+        return f"{os.fspath(source).rstrip('/')}/{element}"
+    if layer not in getattr(source, "layers", ()):
+        raise InputError(f"The source has no layer {layer!r}.")
+    return type(source)(source.layers[layer], source.obs[[]], source.var[[]])

@@ -1,0 +1,45 @@
+"""A stored matrix as a Dask array."""
+
+import os
+from itertools import pairwise
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from dnmf._matrix.base import BlockLimits, Matrix, Span
+from dnmf._sources.readers import read
+from dnmf._store.paths import Options
+
+_BLOCK = BlockLimits(rows=1 << 17, nbytes=32 << 20, tasks=1)
+
+
+def open_matrix(path: str | os.PathLike[str], *, storage_options: Options = None) -> Any:
+    """The matrix in a Zarr store as a Dask array, with `sparse.COO` blocks if it is sparse.
+
+    Slice or scale it, then pass it to `fit`. Row and column names do not come along.
+    """
+    import dask.array as da
+    import sparse
+
+    matrix = read(path, storage_options).matrix
+    layout, dtype = matrix.layout, matrix.dtype.newbyteorder("=")
+    spans = list(pairwise(matrix.cut(_BLOCK, dtype.itemsize)))
+    name = f"open-matrix-{uuid4().hex}"  # never a stale block, should the store be rewritten
+    graph = {(name, i, 0): (_Reader(matrix, span, dtype),) for i, span in enumerate(spans)}
+    chunks = (tuple(stop - first for first, stop in spans), (layout.shape[1],))
+    meta = np.empty((0, 0), dtype)
+    V = da.Array(graph, name, chunks, meta=sparse.COO.from_numpy(meta) if layout.sparse else meta)
+    return V.T if layout.transposed else V
+
+
+class _Reader:
+    def __init__(self, matrix: Matrix, span: Span, dtype: np.dtype) -> None:
+        self.matrix, self.span, self.dtype = matrix, span, dtype
+
+    def __call__(self) -> Any:
+        import sparse
+
+        block: Any = next(self.matrix.blocks([self.span], self.dtype, most_bytes=1 << 62))
+        values = block.export()
+        return sparse.COO.from_scipy_sparse(values) if self.matrix.layout.sparse else values

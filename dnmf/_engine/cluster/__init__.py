@@ -1,0 +1,1 @@
+"""Passes on a Dask cluster: the client's side, the workers', and the connection."""

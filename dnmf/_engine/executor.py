@@ -1,0 +1,28 @@
+"""What the engine needs of the place where V is read: threads, or a cluster."""
+
+from typing import Protocol
+
+from numpy.typing import NDArray
+
+from dnmf._engine.passes import Broadcast, Export, Job, Partial
+from dnmf._matrix.base import Span
+from dnmf._requests import Rows
+from dnmf._store.location import Location
+
+
+class Executor(Protocol):
+    def run_pass(self, jobs: list[Job], broadcast: Broadcast) -> Partial:
+        """Run the jobs on every block, which is read only if one of them needs it."""
+
+    def allocate(self, layers: int, width: int) -> Rows:
+        """Room in memory for a partitioned factor. It is freed with the returned object."""
+
+    def fetch(self, rows: Rows) -> NDArray:
+        """The first layer of rows that `allocate` gave."""
+
+    def export(self, export: Export, spans: list[Span]) -> None: ...
+
+    def probe(self, location: Location) -> None:
+        """Raise unless every process that will write there can see it."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,1 @@
+"""Matrix files to a store."""

@@ -1,0 +1,146 @@
+"""Where every reader puts what it reads, in the orientation of its file."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._errors import InputError
+from dnmf._ingest.matrices.sorting import Sorter
+from dnmf._matrix.base import BlockLimits
+from dnmf._matrix.blocks import DenseBlock, SparseBlock
+from dnmf._matrix.source import Source
+from dnmf._store.arrays import NAMES_PER_CHUNK
+from dnmf._store.matrices import MatrixWriter
+from dnmf._types import Names
+
+LONGEST_SIDE = 2**31 - 1
+MOST_ENTRIES = 10**13
+_LONG_SIDE, _LINES_FOR_AN_ENTRY = 50_000_000, 100
+_BYTES_TO_SORT_AN_ENTRY = 160
+
+
+def check_size(source: object, shape: tuple[int, int], entries: int) -> None:
+    """Refuse what no real file declares, before any time or space is spent on it."""
+    size = f"{shape[0]:,} × {shape[1]:,}"
+    if min(shape) <= 0 or entries < 0:
+        raise InputError(f"{source}: the matrix is empty. Check the path and the format.")
+    if max(shape) > LONGEST_SIDE or entries > MOST_ENTRIES:
+        raise InputError(
+            f"{source}: {size} with {entries:,} entries is past the limits of {LONGEST_SIDE:,} "
+            f"a side and {MOST_ENTRIES:,} entries. Check the file's sizes and indices."
+        )
+    if max(shape) > max(_LONG_SIDE, _LINES_FOR_AN_ENTRY * entries):
+        raise InputError(
+            f"{source}: {size} for only {entries:,} entries. A side past {_LONG_SIDE:,} needs one "
+            f"entry for every {_LINES_FOR_AN_ENTRY} of its lines. Check the sizes and indices."
+        )
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """`convert`'s arguments on how a file is written."""
+
+    format: str | None = None
+    layer: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    id_column: str | None = None
+    index_base: int | str | None = None
+    quoted: bool = True
+
+
+class Assembly:
+    """With `flipped`, the file's rows become the matrix's columns."""
+
+    def __init__(
+        self,
+        writer: MatrixWriter,
+        stack: ExitStack,
+        flipped: bool,
+        dtype: np.dtype | None,
+        budget: int,
+    ) -> None:
+        self._writer, self._stack, self._dtype = writer, stack, dtype
+        self.flipped = flipped
+        self.on_copied: Callable[[float], None] = lambda share: None
+        self.capacity = min(max(budget // _BYTES_TO_SORT_AN_ENTRY, 1 << 14), 1 << 22)  # entries
+        self._sorter: Sorter | None = None
+
+    @contextmanager
+    def flip(self, wanted: bool = True) -> Iterator[None]:
+        self.flipped ^= wanted
+        yield
+        self.flipped ^= wanted
+
+    def _cast(self, values: NDArray) -> NDArray:
+        dtype = self._dtype or values.dtype.newbyteorder("=")
+        with np.errstate(over="ignore"):
+            cast = values.astype(np.float32 if dtype == np.float16 else dtype, copy=False)
+        if self._dtype and not np.isfinite(cast).all():
+            raise InputError(f"The entry {values.max():g} is too large for {dtype}. Use float64.")
+        return cast
+
+    def add_entries(self, rows: NDArray, columns: NDArray, values: NDArray) -> None:
+        values = self._cast(values)
+        if self._sorter is None:
+            self._sorter = Sorter(values.dtype, self.capacity)
+            self._stack.callback(self._sorter.close)
+        self._sorter.add(*((columns, rows) if self.flipped else (rows, columns)), values)
+
+    def add_dense(self, rows: NDArray) -> None:
+        self._writer.add_dense(self._cast(rows), by_columns=self.flipped)
+
+    def add_names(self, axis: int, names: "Names | list[str]") -> None:
+        if names is None:
+            return
+        table = self._writer.names["var" if axis != self.flipped else "obs"]
+        for first in range(0, len(names), NAMES_PER_CHUNK):
+            table.extend(np.asarray(names[first : first + NAMES_PER_CHUNK], object))
+
+    def finish(self, shape: tuple[int, int], renumber: Any = None) -> None:
+        """`renumber` is a function for each axis, from the indices given to the final ones."""
+        order = -1 if self.flipped else 1
+        shape = shape[::order]  # type: ignore[assignment]
+        if self._sorter:
+            down, across = (renumber or (np.asarray, np.asarray))[::order]
+            both = renumber and (lambda rows, columns: (down(rows), across(columns)))
+            for rows in self._sorter.rows(shape, both):
+                self._writer.add_sparse(rows)
+        self._writer.finish(shape)
+
+    def copy(self, V: Source) -> None:
+        """Take over a matrix that can be read in blocks."""
+        matrix, layout = V.matrix, V.matrix.layout
+        check_size("V", layout.shape, layout.entries)
+        stored = matrix.dtype.newbyteorder("=")
+        # Counts stay integers on disk, but are added and checked as floats, which do not wrap.
+        dtype = stored if stored in (np.float32, np.float64) else np.dtype(np.float64)
+        kept = np.dtype(np.int64) if layout.sparse and stored.kind in "biu" else stored
+        self.add_names(0, V.row_names)
+        self.add_names(1, V.column_names)
+        limits = BlockLimits(1 << 16, min(self.capacity, 1 << 20) * 16, tasks=1)
+        spans = list(pairwise(matrix.cut(limits, dtype.itemsize)))
+        with self.flip(layout.transposed):
+            for (first, stop), block in zip(
+                spans, matrix.blocks(spans, dtype, 1 << 62), strict=True
+            ):
+                assert isinstance(block, DenseBlock | SparseBlock)
+                block.survey(digest=False)
+                rows: Any = block.export().astype(kept, copy=False)
+                if not layout.sparse:
+                    self.add_dense(rows)
+                elif self.flipped:
+                    entries = rows.tocoo()
+                    self.add_entries(entries.row + first, entries.col, entries.data)
+                else:
+                    rows.data = self._cast(rows.data)
+                    self._writer.add_sparse(rows)
+                self.on_copied(stop / layout.shape[0])
+            matrix.check_unchanged()
+            self.finish(layout.shape)

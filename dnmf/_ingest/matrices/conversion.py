@@ -1,0 +1,84 @@
+"""The table from a file's format to its reader, and the store that a reader fills."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dnmf._display.progress import counter, progress_of
+from dnmf._engine.plan import usable
+from dnmf._engine.resources import memory_budget
+from dnmf._errors import InputError
+from dnmf._ingest.files import File
+from dnmf._ingest.formats import MATRIX_FORMATS, matrix_format
+from dnmf._ingest.matrices import binary, coordinates, tables
+from dnmf._ingest.matrices.assembly import Assembly, ReadOptions
+from dnmf._matrix.source import Source
+from dnmf._store.drafts import new_matrix
+from dnmf._store.location import Location
+from dnmf._store.paths import is_url, local_path
+from dnmf._types import MemoryLimit
+
+_READERS: dict[str, Callable[[File, Assembly, ReadOptions], None]] = {
+    "mtx": coordinates.read_market,
+    "10x": coordinates.read_10x_folder,
+    "uci": coordinates.read_uci,
+    "svmlight": coordinates.read_svmlight,
+    "h5": binary.read_hdf5,
+    "npy": binary.read_npy,
+    "npz": binary.read_npz,
+    **dict.fromkeys(["table", "triples", "tabular"], tables.read_table),
+}
+
+
+def format_of(file: File, asked: str | None) -> str | None:
+    """By the name, or else by a local file's content. None for what may be a Zarr store."""
+    if kind := asked or matrix_format(file.path):
+        return kind
+    if (
+        is_url(file.path)
+        or file.path.lower().endswith(".zip")
+        or not local_path(file.path).is_file()
+    ):
+        return None
+    with suppress(InputError):
+        if "matrixmarket" in next(file.lines(), "").lower():
+            return "mtx"
+    raise InputError(
+        f"The name of {file} does not tell its format. Pass format= (--format), one of: "
+        f"{', '.join(MATRIX_FORMATS)}. Save a workbook as CSV. For text, use `dnmf vectorize`."
+    )
+
+
+@dataclass(frozen=True)
+class Conversion:
+    target: Location
+    transpose: bool = False
+    dtype: np.dtype | None = None
+    overwrite: bool = False
+    memory_limit: MemoryLimit = None
+    progress: bool | None = None
+
+    def of_file(self, file: File, options: ReadOptions) -> None:
+        kind = str(format_of(file, options.format))
+        if options.layer is not None and kind not in ("h5", "npz"):
+            raise InputError(f"{file} has no layers. Leave out `layer`.")
+        size = file.ask(lambda system, path: system.size(path)) if kind != "10x" else None
+        with self._assembly(size) as (out, show):
+            _READERS[kind](replace(file, on_read=counter(show)), out, options)
+
+    def of_source(self, source: Source) -> None:
+        size = source.matrix.layout.nbytes(source.matrix.dtype.itemsize)
+        with self._assembly(size) as (out, _):
+            out.copy(source)
+
+    @contextmanager
+    def _assembly(self, size: int | None) -> Iterator[tuple[Assembly, Callable[[int], None]]]:
+        budget = usable(memory_budget(self.memory_limit))
+        with ExitStack() as stack:
+            writer = stack.enter_context(new_matrix(self.target, self.overwrite))
+            show = stack.enter_context(progress_of(self.progress, "convert", size, "B"))
+            out = Assembly(writer, stack, self.transpose, self.dtype, budget)
+            out.on_copied = lambda share: show(int(share * (size or 0)))
+            yield out, show

@@ -1,0 +1,245 @@
+"""CSV, TSV and Parquet, as a table of numbers or as (row, column, value) triples."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import chain, count, islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._errors import InputError
+from dnmf._ingest import parquet
+from dnmf._ingest.delimited import (
+    SAMPLE,
+    Delimited,
+    decimal_mark,
+    is_number,
+    normal,
+    to_numbers,
+    usual_width,
+)
+from dnmf._ingest.files import File
+from dnmf._ingest.formats import suffix
+from dnmf._ingest.matrices.assembly import LONGEST_SIDE, Assembly, ReadOptions, check_size
+from dnmf._ingest.matrices.coordinates import check_values
+from dnmf._ingest.matrices.headers import find_shape, id_position, triple_positions
+
+_CELLS_AT_ONCE = 200_000
+# The records' line numbers, their label columns and their numbers.
+Batch = tuple[Any, list[list[str]], NDArray]
+_Roles = tuple[list[str] | None, list[int], list[int]]  # the header; label and number columns
+
+
+def read_table(file: File, out: Assembly, options: ReadOptions) -> None:
+    is_parquet = suffix(file.path) in ("parquet", "pq")
+    (read_parquet if is_parquet else read_delimited)(file, out, options)
+
+
+def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
+    table, sample = _best_reading(file, options)
+    shape = find_shape(file, sample, options.header)
+    sample = [(r[0], table.fitted(r, shape.width)) for r in sample if r[0] >= shape.first_line]
+    if not sample:
+        next(islice(table.records(), SAMPLE, None), None)  # raises if a broken record is why
+        raise file.error(None, "there are no rows of numbers. Check delimiter= (--delimiter).")
+    labels, numbers = _roles(file, shape.header, [cells for _, cells in sample], options)
+    cells = ((at, row[k]) for at, row in sample for k in numbers)
+    decimal = decimal_mark(table, cells, options.decimal)
+
+    if shape.header and len(numbers) > 2 and _is_called_total(shape.header[numbers[-1]]):
+        X = to_numbers(file, [(at, [row[k] for k in numbers]) for at, row in sample], decimal)
+        if np.allclose(X[:, -1], X[:, :-1].sum(axis=1), rtol=0.01):
+            name = shape.header[numbers.pop()]
+            warnings.warn(f"{file}: the column {name!r} is left out.", stacklevel=2)
+
+    def batches() -> Iterator[Batch]:
+        records = (
+            each for each in table.records() if each[0] >= shape.first_line and each[1] != [""]
+        )
+        while batch := list(islice(records, max(_CELLS_AT_ONCE // shape.width, 1))):
+            rows = [(record[0], table.fitted(record, shape.width)) for record in batch]
+            values = to_numbers(
+                file, [(at, [row[k] for k in numbers]) for at, row in rows], decimal
+            )
+            names = [[row[k].strip() for _, row in rows] for k in labels]
+            yield [at for at, _ in rows], names, values
+
+    rows = _without_totals(file, batches()) if len(labels) == 1 else batches()
+    _assemble(file, rows, (shape.header, labels, numbers), out, options)
+
+
+def _is_called_total(name: str) -> bool:
+    return normal(name).rstrip(":") in ("total", "totals", "grand_total", "sum", "all")
+
+
+def _without_totals(file: File, batches: Iterator[Batch]) -> Iterator[Batch]:
+    """A spreadsheet's last row of sums would dominate a fit. A term called "total" is data."""
+    last, sums = next(batches), 0.0
+    for batch in batches:
+        yield last
+        last, sums = batch, sums + last[2].sum(axis=0)
+    lines, (names,), values = last
+    if _is_called_total(names[-1]):
+        if np.allclose(values[-1], sums + values[:-1].sum(axis=0), rtol=0.01):
+            last, verdict = (lines[:-1], [names[:-1]], values[:-1]), "is left out"
+        else:
+            verdict = "is kept, as it is not the sum of the others"
+        warnings.warn(f"{file}, line {lines[-1]}: the row {names[-1]!r} {verdict}.", stacklevel=2)
+    if last[0]:
+        yield last
+
+
+def _best_reading(file: File, options: ReadOptions) -> tuple[Delimited, Any]:
+    """The delimiter that splits evenly, and into numbers. In `1,5;2,5` that is not the comma."""
+
+    def merit(reading: tuple[Delimited, Any]) -> tuple[bool, float, bool]:
+        table, sample = reading
+        width, even = usual_width(sample)
+        cells = [cell for _, row in sample for cell in row[:50]]
+        is_pure = not any(mark in cell for cell in cells for mark in "\t;" if is_number(cell[:1]))
+        return width > 1 and is_pure, even, table.delimiter != ","
+
+    candidates = Delimited.candidates(file, options.delimiter, options.quoted)
+    table, sample = max(((each, each.sample()) for each in candidates), key=merit)
+    sample = [record for record in sample if record[1] != [""]]
+    if not sample:
+        next(table.records(), None)
+        raise file.error(None, "the file is empty.")
+    return table, sample
+
+
+def read_parquet(file: File, out: Assembly, options: ReadOptions) -> None:
+    batches = parquet.batches(file, _CELLS_AT_ONCE)
+    first = next(batches, None)
+    if first is None:
+        raise file.error(None, "the file has no rows.")
+    header, text = first.schema.names, [parquet.is_text(field) for field in first.schema]
+    columns = [column[:SAMPLE].to_pylist() for column in first.columns]
+    # Words stay words here even if they look like numbers, since Parquet says which is which.
+    sample = [
+        [
+            f"'{cell}" if is_text else str(+(cell or 0))
+            for cell, is_text in zip(row, text, strict=True)
+        ]
+        for row in zip(*columns, strict=True)
+    ]
+    labels, numbers = _roles(file, header, sample, options, parquet.index_column(first.schema))
+    if words := [header[k] for k in numbers if text[k]]:
+        raise file.error(None, f"the columns {', '.join(words[:10])} are not numeric. Drop them.")
+
+    def converted() -> Iterator[Batch]:
+        for batch in chain([first], batches):
+            values = np.column_stack([batch[k].to_numpy(zero_copy_only=False) for k in numbers])
+            names = [["" if x is None else str(x) for x in batch[k].to_pylist()] for k in labels]
+            is_single = all(str(batch[k].type) == "float" for k in numbers)
+            yield None, names, values.astype(np.float32 if is_single else float)
+
+    _assemble(file, converted(), (header, labels, numbers), out, options)
+
+
+def _roles(
+    file: File,
+    header: list[str] | None,
+    rows: list[list[str]],
+    options: ReadOptions,
+    stored_index: str | None = None,
+) -> tuple[list[int], list[int]]:
+    """The columns of labels (two for triples, at most one for a table), and those of numbers."""
+    asked = options.format or ("table" if options.id_column else None)
+    if triple := triple_positions(file, header, rows, asked):
+        return triple[:2], triple[2:]
+    id_column = stored_index if options.id_column is None else options.id_column
+    position = id_position(file, header, rows, id_column)
+    numbers = [k for k in range(len(rows[0])) if k != position]
+    if not numbers or (position or 0) >= len(rows[0]):
+        raise file.error(None, "there are no columns of numbers. Check delimiter= (--delimiter).")
+    return [] if position is None else [position], numbers
+
+
+def _assemble(
+    file: File, batches: Iterable[Batch], roles: _Roles, out: Assembly, options: ReadOptions
+) -> None:
+    header, labels, numbers = roles
+    axes = [_Axis(file, options.index_base) for _ in labels] if len(labels) == 2 else []
+    n, m = 0, len(numbers)
+    for lines, names, values in batches:
+
+        def line_of(at: int, lines: Any = lines) -> Any:
+            return lines and lines[at // m]
+
+        def place_of(at: int, n: int = n, names: Any = names) -> str:
+            row, column = (names[0][at], names[1][at]) if axes else (n + at // m, at % m)
+            return f"row {row}, column {column}"
+
+        check_values(file, values, line_of, place_of)
+        n += len(values)
+        if axes:
+            rows, columns = map(_Axis.indices, axes, names, [line_of] * 2)
+            out.add_entries(rows, columns, values[:, 0])
+        else:
+            out.add_dense(values)
+            out.add_names(0, names[0] if names else None)
+    if axes:
+        _finish_triples(file, axes, n, out, options.index_base)
+    else:
+        out.add_names(1, header and [header[k] for k in numbers])
+        out.finish((n, m))
+
+
+class _Axis:
+    """Rows or columns of triples: positions if they are integers, and otherwise names."""
+
+    def __init__(self, file: File, index_base: int | str | None) -> None:
+        self._file, self.is_named = file, True if index_base == "names" else None
+        self.numbers: dict[str, int] = defaultdict(count().__next__)
+        self.lowest, self.highest = LONGEST_SIDE, -1
+
+    def indices(self, labels: list[str], line_of: Any) -> NDArray:
+        if "" in labels:
+            raise self._file.error(line_of(labels.index("")), "a row or a column is missing.")
+        if self.is_named is None:
+            self.is_named = not any(map(is_number, labels[:SAMPLE])) or sum(
+                map(is_number, labels)
+            ) < 0.9 * len(labels)
+        if self.is_named:
+            return np.fromiter(map(self.numbers.__getitem__, labels), np.int64, len(labels))
+        for at, label in enumerate(labels):
+            digits = label.removesuffix(".0")
+            if not (digits.isdecimal() and len(digits) < 11 and int(digits) < LONGEST_SIDE):
+                raise self._file.error(
+                    line_of(at),
+                    f"{label[:60]!r} is not an index from 0 to {LONGEST_SIDE - 1:,}. If these are "
+                    "labels, pass index_base='names' (--index-base names).",
+                )
+        indices = np.array(labels, float).astype(np.int64)
+        self.lowest, self.highest = (
+            min(self.lowest, indices.min()),
+            max(self.highest, indices.max()),
+        )
+        return indices
+
+
+def _finish_triples(
+    file: File, axes: list[_Axis], entries: int, out: Assembly, base: int | str | None
+) -> None:
+    lowest = min(axis.lowest for axis in axes)
+    if base is None and 0 < lowest < LONGEST_SIDE:
+        raise file.error(
+            None,
+            f"the lowest index is {lowest}, so they could count from 0 or from 1, or be labels. "
+            "Say which with index_base=0, 1 or 'names' (--index-base).",
+        )
+    base = 1 if base == 1 else 0
+    if lowest < base:
+        raise InputError(f"{file} has the index 0, so index_base cannot be 1.")
+    sizes, renumber = [], []
+    for side, axis in enumerate(axes):
+        names = sorted(axis.numbers)  # so that the order of the triples does not matter
+        out.add_names(side, names)
+        ranks = np.argsort([axis.numbers[name] for name in names])
+        sizes.append(len(names) or int(axis.highest) + 1 - base)
+        renumber.append(ranks.__getitem__ if names else lambda indices: indices - base)
+    check_size(file, (sizes[0], sizes[1]), entries)
+    out.finish((sizes[0], sizes[1]), renumber)

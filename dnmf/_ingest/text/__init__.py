@@ -1,0 +1,1 @@
+"""Documents to counts of terms."""

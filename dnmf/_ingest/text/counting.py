@@ -1,0 +1,120 @@
+"""Tokenizing and counting batches of documents, in parallel and in order."""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, count, islice
+from typing import Any
+from uuid import uuid4
+
+import dask
+import numpy as np
+import scipy.sparse as sp
+
+from dnmf._checks import optional
+from dnmf._engine.cluster.connection import Connection
+from dnmf._ingest.text.documents import Document, from_objects
+from dnmf._types import Json
+
+_BATCH_CHARACTERS = 3_000_000  # even as UTF-8, under the 10 MB at which Dask warns
+_BATCHES_WORTH_PROCESSES = 6  # fewer are done before a process has started
+# The default pattern finds these same tokens, but asks Unicode's tables about every character.
+_ON_ASCII = {r"(?u)\b\w\w+\b": "[A-Za-z0-9_][A-Za-z0-9_]+"}
+
+
+@dataclass(frozen=True)
+class Counts:
+    """One batch, over a vocabulary of its own."""
+
+    ids: list[str | None]
+    terms: list[str]
+    matrix: sp.csr_array
+
+
+class Batch:
+    """A plain class, so that Dask does not look through the texts for keys."""
+
+    def __init__(self, documents: list[Document]) -> None:
+        self.documents = documents
+
+
+def analyzer(settings: Json) -> Callable[[str], list[str]]:
+    text = optional("sklearn.feature_extraction.text", "text")
+    settings = {**settings, "ngram_range": tuple(settings["ngram_range"])}
+    general = text.CountVectorizer(**settings).build_analyzer()
+    if not (pattern := _ON_ASCII.get(settings["token_pattern"])):
+        return general
+    quick = text.CountVectorizer(**{**settings, "token_pattern": pattern}).build_analyzer()
+    return lambda document: (quick if document.isascii() else general)(document)
+
+
+def count_terms(settings: Json, batch: Any) -> Counts:
+    documents = batch.documents if isinstance(batch, Batch) else from_objects(batch)
+    analyze, numbers = analyzer(settings), defaultdict[str, int](count().__next__)
+    ids, tokens, ends = [], list[int](), [0]
+    for label, text in documents:
+        ids.append(label)
+        tokens.extend(map(numbers.__getitem__, analyze(text)))
+        ends.append(len(tokens))
+    ones, indices = np.ones(len(tokens), np.int32), np.array(tokens, np.int32)
+    matrix = sp.csr_array((ones, indices, np.array(ends, np.int32)), (len(ids), len(numbers) or 1))
+    matrix.sum_duplicates()
+    return Counts(ids, list(numbers), matrix.copy())
+
+
+def batched(documents: Iterable[Document]) -> Iterator[Batch]:
+    batch, size = [], 0
+    for document in documents:
+        batch.append(document)
+        if (size := size + len(document[1]) + 100) >= _BATCH_CHARACTERS:
+            yield Batch(batch)
+            batch, size = [], 0
+    if batch:
+        yield Batch(batch)
+
+
+def _in_order(start: Callable[[Any], Any], items: Iterable[Any], window: int) -> Iterator[Any]:
+    """Each item's future, with at most `window` of them under way."""
+    pending: deque[Any] = deque()
+    for item in items:
+        pending.append(start(item))
+        if len(pending) >= window:
+            yield pending.popleft()
+    while pending:
+        yield pending.popleft()
+
+
+def count_on_cluster(
+    batches: Iterable[Any], settings: Json, connection: Connection
+) -> Iterator[Counts]:
+    workers = connection.wait_for_workers(1)
+    connection.check_installed(list(workers))
+    task = partial(count_terms, settings)
+
+    def start(batch: Any) -> Any:
+        if isinstance(batch, Batch):
+            return connection.client.submit(task, batch, key=f"dnmf-count-{uuid4().hex}")
+        return connection.client.compute(dask.delayed(task)(batch))
+
+    for future in _in_order(start, batches, 2 * sum(w.threads for w in workers.values()) + 1):
+        yield connection.patient_result(future)
+
+
+def count_here(batches: Iterable[Any], settings: Json, processes: int) -> Iterator[Counts]:
+    """Tokenizing holds the GIL, so Dask is given processes. loky's need no `__main__` guard."""
+    batches = iter(batches)
+    head = list(islice(batches, _BATCHES_WORTH_PROCESSES))
+    is_small = len(head) < _BATCHES_WORTH_PROCESSES or processes < 2
+    tasks = (dask.delayed(partial(count_terms, settings))(b) for b in chain(head, batches))
+    if is_small:
+        yield from (task.compute(scheduler="sync") for task in tasks)
+        return
+    loky = optional("joblib.externals.loky", "text")
+    with loky.ProcessPoolExecutor(processes) as pool, ThreadPoolExecutor(2 * processes) as waiters:
+
+        def start(task: Any) -> Any:
+            return waiters.submit(task.compute, scheduler="processes", pool=pool)
+
+        yield from (future.result() for future in _in_order(start, tasks, 2 * processes))

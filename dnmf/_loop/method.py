@@ -1,0 +1,26 @@
+"""What the one outer loop asks of a way to iterate."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Protocol
+
+from dnmf._requests import Routine
+
+if TYPE_CHECKING:
+    from dnmf._loop.state import Problem, State
+    from dnmf._loop.stopping import Stop
+
+Watcher = Callable[["State"], bool] | None
+
+
+class Method(Protocol):
+    @property
+    def allows_balance(self) -> bool: ...
+
+    def copies(self, balance: bool) -> int:
+        """How many arrays of a factor's size an iteration holds at once."""
+
+    def prepare(self, problem: "Problem", state: "State", stop: "Stop") -> Routine["State"]:
+        """From a measured start to the state that the first iteration needs."""
+
+    def iterate(self, problem: "Problem", state: "State", watcher: Watcher) -> Routine["State"]:
+        """One iteration. `watcher` tells whether a state with a gradient has converged."""

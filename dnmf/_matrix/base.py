@@ -1,0 +1,132 @@
+"""What every kind of V offers: a description, places to cut it, and the blocks between them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._matrix.blocks import Block, Place, broken_pointers
+from dnmf._matrix.fill_values import FillValues
+from dnmf._requests import Side
+
+Span = tuple[int, int]
+_ALIGNMENT = 64  # rows: cuts here leave the solvers' tiles, and so their inner stops, unchanged
+_POINTERS_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Layout:
+    """V as it is read. If that is by columns, `shape` is that of Vᵀ and `transposed` is set."""
+
+    shape: tuple[int, int]
+    transposed: bool
+    entries: int  # that are stored: all of them, if V is dense
+    sparse: bool
+    chunk: tuple[int, int] = (1, 1)  # of dense V: what is decoded together
+    chunk_bytes: int = 0  # that a reader holds beside its block
+    in_memory: bool = False
+
+    @property
+    def user_shape(self) -> tuple[int, int]:
+        return self.shape[::-1] if self.transposed else self.shape
+
+    @property
+    def partitioned(self) -> Side:
+        return "H" if self.transposed else "W"
+
+    @property
+    def broadcast(self) -> Side:
+        return "W" if self.transposed else "H"
+
+    def nbytes(self, itemsize: int) -> int:
+        if self.sparse:
+            return self.entries * (itemsize + 4) + 8 * self.shape[0]
+        return self.entries * itemsize
+
+
+@dataclass(frozen=True)
+class BlockLimits:
+    rows: int
+    nbytes: int
+    tasks: int  # the number of blocks should be a multiple of this
+
+
+class Matrix(ABC):
+    layout: Layout
+    dtype: np.dtype  # as stored
+    fill: FillValues | None = None
+
+    def place(self, first: int) -> Place:
+        return Place(first, self.layout.shape, self.layout.transposed, fill=self.fill)
+
+    @abstractmethod
+    def cut(self, limits: BlockLimits, itemsize: int) -> list[int]:
+        """The edges of blocks of about equal cost."""
+
+    @abstractmethod
+    def blocks(self, spans: Iterable[Span], dtype: np.dtype, most_bytes: int) -> Iterator[Block]:
+        """Read these spans, which ascend."""
+
+    def part(self, first: int, stop: int) -> "Matrix":
+        """What a worker needs to read these rows."""
+        return self
+
+    def loaded(self, dtype: np.dtype) -> "Matrix":
+        """The same matrix in memory, where that lets it be cut more evenly."""
+        return self
+
+    def probe(self) -> None:  # noqa: B027
+        """Raise if this process cannot see the data that the client sees."""
+
+    def check_unchanged(self) -> None:  # noqa: B027
+        """Raise if the data has been written since it was opened."""
+
+    def reader(self) -> str | None:
+        """Reads of a block under the same name must agree to the bit. None if none can differ."""
+        return None
+
+
+def cut_dense(layout: Layout, limits: BlockLimits, itemsize: int) -> list[int]:
+    n, m = layout.shape
+    most = max(min(limits.rows, limits.nbytes // (m * itemsize)), 1)
+    unit = layout.chunk[0]
+    if unit == 1 and min(most, n // limits.tasks) >= _ALIGNMENT:
+        unit = _ALIGNMENT
+    units = -(-n // unit)
+    count = min(_round_up(-(-units // max(most // unit, 1)), limits.tasks), units)
+    return [min(units * i // count * unit, n) for i in range(count + 1)]
+
+
+def cut_sparse(
+    layout: Layout, pointers: Callable[[int, int], NDArray], limits: BlockLimits, itemsize: int
+) -> list[int]:
+    """Cut where a running cost of non-zeros and rows passes each multiple of one block's."""
+    n, most_entries = layout.shape[0], max(limits.nbytes // (itemsize + 4), 1)
+    row_cost = min(most_entries / limits.rows, 32)  # a row's solve, in non-zeros
+    total = layout.entries + row_cost * n
+    target = total / _round_up(int(-(-total // most_entries)), limits.tasks)
+    edges: list[int] = [0, n]
+    for first in range(0, n, _POINTERS_AT_ONCE):
+        stop = min(first + _POINTERS_AT_ONCE, n)
+        ends = pointers(first, stop + 1).astype(np.int64)
+        if ends[0] < 0 or ends[-1] > layout.entries or (np.diff(ends) < 0).any():
+            raise broken_pointers(first + int(np.argmin(np.diff(ends))))
+        cost = ends + row_cost * np.arange(first, stop + 1)
+        marks = target * np.arange(cost[0] // target + 1, cost[-1] // target + 1)
+        exact = np.minimum(np.searchsorted(cost, marks[marks < total - target / 2]), stop - first)
+        aligned = np.minimum((exact + _ALIGNMENT // 2) // _ALIGNMENT * _ALIGNMENT, stop - first)
+        near_enough = abs(cost[aligned] - cost[exact]) <= target / 4
+        edges.extend(first + np.where(near_enough, aligned, exact))
+    edges = sorted(set(map(int, edges)))
+    cuts: list[int] = []
+    for first, stop in pairwise(edges):  # runs of nearly empty rows
+        count = -(-(stop - first) // limits.rows)
+        cuts += range(first, stop, _round_up(-(-(stop - first) // count), _ALIGNMENT))
+    return [*cuts, n]
+
+
+def _round_up(number: int, unit: int) -> int:
+    return -(-number // unit) * unit

@@ -1,0 +1,284 @@
+"""A run of V's rows, and all that is ever done with one."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import google_crc32c
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dnmf._errors import BadEntryError, InputError
+from dnmf._kernels import columns, sparse, survey
+from dnmf._kernels.entrywise import inner
+from dnmf._matrix.fill_values import FillValues
+from dnmf._requests import Sums, add_sums
+
+_STRIP_ENTRIES = 1 << 18  # of a dense residual at a time
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a block lies. A matrix that is read by columns is `transposed`."""
+
+    first: int
+    shape: tuple[int, int]  # of the whole matrix, as it is read
+    transposed: bool
+    column: int = 0
+    fill: FillValues | None = None
+
+    @property
+    def steps(self) -> tuple[int, int]:
+        """From a row and a column to a position in the user's V, counted row by row."""
+        return (1, self.shape[0]) if self.transposed else (self.shape[1], 1)
+
+    def refuse(self, value: float, i: int, j: int) -> InputError:
+        row, column = (self.first + i, self.column + j)[:: -1 if self.transposed else 1]
+        if np.isnan(value):
+            problem = f"a missing cell (NaN, or {self.fill})" if self.fill else "a NaN"
+            remedy = "Fill in or drop missing values"
+        elif np.isinf(value):
+            problem, remedy = "an infinite entry", "Remove it, or use float64 if it is only large"
+        else:
+            problem = f"a negative entry, {value:g},"
+            remedy = "NMF needs V ≥ 0: use data that is not centred, or clip it"
+        return BadEntryError(f"V has {problem} at row {row}, column {column}. {remedy}.")
+
+
+def _first_bad(values: NDArray) -> int:
+    return int(np.argmin((values >= 0) & np.isfinite(values)))
+
+
+class _ByRows:
+    def by_rows(self) -> Self:
+        return self
+
+
+@dataclass(frozen=True)
+class DenseBlock(_ByRows):
+    values: NDArray
+    place: Place
+
+    @classmethod
+    def of(cls, stored: NDArray, dtype: np.dtype, place: Place) -> "DenseBlock":
+        """`stored` itself if BLAS can read it where it lies. Fill values become NaN."""
+        if place.fill and (missing := place.fill.cells(stored)).any():
+            if dtype.kind != "f":
+                raise place.refuse(np.nan, *np.argwhere(missing)[0])
+            stored = np.where(missing, np.nan, stored)
+        is_usable = stored.flags.aligned and min(stored.strides) == stored.itemsize
+        return cls(stored if is_usable and stored.dtype == dtype else cast(stored, dtype), place)
+
+    def checksum(self) -> int:
+        return _checksum(self.values.T if self.values.flags.f_contiguous else self.values)
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes
+
+    def times(self, Y: NDArray, out: NDArray) -> None:
+        np.matmul(self.values, Y, out=out)
+
+    def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
+        out += self.values.T @ X
+
+    def survey(self, digest: bool) -> Sums:
+        values, place = np.ascontiguousarray(self.values), self.place
+        total, squares, nonzeros, bad = survey.totals(values.reshape(-1))
+        if bad:
+            i, j = divmod(_first_bad(values), values.shape[1])
+            raise place.refuse(values[i, j], i, j)
+        hashed = (
+            survey.dense_digest(values, place.first, place.column, *place.steps) if digest else 0
+        )
+        return {"sum": total, "squares": squares, "nonzeros": nonzeros, "digest": int(hashed)}
+
+    def squared_error(self, X: NDArray, Y: NDArray) -> float:
+        height, error = max(_STRIP_ENTRIES // len(Y), 1), 0.0
+        Yt = Y.T.astype(np.float64)
+        for i in range(0, len(X), height):
+            residual = X[i : i + height].astype(np.float64) @ Yt
+            residual -= self.values[i : i + height]
+            error += inner(residual, residual)
+        return error
+
+    def row_squares(self, weights: NDArray) -> NDArray:
+        """(V ∘ V) `weights`."""
+        return np.square(self.values, dtype=np.float64) @ weights
+
+    def export(self) -> NDArray:
+        return self.values
+
+
+@dataclass(frozen=True)
+class SparseBlock(_ByRows):
+    """CSR whose indices are known to be in range. They may be unsorted, and repeat."""
+
+    csr: sparse.Csr
+    place: Place
+
+    @classmethod
+    def checked(
+        cls, indptr: NDArray, indices: NDArray, data: NDArray, dtype: np.dtype, place: Place
+    ) -> "SparseBlock":
+        width = place.shape[1]
+        indptr = np.subtract(indptr, indptr[0], dtype=np.int64, casting="unsafe")
+        if (np.diff(indptr) < 0).any() or not indptr[-1] == len(indices) == len(data):
+            raise broken_pointers(place.first)
+        if len(indices) and not (indices.min() >= 0 and indices.max() < width):
+            bad = int(np.argmax((indices < 0) | (indices >= width)))
+            line = place.first + np.searchsorted(indptr, bad, "right") - 1
+            raise InputError(
+                f"V's sparse indices are out of range: {'column' if place.transposed else 'row'} "
+                f"{line} has the index {indices[bad]}, outside 0 to {width - 1}. "
+                "The matrix is damaged; write it again."
+            )
+        indices = np.ascontiguousarray(indices, np.int32 if width < 2**31 else np.int64)
+        return cls((indptr, indices, cast(data, dtype)), place)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self.csr)
+
+    def times(self, Y: NDArray, out: NDArray) -> None:
+        sparse.times(self.csr, Y, out)
+
+    def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
+        sparse.add_transposed_times(self.csr, X, out)
+
+    def checksum(self) -> int:
+        return _checksum(*self.csr)
+
+    def for_reuse(self) -> "SparseBlock | ColumnBlock":
+        if len(self.csr[2]) < self.place.shape[1] / 2:  # too few columns repeat for it to pay
+            return self
+        csc = self._scipy(self.csr[2]).tocsc()
+        numbers = np.flatnonzero(np.diff(csc.indptr))
+        indptr, indices = np.append(csc.indptr[numbers], csc.nnz), csc.indices
+        arrays = numbers, indptr.astype(np.int64), indices.astype(np.int32, copy=False), csc.data
+        return ColumnBlock(arrays, csc.shape[0], self.place)
+
+    def _merged(self) -> NDArray:
+        return survey.merged_values(*self.csr, self.place.shape[1])
+
+    def survey(self, digest: bool) -> Sums:
+        (indptr, indices, _), place, values = self.csr, self.place, self._merged()
+        total, squares, nonzeros, bad = survey.totals(values)
+        if bad:
+            p = _first_bad(values)
+            raise place.refuse(values[p], int(np.searchsorted(indptr, p, "right")) - 1, indices[p])
+        hashed = 0
+        if digest:
+            hashed = int(survey.sparse_digest(indptr, indices, values, place.first, *place.steps))
+        return {"sum": total, "squares": squares, "nonzeros": nonzeros, "digest": hashed}
+
+    def squared_error(self, X: NDArray, Y: NDArray) -> float:
+        """The Gram formula again, but in float64 from the first product on."""
+        squares, overlap = survey.totals(self._merged())[1], survey.sampled_inner(*self.csr, X, Y)
+        return squares - 2 * overlap + float(np.vdot(_exact_gram(X), _exact_gram(Y)))
+
+    def row_squares(self, weights: NDArray) -> NDArray:
+        """(V ∘ V) `weights`."""
+        return self._scipy(np.square(self._merged(), dtype=np.float64)) @ weights
+
+    def export(self) -> sp.csr_array:
+        """A SciPy copy, sorted and without duplicates."""
+        matrix = self._scipy(self.csr[2]).copy()
+        matrix.sum_duplicates()
+        return matrix
+
+    def _scipy(self, data: NDArray) -> sp.csr_array:
+        indptr, indices, _ = self.csr
+        if indptr[-1] < 2**31:  # or SciPy would widen a copy of the indices
+            indptr = indptr.astype(indices.dtype)
+        return sp.csr_array((data, indices, indptr), (len(indptr) - 1, self.place.shape[1]))
+
+
+@dataclass(frozen=True)
+class ColumnBlock:
+    """Sparse rows that stay in memory, turned to columns, which makes both products faster.
+
+    The sums run in the same order as over sorted rows, so caching does not change a result.
+    """
+
+    arrays: columns.Columns
+    height: int
+    place: Place
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self.arrays)
+
+    def times(self, Y: NDArray, out: NDArray) -> None:
+        columns.times(self.arrays, Y, out)
+
+    def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
+        columns.add_transposed_times(self.arrays, X, out)
+
+    def by_rows(self) -> SparseBlock:
+        numbers, indptr, indices, data = self.arrays
+        csr = sp.csc_array((data, indices, indptr), (self.height, len(numbers))).tocsr()
+        arrays = csr.indptr, numbers[csr.indices], csr.data
+        return SparseBlock.checked(*arrays, data.dtype, self.place)
+
+
+@dataclass(frozen=True)
+class PanelledBlock(_ByRows):
+    """Dense rows too large to hold at once. Each use reads them again, some columns at a time."""
+
+    panels: Callable[[], Iterator[DenseBlock]]
+    place: Place
+    nbytes = float("inf")
+
+    def _each(self) -> Iterator[tuple[DenseBlock, slice]]:
+        for panel in self.panels():
+            yield panel, slice(panel.place.column, panel.place.column + panel.values.shape[1])
+
+    def times(self, Y: NDArray, out: NDArray) -> None:
+        out[...] = 0
+        for panel, span in self._each():
+            out += panel.values @ Y[span]
+
+    def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
+        for panel, span in self._each():
+            panel.add_transposed_times(X, out[span])
+
+    def survey(self, digest: bool) -> Sums:
+        return add_sums(panel.survey(digest) for panel in self.panels())
+
+    def squared_error(self, X: NDArray, Y: NDArray) -> float:
+        return sum(panel.squared_error(X, Y[span]) for panel, span in self._each())
+
+    def row_squares(self, weights: NDArray) -> NDArray:
+        return np.sum([panel.row_squares(weights[span]) for panel, span in self._each()], axis=0)
+
+
+RowBlock = DenseBlock | SparseBlock | PanelledBlock
+Block = RowBlock | ColumnBlock
+
+
+def cast(values: NDArray, dtype: np.dtype) -> NDArray:
+    with np.errstate(over="ignore"):  # the survey reports what overflowed, with its place
+        return np.ascontiguousarray(values, dtype)
+
+
+def _checksum(*arrays: NDArray) -> int:
+    crc = 0
+    for array in arrays:
+        data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        data.flags.writeable = False
+        crc = google_crc32c.extend(crc, data)
+    return crc
+
+
+def broken_pointers(near: int) -> InputError:
+    return InputError(
+        f"V's sparse pointers (indptr) fall or are out of range, at or after entry {near}. "
+        "The matrix is damaged; write it again."
+    )
+
+
+def _exact_gram(X: NDArray) -> NDArray:
+    strips = (X[i : i + 8192].astype(np.float64) for i in range(0, len(X), 8192))
+    return sum((strip.T @ strip for strip in strips), np.zeros((X.shape[1],) * 2))

@@ -1,0 +1,40 @@
+"""The largest entries of each component, found a few rows at a time."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._types import Array, Names
+
+_ENTRIES_AT_ONCE = 1 << 21
+
+
+def slabs(X: Array) -> Iterator[tuple[int, NDArray]]:
+    """Runs of rows of a NumPy or Dask array, each with its first row's number."""
+    step = max(_ENTRIES_AT_ONCE // X.shape[1], 1)
+    for first in range(0, X.shape[0], step):
+        yield first, in_memory(X[first : first + step])
+
+
+def in_memory(array: Array) -> NDArray:
+    """Computed here, since the store may be a folder that no worker sees."""
+    return array.compute(scheduler="sync") if hasattr(array, "compute") else np.asarray(array)
+
+
+def leaders(X: Array, k: int, names: Names) -> list[list[tuple[Any, float]]]:
+    """For each column of X, the (name, value) of its k largest rows. Zeros are left out."""
+    rows, values = np.empty((0, X.shape[1]), np.int64), np.empty((0, X.shape[1]))
+    for first, slab in slabs(X):
+        best = np.argpartition(-slab, min(k, len(slab)) - 1, axis=0)[:k]
+        rows = np.vstack([rows, first + best])
+        values = np.vstack([values, np.take_along_axis(slab, best, 0)])
+        order = np.lexsort((rows, -values), axis=0)[:k]
+        rows, values = np.take_along_axis(rows, order, 0), np.take_along_axis(values, order, 0)
+    wanted, inverse = np.unique(rows, return_inverse=True)
+    labels = rows if names is None else in_memory(names[wanted])[inverse.reshape(rows.shape)]
+    return [
+        [(label, value) for label, value in zip(*pair, strict=True) if value > 0]
+        for pair in zip(labels.T.tolist(), values.T.tolist(), strict=True)
+    ]

@@ -1,0 +1,184 @@
+"""V in a Zarr store: a dense array, or AnnData's CSR or CSC group."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._errors import ChangedMatrixError, DamagedStoreError, InputError
+from dnmf._matrix.base import BlockLimits, Layout, Matrix, Span, cut_dense, cut_sparse
+from dnmf._matrix.blocks import Block, DenseBlock, PanelledBlock, SparseBlock, broken_pointers
+from dnmf._matrix.fill_values import FillValues
+from dnmf._matrix.in_memory import DenseInMemory, SparseInMemory
+from dnmf._store.arrays import StoredArray
+from dnmf._store.location import Location
+
+log = logging.getLogger("dnmf")
+
+_EASY_STRIP = 1 << 24  # entries: a strip of chunks this small is no burden either way
+
+
+def reads_by_columns(shape: tuple[int, ...], chunk: tuple[int, ...]) -> bool:
+    """Cut the longer side, unless its strips of chunks are large and the other side's are not."""
+    by_rows, by_columns = min(chunk[0], shape[0]) * shape[1], min(chunk[1], shape[1]) * shape[0]
+    if max(by_rows, by_columns) > max(_EASY_STRIP, 4 * min(by_rows, by_columns)):
+        return by_columns < by_rows
+    return shape[1] > shape[0]
+
+
+class _Stored(Matrix):
+    def __init__(self, location: Location, arrays: list[StoredArray]) -> None:
+        self._location, self._parts = location, arrays
+        self._descriptions = [array.description() for array in arrays]
+        self._stamps = [array.stamps() for array in arrays]
+
+    def reader(self) -> str:
+        return "store"
+
+    def probe(self) -> None:
+        if [array.description() for array in self._parts] != self._descriptions:
+            raise ChangedMatrixError.on_a_worker(self._location)
+
+    def check_unchanged(self) -> None:
+        arrays = [StoredArray(array.location) for array in self._parts]
+        with suppress(DamagedStoreError):
+            descriptions = [array.description() for array in arrays]
+            if descriptions == self._descriptions and [x.stamps() for x in arrays] == self._stamps:
+                return
+        raise ChangedMatrixError.during_a_fit(self._location)
+
+
+class DenseStored(_Stored):
+    def __init__(self, array: StoredArray) -> None:
+        super().__init__(array.location, [array])
+        self.fill = FillValues.of_array(array.array)
+        (n, m), self._array, self.dtype = array.shape, array, array.dtype
+        height, width = min(array.chunks[0], n), min(array.chunks[1], m)
+        transposed = reads_by_columns((n, m), (height, width))
+        shape, chunk = ((m, n), (width, height)) if transposed else ((n, m), (height, width))
+        chunk_bytes = height * width * self.dtype.itemsize
+        self.layout = Layout(shape, transposed, n * m, False, chunk, chunk_bytes)
+
+    def cut(self, limits: BlockLimits, itemsize: int) -> list[int]:
+        return cut_dense(self.layout, limits, itemsize)
+
+    def blocks(self, spans: Iterable[Span], dtype: np.dtype, most_bytes: int) -> Iterator[Block]:
+        m, unit = self.layout.shape[1], self.layout.chunk[1]
+        for first, stop in spans:
+            width = max(most_bytes // ((stop - first) * dtype.itemsize * unit), 1) * unit
+            panels = partial(self._panels, first, stop, width, dtype)
+            yield next(panels()) if width >= m else PanelledBlock(panels, self.place(first))
+
+    def _panels(self, first: int, stop: int, width: int, dtype: np.dtype) -> Iterator[DenseBlock]:
+        for left in range(0, self.layout.shape[1], width):
+            rows, columns = slice(first, stop), slice(left, left + width)
+            transposed = self.layout.transposed
+            values = self._array[columns, rows].T if transposed else self._array[rows, columns]
+            yield DenseBlock.of(values, dtype, replace(self.place(first), column=left))
+
+    def loaded(self, dtype: np.dtype) -> Matrix:
+        matrix = DenseInMemory(self._array[:, :])
+        matrix.fill = self.fill
+        return matrix
+
+
+class SparseStored(_Stored):
+    _has_warned = False
+
+    def __init__(self, location: Location, shape: tuple[int, int], transposed: bool) -> None:
+        parts = [StoredArray(location / name) for name in ("indptr", "indices", "data")]
+        indptr, indices, data = parts
+        shape, self.dtype = shape[::-1] if transposed else shape, data.dtype
+        if (
+            indptr.shape != (shape[0] + 1,)
+            or indices.shape != data.shape
+            or data.ndim != 1
+            or not {indptr.dtype.kind, indices.dtype.kind} <= {"i", "u"}
+        ):
+            raise InputError(
+                f"The indptr {indptr.shape}, indices {indices.shape} and data {data.shape} of "
+                f"{location} do not make a sparse matrix of its shape. Write it again."
+            )
+        super().__init__(location, parts)
+        held = sum(min(part.chunks[0], part.shape[0]) * part.dtype.itemsize for part in self._parts)
+        self.layout = Layout(shape, transposed, data.shape[0], sparse=True, chunk_bytes=held)
+
+    def cut(self, limits: BlockLimits, itemsize: int) -> list[int]:
+        cursor, (n, _) = _Cursor(self._parts[0]), self.layout.shape
+
+        def pointers(first: int, stop: int) -> NDArray:
+            ends = cursor.read(first, stop)
+            if (first == 0 and ends[0] != 0) or (stop > n and ends[-1] != self.layout.entries):
+                raise broken_pointers(first)
+            return ends
+
+        return cut_sparse(self.layout, pointers, limits, itemsize)
+
+    def blocks(self, spans: Iterable[Span], dtype: np.dtype, most_bytes: int) -> Iterator[Block]:
+        indptr, indices, data = map(_Cursor, self._parts)
+        for first, stop in spans:
+            ends = indptr.read(first, stop + 1)
+            entries = int(ends[0]), int(ends[-1])
+            if not 0 <= entries[0] <= entries[1] <= self.layout.entries:
+                raise broken_pointers(first)
+            arrays = ends, indices.read(*entries), data.read(*entries)
+            self._check_for_lost_chunks(*arrays)
+            yield SparseBlock.checked(*arrays, dtype, self.place(first))
+
+    def loaded(self, dtype: np.dtype) -> Matrix:
+        indptr, indices, data = (part[:] for part in self._parts)
+        if indptr[-1] != len(data):
+            raise broken_pointers(len(indptr) - 1)
+        self._check_for_lost_chunks(indptr, indices, data)
+        return SparseInMemory(indptr, indices, data, self.layout.shape, self.layout.transposed)
+
+    def _check_for_lost_chunks(self, ends: NDArray, indices: NDArray, data: NDArray) -> None:
+        """Others' stores leave out chunks of zeros. But no row has column 0 twice."""
+        first, (_, stored_indices, stored_data) = int(ends[0]), self._parts
+        for span in _filled_in(stored_indices, indices, first):
+            if (np.diff(np.clip(ends, *span).astype(np.int64)) > 1).any():
+                raise DamagedStoreError(
+                    f"{stored_indices.location} is damaged: the chunk with entry {span[0]} is "
+                    "missing. Restore it, or write it again."
+                )
+        if (blank := next(_filled_in(stored_data, data, first), None)) and not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                "%s has no chunk for entry %d. Unless V stores only zeros there, it is damaged.",
+                stored_data.location,
+                blank[0],
+            )
+
+
+def _filled_in(array: StoredArray, values: NDArray, first: int) -> Iterator[Span]:
+    """The parts of `values`, which begin at entry `first`, that no stored chunk holds."""
+    step, stop = array.chunks[0], first + len(values)
+    for a, b in pairwise([first, *range(first // step * step + step, stop, step), stop]):
+        is_blank = a < b and not values[a - first] and not values[a - first : b - first].any()
+        if is_blank and array.lacks_file_at(a):
+            yield a, b
+
+
+class _Cursor:
+    """Reads ascending ranges of a 1-D array. Chunks ignore row ends, so the last one is kept."""
+
+    def __init__(self, array: StoredArray) -> None:
+        self._array, self._chunk = array, array.chunks[0]
+        self._first, self._kept = 0, np.empty(0, array.dtype)
+
+    def read(self, first: int, stop: int) -> NDArray:
+        end = self._first + len(self._kept)
+        if not self._first <= first <= end:
+            self._first, self._kept, end = first, self._kept[:0], first
+        held = self._kept[first - self._first : stop - self._first]
+        if stop <= end:
+            return held.copy()  # a cached view would pin the whole chunk
+        fresh = self._array[end : -(-stop // self._chunk) * self._chunk]
+        # From stop − 1 on, since neighbouring ranges of indptr overlap by one.
+        self._first, self._kept = stop - 1, fresh[stop - 1 - end :].copy()
+        return np.concatenate([held, fresh[: stop - end]])

@@ -1,0 +1,170 @@
+"""How the numerical routines ask the engine for work.
+
+A routine is a generator. It yields a list of requests and is sent the list of their replies, so
+it never learns where V or a factor lives, and the engine may serve many routines in one pass.
+Both factors are tall here: W is n × r and H is held transposed, m × r.
+
+V is cut into blocks along one side. The factor on that side is *partitioned* like V, and the
+other is *broadcast* whole to every task. Unless V is wide or stored by columns, that is H.
+"""
+
+from collections.abc import Generator, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from dnmf._matrix.blocks import RowBlock
+
+Side = Literal["W", "H"]
+SIDES: tuple[Side, Side] = ("W", "H")
+
+# Arrays over the same rows: the factor itself first, then whatever a method keeps beside it.
+Layers = tuple[NDArray, ...]
+Sums = dict[str, Any]  # of anything that adds
+
+
+class Rows(Protocol):
+    """Wherever a factor's layers are kept."""
+
+    def read(self, first: int, stop: int) -> Layers: ...
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """Layers in this process's memory, from row `offset` on."""
+
+    layers: Layers
+    offset: int = 0
+
+    def read(self, first: int, stop: int) -> Layers:
+        return tuple(X[first - self.offset : stop - self.offset] for X in self.layers)
+
+
+@dataclass(eq=False)
+class Factor:
+    """A factor X, which never changes once made, with XᵀX in float64."""
+
+    rows: Rows
+    gram: NDArray
+    layers: int = 1
+    # V times X or Vᵀ times X, kept by the engine once it has paid for it.
+    product: NDArray | None = field(default=None, repr=False)
+
+    @property
+    def width(self) -> int:
+        return len(self.gram)
+
+    @property
+    def whole(self) -> NDArray:
+        """Of a broadcast factor."""
+        assert isinstance(self.rows, InMemory)
+        return self.rows.layers[0]
+
+
+class BlockInputs(NamedTuple):
+    block: "RowBlock"
+    own: Layers  # the block's rows of the partitioned factor
+    other: NDArray  # all of the broadcast one
+
+
+class BlockStep:
+    """The general step: work on a block's own entries. Any loss can be written as one."""
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        """The number and width of the layers written to `out`."""
+        return 0, 0
+
+    @property
+    def total_width(self) -> int:
+        """Of `total`, which has a row for each of the broadcast factor's, and is added into."""
+        return 0
+
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        """The sums, like `total`, are added over all blocks."""
+        raise NotImplementedError
+
+
+class RowUpdate(Protocol):
+    """The fast case, for a loss with a Gram form: rows need of V only their part of a product."""
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        """The number and width of the layers written to `out`; (0, 0) for a measurement."""
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        """`A` holds these rows of V times the other factor. The sums are added over all rows."""
+
+
+@dataclass(frozen=True)
+class Copy:
+    """Take rows as they are."""
+
+    makes: tuple[int, int]
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        for source, target in zip(own, out, strict=False):
+            target[...] = source
+        return {}
+
+
+@dataclass(frozen=True)
+class Mix:
+    """X ← X M. The engine carries X's product with V through the same M."""
+
+    M: NDArray
+    layers: int = 1
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return self.layers, self.M.shape[1]
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        for source, target in zip(own, out, strict=False):
+            np.matmul(source, self.M.astype(target.dtype), out=target)
+        return {}
+
+
+@dataclass(frozen=True)
+class MapBlocks:
+    """Apply `step` to every block of V. The reply's sums hold the total as "total"."""
+
+    step: BlockStep
+    own: Factor | None = None
+    other: NDArray | None = None
+
+
+@dataclass(frozen=True)
+class UpdateRows:
+    """Apply `update` to every row of one side, on the client if they are there."""
+
+    side: Side
+    update: RowUpdate
+    own: Factor | Rows | None = None
+    other: Factor | None = None
+    # The new factor will be multiplied with V next: do that while each block is at hand.
+    with_product: bool = False
+
+
+class Reply(NamedTuple):
+    factor: Factor  # the new one; NO_FACTOR where the request makes none
+    sums: Sums
+
+
+NO_ARRAY: NDArray = np.empty((0, 0))  # where a request has no `other`, or asks for no total
+NO_FACTOR = Factor(InMemory(()), NO_ARRAY, layers=0)
+
+T = TypeVar("T")
+Request = MapBlocks | UpdateRows
+Routine = Generator[Sequence[Request], list[Reply], T]
+
+
+def add_sums(parts: Iterable[Sums]) -> Sums:
+    total: Sums = {}
+    for part in parts:
+        for name, value in part.items():
+            total[name] = total[name] + value if name in total else value
+    return total

@@ -1,0 +1,1 @@
+"""The life of one call: settings, survey, start, checkpoints, signals, recovery, results."""

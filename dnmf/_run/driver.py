@@ -1,0 +1,176 @@
+"""One call's runs, from their starts or checkpoints to a result."""
+
+import logging
+import signal
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+
+from dnmf._engine.engine import Engine
+from dnmf._errors import ClusterError, InputError, Interrupted
+from dnmf._loop.closing import arrange, close, settle
+from dnmf._loop.run import Run
+from dnmf._loop.state import Record, State
+from dnmf._matrix.source import Source
+from dnmf._requests import T
+from dnmf._run import results
+from dnmf._run.checkpoints import Checkpoints
+from dnmf._run.columns import same_names
+from dnmf._run.init import NAMED_STARTS, Start
+from dnmf._run.recovery import surviving
+from dnmf._run.results import Outcome
+from dnmf._run.signals import Interruption
+from dnmf._store.location import Location
+from dnmf._store.outputs import Output
+from dnmf._types import Json, MemoryLimit
+
+log = logging.getLogger("dnmf")
+
+
+@dataclass
+class Driver:
+    engine: Engine
+    V: Source
+    runs: list[Run]
+    start: Start
+    settings: Json
+    signals: Interruption
+    output: Output | None = None
+    checkpoints: Checkpoints | None = None
+
+    @property
+    def identity(self) -> Json:
+        V = self.runs[0].problem.V
+        return {"V": f"{V.shape[0]}x{V.shape[1]}:{V.digest:016x}", **self.settings}
+
+    def attach(
+        self,
+        output: Output,
+        stack: ExitStack,
+        overwrite: bool,
+        every: float,
+        memory_limit: MemoryLimit,
+    ) -> Outcome | None:
+        """Take the output over, or return this call's result if it is there already."""
+        stack.enter_context(output.locked())
+        self.output = output
+        self.checkpoints = Checkpoints(output, self.engine, self.identity, every)
+        if self.checkpoints.has_finished(self.runs[0].stop, overwrite):
+            try:
+                return self._stored_result(output.location, memory_limit)
+            except InputError as error:
+                if not overwrite:
+                    advice = "To fit again and replace it, pass overwrite=True (--overwrite)."
+                    raise InputError(f"{error} {advice}") from None
+        output.claim()
+        self.engine.scratch = output.new_place
+        self.engine.probe(output.location)
+        restore = partial(self.checkpoints.restore, self.runs)
+        surviving(self.engine, self.runs, self.checkpoints, restore)
+        self.runs[0].clock.add(max(run.state.seconds if run.state else 0 for run in self.runs))
+        return None
+
+    def _stored_result(self, location: Location, memory_limit: MemoryLimit) -> Outcome:
+        result = results.read_outcome(location, memory_limit)
+        for names in ("row_names", "column_names"):
+            if getattr(result, names) is None:  # an earlier release may not have found them
+                result = result._replace(**{names: getattr(self.V, names)})
+            elif not same_names(getattr(result, names), getattr(self.V, names)):
+                raise InputError(f"{location} holds this fit with other {names.replace('_', ' ')}.")
+        log.info("%s holds the finished result of this call.", location)
+        return result
+
+    def report_to(self, *listeners: Callable[[Record], object] | None) -> None:
+        """Each iteration number once, from whichever start reaches it first."""
+        latest = max(run.state.iteration if run.state else 0 for run in self.runs)
+
+        def observe(record: Record) -> None:
+            nonlocal latest
+            if record.iteration > latest:
+                latest = record.iteration
+                for listener in filter(None, listeners):
+                    listener(record)
+
+        for run in self.runs:
+            run.observe = observe
+
+    def finish(self, assemble: Callable[[Outcome], T]) -> T:
+        try:
+            result = assemble(surviving(self.engine, self.runs, self.checkpoints, self._attempt))
+        except KeyboardInterrupt as interrupt:
+            raise self._preserve(getattr(interrupt, "signal", signal.SIGINT), assemble) from None
+        except Exception:
+            self._try_to_save()
+            raise
+        if self.signals.received:  # too late for the fit, but the caller is meant to stop too
+            message = "Interrupted as the fit finished. Its result is sys.last_value.result."
+            raise _ending(self.signals.received, message, result)
+        return result
+
+    def _attempt(self) -> Outcome:
+        checkpoints, runs = self.checkpoints, self.runs
+
+        def before_pass() -> None:
+            self.signals.check()
+            if checkpoints:
+                with self.signals.saving():
+                    checkpoints.save_if_due(runs)
+
+        starts = [self.start.routine] + [NAMED_STARTS["random"]] * (len(runs) - 1)
+        descents = [run.descend(start) for run, start in zip(runs, starts, strict=True)]
+        best = min(self.engine.drive(descents, before_pass), key=lambda state: state.objective)
+        if checkpoints and best.iteration and not best.converged:  # for a higher limit to go on
+            checkpoints.save(runs)
+        if self.start.as_in_scikit_learn and best.iteration:
+            best = self.engine.run(settle(runs[0].problem, best))
+        best = self.engine.run(close(runs[0].problem, best, not self.start.keeps_order))
+        limit = runs[0].stop.limit_reached(best.iteration, best.seconds)
+        self.V.matrix.check_unchanged()
+        reason = "converged" if best.converged else str(limit)
+        return self._deliver(best, reason, self.output)
+
+    def _deliver(self, state: State, reason: str, output: Output | None) -> Outcome:
+        stop = self.runs[0].stop
+        settings = {**self.settings, "max_iter": stop.max_iter, "max_time": stop.max_time}
+        summary = results.summarize(state, self.runs[0].problem, reason, settings)
+        if output:
+            summary["identity"] = self.identity
+        return results.deliver(self.engine, self.V, state, summary, output)
+
+    def _try_to_save(self) -> bool:
+        if self.checkpoints is None:
+            return False
+        try:
+            with self.signals.saving():
+                self.checkpoints.save(self.runs)
+        except (OSError, InputError) as error:
+            log.warning("No new checkpoint could be written: %s", error)
+            return False
+        return True
+
+    def _preserve(self, number: int, assemble: Callable[[Outcome], object]) -> BaseException:
+        """Keep an interrupted fit's progress, and say where it is."""
+        states = [run.state for run in self.runs if run.state]
+        reached = max((state.iteration for state in states), default=0)
+        message, result = f"Interrupted after {reached} iterations.", None
+        if self.output:
+            self._try_to_save()
+            message += f" The same call resumes from the last checkpoint in {self.output.location}."
+        elif states:
+            try:
+                with self.signals.saving():
+                    best = min(states, key=lambda state: state.objective)
+                    best = self.engine.run(arrange(best, not self.start.keeps_order))
+                    result = assemble(self._deliver(best, "interrupted", None))
+                message += " The progress is in this exception's `result`: sys.last_value.result."
+            except ClusterError as error:
+                message += f" The progress could not be fetched: {error}"
+        return _ending(number, message, result)
+
+
+def _ending(number: int, message: str, result: object) -> BaseException:
+    if number == signal.SIGTERM:
+        log.warning("%s", message)
+        return SystemExit(128 + number)
+    return Interrupted(message, number, result)

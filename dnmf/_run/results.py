@@ -1,0 +1,112 @@
+"""Factors out of the engine, into memory where they fit and into the output; and back."""
+
+import math
+import tempfile
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+
+from dnmf._engine.engine import Engine
+from dnmf._engine.plan import usable
+from dnmf._engine.resources import memory_budget
+from dnmf._errors import InputError
+from dnmf._loop.state import Gradient, Problem, Record, State, records_of
+from dnmf._matrix.source import Source
+from dnmf._requests import SIDES, Factor, Side
+from dnmf._store import results
+from dnmf._store.arrays import StoredArray, manifest_of, read_names
+from dnmf._store.location import Location
+from dnmf._store.outputs import Output
+from dnmf._types import Array, Json, MemoryLimit, Names
+
+
+class Outcome(NamedTuple):
+    """What a Result is made of."""
+
+    summary: Json
+    W: Array
+    H: Array
+    history: tuple[Record, ...]
+    row_names: Names
+    column_names: Names
+
+
+def summarize(state: State, problem: Problem, reason: str, settings: Json) -> Json:
+    stationarity = None
+    if state.gradient is not None:
+        now, first = Gradient(*state.gradient), Gradient(*state.first_gradient)
+        stationarity = {
+            "projected_gradient": now.projected_norm,
+            "relative_projected_gradient": now.projected_norm / (first.norm or 1),
+            "kkt_residual": now.kkt_residual,
+        }
+    return {
+        "relative_error": math.sqrt(state.squared_error / problem.V.squares),
+        "norm": math.sqrt(problem.V.squares),
+        "objective": state.objective,
+        "n_iter": state.iteration,
+        "seconds": state.seconds,
+        "converged": state.converged,
+        "stop_reason": reason,
+        "stationarity": stationarity,
+        "weights": np.sqrt(state.W.gram.diagonal() * state.H.gram.diagonal()).tolist(),
+        "settings": {k: None if v == math.inf else v for k, v in settings.items()},
+    }
+
+
+def deliver(
+    engine: Engine, V: Source, state: State, summary: Json, output: Output | None
+) -> Outcome:
+    def write(group: Location) -> Json:
+        W, H = results.create_factors(group, V.shape, state.W.width, engine.dtype)
+        engine.export(state.W, W, transposed=False)
+        engine.export(state.H, H, transposed=True)
+        results.write_history(group / "history", state.history)
+        return {**summary, "names": results.write_labels(group, V.row_names, V.column_names)}
+
+    # Before the commit, which deletes the working rows and checkpoints that this may need.
+    factors = {
+        side: take(engine, side, X, V.shape)
+        for side, X in zip(SIDES, (state.W, state.H), strict=True)
+        if not output or engine.fits_client(side)
+    }
+    if output:
+        output.commit_result(write, keep_checkpoint=not state.converged)
+        for side in set(SIDES) - factors.keys():
+            factors[side] = StoredArray(output.location / side).lazy()
+    return Outcome(summary, factors["W"], factors["H"], state.history, V.row_names, V.column_names)
+
+
+def take(engine: Engine, side: Side, X: Factor, shape: tuple[int, int]) -> Array:
+    """W or H as the user sees it. Too large a one goes to a folder that lasts as long as it."""
+    if engine.fits_client(side):
+        array = engine.fetch(X)
+        return array if side == "W" else np.ascontiguousarray(array.T)
+    folder = tempfile.TemporaryDirectory(prefix="dnmf-")
+    factors = results.create_factors(Location(folder.name), shape, X.width, engine.dtype)
+    target = factors[side == "H"]
+    engine.export(X, target, transposed=side == "H")
+    weakref.finalize(target, folder.cleanup)
+    return target.lazy()
+
+
+def read_outcome(location: Location, memory_limit: MemoryLimit) -> Outcome:
+    node = location.find()
+    manifest = {} if node is None else manifest_of(node, location) or {}
+    if manifest.get("kind") == "series" and manifest["finished"]:
+        return read_outcome(location / manifest["finished"][-1], memory_limit)
+    if manifest.get("kind") not in ("result", "series"):
+        problem = "does not exist, or is no Zarr store" if node is None else "is not a dnmf result"
+        raise InputError(f"{location} {problem}. Give the `output` of a fit.")
+    if not (summary := manifest.get("result")):
+        raise InputError(
+            f"{location} holds no finished result yet. Run its fit again to resume it."
+        )
+    group, room = location / summary["path"], usable(memory_budget(memory_limit)) // 2
+    W, H = (
+        X[...] if np.prod(X.shape) * X.dtype.itemsize <= room else X.lazy()
+        for X in (StoredArray(group / "W"), StoredArray(group / "H"))
+    )
+    names = (read_names(group / n) if n in summary["names"] else None for n in ("row", "column"))
+    return Outcome(summary, W, H, records_of(results.read_history(group / "history")), *names)

@@ -1,0 +1,67 @@
+"""The one table from a kind of input to its reader."""
+
+import logging
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import zarr
+
+from dnmf._ingest.files import File
+from dnmf._ingest.formats import is_matrix_file
+from dnmf._matrix.factors import in_memory
+from dnmf._matrix.source import Source
+from dnmf._sources import objects
+from dnmf._sources.stores import read_store
+from dnmf._store.location import Location
+from dnmf._store.paths import Options
+from dnmf._types import MemoryLimit
+
+log = logging.getLogger("dnmf")
+
+
+def _of(module: str, name: str) -> Callable[[object], bool]:
+    return partial(objects.is_instance, module=module, name=name)
+
+
+_READERS: list[tuple[Callable[[object], bool], Callable[[Any], Source]]] = [
+    (lambda V: isinstance(V, Source), lambda V: V),
+    (lambda V: isinstance(V, Location), read_store),
+    (lambda V: isinstance(V, zarr.Array | zarr.Group), lambda V: read_store(Location.of_node(V))),
+    (_of("anndata", "AnnData"), objects.read_anndata),
+    (_of("pandas", "DataFrame"), objects.read_frame),
+    (_of("xarray", "DataArray"), objects.read_xarray),
+    (lambda V: True, objects.read_array),
+]
+
+
+def read(V: object, options: Options = None) -> Source:
+    """Anything that can be read in blocks as it is."""
+    V = Location.of(V, options) if isinstance(V, str | os.PathLike) else V
+    return next(reader for accepts, reader in _READERS if accepts(V))(V)
+
+
+@contextmanager
+def open_source(V: object, options: Options, memory_limit: MemoryLimit) -> Iterator[Source]:
+    """That, or a matrix file, which is first written to a store that lasts as long as this."""
+    if not (isinstance(V, str | os.PathLike) and is_matrix_file(os.fspath(V))):
+        yield read(V, options)
+        return
+    from dnmf._ingest.matrices.conversion import Conversion, ReadOptions
+
+    with tempfile.TemporaryDirectory(prefix="dnmf-") as folder:
+        file, target = File(os.fspath(V), options), Location(os.path.join(folder, "V.zarr"))
+        log.warning(
+            "Converting %s to a temporary Zarr store. `dnmf convert` makes one to keep.", file
+        )
+        Conversion(target, memory_limit=memory_limit, progress=False).of_file(file, ReadOptions())
+        source = read_store(target)
+        rows, columns = (  # names must outlast the folder
+            None if names is None else in_memory(names)
+            for names in (source.row_names, source.column_names)
+        )
+        yield replace(source, row_names=rows, column_names=columns)

@@ -1,0 +1,92 @@
+"""V in a Zarr store, with the names that lie beside it."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import zarr
+
+from dnmf._errors import InputError
+from dnmf._matrix.base import Matrix
+from dnmf._matrix.source import Source, check_matrix
+from dnmf._matrix.stored import DenseStored, SparseStored
+from dnmf._store import annotations
+from dnmf._store.arrays import StoredArray, manifest_of
+from dnmf._store.location import Location, Node
+
+_SPARSE_ENCODINGS = {"csr_matrix": False, "csc_matrix": True}  # and whether it is by columns
+
+
+def read_store(location: Location) -> Source:
+    node = location.find()
+    if node is None:
+        exists = location.folder is not None and location.folder.exists()
+        raise InputError(
+            f"{location} is not a Zarr store. `dnmf convert` and `dnmf vectorize` make one."
+            if exists
+            else f"{location} does not exist, or holds no Zarr store. Check the path."
+        )
+    manifest = manifest_of(node, location)
+    if manifest and manifest["kind"] == "unfinished":
+        raise InputError(f"{location} was never finished. Write it again.")
+    if isinstance(node, zarr.Group) and node.attrs.get("encoding-type") not in _SPARSE_ENCODINGS:
+        name, node = _matrix_in(location)
+        location /= name
+    matrix = _stored(node, location)
+    root, rows, columns = annotations.names_around(location, node, matrix.layout.user_shape)
+    return Source(matrix, rows, columns, root)
+
+
+def _matrix_in(group: Location) -> tuple[str, Node]:
+    """AnnData's X, or the only matrix among xarray's variables."""
+    if (node := (group / "X").find()) is not None and _is_matrix(node):
+        return "X", node
+    members = [(name, node) for name, node in _members(group, 1) if _is_matrix(node)]
+    if len(members) == 1 and annotations.dimensions_of(members[0][1]):
+        return members[0]
+    raise _no_matrix(group)
+
+
+def _members(group: Location, depth: int) -> Iterator[tuple[str, Node]]:
+    """What lies below a group, without what this version of Zarr cannot read."""
+    for name in group.children():
+        with suppress(InputError):
+            if (node := (group / name).find()) is not None:
+                yield name, node
+            if isinstance(node, zarr.Group) and depth > 1 and not _is_matrix(node):
+                yield from ((f"{name}/{n}", x) for n, x in _members(group / name, depth - 1))
+
+
+def matrices_in(group: Location) -> list[str]:
+    return [name for name, node in _members(group, 1) if _is_matrix(node)]
+
+
+def _is_matrix(node: Node) -> bool:
+    if isinstance(node, zarr.Array):
+        return node.ndim == 2
+    return node.attrs.get("encoding-type") in _SPARSE_ENCODINGS
+
+
+def _no_matrix(location: Location) -> InputError:
+    members = list(_members(location, 3))
+    arrays = [name for name, node in members if _is_matrix(node)]
+    arrays = arrays or [name for name, node in members if isinstance(node, zarr.Array)]
+    remedy = f"Add one of its arrays to the path: {', '.join(arrays[:40])}." if arrays else ""
+    return InputError(f"{location} is a group without a matrix X. {remedy or 'It has no arrays.'}")
+
+
+def _stored(node: Node, location: Location) -> Matrix:
+    if isinstance(node, zarr.Array):
+        check_matrix(node.shape, node.dtype)
+        if node.attrs.get("scale_factor", 1) != 1 or node.attrs.get("add_offset", 0) != 0:
+            raise InputError(
+                f"{location} holds packed values (scale_factor, add_offset). "
+                "Open it with xarray, and pass the decoded array."
+            )
+        return DenseStored(StoredArray(location))
+    shape: Any = node.attrs.get("shape")
+    if not isinstance(shape, list | tuple) or not all(isinstance(size, int) for size in shape):
+        raise InputError(f"The sparse group {location} has no valid `shape` attribute.")
+    check_matrix(tuple(shape), StoredArray(location / "data").dtype)
+    by_columns = _SPARSE_ENCODINGS[str(node.attrs["encoding-type"])]
+    return SparseStored(location, (shape[0], shape[1]), by_columns)

@@ -1,0 +1,51 @@
+"""A factor's layers in a store, one chunk for each block of rows."""
+
+from bisect import bisect_right
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from dnmf._requests import Layers
+from dnmf._store.arrays import StoredArray, create_array
+from dnmf._store.location import Location
+
+
+@dataclass(frozen=True)
+class StoredRows:
+    """Blocks differ in height and Zarr's chunks do not, so each block is padded to the tallest.
+    In return no two tasks ever write the same chunk.
+    """
+
+    array: StoredArray
+
+    @classmethod
+    def create(
+        cls, location: Location, edges: list[int], makes: tuple[int, int], dtype: np.dtype
+    ) -> "StoredRows":
+        piece = makes[0], int(np.diff(edges).max()), makes[1]
+        shape, chunks = (len(edges) - 1, *piece), (1, *piece)
+        return cls(create_array(location, shape, chunks, dtype, attributes={"edges": edges}))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"array": self.array}
+
+    @cached_property
+    def edges(self) -> list[int]:
+        return cast(list[int], self.array.array.attrs["edges"])
+
+    def write(self, first: int, layers: Layers) -> None:
+        padded = np.zeros(self.array.shape[1:], self.array.dtype)
+        for target, X in zip(padded, layers, strict=True):
+            target[: len(X)] = X
+        self.array[bisect_right(self.edges, first) - 1] = padded
+
+    def read(self, first: int, stop: int) -> Layers:
+        edges, parts = self.edges, []
+        for block in range(bisect_right(edges, first) - 1, bisect_right(edges, stop - 1)):
+            top, bottom = edges[block], edges[block + 1]
+            (piece,) = self.array[block : block + 1, :, :, :]  # slices take the short cut
+            parts.append(piece[:, max(first - top, 0) : min(stop, bottom) - top])
+        whole = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        return tuple(np.ascontiguousarray(X) for X in whole)

@@ -1,0 +1,95 @@
+"""Stores that each format version wrote still open, whole. See docs/formats.md.
+
+An archive is written once, when its format is new, and never again:
+`python -m tests.store.test_formats`.
+"""
+
+import shutil
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.feature_extraction.text import TfidfVectorizer
+
+import dnmf
+from dnmf._cli.main import main
+from dnmf._store.arrays import FORMAT
+from tests.support.files import read_back
+from tests.support.matrices import assert_same_product, true_error
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+V = np.fromfunction(lambda i, j: (3 * i + 5 * j + i * j) % 7, (12, 8))
+TEXTS = {"a": "café noir", "b": "café crème crème", "c": "noir crème", "d": ""}
+SETTINGS = {"r": 3, "init": "random", "tol": 0, "checkpoint_every": 0}
+
+
+class PowerCut(BaseException):
+    pass
+
+
+def cut_power(record):
+    if record.iteration == 5:
+        raise PowerCut
+
+
+def write_stores(folder):
+    dnmf.convert(V, folder / "dense")
+    dnmf.vectorize(TEXTS, folder / "text")
+    dnmf.fit(folder / "text", 2, output=folder / "topics")
+    dnmf.fit(V, output=folder / "at-limit", max_iter=4, **SETTINGS)
+    with suppress(PowerCut):
+        dnmf.fit(V, output=folder / "unfinished", callback=cut_power, **SETTINGS)
+    for night in ("monday", "tuesday"):
+        main(["fit", f"{folder}/dense", "-r", "3", "-o", f"{folder}/series", "--run", night])
+
+
+@pytest.fixture(params=range(1, FORMAT + 1))
+def stores(request, tmp_path):
+    shutil.unpack_archive(FIXTURES / f"format-{request.param}.zip", tmp_path)
+    return tmp_path
+
+
+def test_matrices_open_and_lend_their_vocabulary(stores):
+    np.testing.assert_array_equal(dnmf.open_matrix(stores / "dense"), V)
+    oracle = TfidfVectorizer().fit(TEXTS.values())
+    X, *names = read_back(stores / "text")
+    assert names == [list(TEXTS), ["café", "crème", "noir"]]
+    np.testing.assert_allclose(X, oracle.transform(TEXTS.values()).toarray(), rtol=1e-6)
+    new = dnmf.vectorize(["Noir, noir, café"], stores / "new", like=stores / "text")
+    expected = oracle.transform(["noir noir café"]).toarray()
+    np.testing.assert_allclose(read_back(new)[0], expected, rtol=1e-6)
+
+
+def test_a_result_loads_and_answers_its_call(stores):
+    result, (X, rows, columns) = dnmf.load(stores / "topics"), read_back(stores / "text")
+    assert (list(result.row_names), list(result.column_names)) == (rows, columns)
+    assert result.relative_error == pytest.approx(true_error(X, result), rel=1e-4)
+    assert result.converged and len(result.history) == result.n_iter
+    assert dnmf.fit(stores / "text", 2, output=stores / "topics").history == result.history
+
+
+@pytest.mark.parametrize("name", ["at-limit", "unfinished"])
+def test_a_checkpoint_resumes(stores, name):
+    seen = []
+    result = dnmf.fit(V, output=stores / name, max_iter=8, callback=seen.append, **SETTINGS)
+    assert [record.iteration for record in seen] == [5, 6, 7, 8]
+    assert_same_product(result, dnmf.fit(V, max_iter=8, **SETTINGS))
+
+
+def test_a_series_goes_on(stores, command):
+    series = stores / "series"
+    assert dnmf.load(series).history == dnmf.load(series / "tuesday").history
+    flags = "-r", 3, "-o", series, "--run", "wednesday", "--init", "latest", "--keep", 2
+    code, _, log = command("fit", stores / "dense", *flags)
+    assert code == 0 and "Starting from the run tuesday" in log
+    assert not (series / "monday").exists()
+
+
+if __name__ == "__main__":
+    if (archive := FIXTURES / f"format-{FORMAT}.zip").exists():
+        raise SystemExit(f"{archive} stands for users' stores, and must not change.")
+    with tempfile.TemporaryDirectory() as work:
+        write_stores(Path(work))
+        shutil.make_archive(str(archive.with_suffix("")), "zip", work)
