@@ -21,6 +21,7 @@ def begin(description, parts=()):
     parser.add_argument("--data", type=Path, help="folder with text/*.npz and images/*.npz")
     parser.add_argument("--work", type=Path, default=Path(".work"), help="for built matrices")
     parser.add_argument("--plots", type=Path, default=Path("docs/images"))
+    parser.add_argument("--baseline", type=Path, help="another checkout of dnmf, to compare with")
     if parts:
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()

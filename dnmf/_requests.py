@@ -162,6 +162,10 @@ Request = MapBlocks | UpdateRows
 Routine = Generator[Sequence[Request], list[Reply], T]
 
 
+def other_side(side: Side) -> Side:
+    return "H" if side == "W" else "W"
+
+
 def add_sums(parts: Iterable[Sums]) -> Sums:
     total: Sums = {}
     for part in parts:

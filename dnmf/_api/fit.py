@@ -13,10 +13,11 @@ from dnmf._checks import check_integer, check_number
 from dnmf._display.progress import fit_progress
 from dnmf._engine.execution import Execution, open_engine
 from dnmf._errors import ConvergenceWarning, InputError
-from dnmf._loop.run import Clock, Run
+from dnmf._loop.run import Clock
 from dnmf._loop.state import Record
-from dnmf._run.driver import Driver
+from dnmf._run.driver import Call, Driver
 from dnmf._run.init import AsInScikitLearn, resolve_start
+from dnmf._run.sample.size import SampleSize
 from dnmf._run.settings import Settings, check_rank
 from dnmf._run.signals import Interruption
 from dnmf._run.survey import survey
@@ -40,7 +41,7 @@ def fit(
     max_iter: int = 500,
     max_time: float | None = None,
     tol: float | None = None,
-    stop: str = "progress",
+    stop: str | None = None,
     penalty: Penalty | None = None,
     balance: float | None = None,
     client: ClientLike = None,
@@ -68,13 +69,14 @@ def fit(
     solver
         A name such as "e-hals", "a-mu" or "bpp", or settings such as `dnmf.HALS(alpha=1)`.
     init, seed, n_init
-        "nndsvd", "nndsvda", "random", a pair (W, H) or an earlier result. With `n_init`, further
-        random starts share the passes over V, and the best is kept.
+        "sample", "race", "nndsvd", "nndsvda", "random", a pair (W, H) or an earlier result. By
+        default V's size decides. With `n_init`, further random starts share the passes over V,
+        and the best is kept.
     max_iter, max_time
         Limits, in iterations and seconds. Stopping at one warns.
     tol, stop
         The stopping rule: "progress", "projected-gradient", "residual" or "kkt". `tol=0` runs
-        to a limit.
+        to a limit. With neither, a fit from a sample ends when about 0.1% is left to gain.
     penalty, balance
         A `dnmf.Penalty`; and the ratio ‖w‖ / ‖h‖ to restore after each iteration.
     client, wait_for_workers, cluster_timeout
@@ -112,20 +114,14 @@ def fit(
         dtype = matrix.working_dtype(dtype)
         if not isinstance(init, AsInScikitLearn):
             check_rank(r, matrix.shape)
-        start = resolve_start(init, matrix, r, settings.solver, dtype)
-        demand = settings.demand([r] * n_init, dtype, inner_solves, store is not None)
+        size = SampleSize.of(matrix.matrix.layout, r, dtype, memory_limit)
+        start = resolve_start(init, matrix, size, settings, execution)
+        demand = start.demand(settings.demand([r] * n_init, dtype, inner_solves, store is not None))
         signals = Interruption()
         engine = stack.enter_context(open_engine(matrix.matrix, demand, execution, signals.check))
-        surveyed = survey(engine, matrix, digest=store is not None)
-        runs = [Run(settings.problem(surveyed, r, i), settings.stop, clock) for i in range(n_init)]
-        described = {
-            "r": r,
-            **settings.describe(),
-            "init": start.digest() if store else start.name,
-            "n_init": n_init,
-            "dtype": dtype.name,
-        }
-        job = Driver(engine, matrix, runs, start, described, signals)
+        surveyed = survey(engine, matrix, digest=store is not None, sample=start.sample)
+        problems = [settings.problem(surveyed, r, index) for index in range(n_init)]
+        job = Driver(engine, matrix, Call(problems, settings, start, init is None), clock, signals)
         if stored := store and job.attach(store, stack, overwrite, checkpoint_every, memory_limit):
             result = assemble(stored)
         else:

@@ -39,6 +39,8 @@ class Result:
         ‖V − WH‖ / ‖V‖; and ½‖V − WH‖² plus the penalties.
     n_iter, history
         The number of iterations, and a record of each.
+    passes
+        How many times the fit went over V, start and closing included. None in older results.
     converged, stop_reason
         "converged", "max_iter", "max_time" or "interrupted".
     stationarity
@@ -64,6 +66,7 @@ class Result:
     column_names: Names
     settings: Json
     _norm: float  # of V
+    passes: int | None = None  # later fields have defaults, which older pickles fall back on
 
     def __repr__(self) -> str:
         (n, r), m = self.W.shape, self.H.shape[1]
@@ -103,7 +106,7 @@ class Result:
             H[:, first : first + len(rows)] = rows.T
         results.write_history(group / "history", self.history)
         return {
-            **{name: getattr(self, name) for name in (*_SCALARS, "settings")},
+            **{name: getattr(self, name) for name in (*_SCALARS, "settings", "passes")},
             "norm": self._norm,
             "weights": self.weights.tolist(),
             "names": results.write_labels(group, self.row_names, self.column_names),
@@ -210,4 +213,5 @@ def assemble(outcome: Outcome) -> Result:
     fields: Json = outcome._asdict() | {"history": list(outcome.history)}
     summary = fields.pop("summary")
     fields |= {name: summary[name] for name in (*_SCALARS, "settings")}
+    fields["passes"] = summary.get("passes")
     return Result(**fields, weights=np.array(summary["weights"]), _norm=summary["norm"])

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dnmf._checks import check_integer, optional
+from dnmf._checks import check_choice, check_integer, optional
 from dnmf._display.progress import progress_of
 from dnmf._engine.engine import Engine
 from dnmf._engine.execution import Execution, open_engine
@@ -20,8 +20,9 @@ from dnmf._loop import rank, starts
 from dnmf._loop.holdout import GROUPS, Fold, group_squares, training_survey
 from dnmf._loop.run import Clock, Run
 from dnmf._loop.state import State
-from dnmf._run.init import resolve_start
+from dnmf._run.init import resolve_start, svd_start
 from dnmf._run.recovery import surviving
+from dnmf._run.sample.size import SampleSize
 from dnmf._run.settings import Settings
 from dnmf._run.survey import survey
 from dnmf._solvers import Solver
@@ -80,6 +81,7 @@ def select_rank(
     V: object,
     ranks: Iterable[int],
     *,
+    init: str | None = None,
     n_init: int = 2,
     folds: int = 2,
     solver: str | Solver = "e-hals",
@@ -100,7 +102,7 @@ def select_rank(
 
     Each of up to three `folds` holds out a third of the rows and of the columns. Every rank is
     fitted to the rest from `n_init` starts, and the best of those predicts the held-out corner.
-    The other arguments are as in `fit`.
+    `init` is "sample" or "nndsvd"; by default V's size decides. The rest is as in `fit`.
     """
     settings = Settings.checked(
         solver=solver, tol=tol, max_iter=max_iter, penalty=penalty, seed=seed
@@ -112,6 +114,8 @@ def select_rank(
     n_init = check_integer("n_init", n_init, least=2)
     if check_integer("folds", folds) > GROUPS:
         raise InputError(f"folds must be at most {GROUPS}, not {folds}.")
+    if init is not None:
+        check_choice("init", init, ("sample", "nndsvd", "nndsvda"))
     cases = list(product(ranks, range(folds), range(n_init)))
 
     with ExitStack() as stack:
@@ -125,11 +129,20 @@ def select_rank(
         dtype = matrix.working_dtype(dtype)
         # Nothing but the broadcast factors is ever fetched, so no output is needed for the others.
         demand = settings.demand([r for r, _, _ in cases], dtype, inner_solves, False)
-        demand = replace(demand, returns_partitioned=False)
+        size = SampleSize.of(matrix.matrix.layout, ranks[-1], dtype, memory_limit)
+        is_sampled = size.is_large if init is None else init == "sample"
+        name = "sample" if is_sampled else init or svd_start(settings.solver)
+        start, settings = (
+            resolve_start(name, matrix, size, settings, execution),
+            settings.after(name),
+        )
+        demand = replace(start.demand(demand), returns_partitioned=False)
         engine = stack.enter_context(open_engine(matrix.matrix, demand, execution))
-        whole, squares = survey(engine, matrix), engine.run(group_squares(settings.seed))
+        whole, squares = (
+            survey(engine, matrix, sample=start.sample),
+            engine.run(group_squares(settings.seed)),
+        )
         corner = squares.diagonal()[:folds].sum()
-        first = resolve_start(None, matrix, 1, settings.solver, dtype).routine
         runs = [
             Run(
                 settings.problem(training_survey(whole, squares, group), r, index),
@@ -142,6 +155,9 @@ def select_rank(
             raise InputError("V has too few non-zeros to hold some out. Use more data.")
         show = stack.enter_context(progress_of(progress, "select-rank", max_iter, "iteration"))
 
+        if start.sample:
+            start.sample.prepare(engine, Clock(), lambda note: show(0, note))
+
         def report() -> None:
             show(max(run.state.iteration if run.state else 0 for run in runs))
 
@@ -149,8 +165,9 @@ def select_rank(
             descents = []
             for run, (_, group, index) in zip(runs, cases, strict=True):
                 run.state = None  # after a loss, the masked fits start again
-                descent = run.descend(starts.random if index else first)
-                descents.append(Fold(settings.seed, group).restrict(descent))
+                fold, begin = Fold(settings.seed, group), starts.random if index else start.routine
+                descent = run.descend(start.sample.fold_start(fold) if start.sample else begin)
+                descents.append(fold.restrict(descent))
             return _score(engine, engine.drive(descents, report), n_init, folds, settings)
 
         gains, stability = surviving(engine, [], None, work)

@@ -88,10 +88,12 @@ EXECUTION = [
 FIT = [
     RANK,
     Flag("output", str, "Zarr store for the result and its checkpoints", ("-o",)),
-    Flag("init", str, "nndsvd, nndsvda, random, the path of a result, or with --run: latest"),
+    Flag(
+        "init", str, "sample, race, nndsvd, nndsvda, random, a result's path, or with --run: latest"
+    ),
     *METHOD,
     Flag("max_time", float, "limit in seconds"),
-    Flag("stop", str, "progress (default), projected-gradient, residual or kkt"),
+    Flag("stop", str, "progress, projected-gradient, residual or kkt"),
     Flag("balance", float, "restore ‖w‖/‖h‖ to this after each iteration"),
     *EXECUTION,
     OVERWRITE,
@@ -161,6 +163,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
         {"input": None},
         [
             Flag("ranks", ranks, "such as 10,20,40 or 5:50:5"),
+            Flag("init", str, "sample or nndsvd (default: by size)"),
             Flag("folds", int, "held-out corners, up to 3 (default: 2)"),
             Flag("plot", str, "image file for the curves"),
             *METHOD,

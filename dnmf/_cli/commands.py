@@ -12,7 +12,7 @@ from dnmf._checks import check_choice, check_integer
 from dnmf._cli import describing, exporting
 from dnmf._engine.execution import Execution
 from dnmf._errors import InputError
-from dnmf._run.init import NAMED_STARTS
+from dnmf._run.init import START_NAMES
 from dnmf._run.results import read_outcome
 from dnmf._sources.readers import read
 from dnmf._store.location import Location
@@ -56,10 +56,10 @@ def fit(
     if run is not None:
         return _fit_in_series(input, rank, output, run, keep, init, settings)
     start: Any = init
-    if init is not None and init not in NAMED_STARTS:
+    if init is not None and init not in START_NAMES:
         if Location.of(init, options).find() is None:
             raise InputError(
-                f"init must be {', '.join(NAMED_STARTS)} or a result's path, not {init!r}."
+                f"init must be {', '.join(START_NAMES)} or a result's path, not {init!r}."
             )
         start = dnmf.load(init, storage_options=options, memory_limit=settings.get("memory_limit"))
     result = dnmf.fit(input, rank, output=output, init=start, **_with_penalty(settings))
@@ -93,7 +93,7 @@ def _fit_in_series(
 
 
 def _summary(result: Any, output: str, options: Options) -> Json:
-    names = ("relative_error", "objective", "n_iter", "converged", "stop_reason")
+    names = ("relative_error", "objective", "n_iter", "passes", "converged", "stop_reason")
     return {
         "output": redact(output, options),
         "shape": [result.W.shape[0], result.H.shape[1]],

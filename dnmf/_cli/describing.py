@@ -8,7 +8,9 @@ from dnmf._engine.execution import Execution, find_resources
 from dnmf._engine.plan import make_plan, size
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._matrix.source import Source
+from dnmf._run.init import SAMPLED_STARTS, default_start
 from dnmf._run.results import read_outcome
+from dnmf._run.sample.size import SampleSize
 from dnmf._run.settings import Settings, check_rank
 from dnmf._sources.readers import open_source
 from dnmf._store.arrays import manifest_of
@@ -66,9 +68,12 @@ def _matrix(V: Source) -> Lines:
 
 def _plan(V: Source, r: int, solver: str, requested: str | None, execution: Execution) -> Lines:
     layout, itemsize = V.matrix.layout, V.working_dtype(requested).itemsize
-    demand = Settings.checked(solver=solver).demand(
-        [r], V.working_dtype(requested), execution.inner_solves, True
-    )
+    settings, dtype = Settings.checked(solver=solver), V.working_dtype(requested)
+    demand = settings.demand([r], dtype, execution.inner_solves, True)
+    sample = SampleSize.of(layout, r, dtype, execution.memory_limit)
+    start, lines = default_start(sample, settings), "rows" if sample.side == "W" else "columns"
+    if start in SAMPLED_STARTS:
+        start += f", on about {sample.rows:,} of {sample.shape[0]:,} {lines}"
     with connect(execution.client, execution.cluster_timeout) as connection:
         resources = find_resources(execution, connection)
     plan, processes = make_plan(layout, demand, resources), max(resources.workers, 1)
@@ -78,6 +83,7 @@ def _plan(V: Source, r: int, solver: str, requested: str | None, execution: Exec
     workers = f"; {resources.workers} worker(s) with {size(resources.worker_budget)} each"
     return {
         "memory limit": size(resources.budget) + (workers if resources.workers else ""),
+        "start": start,
         "inner solves": plan.inner_solves,
         layout.partitioned: f"{size(layout.shape[0] * r * itemsize)}, {plan.place}",
         layout.broadcast: f"{size(layout.shape[1] * r * itemsize)}, on the client",
@@ -94,7 +100,8 @@ def _result(location: Location, manifest: dict[str, Any]) -> Lines:
         lines |= {
             "W, H": f"{result.W.shape}, {result.H.shape}",
             "error": f"{result.relative_error:.6g}",
-            "stopped": f"{result.stop_reason}, after {result.n_iter} iterations",
+            "stopped": f"{result.stop_reason}, after {result.n_iter} iterations"
+            + (f" and {result.passes} passes" if result.passes else ""),
             "settings": ", ".join(f"{name}={value}" for name, value in result.settings.items()),
         }
     else:

@@ -4,8 +4,9 @@ import html
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 log = logging.getLogger("dnmf")
@@ -28,10 +29,22 @@ def progress_of(wanted: bool | None, title: str, total: float | None, unit: str)
         meter.close()
 
 
+@dataclass(frozen=True)
+class FitProgress:
+    show: Show
+
+    def phase(self, note: str) -> None:
+        """Work before the first iteration."""
+        self.show(0, note)
+
+    def iteration(self, record: Mapping[str, Any]) -> None:
+        self.show(record["iteration"], f"error {record['relative_error']:.6f}", **record)
+
+
 @contextmanager
-def fit_progress(wanted: bool | None, max_iter: int) -> Iterator[Callable[[Any], None]]:
+def fit_progress(wanted: bool | None, max_iter: int) -> Iterator[FitProgress]:
     with progress_of(wanted, "fit", max_iter, "iteration") as show:
-        yield lambda record: show(record.iteration, f"error {record.relative_error:.6f}", **record)
+        yield FitProgress(show)
 
 
 def _in_notebook() -> bool:
@@ -60,8 +73,9 @@ class _Lines:
         if self._pending:
             (done, note, fields), self._pending, self._shown = self._pending, None, time.monotonic()
             amount = f"{done / 1e6:,.1f} MB" if self.unit == "B" else f"{self.unit} {done:,}"
-            parts = amount, note, f"{self._shown - self._began:.1f} s"
+            parts = amount if done else "", note, f"{self._shown - self._began:.1f} s"
             self._show(done, f"{self.title}: {', '.join(filter(None, parts))}", fields)
+            self._shown = self._shown if done else -float("inf")
 
     def _show(self, done: float, line: str, fields: dict[str, Any]) -> None:
         if self.insist and not (log.isEnabledFor(logging.INFO) and log.hasHandlers()):
@@ -103,7 +117,7 @@ class _Terminal:
         )
 
     def update(self, done: float, note: str = "", **fields: Any) -> None:
-        self._bar.set_postfix_str(note, refresh=False)
+        self._bar.set_postfix_str(note, refresh=bool(note) and not done)
         self._bar.update(done - self._bar.n)
 
     def close(self) -> None:

@@ -40,6 +40,14 @@ class Engine:
         self.plan, self.dtype, self.partitioned = plan, threads.pool.dtype, plan.layout.partitioned
         self._edges, self._threads, self._executor = edges, threads, executor
         self._unused: list[Location] = []
+        self.check = threads.check
+
+    @property
+    def passes(self) -> int:
+        return self._executor.passes
+
+    def ask(self, request: Request) -> Reply:
+        return self.ask_all([request])[0]
 
     def run(self, routine: Routine[T]) -> T:
         return self.drive([routine])[0]
@@ -56,12 +64,12 @@ class Engine:
                 try:
                     waiting[index] = routines[index].send(replies.pop(index))
                     while not any(map(self._reads, waiting[index])):
-                        waiting[index] = routines[index].send(self._serve(waiting.pop(index)))
+                        waiting[index] = routines[index].send(self.ask_all(waiting.pop(index)))
                 except StopIteration as end:
                     results[index] = end.value
             if waiting:
                 before_pass()
-                served = iter(self._serve([each for asked in waiting.values() for each in asked]))
+                served = iter(self.ask_all([each for asked in waiting.values() for each in asked]))
                 replies = {index: [next(served) for _ in asked] for index, asked in waiting.items()}
                 del served
         return [results[index] for index in range(len(routines))]
@@ -76,7 +84,7 @@ class Engine:
             return request.other is not None and request.other.product is None
         return request.other is not None or request.with_product
 
-    def _serve(self, requests: Sequence[Request]) -> list[Reply]:
+    def ask_all(self, requests: Sequence[Request]) -> list[Reply]:
         while self._unused:
             self._unused.pop().delete()
         in_pass = [each for each in requests if not self._is_broadcast(each)]

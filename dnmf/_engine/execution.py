@@ -33,6 +33,7 @@ class Execution:
     memory_limit: MemoryLimit = None
     wait_for_workers: int = 1
     cluster_timeout: float = 120.0
+    is_local: bool = False  # work on the side: on threads, whatever the client, and unannounced
 
     def __post_init__(self) -> None:
         check_choice("inner_solves", self.inner_solves, ("auto", "client", "workers"))
@@ -59,12 +60,12 @@ def open_engine(
 ) -> Iterator[Engine]:
     with ExitStack() as stack:
         stack.enter_context(_blaming_changes(matrix))
-        connection = stack.enter_context(
-            connect(execution.client, execution.cluster_timeout, check)
-        )
+        connecting = connect(execution.client, execution.cluster_timeout, check)
+        connection = None if execution.is_local else stack.enter_context(connecting)
         resources = find_resources(execution, connection)
         plan = make_plan(matrix.layout, demand, resources)
-        log.info(
+        log.log(
+            logging.DEBUG if execution.is_local else logging.INFO,
             "Reading V on %s; inner solves on the %s; %s is kept %s.",
             f"{resources.workers} worker(s)" if connection else f"{plan.tasks} thread(s)",
             *(plan.inner_solves, plan.layout.partitioned, plan.place),

@@ -19,10 +19,12 @@ class Partition:
         self._room, self._has_views = cache, matrix.layout.in_memory and matrix.dtype == dtype
         # A fixed prefix. Any policy that evicts would lose every block just before its next use.
         self._cached: list[Block] = []
+        self._turns, self._passes = plan.demand.has_many_passes, 0
+        self._start_bytes = plan.demand.start_bytes / plan.tasks
         self._checksums: set[Checksum] = set()
 
     def blocks(self) -> Iterator[Block]:
-        cached = list(self._cached)
+        cached, self._passes = list(self._cached), self._passes + 1
         unread = self.spans[len(cached) :]
         if not unread:
             yield from cached
@@ -55,10 +57,11 @@ class Partition:
         return taken
 
     def _keep(self, block: Block) -> None:
-        can_turn = isinstance(block, SparseBlock) and 2 * block.nbytes <= self._room
+        room = self._room - self._start_bytes * (self._passes <= 2)
+        can_turn = self._turns and isinstance(block, SparseBlock) and 2 * block.nbytes <= room
         kept = block.for_reuse() if can_turn else block  # type: ignore[union-attr]
         cost = 0 if kept is block and self._has_views else kept.nbytes
-        if cost <= max(self._room, 0):
+        if cost <= max(room, 0):
             self._room -= cost
             self._cached.append(kept)
 

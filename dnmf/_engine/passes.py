@@ -161,6 +161,8 @@ class Export:
             X = self.rows.read(first, stop)[0]
             if self.transposed:
                 self.target[:, first:stop] = X.T
+            elif isinstance(self.target, StoredArray) and X.shape == self.target.chunks:
+                self.target.write_chunk((first // len(X), 0), X)
             else:
                 self.target[first:stop] = X
         return Partial([])

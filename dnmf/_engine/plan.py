@@ -29,6 +29,8 @@ class Demand:
     inner_solves: str = "auto"
     has_output: bool = False
     returns_partitioned: bool = True
+    start_bytes: int = 0  # that V's cache leaves free in the first two passes
+    has_many_passes: bool = True  # which pay for turning cached blocks to columns
 
 
 @dataclass(frozen=True)

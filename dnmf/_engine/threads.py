@@ -103,13 +103,14 @@ class ThreadExecutor:
         parts = [part for part in split_evenly(list(pairwise(edges)), plan.tasks) if part]
         cache = plan.cache_bytes(self._n) / len(parts)
         self._partitions = [Partition(matrix, part, plan, cache) for part in parts]
-        self._checksums = Checksums()
+        self._checksums, self.passes = Checksums(), 0
 
     def run_pass(self, jobs: list[Job], broadcast: Broadcast) -> Partial:
         def task(partition: Partition, spans: Iterable[Span]) -> Partial:
             blocks = partition.blocks() if any(job.reads for job in jobs) else None
             return Pass(jobs, broadcast, self._m, self._threads.pool).over(spans, blocks)
 
+        self.passes += any(job.reads for job in jobs)
         total = self._threads.reduce([(partial(task, p), p.spans) for p in self._partitions])
         self._checksums.check(crc for each in self._partitions for crc in each.take_checksums())
         return total

@@ -75,3 +75,14 @@ def sampled_inner(
                 row_total += np.float64(data[p]) * X[i, k] * Y[indices[p], k]
         total += row_total
     return total
+
+
+@summing_kernel
+def row_squares(indptr: NDArray, data: NDArray) -> NDArray:
+    squares = np.empty(indptr.size - 1)
+    for i in range(indptr.size - 1):
+        total = 0.0
+        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            total += np.float64(data[p]) ** 2
+        squares[i] = total
+    return squares

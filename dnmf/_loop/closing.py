@@ -3,12 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dnmf._loop.measuring import remeasure
 from dnmf._loop.starts import solve
 from dnmf._loop.state import Problem, State
-from dnmf._requests import BlockInputs, BlockStep, Layers, MapBlocks, Mix, Routine, Sums, UpdateRows
+from dnmf._requests import Mix, Routine, UpdateRows
 
 # Below this relative error, cancellation leaves the Gram formula too few digits.
 _NEARLY_EXACT = 0.1
@@ -32,17 +31,7 @@ def settle(problem: Problem, state: State) -> Routine[State]:
 def close(problem: Problem, state: State, by_weight: bool) -> Routine[State]:
     had_dead = not (state.W.gram.diagonal() * state.H.gram.diagonal()).all()
     state = yield from arrange(state, by_weight)
-    if state.gradient is None or had_dead:
-        state = yield from remeasure(problem, state, state.W, state.H)
-    if state.squared_error < _NEARLY_EXACT**2 * problem.V.squares:
-        own, other = problem.V.oriented(state.W, state.H)
-        ((_, sums),) = yield [MapBlocks(_ExactError(), own, other.whole)]
-        exact = max(float(sums["squared_error"]), 0.0)
-        penalties = max(state.objective - state.squared_error / 2, 0.0)
-        state = replace(state, squared_error=exact, objective=exact / 2 + penalties)
+    exactly = state.squared_error < _NEARLY_EXACT**2 * problem.V.squares
+    if state.gradient is None or had_dead or exactly:
+        state = yield from remeasure(problem, state, state.W, state.H, exactly)
     return state
-
-
-class _ExactError(BlockStep):
-    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
-        return {"squared_error": inputs.block.squared_error(inputs.own[0], inputs.other)}

@@ -47,6 +47,12 @@ class Fold:
     seed: int
     group: int
 
+    def trains(self, side: Side, rows: NDArray) -> NDArray:
+        """For each of these ascending rows, whether it is not held out."""
+        parts = np.split(rows, np.flatnonzero(np.diff(rows >> 20)) + 1)  # V may be huge
+        found = [groups(self.seed, side, part[0], part[-1] + 1)[part - part[0]] for part in parts]
+        return np.concatenate(found) != self.group
+
     def restrict(self, routine: Routine[T], held_out: bool = False) -> Routine[T]:
         """The same routine, with every factor that it makes zero outside the training rows, or
         outside the held-out ones.

@@ -3,10 +3,20 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dnmf._loop.state import Problem, State
 from dnmf._loop.updates import Measure, Subproblem
-from dnmf._requests import Factor, Routine, Sums, UpdateRows
+from dnmf._requests import (
+    BlockInputs,
+    BlockStep,
+    Factor,
+    Layers,
+    MapBlocks,
+    Routine,
+    Sums,
+    UpdateRows,
+)
 
 
 def evaluate(problem: Problem, W: Factor, H: Factor, w: Sums, h: Sums) -> tuple[float, float]:
@@ -19,13 +29,19 @@ def evaluate(problem: Problem, W: Factor, H: Factor, w: Sums, h: Sums) -> tuple[
     return squared_error / 2 + float(penalties), squared_error
 
 
-def measure(problem: Problem, W: Factor, H: Factor) -> Routine[State]:
-    """The state of a run that starts at (W, H)."""
-    w, h = yield [
+def measure(problem: Problem, W: Factor, H: Factor, exactly: bool = False) -> Routine[State]:
+    """The state of a run that starts at (W, H). `exactly` sums the error entry by entry too."""
+    own, other = problem.V.oriented(W, H)
+    w, h, *exact = yield [
         UpdateRows("W", Measure(Subproblem.of("W", H, problem.penalty)), W, H),
         UpdateRows("H", Measure(Subproblem.of("H", W, problem.penalty)), H, W),
+        *([MapBlocks(_ExactError(), own, other.whole)] if exactly else []),
     ]
     objective, squared_error = evaluate(problem, W, H, w.sums, h.sums)
+    if exact:
+        penalties = max(objective - squared_error / 2, 0.0)
+        squared_error = max(float(exact[0].sums["squared_error"]), 0.0)
+        objective = squared_error / 2 + penalties
     gradient = (w.sums["gradient"] + h.sums["gradient"]).tolist()
     return State(
         W,
@@ -38,9 +54,11 @@ def measure(problem: Problem, W: Factor, H: Factor) -> Routine[State]:
     )
 
 
-def remeasure(problem: Problem, state: State, W: Factor, H: Factor) -> Routine[State]:
+def remeasure(
+    problem: Problem, state: State, W: Factor, H: Factor, exactly: bool = False
+) -> Routine[State]:
     """The same run, moved to (W, H)."""
-    new = yield from measure(problem, W, H)
+    new = yield from measure(problem, W, H, exactly)
     return replace(
         state,
         W=W,
@@ -51,3 +69,8 @@ def remeasure(problem: Problem, state: State, W: Factor, H: Factor) -> Routine[S
         h_gradient=new.h_gradient,
         plain=True,
     )
+
+
+class _ExactError(BlockStep):
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        return {"squared_error": inputs.block.squared_error(inputs.own[0], inputs.other)}

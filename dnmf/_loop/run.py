@@ -12,6 +12,9 @@ from dnmf._loop.state import Problem, Record, State
 from dnmf._loop.stopping import Stop
 from dnmf._requests import Routine
 
+# Gives two factors, or a state if it has measured them on its way.
+Begin = Callable[[Problem], Routine[starts.Pair] | Routine[State]]
+
 
 class Clock:
     """Seconds of work, including those of the attempts before a resume."""
@@ -36,7 +39,7 @@ class Run:
     observe: Callable[[Record], object] = lambda record: None
     state: State | None = None
 
-    def descend(self, start: Callable[[Problem], Routine[starts.Pair]]) -> Routine[State]:
+    def descend(self, start: Begin) -> Routine[State]:
         """Iterate until the stop. `start` is called only if there is no state to go on from."""
         problem, stop = self.problem, self.stop
         is_converged = partial(stop.met, problem)
@@ -54,7 +57,10 @@ class Run:
             self.observe(record)
         return state
 
-    def _begin(self, start: Callable[[Problem], Routine[starts.Pair]]) -> Routine[State]:
+    def _begin(self, start: Begin) -> Routine[State]:
         problem = self.problem
-        state = yield from measure(problem, *(yield from start(problem)))
+        begun = yield from start(problem)
+        state = begun if isinstance(begun, State) else (yield from measure(problem, *begun))
+        if self.stop.rule is None:
+            state = replace(state, first_objective=state.objective)
         return (yield from problem.method.prepare(problem, state, self.stop))

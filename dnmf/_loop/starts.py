@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from dnmf._kernels import entrywise
 from dnmf._kernels.hashing import stream_key
 from dnmf._loop.state import Problem
-from dnmf._loop.updates import Draw, Solve, Subproblem
+from dnmf._loop.updates import Draw, Solve, Subproblem, Sweep
 from dnmf._requests import (
     SIDES,
     Copy,
@@ -20,12 +20,14 @@ from dnmf._requests import (
     Side,
     Sums,
     UpdateRows,
+    other_side,
 )
 from dnmf._solvers.penalty import Penalty
 
 OVERSAMPLING = 10
 _POWER_ITERATIONS = 5  # text has a flat spectrum; with fewer, the minimum reached turns on the seed
 Pair = tuple[Factor, Factor]
+Svd = tuple[tuple[Factor, NDArray], tuple[Factor, NDArray], NDArray]
 
 
 def random(problem: Problem) -> Routine[Pair]:
@@ -55,16 +57,27 @@ def solve(side: Side, other: Factor, penalty: Penalty) -> Routine[Factor]:
     return reply.factor
 
 
-def from_components(problem: Problem, components: NDArray) -> Routine[Pair]:
-    H = yield from place("H", components)
-    return (yield from solve("W", H, problem.penalty)), H
+def from_components(
+    problem: Problem, components: NDArray, exactly: bool = True, side: Side = "H"
+) -> Routine[Pair]:
+    """One side's factor is given, and the other is solved for."""
+    Y, unknown = (yield from place(side, components)), other_side(side)
+    update = (Solve if exactly else Sweep)(Subproblem.of(unknown, Y, problem.penalty))
+    ((X, _),) = yield [UpdateRows(unknown, update, other=Y, with_product=not exactly)]
+    return (X, Y) if side == "H" else (Y, X)
 
 
 def nndsvd(problem: Problem, fill: bool) -> Routine[Pair]:
     """The larger of each singular pair's positive and negative parts, as in Boutsidis and
     Gallopoulos (2008). With `fill`, zeros become V's mean, in the units of a factor.
     """
-    (Y, to_left), (Z, to_right), values = yield from _randomized_svd(problem)
+    return (yield from from_svd(problem, (yield from randomized_svd(problem)), fill))
+
+
+def from_svd(problem: Problem, svd: Svd, fill: bool = False) -> Routine[Pair]:
+    """From the leading r singular pairs."""
+    (Y, to_left), (Z, to_right), values = svd
+    to_left, to_right, values = (each[..., : problem.r] for each in (to_left, to_right, values))
     u, v = yield [
         UpdateRows("W", _SignedSquares(to_left), Y),
         UpdateRows("H", _SignedSquares(to_right), Z),
@@ -82,9 +95,7 @@ def nndsvd(problem: Problem, fill: bool) -> Routine[Pair]:
     return W, H
 
 
-def _randomized_svd(
-    problem: Problem,
-) -> Routine[tuple[tuple[Factor, NDArray], tuple[Factor, NDArray], NDArray]]:
+def randomized_svd(problem: Problem, rounds: int = _POWER_ITERATIONS) -> Routine[Svd]:
     """Subspace iteration (Halko, Martinsson and Tropp 2011). The singular vectors are returned
     as a factor and a small matrix to multiply it by.
 
@@ -97,7 +108,7 @@ def _randomized_svd(
     r, norm = problem.r, np.sqrt(problem.V.squares)
     width = min(r + OVERSAMPLING, *problem.V.shape)
     ((Z, _),) = yield [UpdateRows("H", Draw(width, stream_key(*problem.seed, 2), low=-1.0))]
-    for rounds_left in range(_POWER_ITERATIONS, -1, -1):
+    for rounds_left in range(rounds, -1, -1):
         # Dividing by ‖V‖ keeps the powers of V within float32's range.
         to_basis = _whitening(Z)
         ((Y, _),) = yield [UpdateRows("W", _Product(to_basis / norm), other=Z, with_product=True)]

@@ -106,6 +106,7 @@ class State:
     plain: bool = True  # whether the next iteration leaves out extrapolation
     tolerances: tuple[float, float] = (0.0, 0.0)  # of the subproblems in W and H
     step_size: float = 1.0
+    first_objective: float | None = None
     converged: bool = False
     history: tuple[Record, ...] = ()
 
@@ -119,4 +120,5 @@ class State:
 
     def scalars(self) -> Json:
         names = {each.name for each in fields(self)} - {"W", "H", "history"}
+        names -= {"first_objective"} if self.first_objective is None else set()  # as in format 1
         return {name: getattr(self, name) for name in sorted(names)}

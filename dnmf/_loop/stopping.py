@@ -1,24 +1,29 @@
 """When a run has converged, and when it has run out."""
 
 from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
 
 from dnmf._loop.state import Gradient, Problem, State
 
 DEFAULT_TOLERANCES = {"progress": 1e-4, "projected-gradient": 1e-4, "residual": 1e-6, "kkt": 1e-4}
+LEFT_TO_GAIN = 1e-3  # of the explained share, and ten times that of the unexplained one
+_SLOWEST_DECAY = 0.9
 _WINDOW = 4  # iterations; longer than the pause that a failed extrapolation causes
 _LARGEST_RESIDUAL = 1e-2  # Liu, Li and Zheng (2012), equation (30)
 
 
 @dataclass(frozen=True)
 class Stop:
-    rule: str
+    rule: str | None  # None, the default after a sample, stops when little is left to gain
     tol: float
     max_iter: int
     max_time: float | None = None
 
     @property
     def needs_gradient(self) -> bool:
-        return self.rule != "progress" and self.tol > 0
+        return self.rule not in ("progress", None) and self.tol > 0
 
     def limit_reached(self, iteration: int, seconds: float) -> str | None:
         if iteration >= self.max_iter:
@@ -28,6 +33,8 @@ class Stop:
     def met(self, problem: Problem, state: State) -> bool:
         if self.tol == 0:
             return False
+        if self.rule is None:
+            return self._has_little_left(problem, state)
         if self.rule == "progress":
             return self._stalled(problem, state)
         if state.gradient is None:
@@ -50,3 +57,16 @@ class Stop:
         share = state.objective / at_zero
         gain = abs(state.history[-1 - _WINDOW].objective / at_zero - share) / _WINDOW
         return gain <= self.tol * max(min(share, 1 - share), self.tol)
+
+    def _has_little_left(self, problem: Problem, state: State) -> bool:
+        """Near a minimum the gains fall geometrically, so the last two tell what is left."""
+        objectives = [state.first_objective or 0.0, *(each.objective for each in state.history)]
+        gains = [abs(a - b) for a, b in pairwise(objectives[-5:])]
+        if len(gains) < 2 or (not gains[-1] and gains[-2]):  # an extrapolation was undone
+            return False
+        before = next((gain for gain in reversed(gains[:-1]) if gain), np.inf)
+        decay = min(max(gains[-1] / before, 0.5), _SLOWEST_DECAY)
+        at_zero = problem.V.squares / 2
+        share = state.objective / at_zero
+        left = gains[-1] / at_zero * decay / (1 - decay)
+        return left <= self.tol * max(min(10 * share, 1 - share), self.tol / 10)

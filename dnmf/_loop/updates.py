@@ -12,6 +12,8 @@ from dnmf._solvers.base import Context, Solver
 from dnmf._solvers.exact import BPP
 from dnmf._solvers.penalty import Penalty, weights
 
+_SWEEPS = 30, 0.03  # at most so many, until one moves by this share of the first
+
 
 @dataclass(frozen=True)
 class Subproblem:
@@ -104,6 +106,22 @@ class Improve:
         if self.measures_gradient:
             sums["gradient"] = problem.gradient_sums((out if self.closes_iteration else own)[0], A)
         return sums
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Nearly the best rows for a fixed other factor, from the old ones or else from zero."""
+
+    subproblem: Subproblem
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return 1, len(self.subproblem.G)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        X, G = own[0] if own else np.zeros_like(A), self.subproblem.G.astype(A.dtype)
+        sweep(X, self.subproblem.linear(A), G, out[0], *_SWEEPS, False, 0.0)
+        return self.subproblem.value_sums(out[0], A)
 
 
 @dataclass(frozen=True)

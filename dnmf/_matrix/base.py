@@ -28,6 +28,7 @@ class Layout:
     chunk: tuple[int, int] = (1, 1)  # of dense V: what is decoded together
     chunk_bytes: int = 0  # that a reader holds beside its block
     in_memory: bool = False
+    is_estimate: bool = False  # of `entries`
 
     @property
     def user_shape(self) -> tuple[int, int]:

@@ -110,6 +110,19 @@ class DenseBlock(_ByRows):
     def export(self) -> NDArray:
         return self.values
 
+    def line_sizes(self, across: bool = False) -> NDArray:
+        """The squared norm and the number of entries of each row, or `across` of each column."""
+        lines = self.values.T if across else self.values
+        if lines.flags.c_contiguous:
+            squares = survey.row_squares(np.arange(len(lines) + 1) * lines.shape[1], lines.ravel())
+        else:
+            squares = np.einsum("ij,ij->i", lines, lines, dtype=np.float64)
+        return np.stack([squares, np.full(len(lines), lines.shape[1])])
+
+    def take(self, chosen: NDArray, across: bool = False) -> NDArray:
+        """A copy of the rows that a mask picks, or `across` of such columns."""
+        return self.values[:, chosen] if across else self.values[chosen]
+
 
 @dataclass(frozen=True)
 class SparseBlock(_ByRows):
@@ -188,6 +201,17 @@ class SparseBlock(_ByRows):
         matrix.sum_duplicates()
         return matrix
 
+    def line_sizes(self, across: bool = False) -> NDArray:
+        indptr, indices, data = self.csr
+        if not across:
+            return np.stack([survey.row_squares(indptr, data), np.diff(indptr)])
+        weights, m = (np.square(data, dtype=np.float64), None), self.place.shape[1]
+        return np.stack([np.bincount(indices, each, m) for each in weights])
+
+    def take(self, chosen: NDArray, across: bool = False) -> sp.csr_array:
+        matrix = self._scipy(self.csr[2])
+        return matrix[:, np.flatnonzero(chosen)] if across else matrix[np.flatnonzero(chosen)]
+
     def _scipy(self, data: NDArray) -> sp.csr_array:
         indptr, indices, _ = self.csr
         if indptr[-1] < 2**31:  # or SciPy would widen a copy of the indices
@@ -252,6 +276,15 @@ class PanelledBlock(_ByRows):
 
     def row_squares(self, weights: NDArray) -> NDArray:
         return np.sum([panel.row_squares(weights[span]) for panel, span in self._each()], axis=0)
+
+    def line_sizes(self, across: bool = False) -> NDArray:
+        sizes = [panel.line_sizes(across) for panel in self.panels()]
+        return np.hstack(sizes) if across else np.sum(sizes, axis=0)
+
+    def take(self, chosen: NDArray, across: bool = False) -> NDArray:
+        return np.hstack(
+            [p.take(chosen[span] if across else chosen, across) for p, span in self._each()]
+        )
 
 
 RowBlock = DenseBlock | SparseBlock | PanelledBlock

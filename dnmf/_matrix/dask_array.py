@@ -44,7 +44,9 @@ class GraphMatrix(Matrix):
             density = sample.nnz / max(sample.shape[0] * sample.shape[1], 1)
             entries = int(density * n * m)
             chunk_bytes = int(density * V.chunksize[0] * m) * (V.dtype.itemsize + 16)
-        self.layout = Layout((n, m), transposed, entries, sparse, V.chunksize, chunk_bytes)
+        self.layout = Layout(
+            (n, m), transposed, entries, sparse, V.chunksize, chunk_bytes, is_estimate=sparse
+        )
 
     def _compute_shared(self, V: Any) -> None:
         """Compute once what every strip needs, such as the maximum in V / V.max()."""

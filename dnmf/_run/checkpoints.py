@@ -32,6 +32,7 @@ class Checkpoints:
         self._saved_at = time.monotonic()
         self._saved: list[tuple[int, bool]] = []
         self._entries: list[Json] = []
+        self.earlier_passes = 0  # of the calls that this one resumes
 
     def has_finished(self, stop: Stop, overwrite: bool) -> bool:
         """Whether the stored result answers this call. Raises if the output is another call's."""
@@ -47,6 +48,7 @@ class Checkpoints:
         rival = run if run and run["checkpoints"] and not entries else None
         if done and max(done) <= stop.max_iter and not rival:
             self._entries = entries
+            self.earlier_passes = entries[0]["states"][0].get("passes", 0) if entries else 0
         elif (result or (run and run["checkpoints"])) and not overwrite:
             stored = (rival or result or run or {}).get("identity") or {}
             changed = [name for name in identity if stored.get(name) != identity[name]]
@@ -111,6 +113,7 @@ class Checkpoints:
         create_array(place / "grams", grams.shape, grams.shape, float)[...] = grams
         write_history(place / "history", state.history)
         entry = {"iteration": state.iteration, "scalars": state.scalars()}
+        entry["passes"] = self.earlier_passes + self._engine.passes
         # Computed again, it would cost a pass and might round otherwise.
         if (product := getattr(state, self._engine.partitioned).product) is not None:
             step = CHUNK_BYTES // product[0].nbytes

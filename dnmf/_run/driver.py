@@ -4,22 +4,28 @@ import logging
 import signal
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
+import numpy as np
+
+from dnmf._display.progress import FitProgress
 from dnmf._engine.engine import Engine
 from dnmf._errors import ClusterError, InputError, Interrupted
 from dnmf._loop.closing import arrange, close, settle
-from dnmf._loop.run import Run
-from dnmf._loop.state import Record, State
+from dnmf._loop.run import Clock, Run
+from dnmf._loop.state import Problem, Record, State
+from dnmf._loop.stopping import Stop
 from dnmf._matrix.source import Source
 from dnmf._requests import T
 from dnmf._run import results
 from dnmf._run.checkpoints import Checkpoints
 from dnmf._run.columns import same_names
-from dnmf._run.init import NAMED_STARTS, Start
+from dnmf._run.init import NAMED_STARTS, SAMPLED_STARTS, Start, svd_start
 from dnmf._run.recovery import surviving
 from dnmf._run.results import Outcome
+from dnmf._run.settings import Settings
 from dnmf._run.signals import Interruption
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
@@ -28,21 +34,53 @@ from dnmf._types import Json, MemoryLimit
 log = logging.getLogger("dnmf")
 
 
-@dataclass
-class Driver:
-    engine: Engine
-    V: Source
-    runs: list[Run]
+@dataclass(frozen=True)
+class Call:
+    """What is to be computed."""
+
+    problems: list[Problem]  # one for each start
+    settings: Settings
     start: Start
-    settings: Json
-    signals: Interruption
-    output: Output | None = None
-    checkpoints: Checkpoints | None = None
+    chose_start: bool  # rather than the user
 
     @property
-    def identity(self) -> Json:
-        V = self.runs[0].problem.V
-        return {"V": f"{V.shape[0]}x{V.shape[1]}:{V.digest:016x}", **self.settings}
+    def stop(self) -> Stop:
+        return self.settings.after(self.start.name).stop
+
+    def describe(self, dtype: np.dtype, is_stored: bool) -> Json:
+        return {
+            "r": self.problems[0].r,
+            **self.settings.after(self.start.name).describe(),
+            "init": self.start.digest() if is_stored else self.start.name,
+            "n_init": len(self.problems),
+            "dtype": dtype.name,
+        }
+
+    def identity(self, dtype: np.dtype) -> Json:
+        V = self.problems[0].V
+        return {"V": f"{V.shape[0]}x{V.shape[1]}:{V.digest:016x}", **self.describe(dtype, True)}
+
+    def as_stored(self, output: Output, dtype: np.dtype) -> "Call":
+        """Another release, or another memory limit, may have chosen another start for it."""
+        stored = [each.get("identity") for each in (output.run, output.result) if each]
+        names = (svd_start(self.settings.solver), *SAMPLED_STARTS) if self.chose_start else ()
+        for identity, name in product(stored, names):
+            start = Start(name, NAMED_STARTS.get(name, self.start.routine))
+            if (call := replace(self, start=start)).identity(dtype) == identity:
+                return call
+        return self
+
+
+class Driver:
+    output: Output | None = None
+    checkpoints: Checkpoints | None = None
+    show: FitProgress
+
+    def __init__(
+        self, engine: Engine, V: Source, call: Call, clock: Clock, signals: Interruption
+    ) -> None:
+        self.engine, self.V, self.call, self.clock, self.signals = engine, V, call, clock, signals
+        self.runs = [Run(problem, call.stop, clock) for problem in call.problems]
 
     def attach(
         self,
@@ -55,7 +93,11 @@ class Driver:
         """Take the output over, or return this call's result if it is there already."""
         stack.enter_context(output.locked())
         self.output = output
-        self.checkpoints = Checkpoints(output, self.engine, self.identity, every)
+        self.call = self.call.as_stored(output, self.engine.dtype)
+        self.runs = [replace(run, stop=self.call.stop) for run in self.runs]
+        self.checkpoints = Checkpoints(
+            output, self.engine, self.call.identity(self.engine.dtype), every
+        )
         if self.checkpoints.has_finished(self.runs[0].stop, overwrite):
             try:
                 return self._stored_result(output.location, memory_limit)
@@ -68,7 +110,7 @@ class Driver:
         self.engine.probe(output.location)
         restore = partial(self.checkpoints.restore, self.runs)
         surviving(self.engine, self.runs, self.checkpoints, restore)
-        self.runs[0].clock.add(max(run.state.seconds if run.state else 0 for run in self.runs))
+        self.clock.add(max(run.state.seconds if run.state else 0 for run in self.runs))
         return None
 
     def _stored_result(self, location: Location, memory_limit: MemoryLimit) -> Outcome:
@@ -81,15 +123,16 @@ class Driver:
         log.info("%s holds the finished result of this call.", location)
         return result
 
-    def report_to(self, *listeners: Callable[[Record], object] | None) -> None:
+    def report_to(self, show: FitProgress, callback: Callable[[Record], object] | None) -> None:
         """Each iteration number once, from whichever start reaches it first."""
+        self.show = show
         latest = max(run.state.iteration if run.state else 0 for run in self.runs)
 
         def observe(record: Record) -> None:
             nonlocal latest
             if record.iteration > latest:
                 latest = record.iteration
-                for listener in filter(None, listeners):
+                for listener in filter(None, (show.iteration, callback)):
                     listener(record)
 
         for run in self.runs:
@@ -109,22 +152,26 @@ class Driver:
         return result
 
     def _attempt(self) -> Outcome:
-        checkpoints, runs = self.checkpoints, self.runs
+        checkpoints, runs, sample = self.checkpoints, self.runs, self.call.start.sample
+        if sample and not all(run.state for run in runs):
+            sample.prepare(self.engine, self.clock, self.show.phase)
 
         def before_pass() -> None:
             self.signals.check()
+            if sample and all(run.state for run in runs):
+                sample.release()
             if checkpoints:
                 with self.signals.saving():
                     checkpoints.save_if_due(runs)
 
-        starts = [self.start.routine] + [NAMED_STARTS["random"]] * (len(runs) - 1)
+        starts = [self.call.start.routine] + [sample or NAMED_STARTS["random"]] * (len(runs) - 1)
         descents = [run.descend(start) for run, start in zip(runs, starts, strict=True)]
         best = min(self.engine.drive(descents, before_pass), key=lambda state: state.objective)
         if checkpoints and best.iteration and not best.converged:  # for a higher limit to go on
             checkpoints.save(runs)
-        if self.start.as_in_scikit_learn and best.iteration:
+        if self.call.start.as_in_scikit_learn and best.iteration:
             best = self.engine.run(settle(runs[0].problem, best))
-        best = self.engine.run(close(runs[0].problem, best, not self.start.keeps_order))
+        best = self.engine.run(close(runs[0].problem, best, not self.call.start.keeps_order))
         limit = runs[0].stop.limit_reached(best.iteration, best.seconds)
         self.V.matrix.check_unchanged()
         reason = "converged" if best.converged else str(limit)
@@ -132,10 +179,16 @@ class Driver:
 
     def _deliver(self, state: State, reason: str, output: Output | None) -> Outcome:
         stop = self.runs[0].stop
-        settings = {**self.settings, "max_iter": stop.max_iter, "max_time": stop.max_time}
+        settings = {
+            **self.call.describe(self.engine.dtype, self.output is not None),
+            "max_iter": stop.max_iter,
+            "max_time": stop.max_time,
+        }
         summary = results.summarize(state, self.runs[0].problem, reason, settings)
+        earlier = self.checkpoints.earlier_passes if self.checkpoints else 0
+        summary["passes"] = earlier + self.engine.passes
         if output:
-            summary["identity"] = self.identity
+            summary["identity"] = self.call.identity(self.engine.dtype)
         return results.deliver(self.engine, self.V, state, summary, output)
 
     def _try_to_save(self) -> bool:
@@ -161,7 +214,7 @@ class Driver:
             try:
                 with self.signals.saving():
                     best = min(states, key=lambda state: state.objective)
-                    best = self.engine.run(arrange(best, not self.start.keeps_order))
+                    best = self.engine.run(arrange(best, not self.call.start.keeps_order))
                     result = assemble(self._deliver(best, "interrupted", None))
                 message += " The progress is in this exception's `result`: sys.last_value.result."
             except ClusterError as error:

@@ -10,14 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._checks import check_choice
+from dnmf._engine.execution import Execution
+from dnmf._engine.plan import Demand
 from dnmf._errors import InputError
 from dnmf._loop import starts
+from dnmf._loop.run import Begin
 from dnmf._loop.state import Problem
 from dnmf._matrix.in_memory import is_sparse, to_scipy
 from dnmf._matrix.source import Source
 from dnmf._requests import Routine
 from dnmf._run.columns import components_for
-from dnmf._solvers import Solver
+from dnmf._run.sample.size import SampleSize
+from dnmf._run.sample.start import SampleStart
+from dnmf._run.settings import Settings
+from dnmf._solvers import SOLVERS, Solver
 from dnmf._types import Array, Names
 
 NAMED_STARTS: dict[str, Callable[[Problem], Routine[starts.Pair]]] = {
@@ -25,6 +31,10 @@ NAMED_STARTS: dict[str, Callable[[Problem], Routine[starts.Pair]]] = {
     "nndsvda": partial(starts.nndsvd, fill=True),
     "random": starts.random,
 }
+
+
+SAMPLED_STARTS = ("sample", "race")  # which differ in the default stop that follows
+START_NAMES = (*SAMPLED_STARTS, *NAMED_STARTS)
 
 
 @dataclass(frozen=True)
@@ -50,7 +60,7 @@ class Components(Protocol):
 @dataclass(frozen=True)
 class Start:
     name: str
-    routine: Callable[[Problem], Routine[starts.Pair]]
+    routine: Begin
     arrays: tuple[NDArray, ...] = ()
     as_in_scikit_learn: bool = False
 
@@ -59,6 +69,16 @@ class Start:
         """Components taken over from an earlier result keep their numbers."""
         return self.name == "result" or (self.name == "given" and self.as_in_scikit_learn)
 
+    @property
+    def sample(self) -> SampleStart | None:
+        return self.routine if isinstance(self.routine, SampleStart) else None
+
+    def demand(self, of_runs: Demand) -> Demand:
+        if not self.sample:
+            return of_runs
+        size = self.sample.size
+        return replace(of_runs, start_bytes=size.nbytes, has_many_passes=False)
+
     def digest(self) -> str:
         digest = hashlib.sha256()
         for array in self.arrays:
@@ -66,13 +86,31 @@ class Start:
         return f"{self.name}:{digest.hexdigest()[:16]}" if self.arrays else self.name
 
 
-def resolve_start(init: Any, V: Source, r: int, solver: Solver, dtype: np.dtype) -> Start:
+def svd_start(solver: Solver) -> str:
+    return "nndsvda" if solver.is_multiplicative else "nndsvd"
+
+
+def default_start(size: SampleSize, settings: Settings) -> str:
+    """The rules on the gradient are relative to the start, so they keep the one they had. So does
+    any solver but the default on a small V, where users choose it to see its own course.
+    """
+    if settings.stop.rule == "progress" and size.is_large:
+        return "sample"
+    is_plain = settings.stop.rule == "progress" and settings.solver == SOLVERS["e-hals"]
+    return "race" if is_plain and size.is_worth_a_race else svd_start(settings.solver)
+
+
+def resolve_start(
+    init: Any, V: Source, size: SampleSize, settings: Settings, execution: Execution
+) -> Start:
+    r, dtype = size.r, np.dtype(f"f{size.itemsize}")
     if isinstance(init, AsInScikitLearn):
-        return replace(resolve_start(init.init, V, r, solver, dtype), as_in_scikit_learn=True)
-    if init is None:
-        init = "nndsvda" if solver.is_multiplicative else "nndsvd"
+        start = resolve_start(init.init, V, size, settings, execution)
+        return replace(start, as_in_scikit_learn=True)
+    init = default_start(size, settings) if init is None else init
     if isinstance(init, str):
-        return Start(check_choice("init", init, NAMED_STARTS), NAMED_STARTS[init])
+        check_choice("init", init, START_NAMES)
+        return Start(init, NAMED_STARTS.get(init) or SampleStart(size, settings, execution))
     n, m = V.shape
     if isinstance(init, Components):
         if init.H.shape[0] != r:
@@ -81,7 +119,7 @@ def resolve_start(init: Any, V: Source, r: int, solver: Solver, dtype: np.dtype)
         return Start("result", partial(starts.from_components, components=H), (H,))
     if not isinstance(init, tuple | list) or len(init) != 2:
         raise InputError(
-            f"init must be one of {', '.join(NAMED_STARTS)}, a pair (W, H) or a Result, "
+            f"init must be one of {', '.join(START_NAMES)}, a pair (W, H) or a Result, "
             f"not {type(init).__name__}."
         )
     W, H = _factor("W", init[0], (n, r), dtype), _factor("H", init[1], (r, m), dtype)

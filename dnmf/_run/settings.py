@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from dnmf._loop.method import Method
 from dnmf._loop.simultaneous import Simultaneous
 from dnmf._loop.starts import OVERSAMPLING
 from dnmf._loop.state import Problem, Survey
-from dnmf._loop.stopping import DEFAULT_TOLERANCES, Stop
+from dnmf._loop.stopping import DEFAULT_TOLERANCES, LEFT_TO_GAIN, Stop
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
 from dnmf._types import Json
@@ -34,12 +34,15 @@ class Settings:
     penalty: Penalty
     balance: float | None
     seed: int
+    has_default_stop: bool
 
     @classmethod
     def checked(cls, **given: Any) -> "Settings":
         """From some of `fit`'s arguments, with its defaults for the rest."""
         solver = _solvers.resolve(given.get("solver", "e-hals"))
-        rule = check_choice("stop", given.get("stop", "progress"), DEFAULT_TOLERANCES)
+        rule = check_choice(
+            "stop", "progress" if given.get("stop") is None else given["stop"], DEFAULT_TOLERANCES
+        )
         tol, max_time, penalty, balance, seed = map(
             given.get, ("tol", "max_time", "penalty", "balance", "seed")
         )
@@ -59,7 +62,13 @@ class Settings:
                 raise InputError(f"balance needs an alternating solver, and {name} is not one.")
         _warn_of_scale(penalty, balance)
         seed = 0 if seed is None else check_integer("seed", seed, least=0)
-        return cls(solver, limits, penalty, balance, seed)
+        return cls(solver, limits, penalty, balance, seed, given.get("stop") is tol is None)
+
+    def after(self, start: str) -> "Settings":
+        """With the default stop that goes with this start."""
+        if start != "sample" or not self.has_default_stop:
+            return self
+        return replace(self, stop=replace(self.stop, rule=None, tol=LEFT_TO_GAIN))
 
     @property
     def method(self) -> Method:
@@ -85,7 +94,7 @@ class Settings:
             "solver": _solvers.name_of(self.solver),
             "seed": self.seed,
             "stop": self.stop.rule,
-            "tol": self.stop.tol,
+            "tol": self.stop.tol if self.stop.rule else None,
             "penalty": asdict(self.penalty),
             "balance": self.balance,
         }

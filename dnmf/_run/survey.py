@@ -11,7 +11,8 @@ from dnmf._engine.plan import Demand
 from dnmf._errors import AllZeroError, BadEntryError, InputError
 from dnmf._loop.state import Survey
 from dnmf._matrix.source import Source
-from dnmf._requests import BlockInputs, BlockStep, Layers, MapBlocks, Routine, Sums
+from dnmf._requests import BlockInputs, BlockStep, Layers, MapBlocks, Sums
+from dnmf._run.sample.start import SampleStart
 from dnmf._sources.objects import read_array
 from dnmf._sources.stores import matrices_in, read_store
 
@@ -27,16 +28,20 @@ class _SurveyBlock(BlockStep):
         return inputs.block.survey(self.digest)
 
 
-def _scan(digest: bool) -> Routine[Sums]:
-    ((_, sums),) = yield [MapBlocks(_SurveyBlock(digest))]
-    return sums
-
-
-def survey(engine: Engine, V: Source, digest: bool = False, may_be_zero: bool = False) -> Survey:
+def survey(
+    engine: Engine,
+    V: Source,
+    digest: bool = False,
+    may_be_zero: bool = False,
+    sample: SampleStart | None = None,
+) -> Survey:
+    steps = [_SurveyBlock(digest), *([sample.step] if sample else [])]
     try:
-        sums = engine.run(_scan(digest))
+        (_, sums), *drawn = engine.ask_all([MapBlocks(step) for step in steps])
     except BadEntryError as error:
         raise InputError(f"{error}{_other_layers(V)}") from None
+    if sample:
+        sample.surveyed = drawn[0].sums
     norm, (low, high) = np.sqrt(sums["squares"]), _RANGES[engine.dtype.name]
     if not sums["nonzeros"] and not may_be_zero:
         raise AllZeroError("V is all zero, so there is nothing to factorize. Check the input.")
@@ -61,7 +66,7 @@ def _other_layers(V: Source) -> str:
 def is_valid(V: Source) -> bool:
     dtype = V.working_dtype()
     try:
-        with open_engine(V.matrix, Demand(1, 1, dtype), Execution()) as engine:
-            return bool(engine.run(_scan(digest=False))["nonzeros"])
+        with open_engine(V.matrix, Demand(1, 1, dtype), Execution(is_local=True)) as engine:
+            return bool(engine.ask(MapBlocks(_SurveyBlock(digest=False))).sums["nonzeros"])
     except InputError:
         return False

@@ -205,6 +205,16 @@ class StoredArray:
         with self.location.reporting("write"):
             self._writable[selection] = values
 
+    def write_chunk(self, index: tuple[int, ...], chunk: NDArray) -> None:
+        """Of an array that dnmf made. On a disk this spares Zarr's event loop and its copies."""
+        if self._local and self.id:
+            with self.location.reporting("write"):
+                self._local.write(index, np.ascontiguousarray(chunk, self.dtype))
+        else:
+            self[
+                tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, self.chunks, strict=True))
+            ] = chunk
+
     def resize(self, shape: tuple[int, ...]) -> None:
         """For an array with no chunk outside `shape`, so that Zarr need not look for any."""
         _write_metadata(self.location, self._writable.metadata.update_shape(shape))

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import google_crc32c
 import numpy as np
 import zarr
-from numcodecs import blosc, zstd
+from numcodecs import Blosc, blosc, zstd
 from numpy.typing import NDArray
 
 from dnmf._store.codecs import blosc_size
@@ -81,6 +82,20 @@ class LocalChunks:
         except (OSError, ValueError, RuntimeError):
             return None
         return out
+
+    def write(self, index: tuple[int, ...], chunk: NDArray) -> None:
+        """One whole chunk of an array that dnmf made, which appears at once."""
+        data = Blosc("lz4", 5, Blosc.SHUFFLE).encode(chunk)
+        path = self.folder / self.array.metadata.encode_chunk_key(index)
+        draft = path.with_name(f"{path.name}.{uuid4().hex}.partial")
+        for folder in reversed(path.relative_to(self.folder).parents[:-1]):
+            (self.folder / folder).mkdir(exist_ok=True)  # but never an array that was deleted
+        try:
+            with draft.open("wb") as file:
+                file.writelines([data, google_crc32c.value(data).to_bytes(4, "little")])
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
 
     def _read_chunk(self, index: tuple[int, ...], out: NDArray) -> NDArray:
         data = np.fromfile(self.folder / self.array.metadata.encode_chunk_key(index), np.uint8)

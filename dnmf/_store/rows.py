@@ -39,7 +39,7 @@ class StoredRows:
         padded = np.zeros(self.array.shape[1:], self.array.dtype)
         for target, X in zip(padded, layers, strict=True):
             target[: len(X)] = X
-        self.array[bisect_right(self.edges, first) - 1] = padded
+        self.array.write_chunk((bisect_right(self.edges, first) - 1, 0, 0, 0), padded[None])
 
     def read(self, first: int, stop: int) -> Layers:
         edges, parts = self.edges, []

@@ -28,7 +28,7 @@ from dnmf._engine.threads import Threads
 from dnmf._errors import ChangedMatrixError, ClusterError, RowsLostError
 from dnmf._matrix.base import Matrix, Span
 from dnmf._matrix.blocks import PanelledBlock
-from dnmf._requests import BlockStep, InMemory, Rows
+from dnmf._requests import BlockStep, InMemory, Rows, Sums
 from dnmf._store.location import Location
 
 log = logging.getLogger("dnmf")
@@ -65,6 +65,7 @@ class ClusterExecutor:
         self._futures: list[Any] = []  # of the pass under way
         self._known: set[str] = set()
         self._looked, self._numbers = 0.0, count()
+        self.passes = 0
         self._checksums, self._has_compared = Checksums(), matrix.reader() != "store"
         self.alive: set[int] = set()  # the numbers of the factors on the workers
 
@@ -78,18 +79,37 @@ class ClusterExecutor:
         return OnWorkers(next(self._numbers))
 
     def run_pass(self, jobs: list[Job], broadcast: Broadcast) -> Partial:
-        if self._plan.home == "client" and not all(isinstance(j.work, BlockStep) for j in jobs):
-            total = self._solve_on_client(jobs, broadcast.stacked)
-        else:
+        if self._plan.home != "client":
             total = self._run_on_workers(jobs, broadcast)
+        else:
+            total = Partial([{} for _ in jobs])
+            for index, job in enumerate(jobs):
+                if isinstance(job.work, BlockStep):
+                    total.sums[index] = self._step_on_workers(job, broadcast.others.get(index))
+            updates = {k: j for k, j in enumerate(jobs) if not isinstance(j.work, BlockStep)}
+            if updates:
+                solved = self._solve_on_client(list(updates.values()), broadcast.stacked)
+                total.product = solved.product
+                for index, sums in zip(updates, solved.sums, strict=True):
+                    total.sums[index] = sums
         if not self._has_compared:
             self._compare_with_workers()
         return total
+
+    def _step_on_workers(self, job: Job, other: NDArray | None) -> Sums:
+        """A step runs beside V, and the rows that it makes come here."""
+        broadcast = Broadcast(others={} if other is None else {0: other})
+        there = job.out and OnWorkers(next(self._numbers))
+        (sums,) = self._run_on_workers([replace(job, out=there)], broadcast).sums
+        if job.out and there:
+            job.out.read(0, self._spans[-1][1])[0][...] = self.fetch(there)
+        return sums
 
     def _run_on_workers(self, jobs: list[Job], broadcast: Broadcast) -> Partial:
         def argument(each: _Assignment) -> list[Job]:
             return [replace(job, own=_part(job.own, each)) for job in jobs]
 
+        self.passes += any(job.reads for job in jobs)
         is_heavy = any(isinstance(job.own, InMemory) for job in jobs)
         total = self._retrying(lambda: self._reduce(worker.run_pass, argument, broadcast, is_heavy))
         for out in (job.out for job in jobs if isinstance(job.out, OnWorkers)):
@@ -101,6 +121,7 @@ class ClusterExecutor:
         """One reduction for V Y, the solves here, and one for Vᵀ X."""
         solves = [replace(job, product_width=0) for job in jobs]
         if Y is not None:
+            self.passes += 1
             A = self._retrying(lambda: self._collect(worker.multiply, None, Broadcast(Y)))
             solves = [
                 replace(j, columns=None, A=np.ascontiguousarray(A[:, j.columns]))

@@ -1,0 +1,160 @@
+"""From a sample's components to a start on all of V, with an eye on what the sample missed."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._kernels.entrywise import gradient_sums
+from dnmf._kernels.sweeps import sweep
+from dnmf._loop import starts
+from dnmf._loop.measuring import evaluate
+from dnmf._loop.sampling import Keys, Reservoir, Sample, TakeAcross
+from dnmf._loop.state import Problem, State
+from dnmf._loop.updates import Measure, Subproblem, Sweep
+from dnmf._requests import (
+    BlockInputs,
+    BlockStep,
+    Factor,
+    Layers,
+    MapBlocks,
+    Reply,
+    Request,
+    Routine,
+    Side,
+    Sums,
+    UpdateRows,
+    other_side,
+)
+
+_MOST_REVISIONS = 2  # each costs a pass
+_MOST_TRIALS = 8
+
+
+class Guide(Protocol):
+    """What a sample gives to a start."""
+
+    side: Side  # whose rows were sampled
+    sizes: NDArray | None  # of all those rows, if they lie across V's blocks
+    worst_budget: float
+
+    def revise(self, problem: Problem, worst: Sample, Y: NDArray, gram: NDArray) -> NDArray | None:
+        """A better Y, given the worst explained rows and their own factor's Gram matrix."""
+
+
+@dataclass(frozen=True)
+class _SolveAndWatch(BlockStep):
+    """Solve a block's rows, add their product with it, and keep the worst explained."""
+
+    subproblem: Subproblem
+    worst: Reservoir
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return 1, len(self.subproblem.G)
+
+    @property
+    def total_width(self) -> int:
+        return len(self.subproblem.G)
+
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        block, (X,), first = inputs.block, out, inputs.block.place.first
+        A = np.empty_like(X)
+        block.times(inputs.other, A)
+        sums = Sweep(self.subproblem)((), A, out, first)
+        block.add_transposed_times(X, total)
+        keys, gradient = _residuals(self.subproblem, X, A, block.line_sizes(), first)
+        if (wanted := self.worst.wanted(keys)).any():
+            self.worst.add(first, block.take(wanted), keys[wanted])
+        return {**sums, "gradient": gradient, "worst": self.worst}
+
+
+def from_sample(problem: Problem, guide: Guide, known: NDArray) -> Routine[State]:
+    """Solve the sampled side for the `known` other factor, and then that factor again."""
+    both_halves = _along_blocks if guide.sizes is None else _across_blocks
+    revisions = 0
+    while True:
+        Y = yield from starts.place(other_side(guide.side), known)
+        state, worst = yield from both_halves(problem, guide, Y)
+        if worst is None or revisions == _MOST_REVISIONS:
+            return state
+        better = guide.revise(problem, worst, known, getattr(state, guide.side).gram)
+        if better is None:
+            return state
+        known, revisions = better, revisions + 1
+        del state, Y
+
+
+def _along_blocks(
+    problem: Problem, guide: Guide, Y: Factor
+) -> Routine[tuple[State, Sample | None]]:
+    worst = Reservoir(guide.worst_budget)
+    step = _SolveAndWatch(Subproblem.of(guide.side, Y, problem.penalty), worst)
+    ((X, x),) = yield [MapBlocks(step, other=Y.whole)]
+    X.product = x["total"]
+    state = _state(problem, guide.side, (X, x), (yield _second_half(problem, guide.side, X, Y)))
+    return state, x["worst"].sample() if x["worst"] else None
+
+
+def _across_blocks(
+    problem: Problem, guide: Guide, Y: Factor
+) -> Routine[tuple[State, Sample | None]]:
+    subproblem = Subproblem.of(guide.side, Y, problem.penalty)
+    ((X, x),) = yield [UpdateRows(guide.side, Sweep(subproblem), other=Y)]
+    assert Y.product is not None and guide.sizes is not None
+    keys, x["gradient"] = _residuals(subproblem, X.whole, Y.product, guide.sizes, 0)
+    take, assemble = TakeAcross.top(keys, guide.worst_budget)
+    *replies, taken = yield [*_second_half(problem, guide.side, X, Y), MapBlocks(take)]
+    worst = assemble(taken.sums)
+    return _state(problem, guide.side, (X, x), replies), worst if len(worst.keys.costs) else None
+
+
+def _residuals(
+    subproblem: Subproblem, X: NDArray, A: NDArray, sizes: NDArray, first: int
+) -> tuple[Keys, NDArray]:
+    """Each row's squared error, as its priority; and the sums of the gradient."""
+    gradient = subproblem.gradient(X, A)
+    left = sizes[0] + np.einsum("ij,ij->i", X, gradient - subproblem.linear(A))
+    keys = Keys(first + np.arange(len(X)), left, left, sizes[1] + X.shape[1])
+    return keys, np.array(gradient_sums(X, gradient))
+
+
+def _second_half(problem: Problem, side: Side, X: Factor, Y: Factor) -> list[Request]:
+    side = other_side(side)
+    subproblem = Subproblem.of(side, X, problem.penalty)
+    return [
+        UpdateRows(side, Measure(subproblem), Y, X),
+        UpdateRows(side, Sweep(subproblem), Y, X, with_product=True),
+    ]
+
+
+def _state(problem: Problem, side: Side, first: tuple[Factor, Sums], second: list[Reply]) -> State:
+    (X, x), ((_, before), (Y, y)) = first, second
+    W, H = (X, Y) if side == "W" else (Y, X)
+    objective, squared_error = evaluate(problem, W, H, x, y)  # ⟨V, WH⟩ is the later half's
+    return State(
+        W, H, objective, squared_error, (x["gradient"] + before["gradient"]).tolist(), None
+    )
+
+
+def missed_components(worst: Sample, Y: NDArray, least_gain: float) -> NDArray:
+    """New columns for Y, each of which would lower these rows' squared error by `least_gain`."""
+    V, found = worst.lines, []
+    X = np.zeros((V.shape[0], Y.shape[1]), Y.dtype)
+    sweep(X.copy(), np.ascontiguousarray(V @ Y), Y.T @ Y, X, 30, 1e-3, False, 0.0)
+    left = worst.keys.weights.copy()
+    for _ in range(_MOST_TRIALS):
+        # Power iteration on the residual, from its largest row.
+        x = (np.arange(len(X)) == left.argmax()).astype(Y.dtype)
+        for _ in range(6):
+            y = np.maximum(V.T @ x - Y @ (X.T @ x), 0)
+            y /= np.linalg.norm(y) or 1
+            x = np.maximum(V @ y - X @ (Y.T @ y), 0)
+        tried = left.argmax()
+        left -= np.square(x)
+        left[tried] = -np.inf
+        if x @ x > least_gain:
+            found.append(y)
+            X, Y = np.column_stack([X, x]), np.column_stack([Y, y])
+    return np.array(found, Y.dtype).reshape(-1, len(Y)).T

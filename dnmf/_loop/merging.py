@@ -1,0 +1,50 @@
+"""From a higher rank to a lower, by merging pairs of components (Guo and Holy 2024).
+
+It needs only the two Gram matrices, and gives a small matrix to multiply each factor by.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def _leading(c: NDArray, a: NDArray, b: NDArray, d: NDArray) -> tuple[NDArray, NDArray]:
+    """Both squared singular values of p₁s₁ + p₂s₂, from c = p₁·p₂ and the s's Gram matrix."""
+    trace, determinant = a + 2 * c * b + d, np.maximum((1 - c * c) * (a * d - b * b), 0)
+    larger = trace / 2 + np.sqrt(np.maximum(trace**2 / 4 - determinant, 0))
+    return larger, determinant / np.where(larger > 0, larger, 1)
+
+
+def merge(w_gram: NDArray, h_gram: NDArray, r: int) -> tuple[NDArray, NDArray]:
+    """Merge the pair that changes WH least, until r components are left."""
+    norms = np.sqrt(w_gram.diagonal())
+    alive = norms * h_gram.diagonal() > 0
+    ratio = np.median(norms[alive] / np.sqrt(h_gram.diagonal()[alive])) if alive.any() else 1.0
+    to_w, to_h = np.diag(alive / np.where(alive, norms, 1)), np.diag(alive * norms)
+    C, S = to_w @ w_gram @ to_w, to_h @ h_gram @ to_h  # with unit columns of W
+    penalties = _leading(C, S.diagonal()[:, None], S, S.diagonal())[1]
+    np.fill_diagonal(penalties, np.inf)
+    kept = np.ones(len(C), bool)
+    while kept.sum() > r:
+        pair = list(np.unravel_index(penalties.argmin(), penalties.shape))
+        (i, j), (u, v) = pair, _merged_pair(C[np.ix_(pair, pair)], S[np.ix_(pair, pair)])
+        for gram, to_factor, weights in ((C, to_w, u), (S, to_h, v)):
+            to_factor[:, i], gram[:, i] = to_factor[:, pair] @ weights, gram[:, pair] @ weights
+            gram[i] = weights @ gram[pair]
+        kept[j] = False
+        anew = np.where(kept, _leading(C[i], S[i, i], S[i], S.diagonal())[1], np.inf)
+        penalties[i] = penalties[:, i] = anew
+        penalties[i, i] = penalties[j] = penalties[:, j] = np.inf
+    # Back to the ratio of ‖w‖ to ‖h‖ that the fit had, which a penalty may have set.
+    scale = np.sqrt(ratio * np.sqrt(S.diagonal()[kept]))
+    return to_w[:, kept] * scale, to_h[:, kept] / np.where(scale > 0, scale, 1)
+
+
+def _merged_pair(C: NDArray, S: NDArray) -> tuple[NDArray, NDArray]:
+    """The weights of the two columns of W, and of the two rows of H."""
+    c, a, b, d = C[0, 1], S[0, 0], S[0, 1], S[1, 1]
+    larger = _leading(c, a, b, d)[0]
+    ways = np.maximum([[larger - d - c * b, b + c * d], [b + c * a, larger - a - c * b]], 0)
+    u = ways[ways.sum(axis=1).argmax()]
+    u = u / u.max() if u.any() else np.array([1.0, 0.0])
+    u /= np.sqrt(u @ C @ u) or 1
+    return u, C @ u
