@@ -39,8 +39,8 @@ class Guide(Protocol):
     sizes: NDArray | None  # of all those rows, if they lie across V's blocks
     worst_budget: float
 
-    def revise(self, problem: Problem, worst: Sample, Y: NDArray, gram: NDArray) -> NDArray | None:
-        """A better Y, given the worst explained rows and their own factor's Gram matrix."""
+    def revise(self, problem: Problem, worst: Sample, Y: NDArray, state: State) -> NDArray | None:
+        """A better Y, given the worst explained rows and the state that Y led to."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def from_sample(problem: Problem, guide: Guide, known: NDArray) -> Routine[State
         state, worst = yield from both_halves(problem, guide, Y)
         if worst is None or revisions == _MOST_REVISIONS:
             return state
-        better = guide.revise(problem, worst, known, getattr(state, guide.side).gram)
+        better = guide.revise(problem, worst, known, state)
         if better is None:
             return state
         known, revisions = better, revisions + 1

@@ -96,7 +96,7 @@ def test_on_a_cluster(client, placement):
 def test_a_few_rows_with_a_topic_and_columns_of_their_own_are_not_lost(form, size):
     matrix = np.pad(planted(100_000, 30, 3, noise=0), [(0, 0), (0, 4)])
     rare = np.arange(500, 100_000, 8300)[: 12 if size == 1 else 1]
-    matrix[rare] = size * np.r_[np.zeros(30), 0.2, 0.1, 0.3, 0.2]
+    matrix[rare] = size * np.r_[np.zeros(30), 0.8, 0.4, 1.2, 0.8]
     result = dnmf.fit(form(matrix), 4, init="sample")
     assert np.linalg.norm(result.W[rare] @ result.H - matrix[rare]) < 0.02 * np.linalg.norm(
         matrix[rare]

@@ -19,7 +19,7 @@ from dnmf._loop import first_pass, race, starts
 from dnmf._loop.merging import merge
 from dnmf._loop.run import Begin, Clock, Run
 from dnmf._loop.sampling import Lines, Sample, stack_lines
-from dnmf._loop.state import Problem, Survey
+from dnmf._loop.state import Problem, State, Survey
 from dnmf._loop.stopping import Stop
 from dnmf._matrix.in_memory import DenseInMemory, SparseInMemory
 from dnmf._requests import Routine
@@ -128,15 +128,18 @@ class SampleFit:
             run = Run(problem, stop, self.clock)
             return engine.run(run.descend(partial(_from_components, H=H))).H.whole
 
-    def revise(self, problem: Problem, worst: Sample, Y: NDArray, gram: NDArray) -> NDArray | None:
+    def revise(self, problem: Problem, worst: Sample, Y: NDArray, state: State) -> NDArray | None:
         """Give the worst explained rows components of their own, if the others can spare any."""
         worst = worst.where(~np.isin(worst.keys.numbers, self._raced))
         if not len(worst.keys.numbers):
             return None
+        gram = getattr(state, self.size.side).gram
         y_gram = Y.T.astype(float) @ Y
-        # No component can be spared for less than WH's least squared singular value.
+        # Sparing a component costs about WH's least squared singular value, unless rivals could
+        # replace it: so a gain that is much of the error is tried too.
         spare = np.linalg.eigvals(gram @ y_gram).real.min()
-        new = first_pass.missed_components(worst, Y, max(spare / 2, _ROUNDING * problem.V.squares))
+        least = max(min(spare / 2, state.squared_error / 4), _ROUNDING * problem.V.squares)
+        new = first_pass.missed_components(worst, Y, least)
         new = new[:, : problem.r - 1]
         if not new.size:
             return None

@@ -106,5 +106,5 @@ class SampleStart:
             self._known[problem.seed] = self._fit.components(problem.r, problem.seed)
         return first_pass.from_sample(problem, self, self._known[problem.seed])
 
-    def revise(self, problem: Problem, worst: Sample, Y: NDArray, gram: NDArray) -> NDArray | None:
-        return self._fit.revise(problem, worst, Y, gram) if self._fit else None
+    def revise(self, problem: Problem, worst: Sample, Y: NDArray, state: State) -> NDArray | None:
+        return self._fit.revise(problem, worst, Y, state) if self._fit else None
