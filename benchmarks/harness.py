@@ -60,15 +60,20 @@ def quality(V, W, H):
 
 
 @contextmanager
-def workers(count):
-    """Worker processes of one thread each."""
+def workers(count, threads=1, processes=True):
     from distributed import Client, LocalCluster
 
     before = dict(os.environ)
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     try:
         with (
-            LocalCluster(n_workers=count, threads_per_worker=1, **loopback) as cluster,
+            LocalCluster(
+                n_workers=count,
+                threads_per_worker=threads,
+                processes=processes,
+                protocol="tcp",
+                **loopback,
+            ) as cluster,
             Client(cluster, set_as_default=False) as client,
         ):
             yield client

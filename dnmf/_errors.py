@@ -62,5 +62,16 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
+class WorkerLostError(ClusterError):
+    """An attempt at a pass has failed, and the workers that remain can try again."""
+
+    def __init__(self, message: str = "", address: str | None = None) -> None:
+        super().__init__(message)
+        self.address = address
+
+    def __reduce__(self) -> tuple[type, tuple[str, str | None]]:
+        return WorkerLostError, (str(self), self.address)
+
+
 class RowsLostError(ClusterError):
-    """A worker has gone, and with it rows of a factor."""
+    """A worker has gone with rows of a factor that their lineage cannot rebuild."""

@@ -10,7 +10,7 @@ other is *broadcast* whole to every task. Unless V is wide or stored by columns,
 
 from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,6 +58,11 @@ class Factor:
         return len(self.gram)
 
     @property
+    def is_rebuilt(self) -> bool:
+        """Whether lost rows were solved again, so that `gram` and `product` are only near."""
+        return getattr(self.rows, "is_rebuilt", False)
+
+    @property
     def whole(self) -> NDArray:
         """Of a broadcast factor."""
         assert isinstance(self.rows, InMemory)
@@ -97,6 +102,12 @@ class RowUpdate(Protocol):
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         """`A` holds these rows of V times the other factor. The sums are added over all rows."""
+
+
+@runtime_checkable
+class Restartable(Protocol):
+    def afresh(self) -> "RowUpdate | BlockStep | None":
+        """Work that gives rows about as good without the old ones, should those be lost."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ PARTS = {
     "minima": minima.run,
     "streamed": passes.streamed,
     "workers": passes.on_workers,
-    "overhead": passes.overhead,
     "corpora": corpora.run,
 }
 

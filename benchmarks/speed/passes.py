@@ -131,14 +131,3 @@ def on_workers(arguments):
     ]
     header = ["inner solves", "one worker", "two", "faster", "two threads", "two workers over that"]
     table("Seconds for an iteration on 1,000,000 sparse rows", header, rows)
-
-
-def overhead(arguments):
-    """An iteration on a V so small that only Dask's round trips are left."""
-    V = np.random.default_rng(0).random((400, 60), np.float32)
-    with workers(2) as client:
-        rows = [
-            (where, 1000 * iteration(V, 100, client=client, inner_solves=where))
-            for where in ("workers", "client")
-        ]
-    table("The fixed cost of an iteration on two workers", ["inner solves", "ms"], rows)

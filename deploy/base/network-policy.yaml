@@ -11,3 +11,4 @@ spec:
     - from:
         - podSelector:
             matchLabels: {app.kubernetes.io/name: dnmf}
+      ports: [{port: 8786}, {port: 8789}]  # the scheduler's, and the workers' for arrays

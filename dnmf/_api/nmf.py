@@ -1,5 +1,6 @@
 """scikit-learn's face on `fit`."""
 
+import copy
 import os
 import warnings
 from numbers import Integral, Real
@@ -200,6 +201,17 @@ class NMF(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.Base
     @property
     def _n_features_out(self) -> int:
         return len(self.components_)
+
+    def __sklearn_clone__(self) -> "NMF":
+        """A clone shares the client, which cannot be copied."""
+        bare = copy.copy(self)
+        bare.client = None
+        return super(NMF, bare).__sklearn_clone__().set_params(client=self.client)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle may outlive the cluster, so it keeps an address but no live client."""
+        state = dict(super().__getstate__())
+        return state if isinstance(self.client, str) else state | {"client": None}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

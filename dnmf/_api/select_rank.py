@@ -170,7 +170,7 @@ def select_rank(
                 descents.append(fold.restrict(descent))
             return _score(engine, engine.drive(descents, report), n_init, folds, settings)
 
-        gains, stability = surviving(engine, [], None, work)
+        gains, stability = surviving(engine, [], work)
         matrix.matrix.check_unchanged()
     errors = np.sqrt(np.maximum(1 - np.array(gains) / corner, 0))
     best, doubt = rank.choose(ranks, errors)

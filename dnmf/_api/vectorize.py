@@ -2,10 +2,8 @@
 
 import os
 import re
-import tempfile
-from collections.abc import Generator, Iterable
-from contextlib import ExitStack, closing
-from dataclasses import replace
+from collections.abc import Iterable
+from contextlib import ExitStack
 from numbers import Integral
 from typing import Any
 
@@ -13,18 +11,16 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dnmf._checks import check_choice, check_integer, check_number
-from dnmf._display.progress import counter, progress_of
+from dnmf._display.progress import progress_of, running_total
 from dnmf._engine.cluster.connection import connect
 from dnmf._engine.execution import Execution
-from dnmf._engine.plan import usable
-from dnmf._engine.resources import memory_budget, thread_count
+from dnmf._engine.resources import memory_budget
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import TEXT_FORMATS
 from dnmf._ingest.text import counting, documents
-from dnmf._ingest.text.counting import Counts
-from dnmf._ingest.text.spool import Spool
-from dnmf._ingest.text.vocabulary import Vocabulary
+from dnmf._ingest.text.corpus import Counter
+from dnmf._ingest.text.weighting import Weighting
 from dnmf._matrix.source import check_dtype
 from dnmf._store.arrays import StoredArray, manifest_of
 from dnmf._store.drafts import new_matrix
@@ -32,8 +28,6 @@ from dnmf._store.location import Location
 from dnmf._store.matrices import MatrixWriter
 from dnmf._store.paths import Options
 from dnmf._types import ClientLike, Json, MemoryLimit
-
-_BYTES_FOR_A_PROCESS = 300_000_000
 
 
 def vectorize(
@@ -87,7 +81,7 @@ def vectorize(
         check_choice("format", format, TEXT_FORMATS)
     if like is None:
         _check_frequencies(min_df, max_df, max_features)
-        recipe = {
+        recipe: Json = {
             "weighting": check_choice("weighting", weighting, ("tfidf", "counts")),
             "sublinear_tf": bool(sublinear_tf),
             "analyzer": _analyzer_settings(stop_words, ngram_range, lowercase, token_pattern),
@@ -103,37 +97,21 @@ def vectorize(
         show = stack.enter_context(
             progress_of(progress, "vectorize", size, "B" if paths else "document")
         )
-        advance = counter(show)
-        batches: Iterable[Any]
-        if paths:
-            members = [replace(each, file=replace(each.file, on_read=advance)) for each in members]
-            options = documents.TextOptions(format, text_column, id_column, delimiter, quoted)
-            batches = counting.batched(documents.read_files(members, options))
-        elif hasattr(source, "to_delayed"):
-            batches = source.to_delayed()
-        else:
-            batches = counting.batched(documents.from_objects(source))
-
-        spool = Spool(stack.enter_context(tempfile.TemporaryFile(prefix="dnmf-")))
-        vocabulary = stack.enter_context(closing(Vocabulary(usable(budget), spool.end_run)))
+        connection = stack.enter_context(connect(client, Execution().cluster_timeout))
+        options = documents.TextOptions(format, text_column, id_column, delimiter, quoted)
+        counter = Counter(recipe["analyzer"], budget, connection, running_total(show))
+        stack.callback(counter.close)
         n = 0
-        for counts in stack.enter_context(
-            closing(_count(batches, recipe["analyzer"], client, budget))
-        ):
-            _name_rows(writer, counts.ids, n)
-            spool.add(counts.matrix, vocabulary.add(counts))
-            n += len(counts.ids)
-            if not paths:
-                advance(len(counts.ids))
+        for ids in counter.of_files(members, options) if paths else counter.of_objects(source):
+            _name_rows(writer, ids, n)
+            n += len(ids)
         if not n:
             raise InputError("The source has no documents. Check the path and the format.")
-        vocabulary.spill()
         if like is None:
-            terms, frequencies = vocabulary.choose(n, min_df, max_df, max_features)
+            terms, frequencies = counter.vocabulary.choose(n, min_df, max_df, max_features)
             idf = np.log((1 + n) / (1 + frequencies)) + 1
 
-        for rows in spool.over(terms):
-            writer.add_sparse(_weigh(rows, recipe, idf, dtype))
+        counter.write(Weighting(recipe, terms, idf, dtype), writer)
         writer.names["var"].extend(terms)
         writer.add_column("idf", idf)
         writer.finish((n, len(terms)), vectorizer=recipe)
@@ -174,18 +152,6 @@ def _stored_recipe(store: Location) -> tuple[Json, Any, NDArray]:
     return recipe, StoredArray(store / "var/_index")[:], StoredArray(store / "var/idf")[:]
 
 
-def _count(
-    batches: Iterable[Any], settings: Any, client: ClientLike, budget: int
-) -> Generator[Counts, None, None]:
-    timeout = Execution().cluster_timeout
-    with connect(client, timeout) as connection:
-        if connection is None:
-            processes = min(thread_count(), budget // _BYTES_FOR_A_PROCESS)
-            yield from counting.count_here(batches, settings, processes)
-        else:
-            yield from counting.count_on_cluster(batches, settings, connection)
-
-
 def _name_rows(writer: MatrixWriter, ids: list[str | None], first: int) -> None:
     """A document without an id is called by its number, if any other has one."""
     names = writer.names["obs"]
@@ -193,12 +159,3 @@ def _name_rows(writer: MatrixWriter, ids: list[str | None], first: int) -> None:
         labels = [str(k) if label is None else label for k, label in enumerate(ids, first)]
         labels = [*map(str, range(names.length, first)), *labels]
         names.extend([label.encode(errors="backslashreplace").decode() for label in labels])
-
-
-def _weigh(rows: Any, recipe: Json, idf: NDArray, dtype: np.dtype) -> Any:
-    if recipe["sublinear_tf"]:
-        rows.data = 1 + np.log(rows.data)
-    if recipe["weighting"] == "tfidf":
-        rows.data *= idf[rows.indices]
-        rows.data /= np.repeat(np.sqrt(rows.power(2).sum(axis=1)), np.diff(rows.indptr))
-    return rows.astype(dtype)

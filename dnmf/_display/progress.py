@@ -124,7 +124,7 @@ class _Terminal:
         self._bar.close()
 
 
-def counter(show: Callable[[int], None]) -> Callable[[int], None]:
+def running_total(show: Callable[[int], None]) -> Callable[[int], None]:
     """From amounts to their running total."""
     total = 0
 

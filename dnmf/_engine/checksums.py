@@ -2,9 +2,15 @@
 
 from collections.abc import Iterable
 
-from dnmf._errors import ChangedMatrixError
+import numpy as np
 
-Checksum = tuple[tuple[str, int, int], int]  # who read from which row and column, and the CRC
+from dnmf._engine.partitions import Checksum, Partition
+from dnmf._engine.plan import Plan
+from dnmf._errors import ChangedMatrixError
+from dnmf._matrix.base import Matrix, Span
+from dnmf._matrix.blocks import PanelledBlock
+
+_COMPARED_BYTES = 16 << 20
 
 
 class Checksums:
@@ -17,3 +23,17 @@ class Checksums:
     def check(self, checksums: Iterable[Checksum]) -> None:
         if not self.agree(checksums):
             raise ChangedMatrixError.during_a_fit()
+
+    def compare_here(self, matrix: Matrix, plan: Plan, spans: list[Span]) -> None:
+        """Read some of the workers' blocks here too. A stale copy may have the same metadata."""
+        if matrix.reader() != "store":
+            return
+        block_bytes = matrix.layout.nbytes(plan.demand.dtype.itemsize) / len(spans)
+        count = min(max(int(_COMPARED_BYTES / block_bytes), 2), len(spans))
+        chosen = [spans[i] for i in np.linspace(0, len(spans) - 1, count).astype(int)]
+        partition = Partition(dict.fromkeys(chosen, matrix), plan, 0)
+        for block in partition.blocks(chosen):
+            if isinstance(block, PanelledBlock):
+                next(block.panels())
+        if not self.agree(partition.take_checksums()):
+            raise ChangedMatrixError.on_a_worker()

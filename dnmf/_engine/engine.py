@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import cast
 
@@ -45,6 +46,10 @@ class Engine:
     @property
     def passes(self) -> int:
         return self._executor.passes
+
+    @property
+    def rebuilds(self) -> int:
+        return self._executor.rebuilds
 
     def ask(self, request: Request) -> Reply:
         return self.ask_all([request])[0]
@@ -146,7 +151,7 @@ class Engine:
             return Reply(NO_FACTOR, sums)
         factor = Factor(job.out, sums.pop("gram"), job.makes[0])
         known = request.own.product if isinstance(request.own, Factor) else None
-        if isinstance(job.work, Mix) and known is not None:
+        if isinstance(job.work, Mix) and known is not None and not factor.is_rebuilt:
             factor.product = known @ job.work.M.astype(self.dtype)
         return Reply(factor, sums)
 
@@ -168,15 +173,22 @@ class Engine:
             self._executor.run_pass([Job(copy, factor.rows, stored)], Broadcast())
         return stored
 
+    def secured(self, factor: Factor) -> Factor:
+        """The same factor, with its rows where no worker can take them away."""
+        if isinstance(factor.rows, InMemory | StoredRows):
+            return factor
+        if self.plan.result_fits:
+            return replace(factor, rows=InMemory((self.fetch(factor),)), layers=1)
+        return replace(factor, rows=self.save(factor, self.scratch()))
+
     def export(self, factor: Factor, target: StoredArray, transposed: bool) -> None:
-        """Write the factor itself to an array with regular chunks."""
+        """Write a secured factor to an array with regular chunks."""
         rows, length, step = factor.rows, target.shape[transposed], target.chunks[transposed]
         spans = list(pairwise([*range(0, length, step), length]))
         if isinstance(rows, InMemory):
             self._threads.export(Export(rows, target, transposed), spans)
             return
-        if not isinstance(rows, StoredRows):  # chunks straddle workers, so go by way of the store
-            rows = self.save(factor, self.scratch())
+        assert isinstance(rows, StoredRows)
         self._executor.export(Export(rows, target, transposed), spans)
 
     def fetch(self, factor: Factor) -> NDArray:

@@ -12,8 +12,14 @@ from dnmf._checks import check_choice, check_integer, check_number
 from dnmf._engine.cluster.connection import Connection, connect
 from dnmf._engine.engine import Engine
 from dnmf._engine.executor import Executor
-from dnmf._engine.plan import Demand, Resources, make_plan
-from dnmf._engine.resources import memory_budget, parse_limit, serial_blas, thread_count
+from dnmf._engine.plan import Demand, Plan, Resources, make_plan, size, useful_threads
+from dnmf._engine.resources import (
+    SHARE_OF_WORKER,
+    memory_budget,
+    parse_limit,
+    serial_blas,
+    thread_count,
+)
 from dnmf._engine.threads import ThreadExecutor, Threads
 from dnmf._errors import InputError
 from dnmf._matrix.base import Matrix
@@ -21,7 +27,6 @@ from dnmf._store.location import Location
 from dnmf._types import ClientLike, MemoryLimit
 
 log = logging.getLogger("dnmf")
-_SHARE_OF_WORKER = 0.65  # Dask starts to spill at 0.7 of a worker's limit
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ def find_resources(execution: Execution, connection: Connection | None) -> Resou
     if connection is None:
         return Resources(thread_count(), budget)
     workers = connection.wait_for_workers(execution.wait_for_workers).values()
-    limits = [int(_SHARE_OF_WORKER * each.memory_limit) for each in workers if each.memory_limit]
+    limits = [int(SHARE_OF_WORKER * each.memory_limit) for each in workers if each.memory_limit]
     asked = parse_limit(execution.memory_limit)
     worker_budget = min([*limits, asked] if asked else limits, default=budget)
     threads = max(each.threads for each in workers)
@@ -62,6 +67,8 @@ def open_engine(
         stack.enter_context(_blaming_changes(matrix))
         connecting = connect(execution.client, execution.cluster_timeout, check)
         connection = None if execution.is_local else stack.enter_context(connecting)
+        if connection:
+            stack.enter_context(connection.asking_for(useful_threads(matrix.layout, demand.width)))
         resources = find_resources(execution, connection)
         plan = make_plan(matrix.layout, demand, resources)
         log.log(
@@ -82,6 +89,7 @@ def open_engine(
         else:
             from dnmf._engine.cluster.executor import ClusterExecutor
 
+            _advise(plan, resources.workers)
             executor = ClusterExecutor(matrix, plan, edges, threads, connection)
         engine = Engine(plan, edges, threads, stack.enter_context(closing(executor)))
 
@@ -92,6 +100,18 @@ def open_engine(
         numbers = count()
         engine.scratch = lambda: folder() / str(next(numbers))
         yield engine
+
+
+def _advise(plan: Plan, workers: int) -> None:
+    (n, m), demand = plan.layout.shape, plan.demand
+    nbytes = n * demand.width * demand.dtype.itemsize
+    if plan.inner_solves == "client" and n > 4 * min(workers, 4) * m and nbytes > 4 << 20:
+        log.log(
+            logging.WARNING if demand.inner_solves == "auto" else logging.INFO,
+            'The client\'s solves move about %s to it in each iteration. inner_solves="workers" '
+            "(--inner-solves workers) would be faster.",
+            size(nbytes),
+        )
 
 
 @contextmanager

@@ -13,6 +13,10 @@ from dnmf._store.location import Location
 class Executor(Protocol):
     passes: int  # over V so far, whether its blocks were cached or not
 
+    @property
+    def rebuilds(self) -> int:
+        """How often rows were lost with a worker, and solved again."""
+
     def run_pass(self, jobs: list[Job], broadcast: Broadcast) -> Partial:
         """Run the jobs on every block, which is read only if one of them needs it."""
 

@@ -1,52 +1,56 @@
-"""One task's blocks of V: those that fit stay decoded, and the rest are read one ahead."""
+"""One thread's blocks of V: those that fit stay decoded, and the rest are read one ahead."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from itertools import pairwise
+from itertools import groupby, pairwise
+from typing import TypeVar
 
-from dnmf._engine.checksums import Checksum
 from dnmf._engine.plan import Plan
 from dnmf._matrix.base import Matrix, Span
 from dnmf._matrix.blocks import Block, ColumnBlock, PanelledBlock, SparseBlock
 
+T = TypeVar("T")
+Checksum = tuple[tuple[str, int, int], int]  # who read from which row and column, and the CRC
+
 
 class Partition:
-    def __init__(self, matrix: Matrix, spans: list[Span], plan: Plan, cache: float) -> None:
-        dtype, block_bytes = plan.demand.dtype, plan.limits.nbytes
-        self.spans, self.first, self.stop = spans, spans[0][0], spans[-1][1]
-        self._matrix, self._dtype, self._block_bytes = matrix, dtype, block_bytes
-        self._room, self._has_views = cache, matrix.layout.in_memory and matrix.dtype == dtype
-        # A fixed prefix. Any policy that evicts would lose every block just before its next use.
-        self._cached: list[Block] = []
-        self._turns, self._passes = plan.demand.has_many_passes, 0
-        self._start_bytes = plan.demand.start_bytes / plan.tasks
+    """Nothing is evicted. Any policy that did would lose each block just before its next use."""
+
+    def __init__(self, sources: Mapping[Span, Matrix], plan: Plan, room: float) -> None:
+        self.spans, self._sources, self._plan, self._room = sorted(sources), sources, plan, room
+        self.cached: dict[Span, Block] = {}
         self._checksums: set[Checksum] = set()
 
-    def blocks(self) -> Iterator[Block]:
-        cached, self._passes = list(self._cached), self._passes + 1
-        unread = self.spans[len(cached) :]
+    def blocks(self, spans: Sequence[Span], reserved: float = 0) -> Iterator[Block]:
+        """Of these spans. What it caches of them leaves `reserved` bytes free."""
+        unread = [span for span in spans if span not in self.cached]
         if not unread:
-            yield from cached
+            yield from map(self.cached.__getitem__, spans)
             return
-        source = map(self._noted, self._matrix.blocks(unread, self._dtype, self._block_bytes))
+        source, has_room = self._read(unread), True
         with ThreadPoolExecutor(1, "dnmf-read") as reader:
             coming = reader.submit(next, source)
-            yield from cached
-            for index in range(len(cached), len(self.spans)):
+            for span in spans:
+                if span in self.cached:
+                    yield self.cached[span]
+                    continue
                 block = coming.result()
-                if index + 1 < len(self.spans):
+                if span != unread[-1]:
                     coming = reader.submit(next, source)
-                if index == len(self._cached):
-                    self._keep(block)
+                has_room = has_room and self.keep(span, block, reserved)
                 yield block
 
-    def _noted(self, block: Block) -> Block:
-        if (reader := self._matrix.reader()) is None:
-            return block
+    def _read(self, spans: list[Span]) -> Iterator[Block]:
+        for matrix, run in groupby(spans, self._sources.__getitem__):
+            blocks = matrix.blocks(list(run), self._plan.demand.dtype, self._plan.limits.nbytes)
+            reader = matrix.reader()
+            yield from (self._noted(reader, block) if reader else block for block in blocks)
+
+    def _noted(self, reader: str, block: Block) -> Block:
         if isinstance(block, PanelledBlock):
             panels = block.panels
-            return replace(block, panels=lambda: map(self._noted, panels()))  # type: ignore[arg-type]
+            return replace(block, panels=lambda: (self._noted(reader, p) for p in panels()))  # type: ignore[misc]
         assert not isinstance(block, ColumnBlock)
         self._checksums.add(((reader, block.place.first, block.place.column), block.checksum()))
         return block
@@ -56,17 +60,19 @@ class Partition:
         taken, self._checksums = self._checksums, set()
         return taken
 
-    def _keep(self, block: Block) -> None:
-        room = self._room - self._start_bytes * (self._passes <= 2)
-        can_turn = self._turns and isinstance(block, SparseBlock) and 2 * block.nbytes <= room
-        kept = block.for_reuse() if can_turn else block  # type: ignore[union-attr]
-        cost = 0 if kept is block and self._has_views else kept.nbytes
+    def keep(self, span: Span, block: Block, reserved: float = 0) -> bool:
+        room, matrix, demand = self._room - reserved, self._sources[span], self._plan.demand
+        if demand.turns_blocks and isinstance(block, SparseBlock) and 2 * block.nbytes <= room:
+            block = block.for_reuse()
+        is_view = matrix.layout.in_memory and matrix.dtype == demand.dtype
+        cost = 0 if is_view and not isinstance(block, ColumnBlock) else block.nbytes
         if cost <= max(room, 0):
             self._room -= cost
-            self._cached.append(kept)
+            self.cached[span] = block
+        return span in self.cached
 
 
-def split_evenly(spans: list[Span], parts: int) -> list[list[Span]]:
-    """Consecutive spans for each part. Some parts may get none."""
-    bounds = [-(-len(spans) * part // parts) for part in range(parts + 1)]
-    return [spans[first:stop] for first, stop in pairwise(bounds)]
+def split_evenly(items: list[T], parts: int) -> list[list[T]]:
+    """Consecutive items for each part. Some parts may get none."""
+    bounds = [-(-len(items) * part // parts) for part in range(parts + 1)]
+    return [items[first:stop] for first, stop in pairwise(bounds)]

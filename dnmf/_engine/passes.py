@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._engine.buffers import Pool
-from dnmf._engine.checksums import Checksum
+from dnmf._engine.partitions import Checksum
 from dnmf._matrix.base import Span
 from dnmf._matrix.blocks import Block
 from dnmf._requests import (
@@ -100,8 +100,9 @@ class Pass:
             self.add(span, next(blocks) if blocks else None)
         return self.partial()
 
-    def add(self, span: Span, block: Block | None) -> None:
-        height = span[1] - span[0]
+    def add(self, span: Span, block: Block | None, A: NDArray | None = None) -> None:
+        """`A` is the block times the stacked factors, if a worker has computed that."""
+        height, self._A = span[1] - span[0], self._A if A is None else A
         if block and (Y := self._broadcast.stacked) is not None:
             if len(self._A) < height:
                 self._A = self._pool.empty(height, Y.shape[1])
@@ -155,10 +156,13 @@ class Export:
     rows: InMemory | StoredRows
     target: StoredArray | NDArray
     transposed: bool = False
+    target_id: str | None = None  # keeps a worker that answers late out of a newer array
 
     def __call__(self, spans: Iterable[Span]) -> Partial:
         for first, stop in spans:
             X = self.rows.read(first, stop)[0]
+            if self.target_id and isinstance(self.target, StoredArray):
+                self.target.check_id(self.target_id)
             if self.transposed:
                 self.target[:, first:stop] = X.T
             elif isinstance(self.target, StoredArray) and X.shape == self.target.chunks:

@@ -1,5 +1,6 @@
 """Where everything will live, decided from sizes alone. docs/scaling.md has these terms."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -16,6 +17,8 @@ _BLOCK_BYTES = (1 << 20, 32 << 20)
 _BLOCKS_IN_FLIGHT = 4  # one in use, one read ahead, its compressed form and its decoder's copy
 _SOLVER_BYTES = 48  # for each entry of a block's rows of the factor: A and float64 temporaries
 _WORK_FOR_A_TASK = 8_000_000  # multiply-adds; below this a thread costs more than it gains
+_SECONDS_FOR_A_WORKER = 2e-3  # in each pass
+_BLOCKS_FOR_A_THREAD = 12  # on a cluster, so that they can be dealt by speed
 _PLACES = {"client": "on the client", "workers": "on the workers", "store": "in a Zarr store"}
 
 
@@ -30,7 +33,7 @@ class Demand:
     has_output: bool = False
     returns_partitioned: bool = True
     start_bytes: int = 0  # that V's cache leaves free in the first two passes
-    has_many_passes: bool = True  # which pay for turning cached blocks to columns
+    turns_blocks: bool = True  # to columns when they are cached, which pays over many products
 
 
 @dataclass(frozen=True)
@@ -63,9 +66,23 @@ class Plan:
     def place(self) -> str:
         return _PLACES[self.home]
 
+    def reserved_bytes(self, passes: int) -> float:
+        """What each task's cache leaves free for the start, after so many passes."""
+        return self.demand.start_bytes / self.tasks if passes < 2 else 0
+
     def cache_bytes(self, rows: int) -> int:
         """What a process that is given `rows` rows has left for V. Negative if they do not fit."""
         return self.spare_bytes - rows * self.row_bytes
+
+
+def pass_seconds(V: Layout, width: int) -> float:
+    """Roughly, on one core."""
+    return 6e-11 * width * (V.entries * (8 if V.sparse else 1) + 4 * V.shape[0] * width)
+
+
+def useful_threads(V: Layout, width: int) -> int:
+    """Where one more would cost the scheduler as much as it takes off the others."""
+    return max(round(math.sqrt(pass_seconds(V, width) / _SECONDS_FOR_A_WORKER)), 1)
 
 
 def usable(budget: int) -> int:
@@ -123,7 +140,7 @@ class _Terms:
         smallest = [0] if V.sparse else [V.chunk[0] * side * itemsize for side in (m, V.chunk[1])]
         for number in range(threads, 0, -1):
             for least in smallest[: 1 if V.in_memory else 2]:
-                limits = BlockLimits(rows, max(block, least), number * self.readers)
+                limits = BlockLimits(rows, max(block, least), self._least_blocks(number))
                 blocks = _BLOCKS_IN_FLIGHT * min(limits.nbytes, V.nbytes(itemsize))
                 tasks = _Tasks(
                     number, limits, number * (partial_sum + solver + blocks + 2 * V.chunk_bytes)
@@ -131,6 +148,14 @@ class _Terms:
                 if tasks.nbytes <= room:
                     return tasks
         return tasks
+
+    def _least_blocks(self, tasks: int) -> int:
+        count = tasks * self.readers
+        if not self.on_cluster:
+            return count
+        wanted = _BLOCKS_FOR_A_THREAD * count + useful_threads(self.V, self.demand.width)
+        worth = pass_seconds(self.V, self.demand.width) / 3e-4  # a smaller one is mostly Python
+        return count * max(int(min(wanted, worth) / count), 1)
 
     def homes(self) -> list[Home]:
         """In the order of preference."""

@@ -2,13 +2,14 @@
 
 import math
 import os
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import psutil
 from dask.utils import parse_bytes
@@ -17,7 +18,11 @@ from threadpoolctl import ThreadpoolController
 from dnmf._errors import InputError
 from dnmf._types import MemoryLimit
 
+if TYPE_CHECKING:
+    from distributed import Worker
+
 _SHARE_OF_MACHINE = 0.75
+SHARE_OF_WORKER = 0.65  # Dask starts to spill at 0.7 of a worker's limit
 
 
 def _cgroups(controller: str, root: Path, membership: Path) -> set[Path]:
@@ -57,10 +62,19 @@ def _limits() -> tuple[float, float]:
     return cores, min(memory, psutil.virtual_memory().total)
 
 
+def current_worker() -> "Worker | None":
+    """The Dask worker, if this runs in one of its tasks."""
+    with suppress(KeyError, ValueError, AttributeError):
+        return sys.modules["distributed"].get_worker()
+    return None
+
+
 def thread_count() -> int:
     """Dask's `num_workers` setting, or else the cores that this process may run on."""
     import dask
 
+    if current_worker():  # a task has one thread
+        return 1
     if configured := dask.config.get("num_workers", None):
         return max(int(configured), 1)
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -80,7 +94,11 @@ def parse_limit(memory_limit: MemoryLimit) -> int | None:
 
 
 def memory_budget(memory_limit: MemoryLimit) -> int:
-    return parse_limit(memory_limit) or int(_SHARE_OF_MACHINE * _limits()[1])
+    share = _SHARE_OF_MACHINE * _limits()[1]
+    if worker := current_worker():
+        limit = worker.memory_manager.memory_limit
+        share = (SHARE_OF_WORKER * limit if limit else share) / worker.state.nthreads
+    return parse_limit(memory_limit) or int(share)
 
 
 class _SerialBlas:

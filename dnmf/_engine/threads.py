@@ -30,10 +30,10 @@ class Threads:
 
     def __init__(self, count: int, dtype: np.dtype, check: Callable[[], None]) -> None:
         self.count, self.pool, self.check = count, Pool(dtype), check
-        self._executor = ThreadPoolExecutor(count, "dnmf")
+        self.executor = ThreadPoolExecutor(count, "dnmf")
 
     def close(self) -> None:
-        self._executor.shutdown()
+        self.executor.shutdown()
         self.pool.clear()
 
     def reduce(self, tasks: Sequence[tuple[Task, list[Span]]]) -> Partial:
@@ -69,7 +69,7 @@ class Threads:
             left, right, *keys = *keys, f"sum-{len(graph)}"
             graph[keys[-1]] = (join, left, right)
         try:
-            total = dask.threaded.get(graph, keys[0], pool=self._executor)
+            total = dask.threaded.get(graph, keys[0], pool=self.executor)
         finally:
             failed.set()
         if errors:
@@ -102,15 +102,18 @@ class ThreadExecutor:
         self._threads, (self._n, self._m) = threads, matrix.layout.shape
         parts = [part for part in split_evenly(list(pairwise(edges)), plan.tasks) if part]
         cache = plan.cache_bytes(self._n) / len(parts)
-        self._partitions = [Partition(matrix, part, plan, cache) for part in parts]
+        self._partitions = [Partition(dict.fromkeys(part, matrix), plan, cache) for part in parts]
         self._checksums, self.passes = Checksums(), 0
+        self._plan, self.rebuilds = plan, 0
 
     def run_pass(self, jobs: list[Job], broadcast: Broadcast) -> Partial:
+        reads, reserved = any(job.reads for job in jobs), self._plan.reserved_bytes(self.passes)
+
         def task(partition: Partition, spans: Iterable[Span]) -> Partial:
-            blocks = partition.blocks() if any(job.reads for job in jobs) else None
+            blocks = partition.blocks(partition.spans, reserved) if reads else None
             return Pass(jobs, broadcast, self._m, self._threads.pool).over(spans, blocks)
 
-        self.passes += any(job.reads for job in jobs)
+        self.passes += reads
         total = self._threads.reduce([(partial(task, p), p.spans) for p in self._partitions])
         self._checksums.check(crc for each in self._partitions for crc in each.take_checksums())
         return total

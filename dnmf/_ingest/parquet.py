@@ -1,6 +1,7 @@
 """Parquet files, a few rows at a time."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,10 @@ from dnmf._ingest.files import File
 
 
 def batches(
-    file: File, cells: int, choose: Callable[[Any], list[str]] | None = None
+    file: File,
+    cells: int,
+    choose: Callable[[Any], list[str]] | None = None,
+    groups: range | None = None,
 ) -> Iterator[Any]:
     """Batches of about `cells` values, in the columns that `choose` picks from the schema."""
     arrow, reader = optional("pyarrow", "formats"), optional("pyarrow.parquet", "formats")
@@ -26,7 +30,7 @@ def batches(
             table = reader.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
             columns = choose(table.schema_arrow) if choose else None
             rows = max(cells // len(columns or table.schema_arrow), 1)
-            yield from filter(len, table.iter_batches(rows, columns=columns))
+            yield from filter(len, table.iter_batches(rows, groups and list(groups), columns))
         except (arrow.ArrowException, OSError) as error:
             if getattr(error, "errno", None):
                 raise
@@ -34,6 +38,16 @@ def batches(
                 None, f"not a whole Parquet file ({error}). Is it truncated?"
             ) from None
         file.on_read(system.size(path))
+
+
+def row_groups(file: File) -> list[tuple[int, int]]:
+    """Each one's rows, and its bytes once decoded."""
+    arrow, reader = optional("pyarrow", "formats"), optional("pyarrow.parquet", "formats")
+    with file.stored() as stream, suppress(arrow.ArrowException, OSError):  # reading reports it
+        about = reader.read_metadata(stream)
+        groups = map(about.row_group, range(about.num_row_groups))
+        return [(group.num_rows, group.total_byte_size) for group in groups]
+    return []
 
 
 def is_text(field: Any) -> bool:

@@ -32,6 +32,6 @@ def close(problem: Problem, state: State, by_weight: bool) -> Routine[State]:
     had_dead = not (state.W.gram.diagonal() * state.H.gram.diagonal()).all()
     state = yield from arrange(state, by_weight)
     exactly = state.squared_error < _NEARLY_EXACT**2 * problem.V.squares
-    if state.gradient is None or had_dead or exactly:
+    if state.gradient is None or had_dead or exactly or state.is_rebuilt:
         state = yield from remeasure(problem, state, state.W, state.H, exactly)
     return state

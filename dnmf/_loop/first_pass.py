@@ -1,6 +1,6 @@
 """From a sample's components to a start on all of V, with an eye on what the sample missed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -10,15 +10,18 @@ from dnmf._kernels.entrywise import gradient_sums
 from dnmf._kernels.sweeps import sweep
 from dnmf._loop import starts
 from dnmf._loop.measuring import evaluate
+from dnmf._loop.merging import merge
 from dnmf._loop.sampling import Keys, Reservoir, Sample, TakeAcross
 from dnmf._loop.state import Problem, State
 from dnmf._loop.updates import Measure, Subproblem, Sweep
 from dnmf._requests import (
+    SIDES,
     BlockInputs,
     BlockStep,
     Factor,
     Layers,
     MapBlocks,
+    Mix,
     Reply,
     Request,
     Routine,
@@ -29,7 +32,7 @@ from dnmf._requests import (
 )
 
 _MOST_REVISIONS = 2  # each costs a pass
-_MOST_TRIALS = 8
+_MOST_TRIALS = 5
 
 
 class Guide(Protocol):
@@ -73,17 +76,42 @@ class _SolveAndWatch(BlockStep):
 def from_sample(problem: Problem, guide: Guide, known: NDArray) -> Routine[State]:
     """Solve the sampled side for the `known` other factor, and then that factor again."""
     both_halves = _along_blocks if guide.sizes is None else _across_blocks
-    revisions = 0
+    final, problem, revisions = problem, replace(problem, r=known.shape[1]), 0
     while True:
         Y = yield from starts.place(other_side(guide.side), known)
         state, worst = yield from both_halves(problem, guide, Y)
-        if worst is None or revisions == _MOST_REVISIONS:
-            return state
-        better = guide.revise(problem, worst, known, state)
+        may_revise = revisions < _MOST_REVISIONS
+        better = guide.revise(problem, worst, known, state) if worst and may_revise else None
         if better is None:
-            return state
+            return (yield from _merged(final, state)) if problem.r > final.r else state
         known, revisions = better, revisions + 1
         del state, Y
+
+
+def _merged(problem: Problem, state: State) -> Routine[State]:
+    """Down to rank r. The product with V is carried along, so this reads nothing."""
+    to_w, to_h = merge(state.W.gram, state.H.gram, problem.r)
+    (W, _), (H, _) = yield [
+        UpdateRows("W", Mix(to_w), state.W),
+        UpdateRows("H", Mix(to_h), state.H),
+    ]
+    (partitioned, broadcast), (X, Y) = problem.V.oriented(*SIDES), problem.V.oriented(W, H)
+    (_, x), (Y, y) = yield [
+        UpdateRows(partitioned, _Penalties(Subproblem.of(partitioned, Y, problem.penalty)), X),
+        UpdateRows(broadcast, Sweep(Subproblem.of(broadcast, X, problem.penalty)), Y, X),
+    ]
+    W, H = problem.V.oriented(X, Y)
+    objective, squared_error = evaluate(problem, W, H, x, y)
+    return replace(state, W=W, H=H, objective=objective, squared_error=squared_error)
+
+
+@dataclass(frozen=True)
+class _Penalties:
+    subproblem: Subproblem
+    makes = (0, 0)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        return self.subproblem.value_sums(own[0], None)
 
 
 def _along_blocks(

@@ -22,6 +22,7 @@ from dnmf._requests import (
     MapBlocks,
     Mix,
     Request,
+    Restartable,
     Routine,
     RowUpdate,
     Side,
@@ -91,6 +92,10 @@ class _Masked:
     @property
     def makes(self) -> tuple[int, int]:
         return self.update.makes
+
+    def afresh(self) -> "_Masked | None":
+        update = self.update.afresh() if isinstance(self.update, Restartable) else None
+        return update and replace(self, update=update)  # type: ignore[return-value,arg-type]
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         stop = first + len((own or out)[0])

@@ -24,11 +24,13 @@ def work(entries: float, lines: int, r: int) -> float:
     return r * (entries + 1.5 * r * lines)
 
 
-def candidate_ranks(r: int, shape: tuple[int, int], entries: float, allowance: float) -> list[int]:
-    """As many as the allowance of work pays for, and at least two."""
+def candidate_ranks(
+    r: int, final: int, shape: tuple[int, int], entries: float, allowance: float
+) -> list[int]:
+    """As many as the allowance of work pays for, and at least two. The fit will end at `final`."""
     ranks: list[int] = []
     for factor in islice(cycle(_RANKS), _MOST_CANDIDATES):
-        rank = max(min(round(factor * r), *shape), r)
+        rank = max(min(round(factor * final), *shape), r)
         cost = _ITERATIONS * (work(entries, sum(shape), rank) + work(entries, sum(shape), r))
         if cost <= allowance or not ranks:
             ranks.append(rank)
@@ -78,7 +80,7 @@ def telling_columns(problem: Problem) -> Routine[NDArray]:
     """The columns on which the leading singular vectors live. In text that is one in ten, and
     the others would cost a sweep each without deciding anything.
     """
-    _, (Z, to_right), _ = yield from starts.randomized_svd(problem, SVD_ROUNDS)
+    _, (Z, to_right), _ = yield from starts.randomized_svd(problem, rounds=1)
     squares = np.square(Z.whole @ to_right.astype(Z.whole.dtype))
     kept = covering(squares.sum(axis=1), 0.95)
     for vector in squares.T:  # a diffuse one may have no column among the heaviest

@@ -118,6 +118,10 @@ class State:
     def seconds(self) -> float:
         return self.history[-1].seconds if self.history else 0.0
 
+    @property
+    def is_rebuilt(self) -> bool:
+        return self.W.is_rebuilt or self.H.is_rebuilt
+
     def scalars(self) -> Json:
         names = {each.name for each in fields(self)} - {"W", "H", "history"}
         names -= {"first_objective"} if self.first_objective is None else set()  # as in format 1

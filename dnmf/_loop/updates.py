@@ -95,6 +95,9 @@ class Improve:
     def makes(self) -> tuple[int, int]:
         return 1 + self.solver.extrapolates, len(self.subproblem.G)
 
+    def afresh(self) -> "Sweep":
+        return Sweep(self.subproblem, self.makes[0])
+
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         problem = self.subproblem
         moved = self.solver.improve(own[0], problem.linear(A), problem.G, out[-1], self.context)
@@ -113,14 +116,17 @@ class Sweep:
     """Nearly the best rows for a fixed other factor, from the old ones or else from zero."""
 
     subproblem: Subproblem
+    layers: int = 1
 
     @property
     def makes(self) -> tuple[int, int]:
-        return 1, len(self.subproblem.G)
+        return self.layers, len(self.subproblem.G)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         X, G = own[0] if own else np.zeros_like(A), self.subproblem.G.astype(A.dtype)
         sweep(X, self.subproblem.linear(A), G, out[0], *_SWEEPS, False, 0.0)
+        for layer in out[1:]:
+            layer[...] = out[0]
         return self.subproblem.value_sums(out[0], A)
 
 

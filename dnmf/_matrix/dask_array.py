@@ -1,6 +1,7 @@
 """V as a Dask array. A task computes its own blocks, from just their part of the graph."""
 
 import platform
+import sys
 from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import replace
@@ -61,7 +62,11 @@ class GraphMatrix(Matrix):
         # Only reductions: anything else that all strips share may be as large as V.
         keys = [key for key in used if len(cull(self._graph, [key])) > len(self._keys)]
         if keys:
-            get = get_scheduler(collections=[V]) if not self._futures else get_sync
+            get = (
+                get_scheduler(collections=[V])
+                if not (self._futures or _is_in_a_task())
+                else get_sync
+            )
             values = get(self._runnable(keys), keys)
             self._graph.update({k: DataNode(k, v) for k, v in zip(keys, values, strict=True)})
 
@@ -132,6 +137,11 @@ class GraphMatrix(Matrix):
         from distributed import get_worker
 
         self._worker = get_worker()  # the thread that reads ahead cannot ask
+
+
+def _is_in_a_task() -> bool:
+    distributed = sys.modules.get("distributed.worker")
+    return hasattr(getattr(distributed, "thread_state", None), "key")
 
 
 def _split_futures(V: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:

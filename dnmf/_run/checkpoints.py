@@ -3,6 +3,7 @@
 import logging
 import time
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -112,10 +113,14 @@ class Checkpoints:
         grams = np.stack([state.W.gram, state.H.gram])
         create_array(place / "grams", grams.shape, grams.shape, float)[...] = grams
         write_history(place / "history", state.history)
+        if state.is_rebuilt:  # what was summed over the lost rows must be summed again
+            state = replace(state, gradient=None)
         entry = {"iteration": state.iteration, "scalars": state.scalars()}
         entry["passes"] = self.earlier_passes + self._engine.passes
         # Computed again, it would cost a pass and might round otherwise.
-        if (product := getattr(state, self._engine.partitioned).product) is not None:
+        if (
+            product := getattr(state, self._engine.partitioned).product
+        ) is not None and not state.is_rebuilt:
             step = CHUNK_BYTES // product[0].nbytes
             chunks = min(step, len(product)), product.shape[1]
             create_array(place / "product", product.shape, chunks, product.dtype)[...] = product

@@ -109,7 +109,7 @@ class Driver:
         self.engine.scratch = output.new_place
         self.engine.probe(output.location)
         restore = partial(self.checkpoints.restore, self.runs)
-        surviving(self.engine, self.runs, self.checkpoints, restore)
+        surviving(self.engine, [], restore)
         self.clock.add(max(run.state.seconds if run.state else 0 for run in self.runs))
         return None
 
@@ -140,7 +140,7 @@ class Driver:
 
     def finish(self, assemble: Callable[[Outcome], T]) -> T:
         try:
-            result = assemble(surviving(self.engine, self.runs, self.checkpoints, self._attempt))
+            result = assemble(surviving(self.engine, self.runs, self._attempt))
         except KeyboardInterrupt as interrupt:
             raise self._preserve(getattr(interrupt, "signal", signal.SIGINT), assemble) from None
         except Exception:
@@ -169,13 +169,23 @@ class Driver:
         best = min(self.engine.drive(descents, before_pass), key=lambda state: state.objective)
         if checkpoints and best.iteration and not best.converged:  # for a higher limit to go on
             checkpoints.save(runs)
-        if self.call.start.as_in_scikit_learn and best.iteration:
-            best = self.engine.run(settle(runs[0].problem, best))
-        best = self.engine.run(close(runs[0].problem, best, not self.call.start.keeps_order))
+        best = self._closed(best)
         limit = runs[0].stop.limit_reached(best.iteration, best.seconds)
         self.V.matrix.check_unchanged()
         reason = "converged" if best.converged else str(limit)
         return self._deliver(best, reason, self.output)
+
+    def _closed(self, state: State) -> State:
+        """The error must be that of the returned rows, so a loss meanwhile repeats this."""
+        engine, problem, start = self.engine, self.call.problems[0], self.call.start
+        while True:
+            rebuilds, closed = engine.rebuilds, state
+            if start.as_in_scikit_learn and state.iteration:
+                closed = engine.run(settle(problem, state))
+            closed = engine.run(close(problem, closed, not start.keeps_order))
+            closed = replace(closed, W=engine.secured(closed.W), H=engine.secured(closed.H))
+            if engine.rebuilds == rebuilds:
+                return closed
 
     def _deliver(self, state: State, reason: str, output: Output | None) -> Outcome:
         stop = self.runs[0].stop

@@ -77,7 +77,7 @@ class Start:
         if not self.sample:
             return of_runs
         size = self.sample.size
-        return replace(of_runs, start_bytes=size.nbytes, has_many_passes=False)
+        return replace(of_runs, start_bytes=size.nbytes, turns_blocks=False)
 
     def digest(self) -> str:
         digest = hashlib.sha256()

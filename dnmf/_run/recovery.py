@@ -1,4 +1,4 @@
-"""Drive runs to their end, through the loss of workers."""
+"""The last resort, for lost rows that their lineage cannot rebuild: solve all rows again."""
 
 import logging
 from collections.abc import Callable
@@ -10,35 +10,27 @@ from dnmf._loop import starts
 from dnmf._loop.measuring import remeasure
 from dnmf._loop.run import Run
 from dnmf._requests import Routine, T
-from dnmf._run.checkpoints import Checkpoints
 
 log = logging.getLogger("dnmf")
 _MOST_SETBACKS = 10  # in a row, without getting further than before
 
 
-def surviving(
-    engine: Engine, runs: list[Run], checkpoints: Checkpoints | None, work: Callable[[], T]
-) -> T:
+def surviving(engine: Engine, runs: list[Run], work: Callable[[], T]) -> T:
     """Call `work` until it ends. When rows are lost, first put the runs back on their feet."""
     setbacks, furthest = 0, -1
     while setbacks < _MOST_SETBACKS:
         try:
-            if furthest >= 0 and checkpoints:
-                checkpoints.restore(runs)
-            elif furthest >= 0:
+            if furthest >= 0:
                 engine.drive([_rebuild(run, engine) for run in runs])
             return work()
         except RowsLostError:
             reached = sum(run.state.iteration for run in runs if run.state)
             setbacks = 1 if reached > furthest else setbacks + 1
             furthest = max(furthest, reached)
-            source = "the last checkpoint" if checkpoints else "the other factor"
-            log.warning(
-                "Rows of %s were lost; recovering them from %s.", engine.partitioned, source
-            )
+            log.warning("Rows of %s were lost; solving them again.", engine.partitioned)
     raise ClusterError(
         f"Workers were lost {_MOST_SETBACKS} times without progress. See their logs; if they ran "
-        "out of memory, lower memory_limit, and otherwise checkpoint_every."
+        "out of memory, lower memory_limit."
     )
 
 

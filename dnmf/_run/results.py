@@ -86,7 +86,7 @@ def take(engine: Engine, side: Side, X: Factor, shape: tuple[int, int]) -> Array
     folder = tempfile.TemporaryDirectory(prefix="dnmf-")
     factors = results.create_factors(Location(folder.name), shape, X.width, engine.dtype)
     target = factors[side == "H"]
-    engine.export(X, target, transposed=side == "H")
+    engine.export(engine.secured(X), target, transposed=side == "H")
     weakref.finalize(target, folder.cleanup)
     return target.lazy()
 

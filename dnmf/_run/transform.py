@@ -48,7 +48,7 @@ def transform(
                 matrix.matrix.check_unchanged()
                 return take(engine, "W", W, matrix.shape)
 
-            return surviving(engine, [], None, work), matrix.row_names
+            return surviving(engine, [], work), matrix.row_names
 
 
 def _has_own_weighting(V: Source, column_names: Names) -> bool:

@@ -165,6 +165,10 @@ class StoredArray:
     def id(self) -> str | None:
         return (manifest_of(self.array, self.location) or {}).get("id")
 
+    def check_id(self, expected: str) -> None:
+        if StoredArray(self.location).id != expected:
+            raise InputError(f"{self.location} has been replaced.")
+
     def stamps(self) -> list[Any]:
         """Of chunks all over the array. A rewrite keeps the metadata, but not these."""
         count = math.prod(self._files)

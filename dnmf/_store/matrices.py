@@ -6,7 +6,14 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dnmf._errors import InputError
-from dnmf._store.arrays import CHUNK_BYTES, FORMAT, NAMES_PER_CHUNK, create_array, create_group
+from dnmf._store.arrays import (
+    CHUNK_BYTES,
+    FORMAT,
+    NAMES_PER_CHUNK,
+    StoredArray,
+    create_array,
+    create_group,
+)
 from dnmf._store.location import Location
 from dnmf._types import Json
 
@@ -71,6 +78,7 @@ class MatrixWriter:
         self.location = location
         self.names = {table: Appender(location / table / "_index", str) for table in ("obs", "var")}
         self._parts: list[Appender] = []
+        self._entries: int | None = None  # of a sparse X
         for table in self.names:
             self._describe_table(table, [])
 
@@ -79,16 +87,38 @@ class MatrixWriter:
         create_group(self.location / table, described)
 
     def add_sparse(self, rows: Any) -> None:
-        X = self.location / "X"
-        if not self._parts:
-            create_group(X)
-            types = {"indptr": np.int64, "indices": np.int32, "data": rows.dtype}
-            self._parts = [Appender(X / name, dtype) for name, dtype in types.items()]
+        self.add_pointers(rows.indptr)
+        if len(self._parts) == 1:
+            types = {"indices": np.int32, "data": rows.dtype}
+            self._parts += [Appender(self.location / "X" / n, kind) for n, kind in types.items()]
+        self._parts[1].extend(rows.indices)
+        self._parts[2].extend(rows.data)
+
+    def add_pointers(self, indptr: NDArray) -> None:
+        if self._entries is None:
+            create_group(self.location / "X")
+            self._parts, self._entries = [Appender(self.location / "X/indptr", np.int64)], 0
             self._parts[0].extend([0])
-        indptr, indices, data = self._parts
-        indptr.extend(rows.indptr[1:].astype(np.int64) + data.length)
-        indices.extend(rows.indices)
-        data.extend(rows.data)
+        self._parts[0].extend(indptr[1:].astype(np.int64) + self._entries)
+        self._entries += int(indptr[-1])
+
+    def create_entries(self, count: int, dtype: np.dtype) -> list[StoredArray]:
+        """`indices` and `data`, for other processes to fill."""
+        types, encoding = (
+            {"indices": np.dtype(np.int32), "data": dtype},
+            _encoding("array", "0.2.0"),
+        )
+        return [
+            create_array(
+                self.location / "X" / name,
+                [count],
+                [min(CHUNK_BYTES // kind.itemsize, count)],
+                kind,
+                None,
+                encoding,
+            )
+            for name, kind in types.items()
+        ]
 
     def add_dense(self, lines: NDArray, by_columns: bool) -> None:
         """Rows of X, or with `by_columns` rows of its transpose."""
@@ -113,7 +143,7 @@ class MatrixWriter:
                 raise InputError(f"There are {names.length} names for {count} {kind}.")
         for part in (*self._parts, *self.names.values()):
             part.close()
-        if len(self._parts) == 3:
+        if self._entries is not None:
             create_group(self.location / "X", {**_encoding("csr_matrix", "0.1.0"), "shape": shape})
         manifest = {"format": FORMAT, "kind": "matrix", "unnamed": unnamed, **about}
         create_group(self.location, {**_encoding("anndata", "0.1.0"), "dnmf": manifest})

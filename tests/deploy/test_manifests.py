@@ -58,7 +58,10 @@ def test_selectors_and_ports_match(documents):
         assert all(ports[port["targetPort"]] == port["port"] for port in service["ports"])
         assert all(str(port) in " ".join(container["args"]) for port in ports.values())
     policy = named(documents, "NetworkPolicy")["dnmf"]["spec"]
-    assert policy["ingress"] == [{"from": [{"podSelector": policy["podSelector"]}]}]
+    ports = [{"port": 8786}, {"port": 8789}]
+    assert policy["ingress"] == [{"from": [{"podSelector": policy["podSelector"]}], "ports": ports}]
+    if "worker" in pods(documents):
+        assert "--worker-port=8789" in pods(documents)["worker"][1]["containers"][0]["args"]
     assert len(selected(policy["podSelector"]["matchLabels"])) == len(pods(documents))
 
 

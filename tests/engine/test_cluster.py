@@ -19,7 +19,7 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 import dnmf
 from dnmf._solvers import SOLVERS
 from tests.support.matrices import assert_same_bits, assert_same_product, counts, planted
-from tests.support.processes import DASK, DNMF, LOOPBACK, free_port, run, wait_until
+from tests.support.processes import DASK, DNMF, LOOPBACK, cache_count, free_port, run, wait_until
 from tests.support.stores import logged, write
 
 V = planted(600, 40, 4, noise=0.5)
@@ -32,12 +32,6 @@ def fit(matrix=V, **options):
 
 def task_count(client):
     return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
-
-
-def cache_count():
-    from dnmf._engine.cluster.worker import CACHES
-
-    return len(CACHES)
 
 
 def assert_nothing_is_left(client):

@@ -13,7 +13,7 @@ import pytest
 import dnmf
 from tests.support.forks import Fork
 from tests.support.matrices import assert_same_bits, assert_same_product, planted
-from tests.support.processes import Cluster, wait_until
+from tests.support.processes import Cluster, cache_count, wait_until
 from tests.support.stores import write
 
 V = planted(3000, 40, 4, noise=2)
@@ -91,9 +91,9 @@ def test_a_worker_is_killed_in_a_pass(cluster, client, placement, has_output, tm
     saving = {"output": tmp_path / "out", "checkpoint_every": 0.05} if has_output else {}
     result = fit(client=client, inner_solves=placement, callback=once_at(5, kill_soon), **saving)
     assert len(client.nthreads()) == 1 and result.n_iter == ITERATIONS
-    if has_output or placement == "client":
+    if placement == "client":
         assert_same_product(result, fit())
-    else:  # W was solved for again, which only helps
+    else:  # its rows were solved for again, which only helps
         assert result.objective <= 1.001 * fit().objective
 
 
@@ -105,7 +105,10 @@ def test_all_workers_are_replaced(cluster, client, placement, tmp_path):
         cluster.add_worker()
 
     options = {"output": tmp_path / "out", "checkpoint_every": 0, "inner_solves": placement}
-    assert_same_product(fit(client=client, callback=once_at(5, replace_them), **options), fit())
+    result = fit(client=client, callback=once_at(5, replace_them), **options)
+    if placement == "client":
+        assert_same_product(result, fit())
+    assert result.objective <= 1.001 * fit().objective
 
 
 @PLACEMENTS
@@ -114,10 +117,15 @@ def test_a_worker_joins_and_is_given_work(cluster, client, placement):
         cluster.staff(3)
         time.sleep(1.1)  # a fit looks for new workers once a second
 
+    def watch(record, joining=once_at(3, join)):  # noqa: B008
+        joining(record)
+        if record.iteration == 4:  # the fit does not wait while it loads its libraries
+            wait_until(lambda: all(client.run(cache_count).values()))
+
     tall = planted(48_000, 10, 4, noise=2)  # enough blocks for three
-    result = fit(tall, client=client, inner_solves=placement, callback=once_at(5, join))
+    result = fit(tall, client=client, inner_solves=placement, callback=watch)
     assert_same_product(result, fit(tall))
-    assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    assert all(client.run(lambda dask_worker: dask_worker.state.executed_count > 3).values())
 
 
 @EXECUTORS

@@ -64,7 +64,11 @@ class Node:
         spec, home = self.pods[name][1], self.folder / uuid4().hex
         (container,) = spec["containers"]
         home.mkdir()
-        moved = {**self.moved, "8788": str(free_port()), "/dev/termination-log": f"{home}/message"}
+        moved = {
+            **self.moved,
+            **{port: str(free_port()) for port in ("8788", "8789")},
+            "/dev/termination-log": f"{home}/message",
+        }
         moved |= self._mount(spec, home)
         variables = {
             key: re.sub("|".join(map(re.escape, moved)), lambda found: moved[found[0]], value)

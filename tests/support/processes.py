@@ -72,8 +72,16 @@ class Cluster:
     def start_scheduler(self):
         self.scheduler = self.processes.fork("dask", "scheduler", "--port", self.port, *LOOPBACK)
 
-    def add_worker(self, **options):
-        flags = [self.address, "--nthreads", 1, "--no-nanny", "--memory-limit", "4GB", *LOOPBACK]
+    def add_worker(self, threads=1, **options):
+        flags = [
+            self.address,
+            "--nthreads",
+            threads,
+            "--no-nanny",
+            "--memory-limit",
+            "4GB",
+            *LOOPBACK,
+        ]
         self.workers.append(
             self.processes.start(*DASK, "worker", *flags, **options)
             if options
@@ -104,3 +112,9 @@ class Cluster:
 
     def close(self):
         self.processes.close()
+
+
+def cache_count():
+    from dnmf._engine.cluster.worker import CACHES
+
+    return len(CACHES)

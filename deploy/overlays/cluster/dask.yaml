@@ -4,4 +4,3 @@ metadata:
   name: dnmf-dask
 data:
   DASK_SCHEDULER_ADDRESS: tcp://dnmf-scheduler:8786
-  DASK_DISTRIBUTED__CLIENT__DIRECT_TO_WORKERS: "True"  # factors need not pass the scheduler

@@ -103,6 +103,7 @@ spec:
                 - --no-nanny  # Kubernetes restarts a worker itself
                 - --nthreads=$(CORES)
                 - --memory-limit=$(MEMORY)
+                - --worker-port=8789
                 - --death-timeout=300
                 - --host=$(POD_IP)
                 - --dashboard-address=$(POD_IP):8788

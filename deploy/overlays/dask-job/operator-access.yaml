@@ -12,6 +12,7 @@ spec:
     - from:
         - podSelector:
             matchLabels: {dask.org/cluster-name: dnmf}
+      ports: [{port: 8786}, {port: 8789}]
     - from:
         - namespaceSelector:
             matchLabels: {kubernetes.io/metadata.name: dask-operator}

@@ -5,20 +5,29 @@ import logging
 import pkgutil
 import sys
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, wait
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, wait
+from concurrent.futures import Future as Pending
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
+from uuid import uuid4
+from weakref import WeakKeyDictionary
 
-from dnmf._errors import ClusterError, InputError, RowsLostError
+from dnmf._engine.resources import current_worker
+from dnmf._errors import ClusterError, InputError, WorkerLostError
+from dnmf._requests import T
 from dnmf._types import ClientLike
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 log = logging.getLogger("dnmf")
-_POLL_SECONDS = 0.5
+_POLL_SECONDS = 0.3
+_REACH_SECONDS = 2.0
+_TASKS_FOR_A_THREAD = 10  # Dask takes a new task for 0.5 s, and wants a thread for every 5 s
+_MOST_WAITING_TASKS = 10_000
+_REACHABLE: "WeakKeyDictionary[Client, dict[str, bool]]" = WeakKeyDictionary()
 
 
 @contextmanager
@@ -26,8 +35,14 @@ def connect(
     client: ClientLike, timeout: float, check: Callable[[], None] = lambda: None
 ) -> Iterator["Connection | None"]:
     """None for threads. `check` is called while waiting, and raises to give up."""
+    here = current_worker()
+    if here and client is None:
+        yield None
+        return
     with _client(client, timeout) as found:
-        yield None if found is None else Connection(found, timeout, check)
+        connection = None if found is None else Connection(found, timeout, check)
+        # A task that waited for other tasks might wait for its own thread.
+        yield None if connection and here and here.address in connection.workers() else connection
 
 
 @contextmanager
@@ -77,26 +92,33 @@ def _client(client: Any, timeout: float) -> Iterator["Client | None"]:
 class Worker:
     threads: int
     memory_limit: int
+    last_seen: float
 
 
 class Connection:
-    def __init__(self, client: "Client", timeout: float, check: Callable[[], None]) -> None:
-        from distributed import LocalCluster
+    """Its coroutines run on the client's event loop, by way of `start` and `wait`."""
 
+    def __init__(self, client: "Client", timeout: float, check: Callable[[], None]) -> None:
         self.client, self.timeout, self.check = client, timeout, check
         self._loop = client.loop.asyncio_loop  # type: ignore[union-attr]
-        # Workers behind a scheduler may be out of the client's reach; a LocalCluster's are not.
-        self.direct = isinstance(client.cluster, LocalCluster) or client.direct_to_workers
+        self._is_direct = _REACHABLE.setdefault(client, {})
 
-    def _await(self, coroutine: Any, watch: Callable[[], object]) -> Any:
+    def start(self, coroutine: Coroutine[Any, Any, T]) -> Pending[T]:
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+
+    def wait(self, coroutine: Coroutine[Any, Any, T], watch: Callable[[], object]) -> T:
         """Dask redials a dead peer for its whole timeout, so look up from waiting now and then."""
-        future = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+        pending = self.start(coroutine)
         try:
-            while not wait([future], _POLL_SECONDS).done:
+            while not wait([pending], _POLL_SECONDS).done:
                 watch()
         finally:
-            future.cancel()
-        return future.result()
+            pending.cancel()
+        return pending.result()
+
+    def wait_for_any(self, pending: list[Pending]) -> None:
+        self.check()
+        wait(pending, _POLL_SECONDS, FIRST_COMPLETED)
 
     def _check_scheduler(self) -> None:
         if self.client.status != "running" or self.client.scheduler is None:
@@ -109,119 +131,165 @@ class Connection:
         )
 
     def workers(self) -> dict[str, Worker]:
+        """All but those that are retiring."""
         self._check_scheduler()
         try:
             question = asyncio.wait_for(self.client.scheduler.identity(n_workers=-1), self.timeout)
-            found = self._await(question, self._check_scheduler)["workers"]
-        except (OSError, CancelledError, RuntimeError) as error:
+            found = self.wait(question, self._check_scheduler)["workers"]
+        except (OSError, CancelledError, RuntimeError, AttributeError) as error:
             raise self._scheduler_lost() from error
         return {
-            address: Worker(about["nthreads"], about["memory_limit"] or 0)
+            address: Worker(about["nthreads"], about["memory_limit"] or 0, about["last_seen"])
             for address, about in sorted(found.items())
             if about["status"] in ("running", "paused")
         }
 
-    def workers_including(self, addresses: set[str]) -> dict[str, Worker]:
-        """Raises if one of these has gone."""
-        workers = self.workers()
-        if gone := addresses - workers.keys():
-            raise RowsLostError(f"The worker {min(gone)} has gone.")
-        return workers
-
     def wait_for_workers(self, count: int) -> dict[str, Worker]:
-        deadline, told = time.monotonic() + self.timeout, False
-        while len(workers := self.workers()) < count:
-            if time.monotonic() > deadline:
-                raise ClusterError(
-                    f"The cluster has {len(workers)} of {count} worker(s) after a wait of "
-                    f"{self.timeout:g} s. Start workers, or raise cluster_timeout."
-                )
-            if not told:
-                log.warning("Waiting up to %g s for %d worker(s).", self.timeout, count)
-                told = True
-            self.check()
-            time.sleep(0.1)
+        deadline, asked = time.monotonic() + self.timeout, 0
+        with ExitStack() as stack:
+            while len(workers := self.workers()) < count:
+                if time.monotonic() > deadline:
+                    raise ClusterError(
+                        f"The cluster has {len(workers)} of {count} worker(s) after a wait of "
+                        f"{self.timeout:g} s. Start workers, or raise cluster_timeout."
+                    )
+                if not asked:
+                    log.warning("Waiting up to %g s for %d worker(s).", self.timeout, count)
+                threads = count * max((each.threads for each in workers.values()), default=1)
+                if threads > asked:
+                    stack.close()
+                    stack.enter_context(self.asking_for(asked := threads))
+                self.check()
+                time.sleep(0.1)
         return workers
-
-    def check_installed(self, addresses: list[str]) -> None:
-        """Ask with the standard library alone, which a worker can load even without dnmf."""
-        from dnmf._version import __version__
-
-        with self.watching():
-            answers = self.client.run(
-                pkgutil.resolve_name,
-                "dnmf._version:__version__",
-                workers=addresses,
-                on_error="return",
-            )
-        for address, answer in answers.items():
-            if isinstance(answer, OSError):
-                raise RowsLostError(f"The worker {address} has gone.")
-            if answer != __version__:
-                has = f"has dnmf {answer}" if isinstance(answer, str) else "lacks dnmf"
-                raise InputError(
-                    f"The worker {address} {has}. Install dnmf {__version__} on every worker."
-                )
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
-        """Turn the many ways in which Dask reports a loss into one of our two."""
-        from distributed import KilledWorker
-        from distributed.client import ClosedClientError
-        from distributed.comm import CommClosedError
-
-        self._check_scheduler()
+    def asking_for(self, threads: int) -> Iterator[None]:
+        """Make an adaptive cluster start and keep so many threads. It sizes itself by the tasks
+        that wait, and ours are pinned to workers that exist. So these wait for one that does not.
+        """
+        count = min(_TASKS_FOR_A_THREAD * (threads - 1) + 1, _MOST_WAITING_TASKS)
+        keys = [f"dnmf-wants-workers-{uuid4().hex}" for _ in range(count)]
+        futures = self.client.map(int, range(count), key=keys, workers=["dnmf-no-such-worker"])
         try:
             yield
-        except (
-            CancelledError,
-            KilledWorker,
-            CommClosedError,
-            ClosedClientError,
-            TimeoutError,
-        ) as e:
-            self.workers()  # raises if it is the scheduler that has gone
-            raise RowsLostError(f"A worker has gone ({type(e).__name__}).") from None
+        finally:
+            for future in futures:
+                future.release()
 
-    def send(self, value: Any, address: str) -> Any:
-        self._check_scheduler()
-        try:
-            sending = self.client.scatter(
-                [value],
-                workers=[address],
-                hash=False,
-                direct=self.direct,
-                timeout=2,
-                asynchronous=True,
+    async def greet(self, address: str) -> None:
+        """See that a worker has this dnmf, and whether arrays can travel straight to it."""
+        from dnmf._version import __version__
+
+        with _as_loss():
+            # The standard library alone, which a worker can load even without dnmf.
+            name = "dnmf._version:__version__"
+            asking = self.client.run(
+                pkgutil.resolve_name, name, workers=[address], on_error="return"
             )
-            return self._await(sending, lambda: self.workers_including({address}))[0]
-        except (OSError, ValueError, KeyError, RuntimeError) as error:
-            self.workers()
-            raise RowsLostError(f"The worker {address} has gone.") from error
+            answer = (await _shielded(asking)).get(address, OSError())  # type: ignore[arg-type]
+        if isinstance(answer, OSError):
+            raise WorkerLostError(f"The worker {address} has gone.")
+        if answer != __version__:
+            has = f"has dnmf {answer}" if isinstance(answer, str) else "lacks dnmf"
+            raise InputError(
+                f"The worker {address} {has}. Install dnmf {__version__} on every worker."
+            )
+        if address not in self._is_direct:
+            is_direct = await self._reaches(address)
+            if not is_direct and all(self._is_direct.values()):
+                log.warning(
+                    "The workers are out of reach from here, so arrays go through the scheduler."
+                )
+            self._is_direct[address] = is_direct
 
-    def gather(self, futures: list[Any], addresses: set[str]) -> list[Any]:
-        """The results, unless one of these workers goes first: its tasks would wait forever."""
-
-        def watch() -> None:
-            self.check()
-            self.workers_including(addresses)
-
-        gathering = self.client.gather(futures, direct=self.direct, asynchronous=True)
+    async def _reaches(self, address: str) -> bool:
+        is_hopeless = len(self._is_direct) > 1 and not any(self._is_direct.values())
+        if is_hopeless or self.client.direct_to_workers is False:
+            return False
         try:
-            return self._await(gathering, watch)
-        except ClusterError:
-            raise
-        except OSError as error:
-            if any(future.status == "error" for future in futures):
-                raise
-            self.workers()
-            raise RowsLostError("A worker has gone with a result.") from error
+            await asyncio.wait_for(self.client.rpc(address).identity(), _REACH_SECONDS)
+        except (OSError, ValueError, TypeError, RuntimeError):
+            return False
+        return True
 
-    def patient_result(self, future: Any) -> Any:
+    def is_remote(self, address: str) -> bool:
+        return "://127." not in address and not address.startswith("inproc")
+
+    async def send(self, value: object, address: str) -> "Future":
+        with _as_loss():
+            options = {"workers": [address], "direct": self._is_direct[address], "timeout": 2}
+            sending = self.client.scatter([value], hash=False, asynchronous=True, **options)
+            return (await _shielded(sending))[0]
+
+    async def finished(self, future: "Future") -> None:
+        """Raises the task's own error. Unlike `gather`, this can be cancelled without a trace."""
+        from distributed import KilledWorker
+
+        await future._state.wait()  # type: ignore[union-attr]
+        if future.status == "error":
+            error = await future._exception()
+            if not isinstance(error, KilledWorker):
+                raise error
+        if future.status != "finished":
+            raise WorkerLostError("A worker has gone with a task.")
+
+    async def receive(self, future: "Future", address: str) -> Any:
+        from distributed.worker import get_data_from_worker
+
+        await self.finished(future)
+        while True:
+            with _as_loss():
+                if self._is_direct[address]:
+                    answer = await get_data_from_worker(self.client.rpc, [future.key], address)
+                else:
+                    answer = await self.client.scheduler.gather(keys=[future.key])
+                if answer["status"] != "busy":
+                    return answer["data"][future.key]  # type: ignore[typeddict-item]
+            await asyncio.sleep(0.05)
+
+    def check_installed(self) -> dict[str, Worker]:
+        workers = self.wait_for_workers(1)
+        for pending in [self.start(self.greet(address)) for address in workers]:
+            with suppress(WorkerLostError, TimeoutError):
+                pending.result(_REACH_SECONDS * 5)
+        return workers
+
+    def _result(self, future: "Future") -> Any:
+        is_direct = bool(self._is_direct) and all(self._is_direct.values())
+        if not self.start(self._ends(future)).result():
+            raise TimeoutError
+        return self.client.gather(future, direct=is_direct)
+
+    async def _ends(self, future: "Future") -> bool:
+        with suppress(TimeoutError):
+            await future._state.wait(timeout=10 * _POLL_SECONDS)  # type: ignore[union-attr]
+        return future.done()
+
+    def patient_result(self, future: "Future") -> Any:
         """Of a task that any worker may run, so only a cluster without workers is an error."""
         while True:
-            with self.watching():
-                try:
-                    return future.result(_POLL_SECONDS * 10)
-                except TimeoutError:
-                    self.wait_for_workers(1)
+            self._check_scheduler()
+            try:
+                return self._result(future)
+            except TimeoutError:
+                self.wait_for_workers(1)
+            except CancelledError:
+                self.workers()  # raises if it is the scheduler that has gone
+                raise ClusterError("A task was lost with its worker. Run the call again.") from None
+
+
+@contextmanager
+def _as_loss() -> Iterator[None]:
+    """The many ways in which Dask reports that a peer has gone."""
+    try:
+        yield
+    except (OSError, CancelledError, ValueError, KeyError, RuntimeError, AttributeError) as error:
+        raise WorkerLostError(f"A worker has gone ({error!r}).") from None
+
+
+async def _shielded(work: Awaitable[T]) -> T:
+    """Dask's own coroutines print a traceback if they are cancelled, so they are left to end."""
+    task = asyncio.ensure_future(work)
+    task.add_done_callback(lambda task: task.cancelled() or task.exception())
+    return await asyncio.shield(task)

@@ -1,4 +1,4 @@
-"""A worker's side of a fit.
+"""A worker's side of a fit: its cache, and the tasks that use it.
 
 Its blocks of V and rows of the partitioned factor are cached outside Dask's store. Dask would
 spill them in the worst order, and would keep every iteration's recipe to be able to rebuild them.
@@ -7,33 +7,26 @@ The cache lasts as long as the client holds the future that set it up, so a dead
 
 import threading
 import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Generic
 
-import numpy as np
 from distributed import Worker, get_worker
+from numpy.typing import NDArray
 
-from dnmf._engine.buffers import Pool
-from dnmf._engine.partitions import Partition
-from dnmf._engine.passes import Broadcast, Export, Job, Partial, Pass
+from dnmf._engine.cluster.rows import BlockRows, OnWorkers, Shipment
+from dnmf._engine.partitions import Partition, split_evenly
+from dnmf._engine.passes import Broadcast, Export, Job, Partial, Pass, combine
 from dnmf._engine.plan import Plan
 from dnmf._engine.resources import serial_blas
-from dnmf._errors import ChangedMatrixError, InputError, RowsLostError
+from dnmf._engine.threads import Threads
+from dnmf._errors import ChangedMatrixError, InputError, WorkerLostError
 from dnmf._matrix.base import Matrix, Span
-from dnmf._requests import InMemory, Layers, Rows, T
+from dnmf._matrix.blocks import Block
+from dnmf._requests import Rows, T
 from dnmf._store.location import Location
-
-Factors = dict[int, InMemory]
-
-
-@dataclass(frozen=True)
-class OnWorkers:
-    """The name of a factor whose rows are in the workers' caches."""
-
-    number: int
-
-    def read(self, first: int, stop: int) -> Layers:
-        raise TypeError("These rows are on the workers.")
 
 
 @dataclass(frozen=True)
@@ -41,38 +34,106 @@ class Opaque(Generic[T]):
     """Keeps Dask from searching through a value, or splitting it."""
 
     value: T
+    nbytes: int = 0
 
-
-@dataclass
-class Cache:
-    partitions: list[Partition]
-    factors: list[Factors]  # for each partition
-    pool: Pool
-    m: int
+    def __sizeof__(self) -> int:
+        return self.nbytes
 
 
 @dataclass(frozen=True)
-class PartitionKey:
-    cache: str
-    index: int
-    alive: frozenset[int] = frozenset()  # the factors that the client still has a name for
+class Order:
+    """Says all that a worker should hold, so that no message is needed to take anything away."""
 
-    def find(self) -> tuple[Cache, Partition, Factors]:
-        if self.cache not in CACHES:
-            raise RowsLostError("A worker was restarted.")
-        cache = CACHES[self.cache]
-        factors = cache.factors[self.index]
-        for number in factors.keys() - self.alive:
-            factors.pop(number, None)
-        return cache, cache.partitions[self.index], factors
+    cache: str
+    attempt: int
+    spans: list[Span]
+    alive: frozenset[int]  # the factors that the client still has a name for
+    only: frozenset[Span] | None = None  # the blocks to work on, if not all
+
+
+class Cache:
+    def __init__(self, plan: Plan, threads: int) -> None:
+        self.plan, self.m, self.lock = plan, plan.layout.shape[1], threading.Lock()
+        self.threads = Threads(threads, plan.demand.dtype, self.check)
+        self.sources: dict[Span, Matrix] = {}
+        self.factors: dict[int, BlockRows] = {}
+        self.partitions: list[Partition] = []
+        self.products: dict[Partition, NDArray] = {}  # under way, while the client solves
+        self.running = self.latest = 0
+
+    def check(self) -> None:
+        if self.running < self.latest:
+            raise WorkerLostError("The client has given this attempt up.")
+
+    def follow(self, order: Order) -> None:
+        self.factors = {k: rows for k, rows in self.factors.items() if k in order.alive}
+        if order.spans == [span for each in self.partitions for span in each.spans]:
+            return
+        self.sources = {span: self.sources[span] for span in order.spans}
+        for rows in self.factors.values():
+            rows.blocks = {span: X for span, X in rows.blocks.items() if span in self.sources}
+        cached = {span: block for each in self.partitions for span, block in each.cached.items()}
+        parts = [part for part in split_evenly(order.spans, self.threads.count) if part]
+        room = self.plan.cache_bytes(sum(stop - first for first, stop in order.spans)) / len(parts)
+        self.partitions = [
+            Partition({s: self.sources[s] for s in p}, self.plan, room) for p in parts
+        ]
+        for partition in self.partitions:
+            for span in sorted(cached.keys() & set(partition.spans)):
+                partition.keep(span, cached.pop(span))
+
+    def map(
+        self, order: Order, task: Callable[[Partition, Iterable[Span], Iterator[Block]], Partial]
+    ) -> Partial:
+        """A thread for each partition. The blocks are read only if the task takes them."""
+        tasks = []
+        for partition in self.partitions:
+            spans = [span for span in partition.spans if order.only is None or span in order.only]
+            tasks.append((partial(_with_blocks, task, partition, spans), spans))
+        total = self.threads.reduce(tasks)
+        checksums = set().union(*(partition.take_checksums() for partition in self.partitions))
+        return replace(total, checksums=checksums)
+
+
+def _with_blocks(
+    task: Callable[..., Partial], partition: Partition, all_spans: list[Span], spans: Iterable[Span]
+) -> Partial:
+    return task(partition, spans, partition.blocks(all_spans))
 
 
 CACHES: dict[str, Cache] = {}
 
 
+@contextmanager
+def _cache(order: Order) -> Iterator[Cache]:
+    if (cache := CACHES.get(order.cache)) is None:
+        raise WorkerLostError("A worker was restarted.", get_worker().address)
+    cache.latest = max(cache.latest, order.attempt)  # which ends an earlier attempt's task
+    with cache.lock:
+        if order.attempt != cache.running:
+            cache.running, cache.products = order.attempt, {}
+        cache.check()
+        yield cache
+
+
+def install(setup: Opaque[tuple[str, Plan]]) -> None:
+    (key, plan), worker = setup.value, get_worker()
+    CACHES[key] = Cache(plan, min(worker.state.nthreads, plan.tasks))
+    threading.Thread(target=_keep, args=(key, worker), daemon=True).start()
+
+
+def _keep(key: str, worker: Worker) -> None:
+    with serial_blas():
+        while key in worker.state.tasks and worker.status.name not in ("closing", "closed"):
+            time.sleep(0.2)
+    cache = CACHES.pop(key)
+    cache.latest += 1
+    cache.threads.close()
+
+
 def probe(location: Location) -> None:
     if location.find() is None:
-        raise _unseen(f"{location} does not exist there")
+        raise _unseen(f"{location} does not exist there.")
 
 
 def _unseen(reason: object) -> InputError:
@@ -82,81 +143,97 @@ def _unseen(reason: object) -> InputError:
     )
 
 
-def install(
-    key: str, setup: Opaque[tuple[Matrix, list[list[Span]], Plan, int]], *moved: Opaque[Factors]
+def receive(
+    order: Order, sources: Opaque[dict[Span, Matrix]], *moved: Opaque[dict[int, Shipment]]
 ) -> None:
-    """Set up a cache. `moved` are rows that other workers held until now."""
-    matrix, parts, plan, cache_bytes = setup.value
+    """Take on blocks, with the rows that other workers had for them."""
     try:
-        matrix.probe()
+        for matrix in set(sources.value.values()):
+            matrix.probe()
     except ChangedMatrixError:
         raise
     except InputError as error:
         raise _unseen(error) from None
-    partitions = [Partition(matrix, part, plan, cache_bytes / len(parts)) for part in parts]
-    factors = [_adopt(partition, [each.value for each in moved]) for partition in partitions]
-    CACHES[key] = Cache(partitions, factors, Pool(plan.demand.dtype), matrix.layout.shape[1])
-    threading.Thread(target=_keep, args=(key, get_worker()), daemon=True).start()
+    with _cache(order) as cache:
+        cache.sources |= sources.value
+        for number, shipment in (item for each in moved for item in each.value.items()):
+            cache.factors.setdefault(number, BlockRows()).blocks |= shipment.open().blocks
 
 
-def _keep(key: str, worker: Worker) -> None:
-    with serial_blas():
-        while key in worker.state.tasks and worker.status.name not in ("closing", "closed"):
-            time.sleep(0.1)
-    if cache := CACHES.pop(key, None):
-        cache.pool.clear()
+def rows_of(order: Order, pack: bool, layers: int | None) -> Opaque[dict[int, Shipment]]:
+    """Of the factors and the blocks that the order names."""
+    with _cache(order) as cache:
+        found = {k: Shipment.of(cache.factors[k], order.spans, pack, layers) for k in order.alive}
+    return Opaque(found, sum(each.__sizeof__() for each in found.values()))
 
 
-def rows_between(key: PartitionKey, first: int, stop: int) -> Opaque[Factors]:
-    _, partition, factors = key.find()
-    first, stop = max(first, partition.first), min(stop, partition.stop)
-    return Opaque({k: InMemory(rows.read(first, stop), first) for k, rows in factors.items()})
+def run_pass(
+    order: Order, work: Opaque[tuple[list[Job], Broadcast]], shipped: Opaque[dict[int, Shipment]]
+) -> Partial:
+    """`shipped` has the client's rows, for the jobs of those numbers."""
+    (jobs, broadcast), local = work.value, []
+    with _cache(order) as cache:
+        cache.follow(order)
+
+        def here(rows: Rows | None) -> Rows | None:
+            return cache.factors[rows.number] if isinstance(rows, OnWorkers) else rows
+
+        for index, job in enumerate(jobs):
+            if isinstance(job.out, OnWorkers):
+                rows = cache.factors.setdefault(job.out.number, BlockRows())
+                rows.allocation = cache.threads.pool, *job.makes
+            own = shipped.value[index].open() if index in shipped.value else here(job.own)
+            local.append(replace(job, own=own, out=here(job.out)))
+        reads = any(job.reads for job in jobs)
+
+        def task(_: Partition, spans: Iterable[Span], blocks: Iterator[Block]) -> Partial:
+            part = Pass(local, broadcast, cache.m, cache.threads.pool)
+            return part.over(spans, blocks if reads else None)
+
+        return cache.map(order, task)
 
 
-def _adopt(partition: Partition, moved: list[Factors]) -> Factors:
-    def within(rows: InMemory) -> Layers:
-        return rows.read(max(partition.first, rows.offset), max(partition.stop, rows.offset))
+def multiply(order: Order, Y: Opaque[NDArray]) -> Partial:
+    """Some blocks of V times the stacked factors, for solves on the client."""
+    with _cache(order) as cache:
+        cache.follow(order)
+        A = BlockRows(allocation=(cache.threads.pool, 1, Y.value.shape[1]))
 
-    factors = {}
-    for number in moved[0] if moved else ():
-        layers = zip(*(within(each[number]) for each in moved), strict=True)
-        factors[number] = InMemory(tuple(map(np.concatenate, layers)), partition.first)
-    return factors
+        def task(_: Partition, spans: Iterable[Span], blocks: Iterator[Block]) -> Partial:
+            for span in spans:
+                next(blocks).times(Y.value, A.read(*span)[0])
+            return Partial([])
 
-
-def _local(rows: Rows | None, factors: Factors) -> Rows | None:
-    if isinstance(rows, OnWorkers) and rows.number not in factors:
-        raise RowsLostError("A worker was restarted.")
-    return factors[rows.number] if isinstance(rows, OnWorkers) else rows
+        return replace(cache.map(order, task), sums=[{"A": BlockRows(A.blocks)}])
 
 
-def run_pass(key: PartitionKey, jobs: Opaque[list[Job]], broadcast: Broadcast | None) -> Partial:
-    cache, partition, factors = key.find()
-    for job in jobs.value:
-        if isinstance(job.out, OnWorkers):
-            height = partition.stop - partition.first
-            factors[job.out.number] = cache.pool.rows(height, *job.makes, partition.first)
-    local = [replace(j, own=_local(j.own, factors), out=_local(j.out, factors)) for j in jobs.value]
-    blocks = partition.blocks() if any(job.reads for job in local) else None
-    total = Pass(local, broadcast or Broadcast(), cache.m, cache.pool).over(partition.spans, blocks)
-    return replace(total, checksums=partition.take_checksums())
+def multiply_back(
+    order: Order, solved: Opaque[Shipment], is_last: bool, before: Partial | None
+) -> Partial:
+    """Add some blocks' product with their new rows. The sum stays here until the last of these
+    tasks, which `before` keeps in order.
+    """
+    rows = solved.value.open()
+    width = next(iter(rows.blocks.values()))[0].shape[1]
+    with _cache(order) as cache:
+        cache.follow(order)
+
+        def task(partition: Partition, spans: Iterable[Span], blocks: Iterator[Block]) -> Partial:
+            pool = cache.threads.pool
+            if partition not in cache.products:
+                cache.products[partition] = pool.zeros(cache.m, width)
+            for span in spans:
+                next(blocks).add_transposed_times(rows.read(*span)[0], cache.products[partition])
+            return Partial([], cache.products.pop(partition) if is_last else None)
+
+        total = cache.map(order, task)
+    return combine(total, before) if before else total
 
 
-def multiply(key: PartitionKey, nothing: Opaque[None], broadcast: Broadcast) -> Partial:
-    """This partition's rows of V times the stacked factors, for solves on the client."""
-    (cache, partition, _), Y = key.find(), broadcast.stacked
-    assert Y is not None
-    A = cache.pool.rows(partition.stop - partition.first, 1, Y.shape[1], partition.first)
-    for span, block in zip(partition.spans, partition.blocks(), strict=True):
-        block.times(Y, A.read(*span)[0])
-    return Partial([], A.layers[0], partition.take_checksums())
-
-
-def fetch(key: PartitionKey, rows: Opaque[Rows], _: None) -> Partial:
-    local = _local(rows.value, key.find()[2])
-    assert isinstance(local, InMemory)
-    return Partial([], local.layers[0])
-
-
-def export(key: PartitionKey, work: Opaque[tuple[Export, list[Span]]], _: None) -> Partial:
+def export(work: Opaque[tuple[Export, list[Span]]]) -> Partial:
     return work.value[0](work.value[1])
+
+
+def relay(value: T) -> T:
+    """A copy under a key of its own, which makes some workers fetch it from this one."""
+    return value

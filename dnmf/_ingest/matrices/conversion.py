@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dnmf._display.progress import counter, progress_of
+from dnmf._display.progress import progress_of, running_total
 from dnmf._engine.plan import usable
 from dnmf._engine.resources import memory_budget
 from dnmf._errors import InputError
@@ -66,7 +66,7 @@ class Conversion:
             raise InputError(f"{file} has no layers. Leave out `layer`.")
         size = file.ask(lambda system, path: system.size(path)) if kind != "10x" else None
         with self._assembly(size) as (out, show):
-            _READERS[kind](replace(file, on_read=counter(show)), out, options)
+            _READERS[kind](replace(file, on_read=running_total(show)), out, options)
 
     def of_source(self, source: Source) -> None:
         size = source.matrix.layout.nbytes(source.matrix.dtype.itemsize)

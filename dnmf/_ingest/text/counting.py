@@ -1,7 +1,7 @@
 """Tokenizing and counting batches of documents, in parallel and in order."""
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +12,7 @@ from uuid import uuid4
 import dask
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from dnmf._checks import optional
 from dnmf._engine.cluster.connection import Connection
@@ -32,11 +33,28 @@ class Counts:
     terms: list[str]
     matrix: sp.csr_array
 
+    def __sizeof__(self) -> int:
+        return 8 * self.matrix.nnz + 80 * (len(self.ids) + len(self.terms))
+
+    def tally(self) -> "Tally":
+        size, matrix = len(self.terms), self.matrix
+        uses = np.bincount(matrix.indices, matrix.data, size).astype(np.int64)
+        return Tally(
+            self.ids, self.terms, np.stack([np.bincount(matrix.indices, minlength=size), uses])
+        )
+
+
+@dataclass(frozen=True)
+class Tally:
+    ids: list[str | None]
+    terms: list[str]
+    totals: NDArray  # for each term, its documents and its uses
+
 
 class Batch:
     """A plain class, so that Dask does not look through the texts for keys."""
 
-    def __init__(self, documents: list[Document]) -> None:
+    def __init__(self, documents: Iterable[Document]) -> None:
         self.documents = documents
 
 
@@ -75,7 +93,7 @@ def batched(documents: Iterable[Document]) -> Iterator[Batch]:
         yield Batch(batch)
 
 
-def _in_order(start: Callable[[Any], Any], items: Iterable[Any], window: int) -> Iterator[Any]:
+def in_order(start: Callable[[Any], Any], items: Iterable[Any], window: int) -> Iterator[Any]:
     """Each item's future, with at most `window` of them under way."""
     pending: deque[Any] = deque()
     for item in items:
@@ -88,9 +106,8 @@ def _in_order(start: Callable[[Any], Any], items: Iterable[Any], window: int) ->
 
 def count_on_cluster(
     batches: Iterable[Any], settings: Json, connection: Connection
-) -> Iterator[Counts]:
-    workers = connection.wait_for_workers(1)
-    connection.check_installed(list(workers))
+) -> Generator[Counts, None, None]:
+    workers = connection.check_installed()
     task = partial(count_terms, settings)
 
     def start(batch: Any) -> Any:
@@ -98,11 +115,13 @@ def count_on_cluster(
             return connection.client.submit(task, batch, key=f"dnmf-count-{uuid4().hex}")
         return connection.client.compute(dask.delayed(task)(batch))
 
-    for future in _in_order(start, batches, 2 * sum(w.threads for w in workers.values()) + 1):
+    for future in in_order(start, batches, 2 * sum(w.threads for w in workers.values()) + 1):
         yield connection.patient_result(future)
 
 
-def count_here(batches: Iterable[Any], settings: Json, processes: int) -> Iterator[Counts]:
+def count_here(
+    batches: Iterable[Any], settings: Json, processes: int
+) -> Generator[Counts, None, None]:
     """Tokenizing holds the GIL, so Dask is given processes. loky's need no `__main__` guard."""
     batches = iter(batches)
     head = list(islice(batches, _BATCHES_WORTH_PROCESSES))
@@ -117,4 +136,4 @@ def count_here(batches: Iterable[Any], settings: Json, processes: int) -> Iterat
         def start(task: Any) -> Any:
             return waiters.submit(task.compute, scheduler="processes", pool=pool)
 
-        yield from (future.result() for future in _in_order(start, tasks, 2 * processes))
+        yield from (future.result() for future in in_order(start, tasks, 2 * processes))

@@ -42,6 +42,8 @@ class Member:
     name: str  # below the folder or pattern that it was found by
     size: int
     is_alone: bool  # named by itself, not as one of many
+    groups: range | None = None  # of a Parquet file's rows, if not all
+    first_row: int = 0
 
 
 def as_paths(source: Any) -> list[str] | None:
@@ -188,8 +190,8 @@ def _parquet(member: Member, options: TextOptions) -> Iterator[Document]:
             chosen.extend(filter(None, [parquet.index_column(schema)]))
         return list(dict.fromkeys(chosen))
 
-    number = 0
-    for batch in parquet.batches(member.file, 1024, choose):
+    number = member.first_row
+    for batch in parquet.batches(member.file, 1024, choose, member.groups):
         for text, *label in zip(*(batch[name].to_pylist() for name in chosen), strict=True):
             number += 1
             if not isinstance(text, str | None) or len(text or "") > LONGEST_RECORD:

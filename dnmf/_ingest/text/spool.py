@@ -1,13 +1,14 @@
 """Counts on disk, until the vocabulary has been chosen."""
 
 import json
-from collections.abc import Iterator, Sequence
-from itertools import repeat
+from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+
+from dnmf._ingest.text.weighting import Weighting
 
 
 class Spool:
@@ -29,22 +30,15 @@ class Spool:
         np.save(self._file, np.frombuffer(json.dumps(terms).encode(), np.uint8))
         self._batches = 0
 
-    def over(self, chosen: Sequence[str]) -> Iterator[sp.csr_array]:
-        """Each batch of the ended runs, with these terms as its columns."""
-        positions, file, start = {term: k for k, term in enumerate(chosen)}, self._file, 0
+    def rows(self, weighting: Weighting) -> Iterator[sp.csr_array]:
+        """Each batch of the ended runs."""
+        file, start = self._file, 0
         for batches, terms_at in self._runs:
             file.seek(terms_at)
-            terms, following = json.loads(np.load(file).tobytes()), file.tell()
-            column_of = np.fromiter(map(positions.get, terms, repeat(-1)), np.int32, len(terms))
-            del terms
+            column_of = weighting.columns_of(json.loads(np.load(file).tobytes()))
+            following = file.tell()
             file.seek(start)
             for _ in range(batches):
-                data, numbers, indptr = (np.load(file) for _ in range(3))
-                columns = column_of[numbers]
-                kept = columns >= 0
-                ends = np.concatenate([[0], np.cumsum(kept)])[indptr]
-                arrays = data[kept].astype(float), columns[kept], ends
-                rows = sp.csr_array(arrays, (len(indptr) - 1, len(chosen)))
-                rows.sort_indices()
-                yield rows
+                counts, numbers, indptr = (np.load(file) for _ in range(3))
+                yield weighting.rows(counts, column_of[numbers], indptr)
             start = following

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._ingest.text.counting import Counts
+from dnmf._ingest.text.counting import Tally
 
 _BYTES_FOR_A_TERM = 1000  # in a dict, with room left for the batches under way
 
@@ -38,16 +38,14 @@ class Vocabulary:
     def close(self) -> None:
         self._database.close()
 
-    def add(self, counts: Counts) -> NDArray:
+    def add(self, tally: Tally) -> NDArray:
         """Returns the numbers of the batch's terms, which hold until the next call."""
         if len(self._numbers) > self._capacity:
             self.spill()
-        size, matrix = len(counts.terms), counts.matrix
-        at = np.fromiter(map(self._numbers.__getitem__, counts.terms), np.int64, size)
+        at = np.fromiter(map(self._numbers.__getitem__, tally.terms), np.int64, len(tally.terms))
         if (lacking := len(self._numbers) - self._totals.shape[1]) > 0:
             self._totals = np.pad(self._totals, [(0, 0), (0, 2 * lacking)])
-        self._totals[0, at] += np.bincount(matrix.indices, minlength=size)
-        self._totals[1, at] += np.bincount(matrix.indices, matrix.data, size).astype(np.int64)
+        self._totals[:, at] += tally.totals
         return at
 
     def spill(self) -> None:

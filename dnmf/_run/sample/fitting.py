@@ -27,9 +27,10 @@ from dnmf._run.sample.size import SampleSize
 from dnmf._run.settings import Settings
 from dnmf._solvers.penalty import Penalty
 
+_HELD_OUT = 1 / 8
 _LEAST_COLUMNS = 50  # for each component
 _HEAVY_ROWS = 0.93  # the share of a sparse sample's squares that the race sees
-_FINAL_ITERATIONS = 2  # on all of the sample
+_FINAL_ITERATIONS = 1  # on all of the sample
 _MOST_ITERATIONS = 200
 _ROUNDING = 1e-8  # of ‖V‖²
 _NEGLIGIBLE = 1e-3  # of the error
@@ -80,11 +81,11 @@ class SampleFit:
         return self._refined(lines, known, seed)
 
     def _telling_columns(self, lines: Lines, r: int, seed: tuple[int, int]) -> NDArray:
-        if not sp.issparse(lines) or lines.shape[1] < 2 * _LEAST_COLUMNS * r:
+        if not self.size.is_like_text:
             return np.ones(lines.shape[1], bool)
         kept = np.bincount(lines.indices, minlength=lines.shape[1]) > 0
         filled = lines[:, np.flatnonzero(kept)]
-        rank = min(round(1.5 * r), *filled.shape)
+        rank = min(r, *filled.shape)
         with self._engine(filled, rank, rank, seed) as (engine, problem):
             kept[kept] = engine.run(race.telling_columns(problem))
         squares = np.bincount(lines.indices, np.square(lines.data), len(kept))
@@ -103,25 +104,33 @@ class SampleFit:
         draws = np.empty((lines.shape[0], 1))
         fill_uniform(stream_key(*seed, 7), 0, 0.0, draws)
         # A row that was certain to be drawn stands for no others, and so tells nothing of them.
-        unseen = (draws[:, 0] < size.held_out) & (scales > 1)
+        unseen = (draws[:, 0] < _HELD_OUT) & (scales > 1)
         if unseen.sum() < 10 * r:
             unseen[:] = False
         seen = lines[~unseen] if unseen.any() else lines
-        ranks = race.candidate_ranks(r, seen.shape, seen.size * dense_share, size.allowance * whole)
+        ranks = race.candidate_ranks(
+            r, min(r, size.r), seen.shape, seen.size * dense_share, size.allowance * whole
+        )
         with self._engine(seen, r, max(ranks), seed) as (engine, problem):
             found = engine.run(race.candidates(problem, ranks, self._stop, self.clock))
         judged = lines
         if unseen.any():
             is_certain = scales == 1
             rows = unseen | is_certain
-            judged = _scaled(lines[rows], np.where(is_certain[rows], np.sqrt(size.held_out), 1))
-        return min(found, key=lambda H: self._objective(judged, H))
+            judged = _scaled(lines[rows], np.where(is_certain[rows], np.sqrt(_HELD_OUT), 1))
+        best, errors = found[0], self._row_errors(judged, found[0])
+        for H in found[1:]:
+            gains = errors - (rival := self._row_errors(judged, H))
+            # A rival must win by more than the choice of rows could make it.
+            if gains.sum() > (np.sqrt(len(gains)) * gains.std() if unseen.any() else 0):
+                best, errors = H, rival
+        return best
 
     def _refined(self, lines: Lines, H: NDArray, seed: tuple[int, int]) -> NDArray:
-        """Rows and columns that the race left out have their say. A dense sample, which lost
-        none, goes on while an iteration here gains more for its cost than one on V would.
+        """Rows and columns that the race left out have their say. A sample that lost no
+        columns goes on while an iteration here gains more for its cost than one on V would.
         """
-        goes_on = self.size.is_large and not sp.issparse(lines)
+        goes_on = self.size.is_large and not self.size.is_like_text
         most = _MOST_ITERATIONS if goes_on else _FINAL_ITERATIONS
         stop = replace(self._stop, max_iter=most, tol=3e-4)
         with self._engine(lines, H.shape[1], H.shape[1], seed) as (engine, problem):
@@ -156,16 +165,20 @@ class SampleFit:
                 Run(local, replace(self._stop, tol=3e-4), self.clock).descend(b) for b in begins
             ]
             revised = min(map(engine.run, rivals), key=lambda state: state.objective).H.whole
-        is_better = self._objective(lines, revised) < (1 - _NEGLIGIBLE) * self._objective(lines, Y)
-        return revised if is_better else None
+        after, before = (self._row_errors(lines, H).sum() for H in (revised, Y))
+        return revised if after < (1 - _NEGLIGIBLE) * before else None
 
-    def _objective(self, lines: Lines, H: NDArray) -> float:
+    def _row_errors(self, lines: Lines, H: NDArray) -> NDArray:
         """With the best W, and without the penalties."""
         A, G = np.ascontiguousarray(lines @ H), H.T @ H
         W = np.zeros_like(A)
         sweep(W.copy(), A, G, W, 50, 1e-3, False, 0.0)
-        squares = np.square(lines.data if sp.issparse(lines) else lines, dtype=float).sum()
-        return float(squares + np.sum(W * (W @ G - 2 * A), dtype=float))
+        squares = (
+            row_squares(lines.indptr, lines.data)
+            if sp.issparse(lines)
+            else np.square(lines, dtype=float).sum(axis=1)
+        )
+        return squares + np.sum(W * (W @ G - 2 * A), axis=1, dtype=float)
 
     @contextmanager
     def _engine(

@@ -7,6 +7,7 @@ import numpy as np
 
 from dnmf._engine.plan import usable
 from dnmf._engine.resources import memory_budget
+from dnmf._loop.starts import OVERSAMPLING
 from dnmf._matrix.base import Layout
 from dnmf._requests import Side
 from dnmf._types import MemoryLimit
@@ -51,7 +52,7 @@ class SampleSize:
     def wanted(self) -> float:
         """Enough rows for each component and enough entries for each column; for a huge V, more."""
         (n, m), total = self.shape, self.total
-        least = self.r * max(80_000, 100 * total / n, 2 * m * self.V.sparse)
+        least = self.r * max(60_000, 100 * total / n, 1.25 * m * self.V.sparse)
         return total if total < 1.5 * least else min(max(total / 25, least), 4 * least)
 
     @property
@@ -64,18 +65,22 @@ class SampleSize:
 
     @property
     def budget(self) -> float:
-        """A large V gives twice what is fitted. Rival starts differ by a few parts in a thousand,
-        and it takes many unseen rows to tell them apart.
+        return min(self.wanted, self._affordable)
+
+    @property
+    def is_like_text(self) -> bool:
+        """Sparse, with most columns too rare to decide anything."""
+        return self.V.sparse and self.shape[1] >= 100 * self.r
+
+    @property
+    def start_rank(self) -> int:
+        """A sample of such a V is too small to tell which of the weakest components to keep.
+        So a few more go through the first pass, and are merged away by their weights in all of V.
         """
-        return min(self.wanted * (1 + self._is_far_larger), self._affordable)
-
-    @property
-    def held_out(self) -> float:
-        return max(1 - self.wanted / self.budget, 1 / 8)
-
-    @property
-    def _is_far_larger(self) -> bool:
-        return self.total >= max(3 * self.wanted, _LEAST_LARGE)
+        spare = min(-(-self.r // 5), OVERSAMPLING) * (
+            self.is_like_text and self.budget < self.total
+        )
+        return min(self.r + spare, self.shape[1])
 
     @property
     def drawn(self) -> float:
@@ -92,7 +97,7 @@ class SampleSize:
 
     @property
     def is_large(self) -> bool:
-        return self._is_far_larger and self.rows >= 20 * self.r
+        return self.total >= max(3 * self.wanted, _LEAST_LARGE) and self.rows >= 20 * self.r
 
     @property
     def is_worth_a_race(self) -> bool:
@@ -101,7 +106,7 @@ class SampleSize:
     @property
     def allowance(self) -> float:
         """For the race, in passes over V."""
-        return 3.0 if self.is_large else 24.0 if self.wanted == self.total else 12.0
+        return 2.0 if self.is_large else 24.0 if self.wanted == self.total else 12.0
 
     @property
     def nbytes(self) -> int:

@@ -69,7 +69,7 @@ class SampleStart:
         else:
             self.size = replace(self.size, entries=self.surveyed["entries"])
             sample = self.surveyed["reservoir"].sample().within(self.size.budget)
-        if len(sample.keys.costs) < self.size.r:
+        if len(sample.keys.costs) < self.size.start_rank:
             raise InputError(
                 f'init="sample" needs at least r rows, and memory_limit leaves room for '
                 f'{len(sample.keys.costs)}. Raise it, or use init="nndsvd".'
@@ -103,7 +103,7 @@ class SampleStart:
 
     def __call__(self, problem: Problem) -> Routine[State]:
         if self._fit and problem.seed not in self._known:
-            self._known[problem.seed] = self._fit.components(problem.r, problem.seed)
+            self._known[problem.seed] = self._fit.components(self.size.start_rank, problem.seed)
         return first_pass.from_sample(problem, self, self._known[problem.seed])
 
     def revise(self, problem: Problem, worst: Sample, Y: NDArray, state: State) -> NDArray | None:

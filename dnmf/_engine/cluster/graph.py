@@ -1,0 +1,80 @@
+"""The tasks of one attempt at a pass. Each is pinned to the worker whose cache it uses."""
+
+import asyncio
+import time
+from collections.abc import Callable, Coroutine, Iterable
+from typing import Any
+from uuid import uuid4
+
+from distributed import Future
+
+from dnmf._engine.cluster import worker
+from dnmf._engine.cluster.connection import Connection
+from dnmf._engine.cluster.worker import Opaque
+from dnmf._engine.passes import Partial, combine
+from dnmf._requests import T
+
+_FAN = 4  # of the trees: no link carries more copies than this
+_INLINE_BYTES = 1 << 16  # so little is quicker inside a task than beside it
+
+
+class Graph:
+    """Every pass is a fresh one, so the scheduler holds no history."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.connection, self.began = connection, time.monotonic()
+        self.busy: set[str] = set()
+        self.ended: dict[str, float] = {}  # the seconds that each worker took for its own blocks
+        self._futures: list[Future] = []
+
+    def close(self) -> None:
+        """Explicitly, because a traceback that the user keeps would keep the futures alive."""
+        while self._futures:
+            self._futures.pop().release()
+
+    def submit(self, task: Callable[..., Any], address: str, *args: Any) -> Future:
+        key = f"dnmf-{task.__name__}-{uuid4().hex}"
+        self.busy.add(address)
+        self._futures.append(self.connection.client.submit(task, *args, key=key, workers=[address]))
+        return self._futures[-1]
+
+    async def send(self, value: Opaque[T], address: str) -> Opaque[T] | Future:
+        if value.nbytes <= _INLINE_BYTES:
+            return value
+        self.busy.add(address)
+        self._futures.append(future := await self.connection.send(value, address))
+        return future
+
+    async def broadcast(self, value: Opaque[T], addresses: list[str]) -> list[Opaque[T] | Future]:
+        """For each worker, a copy to fetch from its parent in a tree."""
+        copies = [await self.send(value, addresses[0])]
+        for index in range(1, len(addresses)):
+            copy = copies[(index - 1) // _FAN]
+            if isinstance(copy, Future) and index * _FAN + 1 < len(addresses):
+                copy = self.submit(worker.relay, addresses[index], copy)
+            copies.append(copy)
+        return copies
+
+    async def time(self, address: str, future: Future) -> None:
+        await self.connection.finished(future)
+        self.ended[address] = time.monotonic() - self.began
+
+    async def reduce(self, level: list[tuple[str, Future]]) -> Partial:
+        while len(level) > 2:  # the last two meet here, which saves a hop
+            groups = (level[i : i + _FAN] for i in range(0, len(level), _FAN))
+            level = [self._combined(group) for group in groups]
+        return combine(*await together(self.connection.receive(f, at) for at, f in level))
+
+    def _combined(self, group: list[tuple[str, Future]]) -> tuple[str, Future]:
+        address, futures = group[0][0], [future for _, future in group]
+        return (address, self.submit(combine, address, *futures)) if group[1:] else group[0]
+
+
+async def together(coroutines: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
+    """As asyncio.gather, but the first error ends the others, and theirs go unreported."""
+    tasks = [asyncio.ensure_future(each) for each in coroutines]
+    try:
+        return await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()

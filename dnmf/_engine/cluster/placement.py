@@ -1,0 +1,211 @@
+"""Keeps every block, and its rows, on some worker, whatever happens to the workers."""
+
+import asyncio
+import logging
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Coroutine
+from contextlib import closing
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+from weakref import WeakValueDictionary
+
+from dnmf._engine.checksums import Checksums
+from dnmf._engine.cluster import dealing, worker
+from dnmf._engine.cluster.connection import Connection
+from dnmf._engine.cluster.graph import Graph, together
+from dnmf._engine.cluster.roster import Roster
+from dnmf._engine.cluster.rows import OnWorkers, Shipment, replay
+from dnmf._engine.cluster.worker import Opaque, Order
+from dnmf._engine.passes import Broadcast, Job, Partial
+from dnmf._engine.plan import Plan, pass_seconds
+from dnmf._errors import ClusterError, DamagedStoreError, RowsLostError, WorkerLostError
+from dnmf._matrix.base import Matrix, Span
+from dnmf._requests import InMemory, T
+
+log = logging.getLogger("dnmf")
+
+_MOST_ATTEMPTS = 12  # at one pass
+_LEAST_MEASURABLE_SECONDS = 0.01  # of work in a pass; below this its time is all noise
+
+
+class Placement:
+    def __init__(
+        self, matrix: Matrix, plan: Plan, edges: list[int], connection: Connection
+    ) -> None:
+        self._matrix, self._plan, self._connection, self._n = matrix, plan, connection, edges[-1]
+        self.roster, self.checksums = Roster(connection, plan), Checksums()
+        self.factors = WeakValueDictionary[int, OnWorkers]()
+        self._owners: dict[Span, str | None] = dict.fromkeys(pairwise(edges))  # by their cache
+        self._lost: set[Span] = set()  # whose rows their owner does not have yet
+        self._dealt_among, self._speeds = set[str](), dict[str, float]()
+        self.rebuilds = self._attempt = 0
+
+    async def run_pass(
+        self,
+        graph: Graph,
+        jobs: list[Job],
+        broadcast: Broadcast,
+        only: frozenset[Span] | None = None,
+    ) -> Partial:
+        ours = {k: job.own for k, job in enumerate(jobs) if isinstance(job.own, InMemory)}
+        bare = [replace(job, own=None) if k in ours else job for k, job in enumerate(jobs)]
+        orders = {
+            w: replace(o, only=only)
+            for w, o in self.orders().items()
+            if not only or only & set(o.spans)
+        }
+        work = Opaque(
+            (bare, broadcast), broadcast.__sizeof__() + sum(8 * j.makes[1] ** 2 for j in jobs)
+        )
+
+        def shipment(address: str) -> Opaque[dict[int, Shipment]]:
+            spans = [span for span in orders[address].spans if not only or span in only]
+            pack = self._connection.is_remote(address)
+            rows = {
+                k: Shipment.of(own, spans, pack, None if jobs[k].work else 1)
+                for k, own in ours.items()
+            }
+            return Opaque(rows, sum(each.__sizeof__() for each in rows.values()))
+
+        async def start(address: str, copy: object) -> tuple[str, Any]:
+            rows = await asyncio.to_thread(shipment, address) if ours else Opaque({})
+            return address, graph.submit(
+                worker.run_pass, address, orders[address], copy, await graph.send(rows, address)
+            )
+
+        copies = await graph.broadcast(work, list(orders))
+        leaves = await together(map(start, orders, copies))
+        *_, total = await together([*(graph.time(*leaf) for leaf in leaves), graph.reduce(leaves)])  # type: ignore[list-item]
+        return total  # type: ignore[return-value]
+
+    def retrying(self, attempt: Callable[[Graph], T]) -> T:
+        """Try again with the workers that remain, which keep their blocks and rows."""
+        for _ in range(_MOST_ATTEMPTS):
+            try:
+                self._attempt += 1
+                self._deal()
+                self._rebuild()
+                with closing(Graph(self._connection)) as graph:
+                    return attempt(graph)
+            except WorkerLostError as loss:
+                log.debug("An attempt at a pass has failed: %s", loss)
+                self.roster.drop(loss.address or "")
+                self.roster.look_soon()
+        raise ClusterError(
+            f"Workers died in {_MOST_ATTEMPTS} attempts at one pass. See their logs; "
+            "if they ran out of memory, lower memory_limit."
+        )
+
+    def wait(self, graph: Graph, work: Coroutine[Any, Any, T], is_timed: bool = False) -> T:
+        roster = self.roster
+        result = self._connection.wait(
+            work, lambda: roster.watch(graph.began, dict(graph.ended), set(graph.busy))
+        )
+        if is_timed:
+            roster.times.note(time.monotonic() - graph.began)
+            blocks = {address: len(order.spans) for address, order in self.orders().items()}
+            is_measurable = (
+                pass_seconds(self._plan.layout, self._plan.demand.width) > _LEAST_MEASURABLE_SECONDS
+            )
+            if is_measurable and blocks and blocks.keys() == graph.ended.keys():
+                roster.note(blocks, graph.ended)
+        return result
+
+    def orders(self) -> dict[str, Order]:
+        """For the workers that have blocks, the fastest first: the trees' roots have more to do."""
+        members, alive = self.roster.members, frozenset(self.factors)
+        spans: dict[str | None, list[Span]] = {}
+        for span, cache in self._owners.items():
+            spans.setdefault(cache, []).append(span)
+        return {
+            address: Order(key, self._attempt, spans[key], alive)
+            for address in sorted(members, key=lambda w: (members[w].pace.value < 0.5, w))
+            if (key := members[address].key) in spans
+        }
+
+    def _deal(self) -> None:
+        """Give every block a worker. Move some if workers have joined, or differ in speed."""
+        plan, blocks = self._plan, len(self._owners)
+        # Blocks are cut by cost, so some excess of rows is normal. The reserve holds it.
+        most = max(1.25 * plan.spare_bytes / (plan.row_bytes * self._n or 1) * blocks, 1)
+        self.roster.refresh(least=math.ceil(blocks / int(min(most, blocks))))
+        members = self.roster.members
+        addresses = {member.key: address for address, member in members.items()}
+        old = [addresses.get(cache or "") for cache in self._owners.values()]
+        speeds = {address: member.speed for address, member in members.items()}
+        is_settled = None not in old and addresses.keys() <= self._dealt_among
+        if is_settled and speeds == self._speeds:
+            return
+        new = dealing.deal(old, speeds, most)
+        if not is_settled or dealing.is_worth_moving(old, new, speeds, self.roster.times.usual):  # type: ignore[arg-type]
+            self._lost |= {span for span, owner in zip(self._owners, old, strict=True) if not owner}
+            moves = [
+                move for move in zip(self._owners, old, new, strict=True) if move[1] != move[2]
+            ]
+            with closing(Graph(self._connection)) as graph:
+                self.wait(graph, self._move(graph, moves))
+            keys = {address: key for key, address in addresses.items()}
+            self._owners |= {span: keys[owner] for span, _, owner in moves}
+            log.debug("Blocks of each worker: %s", dict(Counter(new)))
+        self._dealt_among, self._speeds = set(addresses), speeds
+
+    async def _move(self, graph: Graph, moves: list[tuple[Span, str | None, str]]) -> None:
+        keys = {address: member.key for address, member in self.roster.members.items()}
+        alive, itemsize = frozenset(self.factors), self._matrix.dtype.itemsize
+
+        async def give(address: str) -> None:
+            taken = {span: giver for span, giver, taker in moves if taker == address}
+            sources: dict[Span, Matrix] = {}
+            for run in _runs(list(taken)):
+                sources |= dict.fromkeys(run, self._matrix.part(run[0][0], run[-1][1]))
+            share = len(taken) / len(self._owners) * (self._matrix.reader() != "store")
+            sent = await graph.send(
+                Opaque(sources, int(share * self._plan.layout.nbytes(itemsize))), address
+            )
+            rows = []
+            for giver in {
+                giver for span, giver in taken.items() if giver and alive and span not in self._lost
+            }:
+                spans = [s for s, each in taken.items() if each == giver and s not in self._lost]
+                order = Order(keys[giver], self._attempt, spans, alive)
+                rows.append(
+                    graph.submit(
+                        worker.rows_of, giver, order, self._connection.is_remote(giver), None
+                    )
+                )
+            order = Order(keys[address], self._attempt, [], alive)
+            await self._connection.finished(
+                graph.submit(worker.receive, address, order, sent, *rows)
+            )
+
+        await together(map(give, sorted({taker for _, _, taker in moves})))
+
+    def _rebuild(self) -> None:
+        """Solve the lost blocks' rows again, and no others."""
+        if self._lost and (factors := list(self.factors.values())):
+            if any(rows.lineage is None for rows in factors):
+                self.factors.clear()
+                raise RowsLostError("A worker has gone with its rows.")
+            work = replay(rows.lineage or [] for rows in factors)
+            try:
+                with closing(Graph(self._connection)) as graph:
+                    total = self.wait(graph, self.run_pass(graph, *work, frozenset(self._lost)))
+            except DamagedStoreError as error:  # they came from a checkpoint that has been pruned
+                self.factors.clear()
+                raise RowsLostError(str(error)) from None
+            self.checksums.check(total.checksums)
+            self.rebuilds += 1
+            for rows in factors:
+                rows.is_rebuilt = True
+        self._lost.clear()
+
+
+def _runs(spans: list[Span]) -> list[list[Span]]:
+    """The spans, in groups that are consecutive."""
+    runs: list[list[Span]] = []
+    for span in spans:
+        runs[-1].append(span) if runs and runs[-1][-1][1] == span[0] else runs.append([span])
+    return runs

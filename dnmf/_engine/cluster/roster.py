@@ -1,0 +1,148 @@
+"""The workers of one fit, as they come, go, slow down and fall silent."""
+
+import logging
+import time
+from concurrent.futures import Future as Pending
+from dataclasses import dataclass, field
+from uuid import uuid4
+
+from distributed import Future
+
+from dnmf._engine.cluster import worker
+from dnmf._engine.cluster.connection import Connection
+from dnmf._engine.cluster.dealing import Pace, PassTimes
+from dnmf._engine.plan import Plan
+from dnmf._errors import WorkerLostError
+
+log = logging.getLogger("dnmf")
+
+_LOOK_SECONDS = 1.0
+_JOIN_SECONDS = 15.0  # for the others, once one is ready
+_LEAST_STALL_SECONDS = 15.0
+_FIRST_PAUSE_SECONDS = 5.0  # before a worker that was dropped may join again
+
+
+@dataclass
+class Member:
+    cache: Future  # which keeps the cache alive
+    threads: int
+    pace: Pace = field(default_factory=Pace)
+
+    @property
+    def key(self) -> str:
+        return str(self.cache.key)
+
+    @property
+    def speed(self) -> float:
+        return self.threads * self.pace.value
+
+
+class Roster:
+    def __init__(self, connection: Connection, plan: Plan) -> None:
+        self._connection, self._plan, self.times = connection, plan, PassTimes()
+        self.members: dict[str, Member] = {}
+        self._joining: dict[str, Pending[Member]] = {}
+        self._pauses: dict[str, tuple[float, float]] = {}  # how long, and until when
+        self._heard: dict[str, tuple[float, float]] = {}  # a heartbeat, and when it was first seen
+        self._looked = -float("inf")
+
+    def close(self) -> None:
+        for address in [*self.members, *self._joining]:
+            self.drop(address)
+
+    def drop(self, address: str) -> None:
+        if pending := self._joining.pop(address, None):
+            if not pending.cancel() and not pending.exception():
+                pending.result().cache.release()
+        elif member := self.members.pop(address, None):
+            member.cache.release()
+
+    def look_soon(self) -> None:
+        time.sleep(0.1)  # the scheduler may not have noticed a loss yet
+        self._looked = -float("inf")
+
+    def refresh(self, least: int = 1) -> None:
+        """Take in the workers that are ready. Waits only if there are too few."""
+        if len(self.members) >= least:
+            if time.monotonic() - self._looked >= _LOOK_SECONDS:
+                self._look()
+            self._admit()
+        ready_at = None
+        while len(self.members) < least or (ready_at and self._joining):
+            self._connection.wait_for_workers(least)
+            self._look(is_short=True)
+            self._connection.wait_for_any(list(self._joining.values()))
+            self._admit()
+            if len(self.members) >= least:
+                ready_at = ready_at or time.monotonic()
+                if time.monotonic() - ready_at > _JOIN_SECONDS:
+                    break
+
+    def _look(self, is_short: bool = False) -> list[str]:
+        """Returns the members that have gone."""
+        found, now = self._connection.workers(), time.monotonic()
+        self._looked, gone = now, sorted(self.members.keys() - found.keys())
+        for address in [*gone, *(self._joining.keys() - found.keys())]:
+            self.drop(address)
+        for address in gone:
+            log.warning("The worker %s has gone. Its blocks go to the others.", address)
+        for address, about in found.items():
+            if self._heard.get(address, (None,))[0] != about.last_seen:
+                self._heard[address] = about.last_seen, now
+            is_paused = not is_short and self._pauses.get(address, (0, 0))[1] > now
+            if address not in self.members and address not in self._joining and not is_paused:
+                self._joining[address] = self._connection.start(self._join(address, about.threads))
+        return gone
+
+    async def _join(self, address: str, threads: int) -> Member:
+        await self._connection.greet(address)
+        key, client = f"dnmf-cache-{uuid4().hex}", self._connection.client
+        cache = client.submit(
+            worker.install, worker.Opaque((key, self._plan)), key=key, workers=[address]
+        )
+        try:
+            await self._connection.finished(cache)
+        except BaseException:
+            cache.release()
+            raise
+        return Member(cache, min(threads, self._plan.tasks))
+
+    def _admit(self) -> None:
+        for address in [address for address, each in self._joining.items() if each.done()]:
+            try:
+                self.members[address] = self._joining.pop(address).result()
+            except WorkerLostError:
+                continue
+
+    def watch(self, began: float, ended: dict[str, float], busy: set[str]) -> None:
+        """Raise if the work under way should be given up. `ended` has the seconds of those
+        among the `busy` that are done.
+        """
+        self._connection.check()
+        if gone := busy.intersection(self._look()):
+            raise WorkerLostError(f"The worker {min(gone)} has gone.")
+        now, deadline = time.monotonic(), self.times.deadline
+        if now - began < deadline:
+            return
+        quiet = max(min(deadline, 30), len(self._heard) / 50)  # heartbeats thin out in a crowd
+        late = {address for address in busy if now - self._heard[address][1] > quiet}
+        patience = max(10 * max(ended.values(), default=0), deadline, _LEAST_STALL_SECONDS)
+        if not late and 2 * len(ended) >= len(busy) and now - began > patience:
+            late = busy - ended.keys()  # alive, but stuck in a read or behind other work
+        if late and len(late) < len(self.members) + sum(j.done() for j in self._joining.values()):
+            for address in sorted(late):
+                log.warning("The worker %s is silent. Its blocks go to the others.", address)
+                pause = 2 * self._pauses.get(address, (_FIRST_PAUSE_SECONDS / 2, 0))[0]
+                self._pauses[address] = pause, now + pause
+                self.drop(address)
+            raise WorkerLostError(f"The worker {min(late)} is silent.")
+
+    def note(self, blocks: dict[str, int], ended: dict[str, float]) -> None:
+        """How many blocks each worker did in how many seconds."""
+        rates = {w: blocks[w] / min(self.members[w].threads, blocks[w]) / ended[w] for w in ended}
+        fastest, longest = max(rates.values()), max(ended.values())
+        for address, member in self.members.items():
+            if address in rates:
+                member.pace.note(rates[address] / fastest, longest)
+            else:  # too slow to be given any: let it prove itself again some time
+                member.pace.value = min(member.pace.value * 2 ** min(longest / 60, 1), 1)

@@ -1,0 +1,117 @@
+"""Rows of the partitioned factor on a cluster: where they are, and how they travel."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._engine.buffers import Pool
+from dnmf._engine.passes import Broadcast, Job, stack
+from dnmf._kernels import packing
+from dnmf._matrix.base import Span
+from dnmf._requests import BlockStep, Layers, Restartable, Rows
+
+_LONGEST_LINEAGE = 8
+
+
+@dataclass
+class BlockRows:
+    """Layers for some blocks. With `allocation`, a block's are made when they are first read."""
+
+    blocks: dict[Span, Layers] = field(default_factory=dict)
+    allocation: tuple[Pool, int, int] | None = None
+
+    def read(self, first: int, stop: int) -> Layers:
+        if self.allocation and (first, stop) not in self.blocks:
+            pool, *makes = self.allocation
+            self.blocks[first, stop] = pool.rows(stop - first, *makes).layers
+        return self.blocks[first, stop]
+
+    def __sizeof__(self) -> int:
+        return sum(X.nbytes for layers in self.blocks.values() for X in layers)
+
+
+class _Packed(NamedTuple):
+    shape: tuple[int, ...]
+    mask: NDArray
+    values: NDArray
+
+
+@dataclass(frozen=True)
+class Shipment:
+    """Some blocks' rows on their way."""
+
+    blocks: dict[Span, tuple[NDArray | _Packed, ...]]
+
+    @classmethod
+    def of(cls, rows: Rows, spans: Iterable[Span], pack: bool, layers: int | None = None) -> Self:
+        def packed(X: NDArray) -> NDArray | _Packed:
+            if not pack or (count := np.count_nonzero(mask := X != 0)) > X.size / 2:
+                return X
+            return _Packed(X.shape, np.packbits(mask), packing.nonzeros(X.reshape(-1), count))
+
+        return cls({span: tuple(map(packed, rows.read(*span)[:layers])) for span in spans})
+
+    def open(self) -> BlockRows:
+        def unpacked(X: NDArray | _Packed) -> NDArray:
+            if not isinstance(X, _Packed):
+                return X
+            mask = np.unpackbits(X.mask, count=X.shape[0] * X.shape[1])
+            return packing.spread(mask, X.values).reshape(X.shape)
+
+        return BlockRows({span: tuple(map(unpacked, each)) for span, each in self.blocks.items()})
+
+    def __sizeof__(self) -> int:
+        arrays = (X for layers in self.blocks.values() for X in layers)
+        return sum((X.values if isinstance(X, _Packed) else X).nbytes for X in arrays)
+
+
+Lineage = list[tuple[Job, NDArray | None]]  # each job with the broadcast factor that it used
+
+
+@dataclass(eq=False)
+class OnWorkers:
+    """The name of a factor whose rows are in the workers' caches.
+
+    Dask's lineage would reach back to the first iteration. This one is cut wherever an update
+    can do without the old rows, so it holds little more than the last broadcast factor.
+    """
+
+    number: int
+    width: int = 0
+    lineage: Lineage | None = None  # None if it grew too long
+    is_rebuilt: bool = False
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return OnWorkers, (self.number,)
+
+    def read(self, first: int, stop: int) -> Layers:
+        raise TypeError("These rows are on the workers.")
+
+    def record(self, job: Job, other: NDArray | None) -> None:
+        """Note the job that has just made these rows."""
+        job, before = replace(job, out=OnWorkers(self.number), product_width=0), Lineage()
+        if isinstance(job.work, Restartable) and (afresh := job.work.afresh()):
+            job = replace(job, work=afresh, own=None)
+        elif isinstance(own := job.own, OnWorkers):
+            self.is_rebuilt = own.is_rebuilt
+            if own.lineage is None or len(own.lineage) >= _LONGEST_LINEAGE:
+                return
+            job, before = replace(job, own=OnWorkers(own.number)), own.lineage
+        self.lineage = [*before, (job, other)]
+
+
+def replay(lineages: Iterable[Lineage]) -> tuple[list[Job], Broadcast]:
+    """One pass that makes all these factors' rows again."""
+    steps = {getattr(job.out, "number", 0): (job, Y) for each in lineages for job, Y in each}
+    jobs, stacked, others, width = list[Job](), [], {}, 0
+    for _, (job, Y) in sorted(steps.items()):
+        if Y is not None and isinstance(job.work, BlockStep):
+            others[len(jobs)] = Y
+        elif Y is not None:
+            job = replace(job, columns=slice(width, width := width + Y.shape[1]))
+            stacked.append(np.ascontiguousarray(Y))
+        jobs.append(job)
+    return jobs, Broadcast(stack(stacked) if stacked else None, others)
