@@ -72,6 +72,7 @@ def workers(count, threads=1, processes=True):
                 threads_per_worker=threads,
                 processes=processes,
                 protocol="tcp",
+                memory_limit="auto" if processes else None,  # or each would count all the others
                 **loopback,
             ) as cluster,
             Client(cluster, set_as_default=False) as client,

@@ -10,7 +10,9 @@ if _TYPE_CHECKING:
     from dnmf._api.convert import convert
     from dnmf._api.fit import fit
     from dnmf._api.load import load
+    from dnmf._api.mini_batch_nmf import MiniBatchNMF as MiniBatchNMF
     from dnmf._api.nmf import NMF as NMF
+    from dnmf._api.nmf import non_negative_factorization as non_negative_factorization
     from dnmf._api.open_matrix import open_matrix
     from dnmf._api.result import Result
     from dnmf._api.select_rank import select_rank
@@ -18,7 +20,12 @@ if _TYPE_CHECKING:
     from dnmf._solvers import BPP, GZ, HALS, MU, PG, ActiveSet, Additive, DirectPG, Newton
     from dnmf._solvers.penalty import Penalty
 
-# NMF is public too, but left out so that `import *` works without scikit-learn.
+# Public too, but left out of `__all__` so that `import *` works without scikit-learn.
+_SCIKIT_LEARN = {
+    "MiniBatchNMF": "_api.mini_batch_nmf",
+    "NMF": "_api.nmf",
+    "non_negative_factorization": "_api.nmf",
+}
 __all__ = [
     "BPP", "GZ", "HALS", "MU", "PG", "ActiveSet", "Additive", "ConvergenceWarning", "DirectPG",
     "InputError", "Newton", "Penalty", "Result", "convert", "fit", "load", "open_matrix",
@@ -27,8 +34,8 @@ __all__ = [
 
 # Imported on first use, so that `dnmf --help` waits for neither NumPy nor Dask.
 _HOMES = {name: f"_api.{name.lower()}" for name in (
-    "NMF", "Result", "convert", "fit", "load", "open_matrix", "select_rank", "vectorize",
-)} | {"Penalty": "_solvers.penalty"}  # fmt: skip
+    "Result", "convert", "fit", "load", "open_matrix", "select_rank", "vectorize",
+)} | {"Penalty": "_solvers.penalty"} | _SCIKIT_LEARN  # fmt: skip
 
 
 def __getattr__(name: str) -> object:
@@ -39,4 +46,4 @@ def __getattr__(name: str) -> object:
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, "NMF", "__version__"])
+    return sorted([*__all__, *_SCIKIT_LEARN, "__version__"])

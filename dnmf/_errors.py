@@ -11,6 +11,10 @@ class BadEntryError(InputError):
     """V has an entry that is negative or not finite."""
 
 
+class ZeroEntryError(InputError):
+    """V has a zero, where the loss is infinite."""
+
+
 class AllZeroError(InputError):
     """V has no non-zero entry."""
 

@@ -12,6 +12,7 @@ PARTS = {
     "streamed": passes.streamed,
     "workers": passes.on_workers,
     "corpora": corpora.run,
+    "kernel": corpora.kernel,
 }
 
 if __name__ == "__main__":

@@ -52,6 +52,21 @@ def run(arguments):
     figure.savefig(arguments.plots / "corpora.png", dpi=100)
 
 
+def kernel(arguments):
+    """Defaults alone, since a peer needs minutes."""
+    V, path = datasets.load("kernel", None, arguments.work), datasets.kernel(arguments.work)
+    dnmf.fit(path, RANK, max_iter=1)
+    seconds, result = timed(lambda: dnmf.fit(path, RANK))
+
+    def runs():
+        yield "dnmf", seconds, quality(V, result.W, result.H)
+        yield "RcppML", *peers.rcppml(V, RANK)
+        yield "scikit-learn cd", *peers.traced(peers.coordinate_descent, V, RANK)[-1]
+
+    rows = ((name, took, f"{found:.5f}", f"{took / seconds:.1f}×") for name, took, found in runs())
+    table("KERNEL", ["", "seconds", "quality", "over dnmf's time"], rows)
+
+
 def compare(V, path, title):
     dnmf.fit(path, RANK, max_iter=1)
     seconds, result = timed(lambda: dnmf.fit(path, RANK))
@@ -67,6 +82,7 @@ def compare(V, path, title):
     # Past this, another peer cannot be the fastest.
     budget = 1.5 * (first_time(traces["scikit-learn cd"], target()) or 200)
     traces |= {name: peers.traced(peer, V, RANK, budget) for name, peer in peers.OTHERS.items()}
+    traces["RcppML"] = [peers.rcppml(V, RANK)]
     times = {name: first_time(points, target()) for name, points in traces.items()}
     times["dnmf"] = stopped_at(V, path, RANK, target(), result.history)
     rows = [

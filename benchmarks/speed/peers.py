@@ -1,8 +1,11 @@
 """The peers, with their defaults. Each reports its factors after every pass over V."""
 
+import subprocess
+import tempfile
 import time
 from contextlib import suppress
 from itertools import cycle
+from pathlib import Path
 from unittest.mock import patch
 
 import dask
@@ -77,7 +80,7 @@ def multiplicative(V, r, trace):
         return model.fit_transform(V), model.components_
 
 
-def _best_w(V, H):
+def best_w(V, H):
     """The online methods keep no W, so they are given a nearly exact one, free of charge."""
     H = np.asarray(H, np.float32)
     W, order = np.zeros((V.shape[0], len(H)), np.float32), np.arange(len(H))
@@ -94,7 +97,7 @@ def mini_batch(V, r, trace):
         seen[0] += batch.shape[0]
         if seen[0] >= V.shape[0] / 2:
             seen[0] = 0
-            trace.note(lambda: _best_w(V, H))
+            trace.note(lambda: best_w(V, H))
 
     with _after("_multiplicative_update_h", listen):
         return model.fit_transform(V), model.components_
@@ -106,7 +109,7 @@ def gensim_nmf(V, r, trace):
     model = Nmf(num_topics=r, id2word=dict.fromkeys(range(V.shape[1]), ""), random_state=0)
     while True:  # its default is one pass; more can only help it
         model.update(sp.csc_matrix(V.T))
-        trace.note(lambda: _best_w(V, model.get_topics()))
+        trace.note(lambda: best_w(V, model.get_topics()))
 
 
 def dask_step(V, W, H):
@@ -147,6 +150,28 @@ def dask_updates(V, r, trace):
     while True:
         factors = dask_step_by_blocks(blocks, *factors)
         trace.note(lambda factors=factors: factors)
+
+
+RCPPML = """
+library(Matrix); folder <- commandArgs(TRUE)[1]; size <- as.integer(commandArgs(TRUE)[2:5])
+part <- function(name, kind, count) readBin(file.path(folder, name), kind, count)
+A <- new("dgCMatrix", i = part("i", "integer", size[3]), p = part("p", "integer", size[1] + 1),
+         x = part("x", "double", size[3]), Dim = size[2:1])
+seconds <- system.time(model <- RcppML::nmf(A, size[4], seed = 1, verbose = FALSE))[[3]]
+writeBin(c(seconds, model$h * model$d, model$w), file.path(folder, "result"))
+"""
+
+
+def rcppml(V, r):
+    """Seconds and quality with its defaults, in R (Debian's r-cran-rcppml). It is given Vᵀ."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, array, dtype in zip("ipx", (V.indices, V.indptr, V.data), "iid", strict=True):
+            array.astype(dtype).tofile(Path(folder, name))
+        Path(folder, "fit.R").write_text(RCPPML)
+        sizes = map(str, (*V.shape, V.nnz, r))
+        subprocess.run(["Rscript", Path(folder, "fit.R"), folder, *sizes], check=True)
+        seconds, W, H = np.split(np.fromfile(Path(folder, "result")), [1, 1 + V.shape[0] * r])
+    return float(seconds[0]), quality(V, W.reshape(-1, r), H.reshape(r, -1))
 
 
 OTHERS = {

@@ -34,7 +34,8 @@ def fit(
     V: object,
     r: int,
     *,
-    solver: str | Solver = "e-hals",
+    loss: str | float = "frobenius",
+    solver: str | Solver | None = None,
     init: Any = None,
     seed: int | None = 0,
     n_init: int = 1,
@@ -66,8 +67,11 @@ def fit(
         `sparse`, pandas, xarray or AnnData object.
     r
         The number of components.
+    loss
+        "frobenius", "kl" for counts, "is" for spectrograms, or any number β.
     solver
         A name such as "e-hals", "a-mu" or "bpp", or settings such as `dnmf.HALS(alpha=1)`.
+        By default "e-hals", and "e-mu" under another loss.
     init, seed, n_init
         "sample", "race", "nndsvd", "nndsvda", "random", a pair (W, H) or an earlier result. By
         default V's size decides. With `n_init`, further random starts share the passes over V,
@@ -99,7 +103,7 @@ def fit(
     clock = Clock()
     limits = {"stop": stop, "tol": tol, "max_iter": max_iter, "max_time": max_time}
     settings = Settings.checked(
-        solver=solver, penalty=penalty, balance=balance, seed=seed, **limits
+        solver=solver, loss=loss, penalty=penalty, balance=balance, seed=seed, **limits
     )
     execution = Execution(client, inner_solves, memory_limit, wait_for_workers, cluster_timeout)
     r = check_integer("r", r)
@@ -119,13 +123,16 @@ def fit(
         demand = start.demand(settings.demand([r] * n_init, dtype, inner_solves, store is not None))
         signals = Interruption()
         engine = stack.enter_context(open_engine(matrix.matrix, demand, execution, signals.check))
-        surveyed = survey(engine, matrix, digest=store is not None, sample=start.sample)
-        problems = [settings.problem(surveyed, r, index) for index in range(n_init)]
+        surveyed = survey(
+            engine, matrix, digest=store is not None, sample=start.sample, beta=settings.beta
+        )
+        problems = [settings.problem(surveyed, r, dtype, index) for index in range(n_init)]
         job = Driver(engine, matrix, Call(problems, settings, start, init is None), clock, signals)
         if stored := store and job.attach(store, stack, overwrite, checkpoint_every, memory_limit):
             result = assemble(stored)
         else:
-            show = stack.enter_context(fit_progress(progress, settings.stop.max_iter))
+            field = "relative_error" if settings.beta == 2 else "objective"
+            show = stack.enter_context(fit_progress(progress, settings.stop.max_iter, field))
             job.report_to(show, callback)
             with signals.deferred(terminate=store is not None):
                 result = job.finish(assemble)

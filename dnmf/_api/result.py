@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._checks import check_integer, optional
+from dnmf._checks import check_choice, check_integer, optional
 from dnmf._engine.execution import Execution
 from dnmf._errors import InputError
 from dnmf._loop.state import Record
-from dnmf._matrix.factors import leaders, slabs
+from dnmf._matrix.factors import distinctiveness, leaders, slabs
 from dnmf._run.results import Outcome
+from dnmf._run.settings import Settings
 from dnmf._run.transform import transform
 from dnmf._solvers.penalty import Penalty
 from dnmf._store import results
@@ -36,7 +37,7 @@ class Result:
     weights
         ‖w‖ ‖h‖ of each component. They descend, unless the fit started from another result.
     relative_error, objective
-        ‖V − WH‖ / ‖V‖; and ½‖V − WH‖² plus the penalties.
+        ‖V − WH‖ / ‖V‖; and the loss, by default ½‖V − WH‖², plus the penalties.
     n_iter, history
         The number of iterations, and a record of each.
     passes
@@ -128,16 +129,29 @@ class Result:
         execution = Execution(client, memory_limit=memory_limit)
         return transform_with_names(self, V, execution, storage_options)[0]
 
-    def top_terms(self, k: int = 10) -> list[list[Any]]:
-        """Each component's k heaviest columns, by name, or by number if there are no names."""
-        return _labels(self._terms(k))
+    def top_terms(self, k: int = 10, *, by: str = "weight") -> list[list[Any]]:
+        """Each component's k heaviest columns, by name, or by number if there are no names.
+
+        `by="distinctive"` ranks by p log(p / p̄) instead, where p is a column's share of the
+        component and p̄ its mean share of all. That keeps a term that is common everywhere out.
+        """
+        return _labels(self._terms(k, by))
 
     def top_documents(self, k: int = 10) -> list[list[Any]]:
         """Each component's k heaviest rows. W is read a part at a time."""
         return _labels(self._documents(k))
 
-    def _terms(self, k: int) -> list[list[tuple[Any, float]]]:
-        return leaders(self.H.T, check_integer("k", k), self.column_names)
+    @property
+    def _best_ranking(self) -> str:
+        return "distinctive" if self.settings.get("loss") == "kl" else "weight"
+
+    def _terms(self, k: int, by: str = "weight") -> list[list[tuple[Any, float]]]:
+        is_plain = check_choice("by", by, ("weight", "distinctive")) == "weight"
+        return leaders(
+            self.H.T if is_plain else distinctiveness(self.H.T),
+            check_integer("k", k),
+            self.column_names,
+        )
 
     def _documents(self, k: int) -> list[list[tuple[Any, float]]]:
         return leaders(self.W, check_integer("k", k), self.row_names)
@@ -183,12 +197,17 @@ class Result:
         return plots.convergence([self, *others], ax, x, labels)
 
     def plot_top_terms(
-        self, k: int = 10, *, components: Sequence[int] | None = None, ax: Any = None
+        self,
+        k: int = 10,
+        *,
+        components: Sequence[int] | None = None,
+        by: str = "weight",
+        ax: Any = None,
     ) -> Any:
         """Bars of the top terms, on one axes for each component (the first 12 by default)."""
         from dnmf._display import plots
 
-        return plots.top_terms(self._terms(k), components, ax)
+        return plots.top_terms(self._terms(k, by), components, ax)
 
     def plot_images(
         self, shape: tuple[int, int], *, factor: str | None = None, order: str = "C", ax: Any = None
@@ -205,8 +224,10 @@ def _labels(ranked: list[list[tuple[Any, float]]]) -> list[list[Any]]:
 
 def transform_with_names(result: Result, V: object, execution: Execution, options: Options) -> Any:
 
-    penalty = Penalty(**result.settings["penalty"])
-    return transform(V, result.H, result.column_names, penalty, execution, options)
+    penalty, loss = Penalty(**result.settings["penalty"]), result.settings.get("loss", "frobenius")
+    return transform(
+        V, result.H, result.column_names, Settings.for_transform(loss, penalty), execution, options
+    )
 
 
 def assemble(outcome: Outcome) -> Result:

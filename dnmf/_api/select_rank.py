@@ -19,7 +19,7 @@ from dnmf._errors import InputError
 from dnmf._loop import rank, starts
 from dnmf._loop.holdout import GROUPS, Fold, group_squares, training_survey
 from dnmf._loop.run import Clock, Run
-from dnmf._loop.state import State
+from dnmf._loop.state import Survey
 from dnmf._run.init import resolve_start, svd_start
 from dnmf._run.recovery import surviving
 from dnmf._run.sample.size import SampleSize
@@ -84,7 +84,8 @@ def select_rank(
     init: str | None = None,
     n_init: int = 2,
     folds: int = 2,
-    solver: str | Solver = "e-hals",
+    loss: str | float = "frobenius",
+    solver: str | Solver | None = None,
     seed: int | None = 0,
     max_iter: int = 200,
     tol: float | None = None,
@@ -105,7 +106,7 @@ def select_rank(
     `init` is "sample" or "nndsvd"; by default V's size decides. The rest is as in `fit`.
     """
     settings = Settings.checked(
-        solver=solver, tol=tol, max_iter=max_iter, penalty=penalty, seed=seed
+        loss=loss, solver=solver, tol=tol, max_iter=max_iter, penalty=penalty, seed=seed
     )
     execution = Execution(client, inner_solves, memory_limit, wait_for_workers, cluster_timeout)
     if not isinstance(ranks, Iterable) or not (ranks := list(ranks)):
@@ -139,13 +140,13 @@ def select_rank(
         demand = replace(start.demand(demand), returns_partitioned=False)
         engine = stack.enter_context(open_engine(matrix.matrix, demand, execution))
         whole, squares = (
-            survey(engine, matrix, sample=start.sample),
+            survey(engine, matrix, sample=start.sample, beta=settings.beta),
             engine.run(group_squares(settings.seed)),
         )
         corner = squares.diagonal()[:folds].sum()
         runs = [
             Run(
-                settings.problem(training_survey(whole, squares, group), r, index),
+                settings.problem(training_survey(whole, squares, group), r, dtype, index),
                 settings.stop,
                 Clock(),
             )
@@ -168,11 +169,13 @@ def select_rank(
                 fold, begin = Fold(settings.seed, group), starts.random if index else start.routine
                 descent = run.descend(start.sample.fold_start(fold) if start.sample else begin)
                 descents.append(fold.restrict(descent))
-            return _score(engine, engine.drive(descents, report), n_init, folds, settings)
+            for run, state in zip(runs, engine.drive(descents, report), strict=True):
+                run.state = state
+            return _score(engine, runs, n_init, folds, whole)
 
-        gains, stability = surviving(engine, [], work)
+        losses, stability = surviving(engine, [], work)
         matrix.matrix.check_unchanged()
-    errors = np.sqrt(np.maximum(1 - np.array(gains) / corner, 0))
+    errors = np.sqrt(np.maximum(1 + np.array(losses) / corner if settings.beta == 2 else losses, 0))
     best, doubt = rank.choose(ranks, errors)
     if doubt:
         warnings.warn(f"The held-out error has no clear minimum: {doubt}", stacklevel=2)
@@ -188,24 +191,20 @@ def select_rank(
 
 
 def _score(
-    engine: Engine, states: list[State], n_init: int, folds: int, settings: Settings
+    engine: Engine, runs: list[Run], n_init: int, folds: int, V: Survey
 ) -> tuple[list[float], list[float]]:
-    """For each rank, the gain on all corners, and the mean agreement between starts."""
-    rivals = [states[first : first + n_init] for first in range(0, len(states), n_init)]
-    winners = [min(each, key=lambda state: state.objective) for each in rivals]
-    gains = engine.drive(
-        [
-            Fold(settings.seed, index % folds).corner_gain(winner, settings.penalty)
-            for index, winner in enumerate(winners)
-        ]
-    )
-    broadcast = [
-        [engine.fetch(s.H if engine.partitioned == "W" else s.W) for s in each] for each in rivals
-    ]
+    """For each rank, the loss on all corners, and the mean agreement between starts."""
+    ended = [(run.problem, run.state) for run in runs if run.state]
+    rivals = [ended[first : first + n_init] for first in range(0, len(ended), n_init)]
+    winners = [min(each, key=lambda pair: pair[1].objective) for each in rivals]
+    problem, mean = runs[0].problem, V.total / V.shape[0] / V.shape[1]
+    parts = [Fold(problem.seed[0], group) for group in range(folds)]
+    corners = [parts[k % folds].corner_loss(*winner) for k, winner in enumerate(winners)]
+    losses = np.reshape(engine.drive(corners), (-1, folds)).sum(axis=1)
+    if problem.beta != 2:
+        losses /= sum(engine.drive([fold.constant_loss(problem, mean) for fold in parts])) or 1
+    broadcast = [[V.oriented(state.W, state.H)[1].whole for _, state in each] for each in rivals]
     agreement = [
         np.mean([rank.agreement(*pair) for pair in combinations(each, 2)]) for each in broadcast
     ]
-    return (
-        np.reshape(gains, (-1, folds)).sum(axis=1).tolist(),
-        np.reshape(agreement, (-1, folds)).mean(axis=1).tolist(),
-    )
+    return losses.tolist(), np.reshape(agreement, (-1, folds)).mean(axis=1).tolist()

@@ -46,6 +46,10 @@ def index_base(text: str) -> Any:
     return int(text) if text.isdecimal() else text
 
 
+def loss(text: str) -> str | float:
+    return text if text.isalpha() else float(text)
+
+
 def ranks(text: str) -> list[int]:
     if ":" in text:
         first, last, *step = map(int, text.split(":"))
@@ -64,10 +68,12 @@ INNER_SOLVES = Flag("inner_solves", str, "auto (default), client or workers")
 SOLVER = Flag(
     "solver",
     str,
-    "e-hals (default), a-hals, hals, a-mu, mu, a-pg, pg, direct-pg, bpp, active-set, newton, "
-    "additive or gz",
+    "e-hals (default), a-hals, hals, e-mu (default for other losses), a-mu, mu, a-pg, pg, "
+    "direct-pg, bpp, active-set, newton, additive or gz",
 )
+LOSS = Flag("loss", loss, "frobenius (default), kl, is, or a number β")
 METHOD = [
+    LOSS,
     SOLVER,
     Flag("seed", int, "for the start (default: 0)"),
     Flag("n_init", int, "number of starts"),
@@ -138,6 +144,7 @@ CONVERT = [
     *WRITING,
 ]
 TOP = Flag("top", int, "terms for each component (default: 10)", ("-k",))
+BY = Flag("by", str, "weight or distinctive (default: distinctive under KL)")
 FILE = Flag("output", str, "a .csv or .parquet file; - is CSV on standard output", ("-o",))
 
 # name: (summary, positional arguments with their counts, flags)
@@ -150,7 +157,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
     "info": (
         "describe a matrix or a result; with --rank, a fit's memory plan",
         {"path": None},
-        [RANK, SOLVER, DTYPE, CLIENT, INNER_SOLVES, MEMORY, STORAGE],
+        [RANK, LOSS, SOLVER, DTYPE, CLIENT, INNER_SOLVES, MEMORY, STORAGE],
     ),
     "vectorize": (
         "turn text into a document-term matrix",
@@ -170,7 +177,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
             *EXECUTION,
         ],
     ),
-    "topics": ("print each component's top terms", {"result": None}, [TOP, STORAGE]),
+    "topics": ("print each component's top terms", {"result": None}, [TOP, BY, STORAGE]),
     "transform": (
         "write W for new rows",
         {"result": None, "input": None},

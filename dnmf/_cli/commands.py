@@ -135,10 +135,12 @@ def select_rank(input: str, ranks: Any = None, plot: str | None = None, **settin
             selection.plot().figure.savefig(file, format=plot.rpartition(".")[2])
 
 
-def topics(result: str, top: int = 10, storage_options: Options = None) -> None:
+def topics(
+    result: str, top: int = 10, by: str | None = None, storage_options: Options = None
+) -> None:
     loaded = dnmf.load(result, storage_options=storage_options)
     shares = loaded.weights / (loaded.weights.sum() or 1)
-    for number, terms in enumerate(loaded.top_terms(top)):
+    for number, terms in enumerate(loaded.top_terms(top, by=by or loaded._best_ranking)):
         # A term must not reach the terminal as an escape sequence.
         line = re.sub(r"[\x00-\x1f\x7f-\x9f]", "\ufffd", ", ".join(map(str, terms)))
         print(f"{number:3d} {shares[number]:6.1%}  {line}")

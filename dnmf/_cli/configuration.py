@@ -7,11 +7,16 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from dnmf._cli.arguments import FIT, Flag, json_object, weights
+from dnmf._cli.arguments import FIT, Flag, json_object, loss, weights
 from dnmf._errors import InputError
 
 _FLAGS = {flag.name: flag for flag in (*FIT, Flag("input", str, "the matrix"))}
-_TOML_TYPES: dict[Any, Any] = {float: int | float, weights: dict, json_object: dict}
+_TOML_TYPES: dict[Any, Any] = {
+    float: int | float,
+    loss: str | int | float,
+    weights: dict,
+    json_object: dict,
+}
 _TRUTH = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 # Kubernetes makes such variables of every Service whose name starts with dnmf.
 _SERVICE_LINK = re.compile(r"DNMF(_\w+)?_(SERVICE_HOST|SERVICE_PORT\w*|PORT|PORT_\d+_\w+)")

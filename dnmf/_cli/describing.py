@@ -23,7 +23,8 @@ Lines = dict[str, Any]
 def info(
     path: str,
     rank: int | None = None,
-    solver: str = "e-hals",
+    loss: str | float = "frobenius",
+    solver: str | None = None,
     dtype: str | None = None,
     storage_options: Options = None,
     **where: Any,
@@ -42,7 +43,15 @@ def info(
         with open_source(path, storage_options, execution.memory_limit) as V:
             _print({"matrix": location, **_matrix(V)})
             if rank is not None:
-                _print(_plan(V, check_rank(rank, V.shape), solver, dtype, execution))
+                _print(
+                    _plan(
+                        V,
+                        check_rank(rank, V.shape),
+                        Settings.checked(loss=loss, solver=solver),
+                        dtype,
+                        execution,
+                    )
+                )
 
 
 def _print(lines: Lines) -> None:
@@ -66,9 +75,11 @@ def _matrix(V: Source) -> Lines:
     }
 
 
-def _plan(V: Source, r: int, solver: str, requested: str | None, execution: Execution) -> Lines:
+def _plan(
+    V: Source, r: int, settings: Settings, requested: str | None, execution: Execution
+) -> Lines:
     layout, itemsize = V.matrix.layout, V.working_dtype(requested).itemsize
-    settings, dtype = Settings.checked(solver=solver), V.working_dtype(requested)
+    dtype = V.working_dtype(requested)
     demand = settings.demand([r], dtype, execution.inner_solves, True)
     sample = SampleSize.of(layout, r, dtype, execution.memory_limit)
     start, lines = default_start(sample, settings), "rows" if sample.side == "W" else "columns"

@@ -42,6 +42,18 @@ def _list(labels: Iterable[object]) -> str:
     return ", ".join(f"<bdi>{_text(label)}</bdi>" for label in short) or "<small>empty</small>"
 
 
+def _loss(result: "Result") -> dict[str, str]:
+    if (loss := result.settings.get("loss")) is None:
+        return {"explained": f"{1 - result.relative_error**2:.2%}"}
+    name = loss.upper() if isinstance(loss, str) else f"β = {loss:g}"
+    return {f"{name} divergence": f"{result.objective:.6g}"}
+
+
+def followed(result: "Result") -> str:
+    """The field of the records that the fit lowers."""
+    return "objective" if "loss" in result.settings else "relative_error"
+
+
 def _facts(result: "Result", extra: str = "") -> str:
     (n, r), m = result.W.shape, result.H.shape[1]
     seconds = result.history[-1].seconds if result.history else 0
@@ -49,7 +61,7 @@ def _facts(result: "Result", extra: str = "") -> str:
         "W": f"{n:,} × {r}",
         "H": f"{r} × {m:,}",
         "relative error": f"{result.relative_error:.5g}",
-        "explained": f"{1 - result.relative_error**2:.2%}",
+        **_loss(result),
         f"{result.n_iter} iterations, {seconds:.3g} s": (
             "converged" if result.converged else f"stopped: {result.stop_reason}"
         ),
@@ -62,11 +74,11 @@ def _curve(result: "Result", width: int, height: int, labelled: bool) -> str:
     records = result.history[:: max(len(result.history) // _MOST_POINTS, 1)] + result.history[-1:]
     if len(records) < 3:
         return ""
-    low, high = (pick(record.relative_error for record in records) for pick in (min, max))
-    left, bottom = (64, height - 22) if labelled else (0, height - 2)
+    low, high = (pick(record[followed(result)] for record in records) for pick in (min, max))
+    left, bottom = (76, height - 22) if labelled else (0, height - 2)
     points = " ".join(
         f"{left + (width - left) * (record.iteration - 1) / (result.n_iter - 1):.1f},"
-        f"{bottom - (bottom - 6) * (record.relative_error - low) / (high - low or 1):.1f}"
+        f"{bottom - (bottom - 6) * (record[followed(result)] - low) / (high - low or 1):.1f}"
         for record in records
     )
     axes = (
@@ -77,7 +89,7 @@ def _curve(result: "Result", width: int, height: int, labelled: bool) -> str:
         f'<text x="{left}" y="{height}">1</text>'
     )
     return (
-        f'<svg role="img" aria-label="relative error by iteration" width="{width}" '
+        f'<svg role="img" aria-label="the error by iteration" width="{width}" '
         f'viewBox="0 0 {width} {height}">{axes if labelled else ""}'
         f'<polyline points="{points}" fill="none" stroke="#4c8fd6" stroke-width="2"/></svg>'
     )
@@ -101,7 +113,8 @@ def _topics(result: "Result", columns: dict[str, list[Any]], count: int) -> str:
 
 
 def _terms_title(result: "Result") -> str:
-    return "top columns" if result.column_names is None else "top terms"
+    kind = "top" if result._best_ranking == "weight" else "distinctive"
+    return f"{kind} {'columns' if result.column_names is None else 'terms'}"
 
 
 def card(result: "Result") -> str:
@@ -109,7 +122,11 @@ def card(result: "Result") -> str:
     return (
         f'<style>{_STYLE}</style><div class="dnmf card">'
         + _facts(result, _curve(result, 130, 34, labelled=False))
-        + _topics(result, {_terms_title(result): result.top_terms(8)}, _CARD_COMPONENTS)
+        + _topics(
+            result,
+            {_terms_title(result): result.top_terms(8, by=result._best_ranking)},
+            _CARD_COMPONENTS,
+        )
         + (f"<small>and {rest} more: see <code>top_terms()</code></small>" if rest > 0 else "")
         + "</div>"
     )
@@ -118,7 +135,7 @@ def card(result: "Result") -> str:
 def report(result: "Result", title: str, terms: int, documents: int) -> str:
     leading = "leading rows" if result.row_names is None else "leading documents"
     columns = {
-        _terms_title(result): result.top_terms(terms),
+        _terms_title(result): result.top_terms(terms, by=result._best_ranking),
         leading: result.top_documents(documents),
     }
     penalty = ", ".join(f"{k}={v:g}" for k, v in result.settings["penalty"].items() if v)
@@ -128,6 +145,7 @@ def report(result: "Result", title: str, terms: int, documents: int) -> str:
         for name, value in settings.items()
     )
     curve = _curve(result, 560, 180, labelled=True) or "<p>Too few iterations for a curve.</p>"
+    measure = "The objective" if "loss" in settings else "Relative error ‖V − WH‖ / ‖V‖"
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><title>{_text(title)}</title>
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -136,7 +154,7 @@ def report(result: "Result", title: str, terms: int, documents: int) -> str:
 <style>{_STYLE} body.dnmf {{ font-size: 15px; margin: 2em auto; padding: 0 1em }}
 h1 {{ overflow-wrap: anywhere }} .topics td:last-child {{ font-size: .85em; width: 32% }}</style>
 </head><body class="dnmf"><h1>{_text(title)}</h1>{_facts(result)}
-<h2>Convergence</h2><p><small>Relative error ‖V − WH‖ / ‖V‖ by iteration</small></p>{curve}
+<h2>Convergence</h2><p><small>{measure} by iteration</small></p>{curve}
 <h2>Topics</h2>{_topics(result, columns, len(result.weights))}
 <h2>Settings</h2><table>{rows}</table></body></html>
 """

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dnmf._checks import check_choice, optional
+from dnmf._display.pages import followed
 from dnmf._errors import InputError
 
 if TYPE_CHECKING:
@@ -30,19 +31,19 @@ def convergence(results: Sequence["Result"], ax: Any, x: str, labels: Sequence[s
     labels = labels or [f"{each.settings['solver']}, r={len(each.weights)}" for each in results]
     if len(labels) != len(results):
         raise InputError(f"There are {len(labels)} labels for {len(results)} results.")
-    ax = _subplots() if ax is None else ax
+    ax, field = _subplots() if ax is None else ax, followed(results[0])
     for result, label in zip(results, labels, strict=True):
-        errors = [record.relative_error for record in result.history]
+        errors = [record[field] for record in result.history]
         marker = "." if len(errors) < 40 else ""
         ax.plot(
             [record[x] for record in result.history], errors, marker=marker, label=_literal(label)
         )
-    errors = [record.relative_error for result in results for record in result.history]
+    errors = [record[field] for result in results for record in result.history]
     if errors and 0 < 20 * min(errors) < max(errors):
         ax.set_yscale("log")
     if x == "iteration":
         ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel=x, ylabel="relative error")
+    ax.set(xlabel=x, ylabel=field.replace("_", " "))
     ax.legend(frameon=False)
     return ax
 

@@ -32,19 +32,22 @@ def progress_of(wanted: bool | None, title: str, total: float | None, unit: str)
 @dataclass(frozen=True)
 class FitProgress:
     show: Show
+    field: str  # of the records, that the fit lowers
 
     def phase(self, note: str) -> None:
         """Work before the first iteration."""
         self.show(0, note)
 
     def iteration(self, record: Mapping[str, Any]) -> None:
-        self.show(record["iteration"], f"error {record['relative_error']:.6f}", **record)
+        value = record[self.field]
+        note = f"objective {value:.7g}" if self.field == "objective" else f"error {value:.6f}"
+        self.show(record["iteration"], note, **record)
 
 
 @contextmanager
-def fit_progress(wanted: bool | None, max_iter: int) -> Iterator[FitProgress]:
+def fit_progress(wanted: bool | None, max_iter: int, field: str) -> Iterator[FitProgress]:
     with progress_of(wanted, "fit", max_iter, "iteration") as show:
-        yield FitProgress(show)
+        yield FitProgress(show, field)
 
 
 def _in_notebook() -> bool:

@@ -119,7 +119,7 @@ class Engine:
             if job.product_width and total.product is not None:
                 factor.product = np.ascontiguousarray(total.product[:, part])
             if isinstance(job.out, StoredRows):
-                weakref.finalize(factor, self._unused.append, job.out.array.location)
+                weakref.finalize(job.out, self._unused.append, job.out.array.location)
         return replies
 
     def _job(self, request: Request, columns: dict[Factor, slice]) -> Job:

@@ -33,6 +33,7 @@ class Demand:
     has_output: bool = False
     returns_partitioned: bool = True
     start_bytes: int = 0  # that V's cache leaves free in the first two passes
+    sees_entries: bool = False  # then rows are solved beside V, and a block holds them whole
     turns_blocks: bool = True  # to columns when they are cached, which pays over many products
 
 
@@ -136,10 +137,11 @@ class _Terms:
         block = min(max(room // (16 * threads), _BLOCK_BYTES[0]), _BLOCK_BYTES[1])
         rows = min(max(block // (self.product_row * 4) // 64 * 64, 64), _BLOCK_ROWS)
         solver = min(max(rows, V.chunk[0]), n) * width * _SOLVER_BYTES
+        solver += 4 * 32 * m * itemsize * self.demand.sees_entries  # strips of WH
         # A whole strip of chunks is read once for both products; failing that, once for each.
         smallest = [0] if V.sparse else [V.chunk[0] * side * itemsize for side in (m, V.chunk[1])]
         for number in range(threads, 0, -1):
-            for least in smallest[: 1 if V.in_memory else 2]:
+            for least in smallest[: 1 if V.in_memory or self.demand.sees_entries else 2]:
                 limits = BlockLimits(rows, max(block, least), self._least_blocks(number))
                 blocks = _BLOCKS_IN_FLIGHT * min(limits.nbytes, V.nbytes(itemsize))
                 tasks = _Tasks(
@@ -159,6 +161,10 @@ class _Terms:
 
     def homes(self) -> list[Home]:
         """In the order of preference."""
+        if self.demand.sees_entries and self.on_cluster:
+            if self.demand.inner_solves == "client":
+                raise InputError('This loss is solved beside V. Leave out inner_solves="client".')
+            return ["workers", "store"]
         if self.demand.inner_solves == "client":
             return ["client"]
         if not self.on_cluster:

@@ -49,3 +49,21 @@ def signed_squares(X: NDArray) -> NDArray:
             sums[0, k] += max(np.float64(X[i, k]), 0.0) ** 2
             sums[1, k] += min(np.float64(X[i, k]), 0.0) ** 2
     return sums
+
+
+@kernel
+def extrapolate_positive(X: NDArray, previous: NDArray, beta: float, out: NDArray) -> None:
+    """out = X + β max(X − previous, 0): a multiplicative step could not undo a fall to zero."""
+    x, p, y = X.reshape(-1), previous.reshape(-1), out.reshape(-1)
+    step = X.dtype.type(beta)
+    for i in range(x.size):
+        y[i] = x[i] + step * max(x[i] - p[i], X.dtype.type(0))
+
+
+@kernel
+def column_sums(X: NDArray) -> NDArray:
+    sums = np.zeros(X.shape[1])
+    for i in range(X.shape[0]):
+        for k in range(X.shape[1]):
+            sums[k] += X[i, k]
+    return sums

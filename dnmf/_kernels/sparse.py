@@ -44,7 +44,7 @@ def panels(X: NDArray) -> Iterator[tuple[int, int, simd.Lanes]]:
 
 
 @inlined
-def _prefetch_ahead(
+def prefetch_ahead(
     indices: NDArray, p: int, X: NDArray, head: int, tail: int, lanes: simd.Lanes
 ) -> None:
     row = indices[np.uint64(min(p + _AHEAD, indices.size - 1))] * X.shape[1]
@@ -68,7 +68,7 @@ def _gather(
     for i in range(indptr.size - 1):
         head_sum = tail_sum = simd.zeros(X, lanes)
         for p in range(indptr[i], indptr[i + 1]):
-            _prefetch_ahead(indices, p, X, head, tail, lanes)
+            prefetch_ahead(indices, p, X, head, tail, lanes)
             # An unsigned subscript spares numba's test for a negative one.
             value, row = data[np.uint64(p)], indices[np.uint64(p)] * width
             head_sum = head_sum + value * simd.load(X, row + head, lanes)
@@ -93,7 +93,7 @@ def _scatter(
         x_head = simd.load(X, i * width + head, lanes)
         x_tail = simd.load(X, i * width + tail, lanes)
         for p in range(indptr[i], indptr[i + 1]):
-            _prefetch_ahead(indices, p, out, head, tail, lanes)
+            prefetch_ahead(indices, p, out, head, tail, lanes)
             value, row = data[np.uint64(p)], indices[np.uint64(p)] * width
             # Both loads come before both stores, or the overlap would be added twice.
             head_sum = simd.load(out, row + head, lanes) + value * x_head

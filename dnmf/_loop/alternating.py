@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels.hashing import stream_key
-from dnmf._loop.measuring import evaluate
+from dnmf._loop.measuring import GramForm, evaluate
 from dnmf._loop.method import Watcher
 from dnmf._loop.state import Gradient, Problem, State
 from dnmf._loop.stopping import Stop
@@ -19,7 +19,7 @@ _NO_PENALTY = Penalty()
 
 
 @dataclass(frozen=True)
-class Alternating:
+class Alternating(GramForm):
     solver: Solver
     allows_balance = True
 
@@ -92,7 +92,9 @@ def _improvement(
     problem: Problem, state: State, side: Side, other: Factor, watching: bool
 ) -> UpdateRows:
     V, last, own = problem.V, side == "H", getattr(state, side)
-    context = Context(V.rows(side), V.shape[not last], V.nonzeros, state.tolerances[last])
+    context = Context(
+        V.rows(side), V.shape[not last], V.nonzeros, state.tolerances[last], V.factor_unit
+    )
     update = Improve(
         problem.solver,
         Subproblem.of(side, other, problem.penalty),

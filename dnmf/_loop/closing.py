@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from dnmf._loop.measuring import remeasure
-from dnmf._loop.starts import solve
 from dnmf._loop.state import Problem, State
 from dnmf._requests import Mix, Routine, UpdateRows
 
@@ -24,8 +23,10 @@ def arrange(state: State, by_weight: bool) -> Routine[State]:
 
 def settle(problem: Problem, state: State) -> Routine[State]:
     """Replace W by the best one for this H."""
-    W = yield from solve("W", state.H, problem.penalty)
-    return (yield from remeasure(problem, state, W, state.H))
+    W = yield from problem.method.solve(problem, "W", state.H)
+    return (
+        yield from problem.method.last(problem, (yield from remeasure(problem, state, W, state.H)))
+    )
 
 
 def close(problem: Problem, state: State, by_weight: bool) -> Routine[State]:

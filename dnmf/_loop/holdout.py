@@ -4,7 +4,7 @@ A row of W that is held at zero takes its row of V out of WᵀV, and a zero colu
 same for a column of V. So masking the factors fits a submatrix, in the passes over the whole.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,14 +13,17 @@ from numpy.typing import NDArray
 
 from dnmf._kernels.hashing import fill_uniform, stream_key
 from dnmf._loop import starts
-from dnmf._loop.state import State, Survey
+from dnmf._loop.blockwise_steps import Floored
+from dnmf._loop.state import Problem, State, Survey
 from dnmf._requests import (
     SIDES,
     BlockInputs,
     BlockStep,
+    Factor,
     Layers,
     MapBlocks,
     Mix,
+    Reply,
     Request,
     Restartable,
     Routine,
@@ -54,13 +57,17 @@ class Fold:
         found = [groups(self.seed, side, part[0], part[-1] + 1)[part - part[0]] for part in parts]
         return np.concatenate(found) != self.group
 
-    def restrict(self, routine: Routine[T], held_out: bool = False) -> Routine[T]:
-        """The same routine, with every factor that it makes zero outside the training rows, or
-        outside the held-out ones.
+    def kept(self, side: Side, first: int, stop: int, held_out: Collection[Side]) -> NDArray:
+        return (groups(self.seed, side, first, stop) == self.group) == (side in held_out)
+
+    def restrict(self, routine: Routine[T], held_out: tuple[Side, ...] = ()) -> Routine[T]:
+        """The same routine on the training rows, or on the `held_out` sides the held-out ones.
+        Every factor that it makes is zero elsewhere.
         """
 
         def masked(request: Request) -> Request:
-            assert isinstance(request, UpdateRows)
+            if isinstance(request, MapBlocks):
+                return replace(request, step=_OnSubmatrix(request.step, self, held_out))
             if isinstance(request.update, Mix):  # keeps zero rows zero
                 return request
             return replace(request, update=_Masked(request.update, self, request.side, held_out))
@@ -74,12 +81,74 @@ class Fold:
             del replies
             replies = yield list(map(masked, requests))
 
-    def corner_gain(self, state: State, penalty: Penalty) -> Routine[float]:
-        """By how much the fit's prediction of the held-out corner lowers its squared norm."""
-        W = yield from self.restrict(starts.solve("W", state.H, penalty), held_out=True)
-        H = yield from self.restrict(starts.solve("H", state.W, penalty), held_out=True)
+    def corner_loss(self, problem: Problem, state: State) -> Routine[float]:
+        """Of the fit's prediction of the held-out corner, less that of predicting nothing."""
+        method, state = (
+            problem.method,
+            (yield from self.restrict(problem.method.last(problem, state))),
+        )
+        W = yield from self.restrict(method.solve(problem, "W", state.H), ("W",))
+        H = yield from self.restrict(method.solve(problem, "H", state.W), ("H",))
+        if problem.beta != 2:
+            return (yield from self._divergence(problem, W, H))
         (overlap,) = yield [UpdateRows("H", starts.Overlap(), H, W)]
-        return float(2 * overlap.sums["inner"] - np.vdot(W.gram, H.gram))
+        return float(np.vdot(W.gram, H.gram) - 2 * overlap.sums["inner"])
+
+    def constant_loss(self, problem: Problem, mean: float) -> Routine[float]:
+        """Of V's mean, which stands in for nothing under the other losses."""
+
+        def constant() -> Routine[list[Reply]]:
+            return (yield [UpdateRows(side, Floored(np.full(1, mean**0.5))) for side in SIDES])
+
+        (W, _), (H, _) = yield from self.restrict(constant(), SIDES)
+        return (yield from self._divergence(problem, W, H))
+
+    def _divergence(self, problem: Problem, W: Factor, H: Factor) -> Routine[float]:
+        measuring = problem.method.measure(replace(problem, penalty=Penalty()), W, H)
+        return (yield from self.restrict(measuring, SIDES)).objective
+
+
+@dataclass(frozen=True)
+class _OnSubmatrix(BlockStep):
+    """A step sees entries, so zeros in the factors would not hide any. It is given a copy."""
+
+    step: BlockStep
+    fold: Fold
+    held_out: tuple[Side, ...]
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return self.step.makes
+
+    @property
+    def total_width(self) -> int:
+        return self.step.total_width
+
+    def afresh(self) -> "_OnSubmatrix | None":
+        step = self.step.afresh() if isinstance(self.step, Restartable) else None
+        return replace(self, step=step) if isinstance(step, BlockStep) else None
+
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        (block, own, other), place = inputs, inputs.block.place
+        down, across = SIDES[::-1] if place.transposed else SIDES
+        rows = self.fold.kept(down, place.first, place.first + len((own or out)[0]), self.held_out)
+        columns = self.fold.kept(across, 0, len(other), self.held_out)
+        for X in out:
+            X.fill(0)
+        if not rows.any():
+            return {}
+        part = BlockInputs(
+            block.submatrix(rows, columns), tuple(X[rows] for X in own), other[columns]
+        )
+        made, added = tuple(X[rows] for X in out), total[columns] if total.size else total
+        sums = self.step(part, made, added)
+        for target, X, where in [
+            *((a, b, rows) for a, b in zip(out, made, strict=True)),
+            (total, added, columns),
+        ]:
+            if target.size:
+                target[where] = X
+        return sums
 
 
 @dataclass(frozen=True)
@@ -87,7 +156,7 @@ class _Masked:
     update: RowUpdate
     fold: Fold
     side: Side
-    held_out: bool
+    held_out: tuple[Side, ...]
 
     @property
     def makes(self) -> tuple[int, int]:
@@ -99,8 +168,7 @@ class _Masked:
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         stop = first + len((own or out)[0])
-        in_group = groups(self.fold.seed, self.side, first, stop) == self.fold.group
-        kept = (in_group == self.held_out)[:, None]
+        kept = self.fold.kept(self.side, first, stop, self.held_out)[:, None]
         sums = self.update(own, A * kept if A.size else A, out, first)
         for X in out:
             X *= kept

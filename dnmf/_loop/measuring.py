@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._loop.state import Problem, State
-from dnmf._loop.updates import Measure, Subproblem
+from dnmf._loop.updates import Measure, Solve, Subproblem, Sweep
 from dnmf._requests import (
     BlockInputs,
     BlockStep,
@@ -14,6 +14,7 @@ from dnmf._requests import (
     Layers,
     MapBlocks,
     Routine,
+    Side,
     Sums,
     UpdateRows,
 )
@@ -29,40 +30,55 @@ def evaluate(problem: Problem, W: Factor, H: Factor, w: Sums, h: Sums) -> tuple[
     return squared_error / 2 + float(penalties), squared_error
 
 
-def measure(problem: Problem, W: Factor, H: Factor, exactly: bool = False) -> Routine[State]:
-    """The state of a run that starts at (W, H). `exactly` sums the error entry by entry too."""
-    own, other = problem.V.oriented(W, H)
-    w, h, *exact = yield [
-        UpdateRows("W", Measure(Subproblem.of("W", H, problem.penalty)), W, H),
-        UpdateRows("H", Measure(Subproblem.of("H", W, problem.penalty)), H, W),
-        *([MapBlocks(_ExactError(), own, other.whole)] if exactly else []),
-    ]
-    objective, squared_error = evaluate(problem, W, H, w.sums, h.sums)
-    if exact:
-        penalties = max(objective - squared_error / 2, 0.0)
-        squared_error = max(float(exact[0].sums["squared_error"]), 0.0)
-        objective = squared_error / 2 + penalties
-    gradient = (w.sums["gradient"] + h.sums["gradient"]).tolist()
-    return State(
-        W,
-        H,
-        objective,
-        squared_error,
-        first_gradient=gradient,
-        gradient=gradient,
-        h_gradient=h.sums["gradient"].tolist(),
-    )
+class GramForm:
+    """What all methods for the Frobenius loss share."""
+
+    def last(self, problem: Problem, state: State) -> Routine[State]:
+        yield from ()
+        return state
+
+    def solve(
+        self, problem: Problem, side: Side, other: Factor, roughly: bool = False
+    ) -> Routine[Factor]:
+        update = (Sweep if roughly else Solve)(Subproblem.of(side, other, problem.penalty))
+        (reply,) = yield [UpdateRows(side, update, other=other, with_product=roughly)]
+        return reply.factor
+
+    def measure(
+        self, problem: Problem, W: Factor, H: Factor, exactly: bool = False
+    ) -> Routine[State]:
+        own, other = problem.V.oriented(W, H)
+        w, h, *exact = yield [
+            UpdateRows("W", Measure(Subproblem.of("W", H, problem.penalty)), W, H),
+            UpdateRows("H", Measure(Subproblem.of("H", W, problem.penalty)), H, W),
+            *([MapBlocks(ExactError(), own, other.whole)] if exactly else []),
+        ]
+        objective, squared_error = evaluate(problem, W, H, w.sums, h.sums)
+        if exact:
+            penalties = max(objective - squared_error / 2, 0.0)
+            squared_error = max(float(exact[0].sums["squared_error"]), 0.0)
+            objective = squared_error / 2 + penalties
+        gradient = (w.sums["gradient"] + h.sums["gradient"]).tolist()
+        return State(
+            W,
+            H,
+            objective,
+            squared_error,
+            first_gradient=gradient,
+            gradient=gradient,
+            h_gradient=h.sums["gradient"].tolist(),
+        )
 
 
 def remeasure(
     problem: Problem, state: State, W: Factor, H: Factor, exactly: bool = False
 ) -> Routine[State]:
     """The same run, moved to (W, H)."""
-    new = yield from measure(problem, W, H, exactly)
+    new = yield from problem.method.measure(problem, W, H, exactly)
     return replace(
         state,
-        W=W,
-        H=H,
+        W=new.W,
+        H=new.H,
         objective=new.objective,
         squared_error=new.squared_error,
         gradient=new.gradient,
@@ -71,6 +87,6 @@ def remeasure(
     )
 
 
-class _ExactError(BlockStep):
+class ExactError(BlockStep):
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
         return {"squared_error": inputs.block.squared_error(inputs.own[0], inputs.other)}

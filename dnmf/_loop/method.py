@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol
 
-from dnmf._requests import Routine
+from dnmf._requests import Factor, Routine, Side
 
 if TYPE_CHECKING:
     from dnmf._loop.state import Problem, State
@@ -24,3 +24,16 @@ class Method(Protocol):
 
     def iterate(self, problem: "Problem", state: "State", watcher: Watcher) -> Routine["State"]:
         """One iteration. `watcher` tells whether a state with a gradient has converged."""
+
+    def last(self, problem: "Problem", state: "State") -> Routine["State"]:
+        """The factors to return, which may differ from those to go on from."""
+
+    def measure(
+        self, problem: "Problem", W: Factor, H: Factor, exactly: bool = False
+    ) -> Routine["State"]:
+        """The state of a run that starts at (W, H). `exactly` sums the error entry by entry."""
+
+    def solve(
+        self, problem: "Problem", side: Side, other: Factor, roughly: bool = False
+    ) -> Routine[Factor]:
+        """The best factor for a fixed other one."""

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from dnmf._loop import starts
-from dnmf._loop.measuring import measure
 from dnmf._loop.state import Problem, Record, State
 from dnmf._loop.stopping import Stop
 from dnmf._requests import Routine
@@ -60,7 +59,11 @@ class Run:
     def _begin(self, start: Begin) -> Routine[State]:
         problem = self.problem
         begun = yield from start(problem)
-        state = begun if isinstance(begun, State) else (yield from measure(problem, *begun))
+        state = (
+            begun
+            if isinstance(begun, State)
+            else (yield from problem.method.measure(problem, *begun))
+        )
         if self.stop.rule is None:
             state = replace(state, first_objective=state.objective)
         return (yield from problem.method.prepare(problem, state, self.stop))

@@ -6,18 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels.entrywise import gradient_sums, inner
-from dnmf._loop import starts
-from dnmf._loop.measuring import evaluate, remeasure
+from dnmf._loop.measuring import GramForm, evaluate, remeasure
 from dnmf._loop.method import Watcher
 from dnmf._loop.state import Problem, State
 from dnmf._loop.stopping import Stop
 from dnmf._loop.updates import Subproblem
 from dnmf._requests import Factor, Layers, Routine, Sums, UpdateRows
-from dnmf._solvers.pg import MOST_TRIALS, DirectPG
+from dnmf._solvers.pg import MOST_TRIALS, DirectPG, first_step_size
 
 
 @dataclass(frozen=True)
-class Simultaneous:
+class Simultaneous(GramForm):
     solver: DirectPG
     allows_balance = False
 
@@ -28,8 +27,9 @@ class Simultaneous:
         if not stop.max_iter:
             return state
         # Below the objective at (0, 0), descent cannot end in that stationary point.
-        H = yield from starts.solve("H", state.W, problem.penalty)
-        return (yield from remeasure(problem, state, state.W, H))
+        H = yield from self.solve(problem, "H", state.W)
+        state = yield from remeasure(problem, state, state.W, H)
+        return replace(state, step_size=first_step_size(state.W.gram + H.gram))
 
     def iterate(self, problem: Problem, state: State, watcher: Watcher) -> Routine[State]:
         return _step_both(problem, self.solver, state)
@@ -50,7 +50,7 @@ def _step_both(problem: Problem, solver: DirectPG, state: State) -> Routine[Stat
     size = state.step_size
     best, promised = yield from trial(size)
     if best is None:
-        for _ in range(2 * MOST_TRIALS):  # the first size knows nothing of V's scale
+        for _ in range(2 * MOST_TRIALS):
             size *= solver.beta
             best, _ = yield from trial(size)
             if best is not None:

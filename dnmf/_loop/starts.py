@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels import entrywise
-from dnmf._kernels.hashing import stream_key
+from dnmf._kernels.hashing import fill_uniform, stream_key
 from dnmf._loop.state import Problem
-from dnmf._loop.updates import Draw, Solve, Subproblem, Sweep
+from dnmf._loop.updates import Draw
 from dnmf._requests import (
     SIDES,
     Copy,
@@ -22,7 +22,6 @@ from dnmf._requests import (
     UpdateRows,
     other_side,
 )
-from dnmf._solvers.penalty import Penalty
 
 OVERSAMPLING = 10
 _POWER_ITERATIONS = 5  # text has a flat spectrum; with fewer, the minimum reached turns on the seed
@@ -51,30 +50,24 @@ def place(side: Side, X: NDArray) -> Routine[Factor]:
     return reply.factor
 
 
-def solve(side: Side, other: Factor, penalty: Penalty) -> Routine[Factor]:
-    """The best factor for a fixed other one."""
-    (reply,) = yield [UpdateRows(side, Solve(Subproblem.of(side, other, penalty)), other=other)]
-    return reply.factor
-
-
 def from_components(
     problem: Problem, components: NDArray, exactly: bool = True, side: Side = "H"
 ) -> Routine[Pair]:
     """One side's factor is given, and the other is solved for."""
     Y, unknown = (yield from place(side, components)), other_side(side)
-    update = (Solve if exactly else Sweep)(Subproblem.of(unknown, Y, problem.penalty))
-    ((X, _),) = yield [UpdateRows(unknown, update, other=Y, with_product=not exactly)]
+    X = yield from problem.method.solve(problem, unknown, Y, roughly=not exactly)
     return (X, Y) if side == "H" else (Y, X)
 
 
-def nndsvd(problem: Problem, fill: bool) -> Routine[Pair]:
+def nndsvd(problem: Problem, fill: bool, jitter: bool = False) -> Routine[Pair]:
     """The larger of each singular pair's positive and negative parts, as in Boutsidis and
     Gallopoulos (2008). With `fill`, zeros become V's mean, in the units of a factor.
+    With `jitter` too, they become random and a hundredth of that.
     """
-    return (yield from from_svd(problem, (yield from randomized_svd(problem)), fill))
+    return (yield from from_svd(problem, (yield from randomized_svd(problem)), fill, jitter))
 
 
-def from_svd(problem: Problem, svd: Svd, fill: bool = False) -> Routine[Pair]:
+def from_svd(problem: Problem, svd: Svd, fill: bool = False, jitter: bool = False) -> Routine[Pair]:
     """From the leading r singular pairs."""
     (Y, to_left), (Z, to_right), values = svd
     to_left, to_right, values = (each[..., : problem.r] for each in (to_left, to_right, values))
@@ -88,9 +81,10 @@ def from_svd(problem: Problem, svd: Svd, fill: bool = False) -> Routine[Pair]:
     weight = (1 - 2 * negative) * np.sqrt(values * u_norms * v_norms)
     V = problem.V
     zero = V.total / (V.shape[0] * V.shape[1]) / np.sqrt(V.squares / V.total) if fill else 0.0
+    keys = [stream_key(*problem.seed, 8, side) if jitter else None for side in (0, 1)]
     (W, _), (H, _) = yield [
-        UpdateRows("W", _PositivePart(to_left * weight * _inverse(u_norms), zero), Y),
-        UpdateRows("H", _PositivePart(to_right * weight * _inverse(v_norms), zero), Z),
+        UpdateRows("W", _PositivePart(to_left * weight * _inverse(u_norms), zero, keys[0]), Y),
+        UpdateRows("H", _PositivePart(to_right * weight * _inverse(v_norms), zero, keys[1]), Z),
     ]
     return W, H
 
@@ -175,6 +169,7 @@ class _SignedSquares:
 class _PositivePart:
     M: NDArray
     zero: float
+    key: np.uint64 | None
 
     @property
     def makes(self) -> tuple[int, int]:
@@ -183,6 +178,9 @@ class _PositivePart:
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         X = np.matmul(own[0], self.M.astype(out[0].dtype), out=out[0])
         np.maximum(X, 0, out=X)
-        if self.zero:
+        if self.key is not None:
+            fill_uniform(self.key, first, 0.0, draws := np.empty_like(X))
+            X += (X == 0) * draws * X.dtype.type(self.zero / 50)
+        elif self.zero:
             X += (X == 0) * X.dtype.type(self.zero)
         return {}

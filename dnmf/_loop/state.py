@@ -24,6 +24,16 @@ class Survey:
     nonzeros: int
     digest: int = 0
     partitioned: Side = "W"
+    has_repeats: bool = False  # whether a sparse V stores an entry in several parts
+
+    @property
+    def unit(self) -> float:
+        """The mean non-zero."""
+        return self.total / self.nonzeros if self.nonzeros else 1.0
+
+    @property
+    def factor_unit(self) -> float:
+        return self.unit**0.5
 
     def oriented(self, W: T, H: T) -> tuple[T, T]:
         """The partitioned one and the broadcast one; or back again."""
@@ -42,6 +52,16 @@ class Problem:
     penalty: Penalty = field(default_factory=Penalty)
     balance: float | None = None
     seed: tuple[int, int] = (0, 0)  # the user's, and which of several starts this is
+    beta: float = 2.0  # of the loss
+
+    def shares(self, objective: float) -> tuple[float, float, float]:
+        """A unit for the objective that grows with V's as it does, and in that unit what is
+        unexplained and what is explained. Only under Frobenius has "nothing" a finite loss.
+        """
+        if self.beta == 2:
+            return (at_zero := self.V.squares / 2), objective / at_zero, 1 - objective / at_zero
+        unit = self.V.nonzeros * self.V.unit**self.beta
+        return unit, objective / unit, objective / unit
 
 
 @dataclass(frozen=True)

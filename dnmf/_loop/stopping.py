@@ -8,6 +8,7 @@ import numpy as np
 from dnmf._loop.state import Gradient, Problem, State
 
 DEFAULT_TOLERANCES = {"progress": 1e-4, "projected-gradient": 1e-4, "residual": 1e-6, "kkt": 1e-4}
+MULTIPLICATIVE_TOLERANCE = 4e-5  # under a β loss, where slow gains go on for longer
 LEFT_TO_GAIN = 1e-3  # of the explained share, and ten times that of the unexplained one
 _SLOWEST_DECAY = 0.9
 _WINDOW = 4  # iterations; longer than the pause that a failed extrapolation causes
@@ -53,10 +54,9 @@ class Stop:
         """
         if state.iteration <= _WINDOW:
             return False
-        at_zero = problem.V.squares / 2
-        share = state.objective / at_zero
-        gain = abs(state.history[-1 - _WINDOW].objective / at_zero - share) / _WINDOW
-        return gain <= self.tol * max(min(share, 1 - share), self.tol)
+        unit, unexplained, explained = problem.shares(state.objective)
+        gain = abs(state.history[-1 - _WINDOW].objective / unit - unexplained) / _WINDOW
+        return gain <= self.tol * max(min(unexplained, explained), self.tol)
 
     def _has_little_left(self, problem: Problem, state: State) -> bool:
         """Near a minimum the gains fall geometrically, so the last two tell what is left."""
@@ -66,7 +66,6 @@ class Stop:
             return False
         before = next((gain for gain in reversed(gains[:-1]) if gain), np.inf)
         decay = min(max(gains[-1] / before, 0.5), _SLOWEST_DECAY)
-        at_zero = problem.V.squares / 2
-        share = state.objective / at_zero
-        left = gains[-1] / at_zero * decay / (1 - decay)
-        return left <= self.tol * max(min(10 * share, 1 - share), self.tol / 10)
+        unit, unexplained, explained = problem.shares(state.objective)
+        left = gains[-1] / unit * decay / (1 - decay)
+        return left <= self.tol * max(min(10 * unexplained, explained), self.tol / 10)

@@ -1,8 +1,8 @@
 """A run of V's rows, and all that is ever done with one."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import google_crc32c
 import numpy as np
@@ -38,6 +38,8 @@ class Place:
         if np.isnan(value):
             problem = f"a missing cell (NaN, or {self.fill})" if self.fill else "a NaN"
             remedy = "Fill in or drop missing values"
+        elif value == 0:
+            problem, remedy = "a zero", "A loss with β ≤ 0 needs V > 0: add a small constant"
         elif np.isinf(value):
             problem, remedy = "an infinite entry", "Remove it, or use float64 if it is only large"
         else:
@@ -51,8 +53,17 @@ def _first_bad(values: NDArray) -> int:
 
 
 class _ByRows:
+    place: Place
+
     def by_rows(self) -> Self:
         return self
+
+    def take(self, chosen: NDArray, across: bool = False) -> NDArray | sp.csr_array:
+        raise NotImplementedError
+
+    def submatrix(self, rows: NDArray, columns: NDArray) -> "DenseBlock | SparseBlock":
+        """A copy of what two masks pick."""
+        return block_of(self.take(rows)[:, np.flatnonzero(columns)], self.place.first)
 
 
 @dataclass(frozen=True)
@@ -69,6 +80,9 @@ class DenseBlock(_ByRows):
             stored = np.where(missing, np.nan, stored)
         is_usable = stored.flags.aligned and min(stored.strides) == stored.itemsize
         return cls(stored if is_usable and stored.dtype == dtype else cast(stored, dtype), place)
+
+    def first_zero(self) -> tuple[int, int] | None:
+        return None if self.values.all() else tuple(np.argwhere(self.values == 0)[0])
 
     def checksum(self) -> int:
         return _checksum(self.values.T if self.values.flags.f_contiguous else self.values)
@@ -110,10 +124,14 @@ class DenseBlock(_ByRows):
     def export(self) -> NDArray:
         return self.values
 
-    def line_sizes(self, across: bool = False) -> NDArray:
-        """The squared norm and the number of entries of each row, or `across` of each column."""
+    def line_sizes(self, across: bool = False, power: int = 2) -> NDArray:
+        """The sum of squares (or of a lower `power`) and the number
+        of entries of each row, or `across` of each column.
+        """
         lines = self.values.T if across else self.values
-        if lines.flags.c_contiguous:
+        if power < 2:
+            squares = lines.sum(axis=1, dtype=np.float64) if power else np.ones(len(lines))
+        elif lines.flags.c_contiguous:
             squares = survey.row_squares(np.arange(len(lines) + 1) * lines.shape[1], lines.ravel())
         else:
             squares = np.einsum("ij,ij->i", lines, lines, dtype=np.float64)
@@ -172,6 +190,16 @@ class SparseBlock(_ByRows):
         arrays = numbers, indptr.astype(np.int64), indices.astype(np.int32, copy=False), csc.data
         return ColumnBlock(arrays, csc.shape[0], self.place)
 
+    def merged(self) -> "SparseBlock":
+        return replace(self, csr=(*self.csr[:2], self._merged()))
+
+    def first_zero(self) -> tuple[int, int] | None:
+        matrix = self.export()
+        matrix.eliminate_zeros()
+        for i in np.flatnonzero(np.diff(matrix.indptr) < matrix.shape[1])[:1]:
+            return i, int(np.argmin(matrix[[i]].toarray()))
+        return None
+
     def _merged(self) -> NDArray:
         return survey.merged_values(*self.csr, self.place.shape[1])
 
@@ -184,7 +212,13 @@ class SparseBlock(_ByRows):
         hashed = 0
         if digest:
             hashed = int(survey.sparse_digest(indptr, indices, values, place.first, *place.steps))
-        return {"sum": total, "squares": squares, "nonzeros": nonzeros, "digest": hashed}
+        return {
+            "sum": total,
+            "squares": squares,
+            "nonzeros": nonzeros,
+            "digest": hashed,
+            "repeats": np.count_nonzero(self.csr[2]) - nonzeros,
+        }
 
     def squared_error(self, X: NDArray, Y: NDArray) -> float:
         """The Gram formula again, but in float64 from the first product on."""
@@ -201,12 +235,15 @@ class SparseBlock(_ByRows):
         matrix.sum_duplicates()
         return matrix
 
-    def line_sizes(self, across: bool = False) -> NDArray:
+    def line_sizes(self, across: bool = False, power: int = 2) -> NDArray:
         indptr, indices, data = self.csr
-        if not across:
-            return np.stack([survey.row_squares(indptr, data), np.diff(indptr)])
-        weights, m = (np.square(data, dtype=np.float64), None), self.place.shape[1]
-        return np.stack([np.bincount(indices, each, m) for each in weights])
+        if across:
+            weights, m = (np.power(data, power, dtype=np.float64), None), self.place.shape[1]
+            sizes = np.stack([np.bincount(indices, each, m) for each in weights])
+        else:
+            roots = data if power == 2 else np.sqrt(data)
+            sizes = np.stack([survey.row_squares(indptr, roots), np.diff(indptr)])
+        return sizes if power else np.stack([np.ones(sizes.shape[1]), sizes[1]])
 
     def take(self, chosen: NDArray, across: bool = False) -> sp.csr_array:
         matrix = self._scipy(self.csr[2])
@@ -277,8 +314,8 @@ class PanelledBlock(_ByRows):
     def row_squares(self, weights: NDArray) -> NDArray:
         return np.sum([panel.row_squares(weights[span]) for panel, span in self._each()], axis=0)
 
-    def line_sizes(self, across: bool = False) -> NDArray:
-        sizes = [panel.line_sizes(across) for panel in self.panels()]
+    def line_sizes(self, across: bool = False, power: int = 2) -> NDArray:
+        sizes = [panel.line_sizes(across, power) for panel in self.panels()]
         return np.hstack(sizes) if across else np.sum(sizes, axis=0)
 
     def take(self, chosen: NDArray, across: bool = False) -> NDArray:
@@ -289,6 +326,14 @@ class PanelledBlock(_ByRows):
 
 RowBlock = DenseBlock | SparseBlock | PanelledBlock
 Block = RowBlock | ColumnBlock
+
+
+def block_of(values: Any, first: int = 0) -> DenseBlock | SparseBlock:
+    """From a NumPy or CSR array of floats."""
+    place = Place(first, values.shape, False)
+    if isinstance(values, np.ndarray):
+        return DenseBlock(np.ascontiguousarray(values), place)
+    return SparseBlock.checked(values.indptr, values.indices, values.data, values.dtype, place)
 
 
 def cast(values: NDArray, dtype: np.dtype) -> NDArray:

@@ -38,3 +38,12 @@ def leaders(X: Array, k: int, names: Names) -> list[list[tuple[Any, float]]]:
         [(label, value) for label, value in zip(*pair, strict=True) if value > 0]
         for pair in zip(labels.T.tolist(), values.T.tolist(), strict=True)
     ]
+
+
+def distinctiveness(X: Array) -> Array:
+    """Each entry's term in the KL divergence of its column from the mean column."""
+    tiny = np.finfo(X.dtype).tiny
+    shares = X / np.maximum(in_memory(X.sum(axis=0)), tiny)
+    if X.shape[1] == 1:
+        return shares
+    return shares * np.log((shares + tiny) / (shares.mean(axis=1, keepdims=True) + tiny))

@@ -52,7 +52,7 @@ class Checkpoints:
             self.earlier_passes = entries[0]["states"][0].get("passes", 0) if entries else 0
         elif (result or (run and run["checkpoints"])) and not overwrite:
             stored = (rival or result or run or {}).get("identity") or {}
-            changed = [name for name in identity if stored.get(name) != identity[name]]
+            changed = [name for name in identity | stored if stored.get(name) != identity.get(name)]
             reason = (
                 f"a different {', '.join(changed)}" if changed else "more than max_iter iterations"
             )

@@ -169,7 +169,7 @@ class Driver:
         best = min(self.engine.drive(descents, before_pass), key=lambda state: state.objective)
         if checkpoints and best.iteration and not best.converged:  # for a higher limit to go on
             checkpoints.save(runs)
-        best = self._closed(best)
+        best = self._closed(self.engine.run(runs[0].problem.method.last(runs[0].problem, best)))
         limit = runs[0].stop.limit_reached(best.iteration, best.seconds)
         self.V.matrix.check_unchanged()
         reason = "converged" if best.converged else str(limit)
@@ -224,6 +224,8 @@ class Driver:
             try:
                 with self.signals.saving():
                     best = min(states, key=lambda state: state.objective)
+                    problem = self.call.problems[0]
+                    best = self.engine.run(problem.method.last(problem, best))
                     best = self.engine.run(arrange(best, not self.call.start.keeps_order))
                     result = assemble(self._deliver(best, "interrupted", None))
                 message += " The progress is in this exception's `result`: sys.last_value.result."

@@ -105,6 +105,8 @@ def resolve_start(
 ) -> Start:
     r, dtype = size.r, np.dtype(f"f{size.itemsize}")
     if isinstance(init, AsInScikitLearn):
+        if isinstance(init.init, str) and init.init == "nndsvdar":
+            return Start(init.init, partial(starts.nndsvd, fill=True, jitter=True), (), True)
         start = resolve_start(init.init, V, size, settings, execution)
         return replace(start, as_in_scikit_learn=True)
     init = default_start(size, settings) if init is None else init

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from dnmf._engine.engine import Engine
 from dnmf._errors import ClusterError, RowsLostError
-from dnmf._loop import starts
 from dnmf._loop.measuring import remeasure
 from dnmf._loop.run import Run
 from dnmf._requests import Routine, T
@@ -38,6 +37,6 @@ def _rebuild(run: Run, engine: Engine) -> Routine[None]:
     """The broadcast factor is safe on the client, and half an iteration gives the other one."""
     if state := run.state:
         _, kept = run.problem.V.oriented(state.W, state.H)
-        solved = yield from starts.solve(engine.partitioned, kept, run.problem.penalty)
+        solved = yield from run.problem.method.solve(run.problem, engine.partitioned, kept)
         pair = run.problem.V.oriented(solved, kept)
         run.state = replace((yield from remeasure(run.problem, state, *pair)), converged=False)

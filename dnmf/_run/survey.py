@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from dnmf._engine.engine import Engine
 from dnmf._engine.execution import Execution, open_engine
 from dnmf._engine.plan import Demand
-from dnmf._errors import AllZeroError, BadEntryError, InputError
+from dnmf._errors import AllZeroError, BadEntryError, InputError, ZeroEntryError
 from dnmf._loop.state import Survey
 from dnmf._matrix.source import Source
 from dnmf._requests import BlockInputs, BlockStep, Layers, MapBlocks, Sums
@@ -23,9 +23,14 @@ _RANGES = {"float32": (1e-20, 1e24), "float64": (1e-90, 1e90)}
 @dataclass(frozen=True)
 class _SurveyBlock(BlockStep):
     digest: bool
+    refuses_zeros: bool = False
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
-        return inputs.block.survey(self.digest)
+        block = inputs.block
+        sums = block.survey(self.digest)
+        if self.refuses_zeros and (zero := block.first_zero()):  # type: ignore[union-attr]
+            raise ZeroEntryError(str(block.place.refuse(0, *zero)))
+        return sums
 
 
 def survey(
@@ -33,9 +38,10 @@ def survey(
     V: Source,
     digest: bool = False,
     may_be_zero: bool = False,
+    beta: float = 2.0,
     sample: SampleStart | None = None,
 ) -> Survey:
-    steps = [_SurveyBlock(digest), *([sample.step] if sample else [])]
+    steps = [_SurveyBlock(digest, beta <= 0), *([sample.step] if sample else [])]
     try:
         (_, sums), *drawn = engine.ask_all([MapBlocks(step) for step in steps])
     except BadEntryError as error:
@@ -49,7 +55,7 @@ def survey(
         remedy = 'pass dtype="float64"' if engine.dtype == np.float32 else "change its unit"
         raise InputError(f"V's norm, {norm:.3g}, is beyond {engine.dtype}. Rescale V, or {remedy}.")
     totals = sums["sum"], sums["squares"], sums["nonzeros"], sums["digest"] % 2**64
-    return Survey(V.shape, *totals, engine.partitioned)
+    return Survey(V.shape, *totals, engine.partitioned, sums.get("repeats", 0) > 0)
 
 
 def _other_layers(V: Source) -> str:

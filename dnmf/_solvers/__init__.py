@@ -13,6 +13,7 @@ SOLVERS: dict[str, Solver] = {
     "e-hals": HALS(extrapolate=True),
     "a-hals": HALS(),
     "hals": HALS(alpha=0),
+    "e-mu": MU(extrapolate=True),
     "a-mu": MU(),
     "mu": MU(alpha=0),
     "a-pg": PG(alpha=0.5),

@@ -1,7 +1,9 @@
 """Hierarchical alternating least squares."""
 
+import zlib
 from dataclasses import dataclass, replace
 
+import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels.sweeps import sweep
@@ -44,3 +46,17 @@ class HALS(Solver):
         cost = min(_NONZERO_COST * context.nonzeros, context.rows * context.other_rows)
         rho = replace(context, nonzeros=cost).rho(r)
         return most_steps(self.alpha, min(rho, 2 * (_MOST_EXTRAPOLATED_SWEEPS - 1)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShuffledHALS(HALS):
+    """The order is drawn anew for each subproblem, and is the same for all of its rows."""
+
+    seed: int = 0
+
+    def improve(self, X: NDArray, A: NDArray, G: NDArray, out: NDArray, context: Context) -> bool:
+        order = np.random.default_rng([self.seed, zlib.crc32(G.tobytes())]).permutation(len(G))
+        X, A = X.take(order, axis=1), A.take(order, axis=1)
+        super().improve(X, A, G[np.ix_(order, order)], shuffled := np.empty_like(X), context)
+        out[:, order] = shuffled
+        return True

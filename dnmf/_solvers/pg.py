@@ -13,6 +13,12 @@ MOST_TRIALS = 20  # of step sizes in one search
 _MOST_STEPS = 1000
 
 
+def first_step_size(G: NDArray) -> float:
+    """Lin's 1, unless V's unit puts that so far off that rounding would mislead the search."""
+    power = round(math.log10(G.trace() or 1))
+    return 1.0 if -2 <= power <= 8 else 10.0**-power
+
+
 @dataclass(frozen=True, kw_only=True)
 class _StepSearch(Solver):
     sigma: float = 0.01
@@ -55,7 +61,7 @@ class PG(_StepSearch):
         most = _MOST_STEPS
         if self.alpha is not None:
             tolerance, most = 0, most_steps(self.alpha, context.rho(len(G)))
-        size = 1.0
+        size = first_step_size(G)
 
         def step(X: NDArray) -> NDArray:
             nonlocal size

@@ -25,7 +25,7 @@ from dnmf._types import Array, Json
 if TYPE_CHECKING:
     import dask.array
 
-FORMAT = 1
+FORMAT = 2
 MISSING_NAME = "nan"
 CHUNK_BYTES = 4 << 20
 NAMES_PER_CHUNK = 1 << 16
@@ -38,7 +38,7 @@ def manifest_of(node: Node, location: Location) -> Json | None:
     manifest: Any = node.attrs.get("dnmf")
     if not isinstance(manifest, dict):
         return None
-    if manifest.get("format") != FORMAT:
+    if manifest.get("format") not in range(1, FORMAT + 1):
         raise InputError(
             f"{location} is in dnmf's format version {manifest.get('format')}, and this release "
             f"reads up to version {FORMAT}. Upgrade dnmf."

@@ -174,7 +174,7 @@ class Output:
         self._write(**changes)
 
     def _write(self, **changes: Any) -> None:
-        manifest = {**self._manifest, **changes}
+        manifest = {**self._manifest, **changes, "format": FORMAT}
         create_group(self.location, {"dnmf": manifest})
         flush((self.location / "zarr.json").folder)
         self._manifest = manifest

@@ -59,9 +59,21 @@ def test_zarr_paths_and_dask_arrays(tmp_path):
         np.testing.assert_allclose(model.transform(source), expected.transform(V), atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("name", "value"), [("beta_loss", "kullback-leibler"), ("shuffle", True), ("init", "nndsvdar")]
-)
-def test_what_is_not_supported_is_refused_by_name(name, value):
-    with pytest.raises(ValueError, match=f"{name}=.*not supported"):
-        dnmf.NMF(2, **{name: value}).fit(V)
+@pytest.mark.parametrize("options", [{"shuffle": True}, {"init": "nndsvdar"}], ids=str)
+def test_other_orders_and_starts_fit_as_well(options):
+    plain, other = (dnmf.NMF(5, random_state=0, **each).fit(V) for each in ({}, options))
+    assert other.reconstruction_err_ == pytest.approx(plain.reconstruction_err_, rel=0.05)
+    assert not np.array_equal(other.components_, plain.components_)
+
+
+def test_the_error_under_kl_is_scikit_learns():
+    from sklearn.decomposition._nmf import _beta_divergence
+
+    model = dnmf.NMF(5, solver="mu", beta_loss="kullback-leibler", alpha_W=1e-4)
+    expected = _beta_divergence(V, model.fit_transform(V), model.components_, 1, square_root=True)
+    assert model.reconstruction_err_ == pytest.approx(expected)
+
+
+def test_a_mask_is_not_dropped():
+    with pytest.raises(ValueError, match="masked"):
+        dnmf.NMF(2).fit(np.ma.masked_greater(V, V.mean()))

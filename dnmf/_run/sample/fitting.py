@@ -28,6 +28,7 @@ from dnmf._run.settings import Settings
 from dnmf._solvers.penalty import Penalty
 
 _HELD_OUT = 1 / 8
+_SMOOTHING = 0.01
 _LEAST_COLUMNS = 50  # for each component
 _HEAVY_ROWS = 0.93  # the share of a sparse sample's squares that the race sees
 _FINAL_ITERATIONS = 1  # on all of the sample
@@ -50,7 +51,9 @@ class SampleFit:
     check: Callable[[], None]
 
     def __post_init__(self) -> None:
-        self._scales = 1 / np.sqrt(self.sample.chances)
+        chances, beta = self.sample.chances, self.settings.beta
+        # Under β < 1 rows are drawn evenly, and need no scaling.
+        self._scales = chances ** (-1 / beta) if beta >= 1 else np.ones(len(chances))
         self._lines = _scaled(self.sample.lines, self._scales)
         self.sample = replace(self.sample, lines=self._lines)
         self._raced = self.sample.keys.numbers
@@ -69,6 +72,8 @@ class SampleFit:
     def components(self, r: int, seed: tuple[int, int]) -> NDArray:
         """The first of several starts is the race's winner, and the others are random."""
         lines = self._lines
+        if self.settings.beta != 2:
+            return self._under_the_loss(r, seed)
         kept = self._telling_columns(lines, r, seed)
         narrow = lines if kept.all() else lines[:, np.flatnonzero(kept)]
         known = np.zeros((len(kept), r), lines.dtype)
@@ -79,6 +84,19 @@ class SampleFit:
         else:
             known[kept] = self._race(narrow, r, seed)
         return self._refined(lines, known, seed)
+
+    def _under_the_loss(self, r: int, seed: tuple[int, int]) -> NDArray:
+        """Merging knows only the Frobenius loss, so here there is one candidate."""
+        begin = starts.random if seed[1] else partial(starts.nndsvd, fill=True)
+        with self._engine(self._lines, r, r, seed) as (engine, problem):
+            state = engine.run(
+                Run(problem, replace(self._stop, tol=3e-4), self.clock).descend(begin)
+            )
+            H = engine.run(problem.method.last(problem, state)).H.whole
+        # What the sample lacks by chance must not start at zero, which is slow to leave.
+        return H + (
+            _SMOOTHING * np.outer(H.mean(axis=1) + H.mean(), H.mean(axis=0)) / H.mean()
+        ).astype(H.dtype)
 
     def _telling_columns(self, lines: Lines, r: int, seed: tuple[int, int]) -> NDArray:
         if not self.size.is_like_text:
@@ -188,19 +206,22 @@ class SampleFit:
         matrix = SparseInMemory.of(lines) if sp.issparse(lines) else DenseInMemory(lines, False)
         sums = values.sum(dtype=float), np.square(values, dtype=float).sum() or 1.0
         V = Survey(lines.shape, *sums, int(np.count_nonzero(values)))
-        settings = replace(Settings.checked(), penalty=self._penalty())
+        settings = replace(Settings.checked(loss=self.settings.beta), penalty=self._penalty())
         demand = settings.demand([widest], lines.dtype, "auto", False)
         with open_engine(
             matrix, demand, replace(self.execution, is_local=True), self.check
         ) as engine:
-            yield engine, replace(settings.problem(V, r), seed=seed)
+            yield engine, replace(settings.problem(V, r, lines.dtype), seed=seed)
 
     def _penalty(self) -> Penalty:
-        """A row's scale leaves its L2 term as it should be, and its L1 term too small."""
+        """For the sample's loss. A scaled row's own terms are right on average."""
         own = self.settings.penalty
         if self.size.side == "H":
             own = Penalty(l1_w=own.l1_h, l2_w=own.l2_h, l1_h=own.l1_w, l2_h=own.l2_w)
-        return replace(own, l1_w=own.l1_w * self._scales.mean())
+        beta, scale = self.settings.beta, self._scales.mean()
+        share = 1.0 if beta >= 1 else len(self._scales) / self.size.shape[0]
+        on_w = {"l1_w": own.l1_w * scale ** (beta - 1), "l2_w": own.l2_w * scale ** (beta - 2)}
+        return Penalty(**on_w, l1_h=own.l1_h * share, l2_h=own.l2_h * share)
 
 
 def _from_components(problem: Problem, H: NDArray) -> Routine[starts.Pair]:

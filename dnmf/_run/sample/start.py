@@ -31,6 +31,7 @@ class _Draw(BlockStep):
 
     r: int
     seed: int
+    power: int  # of the entries whose sum is a row's weight
     reservoir: Reservoir | None
 
     def keys(self, first: int, sizes: NDArray) -> Keys:
@@ -39,8 +40,8 @@ class _Draw(BlockStep):
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
         block, first = inputs.block, inputs.block.place.first
         if self.reservoir is None:
-            return {"sizes": block.line_sizes(across=True)}
-        keys = self.keys(first, block.line_sizes())
+            return {"sizes": block.line_sizes(True, self.power)}
+        keys = self.keys(first, block.line_sizes(power=self.power))
         if (wanted := self.reservoir.wanted(keys)).any():
             self.reservoir.add(first, block.take(wanted), keys[wanted])
         return {"reservoir": self.reservoir, "entries": int((keys.costs - 1.5 * self.r).sum())}
@@ -52,7 +53,9 @@ class SampleStart:
     def __init__(self, size: SampleSize, settings: Settings, execution: Execution) -> None:
         self._settings, self._execution, self.size, self.side = settings, execution, size, size.side
         reservoir = None if size.is_across else Reservoir(size.drawn)
-        self.step = _Draw(size.r, settings.seed, reservoir)
+        self.step = _Draw(
+            size.r, settings.seed, 2 if settings.beta == 2 else int(settings.beta >= 1), reservoir
+        )
         self.worst_budget = min(_WORST_ROWS * size.total / size.shape[0], size.budget / 4)
         self.surveyed: Sums = {}
         self._known: dict[tuple[int, int], NDArray] = {}
@@ -101,10 +104,15 @@ class SampleStart:
         """Once every run has begun, the sample's memory goes to V's blocks."""
         self._fit = None
 
-    def __call__(self, problem: Problem) -> Routine[State]:
+    def __call__(self, problem: Problem) -> Routine[State] | Routine[starts.Pair]:
         if self._fit and problem.seed not in self._known:
-            self._known[problem.seed] = self._fit.components(self.size.start_rank, problem.seed)
-        return first_pass.from_sample(problem, self, self._known[problem.seed])
+            r = self.size.start_rank if problem.beta == 2 else problem.r
+            self._known[problem.seed] = self._fit.components(r, problem.seed)
+        if problem.beta == 2:
+            return first_pass.from_sample(problem, self, self._known[problem.seed])
+        return starts.from_components(
+            problem, self._known[problem.seed], False, other_side(self.side)
+        )
 
     def revise(self, problem: Problem, worst: Sample, Y: NDArray, state: State) -> NDArray | None:
         return self._fit.revise(problem, worst, Y, state) if self._fit else None

@@ -1,0 +1,269 @@
+"""What the estimators with scikit-learn's names share. The messages that programs catch have
+that library's words.
+"""
+
+import copy
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dnmf._api.fit import fit
+from dnmf._checks import optional
+from dnmf._engine.execution import Execution
+from dnmf._errors import AllZeroError, ConvergenceWarning, InputError, ZeroEntryError
+from dnmf._matrix.source import Source
+from dnmf._run.init import AsInScikitLearn
+from dnmf._run.settings import Settings
+from dnmf._run.transform import transform
+from dnmf._solvers import Solver
+from dnmf._solvers.penalty import Penalty
+from dnmf._sources.readers import open_source, read
+
+optional("sklearn", "sklearn")
+
+from sklearn import base, exceptions  # noqa: E402
+from sklearn.utils import validation  # noqa: E402
+from sklearn.utils._param_validation import Interval, StrOptions  # noqa: E402
+
+_BETAS = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
+_NON_NEGATIVE = Interval(Real, 0, None, closed="left")
+COUNT = Interval(Integral, 1, None, closed="left")
+SHARE = Interval(Real, 0, 1, closed="both")
+CONSTRAINTS = {
+    "n_components": [COUNT, None, StrOptions({"auto"})],
+    "init": [StrOptions({"random", "nndsvd", "nndsvda", "nndsvdar", "custom"}), None],
+    "beta_loss": [StrOptions(set(_BETAS)), Real],
+    "tol": [_NON_NEGATIVE],
+    "max_iter": [COUNT],
+    "random_state": ["random_state"],
+    "alpha_W": [_NON_NEGATIVE],
+    "alpha_H": [_NON_NEGATIVE, StrOptions({"same"})],
+    "l1_ratio": [SHARE],
+    "verbose": ["verbose"],
+    "client": "no_validation",
+    "memory_limit": "no_validation",
+}
+
+
+def one_of(*names: str) -> list[StrOptions]:
+    return [StrOptions(set(names))]
+
+
+class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.BaseEstimator):
+    _parameter_constraints: ClassVar[dict[str, Any]]
+    _is_strict = True  # about a given W and H: it must have X's dtype, and not be all zero
+
+    def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
+        self._fit(X, **params)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Any:
+        """Learn the components and return W. `W` and `H` are the start if init="custom"."""
+        return self._fit(X, W, H)
+
+    def _fit(self, X: Any, W: Any = None, H: Any = None) -> Any:
+        self._validate_params()
+        with self._opened(X, reset=True) as V:
+            W, converged = self._fit_whole(V, *self._rank_and_start(V, W, H), self.max_iter)
+        self._warn_unless(converged)
+        return W
+
+    def _solver(self, seed: int) -> str | Solver:
+        return "e-hals" if self._beta == 2 else "e-mu"
+
+    def _fit_whole(self, V: Source, r: int, init: Any, max_iter: int) -> tuple[Any, bool]:
+        seed = validation.check_random_state(self.random_state).randint(2**31 - 1)
+        penalty = self._penalty(V.shape)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                result = fit(
+                    V,
+                    r,
+                    solver=self._solver(seed),
+                    loss=self._beta,
+                    init=AsInScikitLearn(init),
+                    seed=seed,
+                    max_iter=max_iter,
+                    tol=self.tol,
+                    penalty=penalty,
+                    client=self.client,
+                    memory_limit=self.memory_limit,
+                    progress=bool(self.verbose),
+                )
+        except AllZeroError:  # which a fold of a grid search may be
+            self._learn(np.zeros((r, V.shape[1]), V.working_dtype()), 0.0, 0)
+            return np.zeros((V.shape[0], r), V.working_dtype()), True
+        error = result.relative_error * result._norm
+        if self._beta != 2:
+            error = np.sqrt(2 * max(result.objective - _cost(penalty, result.W, result.H), 0))
+        self._learn(np.asarray(result.H), float(error), result.n_iter)
+        return result.W, result.converged
+
+    def _warn_unless(self, converged: bool) -> None:
+        if not converged and self.tol > 0:
+            warnings.warn(
+                f"Maximum number of iterations {self.max_iter} reached. Increase it to improve "
+                "convergence.",
+                exceptions.ConvergenceWarning,
+                stacklevel=4,
+            )
+
+    def _learn(self, H: NDArray, error: float, iterations: int) -> None:
+        self.components_, self.n_components_ = H, len(H)
+        self.reconstruction_err_, self.n_iter_ = error, iterations
+
+    def transform(self, X: Any) -> Any:
+        """The best W for X, given the components."""
+        validation.check_is_fitted(self)
+        with self._opened(X, reset=False) as V:
+            return self._solved(V, self.components_)
+
+    def _solved(self, V: Source, H: NDArray) -> Any:
+        H = H.astype(V.working_dtype(), copy=False)
+        return transform(V, H, None, self._settings(V.shape), self._execution, None)[0]
+
+    def _settings(self, shape: tuple[int, int]) -> Settings:
+        return Settings.for_transform(self._beta, self._penalty(shape))
+
+    @property
+    def _execution(self) -> Execution:
+        return Execution(self.client, memory_limit=self.memory_limit)
+
+    @property
+    def _beta(self) -> float:
+        return _BETAS[self.beta_loss] if self.beta_loss in _BETAS else float(self.beta_loss)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """X times the components."""
+        validation.check_is_fitted(self)
+        return (X if sp.issparse(X) or is_lazy(X) else np.asarray(X)) @ self.components_
+
+    @contextmanager
+    def _opened(self, X: Any, reset: bool) -> Iterator[Source]:
+        checked = X if is_lazy(X) else read(self._validated(X, reset))
+        with naming_zeros(), open_source(checked, None, self.memory_limit) as V:
+            self._note_features(X, V, reset)
+            yield V
+
+    def _validated(self, X: Any, reset: bool) -> Any:
+        if np.ma.is_masked(X):
+            raise InputError("X has masked entries. Fill them in or drop them.")
+        X = validation.validate_data(
+            self, X, accept_sparse=("csr", "csc"), dtype=[np.float64, np.float32], reset=reset
+        )
+        validation.check_non_negative(X, "NMF (input X)")
+        return X
+
+    def _note_features(self, X: Any, V: Source, reset: bool) -> None:
+        """For lazy input, what `validate_data` does for the rest."""
+        if not is_lazy(X):
+            return
+        names = None if V.column_names is None else np.asarray(V.column_names, object)
+        known = getattr(self, "feature_names_in_", None)
+        if reset:
+            self.n_features_in_ = V.shape[1]
+            self.__dict__.pop("feature_names_in_", None)
+            if names is not None:
+                self.feature_names_in_ = names
+        elif names is not None and known is not None and not np.array_equal(names, known):
+            raise InputError("X's column names differ from those in fit. Vectorize it with `like`.")
+
+    def _rank_and_start(self, V: Source, W: Any, H: Any) -> tuple[int, Any]:
+        if self.init == "custom":
+            if W is None or H is None:
+                raise InputError('init="custom" needs W and H, as arguments of fit_transform.')
+            r = self._given_rank(V, H)
+            self._check_factor("W", W, (V.shape[0], r), V)
+            for name, X in (("H", H), ("W", W)):
+                if self._is_strict and not np.any(X):
+                    raise InputError(f"Array passed to NMF (input {name}) is full of zeros.")
+            return r, (W, H)
+        if W is not None or H is not None:
+            message = "When init!='custom', provided W or H are ignored. Pass init='custom'."
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+        r = V.shape[1] if self.n_components in (None, "auto") else self.n_components
+        if self.init not in (None, "random") and r > min(V.shape):
+            raise InputError(
+                f"init = '{self.init}' can only be used when "
+                "n_components <= min(n_samples, n_features). Use init='random'."
+            )
+        return r, self.init or ("nndsvda" if r <= min(V.shape) else "random")
+
+    def _given_rank(self, V: Source, H: Any) -> int:
+        r = np.shape(H)[0] if self.n_components == "auto" else self.n_components or V.shape[1]
+        self._check_factor("H", H, (r, V.shape[1]), V)
+        return r
+
+    def _check_factor(self, name: str, X: Any, shape: tuple[int, int], V: Source) -> None:
+        whom = f"NMF (input {name})"
+        for which, has, needs in zip(("first", "second"), np.shape(X), shape, strict=False):
+            if has != needs:
+                raise InputError(
+                    f"Array with wrong {which} dimension passed to {whom}. "
+                    f"Expected {needs}, but got {has}."
+                )
+        if not self._is_strict and not isinstance(X, np.ndarray):
+            return
+        validation.check_non_negative(X := np.asarray(X), whom)
+        if self._is_strict and X.dtype != V.working_dtype():
+            raise TypeError(f"{name} should have the same dtype as X. Got {X.dtype}.")
+
+    def _penalty(self, shape: tuple[int, int]) -> Penalty:
+        on_w = shape[1] * self.alpha_W
+        on_h = shape[0] * (self.alpha_W if self.alpha_H == "same" else self.alpha_H)
+        l1, l2 = self.l1_ratio, 1 - self.l1_ratio
+        return Penalty(l1_w=l1 * on_w, l2_w=l2 * on_w, l1_h=l1 * on_h, l2_h=l2 * on_h)
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    _n_components = _n_features_out
+
+    def __sklearn_clone__(self) -> Self:
+        """A clone shares the client, which cannot be copied."""
+        bare = copy.copy(self)
+        bare.client = None
+        return super(Estimator, bare).__sklearn_clone__().set_params(client=self.client)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle may outlive the cluster, so it keeps an address but no live client."""
+        state = dict(super().__getstate__())
+        return state if isinstance(self.client, str) else state | {"client": None}
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def is_lazy(X: Any) -> bool:
+    library = type(X).__module__.partition(".")[0]
+    return isinstance(X, str | os.PathLike) or (
+        library in ("zarr", "dask", "sparse") and not hasattr(X, "columns")
+    )
+
+
+@contextmanager
+def naming_zeros() -> Iterator[None]:
+    try:
+        yield
+    except ZeroEntryError as error:
+        known = "When beta_loss <= 0 and X contains zeros, the solver may diverge."
+        raise InputError(f"{known} {error}") from None
+
+
+def _cost(penalty: Penalty, W: Any, H: Any) -> float:
+    terms = (penalty.l1_w, W, 1), (penalty.l2_w, W, 2), (penalty.l1_h, H, 1), (penalty.l2_h, H, 2)
+    return sum(
+        weight * float((X**power).sum(dtype=float)) / power for weight, X, power in terms if weight
+    )

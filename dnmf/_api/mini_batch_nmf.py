@@ -1,0 +1,185 @@
+"""scikit-learn's face on the online update."""
+
+import os
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from dnmf._api.estimator import CONSTRAINTS, COUNT, SHARE, Estimator, is_lazy, naming_zeros
+from dnmf._errors import InputError
+from dnmf._loop.online import Online
+from dnmf._loop.sampling import Lines
+from dnmf._matrix.in_memory import is_sparse, to_scipy
+from dnmf._run.online import absorb
+from dnmf._sources.readers import read
+
+_START_ITERATIONS = 20
+
+
+class MiniBatchNMF(Estimator):
+    """`sklearn.decomposition.MiniBatchNMF`: components from running sums over batches of rows.
+
+    The parameters and attributes are scikit-learn's; `client` and `memory_limit` are as in
+    `dnmf.fit`. The differences are listed in docs/scikit-learn.md.
+    """
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **CONSTRAINTS,
+        "batch_size": [COUNT],
+        "max_no_improvement": [COUNT, None],
+        "forget_factor": [SHARE],
+        "fresh_restarts": ["boolean"],
+        "fresh_restarts_max_iter": [COUNT],
+        "transform_max_iter": [COUNT, None],
+    }
+
+    def __init__(
+        self,
+        n_components: Any = "auto",
+        *,
+        init: str | None = None,
+        batch_size: int = 1024,
+        beta_loss: Any = "frobenius",
+        tol: float = 1e-4,
+        max_no_improvement: int | None = 10,
+        max_iter: int = 200,
+        alpha_W: float = 0.0,
+        alpha_H: Any = "same",
+        l1_ratio: float = 0.0,
+        forget_factor: float = 0.7,
+        fresh_restarts: bool = False,
+        fresh_restarts_max_iter: int = 30,
+        transform_max_iter: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+        client: Any = None,
+        memory_limit: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.init = init
+        self.batch_size = batch_size
+        self.beta_loss = beta_loss
+        self.tol = tol
+        self.max_no_improvement = max_no_improvement
+        self.max_iter = max_iter
+        self.alpha_W = alpha_W
+        self.alpha_H = alpha_H
+        self.l1_ratio = l1_ratio
+        self.forget_factor = forget_factor
+        self.fresh_restarts = fresh_restarts
+        self.fresh_restarts_max_iter = fresh_restarts_max_iter
+        self.transform_max_iter = transform_max_iter
+        self.random_state = random_state
+        self.verbose = verbose
+        self.client = client
+        self.memory_limit = memory_limit
+
+    def partial_fit(self, X: Any, y: Any = None, W: Any = None, H: Any = None) -> Self:
+        """Update the components with these rows. `W` and `H` start a model with init="custom"."""
+        if isinstance(X, str | os.PathLike):
+            raise InputError("partial_fit takes a batch of rows. Give a stored matrix to fit.")
+        X = X.compute() if hasattr(X, "compute") else X
+        is_first = not hasattr(self, "components_")
+        if is_first:
+            self._validate_params()
+        X = self._validated(to_scipy(X) if is_sparse(X) else X, reset=is_first)
+        with naming_zeros():
+            if is_first or not self.components_.any():
+                self._begin(X, *self._rank_and_start(read(X), W, H))
+            for first in range(0, X.shape[0], self.batch_size):
+                self._absorb(X[first : first + self.batch_size], np.inf)
+        self._publish()
+        return self
+
+    def _fit(self, X: Any, W: Any = None, H: Any = None) -> Any:
+        if is_lazy(X):
+            W = super()._fit(X, W, H)
+            self._sums_of_whole(W)
+            self.n_steps_ = self.n_iter_
+            return W
+        self._validate_params()
+        X = self._validated(X, reset=True)
+        X = X.tocsr() if sp.issparse(X) else X
+        with naming_zeros():
+            r, init = self._rank_and_start(V := read(X), W, H)
+            if X.shape[0] <= self.batch_size:
+                W, converged = self._fit_whole(V, r, init, self.max_iter)
+                self._sums_of_whole(W)
+                self.n_steps_ = self.n_iter_
+            else:
+                self._begin(X[: max(self.batch_size, r)], r, init)
+                converged = self._cycle(X)
+                self._publish()
+                steps, iterations = self.n_steps_, self.n_iter_
+                # No iteration, only the best W for these components and its error.
+                start = np.ones((X.shape[0], r), X.dtype), self.components_
+                W, _ = self._fit_whole(V, r, start, 0)
+                self.n_steps_, self.n_iter_ = steps, iterations
+        self._warn_unless(converged)
+        return W
+
+    def _begin(self, X: Lines, r: int, init: Any) -> None:
+        """Text gets spare components, since its first rows do not tell which will matter."""
+        if isinstance(init, tuple):
+            H = np.asarray(init[1])
+        else:
+            width = max(r, min(2 * r, X.shape[1])) if sp.issparse(X) and self._beta == 2 else r
+            init = init if width <= min(X.shape) else "random"
+            self._fit_whole(read(X), width, init, _START_ITERATIONS)
+            H = self.components_
+        self._start_sums(H)
+        self.n_components_, self.n_steps_ = r, 0
+
+    def _start_sums(self, H: np.ndarray) -> None:
+        # A plain dict, so that a pickle does not depend on where a class lives.
+        self._sums = vars(Online.starting_at(np.array(H.T, order="C"), self._beta))
+        self._rows_seen, self.n_steps_ = 0, 0
+
+    def _sums_of_whole(self, W: Any) -> None:
+        self._start_sums(self.components_)
+        gram, totals = np.asarray(W.T @ W, float), np.asarray(W.sum(axis=0, dtype=float))
+        self._sums = vars(Online(**self._sums).as_if_fitted(gram, totals, len(W), self._beta))
+        self._rows_seen = len(W)
+
+    def _absorb(self, batch: Lines, all_rows: float) -> float:
+        """`forget_factor` discounts the past each time the rows grow tenfold, then once a pass."""
+        rows, seen = batch.shape[0], max(self._rows_seen, 1)
+        age = np.log10(1 + rows / seen) if seen < all_rows else rows / all_rows
+        settings, online = self._settings(batch.shape), Online(**self._sums)
+        online, loss = absorb(
+            online, batch, float(self.forget_factor**age), settings, self._execution
+        )
+        if self._beta == 2 and not (self.alpha_W or settings.penalty.l1_h or settings.penalty.l2_h):
+            online = online.with_missed_columns()
+        self._sums = vars(online)
+        self._rows_seen += rows
+        self.n_steps_ += 1
+        return loss
+
+    def _cycle(self, X: Lines) -> bool:
+        """Passes over X, until one gains under `tol` or `max_no_improvement` batches in a row
+        are fitted no better than in the pass before.
+        """
+        firsts = range(0, X.shape[0], self.batch_size)
+        losses, unimproved = np.full(len(firsts), np.inf), 0
+        for done in range(self.max_iter):
+            before, self.n_iter_ = losses.sum(), done + 1
+            for index, first in enumerate(firsts):
+                loss = self._absorb(X[first : first + self.batch_size], X.shape[0])
+                unimproved, losses[index] = (unimproved + 1) * (loss >= losses[index]), loss
+                if unimproved == self.max_no_improvement:
+                    return True
+            if self.verbose:
+                print(f"Pass {done + 1}: the batches' losses sum to {losses.sum():.6g}")
+            if self.tol and abs(before - losses.sum()) <= self.tol * losses.sum():
+                return True
+        return False
+
+    def _publish(self) -> None:
+        self.components_ = np.array(
+            Online(**self._sums).components(self.n_components_).T, order="C"
+        )
+
+
+MiniBatchNMF.__module__ = "dnmf"

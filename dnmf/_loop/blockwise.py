@@ -1,0 +1,157 @@
+"""One iteration for a loss without a Gram form, in one read of V.
+
+A pass improves each block's rows of the partitioned factor X, and then sums what improving the
+broadcast factor Y takes. Those statistics are kept as X's `product`, with X's column sums as a
+last row. The loss comes from the same entries, so for a tall V it is that of the new W and the old
+H. With `extrapolates` this is MUe (Hien, Leplat and Gillis 2024), with restarts.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dnmf._kernels.entrywise import column_sums
+from dnmf._loop import blockwise_steps as steps
+from dnmf._loop.blockwise_steps import Rounds, momentum
+from dnmf._loop.measuring import ExactError
+from dnmf._loop.method import Watcher
+from dnmf._loop.state import Problem, State, Survey
+from dnmf._loop.stopping import Stop
+from dnmf._losses.base import Half, Loss
+from dnmf._requests import SIDES, Factor, MapBlocks, Routine, Side, Sums, UpdateRows, other_side
+from dnmf._solvers.penalty import weights
+
+_SOLVE = Rounds(40, 2)  # for the best rows, which is a convex problem for 1 ≤ β ≤ 2
+
+
+@dataclass(frozen=True)
+class Blockwise:
+    loss_for: Callable[[Survey], Loss]
+    inner_steps: int
+    extrapolates: bool
+    absent_sums: tuple[float, ...] = ()
+    allows_balance = False
+
+    @property
+    def _layers(self) -> int:
+        return 1 + self.extrapolates
+
+    def copies(self, balance: bool) -> int:
+        return 2 * self._layers
+
+    def _half(self, problem: Problem, side: Side, other: Factor, sums: np.ndarray) -> Half:
+        """The floor follows the size that the other factor leaves for this one."""
+        V = problem.V
+        typical = np.sqrt(
+            V.squares / other.width / V.rows(side) / np.maximum(other.gram.diagonal(), 1e-300)
+        )
+        typical = np.where(other.gram.diagonal() > 0, np.minimum(typical, 1e6 * typical.min()), 0)
+        sums = sums + self.absent_sums if self.absent_sums and side == "W" else sums
+        return Half(*weights(problem.penalty, side), self.loss_for(V).floor * typical, sums)
+
+    def _partitioned_half(self, problem: Problem, Y: Factor) -> Half:
+        return self._half(problem, problem.V.partitioned, Y, column_sums(Y.whole))
+
+    def _broadcast_half(self, problem: Problem, X: Factor) -> Half:
+        assert X.product is not None
+        side = other_side(problem.V.partitioned)
+        return self._half(problem, side, X, X.product[-1, : X.width].astype(float))
+
+    def _pass(
+        self, problem: Problem, X: Factor | None, Y: Factor, rounds: Rounds
+    ) -> Routine[tuple[Factor, Sums]]:
+        half, V = self._partitioned_half(problem, Y), problem.V
+        flat = V.total / V.rows(V.partitioned) / (half.other_sums.sum() or 1)
+        step = steps.ImproveBlock(self.loss_for(V), half, rounds, self._layers, flat)
+        ((X, sums),) = yield [MapBlocks(step, X, Y.whole)]
+        return _with_statistics(X, sums), sums
+
+    def _improved_broadcast(
+        self, problem: Problem, X: Factor, Y: Factor, beta: float
+    ) -> Routine[Factor]:
+        loss = self.loss_for(problem.V)
+        if X.product is None:
+            step = steps.MeasureBlock(loss, self._partitioned_half(problem, Y), False)
+            ((_, sums),) = yield [MapBlocks(step, X, Y.whole)]
+            X = _with_statistics(X, sums)
+        update = steps.ImproveBroadcast(loss, self._broadcast_half(problem, X), beta, self._layers)
+        ((Y, _),) = yield [UpdateRows(other_side(problem.V.partitioned), update, Y, X)]
+        return Y
+
+    def prepare(self, problem: Problem, state: State, stop: Stop) -> Routine[State]:
+        yield from ()
+        return replace(state, beta=0.0, step_size=0)  # which counts the rounds since a restart
+
+    def iterate(self, problem: Problem, state: State, watcher: Watcher) -> Routine[State]:
+        """W first, as in the textbook, whichever factor is partitioned."""
+        X, Y = problem.V.oriented(state.W, state.H)
+        if problem.V.partitioned == "H":
+            Y = yield from self._improved_broadcast(problem, X, Y, state.beta)
+        X, sums = yield from self._pass(problem, X, Y, Rounds(1, self.inner_steps, state.beta))
+        objective, squared_error = _evaluate(problem, X, Y, sums)
+        count = (state.step_size + 1) * (self.extrapolates and objective <= state.objective)
+        beta = momentum(int(count))
+        if problem.V.partitioned == "W":
+            Y = yield from self._improved_broadcast(problem, X, Y, beta)
+            X = replace(X, product=None)
+        W, H = problem.V.oriented(X, Y)
+        moved = replace(state, W=W, H=H, objective=objective, squared_error=squared_error)
+        return replace(moved, gradient=None, beta=beta, step_size=count)
+
+    def last(self, problem: Problem, state: State) -> Routine[State]:
+        """Without the statistics, and without an extrapolation that no pass has tried."""
+        X, Y = problem.V.oriented(state.W, state.H)
+        if problem.V.partitioned == "W" and Y.layers > 1:
+            ((Y, _),) = yield [UpdateRows("H", steps.Floored(np.zeros(Y.width), layer=1), Y)]
+        W, H = problem.V.oriented(replace(X, product=None), replace(Y, product=None))
+        return replace(state, W=W, H=H, gradient=None)
+
+    def measure(
+        self, problem: Problem, W: Factor, H: Factor, exactly: bool = False
+    ) -> Routine[State]:
+        (X, Y), loss = problem.V.oriented(W, H), self.loss_for(problem.V)
+        step = steps.MeasureBlock(loss, self._partitioned_half(problem, Y), True)
+        (_, x), *exact = yield [
+            MapBlocks(each, X, Y.whole) for each in [step, ExactError()][: 1 + exactly]
+        ]
+        X = _with_statistics(X, x)
+        update = steps.MeasureBroadcast(loss, self._broadcast_half(problem, X))
+        ((_, y),) = yield [UpdateRows(other_side(problem.V.partitioned), update, Y, X)]
+        objective, squared_error = _evaluate(problem, X, Y, x)
+        squared_error = max(exact[0].sums["squared_error"], 0.0) if exact else squared_error
+        gradient, (W, H) = (x["gradient"] + y["gradient"]).tolist(), problem.V.oriented(X, Y)
+        return State(W, H, objective, squared_error, gradient, None, gradient)
+
+    def solve(
+        self, problem: Problem, side: Side, other: Factor, roughly: bool = False
+    ) -> Routine[Factor]:
+        """Blocks that lie across these rows are read once for every step."""
+        rounds = Rounds(steps.AFRESH_ROUNDS, 2) if roughly else _SOLVE
+        if side == problem.V.partitioned:
+            X, _ = yield from replace(self, extrapolates=False)._pass(problem, None, other, rounds)
+            return replace(X, product=None)
+        flat = np.sqrt(problem.V.squares / problem.V.rows(side) / (other.gram.sum() or 1))
+        ((Y, _),) = yield [UpdateRows(side, steps.Floored(np.full(other.width, flat)))]
+        method, other = replace(self, extrapolates=True), replace(other, product=None)
+        for done in range(rounds.count * rounds.steps):
+            Y = yield from method._improved_broadcast(problem, other, Y, momentum(done))
+        ((Y, _),) = yield [UpdateRows(side, steps.Floored(np.zeros(Y.width), layer=1), Y)]
+        return Y
+
+
+def _with_statistics(X: Factor, sums: Sums) -> Factor:
+    total = sums.pop("total")
+    last = np.zeros_like(total[:1])
+    last[0, : X.width] = sums["sums"]
+    return replace(X, product=np.concatenate([total, last]))
+
+
+def _evaluate(problem: Problem, X: Factor, Y: Factor, sums: Sums) -> tuple[float, float]:
+    objective = sums["loss"]
+    totals = sums["sums"].sum(), column_sums(Y.whole).sum()
+    for side, factor, total in zip(problem.V.oriented(*SIDES), (X, Y), totals, strict=True):
+        l1, l2 = weights(problem.penalty, side)
+        objective += l1 * total + l2 * factor.gram.trace() / 2
+    squared_error = problem.V.squares - 2 * sums["inner"] + np.vdot(X.gram, Y.gram)
+    return max(float(objective), 0.0), max(float(squared_error), 0.0)

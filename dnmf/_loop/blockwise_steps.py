@@ -1,0 +1,137 @@
+"""What a loss without a Gram form does to a block, and to the broadcast factor's rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._kernels import entrywise
+from dnmf._losses.base import Half, Loss
+from dnmf._requests import BlockInputs, BlockStep, Layers, Sums
+
+AFRESH_ROUNDS = 8
+
+
+def momentum(rounds: int) -> float:
+    """Nesterov's, after so many rounds since the last restart."""
+    return rounds / (rounds + 3)
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """How a block's rows are improved: so many times, extrapolate and take some steps."""
+
+    count: int
+    steps: int
+    beta: float = 0.0  # for the first, which goes on from the last iteration's move
+
+
+@dataclass(frozen=True)
+class ImproveBlock(BlockStep):
+    """The second layer is the rows of the iteration before. Without rows, they start at `flat`."""
+
+    loss: Loss
+    half: Half
+    rounds: Rounds
+    layers: int
+    flat: float
+    adds_statistics: bool = True
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return self.layers, len(self.half.floor)
+
+    @property
+    def total_width(self) -> int:
+        return self.loss.total_width(self.makes[1]) * self.adds_statistics
+
+    def afresh(self) -> "ImproveBlock":
+        rounds = Rounds(max(AFRESH_ROUNDS, self.rounds.count), max(self.rounds.steps, 2))
+        return replace(self, rounds=rounds, adds_statistics=False)
+
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        (block, own, Y), X = inputs, out[0]
+        last = own[0] if own else np.full_like(X, self.flat)
+        before, floor = own[-1] if own else last, self.half.floor.astype(X.dtype)
+        for done in range(self.rounds.count):
+            if done:
+                before, last = last, X.copy()
+            self.loss.extrapolate(last, before, momentum(done - 1) if done else self.rounds.beta, X)
+            np.maximum(X, floor, out=X)
+            self.loss.improve(block, X, Y, self.half, self.rounds.steps)
+        for layer in out[1:]:
+            layer[...] = own[0] if own else X
+        sums = self.loss.add_statistics(block, X, Y, self.half, total) if self.total_width else {}
+        return {**sums, "sums": entrywise.column_sums(X)}
+
+
+@dataclass(frozen=True)
+class MeasureBlock(BlockStep):
+    loss: Loss
+    half: Half
+    with_gradient: bool
+
+    @property
+    def total_width(self) -> int:
+        return self.loss.total_width(len(self.half.floor))
+
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        block, (X, *_), Y = inputs
+        sums = self.loss.add_statistics(block, X, Y, self.half, total)
+        if self.with_gradient:
+            sums |= _gradient_sums(X, self.loss.gradient(block, X, Y, self.half), self.half)
+        return {**sums, "sums": entrywise.column_sums(X)}
+
+
+@dataclass(frozen=True)
+class ImproveBroadcast:
+    """As in `Improve`, the first layer is the extrapolated point and the last the step's own."""
+
+    loss: Loss
+    half: Half
+    beta: float
+    layers: int
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return self.layers, len(self.half.floor)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        floor = self.half.floor.astype(A.dtype)
+        self.loss.improve_broadcast(np.maximum(own[0], floor), A, self.half, out[-1])
+        if self.layers > 1:
+            self.loss.extrapolate(out[1], own[-1], self.beta, out[0])
+            np.maximum(out[0], floor, out=out[0])
+        return {}
+
+
+@dataclass(frozen=True)
+class MeasureBroadcast:
+    loss: Loss
+    half: Half
+    makes = (0, 0)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        return _gradient_sums(own[0], self.loss.broadcast_gradient(own[0], A, self.half), self.half)
+
+
+@dataclass(frozen=True)
+class Floored:
+    """One layer of some rows, or a constant, with nothing under the floor."""
+
+    floor: NDArray
+    layer: int = 0
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return 1, len(self.floor)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        out[0][...] = np.maximum(own[self.layer], self.floor) if own else self.floor
+        return {}
+
+
+def _gradient_sums(X: NDArray, gradient: NDArray, half: Half) -> Sums:
+    """An entry on the floor is at its bound."""
+    above = np.where(X > 4 * half.floor, X, 0).astype(gradient.dtype)
+    return {"gradient": np.array(entrywise.gradient_sums(above, np.ascontiguousarray(gradient)))}
