@@ -9,7 +9,9 @@ from dnmf._checks import check_choice
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import MATRIX_FORMATS
+from dnmf._ingest.matrices.assembly import Allowed
 from dnmf._ingest.matrices.conversion import Conversion, ReadOptions, format_of
+from dnmf._matrix.observed import MISSING
 from dnmf._matrix.source import check_dtype
 from dnmf._sources.readers import read
 from dnmf._store.location import Location
@@ -25,6 +27,8 @@ def convert(
     transpose: bool = False,
     layer: str | None = None,
     dtype: DTypeLike | None = None,
+    missing: str | None = None,
+    allow_negative: bool = False,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -48,6 +52,9 @@ def convert(
         Swap rows and columns; store as float32 or float64.
     layer
         The matrix to take from an AnnData ("counts", "raw"), or the array from an .npz.
+    missing, allow_negative
+        As in `fit`: "nan" keeps empty cells, NA and fill values, as NaN. A zero that a sparse
+        source stores is always kept.
     encoding, delimiter, decimal, header, id_column, quoted
         How a text file is written, where it does not show. `id_column` names the rows; "" says
         that no column does.
@@ -60,7 +67,12 @@ def convert(
         raise InputError(f"index_base must be 0, 1 or 'names', not {index_base!r}.")
     dtype = None if dtype is None else check_dtype(dtype)
     place = Location.of(target, storage_options)
-    conversion = Conversion(place, bool(transpose), dtype, overwrite, memory_limit, progress)
+    if missing is not None:
+        check_choice("missing", missing, MISSING)
+    allowed = Allowed(missing, bool(allow_negative))
+    conversion = Conversion(
+        place, allowed, bool(transpose), dtype, overwrite, memory_limit, progress
+    )
     is_path = isinstance(source, str | os.PathLike)
     if is_path and format_of(file := File(os.fspath(source), storage_options, encoding), format):
         form = delimiter, decimal, header, id_column, index_base, quoted

@@ -21,7 +21,7 @@ from dnmf._errors import AllZeroError, ConvergenceWarning, InputError, ZeroEntry
 from dnmf._matrix.source import Source
 from dnmf._run.init import AsInScikitLearn
 from dnmf._run.settings import Settings
-from dnmf._run.transform import transform
+from dnmf._run.transform import Fitted, transform
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
 from dnmf._sources.readers import open_source, read
@@ -128,7 +128,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
 
     def _solved(self, V: Source, H: NDArray) -> Any:
         H = H.astype(V.working_dtype(), copy=False)
-        return transform(V, H, None, self._settings(V.shape), self._execution, None)[0]
+        return transform(V, Fitted(H, self._settings(V.shape)), self._execution)[0]
 
     def _settings(self, shape: tuple[int, int]) -> Settings:
         return Settings.for_transform(self._beta, self._penalty(shape))
@@ -155,7 +155,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
 
     def _validated(self, X: Any, reset: bool) -> Any:
         if np.ma.is_masked(X):
-            raise InputError("X has masked entries. Fill them in or drop them.")
+            raise InputError('X has masked entries. Fill them in, or use dnmf.fit(missing="nan").')
         X = validation.validate_data(
             self, X, accept_sparse=("csr", "csc"), dtype=[np.float64, np.float32], reset=reset
         )

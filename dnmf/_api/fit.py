@@ -17,13 +17,13 @@ from dnmf._loop.run import Clock
 from dnmf._loop.state import Record
 from dnmf._run.driver import Call, Driver
 from dnmf._run.init import AsInScikitLearn, resolve_start
+from dnmf._run.posing import opener, pose
 from dnmf._run.sample.size import SampleSize
 from dnmf._run.settings import Settings, check_rank
 from dnmf._run.signals import Interruption
-from dnmf._run.survey import survey
+from dnmf._run.survey import survey, warn_of_empty_lines
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
-from dnmf._sources.readers import open_source
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
@@ -35,6 +35,10 @@ def fit(
     r: int,
     *,
     loss: str | float = "frobenius",
+    missing: str | None = None,
+    entry_weights: Any = None,
+    fixed: Any = None,
+    allow_negative: bool = False,
     solver: str | Solver | None = None,
     init: Any = None,
     seed: int | None = 0,
@@ -69,6 +73,16 @@ def fit(
         The number of components.
     loss
         "frobenius", "kl" for counts, "is" for spectrograms, or any number β.
+    missing
+        "nan" leaves out NaN, masked cells, fill values and empty cells. "absent" leaves out what a
+        sparse V does not store. If most entries are missing and there is no `penalty`, a ridge is
+        chosen on held-out ones.
+    entry_weights
+        How much each entry counts, such as 1 / σ²: a matrix like V, or n × 1, or 1 × m.
+    fixed
+        k × m known components, which are the first k rows of H. Columns are matched by name.
+    allow_negative
+        V may have negative entries, such as noise around zero.
     solver
         A name such as "e-hals", "a-mu" or "bpp", or settings such as `dnmf.HALS(alpha=1)`.
         By default "e-hals", and "e-mu" under another loss.
@@ -102,9 +116,9 @@ def fit(
     """
     clock = Clock()
     limits = {"stop": stop, "tol": tol, "max_iter": max_iter, "max_time": max_time}
-    settings = Settings.checked(
-        solver=solver, loss=loss, penalty=penalty, balance=balance, seed=seed, **limits
-    )
+    model = {"missing": missing, "entry_weights": entry_weights, "fixed": fixed, "loss": loss}
+    model |= {"allow_negative": allow_negative, "penalty": penalty, "balance": balance}
+    settings = Settings.checked(solver=solver, seed=seed, **model, **limits)
     execution = Execution(client, inner_solves, memory_limit, wait_for_workers, cluster_timeout)
     r = check_integer("r", r)
     n_init = check_integer("n_init", n_init)
@@ -114,18 +128,18 @@ def fit(
     store = None if output is None else Output(Location.of(output, storage_options))
 
     with ExitStack() as stack:
-        matrix = stack.enter_context(open_source(V, storage_options, memory_limit))
-        dtype = matrix.working_dtype(dtype)
-        if not isinstance(init, AsInScikitLearn):
+        opened = opener(stack, storage_options, memory_limit)
+        matrix, settings, dtype = pose(V, r, settings, model, dtype, opened)
+        if not isinstance(init, AsInScikitLearn) and not settings.fixes_all(r):
             check_rank(r, matrix.shape)
         size = SampleSize.of(matrix.matrix.layout, r, dtype, memory_limit)
         start = resolve_start(init, matrix, size, settings, execution)
         demand = start.demand(settings.demand([r] * n_init, dtype, inner_solves, store is not None))
         signals = Interruption()
         engine = stack.enter_context(open_engine(matrix.matrix, demand, execution, signals.check))
-        surveyed = survey(
-            engine, matrix, digest=store is not None, sample=start.sample, beta=settings.beta
-        )
+        settings = settings.within(engine.plan)
+        surveyed = survey(engine, matrix, settings, digest=store is not None, sample=start.sample)
+        warn_of_empty_lines(surveyed)
         problems = [settings.problem(surveyed, r, dtype, index) for index in range(n_init)]
         job = Driver(engine, matrix, Call(problems, settings, start, init is None), clock, signals)
         if stored := store and job.attach(store, stack, overwrite, checkpoint_every, memory_limit):

@@ -2,20 +2,27 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dnmf._checks import check_choice, check_integer, optional
 from dnmf._engine.execution import Execution
 from dnmf._errors import InputError
 from dnmf._loop.state import Record
-from dnmf._matrix.factors import distinctiveness, leaders, slabs
+from dnmf._matrix.factors import (
+    distinctiveness,
+    entries_at,
+    in_memory,
+    leaders,
+    positions_of,
+    slabs,
+)
 from dnmf._run.results import Outcome
 from dnmf._run.settings import Settings
-from dnmf._run.transform import transform
+from dnmf._run.transform import Destination, Fitted, transform
 from dnmf._solvers.penalty import Penalty
 from dnmf._store import results
 from dnmf._store.location import Location
@@ -37,7 +44,8 @@ class Result:
     weights
         ‖w‖ ‖h‖ of each component. They descend, unless the fit started from another result.
     relative_error, objective
-        ‖V − WH‖ / ‖V‖; and the loss, by default ½‖V − WH‖², plus the penalties.
+        ‖V − WH‖ / ‖V‖; and the loss, by default ½‖V − WH‖², plus the penalties. Both are over
+        the observed entries, with their weights.
     n_iter, history
         The number of iterations, and a record of each.
     passes
@@ -91,10 +99,7 @@ class Result:
         """Write a Zarr group that `dnmf.load`, zarr and xarray open."""
         output = Output(Location.of(path, storage_options))
         with output.locked():
-            if (output.result or output.run) and not overwrite:
-                raise InputError(
-                    f"{output.location} holds a run. Pass overwrite=True to replace it."
-                )
+            output.refuse_if_taken(overwrite)
             output.claim()
             output.commit_result(self._write)
 
@@ -117,17 +122,55 @@ class Result:
         self,
         V: object,
         *,
+        missing: str | None = None,
+        entry_weights: Any = None,
+        allow_negative: bool | None = None,
+        output: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
         client: ClientLike = None,
         memory_limit: MemoryLimit = None,
         storage_options: Options = None,
     ) -> Any:
-        """The best W for new rows V, given this H and the fit's penalty on W.
+        """The best W for new rows V, given this H and the fit's loss and penalty on W.
 
-        If both sides have column names they are matched: V's other columns are ignored, and
-        columns that it lacks count as zero.
+        If both sides have column names they are matched, and V's other columns are ignored.
+        Columns that it lacks count as zero, with a warning, unless `missing` is set.
+        `missing` and `allow_negative` default to the fit's. With `output`, W is stored there as
+        a result, and comes back as a Dask array.
         """
         execution = Execution(client, memory_limit=memory_limit)
-        return transform_with_names(self, V, execution, storage_options)[0]
+        fitted = self._fitted(missing, entry_weights, allow_negative)
+        to = None
+        if output is not None:
+            to = Destination(Output(Location.of(output, storage_options)), overwrite)
+        return transform(V, fitted, execution, storage_options, entry_weights, to)[0]
+
+    def _fitted(self, missing: str | None, weights: Any, allow_negative: bool | None) -> Fitted:
+        own = self.settings
+        settings = Settings.for_transform(
+            own.get("loss", "frobenius"),
+            Penalty(**own["penalty"]),
+            missing=own.get("missing") if missing is None else missing,
+            entry_weights=weights,
+            allow_negative=own.get("allow_negative") if allow_negative is None else allow_negative,
+        )
+        settings = replace(settings, ridge=own.get("ridge", 0.0))
+        return Fitted(self.H, settings, self.column_names, lambda: in_memory(self.W.mean(axis=0)))
+
+    def predict(self, rows: ArrayLike, columns: ArrayLike) -> NDArray:
+        """The entries of WH at these pairs of positions, or of names. WH is never formed.
+
+        The two broadcast, so `predict(7, range(m))` is a row.
+        """
+        i = positions_of(rows, self.W.shape[0], self.row_names, "row")
+        j = positions_of(columns, self.H.shape[1], self.column_names, "column")
+        try:
+            i, j = np.broadcast_arrays(i, j)
+        except ValueError:
+            raise InputError(
+                f"rows and columns must pair up, but have the shapes {i.shape} and {j.shape}."
+            ) from None
+        return entries_at(self.W, self.H.T, i.ravel(), j.ravel()).reshape(i.shape)
 
     def top_terms(self, k: int = 10, *, by: str = "weight") -> list[list[Any]]:
         """Each component's k heaviest columns, by name, or by number if there are no names.
@@ -220,14 +263,6 @@ class Result:
 
 def _labels(ranked: list[list[tuple[Any, float]]]) -> list[list[Any]]:
     return [[label for label, _ in component] for component in ranked]
-
-
-def transform_with_names(result: Result, V: object, execution: Execution, options: Options) -> Any:
-
-    penalty, loss = Penalty(**result.settings["penalty"]), result.settings.get("loss", "frobenius")
-    return transform(
-        V, result.H, result.column_names, Settings.for_transform(loss, penalty), execution, options
-    )
 
 
 def assemble(outcome: Outcome) -> Result:

@@ -1,4 +1,4 @@
-"""Which rank? InMemory-out error and stability of several ranks, from shared passes over V."""
+"""Which rank? Held-out error and stability of several ranks, from shared passes over V."""
 
 import logging
 import warnings
@@ -140,7 +140,7 @@ def select_rank(
         demand = replace(start.demand(demand), returns_partitioned=False)
         engine = stack.enter_context(open_engine(matrix.matrix, demand, execution))
         whole, squares = (
-            survey(engine, matrix, sample=start.sample, beta=settings.beta),
+            survey(engine, matrix, settings, sample=start.sample),
             engine.run(group_squares(settings.seed)),
         )
         corner = squares.diagonal()[:folds].sum()

@@ -72,6 +72,13 @@ SOLVER = Flag(
     "direct-pg, bpp, active-set, newton, additive or gz",
 )
 LOSS = Flag("loss", loss, "frobenius (default), kl, is, or a number β")
+MISSING = Flag("missing", str, "nan or absent: the entries that are left out")
+NEGATIVE = Flag("allow_negative", bool, "take negative entries, such as noise around zero")
+ENTRIES = [
+    MISSING,
+    Flag("entry_weights", str, "a store or file of weights: like V, or one row or column"),
+    NEGATIVE,
+]
 METHOD = [
     LOSS,
     SOLVER,
@@ -98,6 +105,8 @@ FIT = [
         "init", str, "sample, race, nndsvd, nndsvda, random, a result's path, or with --run: latest"
     ),
     *METHOD,
+    *ENTRIES,
+    Flag("fixed", str, "a store, file or result with known components as its rows"),
     Flag("max_time", float, "limit in seconds"),
     Flag("stop", str, "progress, projected-gradient, residual or kkt"),
     Flag("balance", float, "restore ‖w‖/‖h‖ to this after each iteration"),
@@ -137,6 +146,8 @@ CONVERT = [
     Flag("format", str, "mtx, 10x, h5, uci, svmlight, npy, npz, table or triples"),
     Flag("transpose", bool, "swap rows and columns"),
     Flag("layer", str, "of an AnnData, such as counts or raw"),
+    MISSING,
+    NEGATIVE,
     *FILE_FORM,
     Flag("decimal", str, "the decimal mark, '.' or ','"),
     Flag("header", bool, "whether the first row names the columns"),
@@ -157,7 +168,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
     "info": (
         "describe a matrix or a result; with --rank, a fit's memory plan",
         {"path": None},
-        [RANK, LOSS, SOLVER, DTYPE, CLIENT, INNER_SOLVES, MEMORY, STORAGE],
+        [RANK, LOSS, MISSING, SOLVER, DTYPE, CLIENT, INNER_SOLVES, MEMORY, STORAGE],
     ),
     "vectorize": (
         "turn text into a document-term matrix",
@@ -181,7 +192,12 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
     "transform": (
         "write W for new rows",
         {"result": None, "input": None},
-        [FILE, Flag("overwrite", bool, "replace the file"), CLIENT, MEMORY, STORAGE],
+        [
+            Flag("output", str, "a .csv, .parquet or .zarr; - is CSV on standard output", ("-o",)),
+            Flag("overwrite", bool, "replace the output"),
+            *ENTRIES,
+            *(CLIENT, MEMORY, STORAGE),
+        ],
     ),
     "export": (
         "write W, H or the topics as a table",

@@ -7,14 +7,16 @@ import sys
 from typing import Any
 
 import dnmf
-from dnmf._api.result import transform_with_names
 from dnmf._checks import check_choice, check_integer
 from dnmf._cli import describing, exporting
 from dnmf._engine.execution import Execution
 from dnmf._errors import InputError
+from dnmf._ingest.formats import is_matrix_file
+from dnmf._run import transform as transforming
 from dnmf._run.init import START_NAMES
 from dnmf._run.results import read_outcome
 from dnmf._sources.readers import read
+from dnmf._store.arrays import manifest_of
 from dnmf._store.location import Location
 from dnmf._store.paths import Options, redact
 from dnmf._store.series import Series
@@ -32,10 +34,26 @@ def _require(**settings: Any) -> None:
 
 
 def _with_penalty(settings: Json) -> Json:
+    if "penalty" not in settings:
+        return settings
     try:
-        return {**settings, "penalty": dnmf.Penalty(**settings.get("penalty", {}))}
+        return {**settings, "penalty": dnmf.Penalty(**settings["penalty"])}
     except TypeError:
         raise InputError("A penalty has the weights l1_w, l1_h, l2_w and l2_h only.") from None
+
+
+def _with_fixed(settings: Json) -> Json:
+    """`--fixed` may name a result, which `fit` takes once it is loaded."""
+    path, options = settings.get("fixed"), settings.get("storage_options")
+    if (
+        path is None
+        or is_matrix_file(path)
+        or (node := (at := Location.of(path, options)).find()) is None
+    ):
+        return settings
+    if (manifest_of(node, at) or {}).get("kind") not in ("result", "series"):
+        return settings
+    return {**settings, "fixed": dnmf.load(path, storage_options=options)}
 
 
 def fit(
@@ -62,7 +80,9 @@ def fit(
                 f"init must be {', '.join(START_NAMES)} or a result's path, not {init!r}."
             )
         start = dnmf.load(init, storage_options=options, memory_limit=settings.get("memory_limit"))
-    result = dnmf.fit(input, rank, output=output, init=start, **_with_penalty(settings))
+    result = dnmf.fit(
+        input, rank, output=output, init=start, **_with_fixed(_with_penalty(settings))
+    )
     return _summary(result, output, options)
 
 
@@ -152,12 +172,18 @@ def transform(
     output: str = "-",
     overwrite: bool = False,
     storage_options: Options = None,
-    **execution: Any,
+    **given: Any,
 ) -> None:
     loaded = dnmf.load(result, storage_options=storage_options)
+    if output.rstrip("/").lower().endswith(".zarr"):
+        given |= {"output": output, "overwrite": overwrite, "storage_options": storage_options}
+        loaded.transform(input, **given)
+        return
+    weights = given.pop("entry_weights", None)
+    fitted = loaded._fitted(given.pop("missing", None), weights, given.pop("allow_negative", None))
     with exporting.new_table(output, overwrite, storage_options) as write:
-        W, names = transform_with_names(loaded, input, Execution(**execution), storage_options)
-        write(exporting.factor_tables(W, names, "row"))
+        W, V = transforming.transform(input, fitted, Execution(**given), storage_options, weights)
+        write(exporting.factor_tables(W, V.row_names, "row"))
 
 
 def export(

@@ -7,6 +7,7 @@ from dnmf._engine.cluster.connection import connect
 from dnmf._engine.execution import Execution, find_resources
 from dnmf._engine.plan import make_plan, size
 from dnmf._ingest.formats import is_matrix_file
+from dnmf._ingest.matrices.assembly import Allowed
 from dnmf._matrix.source import Source
 from dnmf._run.init import SAMPLED_STARTS, default_start
 from dnmf._run.results import read_outcome
@@ -24,6 +25,7 @@ def info(
     path: str,
     rank: int | None = None,
     loss: str | float = "frobenius",
+    missing: str | None = None,
     solver: str | None = None,
     dtype: str | None = None,
     storage_options: Options = None,
@@ -40,18 +42,11 @@ def info(
     elif manifest.get("kind") == "result":
         _print(_result(location, manifest))
     else:
-        with open_source(path, storage_options, execution.memory_limit) as V:
+        settings = Settings.checked(loss=loss, solver=solver, missing=missing)
+        with open_source(path, storage_options, execution.memory_limit, Allowed(missing)) as V:
             _print({"matrix": location, **_matrix(V)})
             if rank is not None:
-                _print(
-                    _plan(
-                        V,
-                        check_rank(rank, V.shape),
-                        Settings.checked(loss=loss, solver=solver),
-                        dtype,
-                        execution,
-                    )
-                )
+                _print(_plan(V, check_rank(rank, V.shape), settings, dtype, execution))
 
 
 def _print(lines: Lines) -> None:
@@ -92,12 +87,17 @@ def _plan(
     cached = min(max(cache, 0) / layout.nbytes(itemsize), 1)
     blocks = len(V.matrix.cut(plan.limits, itemsize)) - 1
     workers = f"; {resources.workers} worker(s) with {size(resources.worker_budget)} each"
+    grams = {}
+    if demand.gram_width:
+        verdict = "in each task" if plan.demand.gram_width else "do not fit, so steps are smaller"
+        grams["Gram matrices"] = f"{size(layout.shape[1] * demand.gram_width * itemsize)} {verdict}"
     return {
         "memory limit": size(resources.budget) + (workers if resources.workers else ""),
         "start": start,
         "inner solves": plan.inner_solves,
         layout.partitioned: f"{size(layout.shape[0] * r * itemsize)}, {plan.place}",
         layout.broadcast: f"{size(layout.shape[1] * r * itemsize)}, on the client",
+        **grams,
         "tasks": f"{plan.tasks} in each process",
         "blocks": f"{blocks:,}, of up to {size(plan.limits.nbytes)}",
         "V": f"{cached:.0%} kept in memory, {1 - cached:.0%} read in each pass",

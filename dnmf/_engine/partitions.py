@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from dnmf._engine.plan import Plan
 from dnmf._matrix.base import Matrix, Span
-from dnmf._matrix.blocks import Block, ColumnBlock, PanelledBlock, SparseBlock
+from dnmf._matrix.blocks import Block, ColumnBlock, DenseBlock, PanelledBlock, SparseBlock
 
 T = TypeVar("T")
 Checksum = tuple[tuple[str, int, int], int]  # who read from which row and column, and the CRC
@@ -65,7 +65,7 @@ class Partition:
         if demand.turns_blocks and isinstance(block, SparseBlock) and 2 * block.nbytes <= room:
             block = block.for_reuse()
         is_view = matrix.layout.in_memory and matrix.dtype == demand.dtype
-        cost = 0 if is_view and not isinstance(block, ColumnBlock) else block.nbytes
+        cost = 0 if is_view and isinstance(block, DenseBlock | SparseBlock) else block.nbytes
         if cost <= max(room, 0):
             self._room -= cost
             self.cached[span] = block

@@ -100,7 +100,7 @@ class Pass:
             self.add(span, next(blocks) if blocks else None)
         return self.partial()
 
-    def add(self, span: Span, block: Block | None, A: NDArray | None = None) -> None:
+    def add(self, span: Span, block: "Block | None", A: NDArray | None = None) -> None:
         """`A` is the block times the stacked factors, if a worker has computed that."""
         height, self._A = span[1] - span[0], self._A if A is None else A
         if block and (Y := self._broadcast.stacked) is not None:
@@ -114,7 +114,7 @@ class Pass:
             wanted = [X[0] for X, job in zip(made, self._jobs, strict=True) if job.product_width]
             block.add_transposed_times(stack(wanted), self._product)
 
-    def _run(self, index: int, span: Span, block: Block | None) -> Layers:
+    def _run(self, index: int, span: Span, block: "Block | None") -> Layers:
         """One job on one block. Returns the rows that it made, or else its own."""
         job, (first, stop) = self._jobs[index], span
         own, (layers, width) = job.own.read(*span) if job.own else (), job.makes

@@ -1,7 +1,8 @@
 """Where everything will live, decided from sizes alone. docs/scaling.md has these terms."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -35,6 +36,8 @@ class Demand:
     start_bytes: int = 0  # that V's cache leaves free in the first two passes
     sees_entries: bool = False  # then rows are solved beside V, and a block holds them whole
     turns_blocks: bool = True  # to columns when they are cached, which pays over many products
+    block_copies: int = 1  # how many times its own size a block takes, with weights and holes
+    gram_width: int = 0  # more numbers for each broadcast row, if it has its own Gram matrix
 
 
 @dataclass(frozen=True)
@@ -105,9 +108,10 @@ class _Terms:
         self.on_cluster, self.readers = resources.workers > 0, max(resources.workers, 1)
         self.row = demand.held * demand.dtype.itemsize
         self.product_row = demand.width * demand.dtype.itemsize
+        self.sum_row = self.product_row + demand.gram_width * demand.dtype.itemsize
         # With the old product, the new one and the stacked copy.
-        self.h_and_products = m * (self.row + 3 * self.product_row)
-        self.h_on_a_worker = 4 * m * self.product_row  # in, out and two that are being added
+        self.h_and_products = m * (self.row + 3 * self.sum_row)
+        self.h_on_a_worker = 4 * m * self.sum_row  # in, out and two that are being added
         # From a cluster, VHᵀ arrives and W leaves.
         self.w_on_the_client = n * (self.row + 2 * self.product_row * self.on_cluster)
         self.w_returned = n * self.product_row
@@ -133,8 +137,10 @@ class _Terms:
         work = V.entries * (8 if V.sparse else 1) + n * width  # per column of the factor
         # Each task also pays for a partial sum of its own.
         threads = max(min(threads, work * width // _WORK_FOR_A_TASK, work // (8 * m)), 1)
-        partial_sum = m * self.product_row * (1 if V.sparse else 2)
-        block = min(max(room // (16 * threads), _BLOCK_BYTES[0]), _BLOCK_BYTES[1])
+        partial_sum = m * (self.sum_row + self.product_row * (not V.sparse))
+        copies = self.demand.block_copies
+        partial_sum += 3 * m * self.product_row * (copies > 1)  # a block's own statistics
+        block = min(max(room // (16 * threads * copies), _BLOCK_BYTES[0]), _BLOCK_BYTES[1])
         rows = min(max(block // (self.product_row * 4) // 64 * 64, 64), _BLOCK_ROWS)
         solver = min(max(rows, V.chunk[0]), n) * width * _SOLVER_BYTES
         solver += 4 * 32 * m * itemsize * self.demand.sees_entries  # strips of WH
@@ -143,7 +149,9 @@ class _Terms:
         for number in range(threads, 0, -1):
             for least in smallest[: 1 if V.in_memory or self.demand.sees_entries else 2]:
                 limits = BlockLimits(rows, max(block, least), self._least_blocks(number))
-                blocks = _BLOCKS_IN_FLIGHT * min(limits.nbytes, V.nbytes(itemsize))
+                blocks = (_BLOCKS_IN_FLIGHT + 2 * (copies - 1)) * min(
+                    limits.nbytes, V.nbytes(itemsize)
+                )
                 tasks = _Tasks(
                     number, limits, number * (partial_sum + solver + blocks + 2 * V.chunk_bytes)
                 )
@@ -163,7 +171,10 @@ class _Terms:
         """In the order of preference."""
         if self.demand.sees_entries and self.on_cluster:
             if self.demand.inner_solves == "client":
-                raise InputError('This loss is solved beside V. Leave out inner_solves="client".')
+                raise InputError(
+                    "With this loss, missing values or weights, rows are solved beside V. "
+                    'Leave out inner_solves="client".'
+                )
             return ["workers", "store"]
         if self.demand.inner_solves == "client":
             return ["client"]
@@ -173,7 +184,17 @@ class _Terms:
 
 
 def make_plan(V: Layout, demand: Demand, resources: Resources) -> Plan:
-    """The first home for the partitioned factor in which everything fits. Raises without one."""
+    """The first home for the partitioned factor in which everything fits. Raises without one.
+
+    A Gram matrix for each broadcast row is given up if need be: see the plan's own `demand`.
+    """
+    if demand.gram_width:
+        with suppress(InputError):
+            return _first_fitting(V, demand, resources)
+    return _first_fitting(V, replace(demand, gram_width=0), resources)
+
+
+def _first_fitting(V: Layout, demand: Demand, resources: Resources) -> Plan:
     terms = _Terms(V, demand, resources)
     if terms.left_on_the_client < 0:
         remedy = "lower r" + (

@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 from dnmf._errors import InputError
 from dnmf._ingest.files import LONGEST_RECORD, File, too_long
 from dnmf._ingest.formats import suffix
+from dnmf._matrix.blocks import MISSING_REMEDY
 
 Record = tuple[int, list[str]]  # with the number of its first line
 SAMPLE = 200  # records that decide a file's form
+_BLANKS = {"", "na", "n/a", "#n/a", "null", "none"}
 _DELIMITERS = ",\t;|"
 _HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)  # Excel's
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
@@ -146,8 +148,14 @@ def decimal_mark(table: Delimited, cells: Iterable[tuple[int, str]], decimal: st
     return "."
 
 
-def to_numbers(file: File, records: list[Record], decimal: str) -> NDArray:
-    """The records' cells as a float64 array."""
+def is_blank(cell: str) -> bool:
+    return cell.strip().lower() in _BLANKS
+
+
+def to_numbers(file: File, records: list[Record], decimal: str, missing: bool = False) -> NDArray:
+    """The records' cells as a float64 array. With `missing`, blank ones are NaN."""
+    if missing:
+        records = [(at, ["nan" if is_blank(c) else c for c in cells]) for at, cells in records]
     if decimal == "." and not any("_" in "".join(cells) for _, cells in records):
         with suppress(ValueError):
             return np.array([cells for _, cells in records], float)
@@ -161,9 +169,9 @@ def _number(file: File, line: int, cell: str, decimal: str) -> float:
     if group not in text and is_number(text):
         with suppress(ValueError):
             return float(text.replace(",", "."))
-    if text.lower() in ("", "na", "n/a", "#n/a", "null", "none"):
+    if is_blank(text):
         what = repr(text) if text else "an empty cell"
-        raise file.error(line, f"{what}. Fill in missing values, with 0 if that is meant.")
+        raise file.error(line, f"{what}. {MISSING_REMEDY}.")
     remedy = "Name the decimal mark with decimal= (--decimal)"
     if not is_number(text):
         remedy = "Mend it, or if this column names the rows pass id_column= (--id-column)"

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dnmf._kernels import simd
 from dnmf._kernels.jit import inlined, kernel, summing_kernel
-from dnmf._kernels.sparse import Csr, prefetch_ahead
+from dnmf._kernels.sparse import Csr, head_and_tail, prefetch_ahead
 
 _CACHED_BYTES = 1 << 19  # a smaller Y needs no prefetching
 
@@ -20,21 +20,14 @@ def steps(V: Csr, X: NDArray, Y: NDArray, count: int, terms: NDArray) -> None:
 
     `terms` has the rows base, slope and floor, and one whose entries are the least x·y.
     """
-    _steps(V, X, Y, count, terms, *_vectors(X))
+    _steps(V, X, Y, count, terms, *head_and_tail(X))
 
 
 def ratios(V: Csr, X: NDArray, Y: NDArray, least: float, total: NDArray) -> NDArray:
     """v / x·y for each non-zero. Its product with X is added to `total`."""
     out = np.empty_like(V[2])
-    _ratios(V, X, Y, X.dtype.type(least), total, out, *_vectors(X))
+    _ratios(V, X, Y, X.dtype.type(least), total, out, *head_and_tail(X))
     return out
-
-
-def _vectors(X: NDArray) -> tuple[NDArray, simd.Lanes]:
-    """Which lanes of the tail the head does not have too, and their number."""
-    width = X.shape[1]
-    lanes = 1 << max((width - 1).bit_length() - 1, 0)
-    return (np.arange(width - lanes, width) >= lanes).astype(X.dtype), simd.lanes(lanes)
 
 
 @kernel

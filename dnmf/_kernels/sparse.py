@@ -34,6 +34,20 @@ def add_transposed_times(csr: Csr, X: NDArray, out: NDArray) -> None:
         _scatter(*csr, X, out, *panel)
 
 
+def sampled(csr: Csr, X: NDArray, Y: NDArray) -> NDArray:
+    """The entries of XYᵀ where V stores one."""
+    out = np.empty(len(csr[1]), X.dtype)
+    _sample(*csr[:2], X, Y, out, *head_and_tail(X))
+    return out
+
+
+def head_and_tail(X: NDArray) -> tuple[NDArray, simd.Lanes]:
+    """Which lanes of the tail the head does not have too, and their number."""
+    width = X.shape[1]
+    lanes = 1 << max((width - 1).bit_length() - 1, 0)
+    return (np.arange(width - lanes, width) >= lanes).astype(X.dtype), simd.lanes(lanes)
+
+
 def panels(X: NDArray) -> Iterator[tuple[int, int, simd.Lanes]]:
     """The head column, tail column and lanes of each group of columns that fits in registers."""
     width = X.shape[1]
@@ -100,3 +114,25 @@ def _scatter(
             tail_sum = simd.load(out, row + tail, lanes) + value * x_tail
             simd.store(out, row + head, head_sum)
             simd.store(out, row + tail, tail_sum)
+
+
+@kernel
+def _sample(
+    indptr: NDArray,
+    indices: NDArray,
+    X: NDArray,
+    Y: NDArray,
+    out: NDArray,
+    own: NDArray,
+    lanes: simd.Lanes,
+) -> None:
+    width = X.shape[1]
+    tail, once = width - len(lanes), simd.load(own, 0, lanes)
+    for i in range(indptr.size - 1):
+        x_head = simd.load(X, i * width, lanes)
+        x_rest = simd.load(X, i * width + tail, lanes) * once
+        for p in range(indptr[i], indptr[i + 1]):
+            prefetch_ahead(indices, p, Y, 0, tail, lanes)
+            row = indices[np.uint64(p)] * width
+            terms = x_head * simd.load(Y, row, lanes) + x_rest * simd.load(Y, row + tail, lanes)
+            out[np.uint64(p)] = simd.total(terms)

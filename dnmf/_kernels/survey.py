@@ -8,16 +8,16 @@ from dnmf._kernels.jit import kernel, summing_kernel
 
 
 @summing_kernel
-def totals(values: NDArray) -> tuple[float, float, int, int]:
-    """Σv, Σv², the number of non-zeros, and the number of negative, NaN or infinite values."""
+def totals(values: NDArray, least: float) -> tuple[float, float, int, int]:
+    """Σ|v|, Σv², the number of non-zeros, and that of values not finite or under `least`."""
     total = squares = 0.0
     nonzeros = bad = 0
     for i in range(values.size):
         v = np.float64(values[i])
-        total += v
+        total += abs(v)
         squares += v * v
         nonzeros += v != 0
-        bad += not ((v >= 0) & (v < np.inf))
+        bad += not ((v >= least) & (abs(v) < np.inf))
     return total, squares, nonzeros, bad
 
 

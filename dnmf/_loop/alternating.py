@@ -21,7 +21,6 @@ _NO_PENALTY = Penalty()
 @dataclass(frozen=True)
 class Alternating(GramForm):
     solver: Solver
-    allows_balance = True
 
     def copies(self, balance: bool) -> int:
         return (1 + self.solver.extrapolates) * (2 + balance)
@@ -46,7 +45,7 @@ def _alternate(problem: Problem, state: State, is_converged: Watcher) -> Routine
     ((W, w),) = yield [_improvement(problem, state, "W", state.H, watching)]
     requests = [_improvement(problem, state, "H", W, watching)]
     if watching and state.h_gradient is None:
-        measure = Measure(Subproblem.of("H", state.W, problem.penalty))
+        measure = Measure(Subproblem.of("H", state.W, problem))
         requests.append(UpdateRows("H", measure, state.H, state.W))
     (H, h), *measured = yield requests
     if is_converged and state.gradient is None:
@@ -97,7 +96,7 @@ def _improvement(
     )
     update = Improve(
         problem.solver,
-        Subproblem.of(side, other, problem.penalty),
+        Subproblem.of(side, other, problem),
         context,
         beta=0.0 if state.plain else state.beta,
         revival=_revival(problem, state.iteration, side, own, other),
@@ -117,9 +116,9 @@ def _revival(
         return None
     column_squares = own.gram.diagonal().mean() or np.sqrt(problem.V.squares)
     key = stream_key(*problem.seed, 3 + (side == "H"), iteration)
-    return Revival(
-        np.flatnonzero(squares == 0), np.sqrt(column_squares / problem.V.rows(side)), key
-    )
+    dead = np.flatnonzero(squares == 0)
+    dead = dead[dead >= problem.fixed_count] if side == "H" else dead
+    return Revival(dead, np.sqrt(column_squares / problem.V.rows(side)), key)
 
 
 def balancing_scales(w_gram: NDArray, h_gram: NDArray, ratio: float) -> tuple[NDArray, NDArray]:

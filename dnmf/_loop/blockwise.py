@@ -2,7 +2,7 @@
 
 A pass improves each block's rows of the partitioned factor X, and then sums what improving the
 broadcast factor Y takes. Those statistics are kept as X's `product`, with X's column sums as a
-last row. The loss comes from the same entries, so for a tall V it is that of the new W and the old
+last row, under a Gram matrix if the loss sums one. The loss comes from the same entries, so for a tall V it is that of the new W and the old
 H. With `extrapolates` this is MUe (Hien, Leplat and Gillis 2024), with restarts.
 """
 
@@ -16,7 +16,7 @@ from dnmf._loop import blockwise_steps as steps
 from dnmf._loop.blockwise_steps import Rounds, momentum
 from dnmf._loop.measuring import ExactError
 from dnmf._loop.method import Watcher
-from dnmf._loop.state import Problem, State, Survey
+from dnmf._loop.state import Problem, State
 from dnmf._loop.stopping import Stop
 from dnmf._losses.base import Half, Loss
 from dnmf._requests import SIDES, Factor, MapBlocks, Routine, Side, Sums, UpdateRows, other_side
@@ -27,11 +27,10 @@ _SOLVE = Rounds(40, 2)  # for the best rows, which is a convex problem for 1 ≤
 
 @dataclass(frozen=True)
 class Blockwise:
-    loss_for: Callable[[Survey], Loss]
+    loss_for: Callable[[Problem], Loss]
     inner_steps: int
     extrapolates: bool
     absent_sums: tuple[float, ...] = ()
-    allows_balance = False
 
     @property
     def _layers(self) -> int:
@@ -42,13 +41,14 @@ class Blockwise:
 
     def _half(self, problem: Problem, side: Side, other: Factor, sums: np.ndarray) -> Half:
         """The floor follows the size that the other factor leaves for this one."""
-        V = problem.V
+        V, squares = problem.V, other.gram.diagonal()
         typical = np.sqrt(
-            V.squares / other.width / V.rows(side) / np.maximum(other.gram.diagonal(), 1e-300)
+            V.plain_squares / other.width / V.rows(side) / np.maximum(squares, 1e-300)
         )
-        typical = np.where(other.gram.diagonal() > 0, np.minimum(typical, 1e6 * typical.min()), 0)
+        typical = np.where(squares > 0, np.minimum(typical, 1e6 * typical.min()), 0)
         sums = sums + self.absent_sums if self.absent_sums and side == "W" else sums
-        return Half(*weights(problem.penalty, side), self.loss_for(V).floor * typical, sums)
+        floor, known = self.loss_for(problem).floor * typical, problem.known(side)
+        return Half(*weights(problem.penalty, side), floor, sums, problem.ridge, known=known)
 
     def _partitioned_half(self, problem: Problem, Y: Factor) -> Half:
         return self._half(problem, problem.V.partitioned, Y, column_sums(Y.whole))
@@ -56,22 +56,20 @@ class Blockwise:
     def _broadcast_half(self, problem: Problem, X: Factor) -> Half:
         assert X.product is not None
         side = other_side(problem.V.partitioned)
-        return self._half(problem, side, X, X.product[-1, : X.width].astype(float))
+        *gram, sums = X.product[problem.V.rows(side) :, : X.width].astype(float)
+        return replace(self._half(problem, side, X, sums), other_gram=np.array(gram))
 
-    def _pass(
-        self, problem: Problem, X: Factor | None, Y: Factor, rounds: Rounds
-    ) -> Routine[tuple[Factor, Sums]]:
+    def _improvement(self, problem: Problem, Y: Factor, rounds: Rounds) -> steps.ImproveBlock:
         half, V = self._partitioned_half(problem, Y), problem.V
         flat = V.total / V.rows(V.partitioned) / (half.other_sums.sum() or 1)
-        step = steps.ImproveBlock(self.loss_for(V), half, rounds, self._layers, flat)
-        ((X, sums),) = yield [MapBlocks(step, X, Y.whole)]
-        return _with_statistics(X, sums), sums
+        return steps.ImproveBlock(self.loss_for(problem), half, rounds, self._layers, flat)
 
     def _improved_broadcast(
         self, problem: Problem, X: Factor, Y: Factor, beta: float
     ) -> Routine[Factor]:
-        loss = self.loss_for(problem.V)
-        if X.product is None:
+        loss = self.loss_for(problem)
+        # A checkpoint's statistics may be of a way that another memory limit chose.
+        if X.product is None or X.product.shape[1] != loss.total_width(X.width):
             step = steps.MeasureBlock(loss, self._partitioned_half(problem, Y), False)
             ((_, sums),) = yield [MapBlocks(step, X, Y.whole)]
             X = _with_statistics(X, sums)
@@ -88,7 +86,9 @@ class Blockwise:
         X, Y = problem.V.oriented(state.W, state.H)
         if problem.V.partitioned == "H":
             Y = yield from self._improved_broadcast(problem, X, Y, state.beta)
-        X, sums = yield from self._pass(problem, X, Y, Rounds(1, self.inner_steps, state.beta))
+        step = self._improvement(problem, Y, Rounds(1, self.inner_steps, state.beta))
+        ((X, sums),) = yield [MapBlocks(step, X, Y.whole)]
+        X = _with_statistics(X, sums)
         objective, squared_error = _evaluate(problem, X, Y, sums)
         count = (state.step_size + 1) * (self.extrapolates and objective <= state.objective)
         beta = momentum(int(count))
@@ -110,7 +110,7 @@ class Blockwise:
     def measure(
         self, problem: Problem, W: Factor, H: Factor, exactly: bool = False
     ) -> Routine[State]:
-        (X, Y), loss = problem.V.oriented(W, H), self.loss_for(problem.V)
+        (X, Y), loss = problem.V.oriented(W, H), self.loss_for(problem)
         step = steps.MeasureBlock(loss, self._partitioned_half(problem, Y), True)
         (_, x), *exact = yield [
             MapBlocks(each, X, Y.whole) for each in [step, ExactError()][: 1 + exactly]
@@ -119,7 +119,9 @@ class Blockwise:
         update = steps.MeasureBroadcast(loss, self._broadcast_half(problem, X))
         ((_, y),) = yield [UpdateRows(other_side(problem.V.partitioned), update, Y, X)]
         objective, squared_error = _evaluate(problem, X, Y, x)
-        squared_error = max(exact[0].sums["squared_error"], 0.0) if exact else squared_error
+        if exact:
+            rough, squared_error = squared_error, max(exact[0].sums["squared_error"], 0.0)
+            objective = max(objective + (squared_error - rough) / 2 * (problem.beta == 2), 0.0)
         gradient, (W, H) = (x["gradient"] + y["gradient"]).tolist(), problem.V.oriented(X, Y)
         return State(W, H, objective, squared_error, gradient, None, gradient)
 
@@ -127,13 +129,17 @@ class Blockwise:
         self, problem: Problem, side: Side, other: Factor, roughly: bool = False
     ) -> Routine[Factor]:
         """Blocks that lie across these rows are read once for every step."""
-        rounds = Rounds(steps.AFRESH_ROUNDS, 2) if roughly else _SOLVE
-        if side == problem.V.partitioned:
-            X, _ = yield from replace(self, extrapolates=False)._pass(problem, None, other, rounds)
-            return replace(X, product=None)
-        flat = np.sqrt(problem.V.squares / problem.V.rows(side) / (other.gram.sum() or 1))
+        method, rounds = self, Rounds(steps.AFRESH_ROUNDS, 2) if roughly else _SOLVE
+        is_broadcast = side != problem.V.partitioned
+        if loss := self.loss_for(problem).in_one_step(is_broadcast, not roughly):
+            method, rounds = replace(self, loss_for=lambda problem: loss), Rounds(1, 1)
+        if not is_broadcast:
+            step = replace(method._improvement(problem, other, rounds), adds_statistics=False)
+            ((X, _),) = yield [MapBlocks(replace(step, layers=1), None, other.whole)]
+            return X
+        flat = np.sqrt(problem.V.plain_squares / problem.V.rows(side) / (other.gram.sum() or 1))
         ((Y, _),) = yield [UpdateRows(side, steps.Floored(np.full(other.width, flat)))]
-        method, other = replace(self, extrapolates=True), replace(other, product=None)
+        method, other = replace(method, extrapolates=True), replace(other, product=None)
         for done in range(rounds.count * rounds.steps):
             Y = yield from method._improved_broadcast(problem, other, Y, momentum(done))
         ((Y, _),) = yield [UpdateRows(side, steps.Floored(np.zeros(Y.width), layer=1), Y)]
@@ -142,8 +148,9 @@ class Blockwise:
 
 def _with_statistics(X: Factor, sums: Sums) -> Factor:
     total = sums.pop("total")
-    last = np.zeros_like(total[:1])
-    last[0, : X.width] = sums["sums"]
+    rows = [*sums.get("other_gram", ()), sums["sums"]]
+    last = np.zeros((len(rows), total.shape[1]), total.dtype)
+    last[:, : X.width] = rows
     return replace(X, product=np.concatenate([total, last]))
 
 
@@ -153,5 +160,7 @@ def _evaluate(problem: Problem, X: Factor, Y: Factor, sums: Sums) -> tuple[float
     for side, factor, total in zip(problem.V.oriented(*SIDES), (X, Y), totals, strict=True):
         l1, l2 = weights(problem.penalty, side)
         objective += l1 * total + l2 * factor.gram.trace() / 2
-    squared_error = problem.V.squares - 2 * sums["inner"] + np.vdot(X.gram, Y.gram)
+    squared_error = (
+        problem.V.squares - 2 * sums["inner"] + sums.get("fitted", np.vdot(X.gram, Y.gram))
+    )
     return max(float(objective), 0.0), max(float(squared_error), 0.0)

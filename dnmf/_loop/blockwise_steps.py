@@ -1,6 +1,7 @@
 """What a loss without a Gram form does to a block, and to the broadcast factor's rows."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,13 +53,16 @@ class ImproveBlock(BlockStep):
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
         (block, own, Y), X = inputs, out[0]
         last = own[0] if own else np.full_like(X, self.flat)
-        before, floor = own[-1] if own else last, self.half.floor.astype(X.dtype)
+        before, first = own[-1] if own else last, block.place.first
         for done in range(self.rounds.count):
             if done:
                 before, last = last, X.copy()
             self.loss.extrapolate(last, before, momentum(done - 1) if done else self.rounds.beta, X)
-            np.maximum(X, floor, out=X)
-            self.loss.improve(block, X, Y, self.half, self.rounds.steps)
+            # A multiplicative step moves what is fixed too, which the next one must not see.
+            for steps in [1] * self.rounds.steps if self.half.fixed else [self.rounds.steps]:
+                self.loss.improve(block, self.half.bound(X, first), Y, self.half, steps)
+        if self.half.fixed:
+            self.half.bound(X, first)
         for layer in out[1:]:
             layer[...] = own[0] if own else X
         sums = self.loss.add_statistics(block, X, Y, self.half, total) if self.total_width else {}
@@ -97,11 +101,12 @@ class ImproveBroadcast:
         return self.layers, len(self.half.floor)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
-        floor = self.half.floor.astype(A.dtype)
-        self.loss.improve_broadcast(np.maximum(own[0], floor), A, self.half, out[-1])
+        bound = partial(self.half.bound, first=first)
+        self.loss.improve_broadcast(bound(own[0].copy()), A, self.half, out[-1])
+        bound(out[-1])
         if self.layers > 1:
             self.loss.extrapolate(out[1], own[-1], self.beta, out[0])
-            np.maximum(out[0], floor, out=out[0])
+            bound(out[0])
         return {}
 
 
@@ -133,5 +138,6 @@ class Floored:
 
 def _gradient_sums(X: NDArray, gradient: NDArray, half: Half) -> Sums:
     """An entry on the floor is at its bound."""
+    gradient[:, : half.fixed] = 0
     above = np.where(X > 4 * half.floor, X, 0).astype(gradient.dtype)
     return {"gradient": np.array(entrywise.gradient_sums(above, np.ascontiguousarray(gradient)))}

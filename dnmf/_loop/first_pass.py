@@ -97,8 +97,8 @@ def _merged(problem: Problem, state: State) -> Routine[State]:
     ]
     (partitioned, broadcast), (X, Y) = problem.V.oriented(*SIDES), problem.V.oriented(W, H)
     (_, x), (Y, y) = yield [
-        UpdateRows(partitioned, _Penalties(Subproblem.of(partitioned, Y, problem.penalty)), X),
-        UpdateRows(broadcast, Sweep(Subproblem.of(broadcast, X, problem.penalty)), Y, X),
+        UpdateRows(partitioned, _Penalties(Subproblem.of(partitioned, Y, problem)), X),
+        UpdateRows(broadcast, Sweep(Subproblem.of(broadcast, X, problem)), Y, X),
     ]
     W, H = problem.V.oriented(X, Y)
     objective, squared_error = evaluate(problem, W, H, x, y)
@@ -118,7 +118,7 @@ def _along_blocks(
     problem: Problem, guide: Guide, Y: Factor
 ) -> Routine[tuple[State, Sample | None]]:
     worst = Reservoir(guide.worst_budget)
-    step = _SolveAndWatch(Subproblem.of(guide.side, Y, problem.penalty), worst)
+    step = _SolveAndWatch(Subproblem.of(guide.side, Y, problem), worst)
     ((X, x),) = yield [MapBlocks(step, other=Y.whole)]
     X.product = x["total"]
     state = _state(problem, guide.side, (X, x), (yield _second_half(problem, guide.side, X, Y)))
@@ -128,7 +128,7 @@ def _along_blocks(
 def _across_blocks(
     problem: Problem, guide: Guide, Y: Factor
 ) -> Routine[tuple[State, Sample | None]]:
-    subproblem = Subproblem.of(guide.side, Y, problem.penalty)
+    subproblem = Subproblem.of(guide.side, Y, problem)
     ((X, x),) = yield [UpdateRows(guide.side, Sweep(subproblem), other=Y)]
     assert Y.product is not None and guide.sizes is not None
     keys, x["gradient"] = _residuals(subproblem, X.whole, Y.product, guide.sizes, 0)
@@ -150,7 +150,7 @@ def _residuals(
 
 def _second_half(problem: Problem, side: Side, X: Factor, Y: Factor) -> list[Request]:
     side = other_side(side)
-    subproblem = Subproblem.of(side, X, problem.penalty)
+    subproblem = Subproblem.of(side, X, problem)
     return [
         UpdateRows(side, Measure(subproblem), Y, X),
         UpdateRows(side, Sweep(subproblem), Y, X, with_product=True),

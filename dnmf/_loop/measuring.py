@@ -40,7 +40,7 @@ class GramForm:
     def solve(
         self, problem: Problem, side: Side, other: Factor, roughly: bool = False
     ) -> Routine[Factor]:
-        update = (Sweep if roughly else Solve)(Subproblem.of(side, other, problem.penalty))
+        update = (Sweep if roughly else Solve)(Subproblem.of(side, other, problem))
         (reply,) = yield [UpdateRows(side, update, other=other, with_product=roughly)]
         return reply.factor
 
@@ -49,8 +49,8 @@ class GramForm:
     ) -> Routine[State]:
         own, other = problem.V.oriented(W, H)
         w, h, *exact = yield [
-            UpdateRows("W", Measure(Subproblem.of("W", H, problem.penalty)), W, H),
-            UpdateRows("H", Measure(Subproblem.of("H", W, problem.penalty)), H, W),
+            UpdateRows("W", Measure(Subproblem.of("W", H, problem)), W, H),
+            UpdateRows("H", Measure(Subproblem.of("H", W, problem)), H, W),
             *([MapBlocks(ExactError(), own, other.whole)] if exactly else []),
         ]
         objective, squared_error = evaluate(problem, W, H, w.sums, h.sums)

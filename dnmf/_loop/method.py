@@ -13,9 +13,6 @@ Watcher = Callable[["State"], bool] | None
 
 
 class Method(Protocol):
-    @property
-    def allows_balance(self) -> bool: ...
-
     def copies(self, balance: bool) -> int:
         """How many arrays of a factor's size an iteration holds at once."""
 

@@ -7,13 +7,18 @@ _NEGLIGIBLE = 0.002  # of the held-out share that is explained, or of what is le
 _PLATEAU = 0.1
 
 
-def agreement(X: NDArray, Y: NDArray) -> float:
-    """The mean cosine between matched components."""
+def match(cosines: NDArray) -> NDArray:
+    """A column of its own for each row, with the largest sum."""
     from scipy.optimize import linear_sum_assignment
 
+    return linear_sum_assignment(cosines, maximize=True)[1]
+
+
+def agreement(X: NDArray, Y: NDArray) -> float:
+    """The mean cosine between matched components."""
     norms = np.outer(np.linalg.norm(X, axis=0), np.linalg.norm(Y, axis=0))
     cosines = np.minimum(X.T @ Y / np.where(norms > 0, norms, 1), 1)
-    return float(cosines[linear_sum_assignment(cosines, maximize=True)].mean())
+    return float(cosines[np.arange(len(cosines)), match(cosines)].mean())
 
 
 def choose(ranks: list[int], errors: NDArray) -> tuple[int, str]:

@@ -64,6 +64,7 @@ class Run:
             if isinstance(begun, State)
             else (yield from problem.method.measure(problem, *begun))
         )
+        state = replace(state, ridge=problem.ridge or None)
         if self.stop.rule is None:
             state = replace(state, first_objective=state.objective)
         return (yield from problem.method.prepare(problem, state, self.stop))

@@ -18,7 +18,6 @@ from dnmf._solvers.pg import MOST_TRIALS, DirectPG, first_step_size
 @dataclass(frozen=True)
 class Simultaneous(GramForm):
     solver: DirectPG
-    allows_balance = False
 
     def copies(self, balance: bool) -> int:
         return 7
@@ -66,8 +65,8 @@ def _step_both(problem: Problem, solver: DirectPG, state: State) -> Routine[Stat
 
 def _with_gradients(problem: Problem, state: State, W: Factor, H: Factor) -> Routine[State]:
     (W, w), (H, h) = yield [
-        UpdateRows("W", _Differentiate(Subproblem.of("W", H, problem.penalty)), W, H),
-        UpdateRows("H", _Differentiate(Subproblem.of("H", W, problem.penalty)), H, W),
+        UpdateRows("W", _Differentiate(Subproblem.of("W", H, problem)), W, H),
+        UpdateRows("H", _Differentiate(Subproblem.of("H", W, problem)), H, W),
     ]
     objective, squared_error = evaluate(problem, W, H, w, h)
     gradient = (w["gradient"] + h["gradient"]).tolist()

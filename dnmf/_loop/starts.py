@@ -36,7 +36,7 @@ def random(problem: Problem) -> Routine[Pair]:
         for stream, side in enumerate(SIDES)
     ]
     (overlap,) = yield [UpdateRows("H", Overlap(), H, W)]
-    scale = Mix(np.eye(problem.r) * np.sqrt(overlap.sums["inner"] / np.vdot(W.gram, H.gram)))
+    scale = Mix(np.eye(problem.r) * np.sqrt(abs(overlap.sums["inner"]) / np.vdot(W.gram, H.gram)))
     (W, _), (H, _) = yield [UpdateRows("W", scale, W), UpdateRows("H", scale, H)]
     return W, H
 
@@ -80,7 +80,7 @@ def from_svd(problem: Problem, svd: Svd, fill: bool = False, jitter: bool = Fals
     u_norms, v_norms = (norms[negative, np.arange(problem.r)] for norms in (u_norms, v_norms))
     weight = (1 - 2 * negative) * np.sqrt(values * u_norms * v_norms)
     V = problem.V
-    zero = V.total / (V.shape[0] * V.shape[1]) / np.sqrt(V.squares / V.total) if fill else 0.0
+    zero = V.total / (V.shape[0] * V.shape[1]) / np.sqrt(V.plain_squares / V.total) if fill else 0.0
     keys = [stream_key(*problem.seed, 8, side) if jitter else None for side in (0, 1)]
     (W, _), (H, _) = yield [
         UpdateRows("W", _PositivePart(to_left * weight * _inverse(u_norms), zero, keys[0]), Y),

@@ -15,6 +15,16 @@ from dnmf._types import Json
 
 
 @dataclass(frozen=True)
+class Coverage:
+    """Which entries are observed."""
+
+    count: int
+    empty: dict[Side, NDArray]  # the rows of each factor that have none
+    has_few_holes: bool  # in every row and column, and no weights but theirs
+    plain_squares: float  # without the weights
+
+
+@dataclass(frozen=True)
 class Survey:
     """What one pass over V tells."""
 
@@ -25,6 +35,11 @@ class Survey:
     digest: int = 0
     partitioned: Side = "W"
     has_repeats: bool = False  # whether a sparse V stores an entry in several parts
+    coverage: Coverage | None = None
+
+    @property
+    def plain_squares(self) -> float:
+        return self.coverage.plain_squares if self.coverage else self.squares
 
     @property
     def unit(self) -> float:
@@ -53,6 +68,15 @@ class Problem:
     balance: float | None = None
     seed: tuple[int, int] = (0, 0)  # the user's, and which of several starts this is
     beta: float = 2.0  # of the loss
+    ridge: float = 0.0  # L2 on each row of either factor, for each of its observed entries
+    fixed: NDArray | None = None  # the first components, as m × k
+
+    def known(self, side: Side) -> NDArray | None:
+        return self.fixed if side == "H" else None
+
+    @property
+    def fixed_count(self) -> int:
+        return 0 if self.fixed is None else self.fixed.shape[1]
 
     def shares(self, objective: float) -> tuple[float, float, float]:
         """A unit for the objective that grows with V's as it does, and in that unit what is
@@ -60,7 +84,7 @@ class Problem:
         """
         if self.beta == 2:
             return (at_zero := self.V.squares / 2), objective / at_zero, 1 - objective / at_zero
-        unit = self.V.nonzeros * self.V.unit**self.beta
+        unit = self.V.nonzeros * self.V.unit**self.beta * (self.V.squares / self.V.plain_squares)
         return unit, objective / unit, objective / unit
 
 
@@ -127,6 +151,7 @@ class State:
     tolerances: tuple[float, float] = (0.0, 0.0)  # of the subproblems in W and H
     step_size: float = 1.0
     first_objective: float | None = None
+    ridge: float | None = None
     converged: bool = False
     history: tuple[Record, ...] = ()
 
@@ -144,5 +169,5 @@ class State:
 
     def scalars(self) -> Json:
         names = {each.name for each in fields(self)} - {"W", "H", "history"}
-        names -= {"first_objective"} if self.first_objective is None else set()  # as in format 1
+        names -= {name for name in ("first_objective", "ridge") if getattr(self, name) is None}
         return {name: getattr(self, name) for name in sorted(names)}

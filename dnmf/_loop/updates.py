@@ -1,18 +1,22 @@
 """What the outer loop does to a run of rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels import entrywise, hashing
 from dnmf._kernels.sweeps import sweep
+from dnmf._loop.state import Problem
 from dnmf._requests import Factor, Layers, Side, Sums
 from dnmf._solvers.base import Context, Solver
 from dnmf._solvers.exact import BPP
-from dnmf._solvers.penalty import Penalty, weights
+from dnmf._solvers.penalty import weights
 
 _SWEEPS = 30, 0.03  # at most so many, until one moves by this share of the first
+_Step = Callable[[NDArray, NDArray, NDArray, NDArray], bool]  # of X, A, G and the new X
 
 
 @dataclass(frozen=True)
@@ -21,11 +25,24 @@ class Subproblem:
 
     G: NDArray
     l1: float
+    known: NDArray | None = None  # X's first columns, which are fixed
 
     @classmethod
-    def of(cls, side: Side, other: Factor, penalty: Penalty) -> "Subproblem":
-        l1, l2 = weights(penalty, side)
-        return cls(other.gram + l2 * np.eye(other.width) if l2 else other.gram, l1)
+    def of(cls, side: Side, other: Factor, problem: Problem) -> "Subproblem":
+        l1, l2 = weights(problem.penalty, side)
+        G = other.gram + l2 * np.eye(other.width) if l2 else other.gram
+        return cls(G, l1, problem.known(side))
+
+    def apply(self, step: _Step, X: NDArray, A: NDArray, out: NDArray, first: int) -> bool:
+        """A solver's step, on the subproblem in the columns that are free."""
+        if self.known is None:
+            return step(X, self.linear(A), self.G, out)
+        known, k = self.known[first : first + len(X)], self.known.shape[1]
+        out[:, :k], free = known, np.ascontiguousarray(X[:, k:])
+        A = self.linear(A)[:, k:] - known @ self.G[:k, k:].astype(X.dtype)
+        moved = not free.size or step(free, A, self.G[k:, k:].copy(), improved := free.copy())
+        out[:, k:] = improved if free.size else free
+        return moved
 
     def linear(self, A: NDArray) -> NDArray:
         return A - A.dtype.type(self.l1) if self.l1 else A
@@ -33,6 +50,8 @@ class Subproblem:
     def gradient(self, X: NDArray, A: NDArray) -> NDArray:
         gradient = X @ self.G.astype(X.dtype)
         gradient -= self.linear(A)
+        if self.known is not None:
+            gradient[:, : self.known.shape[1]] = 0
         return gradient
 
     def gradient_sums(self, X: NDArray, A: NDArray) -> NDArray:
@@ -100,7 +119,8 @@ class Improve:
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         problem = self.subproblem
-        moved = self.solver.improve(own[0], problem.linear(A), problem.G, out[-1], self.context)
+        step = partial(self.solver.improve, context=self.context)
+        moved = problem.apply(step, own[0], A, out[-1], first)
         if self.revival:
             self.revival(out[-1], first)
         if self.solver.extrapolates:
@@ -123,8 +143,7 @@ class Sweep:
         return self.layers, len(self.subproblem.G)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
-        X, G = own[0] if own else np.zeros_like(A), self.subproblem.G.astype(A.dtype)
-        sweep(X, self.subproblem.linear(A), G, out[0], *_SWEEPS, False, 0.0)
+        self.subproblem.apply(_sweep, own[0] if own else np.zeros_like(A), A, out[0], first)
         for layer in out[1:]:
             layer[...] = out[0]
         return self.subproblem.value_sums(out[0], A)
@@ -141,10 +160,18 @@ class Solve:
         return 1, len(self.subproblem.G)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
-        linear, G = self.subproblem.linear(A), self.subproblem.G
-        sweep(np.zeros_like(A), linear, G.astype(A.dtype), out[0], 30, 1e-3, False, 0.0)
-        BPP().improve(out[0], linear, G, out[0], Context(len(A), 0, 0))
+        self.subproblem.apply(_solve, np.zeros_like(A), A, out[0], first)
         return self.subproblem.value_sums(out[0], A)
+
+
+def _sweep(X: NDArray, A: NDArray, G: NDArray, out: NDArray) -> bool:
+    sweep(X, A, G.astype(A.dtype), out, *_SWEEPS, False, 0.0)
+    return True
+
+
+def _solve(X: NDArray, A: NDArray, G: NDArray, out: NDArray) -> bool:
+    sweep(X, A, G.astype(A.dtype), out, 30, 1e-3, False, 0.0)
+    return BPP().improve(out, A, G, out, Context(len(A), 0, 0))
 
 
 @dataclass(frozen=True)

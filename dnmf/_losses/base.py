@@ -1,14 +1,14 @@
 """What the loop asks of a loss that must see V's entries."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Generic, Protocol, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._requests import Sums
 
-if TYPE_CHECKING:
-    from dnmf._matrix.blocks import RowBlock
+B = TypeVar("B", contravariant=True)  # the kind of block that a loss works on
 
 
 @dataclass(frozen=True)
@@ -19,9 +19,23 @@ class Half:
     l2: float
     floor: NDArray  # for each component
     other_sums: NDArray  # of the other factor's columns
+    ridge: float = 0.0  # more L2 on a row, for each of its observed entries
+    other_gram: NDArray | None = None  # if the loss has summed one
+    known: NDArray | None = None  # the factor's first columns, which are fixed
+
+    @property
+    def fixed(self) -> int:
+        return 0 if self.known is None else self.known.shape[1]
+
+    def bound(self, X: NDArray, first: int) -> NDArray:
+        """Lift rows from `first` on to the floor, and restore what is fixed. In place."""
+        np.maximum(X, self.floor.astype(X.dtype), out=X)
+        if self.known is not None:
+            X[:, : self.fixed] = self.known[first : first + len(X)]
+        return X
 
 
-class Loss(Protocol):
+class Loss(Protocol, Generic[B]):
     """X is a block's rows of the partitioned factor, and Y all of the broadcast one."""
 
     @property
@@ -30,19 +44,22 @@ class Loss(Protocol):
 
     def total_width(self, r: int) -> int: ...
 
-    def improve(self, block: "RowBlock", X: NDArray, Y: NDArray, half: Half, steps: int) -> None:
+    def in_one_step(self, broadcast: bool, exactly: bool) -> "Loss[B] | None":
+        """The same loss with a step that solves this side's rows, if it has one."""
+
+    def improve(self, block: B, X: NDArray, Y: NDArray, half: Half, steps: int) -> None:
         """In place."""
 
-    def add_statistics(
-        self, block: "RowBlock", X: NDArray, Y: NDArray, half: Half, total: NDArray
-    ) -> Sums:
-        """Add what improving Y takes. Returns the block's "loss", and ⟨V, XYᵀ⟩ as "inner"."""
+    def add_statistics(self, block: B, X: NDArray, Y: NDArray, half: Half, total: NDArray) -> Sums:
+        """Add what improving Y takes. Returns the block's "loss", and ⟨V, XYᵀ⟩ as "inner". With
+        weights it also returns ‖XYᵀ‖² as "fitted", and it may return Y's "other_gram".
+        """
 
     def improve_broadcast(
         self, Y: NDArray, statistics: NDArray, half: Half, out: NDArray
     ) -> None: ...
 
-    def gradient(self, block: "RowBlock", X: NDArray, Y: NDArray, half: Half) -> NDArray: ...
+    def gradient(self, block: B, X: NDArray, Y: NDArray, half: Half) -> NDArray: ...
 
     def broadcast_gradient(self, Y: NDArray, statistics: NDArray, half: Half) -> NDArray: ...
 

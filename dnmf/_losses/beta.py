@@ -43,6 +43,9 @@ class Beta:
     def total_width(self, r: int) -> int:
         return r if self.beta == 1 else 2 * r
 
+    def in_one_step(self, broadcast: bool, exactly: bool) -> None:
+        return None
+
     def extrapolate(self, X: NDArray, previous: NDArray, beta: float, out: NDArray) -> None:
         entrywise.extrapolate_positive(X, previous, beta, out)
 
@@ -121,14 +124,17 @@ class Beta:
     def improve_broadcast(self, Y: NDArray, statistics: NDArray, half: Half, out: NDArray) -> None:
         self._step(Y, *self._split(statistics, half), half, out)
 
+    def numerator(self, block: RowBlock, X: NDArray, Y: NDArray) -> NDArray:
+        """Q, for β = 1."""
+        if not isinstance(block, SparseBlock):
+            return np.vstack([self._entries(V, X[rows], Y)[1] @ Y for V, rows in _strips(block)])
+        terms = np.broadcast_arrays(1, np.zeros(X.shape[1]), 0, self._least)
+        poisson.steps(block.csr, Q := X.copy(), Y, 1, np.array(terms, X.dtype))
+        return np.divide(Q, X, out=Q, where=X > 0)
+
     def gradient(self, block: RowBlock, X: NDArray, Y: NDArray, half: Half) -> NDArray:
-        if self.beta == 1 and isinstance(block, SparseBlock):
-            Q, terms = (
-                X.copy(),
-                np.array(np.broadcast_arrays(1, 0 * half.floor, 0, self._least), X.dtype),
-            )
-            poisson.steps(block.csr, Q, Y, 1, terms)
-            return self._gradient(X, np.divide(Q, X, out=Q, where=X > 0), half.other_sums, half)
+        if self.beta == 1:
+            return self._gradient(X, self.numerator(block, X, Y), half.other_sums, half)
         parts = ((X[rows], *self._parts(V, X[rows], Y, half)) for V, rows in _strips(block))
         return np.concatenate([self._gradient(*each, half) for each in parts])
 
@@ -136,9 +142,8 @@ class Beta:
         return self._gradient(Y, *self._split(statistics, half), half)
 
     def _gradient(self, X: NDArray, Q: NDArray, P: NDArray, half: Half) -> NDArray:
-        return np.subtract(P + self._penalty(X, half), Q, dtype=float) * self.unit ** (
-            self.beta - 1
-        )
+        scale = self.unit ** (self.beta - 1)
+        return np.subtract(P + self._penalty(X, half), Q, dtype=float) * scale
 
 
 def _log(ratios: NDArray) -> NDArray:

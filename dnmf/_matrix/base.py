@@ -75,6 +75,14 @@ class Matrix(ABC):
         """What a worker needs to read these rows."""
         return self
 
+    def covering(self, first: int, stop: int) -> Span:
+        """The least span around these rows that can be read."""
+        return first, stop
+
+    def turned(self) -> "Matrix | None":
+        """The same matrix, read along its other side, if it can be."""
+        return None
+
     def loaded(self, dtype: np.dtype) -> "Matrix":
         """The same matrix in memory, where that lets it be cut more evenly."""
         return self

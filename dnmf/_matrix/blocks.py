@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import google_crc32c
 import numpy as np
@@ -15,7 +15,16 @@ from dnmf._kernels.entrywise import inner
 from dnmf._matrix.fill_values import FillValues
 from dnmf._requests import Sums, add_sums
 
+if TYPE_CHECKING:
+    from dnmf._matrix.observed_block import ObservedBlock
+
 _STRIP_ENTRIES = 1 << 18  # of a dense residual at a time
+MISSING_REMEDY = 'Fill in missing values, or leave them out with missing="nan" (--missing nan)'
+NEGATIVE_REMEDY = (
+    "NMF needs V ≥ 0: use data that is not centred, or for noise around zero pass "
+    "allow_negative=True (--allow-negative)"
+)
+Bad = tuple[float, int, int]  # an entry that cannot be fitted, with its row and column
 
 
 @dataclass(frozen=True)
@@ -36,20 +45,23 @@ class Place:
     def refuse(self, value: float, i: int, j: int) -> InputError:
         row, column = (self.first + i, self.column + j)[:: -1 if self.transposed else 1]
         if np.isnan(value):
-            problem = f"a missing cell (NaN, or {self.fill})" if self.fill else "a NaN"
-            remedy = "Fill in or drop missing values"
+            problem = (
+                f"a missing cell (NaN, or {self.fill})" if self.fill else "a NaN or masked cell"
+            )
+            remedy = MISSING_REMEDY
         elif value == 0:
             problem, remedy = "a zero", "A loss with β ≤ 0 needs V > 0: add a small constant"
         elif np.isinf(value):
             problem, remedy = "an infinite entry", "Remove it, or use float64 if it is only large"
         else:
             problem = f"a negative entry, {value:g},"
-            remedy = "NMF needs V ≥ 0: use data that is not centred, or clip it"
+            remedy = NEGATIVE_REMEDY
         return BadEntryError(f"V has {problem} at row {row}, column {column}. {remedy}.")
 
 
-def _first_bad(values: NDArray) -> int:
-    return int(np.argmin((values >= 0) & np.isfinite(values)))
+def _first_bad(values: NDArray, signed: bool) -> int | None:
+    valid = np.isfinite(values) & (signed | (values >= 0))
+    return None if valid.all() else int(np.argmin(valid))
 
 
 class _ByRows:
@@ -97,12 +109,18 @@ class DenseBlock(_ByRows):
     def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
         out += self.values.T @ X
 
-    def survey(self, digest: bool) -> Sums:
+    def first_bad(self, signed: bool = False) -> Bad | None:
+        if (at := _first_bad(self.values, signed)) is None:
+            return None
+        return self.values.flat[at], *divmod(at, self.values.shape[1])
+
+    def survey(self, digest: bool, signed: bool = False) -> Sums:
         values, place = np.ascontiguousarray(self.values), self.place
-        total, squares, nonzeros, bad = survey.totals(values.reshape(-1))
-        if bad:
-            i, j = divmod(_first_bad(values), values.shape[1])
-            raise place.refuse(values[i, j], i, j)
+        total, squares, nonzeros, bad = survey.totals(
+            values.reshape(-1), -np.inf if signed else 0.0
+        )
+        if bad and (entry := self.first_bad(signed)):
+            raise place.refuse(*entry)
         hashed = (
             survey.dense_digest(values, place.first, place.column, *place.steps) if digest else 0
         )
@@ -203,12 +221,17 @@ class SparseBlock(_ByRows):
     def _merged(self) -> NDArray:
         return survey.merged_values(*self.csr, self.place.shape[1])
 
-    def survey(self, digest: bool) -> Sums:
+    def first_bad(self, signed: bool = False) -> Bad | None:
+        (indptr, indices, _), values = self.csr, self._merged()
+        if (p := _first_bad(values, signed)) is None:
+            return None
+        return values[p], int(np.searchsorted(indptr, p, "right")) - 1, indices[p]
+
+    def survey(self, digest: bool, signed: bool = False) -> Sums:
         (indptr, indices, _), place, values = self.csr, self.place, self._merged()
-        total, squares, nonzeros, bad = survey.totals(values)
-        if bad:
-            p = _first_bad(values)
-            raise place.refuse(values[p], int(np.searchsorted(indptr, p, "right")) - 1, indices[p])
+        total, squares, nonzeros, bad = survey.totals(values, -np.inf if signed else 0.0)
+        if bad and (entry := self.first_bad(signed)):
+            raise place.refuse(*entry)
         hashed = 0
         if digest:
             hashed = int(survey.sparse_digest(indptr, indices, values, place.first, *place.steps))
@@ -222,8 +245,9 @@ class SparseBlock(_ByRows):
 
     def squared_error(self, X: NDArray, Y: NDArray) -> float:
         """The Gram formula again, but in float64 from the first product on."""
-        squares, overlap = survey.totals(self._merged())[1], survey.sampled_inner(*self.csr, X, Y)
-        return squares - 2 * overlap + float(np.vdot(_exact_gram(X), _exact_gram(Y)))
+        squares = survey.totals(self._merged(), 0.0)[1]
+        overlap = survey.sampled_inner(*self.csr, X, Y)
+        return squares - 2 * overlap + float(np.vdot(exact_gram(X), exact_gram(Y)))
 
     def row_squares(self, weights: NDArray) -> NDArray:
         """(V ∘ V) `weights`."""
@@ -305,8 +329,8 @@ class PanelledBlock(_ByRows):
         for panel, span in self._each():
             panel.add_transposed_times(X, out[span])
 
-    def survey(self, digest: bool) -> Sums:
-        return add_sums(panel.survey(digest) for panel in self.panels())
+    def survey(self, digest: bool, signed: bool = False) -> Sums:
+        return add_sums(panel.survey(digest, signed) for panel in self.panels())
 
     def squared_error(self, X: NDArray, Y: NDArray) -> float:
         return sum(panel.squared_error(X, Y[span]) for panel, span in self._each())
@@ -324,8 +348,8 @@ class PanelledBlock(_ByRows):
         )
 
 
-RowBlock = DenseBlock | SparseBlock | PanelledBlock
-Block = RowBlock | ColumnBlock
+RowBlock: TypeAlias = "DenseBlock | SparseBlock | PanelledBlock | ObservedBlock"
+Block: TypeAlias = "RowBlock | ColumnBlock"
 
 
 def block_of(values: Any, first: int = 0) -> DenseBlock | SparseBlock:
@@ -357,6 +381,6 @@ def broken_pointers(near: int) -> InputError:
     )
 
 
-def _exact_gram(X: NDArray) -> NDArray:
+def exact_gram(X: NDArray) -> NDArray:
     strips = (X[i : i + 8192].astype(np.float64) for i in range(0, len(X), 8192))
     return sum((strip.T @ strip for strip in strips), np.zeros((X.shape[1],) * 2))

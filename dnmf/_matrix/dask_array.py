@@ -2,6 +2,7 @@
 
 import platform
 import sys
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import replace
@@ -19,18 +20,19 @@ from dask.local import get_sync
 from dnmf._errors import InputError
 from dnmf._matrix.base import BlockLimits, Layout, Matrix, Span
 from dnmf._matrix.blocks import Block, DenseBlock, PanelledBlock, SparseBlock
-from dnmf._matrix.in_memory import is_sparse, to_csr, to_scipy
+from dnmf._matrix.in_memory import is_sparse, to_csr, to_scipy, unmasked
 from dnmf._matrix.stored import reads_by_columns
 
 
 class GraphMatrix(Matrix):
     _worker: Any = None
 
-    def __init__(self, V: Any) -> None:
+    def __init__(self, V: Any, transposed: bool | None = None) -> None:
         if np.isnan(V.shape).any():
             raise InputError("V's shape is unknown. Call V.compute_chunk_sizes() first.")
-        transposed = reads_by_columns(V.shape, V.chunksize)
-        V = V.T if transposed else V
+        if transposed is None:
+            transposed = reads_by_columns(V.shape, V.chunksize)
+        self._array, V = V, V.T if transposed else V
         self._keys, self.dtype = V.__dask_keys__(), V.dtype
         self._tops, self._lefts = ([0, *accumulate(sizes)] for sizes in V.chunks)
         self._graph, self._futures = _split_futures(V)
@@ -125,10 +127,18 @@ class GraphMatrix(Matrix):
 
     def part(self, first: int, stop: int) -> Matrix:
         part = copy(self)
+        part._array = None
         part._graph = cull(self._graph, list(flatten(self._strips(first, stop))))
         # Only the names travel: the client's own futures keep the data alive.
         part._futures = dict.fromkeys(self._futures.keys() & part._graph.keys())
         return part
+
+    def covering(self, first: int, stop: int) -> Span:
+        tops = self._tops
+        return tops[bisect_right(tops, first) - 1], tops[bisect_left(tops, stop)]
+
+    def turned(self) -> Matrix:
+        return GraphMatrix(self._array, not self.layout.transposed)
 
     def reader(self) -> str:
         return platform.node()  # another processor may round a graph's arithmetic otherwise
@@ -180,9 +190,7 @@ def _join_sparse(grid: list[list[Any]]) -> Any:
 
 
 def _dense(chunk: Any) -> Any:
-    if np.ma.is_masked(chunk):
-        raise InputError("V has masked entries. Fill them in first.")
-    return to_scipy(chunk).toarray() if is_sparse(chunk) else np.asarray(chunk)
+    return to_scipy(chunk).toarray() if is_sparse(chunk) else unmasked(chunk)
 
 
 def _wrong_chunks() -> InputError:

@@ -1,11 +1,12 @@
-"""The largest entries of each component, found a few rows at a time."""
+"""What is asked of returned factors, which are read a few rows at a time."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from dnmf._errors import InputError
 from dnmf._types import Array, Names
 
 _ENTRIES_AT_ONCE = 1 << 21
@@ -47,3 +48,34 @@ def distinctiveness(X: Array) -> Array:
     if X.shape[1] == 1:
         return shares
     return shares * np.log((shares + tiny) / (shares.mean(axis=1, keepdims=True) + tiny))
+
+
+def positions_of(wanted: ArrayLike, size: int, names: Names, kind: str) -> NDArray:
+    """Integers are positions, as in NumPy, and strings are names."""
+    wanted = np.asarray(wanted)
+    if wanted.dtype.kind in "UOT" and wanted.size and names is not None:
+        known = {name: at for at, name in enumerate(in_memory(names).tolist())}
+        try:
+            return np.reshape([known[name] for name in wanted.ravel().tolist()], wanted.shape)
+        except KeyError as error:
+            raise InputError(f"The result has no {kind} named {error}.") from None
+    if wanted.dtype.kind not in "iu" and wanted.size:
+        raise InputError(f"A {kind} must be an integer position or a name, not {wanted.dtype}.")
+    if (outside := (wanted < -size) | (wanted >= size)).any():
+        raise InputError(f"There is no {kind} {wanted[outside][0]}: the result has {size}.")
+    return wanted.astype(np.int64) % size
+
+
+def entries_at(X: Array, Y: Array, rows: NDArray, columns: NDArray) -> NDArray:
+    """Of XYᵀ. A lazy factor is read in the order of its rows."""
+    out, step = np.empty(len(rows), X.dtype), max(_ENTRIES_AT_ONCE // X.shape[1], 1)
+    order = np.argsort(rows if X.shape[0] >= Y.shape[0] else columns, kind="stable")
+    for first in range(0, len(rows), step):
+        at = order[first : first + step]
+        out[at] = np.einsum("ij,ij->i", _rows(X, rows[at]), _rows(Y, columns[at]))
+    return out
+
+
+def _rows(X: Array, wanted: NDArray) -> NDArray:
+    unique, inverse = np.unique(wanted, return_inverse=True)
+    return in_memory(X[unique])[inverse]

@@ -41,6 +41,10 @@ class DenseInMemory(Matrix):
         part._rows, part._offset = self._rows[first:stop], first
         return part
 
+    def turned(self) -> Matrix | None:
+        is_array, transposed = isinstance(self._rows, np.ndarray), not self.layout.transposed
+        return DenseInMemory.of_lines(self._rows.T, transposed) if is_array else None
+
 
 class SparseInMemory(Matrix):
     def __init__(
@@ -82,6 +86,18 @@ class SparseInMemory(Matrix):
         part = copy(self)
         part._csr, part._offset = self._slice(first, stop), first
         return part
+
+    def turned(self) -> Matrix:
+        (n, m), transposed = self.layout.shape, not self.layout.transposed
+        V = SparseBlock.checked(*self._slice(0, n), np.dtype(float), self.place(0)).export().tocsc()
+        return SparseInMemory(V.indptr, V.indices, V.data, (m, n), transposed)
+
+
+def unmasked(V: Any) -> NDArray:
+    """With NaN in the masked cells."""
+    if not np.ma.is_masked(V) or V.dtype.kind not in "biuf":
+        return np.asarray(V)
+    return V.astype(V.dtype if V.dtype.kind == "f" else np.float32).filled(np.nan)
 
 
 def is_sparse(V: Any) -> bool:

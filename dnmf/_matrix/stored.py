@@ -54,12 +54,13 @@ class _Stored(Matrix):
 
 
 class DenseStored(_Stored):
-    def __init__(self, array: StoredArray) -> None:
+    def __init__(self, array: StoredArray, transposed: bool | None = None) -> None:
         super().__init__(array.location, [array])
         self.fill = FillValues.of_array(array.array)
         (n, m), self._array, self.dtype = array.shape, array, array.dtype
         height, width = min(array.chunks[0], n), min(array.chunks[1], m)
-        transposed = reads_by_columns((n, m), (height, width))
+        if transposed is None:
+            transposed = reads_by_columns((n, m), (height, width))
         shape, chunk = ((m, n), (width, height)) if transposed else ((n, m), (height, width))
         chunk_bytes = height * width * self.dtype.itemsize
         self.layout = Layout(shape, transposed, n * m, False, chunk, chunk_bytes)
@@ -80,6 +81,9 @@ class DenseStored(_Stored):
             transposed = self.layout.transposed
             values = self._array[columns, rows].T if transposed else self._array[rows, columns]
             yield DenseBlock.of(values, dtype, replace(self.place(first), column=left))
+
+    def turned(self) -> Matrix:
+        return DenseStored(self._array, not self.layout.transposed)
 
     def loaded(self, dtype: np.dtype) -> Matrix:
         matrix = DenseInMemory(self._array[:, :])

@@ -15,14 +15,16 @@ from dnmf._types import Array, Names
 log = logging.getLogger("dnmf")
 
 
-def components_for(V: Source, H: Array, names: Names, dtype: np.dtype) -> NDArray:
+def components_for(
+    V: Source, H: Array, names: Names, dtype: np.dtype, whose: str = "the result"
+) -> NDArray:
     """Hᵀ with a row for each column of V, matched by name if both have names."""
     components = np.ascontiguousarray(np.asarray(H).T, dtype)
     m = V.shape[1]
     if names is None or V.column_names is None:
         if len(components) != m:
             raise InputError(
-                f"V has {m} columns and the result has {len(components)}. "
+                f"V has {m} columns and {whose} has {len(components)}. "
                 "Give them the same columns, or names on both sides to match them by."
             )
         return components
@@ -34,17 +36,15 @@ def components_for(V: Source, H: Array, names: Names, dtype: np.dtype) -> NDArra
     known = source >= 0
     if not known.any():
         raise InputError(
-            f"V shares no column name with the result: it has {new[0]!r}, the result {old[0]!r}. "
+            f"V shares no column name with {whose}: it has {new[0]!r}, {whose} {old[0]!r}. "
             "Check that V is not transposed."
         )
-    log.info("Matched %d of V's %d columns with the result's %d.", known.sum(), m, len(old))
+    log.info("Matched %d of V's %d columns with the %d of %s.", known.sum(), m, len(old), whose)
     return components[source] * known[:, None]
 
 
-def absent_gram(V: Source, H: Array, matched: NDArray) -> NDArray | None:
+def absent_gram(H: Array, matched: NDArray) -> NDArray:
     """What the result's columns that V lacks add to HHᵀ. Those entries of V count as zero."""
-    if V.column_names is None:
-        return None
     whole, part = np.asarray(H, np.float64), matched.astype(np.float64)
     return whole @ whole.T - part.T @ part
 

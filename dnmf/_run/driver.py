@@ -25,6 +25,7 @@ from dnmf._run.columns import same_names
 from dnmf._run.init import NAMED_STARTS, SAMPLED_STARTS, Start, svd_start
 from dnmf._run.recovery import surviving
 from dnmf._run.results import Outcome
+from dnmf._run.sample.start import SampleStart
 from dnmf._run.settings import Settings
 from dnmf._run.signals import Interruption
 from dnmf._store.location import Location
@@ -47,6 +48,13 @@ class Call:
     def stop(self) -> Stop:
         return self.settings.after(self.start.name).stop
 
+    @property
+    def needs_ridge(self) -> bool:
+        """Where most entries are missing, and the user gave no penalty."""
+        V = self.problems[0].V
+        is_sparse = V.coverage is not None and 2 * V.coverage.count < V.shape[0] * V.shape[1]
+        return self.settings.ridge is None and is_sparse
+
     def describe(self, dtype: np.dtype, is_stored: bool) -> Json:
         return {
             "r": self.problems[0].r,
@@ -65,7 +73,8 @@ class Call:
         stored = [each.get("identity") for each in (output.run, output.result) if each]
         names = (svd_start(self.settings.solver), *SAMPLED_STARTS) if self.chose_start else ()
         for identity, name in product(stored, names):
-            start = Start(name, NAMED_STARTS.get(name, self.start.routine))
+            routine = NAMED_STARTS.get(name, self.start.routine)
+            start = Start(name, routine, for_ridge=self.start.sample if self.needs_ridge else None)
             if (call := replace(self, start=start)).identity(dtype) == identity:
                 return call
         return self
@@ -153,8 +162,11 @@ class Driver:
 
     def _attempt(self) -> Outcome:
         checkpoints, runs, sample = self.checkpoints, self.runs, self.call.start.sample
-        if sample and not all(run.state for run in runs):
+        is_used = self.call.needs_ridge or self.call.start.name in SAMPLED_STARTS
+        if sample and is_used and not all(run.state for run in runs):
             sample.prepare(self.engine, self.clock, self.show.phase)
+        if sample and self.call.needs_ridge:
+            self._take_ridge(sample)
 
         def before_pass() -> None:
             self.signals.check()
@@ -164,7 +176,7 @@ class Driver:
                 with self.signals.saving():
                     checkpoints.save_if_due(runs)
 
-        starts = [self.call.start.routine] + [sample or NAMED_STARTS["random"]] * (len(runs) - 1)
+        starts = self.call.start.routines(self.call.problems)
         descents = [run.descend(start) for run, start in zip(runs, starts, strict=True)]
         best = min(self.engine.drive(descents, before_pass), key=lambda state: state.objective)
         if checkpoints and best.iteration and not best.converged:  # for a higher limit to go on
@@ -174,6 +186,17 @@ class Driver:
         self.V.matrix.check_unchanged()
         reason = "converged" if best.converged else str(limit)
         return self._deliver(best, reason, self.output)
+
+    def _take_ridge(self, sample: SampleStart) -> None:
+        """A run that has begun keeps its own, which another sample might not choose again."""
+        begun = [run.state.ridge or 0.0 for run in self.runs if run.state]
+        ridge = begun[0] if begun else sample.ridge(self.call.problems[0].V)
+        log.info("The ridge is %g for each observed entry, as held-out ones favour.", ridge)
+        self.call = replace(
+            self.call, problems=[replace(p, ridge=ridge) for p in self.call.problems]
+        )
+        for run, problem in zip(self.runs, self.call.problems, strict=True):
+            run.problem = problem
 
     def _closed(self, state: State) -> State:
         """The error must be that of the returned rows, so a loss meanwhile repeats this."""
@@ -194,6 +217,8 @@ class Driver:
             "max_iter": stop.max_iter,
             "max_time": stop.max_time,
         }
+        if "ridge" in settings:
+            settings["ridge"] = self.call.problems[0].ridge
         summary = results.summarize(state, self.runs[0].problem, reason, settings)
         earlier = self.checkpoints.earlier_passes if self.checkpoints else 0
         summary["passes"] = earlier + self.engine.passes
@@ -226,7 +251,8 @@ class Driver:
                     best = min(states, key=lambda state: state.objective)
                     problem = self.call.problems[0]
                     best = self.engine.run(problem.method.last(problem, best))
-                    best = self.engine.run(arrange(best, not self.call.start.keeps_order))
+                    by_weight = not self.call.start.keeps_order
+                    best = self.engine.run(arrange(best, by_weight, problem.fixed_count))
                     result = assemble(self._deliver(best, "interrupted", None))
                 message += " The progress is in this exception's `result`: sys.last_value.result."
             except ClusterError as error:

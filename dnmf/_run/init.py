@@ -1,6 +1,5 @@
 """The `init` argument: checked, and turned into a routine."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +12,7 @@ from dnmf._checks import check_choice
 from dnmf._engine.execution import Execution
 from dnmf._engine.plan import Demand
 from dnmf._errors import InputError
-from dnmf._loop import starts
+from dnmf._loop import fixed, starts
 from dnmf._loop.run import Begin
 from dnmf._loop.state import Problem
 from dnmf._matrix.in_memory import is_sparse, to_scipy
@@ -22,7 +21,7 @@ from dnmf._requests import Routine
 from dnmf._run.columns import components_for
 from dnmf._run.sample.size import SampleSize
 from dnmf._run.sample.start import SampleStart
-from dnmf._run.settings import Settings
+from dnmf._run.settings import Settings, digest_of
 from dnmf._solvers import SOLVERS, Solver
 from dnmf._types import Array, Names
 
@@ -63,6 +62,7 @@ class Start:
     routine: Begin
     arrays: tuple[NDArray, ...] = ()
     as_in_scikit_learn: bool = False
+    for_ridge: SampleStart | None = None  # a sample that only the choice of a ridge needs
 
     @property
     def keeps_order(self) -> bool:
@@ -71,7 +71,20 @@ class Start:
 
     @property
     def sample(self) -> SampleStart | None:
-        return self.routine if isinstance(self.routine, SampleStart) else None
+        return self.routine if isinstance(self.routine, SampleStart) else self.for_ridge
+
+    def routines(self, problems: list[Problem]) -> list[Begin]:
+        """The first start is this one, and the others are random."""
+        others = self.routine if self.name in SAMPLED_STARTS else NAMED_STARTS["random"]
+        begins = [self.routine] + [others] * (len(problems) - 1)
+        if (k := problems[0].fixed_count) == problems[0].r:
+            return [fixed.all_known] * len(problems)
+        if not k:
+            return begins
+        return [
+            partial(fixed.with_known, begin=begin, keeps_places=bool(self.arrays and not index))
+            for index, begin in enumerate(begins)
+        ]
 
     def demand(self, of_runs: Demand) -> Demand:
         if not self.sample:
@@ -80,10 +93,7 @@ class Start:
         return replace(of_runs, start_bytes=size.nbytes, turns_blocks=False)
 
     def digest(self) -> str:
-        digest = hashlib.sha256()
-        for array in self.arrays:
-            digest.update(array.data)
-        return f"{self.name}:{digest.hexdigest()[:16]}" if self.arrays else self.name
+        return f"{self.name}:{digest_of(*self.arrays)}" if self.arrays else self.name
 
 
 def svd_start(solver: Solver) -> str:
@@ -94,6 +104,11 @@ def default_start(size: SampleSize, settings: Settings) -> str:
     """The rules on the gradient are relative to the start, so they keep the one they had. So does
     any solver but the default on a small V, where users choose it to see its own course.
     """
+    if settings.weights or settings.fixes_all(size.r):
+        return svd_start(settings.solver)
+    if settings.missing:
+        is_sampled = size.is_large or (settings.missing == "absent" and settings.ridge is None)
+        return "sample" if is_sampled else svd_start(settings.solver)
     if settings.stop.rule == "progress" and size.is_large:
         return "sample"
     is_plain = settings.stop.rule == "progress" and settings.solver == SOLVERS["e-hals"]
@@ -101,6 +116,17 @@ def default_start(size: SampleSize, settings: Settings) -> str:
 
 
 def resolve_start(
+    init: Any, V: Source, size: SampleSize, settings: Settings, execution: Execution
+) -> Start:
+    start = _start(init, V, size, settings, execution)
+    if settings.weights and start.sample:
+        raise InputError(f'init={start.name!r} cannot serve entry_weights. Use "nndsvd".')
+    if settings.ridge is None and not start.sample:
+        return replace(start, for_ridge=SampleStart(size, settings, execution))
+    return start
+
+
+def _start(
     init: Any, V: Source, size: SampleSize, settings: Settings, execution: Execution
 ) -> Start:
     r, dtype = size.r, np.dtype(f"f{size.itemsize}")

@@ -23,7 +23,7 @@ def absorb(
     squares = np.asarray((batch * batch).sum(axis=0, dtype=float))
     demand = settings.demand([r], dtype, execution.inner_solves, False)
     with open_engine(matrix, demand, execution) as engine:
-        surveyed = survey(engine, Source(matrix), may_be_zero=True, beta=settings.beta)
+        surveyed = survey(engine, Source(matrix), settings, may_be_zero=True)
         if not surveyed.nonzeros:
             return online, 0.0
         return engine.run(online.absorb(settings.problem(surveyed, r, dtype), squares, kept))

@@ -42,7 +42,7 @@ def summarize(state: State, problem: Problem, reason: str, settings: Json) -> Js
             "kkt_residual": now.kkt_residual,
         }
     return {
-        "relative_error": math.sqrt(state.squared_error / problem.V.squares),
+        "relative_error": math.sqrt(state.squared_error / (problem.V.squares or 1)),
         "norm": math.sqrt(problem.V.squares),
         "objective": state.objective,
         "n_iter": state.iteration,
@@ -55,9 +55,7 @@ def summarize(state: State, problem: Problem, reason: str, settings: Json) -> Js
     }
 
 
-def deliver(
-    engine: Engine, V: Source, state: State, summary: Json, output: Output | None
-) -> Outcome:
+def store(engine: Engine, V: Source, state: State, summary: Json, output: Output) -> None:
     def write(group: Location) -> Json:
         W, H = results.create_factors(group, V.shape, state.W.width, engine.dtype)
         engine.export(state.W, W, transposed=False)
@@ -65,6 +63,12 @@ def deliver(
         results.write_history(group / "history", state.history)
         return {**summary, "names": results.write_labels(group, V.row_names, V.column_names)}
 
+    output.commit_result(write, keep_checkpoint=not state.converged)
+
+
+def deliver(
+    engine: Engine, V: Source, state: State, summary: Json, output: Output | None
+) -> Outcome:
     # Before the commit, which deletes the working rows and checkpoints that this may need.
     factors = {
         side: take(engine, side, X, V.shape)
@@ -72,7 +76,7 @@ def deliver(
         if not output or engine.fits_client(side)
     }
     if output:
-        output.commit_result(write, keep_checkpoint=not state.converged)
+        store(engine, V, state, summary, output)
         for side in set(SIDES) - factors.keys():
             factors[side] = StoredArray(output.location / side).lazy()
     return Outcome(summary, factors["W"], factors["H"], state.history, V.row_names, V.column_names)

@@ -1,5 +1,7 @@
 """What to compute, checked once."""
 
+import hashlib
+import logging
 import math
 import warnings
 from collections.abc import Callable
@@ -9,11 +11,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from dnmf import _solvers
 from dnmf._checks import check_choice, check_integer, check_number
-from dnmf._engine.plan import Demand
+from dnmf._engine.plan import Demand, Plan
 from dnmf._errors import InputError
 from dnmf._loop.alternating import Alternating
 from dnmf._loop.blockwise import Blockwise
@@ -22,11 +24,19 @@ from dnmf._loop.simultaneous import Simultaneous
 from dnmf._loop.starts import OVERSAMPLING
 from dnmf._loop.state import Problem, Survey
 from dnmf._loop.stopping import DEFAULT_TOLERANCES, LEFT_TO_GAIN, MULTIPLICATIVE_TOLERANCE, Stop
+from dnmf._losses.base import Loss
 from dnmf._losses.beta import Beta
-from dnmf._solvers import MU, Solver
+from dnmf._losses.least_squares import DiagonalSteps, Imputing, OwnGrams
+from dnmf._losses.observed_kl import ObservedKL
+from dnmf._matrix.observed import MISSING
+from dnmf._solvers import HALS, MU, Solver
+from dnmf._solvers.base import most_steps
 from dnmf._solvers.penalty import Penalty
 from dnmf._types import Json
 
+log = logging.getLogger("dnmf")
+
+_OBSERVED_RHO = 18  # as the most that e-hals takes: ten sweeps by default
 _BETAS = {"frobenius": 2.0, "kl": 1.0, "is": 0.0}
 _MOST_INNER_STEPS = 50
 _METHODS: dict[str, Callable[..., Method]] = {
@@ -45,6 +55,12 @@ class Settings:
     has_default_stop: bool
     beta: float
     absent_sums: tuple[float, ...] = ()  # in `transform`: of H over the columns that V lacks
+    missing: str | None = None
+    weights: str | None = None  # what `entry_weights` are, for a run's identity
+    allow_negative: bool = False
+    fixed: NDArray | None = None  # m × k
+    ridge: float | None = 0.0  # None while it is to be chosen
+    has_own_grams: bool = True  # whether the plan has room for them
 
     @classmethod
     def checked(cls, **given: Any) -> "Settings":
@@ -70,26 +86,55 @@ class Settings:
         balance = None if balance is None else check_number("balance", balance, positive=True)
         _warn_of_scale(penalty, balance)
         seed = 0 if seed is None else check_integer("seed", seed, least=0)
+        if (missing := given.get("missing")) is not None:
+            check_choice("missing", missing, MISSING)
         settings = cls(
-            solver, limits, penalty, balance, seed, given.get("stop") is tol is None, beta
+            *(solver, limits, penalty, balance, seed, given.get("stop") is tol is None, beta),
+            missing=missing,
+            weights=None if given.get("entry_weights") is None else "each entry",
+            allow_negative=bool(given.get("allow_negative")),
+            ridge=None if missing and given.get("penalty") is None else 0.0,
         )
-        settings._refuse_pairs()
+        settings._refuse_pairs(given.get("fixed") is not None)
         return settings
 
     @classmethod
-    def for_transform(cls, loss: str | float, penalty: Penalty) -> "Settings":
-        return replace(cls.checked(loss=loss), penalty=penalty)
+    def for_transform(cls, loss: str | float, penalty: Penalty, **given: Any) -> "Settings":
+        return replace(cls.checked(loss=loss, **given), penalty=penalty, ridge=0.0)
 
-    def _refuse_pairs(self) -> None:
+    @property
+    def is_observed(self) -> bool:
+        """Whether entries have weights, or may be missing."""
+        return bool(self.missing or self.weights)
+
+    @property
+    def has_gram_form(self) -> bool:
+        return self.beta == 2 and not self.is_observed
+
+    def fixes_all(self, r: int) -> bool:
+        return self.fixed is not None and self.fixed.shape[1] == r
+
+    def _refuse_pairs(self, has_fixed: bool) -> None:
         name, loss = _solvers.name_of(self.solver), f"loss={name_of_loss(self.beta)!r}"
+        observed = f"missing={self.missing!r}" if self.missing else "entry_weights"
+        feature = observed if self.beta == 2 else loss
         if self.beta != 2 and not isinstance(self.solver, MU):
             raise InputError(f"The solver {name} cannot serve {loss}. Use e-mu, a-mu or mu.")
-        if self.beta != 2 and self.stop.rule != "progress":
-            raise InputError(f'stop={self.stop.rule!r} cannot serve {loss}. Use "progress".')
-        if self.balance is not None and self.beta != 2:
-            raise InputError(f"balance cannot serve {loss}. Leave it out.")
-        if self.balance is not None and not self.method().allows_balance:
-            raise InputError(f"balance needs an alternating solver, and {name} is not one.")
+        if self.is_observed and self.beta not in (1, 2):
+            raise InputError(f'{observed} cannot serve {loss}. Use "frobenius" or "kl".')
+        if self.is_observed and self.beta == 2 and not isinstance(self.solver, HALS):
+            raise InputError(f"The solver {name} cannot serve {observed}. Use e-hals or a-hals.")
+        if self.allow_negative and self.beta != 2:
+            raise InputError(f'allow_negative cannot serve {loss}. Use "frobenius".')
+        if not self.has_gram_form and self.stop.rule != "progress":
+            raise InputError(f'stop={self.stop.rule!r} cannot serve {feature}. Use "progress".')
+        if self.balance is not None and (has_fixed or not self.has_gram_form):
+            raise InputError(
+                f"balance cannot serve {'fixed' if has_fixed else feature}. Leave it out."
+            )
+        if self.solver.scheme != "alternating" and (has_fixed or self.balance is not None):
+            what = "fixed" if has_fixed else "balance"
+            raise InputError(f"{what} needs an alternating solver, and {name} is not one.")
 
     def after(self, start: str) -> "Settings":
         """With the default stop that goes with this start."""
@@ -98,19 +143,35 @@ class Settings:
         return replace(self, stop=replace(self.stop, rule=None, tol=LEFT_TO_GAIN))
 
     def method(self, dtype: DTypeLike = float) -> Method:
-        if self.beta == 2:
+        if self.has_gram_form:
             return _METHODS[self.solver.scheme](self.solver)
         steps = int(1 + min(getattr(self.solver, "alpha", 0), _MOST_INNER_STEPS))
-        return Blockwise(
-            partial(_beta_loss, self.beta, np.dtype(dtype)),
-            steps,
-            self.solver.extrapolates,
-            self.absent_sums,
-        )
+        loss_for = partial(self._loss, np.dtype(dtype))
+        steps = 1 if self.beta == 2 else steps
+        return Blockwise(loss_for, steps, self.solver.extrapolates, self.absent_sums)
+
+    def _loss(self, dtype: np.dtype, problem: Problem) -> Loss:
+        V, solver, penalty = problem.V, self.solver, problem.penalty
+        if not isinstance(solver, HALS):
+            plain = Beta(self.beta, V.unit, dtype, V.has_repeats)
+            return ObservedKL(plain) if V.coverage else plain
+        sweeps = most_steps(solver.alpha, _OBSERVED_RHO), float(solver.eps)
+        # Penalties on rows of different weights would give each a Gram matrix of its own.
+        differs = problem.ridge or (self.weights and penalty != Penalty())
+        if V.coverage and V.coverage.has_few_holes and not differs:
+            return Imputing(*sweeps)
+        return (OwnGrams if self.has_own_grams else DiagonalSteps)(*sweeps)
 
     def problem(self, V: Survey, r: int, dtype: np.dtype, index: int = 0) -> Problem:
-        method, seed = self.method(dtype), (self.seed, index)
-        return Problem(V, r, self.solver, method, self.penalty, self.balance, seed, self.beta)
+        return Problem(
+            *(V, r, self.solver, self.method(dtype), self.penalty, self.balance),
+            *((self.seed, index), self.beta, self.ridge or 0.0, self.fixed),
+        )
+
+    def within(self, plan: Plan) -> "Settings":
+        if self.is_observed and self.beta == 2 and not plan.demand.gram_width:
+            log.info("No room for a Gram matrix for each row of %s.", plan.layout.broadcast)
+        return replace(self, has_own_grams=plan.demand.gram_width > 0)
 
     def demand(
         self, ranks: list[int], dtype: np.dtype, inner_solves: str, has_output: bool
@@ -120,13 +181,28 @@ class Settings:
         held = sum(max(copies * r, 2 * (r + OVERSAMPLING), 3 * r) for r in ranks)
         width = sum(r + OVERSAMPLING for r in ranks)
         demand = Demand(width, held, dtype, inner_solves, has_output)
-        if self.beta == 2:
+        if self.has_gram_form:
             return demand
-        width = max(width, sum(ranks) * (1 if self.beta == 1 else 2))
-        return replace(demand, width=width, sees_entries=True, turns_blocks=False)
+        demand = replace(demand, sees_entries=True, turns_blocks=False)
+        if not self.is_observed:
+            return replace(demand, width=max(width, sum(ranks) * (1 if self.beta == 1 else 2)))
+        return replace(
+            demand,
+            width=max(width, sum(2 * r + 1 for r in ranks)),
+            block_copies=12 if self.weights == "each entry" else 4,
+            gram_width=sum(r * (r + 1) // 2 for r in ranks) * (self.beta == 2),
+        )
 
     def describe(self) -> Json:
         """The settings that decide the iterates, as JSON can hold them."""
+        fixed = None if self.fixed is None else f"{self.fixed.shape[1]}:{digest_of(self.fixed)}"
+        where_used = {
+            "missing": self.missing,
+            "ridge": "chosen" if self.ridge is None else None,
+            "entry_weights": self.weights,
+            "allow_negative": self.allow_negative,
+            "fixed": fixed,
+        }
         return {
             "solver": _solvers.name_of(self.solver),
             "seed": self.seed,
@@ -135,11 +211,15 @@ class Settings:
             "penalty": asdict(self.penalty),
             "balance": self.balance,
             **({} if self.beta == 2 else {"loss": name_of_loss(self.beta)}),
+            **{name: value for name, value in where_used.items() if value},
         }
 
 
-def _beta_loss(beta: float, dtype: np.dtype, V: Survey) -> Beta:
-    return Beta(beta, V.unit, dtype, V.has_repeats)
+def digest_of(*arrays: NDArray) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(array.data)
+    return digest.hexdigest()[:16]
 
 
 def check_loss(loss: object) -> float:

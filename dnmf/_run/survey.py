@@ -1,6 +1,8 @@
 """The first pass over V, which refuses what cannot be factorized."""
 
+import warnings
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,13 +11,18 @@ from dnmf._engine.engine import Engine
 from dnmf._engine.execution import Execution, open_engine
 from dnmf._engine.plan import Demand
 from dnmf._errors import AllZeroError, BadEntryError, InputError, ZeroEntryError
-from dnmf._loop.state import Survey
+from dnmf._loop.state import Coverage, Survey
+from dnmf._matrix.base import Layout
 from dnmf._matrix.source import Source
-from dnmf._requests import BlockInputs, BlockStep, Layers, MapBlocks, Sums
-from dnmf._run.sample.start import SampleStart
+from dnmf._requests import SIDES, BlockInputs, BlockStep, Layers, MapBlocks, Side, Sums
+from dnmf._run.settings import Settings
 from dnmf._sources.objects import read_array
 from dnmf._sources.stores import matrices_in, read_store
 
+if TYPE_CHECKING:
+    from dnmf._run.sample.start import SampleStart
+
+_FEW_HOLES = 1 / 3  # of a line; imputing them slows its convergence by as much
 # Products reach ‖V‖^1.5, and the sums of their squares must fit float64.
 _RANGES = {"float32": (1e-20, 1e24), "float64": (1e-90, 1e90)}
 
@@ -24,10 +31,11 @@ _RANGES = {"float32": (1e-20, 1e24), "float64": (1e-90, 1e90)}
 class _SurveyBlock(BlockStep):
     digest: bool
     refuses_zeros: bool = False
+    signed: bool = False
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
         block = inputs.block
-        sums = block.survey(self.digest)
+        sums = block.survey(self.digest, self.signed)
         if self.refuses_zeros and (zero := block.first_zero()):  # type: ignore[union-attr]
             raise ZeroEntryError(str(block.place.refuse(0, *zero)))
         return sums
@@ -36,12 +44,13 @@ class _SurveyBlock(BlockStep):
 def survey(
     engine: Engine,
     V: Source,
+    settings: Settings,
     digest: bool = False,
     may_be_zero: bool = False,
-    beta: float = 2.0,
-    sample: SampleStart | None = None,
+    sample: "SampleStart | None" = None,
 ) -> Survey:
-    steps = [_SurveyBlock(digest, beta <= 0), *([sample.step] if sample else [])]
+    step = _SurveyBlock(digest, settings.beta <= 0, settings.allow_negative)
+    steps = [step, *([sample.step] if sample else [])]
     try:
         (_, sums), *drawn = engine.ask_all([MapBlocks(step) for step in steps])
     except BadEntryError as error:
@@ -49,13 +58,34 @@ def survey(
     if sample:
         sample.surveyed = drawn[0].sums
     norm, (low, high) = np.sqrt(sums["squares"]), _RANGES[engine.dtype.name]
+    coverage = _coverage(sums, engine.plan.layout) if "counts" in sums else None
+    if coverage and not coverage.count and not may_be_zero:
+        raise InputError("No entry of V is observed. Check `missing` and `entry_weights`.")
     if not sums["nonzeros"] and not may_be_zero:
         raise AllZeroError("V is all zero, so there is nothing to factorize. Check the input.")
     if sums["nonzeros"] and not low < norm < high:
         remedy = 'pass dtype="float64"' if engine.dtype == np.float32 else "change its unit"
         raise InputError(f"V's norm, {norm:.3g}, is beyond {engine.dtype}. Rescale V, or {remedy}.")
     totals = sums["sum"], sums["squares"], sums["nonzeros"], sums["digest"] % 2**64
-    return Survey(V.shape, *totals, engine.partitioned, sums.get("repeats", 0) > 0)
+    return Survey(V.shape, *totals, engine.partitioned, sums.get("repeats", 0) > 0, coverage)
+
+
+def _coverage(sums: Sums, V: Layout) -> Coverage:
+    empty = {
+        V.partitioned: np.sort(np.concatenate(sums["empty"])),
+        V.broadcast: np.flatnonzero(sums["counts"] == 0),
+    }
+    most = max(max(sums["most_holes"]) / V.shape[1], sums["holes"].max() / V.shape[0])
+    has_few_holes = not sums["listed"] and most <= _FEW_HOLES
+    return Coverage(int(sums["counts"].sum()), empty, has_few_holes, sums["plain_squares"])
+
+
+def warn_of_empty_lines(V: Survey, sides: tuple[Side, ...] = SIDES) -> None:
+    lines = {"W": "row(s)", "H": "column(s)"}
+    counts = {lines[side]: len(V.coverage.empty[side]) for side in sides if V.coverage}
+    if found := " and ".join(f"{count:,} {name}" for name, count in counts.items() if count):
+        message = f"V has {found} with no observed entry. They get the mean of the fitted ones."
+        warnings.warn(message, stacklevel=3)
 
 
 def _other_layers(V: Source) -> str:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dnmf._errors import InputError
 from dnmf._matrix.base import Matrix
 from dnmf._matrix.fill_values import FillValues
-from dnmf._matrix.in_memory import DenseInMemory, SparseInMemory, is_sparse
+from dnmf._matrix.in_memory import DenseInMemory, SparseInMemory, is_sparse, unmasked
 from dnmf._matrix.source import Source, check_matrix
 from dnmf._store.arrays import as_names
 from dnmf._types import Names
@@ -56,10 +56,8 @@ def _matrix(V: Any) -> Matrix:
     if is_sparse(V):
         check_matrix(V.shape, V.dtype)
         return SparseInMemory.of(V)
-    if np.ma.is_masked(V):
-        raise InputError("V has masked entries. Fill them in first.")
     try:
-        array = np.asarray(V)
+        array = unmasked(V)
     except (ValueError, TypeError) as error:
         raise InputError(f"V is not a matrix: {error}") from None
     if array.dtype == object and array.ndim == 0:

@@ -13,6 +13,7 @@ import zarr
 
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import is_matrix_file
+from dnmf._ingest.matrices.assembly import Allowed
 from dnmf._matrix.factors import in_memory
 from dnmf._matrix.source import Source
 from dnmf._sources import objects
@@ -46,7 +47,9 @@ def read(V: object, options: Options = None) -> Source:
 
 
 @contextmanager
-def open_source(V: object, options: Options, memory_limit: MemoryLimit) -> Iterator[Source]:
+def open_source(
+    V: object, options: Options, memory_limit: MemoryLimit, allowed: Allowed | None = None
+) -> Iterator[Source]:
     """That, or a matrix file, which is first written to a store that lasts as long as this."""
     if not (isinstance(V, str | os.PathLike) and is_matrix_file(os.fspath(V))):
         yield read(V, options)
@@ -58,7 +61,8 @@ def open_source(V: object, options: Options, memory_limit: MemoryLimit) -> Itera
         log.warning(
             "Converting %s to a temporary Zarr store. `dnmf convert` makes one to keep.", file
         )
-        Conversion(target, memory_limit=memory_limit, progress=False).of_file(file, ReadOptions())
+        how = Conversion(target, allowed or Allowed(), memory_limit=memory_limit, progress=False)
+        how.of_file(file, ReadOptions())
         source = read_store(target)
         rows, columns = (  # names must outlast the folder
             None if names is None else in_memory(names)

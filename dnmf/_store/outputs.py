@@ -70,6 +70,12 @@ class Output:
             self._manifest = self._read()
             yield
 
+    def refuse_if_taken(self, overwrite: bool) -> None:
+        if (self.result or self.run) and not overwrite:
+            raise InputError(
+                f"{self.location} holds a run. Pass overwrite=True (--overwrite) to replace it."
+            )
+
     def claim(self) -> None:
         """Become the owner. An earlier run that is still alive stops at its next commit."""
         self._root_arrays()  # refuses now, not after the fit

@@ -127,7 +127,7 @@ def test_a_resumed_fit_is_the_same_and_knows_its_loss(tmp_path, form):
     whole, stored = dnmf.fit(V, 3, **options), dnmf.load(output)
     np.testing.assert_array_equal(stored.H, whole.H)
     np.testing.assert_array_equal(stored.transform(V[:4]), whole.transform(V[:4]))
-    assert "Kullback" in stored._repr_html_()
+    assert "KL divergence" in stored._repr_html_()
 
 
 @pytest.mark.parametrize("loss", ["kl", "is"])

@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
+from dnmf._ingest.files import File
 from dnmf._ingest.matrices.sorting import Sorter
 from dnmf._matrix.base import BlockLimits
-from dnmf._matrix.blocks import DenseBlock, SparseBlock
+from dnmf._matrix.blocks import MISSING_REMEDY, NEGATIVE_REMEDY, DenseBlock, SparseBlock
+from dnmf._matrix.observed_block import scaled
 from dnmf._matrix.source import Source
 from dnmf._store.arrays import NAMES_PER_CHUNK
 from dnmf._store.matrices import MatrixWriter
@@ -22,6 +24,7 @@ LONGEST_SIDE = 2**31 - 1
 MOST_ENTRIES = 10**13
 _LONG_SIDE, _LINES_FOR_AN_ENTRY = 50_000_000, 100
 _BYTES_TO_SORT_AN_ENTRY = 160
+Locate = Callable[..., Any]  # from a value's position to its line, or to its place in words
 
 
 def check_size(source: object, shape: tuple[int, int], entries: int) -> None:
@@ -39,6 +42,18 @@ def check_size(source: object, shape: tuple[int, int], entries: int) -> None:
             f"{source}: {size} for only {entries:,} entries. A side past {_LONG_SIDE:,} needs one "
             f"entry for every {_LINES_FOR_AN_ENTRY} of its lines. Check the sizes and indices."
         )
+
+
+@dataclass(frozen=True)
+class Allowed:
+    """Which entries a matrix may have, beside finite ones of at least zero."""
+
+    missing: str | None = None
+    negative: bool = False
+
+    def valid(self, values: NDArray) -> NDArray:
+        valid = np.isfinite(values) & (self.negative | (values >= 0))
+        return valid | np.isnan(values) if self.missing == "nan" else valid
 
 
 @dataclass(frozen=True)
@@ -65,9 +80,10 @@ class Assembly:
         flipped: bool,
         dtype: np.dtype | None,
         budget: int,
+        allowed: Allowed,
     ) -> None:
         self._writer, self._stack, self._dtype = writer, stack, dtype
-        self.flipped = flipped
+        self.flipped, self.allowed = flipped, allowed
         self.on_copied: Callable[[float], None] = lambda share: None
         self.capacity = min(max(budget // _BYTES_TO_SORT_AN_ENTRY, 1 << 14), 1 << 22)  # entries
         self._sorter: Sorter | None = None
@@ -82,8 +98,10 @@ class Assembly:
         dtype = self._dtype or values.dtype.newbyteorder("=")
         with np.errstate(over="ignore"):
             cast = values.astype(np.float32 if dtype == np.float16 else dtype, copy=False)
-        if self._dtype and not np.isfinite(cast).all():
-            raise InputError(f"The entry {values.max():g} is too large for {dtype}. Use float64.")
+        if self._dtype and np.isinf(cast).any():
+            raise InputError(
+                f"The entry {np.nanmax(values):g} is too large for {dtype}. Use float64."
+            )
         return cast
 
     def add_entries(self, rows: NDArray, columns: NDArray, values: NDArray) -> None:
@@ -92,6 +110,15 @@ class Assembly:
             self._sorter = Sorter(values.dtype, self.capacity)
             self._stack.callback(self._sorter.close)
         self._sorter.add(*((columns, rows) if self.flipped else (rows, columns)), values)
+
+    def check(self, file: File, values: NDArray, line_of: Locate, place_of: Locate) -> None:
+        if (valid := self.allowed.valid(values)).all():
+            return
+        value = values.flat[bad := int(np.argmin(valid))]
+        kind, remedy = "NaN or infinite", MISSING_REMEDY if np.isnan(value) else "Remove it"
+        if np.isfinite(value):
+            kind, remedy = "negative", NEGATIVE_REMEDY
+        raise file.error(line_of(bad), f"a {kind} entry, {value:g}, at {place_of(bad)}. {remedy}.")
 
     def add_dense(self, rows: NDArray) -> None:
         self._writer.add_dense(self._cast(rows), by_columns=self.flipped)
@@ -122,6 +149,8 @@ class Assembly:
         # Counts stay integers on disk, but are added and checked as floats, which do not wrap.
         dtype = stored if stored in (np.float32, np.float64) else np.dtype(np.float64)
         kept = np.dtype(np.int64) if layout.sparse and stored.kind in "biu" else stored
+        if self.allowed.missing == "nan" and matrix.fill and stored.kind != "f":
+            kept = np.dtype(np.float32 if stored.itemsize < 4 else float)
         self.add_names(0, V.row_names)
         self.add_names(1, V.column_names)
         limits = BlockLimits(1 << 16, min(self.capacity, 1 << 20) * 16, tasks=1)
@@ -131,7 +160,8 @@ class Assembly:
                 spans, matrix.blocks(spans, dtype, 1 << 62), strict=True
             ):
                 assert isinstance(block, DenseBlock | SparseBlock)
-                block.survey(digest=False)
+                checked = scaled(block, None, "nan") if self.allowed.missing == "nan" else block
+                checked.survey(False, self.allowed.negative)
                 rows: Any = block.export().astype(kept, copy=False)
                 if not layout.sparse:
                     self.add_dense(rows)

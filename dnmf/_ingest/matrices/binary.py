@@ -15,7 +15,6 @@ from dnmf._checks import optional
 from dnmf._errors import BadEntryError, InputError
 from dnmf._ingest.files import File
 from dnmf._ingest.matrices.assembly import Assembly, ReadOptions, check_size
-from dnmf._ingest.matrices.coordinates import check_values
 from dnmf._matrix.base import Matrix
 from dnmf._matrix.in_memory import DenseInMemory, SparseInMemory
 from dnmf._matrix.source import Source, check_matrix
@@ -178,7 +177,7 @@ def _copy_entries(file: File, arrays: Any, shape: tuple[int, int], out: Assembly
         )
         if ((i < 0) | (i >= shape[0]) | (j < 0) | (j >= shape[1])).any():
             raise file.error(None, "an index is out of range. The file is damaged.")
-        check_values(
+        out.check(
             file, values, lambda at: None, lambda at, i=i, j=j: f"row {i[at]}, column {j[at]}"
         )
         out.add_entries(i, j, values.astype(np.int64) if values.dtype.kind in "biu" else values)

@@ -13,7 +13,7 @@ from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import MATRIX_FORMATS, matrix_format
 from dnmf._ingest.matrices import binary, coordinates, tables
-from dnmf._ingest.matrices.assembly import Assembly, ReadOptions
+from dnmf._ingest.matrices.assembly import Allowed, Assembly, ReadOptions
 from dnmf._matrix.source import Source
 from dnmf._store.drafts import new_matrix
 from dnmf._store.location import Location
@@ -54,6 +54,7 @@ def format_of(file: File, asked: str | None) -> str | None:
 @dataclass(frozen=True)
 class Conversion:
     target: Location
+    allowed: Allowed
     transpose: bool = False
     dtype: np.dtype | None = None
     overwrite: bool = False
@@ -79,6 +80,6 @@ class Conversion:
         with ExitStack() as stack:
             writer = stack.enter_context(new_matrix(self.target, self.overwrite))
             show = stack.enter_context(progress_of(self.progress, "convert", size, "B"))
-            out = Assembly(writer, stack, self.transpose, self.dtype, budget)
+            out = Assembly(writer, stack, self.transpose, self.dtype, budget, self.allowed)
             out.on_copied = lambda share: show(int(share * (size or 0)))
             yield out, show

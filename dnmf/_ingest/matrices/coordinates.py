@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
-from dnmf._ingest.matrices.assembly import LONGEST_SIDE, Assembly, ReadOptions, check_size
+from dnmf._ingest.matrices.assembly import LONGEST_SIDE, Assembly, Locate, ReadOptions, check_size
 
 Chunks = Iterator[tuple[int, str]]
 _Entries = tuple[NDArray, NDArray, NDArray]  # rows, columns, values
@@ -77,16 +77,6 @@ def _records(file: File, chunks: Chunks, fields: list[Any], declared: int) -> It
         raise file.error(None, f"{seen:,} of {declared:,} entries. The file is truncated.")
 
 
-def check_values(
-    file: File, values: NDArray, line_of: Callable[[int], int | None], place_of: Callable[..., str]
-) -> None:
-    if not (valid := (values >= 0) & np.isfinite(values)).all():
-        bad = int(np.argmin(valid))
-        kind = "negative" if values.flat[bad] < 0 else "NaN or infinite"
-        problem = f"a {kind} entry, {values.flat[bad]:g}, at {place_of(bad)}. NMF needs V ≥ 0."
-        raise file.error(line_of(bad), problem)
-
-
 def _read_entries(
     file: File, chunks: Chunks, field: type | None, symmetry: str, out: Assembly
 ) -> tuple[int, int]:
@@ -122,7 +112,10 @@ def _read_array(
             from_end = count - 1 - position  # counted backwards, the columns have lengths 1, 2, …
             longer = ((np.sqrt(8.0 * from_end + 1) - 1) // 2).astype(np.int64)
             j, i = n - 1 - longer, n - 1 - (from_end - longer * (longer + 1) // 2)
-        _add(file, out, (i + 1, j + 1, table["value"]), (field, symmetry), line_of)
+        # This layout lists every zero, and only ratings need them stored.
+        kept = np.flatnonzero((table["value"] != 0) | (out.allowed.missing == "absent"))
+        entries = i[kept] + 1, j[kept] + 1, table["value"][kept]
+        _add(file, out, entries, (field, symmetry), lambda at, f=line_of, k=kept: f(k[at]))
     return n, m
 
 
@@ -131,13 +124,11 @@ def _check_square(file: File, symmetry: str, n: int, m: int) -> None:
         raise file.error(None, f"a symmetric matrix must be square, not {n} × {m}.")
 
 
-def _add(
-    file: File, out: Assembly, entries: _Entries, kind: _Kind, line_of: Callable[[int], int]
-) -> None:
+def _add(file: File, out: Assembly, entries: _Entries, kind: _Kind, line_of: Locate) -> None:
     (i, j, values), (field, symmetry) = entries, kind
-    check_values(file, values, line_of, lambda at: f"row {i[at]}, column {j[at]}")
+    out.check(file, values, line_of, lambda at: f"row {i[at]}, column {j[at]}")
     if field is not float:
-        if (inexact := (values != np.floor(values)) | (values > 2**53)).any():
+        if (inexact := (values != np.floor(values)) | (abs(values) > 2**53)).any():
             at = int(np.argmax(inexact))
             raise file.error(line_of(at), f"{values[at]:g} is not an integer, as declared.")
         values = values.astype(np.int64)
@@ -222,7 +213,7 @@ def read_svmlight(file: File, out: Assembly, options: ReadOptions) -> None:
         lengths = [len(each) for each in features]
         columns, values = np.concatenate([np.empty((0, 2)), *features]).T
         lines = np.repeat(np.array(numbers, int), lengths)
-        check_values(file, values, lines.item, lambda at, j=columns: f"feature {j[at]:.0f}")
+        out.check(file, values, lines.item, lambda at, j=columns: f"feature {j[at]:.0f}")
         out.add_entries(np.repeat(n + np.arange(len(lengths)), lengths), columns, values)
         n, count = n + len(lengths), count + len(values)
         lowest, highest = columns.min(initial=lowest), columns.max(initial=highest)

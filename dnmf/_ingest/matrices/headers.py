@@ -2,12 +2,13 @@
 
 import logging
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from dnmf._errors import InputError
-from dnmf._ingest.delimited import Record, is_number, normal, usual_width
+from dnmf._ingest.delimited import Record, is_blank, is_number, normal, usual_width
 from dnmf._ingest.files import File
 
 log = logging.getLogger("dnmf")
@@ -73,13 +74,19 @@ def _is_title(cells: list[str], following: list[str], width: int) -> bool:
     filled = [cell for cell in cells if cell.strip()]
     if any(map(is_number, filled)):
         return False
-    words_follow = not any(map(is_number, following))
+    words_follow = not any(map(is_number, following)) and not is_numeric(following[1:] or following)
     return words_follow or (len(filled) <= 1 and (width > 2 or len(cells) < width))
 
 
+def is_numeric(cells: Iterable[str]) -> bool:
+    return all(is_number(cell) or is_blank(cell) for cell in cells)
+
+
 def _is_header(file: File, line: int, first: list[str], rest: list[list[str]]) -> bool:
-    below = [all(is_number(row[k]) for row in rest if k < len(row)) for k in range(len(first))]
+    below = [is_numeric(row[k] for row in rest if k < len(row)) for k in range(len(first))]
     words = [not is_number(cell) for cell in first]
+    if any(map(is_blank, first[1:])) and is_numeric(first) and not all(words):
+        return False  # a row of data with holes
     if rest and (len(first) == len(rest[0]) - 1 or _ID_NAME.fullmatch(_id_form(first[0]))):
         return all(words) or len(first) == len(rest[0]) or first[0].startswith('"') or words[-1]
     if all(word for word, numeric in zip(words, below, strict=True) if numeric) and any(below):
@@ -135,7 +142,9 @@ def id_position(
             )
         return None if id_column == "" else find_column(file, header, id_column)
     for index in range(len(rows[0])):
-        if not any(is_number(row[index]) or not row[index].strip() for row in rows):
+        if not any(is_number(row[index]) or not row[index].strip() for row in rows) and not all(
+            is_blank(row[index]) for row in rows
+        ):
             return index
     if header is not None:
         for index in (0, len(header) - 1):

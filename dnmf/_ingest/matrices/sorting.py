@@ -44,7 +44,10 @@ class Sorter:
         return entries["row"][::_STRIDE].copy()
 
     def rows(self, shape: tuple[int, int], renumber: Any = None) -> Iterator[sp.csr_array]:
-        """All rows, some at a time, with duplicates added. `renumber` maps rows and columns."""
+        """All rows, some at a time, with duplicates added and zeros kept.
+
+        `renumber` maps rows and columns.
+        """
         runs = list(pairwise([*range(0, self.count, self._capacity), self.count]))
         samples = [self._sort_run(*run, renumber) for run in runs]
         merged = np.sort(np.concatenate([*samples, np.zeros(1, np.int32)]))
@@ -60,6 +63,4 @@ class Sorter:
             entries = np.concatenate(parts)
             del parts
             places = entries["row"] - top, entries["column"]
-            block = sp.csr_array((entries["value"], places), (bottom - top, shape[1]))
-            block.eliminate_zeros()
-            yield block
+            yield sp.csr_array((entries["value"], places), (bottom - top, shape[1]))

@@ -14,6 +14,7 @@ from dnmf._ingest import parquet
 from dnmf._ingest.delimited import (
     SAMPLE,
     Delimited,
+    Record,
     decimal_mark,
     is_number,
     normal,
@@ -23,7 +24,6 @@ from dnmf._ingest.delimited import (
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import suffix
 from dnmf._ingest.matrices.assembly import LONGEST_SIDE, Assembly, ReadOptions, check_size
-from dnmf._ingest.matrices.coordinates import check_values
 from dnmf._ingest.matrices.headers import find_shape, id_position, triple_positions
 
 _CELLS_AT_ONCE = 200_000
@@ -47,9 +47,15 @@ def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
     labels, numbers = _roles(file, shape.header, [cells for _, cells in sample], options)
     cells = ((at, row[k]) for at, row in sample for k in numbers)
     decimal = decimal_mark(table, cells, options.decimal)
+    # A triple without a value is one that is absent.
+    has_blanks = out.allowed.missing == "nan" or bool(out.allowed.missing and len(labels) == 2)
+
+    def numbers_of(rows: list[Record]) -> NDArray:
+        cells = [(at, [row[k] for k in numbers]) for at, row in rows]
+        return to_numbers(file, cells, decimal, has_blanks)
 
     if shape.header and len(numbers) > 2 and _is_called_total(shape.header[numbers[-1]]):
-        X = to_numbers(file, [(at, [row[k] for k in numbers]) for at, row in sample], decimal)
+        X = np.nan_to_num(numbers_of(sample))
         if np.allclose(X[:, -1], X[:, :-1].sum(axis=1), rtol=0.01):
             name = shape.header[numbers.pop()]
             warnings.warn(f"{file}: the column {name!r} is left out.", stacklevel=2)
@@ -60,11 +66,8 @@ def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
         )
         while batch := list(islice(records, max(_CELLS_AT_ONCE // shape.width, 1))):
             rows = [(record[0], table.fitted(record, shape.width)) for record in batch]
-            values = to_numbers(
-                file, [(at, [row[k] for k in numbers]) for at, row in rows], decimal
-            )
             names = [[row[k].strip() for _, row in rows] for k in labels]
-            yield [at for at, _ in rows], names, values
+            yield [at for at, _ in rows], names, numbers_of(rows)
 
     rows = _without_totals(file, batches()) if len(labels) == 1 else batches()
     _assemble(file, rows, (shape.header, labels, numbers), out, options)
@@ -79,10 +82,10 @@ def _without_totals(file: File, batches: Iterator[Batch]) -> Iterator[Batch]:
     last, sums = next(batches), 0.0
     for batch in batches:
         yield last
-        last, sums = batch, sums + last[2].sum(axis=0)
+        last, sums = batch, sums + np.nansum(last[2], axis=0)
     lines, (names,), values = last
     if _is_called_total(names[-1]):
-        if np.allclose(values[-1], sums + values[:-1].sum(axis=0), rtol=0.01):
+        if np.allclose(values[-1], sums + np.nansum(values[:-1], axis=0), rtol=0.01):
             last, verdict = (lines[:-1], [names[:-1]], values[:-1]), "is left out"
         else:
             verdict = "is kept, as it is not the sum of the others"
@@ -173,11 +176,13 @@ def _assemble(
             row, column = (names[0][at], names[1][at]) if axes else (n + at // m, at % m)
             return f"row {row}, column {column}"
 
-        check_values(file, values, line_of, place_of)
+        is_absent = np.isnan(values) & bool(axes and out.allowed.missing == "absent")
+        out.check(file, np.where(is_absent, 0, values), line_of, place_of)
         n += len(values)
         if axes:
             rows, columns = map(_Axis.indices, axes, names, [line_of] * 2)
-            out.add_entries(rows, columns, values[:, 0])
+            kept = ~is_absent[:, 0]
+            out.add_entries(rows[kept], columns[kept], values[kept, 0])
         else:
             out.add_dense(values)
             out.add_names(0, names[0] if names else None)

@@ -22,7 +22,7 @@ from dnmf._loop.sampling import Lines, Sample, stack_lines
 from dnmf._loop.state import Problem, State, Survey
 from dnmf._loop.stopping import Stop
 from dnmf._matrix.in_memory import DenseInMemory, SparseInMemory
-from dnmf._requests import Routine
+from dnmf._requests import Routine, Side
 from dnmf._run.sample.size import SampleSize
 from dnmf._run.settings import Settings
 from dnmf._solvers.penalty import Penalty
@@ -93,10 +93,7 @@ class SampleFit:
                 Run(problem, replace(self._stop, tol=3e-4), self.clock).descend(begin)
             )
             H = engine.run(problem.method.last(problem, state)).H.whole
-        # What the sample lacks by chance must not start at zero, which is slow to leave.
-        return H + (
-            _SMOOTHING * np.outer(H.mean(axis=1) + H.mean(), H.mean(axis=0)) / H.mean()
-        ).astype(H.dtype)
+        return smoothed(H)
 
     def _telling_columns(self, lines: Lines, r: int, seed: tuple[int, int]) -> NDArray:
         if not self.size.is_like_text:
@@ -204,7 +201,7 @@ class SampleFit:
     ) -> Iterator[tuple[Engine, Problem]]:
         values = lines.data if sp.issparse(lines) else lines
         matrix = SparseInMemory.of(lines) if sp.issparse(lines) else DenseInMemory(lines, False)
-        sums = values.sum(dtype=float), np.square(values, dtype=float).sum() or 1.0
+        sums = np.abs(values).sum(dtype=float), np.square(values, dtype=float).sum() or 1.0
         V = Survey(lines.shape, *sums, int(np.count_nonzero(values)))
         settings = replace(Settings.checked(loss=self.settings.beta), penalty=self._penalty())
         demand = settings.demand([widest], lines.dtype, "auto", False)
@@ -214,14 +211,23 @@ class SampleFit:
             yield engine, replace(settings.problem(V, r, lines.dtype), seed=seed)
 
     def _penalty(self) -> Penalty:
-        """For the sample's loss. A scaled row's own terms are right on average."""
-        own = self.settings.penalty
-        if self.size.side == "H":
-            own = Penalty(l1_w=own.l1_h, l2_w=own.l2_h, l1_h=own.l1_w, l2_h=own.l2_w)
-        beta, scale = self.settings.beta, self._scales.mean()
-        share = 1.0 if beta >= 1 else len(self._scales) / self.size.shape[0]
-        on_w = {"l1_w": own.l1_w * scale ** (beta - 1), "l2_w": own.l2_w * scale ** (beta - 2)}
-        return Penalty(**on_w, l1_h=own.l1_h * share, l2_h=own.l2_h * share)
+        share = 1.0 if self.settings.beta >= 1 else len(self._scales) / self.size.shape[0]
+        return penalty_on_sample(self.settings, self.size.side, self._scales.mean(), share)
+
+
+def penalty_on_sample(settings: Settings, side: Side, scale: float, share: float) -> Penalty:
+    """For a sample that has this share of V's loss. A scaled row's terms are right on average."""
+    own, beta = settings.penalty, settings.beta
+    if side == "H":
+        own = Penalty(l1_w=own.l1_h, l2_w=own.l2_h, l1_h=own.l1_w, l2_h=own.l2_w)
+    on_w = {"l1_w": own.l1_w * scale ** (beta - 1), "l2_w": own.l2_w * scale ** (beta - 2)}
+    return Penalty(**on_w, l1_h=own.l1_h * share, l2_h=own.l2_h * share)
+
+
+def smoothed(H: NDArray) -> NDArray:
+    """What the sample lacks by chance must not start at zero, which is slow to leave."""
+    fill = np.outer(H.mean(axis=1) + H.mean(), H.mean(axis=0)) / H.mean()
+    return H + (_SMOOTHING * fill).astype(H.dtype)
 
 
 def _from_components(problem: Problem, H: NDArray) -> Routine[starts.Pair]:

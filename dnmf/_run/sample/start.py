@@ -14,9 +14,10 @@ from dnmf._loop import first_pass, starts
 from dnmf._loop.holdout import Fold
 from dnmf._loop.run import Begin, Clock
 from dnmf._loop.sampling import Keys, Reservoir, Sample, TakeAcross
-from dnmf._loop.state import Problem, State
+from dnmf._loop.state import Problem, State, Survey
 from dnmf._requests import BlockInputs, BlockStep, Layers, MapBlocks, Routine, Sums, other_side
 from dnmf._run.sample.fitting import SampleFit
+from dnmf._run.sample.observed import ObservedFit
 from dnmf._run.sample.size import SampleSize
 from dnmf._run.settings import Settings
 
@@ -53,13 +54,12 @@ class SampleStart:
     def __init__(self, size: SampleSize, settings: Settings, execution: Execution) -> None:
         self._settings, self._execution, self.size, self.side = settings, execution, size, size.side
         reservoir = None if size.is_across else Reservoir(size.drawn)
-        self.step = _Draw(
-            size.r, settings.seed, 2 if settings.beta == 2 else int(settings.beta >= 1), reservoir
-        )
+        power = 0 if settings.is_observed else 2 if settings.beta == 2 else int(settings.beta >= 1)
+        self.step = _Draw(size.r, settings.seed, power, reservoir)
         self.worst_budget = min(_WORST_ROWS * size.total / size.shape[0], size.budget / 4)
         self.surveyed: Sums = {}
         self._known: dict[tuple[int, int], NDArray] = {}
-        self._fit: SampleFit | None = None
+        self._fit: SampleFit | ObservedFit | None = None
 
     def take(self, engine: Engine) -> Sample:
         if self.size.is_across:
@@ -72,7 +72,7 @@ class SampleStart:
         else:
             self.size = replace(self.size, entries=self.surveyed["entries"])
             sample = self.surveyed["reservoir"].sample().within(self.size.budget)
-        if len(sample.keys.costs) < self.size.start_rank:
+        if len(sample.keys.costs) < min(self.size.start_rank, self.size.shape[0]):
             raise InputError(
                 f'init="sample" needs at least r rows, and memory_limit leaves room for '
                 f'{len(sample.keys.costs)}. Raise it, or use init="nndsvd".'
@@ -80,16 +80,21 @@ class SampleStart:
         return sample
 
     def prepare(self, engine: Engine, clock: Clock, show: Callable[[str], None]) -> None:
-        if not self._known:
+        if not self._known and not self._fit:
             sample, lines = self.take(engine), "rows" if self.side == "W" else "columns"
             show(f"racing starts on {len(sample.keys.costs):,} of {self.size.shape[0]:,} {lines}")
-            self._fit = SampleFit(
+            kind = ObservedFit if self._settings.is_observed else SampleFit
+            self._fit = kind(
                 sample, self.size, self._settings, self._execution, clock, engine.check
             )
 
+    def ridge(self, V: Survey) -> float:
+        assert isinstance(self._fit, ObservedFit)
+        return self._fit.ridge(V)
+
     def fold_start(self, fold: Fold) -> Begin:
         """From the part of the sample that the fold does not hold out."""
-        assert self._fit
+        assert isinstance(self._fit, SampleFit)
         known_side, sample = other_side(self.side), self._fit.sample
         rows = fold.trains(self.side, sample.keys.numbers)
         fit = self._fit.restricted(rows, fold.trains(known_side, np.arange(self.size.shape[1])))
@@ -105,14 +110,17 @@ class SampleStart:
         self._fit = None
 
     def __call__(self, problem: Problem) -> Routine[State] | Routine[starts.Pair]:
-        if self._fit and problem.seed not in self._known:
+        if isinstance(self._fit, ObservedFit) and problem.seed not in self._known:
+            self._known[problem.seed] = self._fit.components(problem.r, problem.seed, problem.ridge)
+        elif isinstance(self._fit, SampleFit) and problem.seed not in self._known:
             r = self.size.start_rank if problem.beta == 2 else problem.r
             self._known[problem.seed] = self._fit.components(r, problem.seed)
-        if problem.beta == 2:
+        if self._settings.has_gram_form:
             return first_pass.from_sample(problem, self, self._known[problem.seed])
         return starts.from_components(
             problem, self._known[problem.seed], False, other_side(self.side)
         )
 
     def revise(self, problem: Problem, worst: Sample, Y: NDArray, state: State) -> NDArray | None:
-        return self._fit.revise(problem, worst, Y, state) if self._fit else None
+        fit = self._fit
+        return fit.revise(problem, worst, Y, state) if isinstance(fit, SampleFit) else None

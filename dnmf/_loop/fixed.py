@@ -1,0 +1,61 @@
+"""A start whose first components are known."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._loop import starts
+from dnmf._loop.rank import match
+from dnmf._loop.run import Begin
+from dnmf._loop.state import Problem, State
+from dnmf._requests import Layers, Routine, Sums, UpdateRows
+
+
+def with_known(problem: Problem, begin: Begin, keeps_places: bool) -> Routine[starts.Pair]:
+    """From an ordinary start, in which they replace the components most like them, or with
+    `keeps_places` the first ones.
+    """
+    known, k = problem.fixed, problem.fixed_count
+    assert known is not None
+    begun = yield from begin(replace(problem, fixed=None))
+    H, replaced = begun.H if isinstance(begun, State) else begun[1], np.arange(k)
+    del begun
+    if not keeps_places:
+        ((_, sums),) = yield [UpdateRows("H", _Overlaps(known), H)]
+        norms = np.outer(np.linalg.norm(known, axis=0), np.sqrt(H.gram.diagonal()))
+        replaced = match(sums["overlaps"] / np.where(norms > 0, norms, 1))
+    ((H, _),) = yield [UpdateRows("H", _Join(known, np.delete(np.arange(problem.r), replaced)), H)]
+    return (yield from problem.method.solve(problem, "W", H, roughly=True)), H
+
+
+def all_known(problem: Problem) -> Routine[State]:
+    """Under Frobenius one solve is the whole fit, unless it had to take the leaner way."""
+    assert problem.fixed is not None
+    pair = yield from starts.from_components(problem, problem.fixed)
+    state = yield from problem.method.measure(problem, *pair)
+    is_exact = problem.beta == 2 and (problem.V.partitioned == "W" or not problem.V.coverage)
+    return replace(state, converged=is_exact)
+
+
+@dataclass(frozen=True)
+class _Overlaps:
+    known: NDArray
+    makes = (0, 0)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        return {"overlaps": self.known[first : first + len(own[0])].T.astype(float) @ own[0]}
+
+
+@dataclass(frozen=True)
+class _Join:
+    known: NDArray
+    free: NDArray  # the components that stay
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return 1, self.known.shape[1] + len(self.free)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        out[0][...] = np.hstack([self.known[first : first + len(own[0])], own[0][:, self.free]])
+        return {}

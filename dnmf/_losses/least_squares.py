@@ -1,0 +1,197 @@
+"""½ Σ ω (v − y)², in three ways. Each takes one read of V for both factors.
+
+| way | for | numbers for each row of Y |
+|---|---|---|
+| `OwnGrams` | any weights | about r² / 2 |
+| `DiagonalSteps` | the same, where those do not fit | 2r + 1 |
+| `Imputing` | few holes, and weights of whole rows or columns | r + 1 |
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._kernels import entrywise, grams, sparse
+from dnmf._kernels.sparse import Csr
+from dnmf._kernels.sweeps import sweep
+from dnmf._losses.base import Half
+from dnmf._matrix.observed_block import ObservedBlock
+from dnmf._matrix.weights import Weights
+from dnmf._requests import Sums
+
+_STRIP_NUMBERS = 1 << 17  # of equations at a time
+_SOLVING = 30, 0.01  # sweeps and their stop, for rows that start from nothing
+
+
+@dataclass(frozen=True)
+class OwnGrams:
+    """Every row of either factor has its own normal equations, which HALS sweeps."""
+
+    sweeps: int
+    eps: float
+    is_exact: bool = False
+    floor = 0.0
+
+    def total_width(self, r: int) -> int:
+        return grams.equations_width(r)
+
+    def in_one_step(self, broadcast: bool, exactly: bool) -> "OwnGrams | None":
+        return OwnGrams(*_SOLVING, exactly)
+
+    def extrapolate(self, X: NDArray, previous: NDArray, beta: float, out: NDArray) -> None:
+        entrywise.extrapolate(X, previous, beta, out)
+
+    def _solve(self, equations: NDArray, half: Half, X: NDArray) -> None:
+        grams.sweep_each(equations, _terms(half), half.fixed, self.sweeps, self.eps, X, X[:0])
+        if self.is_exact and not half.fixed:
+            grams.solve_each(equations, _terms(half), X)
+
+    def improve(self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half, steps: int) -> None:
+        for rows, equations in _equations(block, X, Y):
+            self._solve(equations, half, X[rows])
+
+    def add_statistics(
+        self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half, total: NDArray
+    ) -> Sums:
+        A = _transposed_times(block, X, Y)
+        total[:, : X.shape[1]] += A
+        block.weights.T.gram_adder(X)(0, total)
+        return _sums(block, X, Y, A, half)
+
+    def improve_broadcast(self, Y: NDArray, statistics: NDArray, half: Half, out: NDArray) -> None:
+        out[...] = Y
+        self._solve(statistics, half, out)
+
+    def gradient(self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half) -> NDArray:
+        block.weighted.times(Y, A := np.empty_like(X))
+        l2 = half.l2 + half.ridge * block.weights.sums[:, None]
+        return block.weights.fitted_times(X, Y) - A + half.l1 + l2 * X
+
+    def broadcast_gradient(self, Y: NDArray, statistics: NDArray, half: Half) -> NDArray:
+        grams.sweep_each(statistics, _terms(half), 0, 0, 0.0, Y, gradient := np.empty_like(Y))
+        return gradient
+
+
+@dataclass(frozen=True)
+class DiagonalSteps(OwnGrams):
+    """For any u > 0, diag(Gu / u) bounds a Gram matrix G ≥ 0 (Lee and Seung 2001). With u a little
+    above y, this is the multiplicative step, but one that can leave zero and takes any sign of V.
+    """
+
+    def total_width(self, r: int) -> int:
+        return 2 * r + 1
+
+    def in_one_step(self, broadcast: bool, exactly: bool) -> OwnGrams | None:
+        return None if broadcast else super().in_one_step(broadcast, exactly)
+
+    def add_statistics(
+        self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half, total: NDArray
+    ) -> Sums:
+        A, weights = _transposed_times(block, X, Y), block.weights.T
+        U = Y + np.where(half.other_sums > 0, half.other_sums / len(Y) / 20, 1).astype(Y.dtype)
+        gradient, bound = weights.fitted_times(Y, X) - A, weights.fitted_times(U, X) / U
+        total += np.hstack([gradient, weights.sums[:, None], bound])
+        return _sums(block, X, Y, A, half)
+
+    def improve_broadcast(self, Y: NDArray, statistics: NDArray, half: Half, out: NDArray) -> None:
+        _, sums, bound = np.hsplit(statistics, [Y.shape[1], Y.shape[1] + 1])
+        bound = bound + half.l2 + half.ridge * sums
+        gradient = self.broadcast_gradient(Y, statistics, half)
+        np.maximum(
+            Y - np.divide(gradient, bound, out=np.zeros_like(Y), where=bound > 0), 0, out=out
+        )
+
+    def broadcast_gradient(self, Y: NDArray, statistics: NDArray, half: Half) -> NDArray:
+        gradient, sums, _ = np.hsplit(statistics, [Y.shape[1], Y.shape[1] + 1])
+        return gradient + half.l1 + (half.l2 + half.ridge * sums) * Y
+
+
+@dataclass(frozen=True)
+class Imputing(OwnGrams):
+    """Holes are filled with the fit's own values (Srebro and Jaakkola 2003), so all rows share one
+    Gram matrix. The statistics of a row of Y are its product with V, and its own weight.
+    """
+
+    def total_width(self, r: int) -> int:
+        return r + 1
+
+    def _sweep(self, X: NDArray, A: NDArray, G: NDArray, half: Half, out: NDArray) -> None:
+        G = (G + half.l2 * np.eye(len(G))).astype(X.dtype)
+        np.fill_diagonal(G[: half.fixed], 0)  # which the sweep takes for a dead component
+        sweep(X, A - A.dtype.type(half.l1), G, out, self.sweeps, self.eps, False, 0.0)
+
+    def improve(self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half, steps: int) -> None:
+        assert block.scales
+        scaled, A, filled = Y * block.scales[1][:, None], np.empty_like(X), np.empty_like(X)
+        block.values.times(scaled, A)
+        sparse.times(_imputed(block, X, Y), scaled, filled)
+        self._sweep(X, A + filled, scaled.T @ Y, half, X)
+
+    def add_statistics(
+        self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half, total: NDArray
+    ) -> Sums:
+        assert block.scales
+        (a, b), A, filled = block.scales, _transposed_times(block, X, Y), np.zeros_like(Y)
+        scaled, scaled_y = X * a[:, None], Y * b[:, None]
+        sparse.add_transposed_times(_imputed(block, X, Y), scaled, filled)
+        total[:, :-1] += A + filled * b[:, None]
+        total[:, -1] += b * (len(X) / block.place.shape[0])
+        gram = scaled.T @ X
+        fitted = entrywise.inner(gram, scaled_y.T @ Y) - entrywise.inner(filled, scaled_y)
+        return _loss(block, entrywise.inner(A, Y), fitted) | {"other_gram": gram}
+
+    def improve_broadcast(self, Y: NDArray, statistics: NDArray, half: Half, out: NDArray) -> None:
+        assert half.other_gram is not None
+        A, b = np.hsplit(statistics, [-1])
+        self._sweep(
+            Y, np.divide(A, b, out=np.zeros_like(Y), where=b > 0), half.other_gram, half, out
+        )
+
+    def broadcast_gradient(self, Y: NDArray, statistics: NDArray, half: Half) -> NDArray:
+        A, b = np.hsplit(statistics, [-1])
+        return b * (Y @ half.other_gram) - A + half.l1 + half.l2 * Y
+
+
+def _imputed(block: ObservedBlock, X: NDArray, Y: NDArray) -> Csr:
+    return *block.marks[:2], sparse.sampled(block.marks, X, Y)
+
+
+def _terms(half: Half) -> NDArray:
+    return np.array([half.l1, half.l2, half.ridge])
+
+
+def _equations(block: ObservedBlock, X: NDArray, Y: NDArray) -> Iterator[tuple[slice, NDArray]]:
+    (n, r), add_grams = X.shape, block.weights.gram_adder(Y)
+    block.weighted.times(Y, A := np.empty_like(X))
+    height = max(_STRIP_NUMBERS // grams.equations_width(r), 1)
+    for first in range(0, n, height):
+        rows = slice(first, min(first + height, n))
+        equations = np.zeros((rows.stop - first, grams.equations_width(r)), X.dtype)
+        equations[:, :r] = A[rows]
+        add_grams(first, equations)
+        yield rows, equations
+
+
+def _transposed_times(block: ObservedBlock, X: NDArray, Y: NDArray) -> NDArray:
+    block.weighted.add_transposed_times(X, A := np.zeros_like(Y))
+    return A
+
+
+def _loss(block: ObservedBlock, inner: float, fitted: float) -> Sums:
+    return {"loss": (block.squares - 2 * inner + fitted) / 2, "inner": inner, "fitted": fitted}
+
+
+def _sums(block: ObservedBlock, X: NDArray, Y: NDArray, A: NDArray, half: Half) -> Sums:
+    sums = _loss(block, entrywise.inner(A, Y), block.weights.fitted_squares(X, Y))
+    sums["loss"] += ridge_penalty(block.weights, X, Y, half.ridge)
+    return sums
+
+
+def ridge_penalty(weights: Weights, X: NDArray, Y: NDArray, ridge: float) -> float:
+    """½ ridge Σ ω (‖x‖² + ‖y‖²), over the block's entries."""
+    if not ridge:
+        return 0.0
+    sides = (weights.sums, X), (weights.T.sums, Y)
+    return ridge / 2 * sum(entrywise.inner(sums, np.einsum("ij,ij->i", Z, Z)) for sums, Z in sides)

@@ -1,0 +1,94 @@
+"""V together with which of its entries are observed, and how much each counts."""
+
+from collections.abc import Iterable, Iterator
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._errors import InputError
+from dnmf._matrix import observed_block
+from dnmf._matrix.base import BlockLimits, Matrix, Span
+from dnmf._matrix.blocks import Block, DenseBlock, SparseBlock, block_of
+
+MISSING = ("nan", "absent")
+_WHOLE = 1 << 62  # bytes: a block is never read in panels
+
+
+class Observed(Matrix):
+    """`weights` is read along with V. `scales` are those of its rows and columns, as it is read."""
+
+    def __init__(
+        self,
+        V: Matrix,
+        missing: str | None,
+        weights: Matrix | None = None,
+        scales: tuple[NDArray, NDArray] | None = None,
+    ) -> None:
+        self._V, self._missing, self._weights, self._scales = V, missing, weights, scales
+        self.layout, self.dtype, self._offset = V.layout, V.dtype, 0
+        self._parts = [V, weights] if weights else [V]
+
+    def cut(self, limits: BlockLimits, itemsize: int) -> list[int]:
+        if self._weights:  # which may be far denser than V
+            row_bytes = self._weights.layout.nbytes(itemsize) / self.layout.shape[0]
+            limits = replace(limits, rows=int(np.clip(limits.nbytes / row_bytes, 1, limits.rows)))
+        return self._V.cut(limits, itemsize)
+
+    def blocks(self, spans: Iterable[Span], dtype: np.dtype, most_bytes: int) -> Iterator[Block]:
+        spans = list(spans)
+        weights = self._weights and _weights_of(self._weights, spans, dtype)
+        for (first, stop), block in zip(spans, self._V.blocks(spans, dtype, _WHOLE), strict=True):
+            assert isinstance(block, DenseBlock | SparseBlock)
+            if weights:
+                yield observed_block.listed(block, next(weights), self._missing)
+                continue
+            rows = slice(first - self._offset, stop - self._offset)
+            scales = self._scales and (
+                self._scales[0][rows].astype(dtype),
+                self._scales[1].astype(dtype, copy=False),
+            )
+            yield observed_block.scaled(block, scales, self._missing)
+
+    def part(self, first: int, stop: int) -> Matrix:
+        part = copy(self)
+        weights = self._weights and self._weights.part(*self._weights.covering(first, stop))
+        scales = self._scales and (self._scales[0][first:stop], self._scales[1])
+        Observed.__init__(part, self._V.part(first, stop), self._missing, weights, scales)
+        part._offset = first
+        return part
+
+    def probe(self) -> None:
+        for each in self._parts:
+            each.probe()
+
+    def check_unchanged(self) -> None:
+        for each in self._parts:
+            each.check_unchanged()
+
+    def reader(self) -> str | None:
+        readers = {each.reader() for each in self._parts} - {None}
+        return min(readers - {"store"} or readers, key=str, default=None)
+
+
+def _weights_of(
+    weights: Matrix, spans: list[Span], dtype: np.dtype
+) -> Iterator[DenseBlock | SparseBlock]:
+    covering = [weights.covering(*span) for span in spans]
+    blocks = weights.blocks(covering, dtype, _WHOLE)
+    for (first, stop), (top, bottom), block in zip(spans, covering, blocks, strict=True):
+        assert isinstance(block, DenseBlock | SparseBlock)
+        if (top, bottom) != (first, stop):
+            block = block_of(block.export()[first - top : stop - top])
+        if bad := block.first_bad():
+            row, column = (first + bad[1], bad[2])[:: -1 if weights.layout.transposed else 1]
+            raise bad_weight(bad[0], f"row {row}, column {column}")
+        yield block
+
+
+def bad_weight(value: float, place: str) -> InputError:
+    return InputError(
+        f"entry_weights has {value:g} at {place}. A weight must be finite and not negative; "
+        "0 leaves an entry out."
+    )
