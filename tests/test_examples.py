@@ -36,3 +36,14 @@ def test_the_notebook_shows_progress_cards_and_plots(monkeypatch):
     assert "<progress" in pages and "dnmf card" in pages and "held-out error" in pages
     assert sum("image/png" in each for each in shown) == 2
     assert "school" in shown[-1]["text/plain"]
+
+
+def test_ratings_are_filled_in_far_better_than_by_the_mean():
+    mean, ours = map(float, re.findall(r"RMSE of .*: (.*)", example("ratings.py")))
+    assert ours < 0.85 * mean
+
+
+def test_spectra_are_unmixed_better_as_measured(tmp_path):
+    said = example("spectra.py", tmp_path / "spectra.png")
+    clipped, measured = map(float, re.findall(r"truth, .*: (.*)", said))
+    assert measured < 0.6 * clipped

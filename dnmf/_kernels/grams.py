@@ -102,19 +102,20 @@ def sweep_each(
     r, zero = X.shape[1], X.dtype.type(0)
     width = -(-r // _LANES) * _LANES
     G, descent = np.zeros((width, width), X.dtype), np.zeros(width, X.dtype)
-    inverse = np.empty(r, X.dtype)
+    inverse, tiny = np.empty(r, X.dtype), np.finfo(X.dtype).tiny
     for i in range(len(X)):
         x, enough = X[i], 0.0
         _unpack(equations[i], r, terms, descent, G)
         for k in range(r):
-            inverse[k] = 1 / G[k, k] if G[k, k] > np.finfo(X.dtype).tiny else 0
+            inverse[k] = 1 / G[k, k] if G[k, k] > tiny else 0
             if most and k >= fixed and terms[0] and not inverse[k]:
                 x[k] = 0
             _move(descent, G, k, x[k])
         for done in range(most):
             moved = zero
             for k in range(fixed, r):
-                if change := max(descent[k] * inverse[k], -x[k]):
+                change = max(descent[k] * inverse[k], -x[k])
+                if change != 0:
                     x[k] += change
                     moved += change * change * G[k, k]
                     _move(descent, G, k, change)

@@ -2,8 +2,9 @@
 
 A pass improves each block's rows of the partitioned factor X, and then sums what improving the
 broadcast factor Y takes. Those statistics are kept as X's `product`, with X's column sums as a
-last row, under a Gram matrix if the loss sums one. The loss comes from the same entries, so for a tall V it is that of the new W and the old
-H. With `extrapolates` this is MUe (Hien, Leplat and Gillis 2024), with restarts.
+last row, under a Gram matrix if the loss sums one. The loss comes from the same entries, so for a
+tall V it is that of the new W and the old H. With `extrapolates` this is MUe (Hien, Leplat and
+Gillis 2024), with restarts.
 """
 
 from collections.abc import Callable

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._loop import starts
+from dnmf._loop.blockwise_steps import Floored
 from dnmf._loop.rank import match
 from dnmf._loop.run import Begin
 from dnmf._loop.state import Problem, State
@@ -25,8 +26,17 @@ def with_known(problem: Problem, begin: Begin, keeps_places: bool) -> Routine[st
         ((_, sums),) = yield [UpdateRows("H", _Overlaps(known), H)]
         norms = np.outer(np.linalg.norm(known, axis=0), np.sqrt(H.gram.diagonal()))
         replaced = match(sums["overlaps"] / np.where(norms > 0, norms, 1))
-    ((H, _),) = yield [UpdateRows("H", _Join(known, np.delete(np.arange(problem.r), replaced)), H)]
-    return (yield from problem.method.solve(problem, "W", H, roughly=True)), H
+    free, scale = np.delete(np.arange(problem.r), replaced), 1.0
+    if not keeps_places:  # gradient steps are slow when components differ in size
+        sizes = np.square(known, dtype=float).sum() / k, H.gram.diagonal()[free].mean()
+        scale = np.sqrt(sizes[0] / sizes[1]) if all(sizes) else 1.0
+    ((H, _),) = yield [UpdateRows("H", _Join(known, free, scale), H)]
+    W = yield from problem.method.solve(problem, "W", H, roughly=True)
+    if problem.solver.is_multiplicative:  # and so slow to leave a zero
+        shares = problem.r * problem.V.shape[0] * H.gram.diagonal()
+        typical = np.sqrt(problem.V.plain_squares / np.where(shares > 0, shares, np.inf))
+        ((W, _),) = yield [UpdateRows("W", Floored(typical / 4), W)]
+    return W, H
 
 
 def all_known(problem: Problem) -> Routine[State]:
@@ -51,11 +61,13 @@ class _Overlaps:
 class _Join:
     known: NDArray
     free: NDArray  # the components that stay
+    scale: float  # for those
 
     @property
     def makes(self) -> tuple[int, int]:
         return 1, self.known.shape[1] + len(self.free)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
-        out[0][...] = np.hstack([self.known[first : first + len(own[0])], own[0][:, self.free]])
+        known = self.known[first : first + len(own[0])]
+        out[0][...] = np.hstack([known, own[0][:, self.free] * self.scale])
         return {}

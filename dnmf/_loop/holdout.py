@@ -137,9 +137,8 @@ class _OnSubmatrix(BlockStep):
             X.fill(0)
         if not rows.any():
             return {}
-        part = BlockInputs(
-            block.submatrix(rows, columns), tuple(X[rows] for X in own), other[columns]
-        )
+        kept = block.submatrix(rows, columns)  # type: ignore[union-attr]
+        part = BlockInputs(kept, tuple(X[rows] for X in own), other[columns])
         made, added = tuple(X[rows] for X in out), total[columns] if total.size else total
         sums = self.step(part, made, added)
         for target, X, where in [
@@ -189,7 +188,8 @@ class _SquaresByGroup(BlockStep):
         block, place = inputs.block, inputs.block.place
         down, across = SIDES[::-1] if place.transposed else SIDES
         member: Callable[..., NDArray] = np.eye(GROUPS).__getitem__
-        by_row = block.row_squares(member(groups(self.seed, across, 0, place.shape[1])))
+        columns = member(groups(self.seed, across, 0, place.shape[1]))
+        by_row = block.row_squares(columns)  # type: ignore[union-attr]
         table = member(groups(self.seed, down, place.first, place.first + len(by_row))).T @ by_row
         return {"squares": table.T if place.transposed else table}
 

@@ -13,7 +13,7 @@ from dnmf._kernels.sweeps import sweep
 from dnmf._loop import starts
 from dnmf._loop.merging import merge
 from dnmf._loop.state import Problem
-from dnmf._losses.beta import Beta
+from dnmf._losses.base import step_power
 from dnmf._requests import Routine
 from dnmf._solvers.penalty import weights
 
@@ -47,7 +47,7 @@ class Online:
             return Online(self.H, above.astype(self.H.dtype), gram, (above * H).sum(axis=1), rows)
         mean = np.maximum(H @ totals / rows, np.finfo("f4").tiny)
         below = totals if beta == 1 else np.outer(mean ** (beta - 1), totals)
-        return replace(self, above=H ** (1 / Beta.gamma_of(beta)) * below, below=below, rows=rows)
+        return replace(self, above=H ** (1 / step_power(beta)) * below, below=below, rows=rows)
 
     def absorb(
         self, problem: Problem, column_squares: NDArray, kept: float
@@ -73,12 +73,12 @@ class Online:
         r, beta, unit = problem.r, problem.beta, problem.V.unit
         Q, P = sums[:-1, :r], sums[-1, :r] if beta == 1 else sums[:-1, r:]
         (l1, l2), H, scale = weights(problem.penalty, "H"), self.H.astype(float), unit ** (beta - 1)
-        return H ** (1 / Beta.gamma_of(beta)) * Q * scale, P * scale + (l1 + l2 * H if l2 else l1)
+        return H ** (1 / step_power(beta)) * Q * scale, P * scale + (l1 + l2 * H if l2 else l1)
 
     def _improved(self, problem: Problem) -> "Online":
         if problem.beta != 2:
             ratio = np.divide(self.above, self.below, out=0 * self.above, where=self.below > 0)
-            H = ratio ** Beta.gamma_of(problem.beta)
+            H = ratio ** step_power(problem.beta)
             return replace(self, H=np.maximum(H, _FLOOR * H.max(axis=0)).astype(self.H.dtype))
         l1, l2 = (each * self.rows / problem.V.shape[0] for each in weights(problem.penalty, "H"))
         G, H = self.below + l2 * np.eye(len(self.below)), np.empty_like(self.H)

@@ -11,6 +11,11 @@ from dnmf._requests import Sums
 B = TypeVar("B", contravariant=True)  # the kind of block that a loss works on
 
 
+def step_power(beta: float) -> float:
+    """The power of a multiplicative step with which the β loss never rises."""
+    return 1 / max(2 - beta, beta - 1, 1)
+
+
 @dataclass(frozen=True)
 class Half:
     """What one factor's half of an iteration knows beforehand."""

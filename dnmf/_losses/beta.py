@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels import entrywise, poisson
-from dnmf._losses.base import Half
+from dnmf._losses.base import Half, step_power
 from dnmf._matrix.blocks import RowBlock, SparseBlock
 from dnmf._requests import Sums
 
@@ -30,11 +30,6 @@ class Beta:
     @property
     def floor(self) -> float:
         return 1e-16 if self.dtype == np.float64 else 1e-10
-
-    @staticmethod
-    def gamma_of(beta: float) -> float:
-        """The power with which the loss never rises."""
-        return 1 / max(2 - beta, beta - 1, 1)
 
     @property
     def _least(self) -> float:
@@ -61,7 +56,7 @@ class Beta:
     def _step(self, X: NDArray, Q: NDArray, P: NDArray, half: Half, out: NDArray) -> None:
         below = P + self._penalty(X, half) if half.l1 or half.l2 else P
         ratio = np.divide(Q, np.maximum(below, np.finfo(X.dtype).tiny), dtype=X.dtype)
-        gamma = self.gamma_of(self.beta)
+        gamma = step_power(self.beta)
         np.multiply(X, ratio if gamma == 1 else ratio**gamma, out=out)
         np.maximum(out, half.floor.astype(X.dtype), out=out)
 

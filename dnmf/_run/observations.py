@@ -32,7 +32,9 @@ def observe(V: Source, settings: Settings, given: Any, opened: Opener) -> tuple[
     if weights.shape != V.shape:
         scales = _scales(weights, V.shape)
         lines = "rows" if weights.shape[0] > 1 else "columns"
-        matrix = Observed(V.matrix, missing, None, scales[:: -1 if layout.transposed else 1])
+        matrix = Observed(
+            V.matrix, missing, None, (scales[1], scales[0]) if layout.transposed else scales
+        )
         return replace(V, matrix=matrix), replace(settings, weights=f"{lines}:{digest_of(*scales)}")
     for side in ("row_names", "column_names"):
         ours, theirs = getattr(V, side), getattr(weights, side)

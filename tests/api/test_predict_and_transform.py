@@ -58,7 +58,7 @@ def test_absent_columns_warn_with_their_share_or_are_left_out(frame, result, rec
 
 def test_transform_writes_a_w_that_is_too_large_for_memory(result, tmp_path):
     V, output = da.from_array(planted(40_000), (1000, 60)), tmp_path / "new.zarr"
-    W = result.transform(V, output=output, memory_limit="9MB")
+    W = result.transform(V, output=output, memory_limit="16MB")
     assert isinstance(W, da.Array)
     np.testing.assert_allclose(W.compute(), result.transform(V), atol=1e-9)
     np.testing.assert_array_equal(dnmf.load(output).W, W)

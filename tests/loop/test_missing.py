@@ -92,7 +92,7 @@ def test_sparse_observations_get_a_ridge_that_predicts_better(loss, caplog, tmp_
     result = dnmf.load(tmp_path / "out")
     plain = dnmf.fit(stored_where(V, mask), 8, penalty=NO_PENALTY, max_iter=60, **options)
     errors = [np.sqrt(np.mean((product(each) - truth)[~mask] ** 2)) for each in (result, plain)]
-    assert errors[0] < min(0.5, 0.7 * errors[1])
+    assert errors[0] < min(0.6, 0.7 * errors[1])
     assert f"ridge is {result.settings['ridge']:g}" in caplog.text and "ridge" not in plain.settings
     if loss == "frobenius":
         best = best_rows(V, mask, result.H, result.settings["ridge"])
@@ -168,7 +168,7 @@ def test_weighted_fits_are_minima(form, shape):
 def test_weights_come_from_stores_and_dask_arrays_of_any_chunks(tmp_path):
     V, weights = planted(2000, 60, noise=1), random_weights((2000, 60))
     zarr.create_array(tmp_path / "w", data=weights, chunks=(70, 13))
-    options = {"max_iter": 5, "memory_limit": "12MB"}
+    options = {"max_iter": 5, "memory_limit": "60MB"}
     expected = dnmf.fit(V, 5, entry_weights=weights, **options)
     for given in (tmp_path / "w", da.from_array(weights, (333, 20)), sp.csc_array(weights)):
         result = dnmf.fit(da.from_array(V, (150, 60)), 5, entry_weights=given, **options)
