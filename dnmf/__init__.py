@@ -7,6 +7,7 @@ from dnmf._errors import ConvergenceWarning, InputError
 from dnmf._version import __version__ as __version__
 
 if _TYPE_CHECKING:
+    from dnmf._api.consensus import consensus
     from dnmf._api.convert import convert
     from dnmf._api.fit import fit
     from dnmf._api.load import load
@@ -28,13 +29,13 @@ _SCIKIT_LEARN = {
 }
 __all__ = [
     "BPP", "GZ", "HALS", "MU", "PG", "ActiveSet", "Additive", "ConvergenceWarning", "DirectPG",
-    "InputError", "Newton", "Penalty", "Result", "convert", "fit", "load", "open_matrix",
-    "select_rank", "vectorize",
+    "InputError", "Newton", "Penalty", "Result", "consensus", "convert", "fit", "load",
+    "open_matrix", "select_rank", "vectorize",
 ]  # fmt: skip
 
 # Imported on first use, so that `dnmf --help` waits for neither NumPy nor Dask.
 _HOMES = {name: f"_api.{name.lower()}" for name in (
-    "Result", "convert", "fit", "load", "open_matrix", "select_rank", "vectorize",
+    "Result", "consensus", "convert", "fit", "load", "open_matrix", "select_rank", "vectorize",
 )} | {"Penalty": "_solvers.penalty"} | _SCIKIT_LEARN  # fmt: skip
 
 

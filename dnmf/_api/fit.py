@@ -4,19 +4,20 @@ import os
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from types import SimpleNamespace
 from typing import Any
 
 from numpy.typing import DTypeLike
 
 from dnmf._api.result import Result, assemble
 from dnmf._checks import check_integer, check_number
-from dnmf._display.progress import fit_progress
+from dnmf._display.progress import FitProgress, progress_of
 from dnmf._engine.execution import Execution, open_engine
 from dnmf._errors import ConvergenceWarning, InputError
 from dnmf._loop.run import Clock
 from dnmf._loop.state import Record
 from dnmf._run.driver import Call, Driver
-from dnmf._run.init import AsInScikitLearn, resolve_start
+from dnmf._run.init import AsInScikitLearn
 from dnmf._run.posing import opener, pose
 from dnmf._run.sample.size import SampleSize
 from dnmf._run.settings import Settings, check_rank
@@ -114,49 +115,72 @@ def fit(
     storage_options
         For fsspec, where V or `output` is a URL.
     """
-    clock = Clock()
-    limits = {"stop": stop, "tol": tol, "max_iter": max_iter, "max_time": max_time}
-    model = {"missing": missing, "entry_weights": entry_weights, "fixed": fixed, "loss": loss}
-    model |= {"allow_negative": allow_negative, "penalty": penalty, "balance": balance}
-    settings = Settings.checked(solver=solver, seed=seed, **model, **limits)
-    execution = Execution(client, inner_solves, memory_limit, wait_for_workers, cluster_timeout)
-    r = check_integer("r", r)
-    n_init = check_integer("n_init", n_init)
-    check_number("checkpoint_every", checkpoint_every, infinite=True)
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function of one record, not {callback!r}.")
-    store = None if output is None else Output(Location.of(output, storage_options))
+    return factorize(SimpleNamespace(**locals()), Driver)
+
+
+def factorize(given: SimpleNamespace, driver: type[Driver]) -> Result:
+    """With all of `fit`'s arguments."""
+    clock, settings = Clock(), Settings.checked(**vars(given))
+    execution = Execution(
+        *(given.client, given.inner_solves, given.memory_limit),
+        *(given.wait_for_workers, given.cluster_timeout),
+    )
+    r, n_init = check_integer("r", given.r), check_integer("n_init", given.n_init)
+    check_number("checkpoint_every", given.checkpoint_every, infinite=True)
+    if given.callback is not None and not callable(given.callback):
+        raise InputError(f"callback must be a function of one record, not {given.callback!r}.")
+    options, has_output = given.storage_options, given.output is not None
+    store = Output(Location.of(given.output, options)) if has_output else None
+    is_consensus = driver is not Driver
 
     with ExitStack() as stack:
-        opened = opener(stack, storage_options, memory_limit)
-        matrix, settings, dtype = pose(V, r, settings, model, dtype, opened)
-        if not isinstance(init, AsInScikitLearn) and not settings.fixes_all(r):
-            check_rank(r, matrix.shape)
-        size = SampleSize.of(matrix.matrix.layout, r, dtype, memory_limit)
-        start = resolve_start(init, matrix, size, settings, execution)
-        demand = start.demand(settings.demand([r] * n_init, dtype, inner_solves, store is not None))
+        opened = opener(stack, options, given.memory_limit)
+        V, settings, dtype = pose(given.V, r, settings, vars(given), given.dtype, opened)
+        if not isinstance(given.init, AsInScikitLearn) and not settings.fixes_all(r):
+            check_rank(r, V.shape)
+        size = SampleSize.of(V.matrix.layout, r, dtype, given.memory_limit)
+        start = driver.choose_start(given.init, V, size, settings, execution)
+        demands = driver.demands(
+            settings, start, [r] * n_init, dtype, given.inner_solves, has_output
+        )
         signals = Interruption()
-        engine = stack.enter_context(open_engine(matrix.matrix, demand, execution, signals.check))
+        engine = stack.enter_context(open_engine(V.matrix, demands, execution, signals.check))
         settings = settings.within(engine.plan)
-        surveyed = survey(engine, matrix, settings, digest=store is not None, sample=start.sample)
+        surveyed = survey(engine, V, settings, digest=has_output, sample=start.sample)
         warn_of_empty_lines(surveyed)
         problems = [settings.problem(surveyed, r, dtype, index) for index in range(n_init)]
-        job = Driver(engine, matrix, Call(problems, settings, start, init is None), clock, signals)
-        if stored := store and job.attach(store, stack, overwrite, checkpoint_every, memory_limit):
+        call = Call(
+            problems, settings, start, given.init is None and not is_consensus, is_consensus
+        )
+        job = driver(engine, V, call, clock, signals, execution)
+        if stored := store and job.attach(store, stack, given.overwrite, given.checkpoint_every):
             result = assemble(stored)
         else:
             field = "relative_error" if settings.beta == 2 else "objective"
-            show = stack.enter_context(fit_progress(progress, settings.stop.max_iter, field))
-            job.report_to(show, callback)
-            with signals.deferred(terminate=store is not None):
+            steps = (
+                ("consensus", n_init, "start")
+                if is_consensus
+                else ("fit", given.max_iter, "iteration")
+            )
+            show = FitProgress(stack.enter_context(progress_of(given.progress, *steps)), field)
+            job.report_to(show, given.callback)
+            with signals.deferred(terminate=has_output):
                 result = job.finish(assemble)
-    if result.n_iter and not result.weights.any():
-        warnings.warn("Every component is zero. Lower the penalty, or change init.", stacklevel=2)
-    if not result.converged:
-        warnings.warn(
-            f"The fit stopped at {result.stop_reason} after {result.n_iter} iterations, before its "
-            f"stopping rule was met. Raise {result.stop_reason} to go on.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+    _warn_of_outcome(result)
     return result
+
+
+def _warn_of_outcome(result: Result) -> None:
+    if result.n_iter and not result.weights.any():
+        warnings.warn("Every component is zero. Lower the penalty, or change init.", stacklevel=4)
+    if result.converged:
+        return
+    limit, reached = result.stop_reason, f"after {result.n_iter} iterations"
+    if result.stability is not None:
+        reached = "in most starts" if limit == "max_iter" else f"after {result._starts} starts"
+    warnings.warn(
+        f"The fit stopped at {limit} {reached}, before its stopping rule was met. "
+        f"Raise {limit} to go on.",
+        ConvergenceWarning,
+        stacklevel=4,
+    )

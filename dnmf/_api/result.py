@@ -59,6 +59,8 @@ class Result:
         Arrays of str, or None.
     settings
         The arguments that decided the result.
+    stability
+        From `consensus`: how reliably its starts found each component, from 0 to 1. Else None.
     """
 
     W: Array
@@ -76,6 +78,9 @@ class Result:
     settings: Json
     _norm: float  # of V
     passes: int | None = None  # later fields have defaults, which older pickles fall back on
+    stability: NDArray | None = None
+    _starts: int | None = None
+    _cosines: NDArray | None = None
 
     def __repr__(self) -> str:
         (n, r), m = self.W.shape, self.H.shape[1]
@@ -111,7 +116,12 @@ class Result:
         for first, rows in slabs(self.H.T):
             H[:, first : first + len(rows)] = rows.T
         results.write_history(group / "history", self.history)
+        results.write_cosines(group, self._cosines)
+        of_consensus = {}
+        if self.stability is not None:
+            of_consensus = {"stability": self.stability.tolist(), "starts": self._starts}
         return {
+            **of_consensus,
             **{name: getattr(self, name) for name in (*_SCALARS, "settings", "passes")},
             "norm": self._norm,
             "weights": self.weights.tolist(),
@@ -220,6 +230,7 @@ class Result:
                 "W": (("row", "component"), self.W),
                 "H": (("component", "column"), self.H),
                 "weight": ("component", self.weights),
+                **({} if self.stability is None else {"stability": ("component", self.stability)}),
             },
             {
                 "component": np.arange(len(self.weights)),
@@ -238,6 +249,14 @@ class Result:
         from dnmf._display import plots
 
         return plots.convergence([self, *others], ax, x, labels)
+
+    def plot_consensus(self, *, ax: Any = None) -> Any:
+        """The cosines between the components of a consensus's starts, group by group."""
+        from dnmf._display import plots
+
+        if self._cosines is None:
+            raise InputError("This result has no starts to compare. Make it with dnmf.consensus.")
+        return plots.consensus(self, ax)
 
     def plot_top_terms(
         self,
@@ -269,5 +288,7 @@ def assemble(outcome: Outcome) -> Result:
     fields: Json = outcome._asdict() | {"history": list(outcome.history)}
     summary = fields.pop("summary")
     fields |= {name: summary[name] for name in (*_SCALARS, "settings")}
-    fields["passes"] = summary.get("passes")
+    fields |= {"passes": summary.get("passes"), "_cosines": fields.pop("cosines")}
+    if "stability" in summary:
+        fields |= {"stability": np.array(summary["stability"]), "_starts": summary["starts"]}
     return Result(**fields, weights=np.array(summary["weights"]), _norm=summary["norm"])

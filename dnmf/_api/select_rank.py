@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,13 @@ from numpy.typing import DTypeLike
 
 from dnmf._checks import check_choice, check_integer, optional
 from dnmf._display.progress import progress_of
-from dnmf._engine.engine import Engine
 from dnmf._engine.execution import Execution, open_engine
 from dnmf._errors import InputError
-from dnmf._loop import rank, starts
-from dnmf._loop.holdout import GROUPS, Fold, group_squares, training_survey
-from dnmf._loop.run import Clock, Run
-from dnmf._loop.state import Survey
+from dnmf._loop import rank
+from dnmf._loop.holdout import GROUPS, group_squares
+from dnmf._loop.run import Clock
+from dnmf._run.cross_validation import CrossValidation, cases
 from dnmf._run.init import resolve_start, svd_start
-from dnmf._run.recovery import surviving
 from dnmf._run.sample.size import SampleSize
 from dnmf._run.settings import Settings
 from dnmf._run.survey import survey
@@ -38,8 +35,9 @@ log = logging.getLogger("dnmf")
 class RankSelection:
     """`best` is the choice. Unless `clear`, the curve has no clear minimum and `note` says why.
 
-    `errors` are the held-out relative errors of `ranks`. `stability` is the mean cosine between
-    matched components of different starts: 1 if they agree.
+    `errors` are the held-out relative errors of `ranks`, and `spread` their standard errors over
+    folds and starts. `stability` is the mean cosine between matched components of different
+    starts: 1 if they agree.
     """
 
     ranks: list[int]
@@ -48,6 +46,7 @@ class RankSelection:
     best: int
     clear: bool
     note: str
+    spread: list[float] | None = None
 
     @property
     def table(self) -> list[Json]:
@@ -58,12 +57,16 @@ class RankSelection:
     def to_pandas(self) -> Any:
         return optional("pandas", "tables").DataFrame(self.table).set_index("rank")
 
+    @property
+    def _rows(self) -> list[tuple[int, str, str, bool]]:
+        """As they are shown."""
+        spread = [f" ± {each:.6f}" for each in self.spread or ()] or [""] * len(self.ranks)
+        rows = zip(self.ranks, self.errors, spread, self.stability, strict=True)
+        return [(r, f"{e:.6f}{chance}", f"{s:.3f}", r == self.best) for r, e, chance, s in rows]
+
     def __repr__(self) -> str:
-        lines = [
-            f"{r:4d}  {error:14.6f}  {stability:9.3f}{'  <- best' if r == self.best else ''}"
-            for r, error, stability in zip(self.ranks, self.errors, self.stability, strict=True)
-        ]
-        return "\n".join(["rank  held-out error  stability", *lines, self.note])
+        lines = [f"{r:4d}  {e:>19}  {s:>9}{'  <- best' * best}" for r, e, s, best in self._rows]
+        return "\n".join([f"rank  {'held-out error':>19}  stability", *lines, self.note])
 
     def _repr_html_(self) -> str:
         from dnmf._display.pages import rank_table
@@ -71,7 +74,7 @@ class RankSelection:
         return rank_table(self)
 
     def plot(self, *, ax: Any = None) -> Any:
-        """Both curves, with the choice marked."""
+        """Both curves, with the spread of the errors and the choice marked."""
         from dnmf._display import plots
 
         return plots.ranks(self, ax)
@@ -103,6 +106,8 @@ def select_rank(
 
     Each of up to three `folds` holds out a third of the rows and of the columns. Every rank is
     fitted to the rest from `n_init` starts, and the best of those predicts the held-out corner.
+    The choice is `clear` if its gains over rank 1 and over the next lower rank are more than twice
+    their standard errors over folds and starts. Fits run in batches that fit the memory plan.
     `init` is "sample" or "nndsvd"; by default V's size decides. The rest is as in `fit`.
     """
     settings = Settings.checked(
@@ -117,7 +122,7 @@ def select_rank(
         raise InputError(f"folds must be at most {GROUPS}, not {folds}.")
     if init is not None:
         check_choice("init", init, ("sample", "nndsvd", "nndsvda"))
-    cases = list(product(ranks, range(folds), range(n_init)))
+    fitted = sorted({1, *ranks})
 
     with ExitStack() as stack:
         matrix = stack.enter_context(open_source(V, storage_options, memory_limit))
@@ -128,8 +133,6 @@ def select_rank(
                 f"can be at most {most}, not {ranks[-1]}. Lower the ranks."
             )
         dtype = matrix.working_dtype(dtype)
-        # Nothing but the broadcast factors is ever fetched, so no output is needed for the others.
-        demand = settings.demand([r for r, _, _ in cases], dtype, inner_solves, False)
         size = SampleSize.of(matrix.matrix.layout, ranks[-1], dtype, memory_limit)
         is_sampled = size.is_large if init is None else init == "sample"
         name = "sample" if is_sampled else init or svd_start(settings.solver)
@@ -137,74 +140,35 @@ def select_rank(
             resolve_start(name, matrix, size, settings, execution),
             settings.after(name),
         )
-        demand = replace(start.demand(demand), returns_partitioned=False)
-        engine = stack.enter_context(open_engine(matrix.matrix, demand, execution))
-        whole, squares = (
-            survey(engine, matrix, settings, sample=start.sample),
-            engine.run(group_squares(settings.seed)),
-        )
-        corner = squares.diagonal()[:folds].sum()
-        runs = [
-            Run(
-                settings.problem(training_survey(whole, squares, group), r, dtype, index),
-                settings.stop,
-                Clock(),
+        widths = [r for r, _ in cases(fitted, folds) for _ in range(n_init)]
+        demands = [
+            # Only broadcast factors are ever fetched, so no output is needed for the others.
+            replace(
+                start.demand(settings.demand(widths[: k * n_init], dtype, inner_solves, False)),
+                returns_partitioned=False,
+                batch_size=k,
             )
-            for r, group, index in cases
+            for k in range(len(fitted) * folds, 0, -1)
         ]
-        if not corner or not all(run.problem.V.squares for run in runs):
-            raise InputError("V has too few non-zeros to hold some out. Use more data.")
+        engine = stack.enter_context(open_engine(matrix.matrix, demands, execution))
+        whole = survey(engine, matrix, settings, sample=start.sample)
+        squares = engine.run(group_squares(settings.seed))
         show = stack.enter_context(progress_of(progress, "select-rank", max_iter, "iteration"))
-
-        if start.sample:
+        if start.sample and whole.squares:
             start.sample.prepare(engine, Clock(), lambda note: show(0, note))
-
-        def report() -> None:
-            show(max(run.state.iteration if run.state else 0 for run in runs))
-
-        def work() -> tuple[list[float], list[float]]:
-            descents = []
-            for run, (_, group, index) in zip(runs, cases, strict=True):
-                run.state = None  # after a loss, the masked fits start again
-                fold, begin = Fold(settings.seed, group), starts.random if index else start.routine
-                descent = run.descend(start.sample.fold_start(fold) if start.sample else begin)
-                descents.append(fold.restrict(descent))
-            for run, state in zip(runs, engine.drive(descents, report), strict=True):
-                run.state = state
-            return _score(engine, runs, n_init, folds, whole)
-
-        losses, stability = surviving(engine, [], work)
+        validation = CrossValidation(engine, whole, squares, settings, start, n_init, show)
+        scores, stability = validation.run(fitted, folds)
         matrix.matrix.check_unchanged()
-    errors = np.sqrt(np.maximum(1 + np.array(losses) / corner if settings.beta == 2 else losses, 0))
-    best, doubt = rank.choose(ranks, errors)
+    best, doubt = rank.choose(ranks, scores)
     if doubt:
         warnings.warn(f"The held-out error has no clear minimum: {doubt}", stacklevel=2)
     note = f"No clear minimum: {doubt}" if doubt else f"The held-out error favours rank {best}."
     return RankSelection(
         ranks=ranks,
-        errors=errors.tolist(),
-        stability=stability,
+        errors=np.sqrt(scores.left[-len(ranks) :]).tolist(),
+        spread=scores.spread(ranks).tolist(),
+        stability=stability[-len(ranks) :].tolist(),
         best=best,
         clear=not doubt,
         note=note,
     )
-
-
-def _score(
-    engine: Engine, runs: list[Run], n_init: int, folds: int, V: Survey
-) -> tuple[list[float], list[float]]:
-    """For each rank, the loss on all corners, and the mean agreement between starts."""
-    ended = [(run.problem, run.state) for run in runs if run.state]
-    rivals = [ended[first : first + n_init] for first in range(0, len(ended), n_init)]
-    winners = [min(each, key=lambda pair: pair[1].objective) for each in rivals]
-    problem, mean = runs[0].problem, V.total / V.shape[0] / V.shape[1]
-    parts = [Fold(problem.seed[0], group) for group in range(folds)]
-    corners = [parts[k % folds].corner_loss(*winner) for k, winner in enumerate(winners)]
-    losses = np.reshape(engine.drive(corners), (-1, folds)).sum(axis=1)
-    if problem.beta != 2:
-        losses /= sum(engine.drive([fold.constant_loss(problem, mean) for fold in parts])) or 1
-    broadcast = [[V.oriented(state.W, state.H)[1].whole for _, state in each] for each in rivals]
-    agreement = [
-        np.mean([rank.agreement(*pair) for pair in combinations(each, 2)]) for each in broadcast
-    ]
-    return losses.tolist(), np.reshape(agreement, (-1, folds)).mean(axis=1).tolist()

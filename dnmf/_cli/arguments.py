@@ -118,6 +118,7 @@ FIT = [
     Flag("log_format", str, "text (default) or json"),
     Flag("summary", str, "file for a JSON summary, written however the run ends"),
 ]
+_NOT_FOR_CONSENSUS = ("run", "keep", "init", "n_init", "checkpoint_every")
 FILE_FORM = [
     Flag("encoding", str, "such as cp1252 (default: by byte-order mark, else UTF-8)"),
     Flag("delimiter", str, "between fields (default: detected)"),
@@ -164,6 +165,19 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
         "factorize a matrix",
         {"input": "?"},
         [*FIT, Flag("config", str, "TOML file of settings; DNMF_* and flags override it")],
+    ),
+    "consensus": (
+        "keep the components that recur across many starts",
+        {"input": None},
+        [
+            *(flag for flag in FIT if flag.name not in _NOT_FOR_CONSENSUS),
+            Flag("n_init", int, "number of starts (default: 30)"),
+            Flag("init", str, "sample or random (default: by size)"),
+            Flag(
+                "checkpoint_every", float, "seconds between saves of finished starts (default: 0)"
+            ),
+            Flag("plot", str, "image file for the starts' components against each other"),
+        ],
     ),
     "info": (
         "describe a matrix or a result; with --rank, a fit's memory plan",

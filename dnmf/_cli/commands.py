@@ -6,6 +6,8 @@ import re
 import sys
 from typing import Any
 
+import numpy as np
+
 import dnmf
 from dnmf._checks import check_choice, check_integer
 from dnmf._cli import describing, exporting
@@ -112,6 +114,20 @@ def _fit_in_series(
     return {**summary, "run": run, "pruned": series.finish(run, keep)}
 
 
+def consensus(
+    input: str, rank: Any = None, output: Any = None, plot: str | None = None, **settings: Any
+) -> Json:
+    _require(rank=rank, output=output)
+    options = settings.get("storage_options")
+    if plot:
+        exporting.check_image(plot)
+    result = dnmf.consensus(input, rank, output=output, **_with_fixed(_with_penalty(settings)))
+    if plot:
+        exporting.write_image(result.plot_consensus(), plot, options)
+    stability = np.asarray(result.stability).round(4).tolist()
+    return _summary(result, output, options) | {"starts": result._starts, "stability": stability}
+
+
 def _summary(result: Any, output: str, options: Options) -> Json:
     names = ("relative_error", "objective", "n_iter", "passes", "converged", "stop_reason")
     return {
@@ -151,8 +167,7 @@ def select_rank(input: str, ranks: Any = None, plot: str | None = None, **settin
     selection = dnmf.select_rank(input, ranks, **_with_penalty(settings))
     print(selection)
     if plot:
-        with exporting.new_file(plot, True, settings.get("storage_options")) as file:
-            selection.plot().figure.savefig(file, format=plot.rpartition(".")[2])
+        exporting.write_image(selection.plot(), plot, settings.get("storage_options"))
 
 
 def topics(
@@ -163,7 +178,8 @@ def topics(
     for number, terms in enumerate(loaded.top_terms(top, by=by or loaded._best_ranking)):
         # A term must not reach the terminal as an escape sequence.
         line = re.sub(r"[\x00-\x1f\x7f-\x9f]", "\ufffd", ", ".join(map(str, terms)))
-        print(f"{number:3d} {shares[number]:6.1%}  {line}")
+        stable = "" if loaded.stability is None else f"  stability {loaded.stability[number]:.2f}"
+        print(f"{number:3d} {shares[number]:6.1%}{stable}  {line}")
 
 
 def transform(

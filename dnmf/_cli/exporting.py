@@ -84,6 +84,11 @@ def check_image(path: str) -> None:
         raise InputError(f"The plot must end in .png, .svg or .pdf, and {File(path)} does not.")
 
 
+def write_image(ax: Any, path: str, options: Options) -> None:
+    with new_file(path, True, options) as file:
+        ax.figure.savefig(file, format=path.rpartition(".")[2])
+
+
 def _write_csv(file: IO[bytes], tables: Iterable[Table]) -> None:
     for index, table in enumerate(tables):
         text = io.StringIO()

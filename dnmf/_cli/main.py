@@ -63,6 +63,9 @@ def _run(settings: dict[str, Any], reporting: dict[str, Any]) -> dict[str, Any] 
         settings = configuration.complete(settings)
         reporting.update({key: settings.pop(key, None) for key in reporting})
         logs.set_up(reporting["log_format"] or "text")
+    elif name == "consensus":
+        reporting.update({key: settings.pop(key, None) for key in ("log_format", "summary")})
+        logs.set_up(reporting["log_format"] or "text")
     flags = arguments.COMMANDS[name][2]
     if arguments.PROGRESS in flags:
         settings.setdefault("progress", True)
@@ -81,9 +84,13 @@ def _report(summary: dict[str, Any], reporting: dict[str, Any]) -> None:
     if reporting.get("log_format") == "json":
         print(json.dumps(summary), flush=True)
     elif reporting and summary["status"] == "finished":
+        steps = f"{summary['n_iter']} iterations"
+        if stability := summary.get("stability"):
+            span = f"{min(stability):.2f} to {max(stability):.2f}"
+            steps = f"{summary['starts']} starts, stability {span}"
         print(
             f"Wrote {summary['output']}: relative error {summary['relative_error']:.6g} after "
-            f"{summary['n_iter']} iterations ({summary['stop_reason']})."
+            f"{steps} ({summary['stop_reason']})."
         )
     if path := reporting.get("summary"):
         try:

@@ -57,12 +57,13 @@ def followed(result: "Result") -> str:
 def _facts(result: "Result", extra: str = "") -> str:
     (n, r), m = result.W.shape, result.H.shape[1]
     seconds = result.history[-1].seconds if result.history else 0
+    steps = f"{result._starts} starts" if result._starts else f"{result.n_iter} iterations"
     facts = {
         "W": f"{n:,} × {r}",
         "H": f"{r} × {m:,}",
         "relative error": f"{result.relative_error:.5g}",
         **_loss(result),
-        f"{result.n_iter} iterations, {seconds:.3g} s": (
+        f"{steps}, {seconds:.3g} s": (
             "converged" if result.converged else f"stopped: {result.stop_reason}"
         ),
     }
@@ -97,15 +98,18 @@ def _curve(result: "Result", width: int, height: int, labelled: bool) -> str:
 
 def _topics(result: "Result", columns: dict[str, list[Any]], count: int) -> str:
     total, largest = result.weights.sum() or 1, result.weights.max() or 1
+    stability = result.stability
     rows = (
         f'<tr><td class="tight">{k}</td><td class="tight">'
         f'<span class="bar" style="width:{4 * weight / largest:.2f}em"></span>'
         f"{weight / total:.1%}</td>"
+        + ("" if stability is None else f'<td class="tight">{stability[k]:.2f}</td>')
         + "".join(f"<td>{_list(lists[k])}</td>" for lists in columns.values())
         + "</tr>"
         for k, weight in enumerate(result.weights[:count])
     )
     head = "".join(f'<th style="width:auto">{title}</th>' for title in columns)
+    head = head if stability is None else f"<th>stability</th>{head}"
     return (
         f'<table class="topics"><thead><tr><th>#</th><th>weight</th>{head}</tr></thead>'
         f"<tbody>{''.join(rows)}</tbody></table>"
@@ -146,6 +150,9 @@ def report(result: "Result", title: str, terms: int, documents: int) -> str:
     )
     curve = _curve(result, 560, 180, labelled=True) or "<p>Too few iterations for a curve.</p>"
     measure = "The objective" if "loss" in settings else "Relative error ‖V − WH‖ / ‖V‖"
+    course = f"<h2>Convergence</h2><p><small>{measure} by iteration</small></p>{curve}"
+    if result.stability is not None:
+        course = "<p><small>Stability is 1 if every start found the component alike.</small></p>"
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><title>{_text(title)}</title>
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -154,7 +161,7 @@ def report(result: "Result", title: str, terms: int, documents: int) -> str:
 <style>{_STYLE} body.dnmf {{ font-size: 15px; margin: 2em auto; padding: 0 1em }}
 h1 {{ overflow-wrap: anywhere }} .topics td:last-child {{ font-size: .85em; width: 32% }}</style>
 </head><body class="dnmf"><h1>{_text(title)}</h1>{_facts(result)}
-<h2>Convergence</h2><p><small>{measure} by iteration</small></p>{curve}
+{course}
 <h2>Topics</h2>{_topics(result, columns, len(result.weights))}
 <h2>Settings</h2><table>{rows}</table></body></html>
 """
@@ -162,9 +169,9 @@ h1 {{ overflow-wrap: anywhere }} .topics td:last-child {{ font-size: .85em; widt
 
 def rank_table(selection: "RankSelection") -> str:
     rows = "".join(
-        f"<tr><td>{row['rank']}</td><td>{row['held_out_error']:.6f}</td><td>{row['stability']:.3f}</td>"
-        f"<td>{'<b>best</b>' if row['rank'] == selection.best else ''}</td></tr>"
-        for row in selection.table
+        f"<tr><td>{rank}</td><td>{error}</td><td>{stability}</td>"
+        f"<td>{'<b>best</b>' if is_best else ''}</td></tr>"
+        for rank, error, stability, is_best in selection._rows
     )
     return (
         f'<style>{_STYLE}</style><div class="dnmf"><table><thead><tr><th>rank</th>'

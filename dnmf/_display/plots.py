@@ -97,13 +97,31 @@ def images(
     return ax
 
 
+def consensus(result: "Result", ax: Any) -> Any:
+    assert result._cosines is not None and result.stability is not None
+    r, fixed = len(result.weights), int(result.settings.get("fixed", "0").partition(":")[0])
+    ax = _subplots(figsize=(7.5, 6)) if ax is None else ax
+    extent = fixed - 0.5, r - 0.5, r - 0.5, fixed - 0.5
+    image = ax.imshow(result._cosines, vmax=1, extent=extent, interpolation="nearest")
+    ticks = range(fixed, r, math.ceil((r - fixed) / 25))
+    ax.set_xticks(ticks[:: 1 + (len(ticks) > 15)])
+    ax.set_yticks(ticks, [f"{k} ({result.stability[k]:.2f})" for k in ticks])
+    ax.set(xlabel="component", ylabel="component (stability)")
+    ax.set_title(f"The components of {result._starts} starts, grouped")
+    ax.figure.colorbar(image, ax=ax, label="cosine", shrink=0.8)
+    return ax
+
+
 def ranks(selection: "RankSelection", ax: Any) -> Any:
     ax = _subplots() if ax is None else ax
     ax.plot(selection.ranks, selection.errors, "o-", color="C0")
+    if selection.spread:
+        bars = 2 * np.array(selection.spread)
+        ax.errorbar(selection.ranks, selection.errors, bars, fmt="none", color="C0", capsize=4)
     ax.axvline(selection.best, color="gray", linestyle=":")
     doubt = "" if selection.clear else " (no clear minimum)"
     ax.set(xlabel="rank", title=f"best: {selection.best}{doubt}")
-    ax.set_ylabel("held-out error", color="C0")
+    ax.set_ylabel("held-out error ± 2 standard errors", color="C0")
     ax.locator_params(axis="x", integer=True)
     twin = ax.twinx()
     twin.plot(selection.ranks, selection.stability, "s--", color="C1")

@@ -44,12 +44,6 @@ class FitProgress:
         self.show(record["iteration"], note, **record)
 
 
-@contextmanager
-def fit_progress(wanted: bool | None, max_iter: int, field: str) -> Iterator[FitProgress]:
-    with progress_of(wanted, "fit", max_iter, "iteration") as show:
-        yield FitProgress(show, field)
-
-
 def _in_notebook() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")

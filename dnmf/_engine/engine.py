@@ -1,10 +1,10 @@
 """Serves routines: turns their requests into passes over V, as few as will do."""
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,6 +78,12 @@ class Engine:
                 replies = {index: [next(served) for _ in asked] for index, asked in waiting.items()}
                 del served
         return [results[index] for index in range(len(routines))]
+
+    def map(self, work: Callable[..., T], parts: Sequence[Any], at_once: int) -> Iterator[T]:
+        """`work(part)` for work that does not read V, on the workers if there are any. Here, at
+        most `at_once` parts run together, and `work` is also given its threads and `check`.
+        """
+        return self._executor.map(work, parts, at_once)
 
     def _is_broadcast(self, request: Request) -> bool:
         return isinstance(request, UpdateRows) and request.side != self.partitioned

@@ -12,7 +12,7 @@ from dnmf._checks import check_choice, check_integer, check_number
 from dnmf._engine.cluster.connection import Connection, connect
 from dnmf._engine.engine import Engine
 from dnmf._engine.executor import Executor
-from dnmf._engine.plan import Demand, Plan, Resources, make_plan, size, useful_threads
+from dnmf._engine.plan import Demand, Plan, Resources, make_plan, plan_batches, size, useful_threads
 from dnmf._engine.resources import (
     SHARE_OF_WORKER,
     memory_budget,
@@ -39,6 +39,7 @@ class Execution:
     wait_for_workers: int = 1
     cluster_timeout: float = 120.0
     is_local: bool = False  # work on the side: on threads, whatever the client, and unannounced
+    threads: int | None = None  # of such work, if it may not have them all
 
     def __post_init__(self) -> None:
         check_choice("inner_solves", self.inner_solves, ("auto", "client", "workers"))
@@ -50,7 +51,7 @@ class Execution:
 def find_resources(execution: Execution, connection: Connection | None) -> Resources:
     budget = memory_budget(execution.memory_limit)
     if connection is None:
-        return Resources(thread_count(), budget)
+        return Resources(execution.threads or thread_count(), budget)
     workers = connection.wait_for_workers(execution.wait_for_workers).values()
     limits = [int(SHARE_OF_WORKER * each.memory_limit) for each in workers if each.memory_limit]
     asked = parse_limit(execution.memory_limit)
@@ -61,16 +62,24 @@ def find_resources(execution: Execution, connection: Connection | None) -> Resou
 
 @contextmanager
 def open_engine(
-    matrix: Matrix, demand: Demand, execution: Execution, check: Callable[[], None] = lambda: None
+    matrix: Matrix,
+    demand: Demand | list[Demand],
+    execution: Execution,
+    check: Callable[[], None] = lambda: None,
 ) -> Iterator[Engine]:
+    """Of several demands, for batches of falling size, the plan takes the first that fits."""
+    demands = demand if isinstance(demand, list) else [demand]
     with ExitStack() as stack:
         stack.enter_context(_blaming_changes(matrix))
         connecting = connect(execution.client, execution.cluster_timeout, check)
         connection = None if execution.is_local else stack.enter_context(connecting)
         if connection:
-            stack.enter_context(connection.asking_for(useful_threads(matrix.layout, demand.width)))
+            stack.enter_context(
+                connection.asking_for(useful_threads(matrix.layout, demands[0].width))
+            )
         resources = find_resources(execution, connection)
-        plan = make_plan(matrix.layout, demand, resources)
+        plan = plan_batches(matrix.layout, demands, resources)
+        demand = next(each for each in demands if each.batch_size == plan.demand.batch_size)
         log.log(
             logging.DEBUG if execution.is_local else logging.INFO,
             "Reading V on %s; inner solves on the %s; %s is kept %s.",

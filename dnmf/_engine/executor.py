@@ -1,12 +1,13 @@
 """What the engine needs of the place where V is read: threads, or a cluster."""
 
-from typing import Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
 from dnmf._engine.passes import Broadcast, Export, Job, Partial
 from dnmf._matrix.base import Span
-from dnmf._requests import Rows
+from dnmf._requests import Rows, T
 from dnmf._store.location import Location
 
 
@@ -25,6 +26,8 @@ class Executor(Protocol):
 
     def fetch(self, rows: Rows) -> NDArray:
         """The first layer of rows that `allocate` gave."""
+
+    def map(self, work: Callable[..., T], parts: Sequence[Any], at_once: int) -> Iterator[T]: ...
 
     def export(self, export: Export, spans: list[Span]) -> None: ...
 

@@ -38,6 +38,7 @@ class Demand:
     turns_blocks: bool = True  # to columns when they are cached, which pays over many products
     block_copies: int = 1  # how many times its own size a block takes, with weights and holes
     gram_width: int = 0  # more numbers for each broadcast row, if it has its own Gram matrix
+    batch_size: int = 1  # how many of the caller's starts this is for
 
 
 @dataclass(frozen=True)
@@ -192,6 +193,19 @@ def make_plan(V: Layout, demand: Demand, resources: Resources) -> Plan:
         with suppress(InputError):
             return _first_fitting(V, demand, resources)
     return _first_fitting(V, replace(demand, gram_width=0), resources)
+
+
+def plan_batches(V: Layout, demands: list[Demand], resources: Resources) -> Plan:
+    """For the first of these falling demands that fits, and returns what the last one would."""
+    least = make_plan(V, demands[-1], resources)
+    for demand in demands[:-1]:
+        with suppress(InputError):
+            plan = make_plan(V, demand, resources)
+            is_leaner = bool(least.demand.gram_width) and not plan.demand.gram_width
+            is_alike = plan.home == least.home and plan.result_fits >= least.result_fits
+            if (is_alike or not demand.returns_partitioned) and not is_leaner:
+                return plan
+    return least
 
 
 def _first_fitting(V: Layout, demand: Demand, resources: Resources) -> Plan:

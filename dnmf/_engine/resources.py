@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from numbers import Real
 from pathlib import Path
@@ -125,3 +125,8 @@ class _SerialBlas:
 
 
 serial_blas = _SerialBlas()
+
+
+def parallel_blas() -> AbstractContextManager[object]:
+    """For one large product between passes."""
+    return ThreadpoolController().limit(limits=thread_count(), user_api="blas")

@@ -1,10 +1,12 @@
 """Tasks on Dask's threads in this process."""
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import dask.threaded
 import numpy as np
@@ -16,7 +18,7 @@ from dnmf._engine.partitions import Partition, split_evenly
 from dnmf._engine.passes import Broadcast, Export, Job, Partial, Pass, combine
 from dnmf._engine.plan import Plan
 from dnmf._matrix.base import Matrix, Span
-from dnmf._requests import Rows
+from dnmf._requests import Rows, T
 from dnmf._store.location import Location
 
 Task = Callable[[Iterable[Span]], Partial]
@@ -91,6 +93,27 @@ class Threads:
 
         return self.reduce([(task, spans) for spans in self.split(rows, width)])
 
+    def map(self, work: Callable[..., T], parts: Sequence[Any], at_once: int) -> Iterator[T]:
+        """Small fits gain more from a core each than from sharing every pass among the cores."""
+        at_once, ended = max(min(at_once, self.count, len(parts)), 1), threading.Event()
+        running: deque[Future[T]] = deque()
+
+        def check() -> None:
+            self.check()
+            if ended.is_set():
+                raise CancelledError
+
+        try:
+            for part in parts:
+                running.append(self.executor.submit(work, part, self.count // at_once, check))
+                if len(running) > at_once - (at_once < self.count):  # or one more waits its turn
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        finally:
+            ended.set()
+            wait(running)
+
     def export(self, export: Export, spans: list[Span]) -> None:
         self.reduce([(export, part) for part in split_evenly(spans, self.count) if part])
 
@@ -126,6 +149,9 @@ class ThreadExecutor:
 
     def export(self, export: Export, spans: list[Span]) -> None:
         self._threads.export(export, spans)
+
+    def map(self, work: Callable[..., T], parts: Sequence[Any], at_once: int) -> Iterator[T]:
+        return self._threads.map(work, parts, at_once)
 
     def probe(self, location: Location) -> None:
         """This process has just claimed it."""

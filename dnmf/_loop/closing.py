@@ -20,7 +20,7 @@ def arrange(state: State, by_weight: bool, fixed: int) -> Routine[State]:
     order = np.argsort(-weights, kind="stable") if by_weight else np.arange(len(weights))
     mix = Mix(np.diag(weights > 0)[:, order].astype(float))
     (W, _), (H, _) = yield [UpdateRows("W", mix, state.W), UpdateRows("H", mix, state.H)]
-    return replace(state, W=W, H=H)
+    return replace(state, W=W, H=H, order=tuple(order))
 
 
 def settle(problem: Problem, state: State) -> Routine[State]:

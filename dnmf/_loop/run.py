@@ -1,6 +1,5 @@
 """The one outer loop."""
 
-import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -49,7 +48,7 @@ class Run:
             if state.converged:
                 self.state = state
                 break
-            error = math.sqrt(state.squared_error / problem.V.squares)
+            error = problem.error_of(state)
             record = Record(state.iteration + 1, self.clock(), state.objective, error)
             state = replace(state, history=(*state.history, record))
             state = self.state = replace(state, converged=True) if is_converged(state) else state

@@ -68,6 +68,13 @@ class Sample:
             self if chosen.all() else Sample(self.lines[chosen], self.keys[chosen], self.threshold)
         )
 
+    def drawn_again(self, key: np.uint64, budget: float) -> "Sample":
+        """A sample of this sample. A row's chance is still its weight over one threshold."""
+        keys = Keys.drawn(key, 0, np.maximum(self.keys.weights, self.threshold), self.keys.costs)
+        threshold = keys.threshold(budget)
+        chosen = self.where(keys.priorities > threshold)
+        return replace(chosen, threshold=max(threshold, self.threshold))
+
     def within(self, budget: float) -> "Sample":
         threshold = max(self.threshold, self.keys.threshold(budget))
         return replace(self.where(self.keys.priorities > threshold), threshold=threshold)

@@ -29,10 +29,10 @@ Pair = tuple[Factor, Factor]
 Svd = tuple[tuple[Factor, NDArray], tuple[Factor, NDArray], NDArray]
 
 
-def random(problem: Problem) -> Routine[Pair]:
+def random(problem: Problem, is_half_normal: bool = False) -> Routine[Pair]:
     """Uniform entries, scaled to fit V best (Gillis and Glineur 2012, footnote 8)."""
     (W, _), (H, _) = yield [
-        UpdateRows(side, Draw(problem.r, stream_key(*problem.seed, stream)))
+        UpdateRows(side, Draw(problem.r, stream_key(*problem.seed, stream), 0.0, is_half_normal))
         for stream, side in enumerate(SIDES)
     ]
     (overlap,) = yield [UpdateRows("H", Overlap(), H, W)]

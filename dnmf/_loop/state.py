@@ -1,5 +1,6 @@
 """The problem that a run solves, and all that the run remembers."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -78,6 +79,9 @@ class Problem:
     def fixed_count(self) -> int:
         return 0 if self.fixed is None else self.fixed.shape[1]
 
+    def error_of(self, state: "State") -> float:
+        return math.sqrt(state.squared_error / (self.V.squares or 1))
+
     def shares(self, objective: float) -> tuple[float, float, float]:
         """A unit for the objective that grows with V's as it does, and in that unit what is
         unexplained and what is explained. Only under Frobenius has "nothing" a finite loss.
@@ -154,6 +158,7 @@ class State:
     ridge: float | None = None
     converged: bool = False
     history: tuple[Record, ...] = ()
+    order: tuple[int, ...] = ()  # once it is closed: the number that each component had
 
     @property
     def iteration(self) -> int:
@@ -168,6 +173,6 @@ class State:
         return self.W.is_rebuilt or self.H.is_rebuilt
 
     def scalars(self) -> Json:
-        names = {each.name for each in fields(self)} - {"W", "H", "history"}
+        names = {each.name for each in fields(self)} - {"W", "H", "history", "order"}
         names -= {name for name in ("first_objective", "ridge") if getattr(self, name) is None}
         return {name: getattr(self, name) for name in sorted(names)}

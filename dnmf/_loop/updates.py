@@ -181,6 +181,7 @@ class Draw:
     width: int
     key: np.uint64
     low: float = 0.0
+    is_half_normal: bool = False  # instead
 
     @property
     def makes(self) -> tuple[int, int]:
@@ -188,4 +189,8 @@ class Draw:
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         hashing.fill_uniform(self.key, first, self.low, out[0])
+        if self.is_half_normal:
+            from scipy.special import ndtri
+
+            np.negative(ndtri(out[0] / 2), out=out[0])
         return {}

@@ -46,7 +46,7 @@ class Place:
         row, column = (self.first + i, self.column + j)[:: -1 if self.transposed else 1]
         if np.isnan(value):
             problem = (
-                f"a missing cell (NaN, or {self.fill})" if self.fill else "a NaN or masked cell"
+                f"a missing cell (NaN, or {self.fill})" if self.fill else "a masked cell or NaN"
             )
             remedy = MISSING_REMEDY
         elif value == 0:

@@ -7,11 +7,15 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dnmf._display.progress import FitProgress
 from dnmf._engine.engine import Engine
+from dnmf._engine.execution import Execution
+from dnmf._engine.plan import Demand
 from dnmf._errors import ClusterError, InputError, Interrupted
 from dnmf._loop.closing import arrange, close, settle
 from dnmf._loop.run import Clock, Run
@@ -22,15 +26,14 @@ from dnmf._requests import T
 from dnmf._run import results
 from dnmf._run.checkpoints import Checkpoints
 from dnmf._run.columns import same_names
-from dnmf._run.init import NAMED_STARTS, SAMPLED_STARTS, Start, svd_start
+from dnmf._run.init import NAMED_STARTS, SAMPLED_STARTS, Start, resolve_start, svd_start
 from dnmf._run.recovery import surviving
 from dnmf._run.results import Outcome
-from dnmf._run.sample.start import SampleStart
 from dnmf._run.settings import Settings
 from dnmf._run.signals import Interruption
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
-from dnmf._types import Json, MemoryLimit
+from dnmf._types import Json
 
 log = logging.getLogger("dnmf")
 
@@ -43,10 +46,15 @@ class Call:
     settings: Settings
     start: Start
     chose_start: bool  # rather than the user
+    is_consensus: bool = False
 
     @property
     def stop(self) -> Stop:
-        return self.settings.after(self.start.name).stop
+        return self._settings.stop
+
+    @property
+    def _settings(self) -> Settings:
+        return self.settings if self.is_consensus else self.settings.after(self.start.name)
 
     @property
     def needs_ridge(self) -> bool:
@@ -58,10 +66,11 @@ class Call:
     def describe(self, dtype: np.dtype, is_stored: bool) -> Json:
         return {
             "r": self.problems[0].r,
-            **self.settings.after(self.start.name).describe(),
+            **self._settings.describe(),
             "init": self.start.digest() if is_stored else self.start.name,
             "n_init": len(self.problems),
             "dtype": dtype.name,
+            **({"consensus": True, "max_iter": self.stop.max_iter} if self.is_consensus else {}),
         }
 
     def identity(self, dtype: np.dtype) -> Json:
@@ -74,7 +83,7 @@ class Call:
         names = (svd_start(self.settings.solver), *SAMPLED_STARTS) if self.chose_start else ()
         for identity, name in product(stored, names):
             routine = NAMED_STARTS.get(name, self.start.routine)
-            start = Start(name, routine, for_ridge=self.start.sample if self.needs_ridge else None)
+            start = Start(name, routine, aside=self.start.sample if self.needs_ridge else None)
             if (call := replace(self, start=start)).identity(dtype) == identity:
                 return call
         return self
@@ -83,33 +92,43 @@ class Call:
 class Driver:
     output: Output | None = None
     checkpoints: Checkpoints | None = None
+    checkpoint_kind = Checkpoints
     show: FitProgress
+    cosines: NDArray | None = None
+    choose_start = staticmethod(resolve_start)
+
+    @staticmethod
+    def demands(settings: Settings, start: Start, ranks: list[int], *given: Any) -> list[Demand]:
+        return [start.demand(settings.demand(ranks, *given))]
 
     def __init__(
-        self, engine: Engine, V: Source, call: Call, clock: Clock, signals: Interruption
+        self,
+        engine: Engine,
+        V: Source,
+        call: Call,
+        clock: Clock,
+        signals: Interruption,
+        execution: Execution,
     ) -> None:
         self.engine, self.V, self.call, self.clock, self.signals = engine, V, call, clock, signals
+        self.execution = execution
+        self.extras: Json = {}  # for the result's summary
         self.runs = [Run(problem, call.stop, clock) for problem in call.problems]
 
     def attach(
-        self,
-        output: Output,
-        stack: ExitStack,
-        overwrite: bool,
-        every: float,
-        memory_limit: MemoryLimit,
+        self, output: Output, stack: ExitStack, overwrite: bool, every: float
     ) -> Outcome | None:
         """Take the output over, or return this call's result if it is there already."""
         stack.enter_context(output.locked())
         self.output = output
         self.call = self.call.as_stored(output, self.engine.dtype)
         self.runs = [replace(run, stop=self.call.stop) for run in self.runs]
-        self.checkpoints = Checkpoints(
+        self.checkpoints = self.checkpoint_kind(
             output, self.engine, self.call.identity(self.engine.dtype), every
         )
         if self.checkpoints.has_finished(self.runs[0].stop, overwrite):
             try:
-                return self._stored_result(output.location, memory_limit)
+                return self._stored_result(output.location)
             except InputError as error:
                 if not overwrite:
                     advice = "To fit again and replace it, pass overwrite=True (--overwrite)."
@@ -122,8 +141,8 @@ class Driver:
         self.clock.add(max(run.state.seconds if run.state else 0 for run in self.runs))
         return None
 
-    def _stored_result(self, location: Location, memory_limit: MemoryLimit) -> Outcome:
-        result = results.read_outcome(location, memory_limit)
+    def _stored_result(self, location: Location) -> Outcome:
+        result = results.read_outcome(location, self.execution.memory_limit)
         for names in ("row_names", "column_names"):
             if getattr(result, names) is None:  # an earlier release may not have found them
                 result = result._replace(**{names: getattr(self.V, names)})
@@ -166,7 +185,9 @@ class Driver:
         if sample and is_used and not all(run.state for run in runs):
             sample.prepare(self.engine, self.clock, self.show.phase)
         if sample and self.call.needs_ridge:
-            self._take_ridge(sample)
+            # A run that has begun keeps its own, which another sample might not choose again.
+            begun = [run.state.ridge or 0.0 for run in runs if run.state]
+            self._take_ridge(begun[0] if begun else sample.ridge(self.call.problems[0].V))
 
         def before_pass() -> None:
             self.signals.check()
@@ -187,10 +208,7 @@ class Driver:
         reason = "converged" if best.converged else str(limit)
         return self._deliver(best, reason, self.output)
 
-    def _take_ridge(self, sample: SampleStart) -> None:
-        """A run that has begun keeps its own, which another sample might not choose again."""
-        begun = [run.state.ridge or 0.0 for run in self.runs if run.state]
-        ridge = begun[0] if begun else sample.ridge(self.call.problems[0].V)
+    def _take_ridge(self, ridge: float) -> None:
         log.info("The ridge is %g for each observed entry, as held-out ones favour.", ridge)
         self.call = replace(
             self.call, problems=[replace(p, ridge=ridge) for p in self.call.problems]
@@ -219,12 +237,12 @@ class Driver:
         }
         if "ridge" in settings:
             settings["ridge"] = self.call.problems[0].ridge
-        summary = results.summarize(state, self.runs[0].problem, reason, settings)
+        summary = results.summarize(state, self.runs[0].problem, reason, settings) | self.extras
         earlier = self.checkpoints.earlier_passes if self.checkpoints else 0
         summary["passes"] = earlier + self.engine.passes
         if output:
             summary["identity"] = self.call.identity(self.engine.dtype)
-        return results.deliver(self.engine, self.V, state, summary, output)
+        return results.deliver(self.engine, self.V, state, summary, output, self.cosines)
 
     def _try_to_save(self) -> bool:
         if self.checkpoints is None:
@@ -237,11 +255,13 @@ class Driver:
             return False
         return True
 
+    def _progress(self) -> str:
+        return f"{max(run.state.iteration if run.state else 0 for run in self.runs)} iterations"
+
     def _preserve(self, number: int, assemble: Callable[[Outcome], object]) -> BaseException:
         """Keep an interrupted fit's progress, and say where it is."""
         states = [run.state for run in self.runs if run.state]
-        reached = max((state.iteration for state in states), default=0)
-        message, result = f"Interrupted after {reached} iterations.", None
+        message, result = f"Interrupted after {self._progress()}.", None
         if self.output:
             self._try_to_save()
             message += f" The same call resumes from the last checkpoint in {self.output.location}."

@@ -62,7 +62,7 @@ class Start:
     routine: Begin
     arrays: tuple[NDArray, ...] = ()
     as_in_scikit_learn: bool = False
-    for_ridge: SampleStart | None = None  # a sample that only the choice of a ridge needs
+    aside: SampleStart | None = None  # a sample that the start itself does not need
 
     @property
     def keeps_order(self) -> bool:
@@ -71,7 +71,7 @@ class Start:
 
     @property
     def sample(self) -> SampleStart | None:
-        return self.routine if isinstance(self.routine, SampleStart) else self.for_ridge
+        return self.routine if isinstance(self.routine, SampleStart) else self.aside
 
     def routines(self, problems: list[Problem]) -> list[Begin]:
         """The first start is this one, and the others are random."""
@@ -122,7 +122,7 @@ def resolve_start(
     if settings.weights and start.sample:
         raise InputError(f'init={start.name!r} cannot serve entry_weights. Use "nndsvd".')
     if settings.ridge is None and not start.sample:
-        return replace(start, for_ridge=SampleStart(size, settings, execution))
+        return replace(start, aside=SampleStart(size, settings, execution))
     return start
 
 

@@ -34,7 +34,7 @@ def known_components(fixed: Any, V: Source, r: int, opened: Opener) -> NDArray:
         lacking = np.asarray(V.column_names)[~np.isin(np.asarray(V.column_names), names)]
         if len(lacking):
             message = f"fixed lacks {len(lacking)} of V's columns, such as {lacking[0]!r}"
-            warnings.warn(f"{message}. Its components are zero there.", stacklevel=4)
+            warnings.warn(f"{message}. Its components are zero there.", stacklevel=5)
     return known
 
 

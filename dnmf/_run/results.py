@@ -6,6 +6,7 @@ import weakref
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dnmf._engine.engine import Engine
 from dnmf._engine.plan import usable
@@ -30,6 +31,7 @@ class Outcome(NamedTuple):
     history: tuple[Record, ...]
     row_names: Names
     column_names: Names
+    cosines: NDArray | None = None  # between the components of a consensus's starts
 
 
 def summarize(state: State, problem: Problem, reason: str, settings: Json) -> Json:
@@ -42,7 +44,7 @@ def summarize(state: State, problem: Problem, reason: str, settings: Json) -> Js
             "kkt_residual": now.kkt_residual,
         }
     return {
-        "relative_error": math.sqrt(state.squared_error / (problem.V.squares or 1)),
+        "relative_error": problem.error_of(state),
         "norm": math.sqrt(problem.V.squares),
         "objective": state.objective,
         "n_iter": state.iteration,
@@ -55,19 +57,32 @@ def summarize(state: State, problem: Problem, reason: str, settings: Json) -> Js
     }
 
 
-def store(engine: Engine, V: Source, state: State, summary: Json, output: Output) -> None:
+def store(
+    engine: Engine,
+    V: Source,
+    state: State,
+    summary: Json,
+    output: Output,
+    cosines: NDArray | None = None,
+) -> None:
     def write(group: Location) -> Json:
         W, H = results.create_factors(group, V.shape, state.W.width, engine.dtype)
         engine.export(state.W, W, transposed=False)
         engine.export(state.H, H, transposed=True)
         results.write_history(group / "history", state.history)
+        results.write_cosines(group, cosines)
         return {**summary, "names": results.write_labels(group, V.row_names, V.column_names)}
 
     output.commit_result(write, keep_checkpoint=not state.converged)
 
 
 def deliver(
-    engine: Engine, V: Source, state: State, summary: Json, output: Output | None
+    engine: Engine,
+    V: Source,
+    state: State,
+    summary: Json,
+    output: Output | None,
+    cosines: NDArray | None = None,
 ) -> Outcome:
     # Before the commit, which deletes the working rows and checkpoints that this may need.
     factors = {
@@ -76,10 +91,11 @@ def deliver(
         if not output or engine.fits_client(side)
     }
     if output:
-        store(engine, V, state, summary, output)
+        store(engine, V, state, summary, output, cosines)
         for side in set(SIDES) - factors.keys():
             factors[side] = StoredArray(output.location / side).lazy()
-    return Outcome(summary, factors["W"], factors["H"], state.history, V.row_names, V.column_names)
+    names = V.row_names, V.column_names
+    return Outcome(summary, factors["W"], factors["H"], state.history, *names, cosines)
 
 
 def take(engine: Engine, side: Side, X: Factor, shape: tuple[int, int]) -> Array:
@@ -112,5 +128,9 @@ def read_outcome(location: Location, memory_limit: MemoryLimit) -> Outcome:
         X[...] if np.prod(X.shape) * X.dtype.itemsize <= room else X.lazy()
         for X in (StoredArray(group / "W"), StoredArray(group / "H"))
     )
-    names = (read_names(group / n) if n in summary["names"] else None for n in ("row", "column"))
-    return Outcome(summary, W, H, records_of(results.read_history(group / "history")), *names)
+    rows, columns = (
+        read_names(group / n) if n in summary["names"] else None for n in ("row", "column")
+    )
+    history = records_of(results.read_history(group / "history"))
+    cosines = StoredArray(group / "cosines")[...] if summary.get("stability") else None
+    return Outcome(summary, W, H, history, rows, columns, cosines)

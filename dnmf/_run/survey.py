@@ -85,7 +85,7 @@ def warn_of_empty_lines(V: Survey, sides: tuple[Side, ...] = SIDES) -> None:
     counts = {lines[side]: len(V.coverage.empty[side]) for side in sides if V.coverage}
     if found := " and ".join(f"{count:,} {name}" for name, count in counts.items() if count):
         message = f"V has {found} with no observed entry. They get the mean of the fitted ones."
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=4)
 
 
 def _other_layers(V: Source) -> str:

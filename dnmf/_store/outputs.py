@@ -21,7 +21,7 @@ from dnmf._store.folders import flush, lock
 from dnmf._store.location import Location
 from dnmf._types import Json
 
-RESULT_ARRAYS = ("W", "H", "row", "column", "history")
+RESULT_ARRAYS = ("W", "H", "row", "column", "history", "cosines")
 _OURS = re.compile(r"[0-9a-f]{12}-\d+")
 _CHECKPOINTS_KEPT = 2
 
@@ -85,12 +85,16 @@ class Output:
     def new_place(self) -> Location:
         return self.location / "runs" / f"{self._owner}-{next(self._numbers)}"
 
-    def commit_checkpoint(self, identity: Any, place: Location, states: Any) -> None:
+    def commit_checkpoint(
+        self, identity: Any, place: Location, states: Any, adds: bool = False
+    ) -> None:
+        """It replaces the oldest one, unless it `adds` to them."""
         earlier = self.run["checkpoints"] if self.run and self.run["identity"] == identity else []
         entry = {"path": self._relative(place), "states": states}
         flush(place.folder)
+        kept = [entry, *earlier][: None if adds else _CHECKPOINTS_KEPT]
         self._commit(
-            run={"identity": identity, "checkpoints": [entry, *earlier][:_CHECKPOINTS_KEPT]}
+            run={"identity": identity, "checkpoints": kept} | ({"adds": True} if adds else {})
         )
         self._sweep(also=[each["path"] for each in earlier])
 
@@ -109,7 +113,7 @@ class Output:
         """
         self._check_owner()
         run = self.run if keep_checkpoint else None
-        run = run and {**run, "checkpoints": run["checkpoints"][:1]}
+        run = run and {**run, "checkpoints": run["checkpoints"][: None if run.get("adds") else 1]}
         if self.result is None or self.result["path"]:
             self._clear_root()
             summary = write(self.location)

@@ -38,3 +38,10 @@ def write_history(location: Location, records: Sequence[Any]) -> None:
 
 def read_history(location: Location) -> NDArray:
     return StoredArray(location)[...]
+
+
+def write_cosines(group: Location, cosines: NDArray | None) -> None:
+    if cosines is not None:
+        dimensions = "found", "other_found"
+        array = create_array(group / "cosines", cosines.shape, cosines.shape, "f4", dimensions)
+        array[...] = cosines

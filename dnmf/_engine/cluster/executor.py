@@ -1,6 +1,6 @@
 """Passes over V on a Dask cluster: one task for each worker, between two trees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from itertools import count, pairwise
@@ -14,13 +14,14 @@ from dnmf._engine.cluster.connection import Connection
 from dnmf._engine.cluster.graph import Graph, together
 from dnmf._engine.cluster.placement import Placement
 from dnmf._engine.cluster.rows import OnWorkers, Shipment
+from dnmf._engine.cluster.tasks import map_on_workers
 from dnmf._engine.cluster.worker import Opaque, Order
 from dnmf._engine.partitions import split_evenly
 from dnmf._engine.passes import Broadcast, Export, Job, Partial
 from dnmf._engine.plan import Plan
 from dnmf._engine.threads import Threads
 from dnmf._matrix.base import Matrix, Span
-from dnmf._requests import BlockStep, Rows
+from dnmf._requests import BlockStep, Rows, T
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
 
@@ -44,6 +45,9 @@ class ClusterExecutor:
 
     def close(self) -> None:
         self._placement.roster.close()
+
+    def map(self, work: Callable[..., T], parts: Sequence[Any], at_once: int) -> Iterator[T]:
+        return map_on_workers(self._connection, work, parts)
 
     def allocate(self, layers: int, width: int) -> Rows:
         if self._plan.home == "client":

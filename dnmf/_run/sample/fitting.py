@@ -51,10 +51,8 @@ class SampleFit:
     check: Callable[[], None]
 
     def __post_init__(self) -> None:
-        chances, beta = self.sample.chances, self.settings.beta
-        # Under β < 1 rows are drawn evenly, and need no scaling.
-        self._scales = chances ** (-1 / beta) if beta >= 1 else np.ones(len(chances))
-        self._lines = _scaled(self.sample.lines, self._scales)
+        self._scales = row_scales(self.sample, self.settings.beta)
+        self._lines = scaled(self.sample.lines, self._scales)
         self.sample = replace(self.sample, lines=self._lines)
         self._raced = self.sample.keys.numbers
         self._stop = Stop("progress", 1e-4, _MOST_ITERATIONS, self.settings.stop.max_time)
@@ -132,7 +130,7 @@ class SampleFit:
         if unseen.any():
             is_certain = scales == 1
             rows = unseen | is_certain
-            judged = _scaled(lines[rows], np.where(is_certain[rows], np.sqrt(_HELD_OUT), 1))
+            judged = scaled(lines[rows], np.where(is_certain[rows], np.sqrt(_HELD_OUT), 1))
         best, errors = found[0], self._row_errors(judged, found[0])
         for H in found[1:]:
             gains = errors - (rival := self._row_errors(judged, H))
@@ -215,6 +213,11 @@ class SampleFit:
         return penalty_on_sample(self.settings, self.size.side, self._scales.mean(), share)
 
 
+def row_scales(sample: Sample, beta: float) -> NDArray:
+    """With which its loss estimates V's. Under β < 1 rows are drawn evenly, and need none."""
+    return sample.chances ** (-1 / beta) if beta >= 1 else np.ones(len(sample.chances))
+
+
 def penalty_on_sample(settings: Settings, side: Side, scale: float, share: float) -> Penalty:
     """For a sample that has this share of V's loss. A scaled row's terms are right on average."""
     own, beta = settings.penalty, settings.beta
@@ -234,11 +237,11 @@ def _from_components(problem: Problem, H: NDArray) -> Routine[starts.Pair]:
     return starts.from_components(problem, H, exactly=False)
 
 
-def _scaled(lines: Lines, scales: NDArray) -> Lines:
+def scaled(lines: Lines, scales: NDArray) -> Lines:
     scales = scales.astype(lines.dtype)
     if not sp.issparse(lines):
         return lines * scales[:, None]
     values = lines.data * np.repeat(scales, np.diff(lines.indptr))
-    scaled = sp.csr_array((values, lines.indices.copy(), lines.indptr.copy()), lines.shape)
-    scaled.sum_duplicates()
-    return scaled
+    matrix = sp.csr_array((values, lines.indices.copy(), lines.indptr.copy()), lines.shape)
+    matrix.sum_duplicates()
+    return matrix

@@ -26,10 +26,14 @@ class SampleSize:
     r: int
     itemsize: int
     memory: int
+    limit: MemoryLimit = None  # the user's
+    multiple: float = 1  # of the size that one start wants
 
     @classmethod
     def of(cls, V: Layout, r: int, dtype: np.dtype, memory_limit: MemoryLimit) -> Self:
-        return cls(V, V.entries, r, dtype.itemsize, usable(memory_budget(memory_limit)))
+        return cls(
+            V, V.entries, r, dtype.itemsize, usable(memory_budget(memory_limit)), memory_limit
+        )
 
     @property
     def side(self) -> Side:
@@ -65,7 +69,7 @@ class SampleSize:
 
     @property
     def budget(self) -> float:
-        return min(self.wanted, self._affordable)
+        return min(self.multiple * self.wanted, self.total, self._affordable)
 
     @property
     def is_like_text(self) -> bool:

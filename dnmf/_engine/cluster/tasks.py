@@ -1,0 +1,72 @@
+"""Independent tasks that share one large argument, which each worker is sent once."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future as Pending
+from typing import Any
+from uuid import uuid4
+
+from dnmf._engine.cluster.connection import Connection
+from dnmf._engine.cluster.worker import Opaque
+from dnmf._errors import ClusterError, WorkerLostError
+from dnmf._requests import T
+
+_MOST_LOSSES = 5  # of one part, which may be what kills its workers
+
+
+def _call(work: Opaque[Callable[[Any], T]], part: Any) -> Opaque[T]:
+    return Opaque(work.value(part))
+
+
+def map_on_workers(
+    connection: Connection, work: Callable[[Any], T], parts: Sequence[Any]
+) -> Iterator[T]:
+    """Each thread takes the next part when it is free. Workers may come and go."""
+    waiting, losses = deque(range(len(parts))), [0] * len(parts)
+    sent: dict[str, Pending] = {}
+    running: dict[Pending, tuple[str, int]] = {}
+
+    async def send(address: str) -> Any:
+        await connection.greet(address)
+        return await connection.send(Opaque(work), address)
+
+    async def run(shared: Pending, address: str, part: Any) -> T:
+        key, argument = (
+            f"dnmf-starts-{uuid4().hex}",
+            await asyncio.shield(asyncio.wrap_future(shared)),
+        )
+        future = connection.client.submit(_call, argument, part, key=key, workers=[address])
+        return (await connection.receive(future, address)).value
+
+    try:
+        with connection.asking_for(len(parts)):
+            while waiting or running:
+                workers = connection.wait_for_workers(1)
+                for address, worker in workers.items():
+                    busy = sum(at == address for at, _ in running.values())
+                    for _ in range(min(worker.threads - busy, len(waiting))):
+                        if address not in sent:
+                            sent[address] = connection.start(send(address))
+                        index = waiting.popleft()
+                        task = connection.start(run(sent[address], address, parts[index]))
+                        running[task] = address, index
+                connection.wait_for_any(list(running))
+                for task, (address, index) in list(running.items()):
+                    if not task.done() and address in workers:
+                        continue
+                    del running[task]
+                    if not task.cancel() and not isinstance(task.exception(), WorkerLostError):
+                        yield task.result()
+                        continue
+                    sent.pop(address, None)
+                    waiting.appendleft(index)
+                    losses[index] += 1
+                    if losses[index] == _MOST_LOSSES:
+                        raise ClusterError(
+                            f"Workers were lost {_MOST_LOSSES} times with the same starts. See "
+                            "their logs; if they ran out of memory, lower memory_limit."
+                        )
+    finally:
+        for task in (*running, *sent.values()):
+            task.cancel()

@@ -1,0 +1,1 @@
+"""Many starts, and the components that recur in them."""

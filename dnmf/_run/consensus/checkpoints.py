@@ -1,0 +1,68 @@
+"""A consensus keeps each finished batch of starts as a checkpoint."""
+
+import logging
+import sys
+import time
+import warnings
+from dataclasses import replace
+
+from dnmf._errors import DamagedStoreError
+from dnmf._loop.run import Run
+from dnmf._loop.stopping import Stop
+from dnmf._run.checkpoints import Checkpoints
+from dnmf._run.consensus.batches import Batch
+from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array
+from dnmf._store.location import Location
+
+log = logging.getLogger("dnmf")
+
+
+def stored(batch: Batch, place: Location) -> Batch:
+    rows, columns = batch.components.shape
+    chunks = rows, min(CHUNK_BYTES // 4 // (rows * batch.components.dtype.itemsize), columns)
+    array = create_array(place, (rows, columns), chunks, batch.components.dtype)
+    array[...] = batch.components[...]
+    return replace(batch, components=array)
+
+
+class FinishedStarts(Checkpoints):
+    restored: list[Batch]
+    _unsaved: list[tuple[Batch, Location]]
+
+    def has_finished(self, stop: Stop, overwrite: bool) -> bool:
+        """`max_iter` is part of the identity here, so only more time can add to a result."""
+        result = self._output.result or {}
+        if result.get("identity") == self._identity and result["stop_reason"] != "max_time":
+            return True
+        return super().has_finished(replace(stop, max_iter=sys.maxsize), overwrite)
+
+    def restore(self, runs: list[Run]) -> None:
+        self.restored, self._unsaved = [], []
+        for entry in self._entries:
+            array = StoredArray(self._output.location / entry["path"])
+            try:
+                array[...]
+            except DamagedStoreError as error:
+                self._output.drop_checkpoint(entry["path"])
+                warnings.warn(
+                    f"Stored starts are damaged, so they run again. {error}", stacklevel=2
+                )
+            else:
+                self.restored.append(Batch(entry["states"], array))
+        if count := sum(len(batch.starts) for batch in self.restored):
+            log.info("Resuming with %d finished starts.", count)
+
+    def add(self, batch: Batch) -> Batch:
+        """Write it now. It counts from the next `save` on."""
+        place = self._output.new_place()
+        self._unsaved.append((batch := stored(batch, place), place))
+        return batch
+
+    def save(self, runs: list[Run]) -> None:
+        while self._unsaved:
+            batch, place = self._unsaved[0]
+            more = {"iteration": 0, "passes": self.earlier_passes + self._engine.passes}
+            states = [each | more for each in batch.starts]
+            self._output.commit_checkpoint(self._identity, place, states, adds=True)
+            del self._unsaved[0]
+        self._saved_at = time.monotonic()

@@ -1,0 +1,217 @@
+"""From many starts to one result."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._display.progress import FitProgress
+from dnmf._engine.execution import Execution
+from dnmf._engine.plan import Demand, size, usable
+from dnmf._engine.resources import memory_budget, parallel_blas
+from dnmf._errors import InputError
+from dnmf._loop import starts
+from dnmf._loop.closing import settle
+from dnmf._loop.consensus import Groups
+from dnmf._loop.state import Record, State
+from dnmf._loop.stopping import Stop
+from dnmf._matrix.source import Source
+from dnmf._requests import NO_ARRAY, Side
+from dnmf._run.consensus import batches
+from dnmf._run.consensus.batches import Batch, InMemoryStarts
+from dnmf._run.consensus.checkpoints import FinishedStarts, stored
+from dnmf._run.driver import Driver
+from dnmf._run.init import Start
+from dnmf._run.results import Outcome
+from dnmf._run.sample.fitting import smoothed
+from dnmf._run.sample.observed import ObservedFit
+from dnmf._run.sample.size import SampleSize
+from dnmf._run.sample.start import SampleStart
+from dnmf._run.settings import Settings
+from dnmf._types import Json
+
+log = logging.getLogger("dnmf")
+
+_SAMPLES_IN_THE_POOL = 8
+_FULL_ITERATIONS = 4  # after samples, whose medians lack the rare columns
+_ROOMS = 6  # in the memory limit: one is for the starts' components, and one for their cosines
+_IN_A_TASK = 6  # starts on all of a small V, whose stacked factors should stay in the cache
+_SLAB_BYTES = 32 << 20
+
+
+class ConsensusDriver(Driver):
+    checkpoint_kind = FinishedStarts
+    checkpoints: FinishedStarts | None = None
+
+    @staticmethod
+    def choose_start(
+        init: Any, V: Source, size: SampleSize, settings: Settings, execution: Execution
+    ) -> Start:
+        if not (init is None or (isinstance(init, str) and init in ("sample", "random"))):
+            raise InputError('The starts of a consensus must differ: init is "sample" or "random".')
+        if settings.fixes_all(size.r):
+            raise InputError("fixed leaves no component for a consensus. Raise r, or use fit.")
+        obstacle = "fixed on a wide V" if settings.fixed is not None and size.side == "H" else ""
+        obstacle = "entry_weights" if settings.weights else obstacle
+        if init == "sample" and obstacle:
+            raise InputError(f'init="sample" cannot serve {obstacle}. Use "random".')
+        pool = partial(SampleStart, settings=settings, execution=execution)
+        if init == "sample" or (init is None and size.is_large and not obstacle):
+            return Start("sample", pool(replace(size, multiple=_SAMPLES_IN_THE_POOL)))
+        whole = replace(size, multiple=np.inf)
+        if whole.budget >= whole.total and not settings.weights:
+            return replace(batches.RANDOM, aside=pool(whole))
+        return replace(batches.RANDOM, aside=pool(size) if settings.ridge is None else None)
+
+    @staticmethod
+    def demands(settings: Settings, start: Start, ranks: list[int], *given: Any) -> list[Demand]:
+        each = batches.demands(settings, ranks[0], *given)
+        if not start.sample:
+            return each
+        held = start.sample.size.nbytes + 2 * start.sample.size.memory // _ROOMS
+        each = each[-1:] if start.name == "sample" else each
+        return [replace(start.demand(demand), start_bytes=held) for demand in each]
+
+    def report_to(self, show: FitProgress, callback: Callable[[Record], object] | None) -> None:
+        self.show, self._callback = show, callback
+        self._batches: list[Batch] = list(self.checkpoints.restored if self.checkpoints else ())
+
+    @property
+    def _starts(self) -> list[Json]:
+        return [each for batch in self._batches for each in batch.starts]
+
+    @property
+    def _free(self) -> int:
+        return self.call.problems[0].r - self.call.problems[0].fixed_count
+
+    @cached_property
+    def _room(self) -> int:
+        return usable(memory_budget(self.execution.memory_limit)) // _ROOMS
+
+    def _progress(self) -> str:
+        return f"{len(self._starts)} starts"
+
+    def _attempt(self) -> Outcome:
+        side, medians, stability, cosines = self._consensus
+        state = self._closed(self._solved(medians, side))
+        self.V.matrix.check_unchanged()
+        fixed, order = self.call.problems[0].fixed_count, np.array(state.order)
+        self.extras = {
+            "stability": np.append(np.ones(fixed), stability)[order].tolist(),
+            "starts": len(self._starts),
+        }
+        shown = np.arange(len(cosines)).reshape(self._free, -1)[order[fixed:] - fixed].ravel()
+        self.cosines = cosines[np.ix_(shown, shown)]
+        reason = "converged"
+        if len(self._starts) < len(self.call.problems):
+            reason = "max_time"
+        elif 2 * sum(each["converged"] for each in self._starts) < len(self._starts):
+            reason = "max_iter"
+        record = Record(1, self.clock(), state.objective, self.runs[0].problem.error_of(state))
+        history = (*state.history, replace(record, iteration=state.iteration + 1))
+        state = replace(state, history=history, converged=reason != "max_time")
+        self.extras["converged"] = reason == "converged"
+        return self._deliver(state, reason, self.output)
+
+    @cached_property
+    def _consensus(self) -> tuple[Side, NDArray, NDArray, NDArray]:
+        """Only this much is kept, so that V's blocks can have the starts' memory."""
+        if (needed := 8 * (len(self.call.problems) * self._free) ** 2) > self._room:
+            raise InputError(
+                f"Comparing the starts takes {size(needed)}, and memory_limit leaves "
+                f"{size(self._room)} for it. Raise it, or lower n_init."
+            )
+        side = self._fit_starts()
+        with parallel_blas():
+            groups = Groups.of(self._slabs, self._free)
+        medians = groups.medians(self._slabs)
+        self._batches = [replace(batch, components=NO_ARRAY) for batch in self._batches]
+        return side, medians, groups.stability(), groups.shown()
+
+    def _fit_starts(self) -> Side:
+        """Fit those that are left, and tell which factor they decide."""
+        in_memory, done = self._in_memory_starts(), {each["start"] for each in self._starts}
+        left = [number for number in range(len(self.call.problems)) if number not in done]
+        with closing(self._fitted(left, in_memory)) as fitted:
+            for batch in fitted:
+                self._keep(batch)
+                self.signals.check()
+                if self.call.stop.limit_reached(-1, self.clock()) and len(self._starts) > 1:
+                    break
+        if self.checkpoints:
+            self.checkpoints.save([])
+        self._batches.sort(key=lambda batch: batch.starts[0]["start"])
+        return in_memory.side if in_memory else "H"
+
+    def _in_memory_starts(self) -> InMemoryStarts | None:
+        if not (sample := self.call.start.sample):
+            return None
+        pool, settings = sample.take(self.engine), self.call.settings
+        if self.call.needs_ridge:
+            own = pool.within(min(sample.size.wanted, sample.size.budget))
+            fit = ObservedFit(
+                own, sample.size, settings, self.execution, self.clock, self.engine.check
+            )
+            known = [each["ridge"] for each in self._starts]
+            self._take_ridge(known[0] if known else fit.ridge(self.call.problems[0].V))
+        is_sampled = self.call.start.name == "sample"
+        if not is_sampled and (pool.threshold or settings.weights):
+            return None
+        settings = replace(settings, ridge=self.call.problems[0].ridge)
+        return InMemoryStarts(pool, sample.size, settings, is_sampled)
+
+    def _fitted(self, numbers: list[int], in_memory: InMemoryStarts | None) -> Any:
+        def cut(size: int) -> list[list[int]]:
+            return [numbers[first : first + size] for first in range(0, len(numbers), size)]
+
+        if in_memory is None:
+            for part in cut(self.engine.plan.demand.batch_size):
+                problems = [self.call.problems[number] for number in part]
+                yield batches.fit_batch(self.engine, problems, self.call.settings.stop)
+        else:
+            size = 1 if in_memory.is_sampled else _IN_A_TASK
+            yield from self.engine.map(in_memory, cut(size), in_memory.at_once)
+
+    def _keep(self, batch: Batch) -> None:
+        """In memory if all starts fit there, and in the output if there is one."""
+        nbytes = self.engine.dtype.itemsize * self._free * batch.components.shape[1]
+        fits = nbytes * len(self.call.problems) <= self._room
+        if self.checkpoints:
+            with self.signals.saving():
+                written = self.checkpoints.add(batch)
+                self.checkpoints.save_if_due([])
+            batch = batch if fits else written
+        elif not fits:
+            batch = stored(batch, self.engine.scratch())
+        before = len(self._starts)
+        self._batches.append(batch)
+        for count, each in enumerate(batch.starts, before + 1):
+            record = Record(count, self.clock(), each["objective"], each["relative_error"])
+            for listener in filter(None, (self.show.iteration, self._callback)):
+                listener(record)
+
+    def _slabs(self) -> Iterator[NDArray]:
+        column_bytes = len(self._starts) * self._free * self.engine.dtype.itemsize
+        step = max(min(_SLAB_BYTES, self._room // 4) // column_bytes, 64)
+        for first in range(0, self._batches[0].components.shape[1], step):
+            self.signals.check()
+            yield np.vstack([batch.components[:, first : first + step] for batch in self._batches])
+
+    def _solved(self, medians: NDArray, side: Side) -> State:
+        run, is_sampled = self.runs[0], self.call.start.name == "sample"
+        problem = run.problem
+        if is_sampled and problem.solver.is_multiplicative:
+            medians = smoothed(medians)
+        known = medians if problem.fixed is None else np.hstack([problem.fixed, medians])
+        begin = partial(starts.from_components, components=known, exactly=not is_sampled, side=side)
+        full = replace(run, stop=Stop("progress", 0, _FULL_ITERATIONS * is_sampled), state=None)
+        state = self.engine.run(full.descend(begin))
+        if is_sampled:
+            state = self.engine.run(problem.method.last(problem, state))
+            state = self.engine.run(settle(problem, state))
+        return state
