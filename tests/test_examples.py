@@ -47,3 +47,8 @@ def test_spectra_are_unmixed_better_as_measured(tmp_path):
     said = example("spectra.py", tmp_path / "spectra.png")
     clipped, measured = map(float, re.findall(r"truth, .*: (.*)", said))
     assert measured < 0.6 * clipped
+
+
+def test_the_planted_programs_are_stable():
+    found = re.findall(r"stability (\S+):", example("programs.py"))
+    assert len(found) == 6 and min(map(float, found)) > 0.9

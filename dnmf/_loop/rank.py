@@ -17,10 +17,14 @@ def match(cosines: NDArray) -> NDArray:
     return linear_sum_assignment(cosines, maximize=True)[1]
 
 
+def cosines_between(X: NDArray, Y: NDArray) -> NDArray:
+    norms = np.outer(np.linalg.norm(X, axis=0), np.linalg.norm(Y, axis=0))
+    return np.minimum(X.T @ Y / np.where(norms > 0, norms, 1), 1)
+
+
 def agreement(X: NDArray, Y: NDArray) -> float:
     """The mean cosine between matched components."""
-    norms = np.outer(np.linalg.norm(X, axis=0), np.linalg.norm(Y, axis=0))
-    cosines = np.minimum(X.T @ Y / np.where(norms > 0, norms, 1), 1)
+    cosines = cosines_between(X, Y)
     return float(cosines[np.arange(len(cosines)), match(cosines)].mean())
 
 

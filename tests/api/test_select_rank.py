@@ -57,3 +57,24 @@ def test_five_ranks_read_v_about_as_often_as_the_slowest_alone(tmp_path):
 def test_bad_ranks(ranks):
     with pytest.raises(dnmf.InputError, match="rank"):
         dnmf.select_rank(noisy(0), ranks)
+
+
+def test_noise_is_told_that_it_has_only_margins():
+    noise = [np.random.default_rng(seed).poisson(0.3, (40, 30)) for seed in range(8)]
+    choices = [dnmf.select_rank(V, [2, 3, 4, 5, 6]) for V in noise]
+    assert not any(each.clear for each in choices)
+    assert sum("margins" in each.note for each in choices) >= 7
+
+
+def test_a_planted_rank_stands_out_from_the_spread_that_is_plotted():
+    selection = dnmf.select_rank(noisy(0), range(3, 8))
+    assert selection.clear and 0 < selection.spread[2] < -np.diff(selection.errors)[1] / 4
+    assert selection.plot().collections
+
+
+def test_batches_give_what_all_fits_at_once_do():
+    V, options = planted(300, 6000, 3, noise=1), {"max_iter": 4, "tol": 0, "folds": 1}
+    whole, batched = (
+        dnmf.select_rank(V, [4, 5, 6, 7], memory_limit=limit, **options) for limit in (None, "40MB")
+    )
+    assert batched.errors == pytest.approx(whole.errors, rel=1e-4)

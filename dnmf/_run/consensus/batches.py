@@ -13,6 +13,7 @@ from dnmf._engine.execution import Execution, open_engine
 from dnmf._engine.plan import Demand
 from dnmf._kernels.hashing import stream_key
 from dnmf._loop import starts
+from dnmf._loop.merging import merge
 from dnmf._loop.run import Clock, Run
 from dnmf._loop.sampling import Lines, Sample
 from dnmf._loop.state import Problem, State
@@ -36,10 +37,11 @@ RANDOM = Start("random", partial(starts.random, is_half_normal=True))
 
 @dataclass(frozen=True)
 class Batch:
-    """Finished starts."""
+    """Finished starts. One with spare components is alone, and ends with r rows without them."""
 
     starts: list[Json]  # each one's number, figures and whether it converged
     components: NDArray | StoredArray  # as rows, start by start, without the fixed ones
+    columns: NDArray | None = None  # their numbers, if the starts saw only some
 
 
 def demands(settings: Settings, r: int, dtype: np.dtype, *placement: object) -> list[Demand]:
@@ -50,8 +52,8 @@ def demands(settings: Settings, r: int, dtype: np.dtype, *placement: object) -> 
     ]
 
 
-def fit_batch(engine: Engine, problems: list[Problem], stop: Stop) -> Batch:
-    """They share their passes."""
+def fit_batch(engine: Engine, problems: list[Problem], stop: Stop, r: int) -> Batch:
+    """They share their passes. `r` is the rank without spare components."""
 
     def fitted(run: Run) -> Routine[State]:
         state = yield from run.descend(RANDOM.routines([run.problem])[0])
@@ -69,8 +71,11 @@ def fit_batch(engine: Engine, problems: list[Problem], stop: Stop) -> Batch:
             }
             for problem, state in zip(problems, states, strict=True)
         ]
-        free = slice(problems[0].fixed_count, None)
-        return Batch(figures, np.vstack([engine.fetch(state.H)[:, free].T for state in states]))
+        found = [engine.fetch(state.H)[:, problems[0].fixed_count :] for state in states]
+        if problems[0].r > r:
+            ((state,), (H,)) = states, found
+            found.append(H @ merge(state.W.gram, state.H.gram, r)[1].astype(H.dtype))
+        return Batch(figures, np.vstack([H.T for H in found]))
 
     runs = [Run(problem, replace(stop, max_time=None), Clock()) for problem in problems]
     return surviving(engine, runs, work)
@@ -86,6 +91,8 @@ class InMemoryStarts:
     size: SampleSize
     settings: Settings
     is_sampled: bool
+    r: int  # with any spare components
+    columns: NDArray | None  # the numbers of the pool's, if it does not have all
 
     @property
     def side(self) -> Side:
@@ -103,7 +110,8 @@ class InMemoryStarts:
         here = Execution(memory_limit=self.size.limit, is_local=True, threads=threads)
         fit = partial(self._fit, execution=here, check=check)
         if self.is_sampled:
-            return _joined([fit(*self._own_sample(number), [number]) for number in numbers])
+            batch = _joined([fit(*self._own_sample(number), [number]) for number in numbers])
+            return replace(batch, columns=self.columns)
         lines = self.pool.lines if self.size.side == "W" else self.pool.lines.T
         return fit(lines, self.settings, numbers)
 
@@ -126,14 +134,14 @@ class InMemoryStarts:
         check: Callable[[], None],
     ) -> Batch:
         V, _ = observe(read_array(lines), settings, None, read_array)
-        r, dtype = self.size.r, _precision(lines, settings)
+        r, dtype = self.r, _precision(lines, settings)
         wanted = demands(settings, r, dtype, "auto", False)[-len(numbers) :]
         with open_engine(V.matrix, wanted, execution, check) as engine:
             surveyed, size = survey(engine, V, settings), engine.plan.demand.batch_size
             settings = settings.within(engine.plan)
             problems = [settings.problem(surveyed, r, dtype, number) for number in numbers]
             parts = (problems[first : first + size] for first in range(0, len(problems), size))
-            return _joined([fit_batch(engine, part, settings.stop) for part in parts])
+            return _joined([fit_batch(engine, p, settings.stop, self.size.r) for p in parts])
 
 
 def _precision(lines: Lines, settings: Settings) -> np.dtype:

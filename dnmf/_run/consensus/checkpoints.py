@@ -20,7 +20,10 @@ log = logging.getLogger("dnmf")
 def stored(batch: Batch, place: Location) -> Batch:
     rows, columns = batch.components.shape
     chunks = rows, min(CHUNK_BYTES // 4 // (rows * batch.components.dtype.itemsize), columns)
-    array = create_array(place, (rows, columns), chunks, batch.components.dtype)
+    if batch.columns is not None:
+        numbers = create_array(place / "columns", (columns,), (columns,), batch.columns.dtype)
+        numbers[...] = batch.columns
+    array = create_array(place / "components", (rows, columns), chunks, batch.components.dtype)
     array[...] = batch.components[...]
     return replace(batch, components=array)
 
@@ -39,16 +42,17 @@ class FinishedStarts(Checkpoints):
     def restore(self, runs: list[Run]) -> None:
         self.restored, self._unsaved = [], []
         for entry in self._entries:
-            array = StoredArray(self._output.location / entry["path"])
+            place, is_narrow = self._output.location / entry["path"], entry["states"][0]["narrow"]
             try:
-                array[...]
+                (array := StoredArray(place / "components"))[...]
+                columns = StoredArray(place / "columns")[...] if is_narrow else None
             except DamagedStoreError as error:
                 self._output.drop_checkpoint(entry["path"])
                 warnings.warn(
                     f"Stored starts are damaged, so they run again. {error}", stacklevel=2
                 )
             else:
-                self.restored.append(Batch(entry["states"], array))
+                self.restored.append(Batch(entry["states"], array, columns))
         if count := sum(len(batch.starts) for batch in self.restored):
             log.info("Resuming with %d finished starts.", count)
 
@@ -62,6 +66,7 @@ class FinishedStarts(Checkpoints):
         while self._unsaved:
             batch, place = self._unsaved[0]
             more = {"iteration": 0, "passes": self.earlier_passes + self._engine.passes}
+            more["narrow"] = batch.columns is not None
             states = [each | more for each in batch.starts]
             self._output.commit_checkpoint(self._identity, place, states, adds=True)
             del self._unsaved[0]

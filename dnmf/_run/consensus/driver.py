@@ -15,20 +15,23 @@ from dnmf._engine.execution import Execution
 from dnmf._engine.plan import Demand, size, usable
 from dnmf._engine.resources import memory_budget, parallel_blas
 from dnmf._errors import InputError
-from dnmf._loop import starts
+from dnmf._loop import first_pass, starts
 from dnmf._loop.closing import settle
 from dnmf._loop.consensus import Groups
+from dnmf._loop.rank import cosines_between, match
+from dnmf._loop.run import Begin
+from dnmf._loop.sampling import Sample
 from dnmf._loop.state import Record, State
 from dnmf._loop.stopping import Stop
 from dnmf._matrix.source import Source
-from dnmf._requests import NO_ARRAY, Side
+from dnmf._requests import Side
 from dnmf._run.consensus import batches
 from dnmf._run.consensus.batches import Batch, InMemoryStarts
 from dnmf._run.consensus.checkpoints import FinishedStarts, stored
 from dnmf._run.driver import Driver
 from dnmf._run.init import Start
 from dnmf._run.results import Outcome
-from dnmf._run.sample.fitting import smoothed
+from dnmf._run.sample.fitting import SampleFit, smoothed
 from dnmf._run.sample.observed import ObservedFit
 from dnmf._run.sample.size import SampleSize
 from dnmf._run.sample.start import SampleStart
@@ -89,6 +92,12 @@ class ConsensusDriver(Driver):
     def _free(self) -> int:
         return self.call.problems[0].r - self.call.problems[0].fixed_count
 
+    @property
+    def _spared_rank(self) -> int:
+        """A start's rank if it has spare components, and else 0."""
+        batch = self._batches[0]
+        return batch.components.shape[0] // len(batch.starts) - self._free
+
     @cached_property
     def _room(self) -> int:
         return usable(memory_budget(self.execution.memory_limit)) // _ROOMS
@@ -97,15 +106,15 @@ class ConsensusDriver(Driver):
         return f"{len(self._starts)} starts"
 
     def _attempt(self) -> Outcome:
-        side, medians, stability, cosines = self._consensus
-        state = self._closed(self._solved(medians, side))
+        side, begun, medians, stability, cosines = self._consensus
+        state = self._closed(self._solved(begun, side))
         self.V.matrix.check_unchanged()
-        fixed, order = self.call.problems[0].fixed_count, np.array(state.order)
+        fixed, groups = self.call.problems[0].fixed_count, self._groups_of(state, medians, side)
         self.extras = {
-            "stability": np.append(np.ones(fixed), stability)[order].tolist(),
+            "stability": [1.0] * fixed + stability[groups].tolist(),
             "starts": len(self._starts),
         }
-        shown = np.arange(len(cosines)).reshape(self._free, -1)[order[fixed:] - fixed].ravel()
+        shown = np.arange(len(cosines)).reshape(self._free, -1)[groups].ravel()
         self.cosines = cosines[np.ix_(shown, shown)]
         reason = "converged"
         if len(self._starts) < len(self.call.problems):
@@ -118,20 +127,46 @@ class ConsensusDriver(Driver):
         self.extras["converged"] = reason == "converged"
         return self._deliver(state, reason, self.output)
 
+    def _groups_of(self, state: State, medians: NDArray, side: Side) -> NDArray:
+        """From which each free component stems. Where some were merged, cosines tell."""
+        problem, columns = self.call.problems[0], self._batches[0].columns
+        if columns is None:
+            return np.array(state.order[problem.fixed_count :]) - problem.fixed_count
+        return match(cosines_between(self.engine.fetch(getattr(state, side))[columns], medians))
+
     @cached_property
-    def _consensus(self) -> tuple[Side, NDArray, NDArray, NDArray]:
-        """Only this much is kept, so that V's blocks can have the starts' memory."""
-        if (needed := 8 * (len(self.call.problems) * self._free) ** 2) > self._room:
+    def _consensus(self) -> tuple[Side, NDArray, NDArray, NDArray, NDArray]:
+        """The side, its medians with and without spare components, and the latter's stability and
+        cosines. Only this much is kept, so that V's blocks can have the starts' memory.
+        """
+        problems, sample = self.call.problems, self.call.start.sample
+        rank = sample.size.start_rank if sample else problems[0].r
+        if (needed := 8 * (len(problems) * rank) ** 2) > self._room:
             raise InputError(
                 f"Comparing the starts takes {size(needed)}, and memory_limit leaves "
                 f"{size(self._room)} for it. Raise it, or lower n_init."
             )
         side = self._fit_starts()
+        rank = self._spared_rank
+        begun = self._grouped(slice(rank), rank)[1] if rank else None
+        groups, medians = self._grouped(slice(rank, None), self._free)
+        self._batches = [
+            replace(batch, components=np.empty((batch.components.shape[0], 0)))
+            for batch in self._batches
+        ]
+        return (
+            side,
+            medians if begun is None else begun,
+            medians,
+            groups.stability(),
+            groups.shown(),
+        )
+
+    def _grouped(self, rows: slice, rank: int) -> tuple[Groups, NDArray]:
+        slabs = partial(self._slabs, rows)
         with parallel_blas():
-            groups = Groups.of(self._slabs, self._free)
-        medians = groups.medians(self._slabs)
-        self._batches = [replace(batch, components=NO_ARRAY) for batch in self._batches]
-        return side, medians, groups.stability(), groups.shown()
+            groups = Groups.of(slabs, rank)
+        return groups, groups.medians(slabs)
 
     def _fit_starts(self) -> Side:
         """Fit those that are left, and tell which factor they decide."""
@@ -163,7 +198,23 @@ class ConsensusDriver(Driver):
         if not is_sampled and (pool.threshold or settings.weights):
             return None
         settings = replace(settings, ridge=self.call.problems[0].ridge)
-        return InMemoryStarts(pool, sample.size, settings, is_sampled)
+        r, columns = self._rank_and_columns(pool, sample.size) if is_sampled else (None, None)
+        if columns is not None:
+            pool = replace(pool, lines=pool.lines[:, columns])
+        return InMemoryStarts(pool, sample.size, settings, is_sampled, r or sample.size.r, columns)
+
+    def _rank_and_columns(self, pool: Sample, size: SampleSize) -> tuple[int, NDArray | None]:
+        """As in `fit`, starts on text leave out its rare columns, and have spare components."""
+        settings = self.call.settings
+        if self._batches:  # another memory limit would choose others
+            return self._spared_rank or size.r, self._batches[0].columns
+        if not (size.is_like_text and settings.has_gram_form and settings.fixed is None):
+            return size.r, None
+        size = replace(size, multiple=1)
+        own = pool.within(size.budget)
+        fit = SampleFit(own, size, settings, self.execution, self.clock, self.engine.check)
+        kept = fit.telling_columns(size.start_rank, (settings.seed, 0))
+        return size.start_rank, np.flatnonzero(kept)
 
     def _fitted(self, numbers: list[int], in_memory: InMemoryStarts | None) -> Any:
         def cut(size: int) -> list[list[int]]:
@@ -172,14 +223,14 @@ class ConsensusDriver(Driver):
         if in_memory is None:
             for part in cut(self.engine.plan.demand.batch_size):
                 problems = [self.call.problems[number] for number in part]
-                yield batches.fit_batch(self.engine, problems, self.call.settings.stop)
+                yield batches.fit_batch(self.engine, problems, self.call.stop, problems[0].r)
         else:
             size = 1 if in_memory.is_sampled else _IN_A_TASK
             yield from self.engine.map(in_memory, cut(size), in_memory.at_once)
 
     def _keep(self, batch: Batch) -> None:
         """In memory if all starts fit there, and in the output if there is one."""
-        nbytes = self.engine.dtype.itemsize * self._free * batch.components.shape[1]
+        nbytes = batch.components[...].nbytes / len(batch.starts)
         fits = nbytes * len(self.call.problems) <= self._room
         if self.checkpoints:
             with self.signals.saving():
@@ -195,23 +246,30 @@ class ConsensusDriver(Driver):
             for listener in filter(None, (self.show.iteration, self._callback)):
                 listener(record)
 
-    def _slabs(self) -> Iterator[NDArray]:
+    def _slabs(self, rows: slice) -> Iterator[NDArray]:
         column_bytes = len(self._starts) * self._free * self.engine.dtype.itemsize
         step = max(min(_SLAB_BYTES, self._room // 4) // column_bytes, 64)
         for first in range(0, self._batches[0].components.shape[1], step):
             self.signals.check()
-            yield np.vstack([batch.components[:, first : first + step] for batch in self._batches])
+            yield np.vstack([each.components[rows, first : first + step] for each in self._batches])
 
     def _solved(self, medians: NDArray, side: Side) -> State:
         run, is_sampled = self.runs[0], self.call.start.name == "sample"
         problem = run.problem
+        sample, columns = self.call.start.sample, self._batches[0].columns
+        known = medians.astype(self.engine.dtype)
+        if sample and columns is not None:
+            known = np.zeros((sample.size.shape[1], medians.shape[1]), self.engine.dtype)
+            known[columns] = medians
         if is_sampled and problem.solver.is_multiplicative:
-            medians = smoothed(medians)
-        known = medians if problem.fixed is None else np.hstack([problem.fixed, medians])
-        begin = partial(starts.from_components, components=known, exactly=not is_sampled, side=side)
+            known = smoothed(known)
+        known = known if problem.fixed is None else np.hstack([problem.fixed, known])
+        begin: Begin = partial(
+            starts.from_components, components=known, exactly=not is_sampled, side=side
+        )
+        if sample and columns is not None:
+            begin = partial(first_pass.from_sample, guide=sample, known=known)
         full = replace(run, stop=Stop("progress", 0, _FULL_ITERATIONS * is_sampled), state=None)
         state = self.engine.run(full.descend(begin))
-        if is_sampled:
-            state = self.engine.run(problem.method.last(problem, state))
-            state = self.engine.run(settle(problem, state))
-        return state
+        state = self.engine.run(problem.method.last(problem, state))
+        return self.engine.run(settle(problem, state)) if is_sampled else state

@@ -72,7 +72,7 @@ class SampleFit:
         lines = self._lines
         if self.settings.beta != 2:
             return self._under_the_loss(r, seed)
-        kept = self._telling_columns(lines, r, seed)
+        kept = self.telling_columns(r, seed)
         narrow = lines if kept.all() else lines[:, np.flatnonzero(kept)]
         known = np.zeros((len(kept), r), lines.dtype)
         if seed[1]:
@@ -93,7 +93,8 @@ class SampleFit:
             H = engine.run(problem.method.last(problem, state)).H.whole
         return smoothed(H)
 
-    def _telling_columns(self, lines: Lines, r: int, seed: tuple[int, int]) -> NDArray:
+    def telling_columns(self, r: int, seed: tuple[int, int]) -> NDArray:
+        lines = self._lines
         if not self.size.is_like_text:
             return np.ones(lines.shape[1], bool)
         kept = np.bincount(lines.indices, minlength=lines.shape[1]) > 0
