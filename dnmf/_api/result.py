@@ -185,7 +185,7 @@ class Result:
     def top_terms(self, k: int = 10, *, by: str = "weight") -> list[list[Any]]:
         """Each component's k heaviest columns, by name, or by number if there are no names.
 
-        `by="distinctive"` ranks by p log(p / p̄) instead, where p is a column's share of the
+        `by="distinctive"` ranks by √p log(p / p̄) instead, where p is a column's share of the
         component and p̄ its mean share of all. That keeps a term that is common everywhere out.
         """
         return _labels(self._terms(k, by))

@@ -265,7 +265,7 @@ class SparseBlock(_ByRows):
             weights, m = (np.power(data, power, dtype=np.float64), None), self.place.shape[1]
             sizes = np.stack([np.bincount(indices, each, m) for each in weights])
         else:
-            roots = data if power == 2 else np.sqrt(data)
+            roots = np.sqrt(data) if power == 1 else data
             sizes = np.stack([survey.row_squares(indptr, roots), np.diff(indptr)])
         return sizes if power else np.stack([np.ones(sizes.shape[1]), sizes[1]])
 

@@ -42,12 +42,12 @@ def leaders(X: Array, k: int, names: Names) -> list[list[tuple[Any, float]]]:
 
 
 def distinctiveness(X: Array) -> Array:
-    """Each entry's term in the KL divergence of its column from the mean column."""
+    """√p log(p / p̄). With p itself, a slight excess of a very common term would still lead."""
     tiny = np.finfo(X.dtype).tiny
     shares = X / np.maximum(in_memory(X.sum(axis=0)), tiny)
     if X.shape[1] == 1:
         return shares
-    return shares * np.log((shares + tiny) / (shares.mean(axis=1, keepdims=True) + tiny))
+    return np.sqrt(shares) * np.log((shares + tiny) / (shares.mean(axis=1, keepdims=True) + tiny))
 
 
 def positions_of(wanted: ArrayLike, size: int, names: Names, kind: str) -> NDArray:
@@ -56,7 +56,7 @@ def positions_of(wanted: ArrayLike, size: int, names: Names, kind: str) -> NDArr
     if wanted.dtype.kind in "UOT" and wanted.size and names is not None:
         known = {name: at for at, name in enumerate(in_memory(names).tolist())}
         try:
-            return np.reshape([known[name] for name in wanted.ravel().tolist()], wanted.shape)
+            return np.reshape([known[str(name)] for name in wanted.ravel().tolist()], wanted.shape)
         except KeyError as error:
             raise InputError(f"The result has no {kind} named {error}.") from None
     if wanted.dtype.kind not in "iu" and wanted.size:
