@@ -46,12 +46,13 @@ def convert(
     Parameters
     ----------
     format
-        "mtx", "10x", "h5", "uci", "svmlight", "npy", "npz", "table" or "triples", where the
+        "mtx", "10x", "h5", "mat", "uci", "svmlight", "npy", "npz", "table" or "triples", where the
         name and content do not tell.
     transpose, dtype
         Swap rows and columns; store as float32 or float64.
     layer
-        The matrix to take from an AnnData ("counts", "raw"), or the array from an .npz.
+        The matrix to take from an AnnData ("counts", "raw"); the array from an .npz, HDF5, NetCDF
+        or MATLAB file; or 10x's feature type, such as "Antibody Capture" or "all".
     missing, allow_negative
         As in `fit`: "nan" keeps empty cells, NA and fill values, as NaN. A zero that a sparse
         source stores is always kept.

@@ -248,9 +248,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
 
 def is_lazy(X: Any) -> bool:
     library = type(X).__module__.partition(".")[0]
-    return isinstance(X, str | os.PathLike) or (
-        library in ("zarr", "dask", "sparse") and not hasattr(X, "columns")
-    )
+    return isinstance(X, str | os.PathLike) or library in ("zarr", "dask", "sparse", "h5py")
 
 
 @contextmanager

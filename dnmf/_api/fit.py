@@ -22,7 +22,7 @@ from dnmf._run.posing import opener, pose
 from dnmf._run.sample.size import SampleSize
 from dnmf._run.settings import Settings, check_rank
 from dnmf._run.signals import Interruption
-from dnmf._run.survey import survey, warn_of_empty_lines
+from dnmf._run.survey import survey, warn_of_dominant_lines, warn_of_empty_lines
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
 from dnmf._store.location import Location
@@ -148,6 +148,7 @@ def factorize(given: SimpleNamespace, driver: type[Driver]) -> Result:
         settings = settings.within(engine.plan)
         surveyed = survey(engine, V, settings, digest=has_output, sample=start.sample)
         warn_of_empty_lines(surveyed)
+        warn_of_dominant_lines(V, surveyed)
         problems = [settings.problem(surveyed, r, dtype, index) for index in range(n_init)]
         call = Call(
             problems, settings, start, given.init is None and not is_consensus, is_consensus

@@ -25,6 +25,7 @@ from dnmf._run.settings import Settings
 from dnmf._run.transform import Destination, Fitted, transform
 from dnmf._solvers.penalty import Penalty
 from dnmf._store import results
+from dnmf._store.labels import BothLabels
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
@@ -81,6 +82,7 @@ class Result:
     stability: NDArray | None = None
     _starts: int | None = None
     _cosines: NDArray | None = None
+    _labels: BothLabels = (None, None)
 
     def __repr__(self) -> str:
         (n, r), m = self.W.shape, self.H.shape[1]
@@ -125,7 +127,7 @@ class Result:
             **{name: getattr(self, name) for name in (*_SCALARS, "settings", "passes")},
             "norm": self._norm,
             "weights": self.weights.tolist(),
-            "names": results.write_labels(group, self.row_names, self.column_names),
+            **results.write_labels(group, self.row_names, self.column_names, self._labels),
         }
 
     def transform(
@@ -188,11 +190,11 @@ class Result:
         `by="distinctive"` ranks by √p log(p / p̄) instead, where p is a column's share of the
         component and p̄ its mean share of all. That keeps a term that is common everywhere out.
         """
-        return _labels(self._terms(k, by))
+        return _without_values(self._terms(k, by))
 
     def top_documents(self, k: int = 10) -> list[list[Any]]:
         """Each component's k heaviest rows. W is read a part at a time."""
-        return _labels(self._documents(k))
+        return _without_values(self._documents(k))
 
     @property
     def _best_ranking(self) -> str:
@@ -210,33 +212,41 @@ class Result:
         return leaders(self.W, check_integer("k", k), self.row_names)
 
     def to_pandas(self) -> tuple[Any, Any]:
-        """W and H as labelled DataFrames, in memory."""
+        """W and H as DataFrames, in memory, with V's index and columns."""
         pd = optional("pandas", "tables")
         components = pd.RangeIndex(self.H.shape[0], name="component")
-        rows, columns = (
-            None if names is None else np.asarray(names)
-            for names in (self.row_names, self.column_names)
-        )
+        rows, columns = self._indexes()
         return (
             pd.DataFrame(np.asarray(self.W), index=rows, columns=components),
             pd.DataFrame(np.asarray(self.H), index=components, columns=columns),
         )
 
+    def _indexes(self) -> list[Any]:
+        pd, counts = optional("pandas", "tables"), (self.W.shape[0], self.H.shape[1])
+        sides = zip((self.row_names, self.column_names), self._labels, counts, strict=True)
+        return [
+            labels.index(names, count)
+            if labels
+            else names
+            if names is None
+            else pd.Index(np.asarray(names))
+            for names, labels, count in sides
+        ]
+
     def to_xarray(self) -> Any:
         """A Dataset of W, H and `weight`, over `row`, `component` and `column`."""
-        names = {"row": self.row_names, "column": self.column_names}
-        return optional("xarray", "tables").Dataset(
+        dataset = optional("xarray", "tables").Dataset(
             {
                 "W": (("row", "component"), self.W),
                 "H": (("component", "column"), self.H),
                 "weight": ("component", self.weights),
                 **({} if self.stability is None else {"stability": ("component", self.stability)}),
             },
-            {
-                "component": np.arange(len(self.weights)),
-                **{name: np.asarray(each) for name, each in names.items() if each is not None},
-            },
+            {"component": np.arange(len(self.weights))},
         )
+        for dimension, index in zip(("row", "column"), self._indexes(), strict=True):
+            dataset = dataset if index is None else _with_index(dataset, dimension, index)
+        return dataset
 
     def plot_convergence(
         self,
@@ -272,15 +282,44 @@ class Result:
         return plots.top_terms(self._terms(k, by), components, ax)
 
     def plot_images(
-        self, shape: tuple[int, int], *, factor: str | None = None, order: str = "C", ax: Any = None
+        self,
+        shape: tuple[int, int] | None = None,
+        *,
+        factor: str | None = None,
+        order: str = "C",
+        ax: Any = None,
     ) -> Any:
-        """The components as images of this shape, from whichever factor has that many pixels."""
+        """The components as images of this shape, from whichever factor has that many pixels.
+
+        If V was a cube, W is folded back to its first two axes by default.
+        """
         from dnmf._display import plots
 
+        folded = self._labels[0] and self._labels[0].about.get("image_shape")
+        if folded and (shape is None or list(shape) == folded):
+            shape, factor = (folded[0], folded[1]), factor or "W"
+        if shape is None:
+            raise InputError("V was not a cube, so give the images' shape, such as (28, 28).")
         return plots.images(self, shape, factor, order, ax)
 
 
-def _labels(ranked: list[list[tuple[Any, float]]]) -> list[list[Any]]:
+def _with_index(dataset: Any, dimension: str, index: Any) -> Any:
+    """An index's own name becomes one more coordinate, since the dimensions keep theirs."""
+    taken = {"row", "column", *dataset.variables}
+    if hasattr(index, "levels"):
+        titles = [
+            f"{dimension}_level_{k}" if name is None or name in taken else name
+            for k, name in enumerate(index.names)
+        ]
+        coordinates = optional("xarray", "tables").Coordinates
+        return dataset.assign_coords(
+            coordinates.from_pandas_multiindex(index.set_names(titles), dimension)
+        )
+    titles = [dimension] + [index.name] * (index.name not in (None, *taken))
+    return dataset.assign_coords(dict.fromkeys(titles, (dimension, index.rename(dimension))))
+
+
+def _without_values(ranked: list[list[tuple[Any, float]]]) -> list[list[Any]]:
     return [[label for label, _ in component] for component in ranked]
 
 
@@ -288,7 +327,8 @@ def assemble(outcome: Outcome) -> Result:
     fields: Json = outcome._asdict() | {"history": list(outcome.history)}
     summary = fields.pop("summary")
     fields |= {name: summary[name] for name in (*_SCALARS, "settings")}
-    fields |= {"passes": summary.get("passes"), "_cosines": fields.pop("cosines")}
+    fields |= {f"_{name}": fields.pop(name) for name in ("cosines", "labels")}
+    fields["passes"] = summary.get("passes")
     if "stability" in summary:
         fields |= {"stability": np.array(summary["stability"]), "_starts": summary["starts"]}
     return Result(**fields, weights=np.array(summary["weights"]), _norm=summary["norm"])

@@ -21,7 +21,7 @@ from dnmf._run.cross_validation import CrossValidation, cases
 from dnmf._run.init import resolve_start, svd_start
 from dnmf._run.sample.size import SampleSize
 from dnmf._run.settings import Settings
-from dnmf._run.survey import survey
+from dnmf._run.survey import survey, warn_of_dominant_lines
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
 from dnmf._sources.readers import open_source
@@ -152,6 +152,7 @@ def select_rank(
         ]
         engine = stack.enter_context(open_engine(matrix.matrix, demands, execution))
         whole = survey(engine, matrix, settings, sample=start.sample)
+        warn_of_dominant_lines(matrix, whole)
         squares = engine.run(group_squares(settings.seed))
         show = stack.enter_context(progress_of(progress, "select-rank", max_iter, "iteration"))
         if start.sample and whole.squares:

@@ -1,8 +1,8 @@
 """Text in, document-term matrix out: `vectorize`."""
 
 import os
-import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from numbers import Integral
 from typing import Any
@@ -18,16 +18,19 @@ from dnmf._engine.resources import memory_budget
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import TEXT_FORMATS
-from dnmf._ingest.text import counting, documents
+from dnmf._ingest.text import documents, finding
+from dnmf._ingest.text.analyzer import Analyzer
 from dnmf._ingest.text.corpus import Counter
+from dnmf._ingest.text.ids import RowNames
 from dnmf._ingest.text.weighting import Weighting
 from dnmf._matrix.source import check_dtype
 from dnmf._store.arrays import StoredArray, manifest_of
 from dnmf._store.drafts import new_matrix
 from dnmf._store.location import Location
-from dnmf._store.matrices import MatrixWriter
 from dnmf._store.paths import Options
 from dnmf._types import ClientLike, Json, MemoryLimit
+
+_MANY_EMPTY = 0.2
 
 
 def vectorize(
@@ -41,7 +44,8 @@ def vectorize(
     stop_words: str | Iterable[str] | None = "english",
     ngram_range: tuple[int, int] = (1, 1),
     lowercase: bool = True,
-    token_pattern: str = r"(?u)\b\w\w+\b",
+    token_pattern: str | None = None,
+    tokenizer: Callable[[str], Iterable[str]] | None = None,
     sublinear_tf: bool = False,
     dtype: DTypeLike = "float32",
     like: str | os.PathLike[str] | None = None,
@@ -62,12 +66,17 @@ def vectorize(
     Parameters
     ----------
     source
-        A path, URL or glob; a list of `Path`s; an iterable of texts or of (id, text) pairs; a
-        pandas or Dask series; or a Dask bag.
+        A path, URL or glob; a list of paths; an iterable of texts or of (id, text) pairs; a
+        pandas or Dask series; or a Dask bag. A list of terms may stand for a text.
     weighting
         "tfidf" or "counts".
-    min_df, max_df, max_features, stop_words, ngram_range, lowercase, token_pattern, sublinear_tf
+    min_df, max_df, max_features, ngram_range, lowercase, sublinear_tf
         As in scikit-learn's `TfidfVectorizer`.
+    stop_words
+        A language, such as "german" or "de"; a list of words; or None.
+    token_pattern, tokenizer
+        A regular expression, or a function from a text to its terms. By default a term is a
+        normalised word of any script, or a pair of characters where a script has no spaces.
     like
         A store that `vectorize` wrote. Its vocabulary, analyzer and weighting replace the above.
     format
@@ -79,18 +88,22 @@ def vectorize(
     budget, dtype = memory_budget(memory_limit), check_dtype(dtype)
     if format is not None:
         check_choice("format", format, TEXT_FORMATS)
-    if like is None:
-        _check_frequencies(min_df, max_df, max_features)
-        recipe: Json = {
-            "weighting": check_choice("weighting", weighting, ("tfidf", "counts")),
-            "sublinear_tf": bool(sublinear_tf),
-            "analyzer": _analyzer_settings(stop_words, ngram_range, lowercase, token_pattern),
-        }
-    else:
-        recipe, terms, idf = _stored_recipe(Location.of(like, storage_options))
+    _check_frequencies(min_df, max_df, max_features)
+    analyzer = Analyzer.checked(stop_words, ngram_range, lowercase, token_pattern, tokenizer)
+    limits = {"min_df": min_df, "max_df": max_df, "max_features": max_features}
+    recipe: Json = {
+        "weighting": check_choice("weighting", weighting, ("tfidf", "counts")),
+        "sublinear_tf": bool(sublinear_tf),
+        "analyzer": analyzer.settings,
+        **{name: np.asarray(limit).item() for name, limit in limits.items()},
+    }
+    if like is not None:
+        given, (recipe, terms, idf) = recipe, _stored_recipe(Location.of(like, storage_options))
+        _warn_of_overridden(given, recipe)
+        analyzer = Analyzer(recipe["analyzer"], tokenizer)
 
-    paths = documents.as_paths(source)
-    members = documents.find_files(paths, File("", storage_options, encoding)) if paths else []
+    paths, source = finding.as_paths(source)
+    members = finding.find_files(paths, File("", storage_options, encoding)) if paths else []
     with ExitStack() as stack:
         writer = stack.enter_context(new_matrix(Location.of(target, storage_options), overwrite))
         size = sum(member.size for member in members) or None
@@ -99,13 +112,12 @@ def vectorize(
         )
         connection = stack.enter_context(connect(client, Execution().cluster_timeout))
         options = documents.TextOptions(format, text_column, id_column, delimiter, quoted)
-        counter = Counter(recipe["analyzer"], budget, connection, running_total(show))
+        counter = Counter(analyzer, budget, connection, running_total(show))
         stack.callback(counter.close)
-        n = 0
+        rows = RowNames(writer, None if paths else source)
         for ids in counter.of_files(members, options) if paths else counter.of_objects(source):
-            _name_rows(writer, ids, n)
-            n += len(ids)
-        if not n:
+            rows.add(ids)
+        if not (n := rows.count):
             raise InputError("The source has no documents. Check the path and the format.")
         if like is None:
             terms, frequencies = counter.vocabulary.choose(n, min_df, max_df, max_features)
@@ -115,6 +127,12 @@ def vectorize(
         writer.names["var"].extend(terms)
         writer.add_column("idf", idf)
         writer.finish((n, len(terms)), vectorizer=recipe)
+    if writer.empty_rows >= _MANY_EMPTY * n:
+        warnings.warn(
+            f"{writer.empty_rows:,} of {n:,} documents have no terms, so their rows are empty. "
+            "Check min_df, max_df, stop_words and how the text is split into words.",
+            stacklevel=2,
+        )
     return os.fspath(target)
 
 
@@ -126,22 +144,18 @@ def _check_frequencies(min_df: float, max_df: float, max_features: int | None) -
         check_integer("max_features", max_features)
 
 
-def _analyzer_settings(stop_words: Any, ngrams: Any, lowercase: bool, pattern: str) -> Json:
-    try:
-        low, high = (check_integer("ngram_range", each) for each in ngrams)
-        if low > high:
-            raise ValueError(f"ngram_range={ngrams} descends")
-        listed = stop_words if isinstance(stop_words, str | None) else sorted(map(str, stop_words))
-        settings = {
-            "stop_words": listed,
-            "ngram_range": [low, high],
-            "lowercase": bool(lowercase),
-            "token_pattern": pattern,
-        }
-        counting.analyzer(settings)("")
-    except (ValueError, TypeError, re.error) as error:
-        raise InputError(f"Check stop_words, ngram_range and token_pattern: {error}.") from None
-    return settings
+def _warn_of_overridden(given: Json, stored: Json) -> None:
+    given, stored = ({**each, **each["analyzer"]} for each in (given, stored))
+    defaults = (vectorize.__kwdefaults__ or {}) | {"ngram_range": [1, 1]}
+    names = [
+        name
+        for name in defaults.keys() & given.keys()
+        if given[name] not in (defaults[name], stored.get(name))
+        and not (name == "tokenizer" and name in stored)
+    ]
+    if names:
+        message = f"`like` overrides {', '.join(sorted(names))} with its store's own. Leave it out."
+        warnings.warn(message, stacklevel=3)
 
 
 def _stored_recipe(store: Location) -> tuple[Json, Any, NDArray]:
@@ -150,12 +164,3 @@ def _stored_recipe(store: Location) -> tuple[Json, Any, NDArray]:
     if not recipe:
         raise InputError(f"`like` must be a matrix that vectorize wrote, and {store} is not one.")
     return recipe, StoredArray(store / "var/_index")[:], StoredArray(store / "var/idf")[:]
-
-
-def _name_rows(writer: MatrixWriter, ids: list[str | None], first: int) -> None:
-    """A document without an id is called by its number, if any other has one."""
-    names = writer.names["obs"]
-    if names.length or any(label is not None for label in ids):
-        labels = [str(k) if label is None else label for k, label in enumerate(ids, first)]
-        labels = [*map(str, range(names.length, first)), *labels]
-        names.extend([label.encode(errors="backslashreplace").decode() for label in labels])

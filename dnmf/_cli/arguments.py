@@ -120,7 +120,7 @@ FIT = [
 ]
 _NOT_FOR_CONSENSUS = ("run", "keep", "init", "n_init", "checkpoint_every")
 FILE_FORM = [
-    Flag("encoding", str, "such as cp1252 (default: by byte-order mark, else UTF-8)"),
+    Flag("encoding", str, "such as cp1252 (default: detected)"),
     Flag("delimiter", str, "between fields (default: detected)"),
     Flag("quoted", bool, "whether quotes enclose fields (default)"),
     Flag("id_column", str, "the column that names the rows"),
@@ -131,7 +131,9 @@ VECTORIZE = [
     Flag("min_df", count_or_share, "fewest documents for a term: a count or a share (default: 2)"),
     Flag("max_df", count_or_share, "most documents for a term (default: 0.8)"),
     Flag("max_features", int, "keep the most frequent terms"),
-    Flag("stop_words", str, "english (default), none, or a file with a word on each line"),
+    Flag(
+        "stop_words", str, "a language (default: english), none, or a file with a word on each line"
+    ),
     Flag("ngram_range", ranks, "such as 1,2"),
     Flag("lowercase", bool, "lower the case (default)"),
     Flag("token_pattern", str, "a regular expression for a token"),
@@ -144,9 +146,9 @@ VECTORIZE = [
     *WRITING,
 ]
 CONVERT = [
-    Flag("format", str, "mtx, 10x, h5, uci, svmlight, npy, npz, table or triples"),
+    Flag("format", str, "mtx, 10x, h5, mat, uci, svmlight, npy, npz, table or triples"),
     Flag("transpose", bool, "swap rows and columns"),
-    Flag("layer", str, "of an AnnData, such as counts or raw"),
+    Flag("layer", str, "an AnnData's layer, a file's array, or 10x's feature type"),
     MISSING,
     NEGATIVE,
     *FILE_FORM,

@@ -144,12 +144,11 @@ def convert(source: str, target: str, **settings: Any) -> None:
 
 def vectorize(source: list[str], target: str, **settings: Any) -> None:
     from dnmf._ingest.files import File
-    from dnmf._ingest.text.documents import Paths
+    from dnmf._ingest.text.finding import Paths
 
     words = settings.get("stop_words", "english")
-    if words not in ("english", "none") and words.isalpha() and not os.path.exists(words):
-        raise InputError(f"Only english is built in. For {words}, give a file of stop words.")
-    if words != "english":
+    is_file = not words.isalpha() or (os.path.isfile(words) and words != "english")
+    if words == "none" or is_file:
         lines = () if words == "none" else File(words, settings.get("storage_options")).lines()
         settings["stop_words"] = [line.strip() for line in lines if line.strip()] or None
     _say_written(dnmf.vectorize(Paths(source), target, **settings), settings)
@@ -199,7 +198,7 @@ def transform(
     fitted = loaded._fitted(given.pop("missing", None), weights, given.pop("allow_negative", None))
     with exporting.new_table(output, overwrite, storage_options) as write:
         W, V = transforming.transform(input, fitted, Execution(**given), storage_options, weights)
-        write(exporting.factor_tables(W, V.row_names, "row"))
+        write(exporting.factor_tables(W, V.row_names, V.labels[0], "row"))
 
 
 def export(
@@ -216,9 +215,13 @@ def export(
         if what == "topics":
             write([exporting.topic_table(loaded, top)])
         elif what == "W":
-            write(exporting.factor_tables(loaded.W, loaded.row_names, "row"))
+            write(exporting.factor_tables(loaded.W, loaded.row_names, loaded._labels[0], "row"))
         else:
-            write(exporting.factor_tables(loaded.H.T, loaded.column_names, "column"))
+            write(
+                exporting.factor_tables(
+                    loaded.H.T, loaded.column_names, loaded._labels[1], "column"
+                )
+            )
 
 
 def report(

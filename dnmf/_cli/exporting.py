@@ -5,7 +5,7 @@ import io
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import IO, Any
 
@@ -15,20 +15,30 @@ from dnmf._checks import optional
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._matrix.factors import in_memory, slabs
+from dnmf._store.labels import Labels
 from dnmf._store.location import Location
 from dnmf._store.paths import Options, is_url, local_path
 from dnmf._types import Array, Names
 
-Table = dict[str, Any]  # some rows, by column
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def factor_tables(X: Array, names: Names, label: str) -> Iterator[Table]:
+class Table(dict[str, Any]):
+    """Some rows, by column. The first column names them."""
+
+    index: Callable[[], Any] | None = None  # gives those names with their types
+
+
+def factor_tables(X: Array, names: Names, labels: Labels | None, side: str) -> Iterator[Table]:
     """A row for each row of X, and a column for each component."""
     for first, rows in slabs(X):
         stop = first + len(rows)
-        labels = np.arange(first, stop) if names is None else in_memory(names[first:stop])
-        yield {label: labels, **{f"component_{k}": column for k, column in enumerate(rows.T)}}
+        own = None if names is None else in_memory(names[first:stop])
+        table = Table({side: np.arange(first, stop) if own is None else own})
+        table |= {f"component_{k}": column for k, column in enumerate(rows.T)}
+        if labels and "levels" in labels.about:
+            table.index = partial(labels.index, own, len(rows), first)
+        yield table
 
 
 def topic_table(result: Any, k: int) -> Table:
@@ -38,7 +48,7 @@ def topic_table(result: Any, k: int) -> Table:
         for rank, (term, weight) in enumerate(terms, 1)
     ]
     names = ("component", "rank", "term", "weight")
-    return {name: [row[index] for row in rows] for index, name in enumerate(names)}
+    return Table({name: [row[index] for row in rows] for index, name in enumerate(names)})
 
 
 @contextmanager
@@ -106,10 +116,21 @@ def _inert(cell: Any) -> Any:
 
 
 def _write_parquet(file: IO[bytes], tables: Iterable[Table]) -> None:
-    arrow, parquet = optional("pyarrow", "formats"), optional("pyarrow.parquet", "formats")
-    parts = map(arrow.table, tables)
+    parquet, parts = optional("pyarrow.parquet", "formats"), map(_to_arrow, tables)
     first = next(parts)
     with parquet.ParquetWriter(file, first.schema) as writer:
         writer.write_table(first)
         for part in parts:
             writer.write_table(part)
+
+
+def _to_arrow(table: Table) -> Any:
+    """Typed labels also go where pandas looks for an index. Arrow has no column of mixed types."""
+    arrow = optional("pyarrow", "formats")
+    if table.index:
+        with suppress(arrow.ArrowException, ImportError):
+            frame = optional("pandas", "tables").DataFrame(table, index := table.index())
+            if index.nlevels == 1:
+                frame[frame.columns[0]] = index
+            return arrow.Table.from_pandas(frame, preserve_index=True)
+    return arrow.table(table)

@@ -78,6 +78,8 @@ class Delimited:
         line = 1
         try:
             for cells in reader:
+                if self.delimiter == " " and len(cells) > 1 and not cells[-1]:
+                    cells.pop()
                 is_hint = line == 1 and _HINT.fullmatch(self.delimiter.join(cells))
                 if (len(cells) == 1 and not cells[0]) or (
                     any(map(str.strip, cells)) and not is_hint

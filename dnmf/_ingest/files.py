@@ -5,16 +5,18 @@ import codecs
 import gzip
 import io
 import lzma
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
 from dnmf._checks import optional
 from dnmf._errors import InputError, MissingExtraError
+from dnmf._ingest import encodings
 from dnmf._store.paths import Options, filesystem, is_url, redact
 from dnmf._store.retries import is_permanent, retried, root_cause
 
@@ -37,6 +39,7 @@ class File:
     options: Options = None
     encoding: str | None = None
     on_read: Callable[[int], None] = lambda count: None  # stored bytes, for a progress bar
+    detected: dict[str, str] = field(default_factory=dict)  # by path, and shared by all copies
 
     def __post_init__(self) -> None:
         try:
@@ -103,6 +106,9 @@ class File:
             while piece := stream.read(_READ_BYTES):
                 yield piece
 
+    def head(self) -> bytes:
+        return next(self.uncounted().pieces(), b"")
+
     def _decompressed(self, stream: Any) -> Any:
         magic = stream.peek(10)[:10]
         if magic.startswith(b"\x1f\x8b"):
@@ -140,13 +146,19 @@ class File:
             yield from io.StringIO(text, newline="\n")
 
     def _texts(self) -> Iterator[str]:
-        decoder, name, line = None, "", 1
+        decoder, name, line, is_ascii = None, "", 1, True
         pieces = self.pieces()
         while True:
             piece = next(pieces, b"")
             if decoder is None:
-                name = self._encoding_of(piece)
-                decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(name)(), True)
+                if piece.lstrip().startswith(b"%PDF-"):
+                    raise self.error(None, "a PDF. Extract its text first, as pdftotext does.")
+                decoder = _decoder(name := self._encoding_of(piece))
+            if is_ascii and not (is_ascii := piece.isascii()) and not self.encoding:
+                name = self._legacy_encoding(piece) if name == "utf-8" else name
+                if name in self.detected.values():
+                    had_return = decoder.getstate()[1] & 1
+                    (decoder := _decoder(name)).setstate((b"", had_return))
             try:
                 text = decoder.decode(piece, final=not piece)
             except UnicodeDecodeError as error:
@@ -169,6 +181,28 @@ class File:
             if not piece:
                 return
 
+    def _legacy_encoding(self, piece: bytes) -> str:
+        """At the first piece that is not ASCII, and only if it is not UTF-8 either."""
+        with suppress(UnicodeDecodeError):
+            codecs.utf_8_decode(piece, "strict", len(piece) < _READ_BYTES)
+            return "utf-8"
+        if self.path not in self.detected and b"\0" not in piece:
+            found = encodings.likeliest(self.uncounted().pieces())
+            if len(found) > 1:
+                raise self.error(
+                    None,
+                    f"not UTF-8, and it could be {' or '.join(found)}. "
+                    "Say which with encoding= (--encoding).",
+                )
+            if found and found[0] not in self.detected.values():
+                warnings.warn(
+                    f"{self} is not UTF-8, and is read as {found[0]}. If its letters come out "
+                    "wrong, pass encoding= (--encoding) to convert or vectorize.",
+                    stacklevel=2,
+                )
+            self.detected.update(dict.fromkeys([self.path], *found) if found else {})
+        return self.detected.get(self.path, "utf-8")
+
     def _encoding_of(self, head: bytes) -> str:
         """A byte-order mark decides; else the user; else the NULs that UTF-16 gives ASCII."""
         for mark, name in _MARKS:
@@ -179,6 +213,10 @@ class File:
         if self.encoding is None and max(even, odd) > quarter > 10 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
         return self.encoding or "utf-8"
+
+
+def _decoder(name: str) -> io.IncrementalNewlineDecoder:
+    return io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(name)(), True)
 
 
 def too_long() -> str:

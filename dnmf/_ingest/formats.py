@@ -1,19 +1,22 @@
-"""Which format a path has, going by its name."""
+"""Which format a file has, going by its name or its first bytes."""
 
+import codecs
 import re
 
 from dnmf._store.paths import is_url, local_path
 
-MATRIX_FORMATS = ("mtx", "10x", "h5", "uci", "svmlight", "npy", "npz", "table", "triples")
+MATRIX_FORMATS = ("mtx", "10x", "h5", "mat", "uci", "svmlight", "npy", "npz", "table", "triples")
 TEXT_FORMATS = ("files", "lines", "jsonl", "csv", "parquet")
+
+BY_CONTENT = "by content"
 
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$")
 _MATRIX_SUFFIXES = {
     "mtx": "mtx",
     "mm": "mtx",
-    "h5": "h5",
-    "h5ad": "h5",
-    "hdf5": "h5",
+    **dict.fromkeys(["h5", "h5ad", "hdf5", "hdf", "he5", "hspy", "nxs", "nc", "nc4"], "h5"),
+    "mat": "mat",
+    **dict.fromkeys(["txt", "dat", "data", "text", "asc"], BY_CONTENT),
     "npy": "npy",
     "npz": "npz",
     "svm": "svmlight",
@@ -25,6 +28,14 @@ _MATRIX_SUFFIXES = {
     "parquet": "tabular",
     "pq": "tabular",
 }
+_MARKS = [
+    (b"%%MatrixMarket", "mtx"),
+    (b"%MatrixMarket", "mtx"),
+    (b"\x89HDF", "h5"),
+    (b"MATLAB ", "mat"),
+    (b"\x93NUMPY", "npy"),
+]
+_SVMLIGHT = re.compile(rb"(#.*\n)*[-+\d.,]+ +(qid:\d+ +)?\d+:[\d.eE+-]+ +\d+:")
 _TEXT_SUFFIXES = {
     "jsonl": "jsonl",
     "ndjson": "jsonl",
@@ -49,9 +60,19 @@ def suffix(path: str) -> str:
 def matrix_format(path: str) -> str | None:
     """None for what may be a Zarr store. "tabular" is a table or triples."""
     if not is_url(path) and local_path(path).is_dir():
-        is_10x = any(local_path(path).glob("*matrix.mtx*"))
+        is_10x = any(local_path(path).glob("*matrix*.mtx*"))
         return "10x" if is_10x else "tabular" if suffix(path) in ("parquet", "pq") else None
-    return "uci" if _name(path).startswith("docword") else _MATRIX_SUFFIXES.get(suffix(path))
+    if _name(path).startswith("docword"):
+        return "uci"
+    is_file = not is_url(path) and local_path(path).is_file() and not path.lower().endswith(".zip")
+    return _MATRIX_SUFFIXES.get(suffix(path), BY_CONTENT if is_file else None)
+
+
+def format_by_content(head: bytes) -> str:
+    for mark, kind in _MARKS:
+        if head.lstrip(codecs.BOM_UTF8 + b" \r\n").lower().startswith(mark.lower()):
+            return kind
+    return "svmlight" if _SVMLIGHT.match(head) else "tabular"
 
 
 def is_matrix_file(path: str) -> bool:

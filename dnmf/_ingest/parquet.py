@@ -1,5 +1,6 @@
 """Parquet files, a few rows at a time."""
 
+import importlib.util
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -7,6 +8,8 @@ from typing import Any
 
 from dnmf._checks import optional
 from dnmf._ingest.files import File
+from dnmf._store.arrays import as_names
+from dnmf._store.labels import UNNAMED, Axis, Labels
 
 
 def batches(
@@ -56,7 +59,19 @@ def is_text(field: Any) -> bool:
     return not any(is_kind(field.type) for is_kind in kinds)
 
 
-def index_column(schema: Any) -> str | None:
-    """The column in which pandas stored its index."""
-    stored = (schema.pandas_metadata or {}).get("index_columns", [])
-    return stored[0] if len(stored) == 1 and isinstance(stored[0], str) else None
+def index_columns(schema: Any) -> list[str]:
+    """The columns in which pandas stored its index."""
+    stored = (getattr(schema, "pandas_metadata", None) or {}).get("index_columns", [])
+    return [name for name in stored if isinstance(name, str) and name in schema.names]
+
+
+def axis_of_columns(columns: dict[str, list[Any]]) -> Axis:
+    """Names from the values of some columns. Their types are kept if pandas is there."""
+    if not columns:
+        return UNNAMED
+    if not importlib.util.find_spec("pandas"):
+        rows = zip(*columns.values(), strict=True)
+        return as_names(row if len(row) > 1 else row[0] for row in rows), None
+    index = optional("pandas", "tables").DataFrame(columns).set_index(list(columns)).index
+    titles = [None if name.startswith("__index_level_") else name for name in columns]
+    return as_names(index), Labels.of(index.set_names(titles))

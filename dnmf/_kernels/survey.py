@@ -78,6 +78,26 @@ def sampled_inner(
 
 
 @summing_kernel
+def dense_line_squares(V: NDArray, columns: NDArray) -> NDArray:
+    """Of each row. Those of the columns are added to `columns`."""
+    rows = np.empty(V.shape[0])
+    for i in range(V.shape[0]):
+        total = 0.0
+        for j in range(V.shape[1]):
+            square = np.float64(V[i, j]) ** 2
+            total += square
+            columns[j] += square
+        rows[i] = total
+    return rows
+
+
+@kernel
+def add_column_squares(indices: NDArray, data: NDArray, columns: NDArray) -> None:
+    for p in range(data.size):
+        columns[np.uint64(indices[p])] += np.float64(data[p]) ** 2
+
+
+@summing_kernel
 def row_squares(indptr: NDArray, data: NDArray) -> NDArray:
     squares = np.empty(indptr.size - 1)
     for i in range(indptr.size - 1):

@@ -37,6 +37,8 @@ class Survey:
     partitioned: Side = "W"
     has_repeats: bool = False  # whether a sparse V stores an entry in several parts
     coverage: Coverage | None = None
+    # The few lines that hold nearly all of ‖V‖², if any do, and their share.
+    dominant: dict[str, tuple[list[int], float]] = field(default_factory=dict, compare=False)
 
     @property
     def plain_squares(self) -> float:

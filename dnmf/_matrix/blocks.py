@@ -13,6 +13,7 @@ from dnmf._errors import BadEntryError, InputError
 from dnmf._kernels import columns, sparse, survey
 from dnmf._kernels.entrywise import inner
 from dnmf._matrix.fill_values import FillValues
+from dnmf._matrix.line_squares import LineSquares
 from dnmf._requests import Sums, add_sums
 
 if TYPE_CHECKING:
@@ -124,7 +125,10 @@ class DenseBlock(_ByRows):
         hashed = (
             survey.dense_digest(values, place.first, place.column, *place.steps) if digest else 0
         )
-        return {"sum": total, "squares": squares, "nonzeros": nonzeros, "digest": int(hashed)}
+        across = np.zeros(place.shape[1])
+        down = survey.dense_line_squares(values, across[place.column :])
+        sums = {"sum": total, "squares": squares, "nonzeros": nonzeros, "digest": int(hashed)}
+        return sums | {"lines": LineSquares.of(place.first, down, across)}
 
     def squared_error(self, X: NDArray, Y: NDArray) -> float:
         height, error = max(_STRIP_ENTRIES // len(Y), 1), 0.0
@@ -235,7 +239,9 @@ class SparseBlock(_ByRows):
         hashed = 0
         if digest:
             hashed = int(survey.sparse_digest(indptr, indices, values, place.first, *place.steps))
+        survey.add_column_squares(indices, values, across := np.zeros(place.shape[1]))
         return {
+            "lines": LineSquares.of(place.first, survey.row_squares(indptr, values), across),
             "sum": total,
             "squares": squares,
             "nonzeros": nonzeros,

@@ -28,8 +28,6 @@ class GraphMatrix(Matrix):
     _worker: Any = None
 
     def __init__(self, V: Any, transposed: bool | None = None) -> None:
-        if np.isnan(V.shape).any():
-            raise InputError("V's shape is unknown. Call V.compute_chunk_sizes() first.")
         if transposed is None:
             transposed = reads_by_columns(V.shape, V.chunksize)
         self._array, V = V, V.T if transposed else V

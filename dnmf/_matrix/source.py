@@ -1,5 +1,6 @@
 """A matrix with its names, and what any matrix must be."""
 
+import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from dnmf._errors import InputError
 from dnmf._matrix.base import Matrix
+from dnmf._store.labels import Axis, BothLabels, Labels
 from dnmf._store.location import Location
 from dnmf._types import Names
 
@@ -21,10 +23,31 @@ class Source:
     column_names: Names = None
     anndata: Location | None = None  # the store around it
     layers: Mapping[str, Any] = field(default_factory=dict)  # of an AnnData in memory
+    labels: BothLabels = (None, None)
+    unstored_is_nan: bool = False  # in a sparse V
+
+    @classmethod
+    def labelled(
+        cls, matrix: Matrix, rows: Axis, columns: Axis, shape: tuple[int, ...] = (), **more: Any
+    ) -> "Source":
+        """`shape` is V's own, which may be that of a cube."""
+        if len(shape) == 3:
+            rows = None, Labels({"image_shape": list(map(int, shape[:2]))})
+        return cls(matrix, rows[0], columns[0], labels=(rows[1], columns[1]), **more)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.matrix.layout.user_shape
+
+    def missing(self, given: str | None) -> str | None:
+        """pandas 3.0 alone also fills the zeros of a SciPy matrix with NaN."""
+        if not self.unstored_is_nan:
+            return given
+        if not given and not sys.modules["pandas"].__version__.startswith("3.0."):
+            raise InputError(
+                'V\'s sparse columns have the fill value NaN. Make it 0, or pass missing="nan".'
+            )
+        return given and "absent"
 
     def working_dtype(self, requested: DTypeLike | None = None) -> np.dtype:
         if requested is None:
@@ -42,7 +65,10 @@ def check_dtype(requested: DTypeLike) -> np.dtype:
 
 def check_matrix(shape: tuple[int, ...], dtype: np.dtype) -> None:
     if len(shape) != 2:
-        raise InputError(f"V must be 2-D, but its shape is {shape}. Reshape it, or vectorize text.")
+        raise InputError(
+            f"V must be 2-D, or a dense cube, but its shape is {shape}. "
+            "Reshape it, or vectorize text."
+        )
     if min(shape) <= 0:
         raise InputError(f"V is empty: its shape is {shape}.")
     if dtype.kind not in "biuf":

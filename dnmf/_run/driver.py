@@ -149,7 +149,7 @@ class Driver:
             elif not same_names(getattr(result, names), getattr(self.V, names)):
                 raise InputError(f"{location} holds this fit with other {names.replace('_', ' ')}.")
         log.info("%s holds the finished result of this call.", location)
-        return result
+        return result._replace(labels=self.V.labels) if any(self.V.labels) else result
 
     def report_to(self, show: FitProgress, callback: Callable[[Record], object] | None) -> None:
         """Each iteration number once, from whichever start reaches it first."""

@@ -20,7 +20,8 @@ Opener = Callable[..., Source]
 
 
 def observe(V: Source, settings: Settings, given: Any, opened: Opener) -> tuple[Source, Settings]:
-    layout, missing = V.matrix.layout, settings.missing
+    layout, missing = V.matrix.layout, V.missing(settings.missing)
+    settings = replace(settings, missing=missing)
     if missing == "absent" and not layout.sparse:
         raise InputError(
             'missing="absent" is for a sparse V, and this one is dense. Put NaN in its missing '

@@ -16,7 +16,8 @@ from dnmf._loop.state import Gradient, Problem, Record, State, records_of
 from dnmf._matrix.source import Source
 from dnmf._requests import SIDES, Factor, Side
 from dnmf._store import results
-from dnmf._store.arrays import StoredArray, manifest_of, read_names
+from dnmf._store.arrays import StoredArray, manifest_of
+from dnmf._store.labels import BothLabels
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._types import Array, Json, MemoryLimit, Names
@@ -31,6 +32,7 @@ class Outcome(NamedTuple):
     history: tuple[Record, ...]
     row_names: Names
     column_names: Names
+    labels: BothLabels
     cosines: NDArray | None = None  # between the components of a consensus's starts
 
 
@@ -71,7 +73,7 @@ def store(
         engine.export(state.H, H, transposed=True)
         results.write_history(group / "history", state.history)
         results.write_cosines(group, cosines)
-        return {**summary, "names": results.write_labels(group, V.row_names, V.column_names)}
+        return summary | results.write_labels(group, V.row_names, V.column_names, V.labels)
 
     output.commit_result(write, keep_checkpoint=not state.converged)
 
@@ -94,7 +96,7 @@ def deliver(
         store(engine, V, state, summary, output, cosines)
         for side in set(SIDES) - factors.keys():
             factors[side] = StoredArray(output.location / side).lazy()
-    names = V.row_names, V.column_names
+    names = V.row_names, V.column_names, V.labels
     return Outcome(summary, factors["W"], factors["H"], state.history, *names, cosines)
 
 
@@ -128,9 +130,6 @@ def read_outcome(location: Location, memory_limit: MemoryLimit) -> Outcome:
         X[...] if np.prod(X.shape) * X.dtype.itemsize <= room else X.lazy()
         for X in (StoredArray(group / "W"), StoredArray(group / "H"))
     )
-    rows, columns = (
-        read_names(group / n) if n in summary["names"] else None for n in ("row", "column")
-    )
     history = records_of(results.read_history(group / "history"))
     cosines = StoredArray(group / "cosines")[...] if summary.get("stability") else None
-    return Outcome(summary, W, H, history, rows, columns, cosines)
+    return Outcome(summary, W, H, history, *results.read_labels(group, summary), cosines)

@@ -13,6 +13,7 @@ from dnmf._engine.plan import Demand
 from dnmf._errors import AllZeroError, BadEntryError, InputError, ZeroEntryError
 from dnmf._loop.state import Coverage, Survey
 from dnmf._matrix.base import Layout
+from dnmf._matrix.factors import in_memory
 from dnmf._matrix.source import Source
 from dnmf._requests import SIDES, BlockInputs, BlockStep, Layers, MapBlocks, Side, Sums
 from dnmf._run.settings import Settings
@@ -66,8 +67,29 @@ def survey(
     if sums["nonzeros"] and not low < norm < high:
         remedy = 'pass dtype="float64"' if engine.dtype == np.float32 else "change its unit"
         raise InputError(f"V's norm, {norm:.3g}, is beyond {engine.dtype}. Rescale V, or {remedy}.")
+    dominant = {}
+    if sums["nonzeros"] and settings.beta >= 1 and not settings.weights:
+        layout = engine.plan.layout
+        found = sums["lines"].dominant(layout.shape[0])
+        dominant = dict(zip((layout.partitioned, layout.broadcast), found, strict=True))
     totals = sums["sum"], sums["squares"], sums["nonzeros"], sums["digest"] % 2**64
-    return Survey(V.shape, *totals, engine.partitioned, sums.get("repeats", 0) > 0, coverage)
+    repeats = sums.get("repeats", 0) > 0
+    return Survey(V.shape, *totals, engine.partitioned, repeats, coverage, dominant)
+
+
+def warn_of_dominant_lines(V: Source, surveyed: Survey) -> None:
+    told = []
+    for side, kind, names in (("W", "row", V.row_names), ("H", "column", V.column_names)):
+        lines, share = surveyed.dominant.get(side, ([], 0))
+        if called := [k if names is None else in_memory(names[k : k + 1])[0] for k in lines]:
+            kind += "s" * (len(called) > 1)
+            told.append(f"{kind} {', '.join(map(repr, called))} ({min(share, 0.9999):.2%})")
+    if told:
+        warnings.warn(
+            f"Nearly all of ‖V‖² is in {' and in '.join(told)}. The fit and its error will say "
+            "little of the rest. Bring them to the scale of the others, or pass entry_weights.",
+            stacklevel=4,
+        )
 
 
 def _coverage(sums: Sums, V: Layout) -> Coverage:

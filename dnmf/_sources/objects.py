@@ -1,22 +1,19 @@
-"""V as another library's object."""
+"""V as another library's array."""
 
 import sys
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
-import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from dnmf._errors import InputError
 from dnmf._matrix.base import Matrix
 from dnmf._matrix.fill_values import FillValues
 from dnmf._matrix.in_memory import DenseInMemory, SparseInMemory, is_sparse, unmasked
+from dnmf._matrix.sliced import is_sliceable, sliced_matrix, unfolded
 from dnmf._matrix.source import Source, check_matrix
 from dnmf._store.arrays import as_names
-from dnmf._types import Names
+from dnmf._store.labels import UNNAMED, Labels, axis_of
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray
     from anndata import AnnData
 
@@ -29,62 +26,42 @@ def is_instance(value: object, module: str, name: str) -> bool:
 def read_anndata(V: "AnnData") -> Source:
     layers = {f"layers[{name!r}]": layer for name, layer in V.layers.items()}
     layers.update({} if V.raw is None else {"raw.X": V.raw.X})
-    return Source(_matrix(V.X), as_names(V.obs_names), as_names(V.var_names), None, layers)
-
-
-def read_frame(V: "pd.DataFrame") -> Source:
-    return Source(_matrix(_frame_values(V)), _labels(V.index), _labels(V.columns))
+    rows, columns = ((as_names(index), Labels.of(index)) for index in (V.obs_names, V.var_names))
+    return Source.labelled(matrix_of(V.X), rows, columns, layers=layers)
 
 
 def read_xarray(V: "xarray.DataArray") -> Source:
-    matrix = _matrix(V.data)
+    is_on_disk = V.chunks is None and not V.variable._in_memory  # `data` would load it
+    matrix = matrix_of(V.variable if is_on_disk else V.data)
     matrix.fill = FillValues.of(V.attrs)
-    rows, columns = (_labels(V.indexes.get(dimension)) for dimension in V.dims)
-    return Source(matrix, rows, columns)
+    rows, columns = (axis_of(V.indexes.get(V.dims[axis])) for axis in (0, -1))
+    return Source.labelled(matrix, rows, columns, V.shape)
 
 
 def read_array(V: Any) -> Source:
-    return Source(_matrix(V))
+    V = V if hasattr(V, "shape") else _in_memory(V)
+    matrix = matrix_of(V)
+    if isinstance(attributes := getattr(V, "attrs", None), Mapping):
+        matrix.fill = FillValues.of(attributes)
+    return Source.labelled(matrix, UNNAMED, UNNAMED, V.shape)
 
 
-def _matrix(V: Any) -> Matrix:
-    if is_instance(V, "dask.array", "Array"):
-        from dnmf._matrix.dask_array import GraphMatrix
-
-        check_matrix(V.shape, V.dtype)
-        return GraphMatrix(V)
+def matrix_of(V: Any) -> Matrix:
     if is_sparse(V):
         check_matrix(V.shape, V.dtype)
         return SparseInMemory.of(V)
+    if is_instance(V, "dask.array", "Array") or is_sliceable(V):
+        return sliced_matrix(V)
+    array = unfolded(_in_memory(V))
+    check_matrix(array.shape, array.dtype)
+    return DenseInMemory(array)
+
+
+def _in_memory(V: Any) -> Any:
     try:
         array = unmasked(V)
     except (ValueError, TypeError) as error:
         raise InputError(f"V is not a matrix: {error}") from None
     if array.dtype == object and array.ndim == 0:
         raise InputError(f"V must be a path, or a 2-D array, not {type(V).__name__}.")
-    check_matrix(array.shape, array.dtype)
-    return DenseInMemory(array)
-
-
-def _frame_values(frame: "pd.DataFrame") -> NDArray | sp.coo_array:
-    kinds = {name: dtype.kind for name, dtype in frame.dtypes.items()}
-    if others := [str(name) for name, kind in kinds.items() if kind not in "biuf"]:
-        raise InputError(
-            f"V's columns {', '.join(others[:10])} are not numeric. "
-            "Drop them or make them the index."
-        )
-    if kinds and hasattr(frame, "sparse"):
-        if any(dtype.fill_value != 0 for dtype in frame.dtypes):
-            raise InputError("V's sparse columns must have the fill value 0.")
-        return sp.coo_array(frame.sparse.to_coo())
-    values = frame.to_numpy()
-    return frame.to_numpy(np.float64, na_value=np.nan) if values.dtype == object else values
-
-
-def _labels(index: "pd.Index | None") -> Names:
-    """Names, unless the index only counts from zero."""
-    if index is None or (
-        type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
-    ):
-        return None
-    return as_names(index)
+    return array

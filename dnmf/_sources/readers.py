@@ -2,6 +2,8 @@
 
 import logging
 import os
+import re
+import shlex
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,18 +13,22 @@ from typing import Any
 
 import zarr
 
+from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._ingest.matrices.assembly import Allowed
 from dnmf._matrix.factors import in_memory
 from dnmf._matrix.source import Source
-from dnmf._sources import objects
+from dnmf._sources import frames, objects
 from dnmf._sources.stores import read_store
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
 from dnmf._types import MemoryLimit
 
 log = logging.getLogger("dnmf")
+_OPTION = re.compile(
+    r"\b(format|layer|encoding|delimiter|decimal|header|id_column|index_base|quoted)=('[^']*'|\w+)?"
+)
 
 
 def _of(module: str, name: str) -> Callable[[object], bool]:
@@ -34,7 +40,9 @@ _READERS: list[tuple[Callable[[object], bool], Callable[[Any], Source]]] = [
     (lambda V: isinstance(V, Location), read_store),
     (lambda V: isinstance(V, zarr.Array | zarr.Group), lambda V: read_store(Location.of_node(V))),
     (_of("anndata", "AnnData"), objects.read_anndata),
-    (_of("pandas", "DataFrame"), objects.read_frame),
+    (_of("pandas", "DataFrame"), frames.read_pandas),
+    (_of("dask.dataframe", "DataFrame"), frames.read_dask),
+    (frames.is_other_frame, frames.read_other),
     (_of("xarray", "DataArray"), objects.read_xarray),
     (lambda V: True, objects.read_array),
 ]
@@ -62,10 +70,31 @@ def open_source(
             "Converting %s to a temporary Zarr store. `dnmf convert` makes one to keep.", file
         )
         how = Conversion(target, allowed or Allowed(), memory_limit=memory_limit, progress=False)
-        how.of_file(file, ReadOptions())
+        with _advising_convert(file):
+            how.of_file(file, ReadOptions())
         source = read_store(target)
         rows, columns = (  # names must outlast the folder
             None if names is None else in_memory(names)
             for names in (source.row_names, source.column_names)
         )
-        yield replace(source, row_names=rows, column_names=columns)
+        down, across = (
+            replace(each, values=in_memory(each.values))
+            if each and each.values is not None
+            else each
+            for each in source.labels
+        )
+        yield replace(source, row_names=rows, column_names=columns, labels=(down, across))
+
+
+@contextmanager
+def _advising_convert(file: File) -> Iterator[None]:
+    """The options that a reader's errors name are those of `convert`, so show that call."""
+    try:
+        yield
+    except InputError as error:
+        if advised := _OPTION.search(str(error).replace(str(file), "")):
+            name, value = advised[1], advised[2] or "..."
+            call = f"dnmf.convert({str(file)!r}, 'V.zarr', {name}={value})"
+            command = f"dnmf convert {shlex.quote(str(file))} V.zarr"
+            error.args = (f"{error} Give that to {call} or `{command}`, and fit V.zarr.",)
+        raise

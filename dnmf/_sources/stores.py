@@ -8,6 +8,8 @@ import zarr
 
 from dnmf._errors import InputError
 from dnmf._matrix.base import Matrix
+from dnmf._matrix.fill_values import FillValues
+from dnmf._matrix.sliced import sliced_matrix
 from dnmf._matrix.source import Source, check_matrix
 from dnmf._matrix.stored import DenseStored, SparseStored
 from dnmf._store import annotations
@@ -34,7 +36,7 @@ def read_store(location: Location) -> Source:
         location /= name
     matrix = _stored(node, location)
     root, rows, columns = annotations.names_around(location, node, matrix.layout.user_shape)
-    return Source(matrix, rows, columns, root)
+    return Source.labelled(matrix, rows, columns, getattr(node, "shape", ()), anndata=root)
 
 
 def _matrix_in(group: Location) -> tuple[str, Node]:
@@ -42,6 +44,7 @@ def _matrix_in(group: Location) -> tuple[str, Node]:
     if (node := (group / "X").find()) is not None and _is_matrix(node):
         return "X", node
     members = [(name, node) for name, node in _members(group, 1) if _is_matrix(node)]
+    members = members or [each for each in _members(group, 1) if getattr(each[1], "ndim", 0) == 3]
     if len(members) == 1 and annotations.dimensions_of(members[0][1]):
         return members[0]
     raise _no_matrix(group)
@@ -77,12 +80,16 @@ def _no_matrix(location: Location) -> InputError:
 
 def _stored(node: Node, location: Location) -> Matrix:
     if isinstance(node, zarr.Array):
-        check_matrix(node.shape, node.dtype)
         if node.attrs.get("scale_factor", 1) != 1 or node.attrs.get("add_offset", 0) != 0:
             raise InputError(
                 f"{location} holds packed values (scale_factor, add_offset). "
                 "Open it with xarray, and pass the decoded array."
             )
+        if node.ndim == 3:
+            cube = sliced_matrix(StoredArray(location))
+            cube.fill = FillValues.of_array(node)
+            return cube
+        check_matrix(node.shape, node.dtype)
         return DenseStored(StoredArray(location))
     shape: Any = node.attrs.get("shape")
     if not isinstance(shape, list | tuple) or not all(isinstance(size, int) for size in shape):

@@ -1,10 +1,12 @@
 """The row and column names that AnnData and xarray keep beside a matrix."""
 
 import importlib.util
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 
 from dnmf._store.arrays import (
     MISSING_NAME,
@@ -14,8 +16,9 @@ from dnmf._store.arrays import (
     names_of_codes,
     read_names,
 )
+from dnmf._store.labels import UNNAMED, Axis, Labels
 from dnmf._store.location import Location, Node
-from dnmf._types import Names
+from dnmf._types import Json, Names
 
 # The groups in which a matrix may lie, and the tables that name its rows and columns.
 _TABLES = {
@@ -31,14 +34,15 @@ _TABLES = {
 
 def names_around(
     matrix: Location, node: Node, shape: tuple[int, int]
-) -> tuple[Location | None, Names, Names]:
+) -> tuple[Location | None, Axis, Axis]:
     """The AnnData store that holds `matrix`, if any, and the names of its rows and columns."""
     parent, name = matrix.split()
     if parent is None:
-        return None, None, None
+        return None, UNNAMED, UNNAMED
     if dimensions := dimensions_of(node):
-        rows, columns = (_coordinate(parent, *each) for each in zip(dimensions, shape, strict=True))
-        if rows is not None or columns is not None:
+        rows = _coordinate(parent, dimensions[0], shape[0]) if len(dimensions) == 2 else UNNAMED
+        columns = _coordinate(parent, dimensions[-1], shape[1])
+        if rows[0] is not None or columns[0] is not None:
             return None, rows, columns
     grandparent, group = parent.split()
     candidates = [(parent, "")] * (name == "X")
@@ -46,13 +50,18 @@ def names_around(
         candidates.append((grandparent, group))
     for root, kind in candidates:
         if isinstance(found := root.find(), zarr.Group) and (root / "obs").find() is not None:
-            unnamed = (manifest_of(found, root) or {}).get("unnamed", [])
+            manifest = manifest_of(found, root) or {}
             rows, columns = (
-                None if table is None or table in unnamed else _index(root / table, size)
+                _table(root, table, size, manifest) if table else UNNAMED
                 for table, size in zip(_TABLES[kind], shape, strict=True)
             )
             return root, rows, columns
-    return None, None, None
+    return None, UNNAMED, UNNAMED
+
+
+def _table(root: Location, table: str, size: int, manifest: Json) -> Axis:
+    names = None if table in manifest.get("unnamed", []) else _index(root / table, size)
+    return names, Labels.read(manifest.get(f"{table}_labels"), root / table / "_values")
 
 
 def dimensions_of(node: Node) -> Any:
@@ -64,20 +73,30 @@ def dimensions_of(node: Node) -> Any:
     return names if isinstance(names, list | tuple) and len(names) == node.ndim else None
 
 
-def _coordinate(group: Location, dimension: object, size: int) -> Names:
+def _coordinate(group: Location, dimension: object, size: int) -> Axis:
     if not isinstance(dimension, str) or "/" in dimension or not dimension.strip("."):
-        return None
+        return UNNAMED
     node = (group / dimension).find()
     if not isinstance(node, zarr.Array) or node.shape != (size,):
-        return None
-    if node.dtype.kind in "iuf" and importlib.util.find_spec("xarray"):
-        import xarray  # which knows how times and packed numbers are encoded
+        return UNNAMED
+    if node.dtype.kind not in "iuf":
+        return read_names(group / dimension), None
+    return decoded_coordinate(dimension, StoredArray(group / dimension)[:], node.attrs)
 
-        coding = node.attrs.keys() & {"units", "calendar", "scale_factor", "add_offset"}
-        variable = dimension, StoredArray(group / dimension)[:], {k: node.attrs[k] for k in coding}
-        decoded = xarray.decode_cf(xarray.Dataset(coords={dimension: variable}))
-        return as_names(decoded.indexes[dimension])
-    return read_names(group / dimension)
+
+def decoded_coordinate(dimension: str, values: NDArray, attributes: Mapping[str, Any]) -> Axis:
+    """By xarray, which knows how times and packed numbers are encoded."""
+    if values.dtype.kind not in "iuf" or not importlib.util.find_spec("xarray"):
+        return as_names(values), None
+    import xarray
+
+    coding = {
+        name: value.decode() if isinstance(value := attributes[name], bytes) else value
+        for name in attributes.keys() & {"units", "calendar", "scale_factor", "add_offset"}
+    }
+    coded = xarray.Dataset(coords={dimension: (dimension, values, coding)})
+    index = xarray.decode_cf(coded).indexes[dimension]
+    return as_names(index), Labels.of(index)
 
 
 def _index(table: Location, size: int) -> Names:

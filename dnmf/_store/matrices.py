@@ -14,6 +14,7 @@ from dnmf._store.arrays import (
     create_array,
     create_group,
 )
+from dnmf._store.labels import Labels
 from dnmf._store.location import Location
 from dnmf._types import Json
 
@@ -77,6 +78,9 @@ class MatrixWriter:
     def __init__(self, location: Location) -> None:
         self.location = location
         self.names = {table: Appender(location / table / "_index", str) for table in ("obs", "var")}
+        self._about_labels: dict[str, Json | None] = {}
+        self._label_values: dict[str, Appender] = {}
+        self.empty_rows = 0  # of a sparse X
         self._parts: list[Appender] = []
         self._entries: int | None = None  # of a sparse X
         for table in self.names:
@@ -85,6 +89,17 @@ class MatrixWriter:
     def _describe_table(self, table: str, columns: list[str]) -> None:
         described = {**_encoding("dataframe", "0.2.0"), "_index": "_index", "column-order": columns}
         create_group(self.location / table, described)
+
+    def add_labels(self, table: str, labels: Labels | None) -> None:
+        """Of the next names. Unless all runs of them agree in type, they stay text."""
+        about = {**labels.about, "has_values": labels.values is not None} if labels else None
+        if self._about_labels.setdefault(table, about) != about:
+            self._about_labels[table] = None
+        if labels and labels.values is not None and self._about_labels[table]:
+            place = self.location / table / "_values"
+            values = self._label_values.setdefault(table, Appender(place, str))
+            for first in range(0, len(labels.values), NAMES_PER_CHUNK):
+                values.extend(labels.values[first : first + NAMES_PER_CHUNK])
 
     def add_sparse(self, rows: Any) -> None:
         self.add_pointers(rows.indptr)
@@ -101,6 +116,7 @@ class MatrixWriter:
             self._parts[0].extend([0])
         self._parts[0].extend(indptr[1:].astype(np.int64) + self._entries)
         self._entries += int(indptr[-1])
+        self.empty_rows += int(np.count_nonzero(np.diff(indptr) == 0))
 
     def create_entries(self, count: int, dtype: np.dtype) -> list[StoredArray]:
         """`indices` and `data`, for other processes to fill."""
@@ -141,9 +157,10 @@ class MatrixWriter:
             if names.length != count:
                 kind = "rows" if table == "obs" else "columns"
                 raise InputError(f"There are {names.length} names for {count} {kind}.")
-        for part in (*self._parts, *self.names.values()):
+        for part in (*self._parts, *self.names.values(), *self._label_values.values()):
             part.close()
         if self._entries is not None:
             create_group(self.location / "X", {**_encoding("csr_matrix", "0.1.0"), "shape": shape})
         manifest = {"format": FORMAT, "kind": "matrix", "unnamed": unnamed, **about}
+        manifest |= {f"{table}_labels": own for table, own in self._about_labels.items() if own}
         create_group(self.location, {**_encoding("anndata", "0.1.0"), "dnmf": manifest})

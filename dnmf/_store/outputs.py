@@ -21,7 +21,7 @@ from dnmf._store.folders import flush, lock
 from dnmf._store.location import Location
 from dnmf._types import Json
 
-RESULT_ARRAYS = ("W", "H", "row", "column", "history", "cosines")
+RESULT_ARRAYS = ("W", "H", "row", "column", "row_values", "column_values", "history", "cosines")
 _OURS = re.compile(r"[0-9a-f]{12}-\d+")
 _CHECKPOINTS_KEPT = 2
 

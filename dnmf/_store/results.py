@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, write_names
+from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, read_names, write_names
+from dnmf._store.labels import BothLabels, Labels
 from dnmf._store.location import Location
-from dnmf._types import Names
+from dnmf._types import Json, Names
+
+_SIDES = "row", "column"
 
 
 def create_factors(
@@ -21,13 +24,22 @@ def create_factors(
     )
 
 
-def write_labels(group: Location, row_names: Names, column_names: Names) -> list[str]:
+def write_labels(group: Location, rows: Names, columns: Names, labels: BothLabels) -> Json:
     """Named as their dimensions, which makes them coordinates for xarray."""
-    both = {"row": row_names, "column": column_names}
-    present = {name: names for name, names in both.items() if names is not None}
-    for name, names in present.items():
-        write_names(group / name, names, dimension=name)
-    return list(present)
+    written: Json = {"names": []}
+    for side, names, typed in zip(_SIDES, (rows, columns), labels, strict=True):
+        if names is not None:
+            write_names(group / side, names, dimension=side)
+            written["names"].append(side)
+        if typed:
+            written[f"{side}_labels"] = typed.write(group / f"{side}_values", side)
+    return written
+
+
+def read_labels(group: Location, summary: Json) -> tuple[Names, Names, BothLabels]:
+    rows, columns = (read_names(group / n) if n in summary["names"] else None for n in _SIDES)
+    down, across = (Labels.read(summary.get(f"{n}_labels"), group / f"{n}_values") for n in _SIDES)
+    return rows, columns, (down, across)
 
 
 def write_history(location: Location, records: Sequence[Any]) -> None:

@@ -17,6 +17,7 @@ from dnmf._matrix.blocks import MISSING_REMEDY, NEGATIVE_REMEDY, DenseBlock, Spa
 from dnmf._matrix.observed_block import scaled
 from dnmf._matrix.source import Source
 from dnmf._store.arrays import NAMES_PER_CHUNK
+from dnmf._store.labels import Labels
 from dnmf._store.matrices import MatrixWriter
 from dnmf._types import Names
 
@@ -86,7 +87,18 @@ class Assembly:
         self.flipped, self.allowed = flipped, allowed
         self.on_copied: Callable[[float], None] = lambda share: None
         self.capacity = min(max(budget // _BYTES_TO_SORT_AN_ENTRY, 1 << 14), 1 << 22)  # entries
+        self.budget = budget
         self._sorter: Sorter | None = None
+        self._kept: dict[str, NDArray] = {}  # masks, by the table of the side
+
+    def _table(self, axis: int) -> str:
+        return "var" if axis != self.flipped else "obs"
+
+    def keep(self, axis: int, mask: NDArray) -> None:
+        """Leave the other lines of a sparse matrix out."""
+        if not mask.all():
+            self._kept[self._table(axis)] = mask
+            self._places = np.cumsum(mask) - 1
 
     @contextmanager
     def flip(self, wanted: bool = True) -> Iterator[None]:
@@ -109,7 +121,12 @@ class Assembly:
         if self._sorter is None:
             self._sorter = Sorter(values.dtype, self.capacity)
             self._stack.callback(self._sorter.close)
-        self._sorter.add(*((columns, rows) if self.flipped else (rows, columns)), values)
+        at = {self._table(0): rows, self._table(1): columns}
+        for table, mask in self._kept.items():
+            kept = mask[at[table]]
+            at, values = {name: each[kept] for name, each in at.items()}, values[kept]
+            at[table] = self._places[at[table]]
+        self._sorter.add(at["obs"], at["var"], values)
 
     def check(self, file: File, values: NDArray, line_of: Locate, place_of: Locate) -> None:
         if (valid := self.allowed.valid(values)).all():
@@ -126,14 +143,20 @@ class Assembly:
     def add_names(self, axis: int, names: "Names | list[str]") -> None:
         if names is None:
             return
-        table = self._writer.names["var" if axis != self.flipped else "obs"]
+        table, mask = self._writer.names[self._table(axis)], self._kept.get(self._table(axis))
+        names = names if mask is None else np.asarray(names, object)[mask]
         for first in range(0, len(names), NAMES_PER_CHUNK):
             table.extend(np.asarray(names[first : first + NAMES_PER_CHUNK], object))
+
+    def add_labels(self, axis: int, labels: Labels | None) -> None:
+        self._writer.add_labels(self._table(axis), labels)
 
     def finish(self, shape: tuple[int, int], renumber: Any = None) -> None:
         """`renumber` is a function for each axis, from the indices given to the final ones."""
         order = -1 if self.flipped else 1
-        shape = shape[::order]  # type: ignore[assignment]
+        sizes = dict(zip(("obs", "var"), shape[::order], strict=True))
+        sizes |= {table: int(mask.sum()) for table, mask in self._kept.items()}
+        shape = sizes["obs"], sizes["var"]
         if self._sorter:
             down, across = (renumber or (np.asarray, np.asarray))[::order]
             both = renumber and (lambda rows, columns: (down(rows), across(columns)))
@@ -151,8 +174,9 @@ class Assembly:
         kept = np.dtype(np.int64) if layout.sparse and stored.kind in "biu" else stored
         if self.allowed.missing == "nan" and matrix.fill and stored.kind != "f":
             kept = np.dtype(np.float32 if stored.itemsize < 4 else float)
-        self.add_names(0, V.row_names)
-        self.add_names(1, V.column_names)
+        for axis, names in enumerate((V.row_names, V.column_names)):
+            self.add_names(axis, names)
+            self.add_labels(axis, V.labels[axis])
         limits = BlockLimits(1 << 16, min(self.capacity, 1 << 20) * 16, tasks=1)
         spans = list(pairwise(matrix.cut(limits, dtype.itemsize)))
         with self.flip(layout.transposed):
@@ -165,7 +189,7 @@ class Assembly:
                 rows: Any = block.export().astype(kept, copy=False)
                 if not layout.sparse:
                     self.add_dense(rows)
-                elif self.flipped:
+                elif self.flipped or self._kept:
                     entries = rows.tocoo()
                     self.add_entries(entries.row + first, entries.col, entries.data)
                 else:

@@ -1,7 +1,7 @@
 """The table from a file's format to its reader, and the store that a reader fills."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,43 +11,37 @@ from dnmf._engine.plan import usable
 from dnmf._engine.resources import memory_budget
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
-from dnmf._ingest.formats import MATRIX_FORMATS, matrix_format
-from dnmf._ingest.matrices import binary, coordinates, tables
+from dnmf._ingest.formats import BY_CONTENT, MATRIX_FORMATS, format_by_content, matrix_format
+from dnmf._ingest.matrices import coordinates, hdf5, npy, tables, ten_x
 from dnmf._ingest.matrices.assembly import Allowed, Assembly, ReadOptions
 from dnmf._matrix.source import Source
 from dnmf._store.drafts import new_matrix
 from dnmf._store.location import Location
-from dnmf._store.paths import is_url, local_path
 from dnmf._types import MemoryLimit
 
 _READERS: dict[str, Callable[[File, Assembly, ReadOptions], None]] = {
     "mtx": coordinates.read_market,
-    "10x": coordinates.read_10x_folder,
+    "10x": ten_x.read_folder,
     "uci": coordinates.read_uci,
     "svmlight": coordinates.read_svmlight,
-    "h5": binary.read_hdf5,
-    "npy": binary.read_npy,
-    "npz": binary.read_npz,
+    "h5": hdf5.read_hdf5,
+    "mat": hdf5.read_matlab,
+    "npy": npy.read_npy,
+    "npz": npy.read_npz,
     **dict.fromkeys(["table", "triples", "tabular"], tables.read_table),
 }
 
 
 def format_of(file: File, asked: str | None) -> str | None:
-    """By the name, or else by a local file's content. None for what may be a Zarr store."""
-    if kind := asked or matrix_format(file.path):
+    """By the name, or else by the content. None for what may be a Zarr store."""
+    if (kind := asked or matrix_format(file.path)) != BY_CONTENT:
         return kind
-    if (
-        is_url(file.path)
-        or file.path.lower().endswith(".zip")
-        or not local_path(file.path).is_file()
-    ):
-        return None
-    with suppress(InputError):
-        if "matrixmarket" in next(file.lines(), "").lower():
-            return "mtx"
+    if (kind := format_by_content(file.head())) != "tabular" or tables.is_table(file):
+        return kind
     raise InputError(
-        f"The name of {file} does not tell its format. Pass format= (--format), one of: "
-        f"{', '.join(MATRIX_FORMATS)}. Save a workbook as CSV. For text, use `dnmf vectorize`."
+        f"Neither the name nor the content of {file} tells its format. Pass format= (--format), "
+        f"one of: {', '.join(MATRIX_FORMATS)}. Save a workbook as CSV. For text, use "
+        "`dnmf vectorize`."
     )
 
 
@@ -63,7 +57,7 @@ class Conversion:
 
     def of_file(self, file: File, options: ReadOptions) -> None:
         kind = str(format_of(file, options.format))
-        if options.layer is not None and kind not in ("h5", "npz"):
+        if options.layer is not None and kind not in ("h5", "mat", "npz", "10x"):
             raise InputError(f"{file} has no layers. Leave out `layer`.")
         size = file.ask(lambda system, path: system.size(path)) if kind != "10x" else None
         with self._assembly(size) as (out, show):
@@ -72,6 +66,7 @@ class Conversion:
     def of_source(self, source: Source) -> None:
         size = source.matrix.layout.nbytes(source.matrix.dtype.itemsize)
         with self._assembly(size) as (out, _):
+            source.missing(self.allowed.missing)
             out.copy(source)
 
     @contextmanager

@@ -1,4 +1,4 @@
-"""Text formats with numbered entries: Matrix Market, 10x folders, UCI bag of words, svmlight."""
+"""Text formats with numbered entries: Matrix Market, UCI bag of words, svmlight."""
 
 import io
 import re
@@ -137,7 +137,7 @@ def _add(file: File, out: Assembly, entries: _Entries, kind: _Kind, line_of: Loc
         out.add_entries(j[i != j] - 1, i[i != j] - 1, values[i != j])
 
 
-def _market_entries(file: File, out: Assembly) -> tuple[int, int]:
+def market_entries(file: File, out: Assembly) -> tuple[int, int]:
     chunks = file.chunks()
     number, text = next(chunks, (1, ""))
     banner = _BANNER.fullmatch(text.lstrip().partition("\n")[0])
@@ -151,32 +151,10 @@ def _market_entries(file: File, out: Assembly) -> tuple[int, int]:
 
 
 def read_market(file: File, out: Assembly, options: ReadOptions) -> None:
-    out.finish(_market_entries(file, out))
+    out.finish(market_entries(file, out))
 
 
-def read_10x_folder(folder: File, out: Assembly, options: ReadOptions) -> None:
-    """Stored as genes × cells; read as cells × genes, named by barcode and gene symbol."""
-    system, path = folder.system()
-    with folder.reporting():
-        names = [name.rpartition("/")[2] for name in system.ls(path, detail=False)]
-
-    def member(*kinds: str) -> File:
-        found = [n for n in sorted(names) if n.removesuffix(".gz").endswith(kinds) and n[0] != "."]
-        if len({name.removesuffix(".gz") for name in found}) != 1:
-            raise folder.error(None, f"a 10x folder needs exactly one {' or '.join(kinds)}.")
-        return replace(folder, path=f"{folder.path.rstrip('/')}/{found[0]}")
-
-    tables = member("features.tsv", "genes.tsv"), member("barcodes.tsv")
-    with out.flip():
-        shape = _market_entries(member("matrix.mtx"), out)
-        for axis, table in enumerate(tables):
-            rows = (line.rstrip("\n").split("\t") for line in table.lines() if line.strip())
-            labels = [row[:2][-1] if axis == 0 else row[0] for row in rows]
-            _add_names(table, labels, axis, shape, out)
-        out.finish(shape)
-
-
-def _add_names(file: File, names: list[str], axis: int, shape: Any, out: Assembly) -> None:
+def add_names(file: File, names: list[str], axis: int, shape: Any, out: Assembly) -> None:
     if len(names) != shape[axis]:
         raise file.error(None, f"{len(names):,} names, where the matrix needs {shape[axis]:,}.")
     out.add_names(axis, names)
@@ -194,7 +172,7 @@ def read_uci(file: File, out: Assembly, options: ReadOptions) -> None:
         terms = replace(file, path=folder + slash + candidate)
         system, path = terms.system()
         if system.exists(path):
-            _add_names(
+            add_names(
                 terms, [each.strip() for each in terms.lines() if each.strip()], 1, shape, out
             )
             break

@@ -19,6 +19,10 @@ _TRIPLE_NAMES = (
     {"value", "values", "val", "v", "x", "data", "count", "weight", "rating"},
 )
 _MOST_COLUMNS_BESIDE_TRIPLES = 5  # with more, "word" and "count" are just terms among many
+_TIME_NAMES = {"time", "timestamp", "ts", "date", "datetime", "unix_timestamp"}
+_TIME = re.compile(
+    r"(\d{9}|[12]\d{9}|1\d{12})(\.\d*)?|\d{4}-\d\d-\d\d([ T].*)?"
+)  # Unix's, or ISO's
 _INTEGER = re.compile(r"\s*[0-9]+\s*")
 
 
@@ -92,6 +96,8 @@ def _is_header(file: File, line: int, first: list[str], rest: list[list[str]]) -
     if all(word for word, numeric in zip(words, below, strict=True) if numeric) and any(below):
         return True
     is_triple = len(first) == 3 and below[2] and not below[1]
+    if all(len(row) == len(first) for row in rest):
+        is_triple = is_triple or bool(_triple_beside_a_time([], [first, *rest]))
     if (any(words) and not is_triple) or _is_an_axis(first, rest):
         raise file.error(
             line,
@@ -131,26 +137,33 @@ def find_column(source: object, header: list[str], wanted: str) -> int:
     raise InputError(f"{source} has no column {wanted!r}. It has: {', '.join(header[:30])}.")
 
 
+def text_positions(rows: list[list[str]]) -> list[int]:
+    """Columns of words. Beside the numbers, a few of their cells may look like numbers too."""
+    filled = [[cell for cell in column if not is_blank(cell)] for column in zip(*rows, strict=True)]
+    counts = [sum(map(is_number, cells)) for cells in filled]
+    numeric = [k for k, cells in enumerate(filled) if cells and 2 * counts[k] >= len(cells)]
+    return [
+        k
+        for k, cells in enumerate(filled)
+        if cells and (not counts[k] or not numeric or not numeric[0] <= k <= numeric[-1])
+    ]
+
+
 def id_position(
-    file: File, header: list[str] | None, rows: list[list[str]], id_column: str | None
+    file: File, header: list[str] | None, words: list[int], id_column: str | None
 ) -> int | None:
-    """The column that names the rows: as asked, or one of words, or one that is called an id."""
+    """The column that names the rows: as asked, or one that is called an id, or one of words."""
     if id_column is not None:
         if header is None:
             return (
                 int(id_column) if str(id_column).isdecimal() else find_column(file, [], id_column)
             )
         return None if id_column == "" else find_column(file, header, id_column)
-    for index in range(len(rows[0])):
-        if not any(is_number(row[index]) or not row[index].strip() for row in rows) and not all(
-            is_blank(row[index]) for row in rows
-        ):
-            return index
-    if header is not None:
-        for index in (0, len(header) - 1):
-            if _ID_NAME.fullmatch(_id_form(header[index])):
-                return index
-    return None
+    ends = [0, len(header) - 1] if header else []
+    called = [k for k in (*words, *ends) if header and _ID_NAME.fullmatch(_id_form(header[k]))]
+    if 0 in called or not words:
+        return 0 if 0 in called else next(iter(called), None)
+    return next((k for k in called if k in words and header and header[k]), words[0])
 
 
 def triple_positions(
@@ -163,10 +176,14 @@ def triple_positions(
     if asked == "table":
         return None
     if all(len(found) == 1 for found in named):
-        if asked or all(map(_ID_NAME.fullmatch, others)):
+        if asked or all(_ID_NAME.fullmatch(name) or name in _TIME_NAMES for name in others):
             return [found[0] for found in named]
         if len(others) <= _MOST_COLUMNS_BESIDE_TRIPLES:
             raise _table_or_triples(file)
+    if beside_time := _triple_beside_a_time(names, rows):
+        if asked:
+            return beside_time
+        raise _table_or_triples(file)
     if width > 2 and len(names) > 2 and all(name.endswith("_id") for name in names[:2]):
         if asked or width == 3:
             return [0, 1, 2]
@@ -183,6 +200,22 @@ def triple_positions(
         if repeats or all(_INTEGER.fullmatch(row[0]) for row in rows):
             raise _table_or_triples(file)
     return None
+
+
+def _triple_beside_a_time(names: list[str], rows: list[list[str]]) -> list[int] | None:
+    """As ratings come: two ids, and then a value and a time, in either order."""
+    if not 4 <= len(rows[0]) <= 5:
+        return None
+    columns = [[cell.strip().lstrip("'") for cell in each] for each in zip(*rows, strict=True)]
+    is_time = [
+        all(map(_TIME.fullmatch, column)) or (bool(names) and names[k] in _TIME_NAMES)
+        for k, column in enumerate(columns)
+    ]
+    values = [k for k in range(2, len(columns)) if not is_time[k] and is_numeric(columns[k])]
+    are_ids = all(_INTEGER.fullmatch(c) or not is_number(c) for c in columns[0] + columns[1])
+    is_pairwise = len(set(zip(*columns[:2], strict=True))) > 0.9 * len(rows)
+    is_match = are_ids and is_pairwise and any(is_time[2:]) and len(values) == 1
+    return [0, 1, values[0]] if is_match else None
 
 
 def _table_or_triples(file: File) -> InputError:

@@ -3,6 +3,8 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from itertools import chain, count, islice
 from typing import Any
 
@@ -16,6 +18,7 @@ from dnmf._ingest.delimited import (
     Delimited,
     Record,
     decimal_mark,
+    is_blank,
     is_number,
     normal,
     to_numbers,
@@ -24,7 +27,13 @@ from dnmf._ingest.delimited import (
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import suffix
 from dnmf._ingest.matrices.assembly import LONGEST_SIDE, Assembly, ReadOptions, check_size
-from dnmf._ingest.matrices.headers import find_shape, id_position, triple_positions
+from dnmf._ingest.matrices.headers import (
+    Shape,
+    find_shape,
+    id_position,
+    text_positions,
+    triple_positions,
+)
 
 _CELLS_AT_ONCE = 200_000
 # The records' line numbers, their label columns and their numbers.
@@ -33,8 +42,23 @@ _Roles = tuple[list[str] | None, list[int], list[int]]  # the header; label and 
 
 
 def read_table(file: File, out: Assembly, options: ReadOptions) -> None:
-    is_parquet = suffix(file.path) in ("parquet", "pq")
-    (read_parquet if is_parquet else read_delimited)(file, out, options)
+    (read_parquet if _is_parquet(file) else read_delimited)(file, out, options)
+
+
+def _is_parquet(file: File) -> bool:
+    return suffix(file.path) in ("parquet", "pq") or file.head().startswith(b"PAR1\x15")
+
+
+def is_table(file: File) -> bool:
+    """Do its lines split evenly, and are many of the fields numbers?"""
+    with suppress(InputError):
+        if _is_parquet(file):
+            return True
+        sample = _best_reading(file, ReadOptions())[1]
+        width, even = usual_width(sample)
+        numbers = sum(is_number(cell) for _, cells in sample for cell in cells[-50:])
+        return 2 * even >= len(sample) and 5 * numbers >= even * min(width, 50)
+    return False
 
 
 def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
@@ -44,7 +68,9 @@ def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
     if not sample:
         next(islice(table.records(), SAMPLE, None), None)  # raises if a broken record is why
         raise file.error(None, "there are no rows of numbers. Check delimiter= (--delimiter).")
-    labels, numbers = _roles(file, shape.header, [cells for _, cells in sample], options)
+    first_rows = [cells for _, cells in sample]
+    empty = _empty_columns(table, shape, first_rows, keeps_named=out.allowed.missing == "nan")
+    labels, numbers = _roles(file, shape.header, first_rows, options, empty)
     cells = ((at, row[k]) for at, row in sample for k in numbers)
     decimal = decimal_mark(table, cells, options.decimal)
     # A triple without a value is one that is absent.
@@ -71,6 +97,22 @@ def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
 
     rows = _without_totals(file, batches()) if len(labels) == 1 else batches()
     _assemble(file, rows, (shape.header, labels, numbers), out, options)
+
+
+def _empty_columns(
+    table: Delimited, shape: Shape, rows: list[list[str]], keeps_named: bool
+) -> set[int]:
+    """Those that are blank in the first rows, unless a number follows anywhere below."""
+    blank = {k for k in range(shape.width) if all(is_blank(row[k]) for row in rows)}
+    blank -= {k for k, name in enumerate(shape.header or ()) if name and keeps_named}
+    undecided = set(blank)
+    for line, cells in replace(table, file=table.file.uncounted()).records() if blank else ():
+        if line >= shape.first_line:
+            filled = {k for k in undecided if k < len(cells) and not is_blank(cells[k])}
+            blank -= {k for k in filled if is_number(cells[k])}
+            if not (undecided := undecided - filled):
+                break
+    return blank
 
 
 def _is_called_total(name: str) -> bool:
@@ -107,6 +149,10 @@ def _best_reading(file: File, options: ReadOptions) -> tuple[Delimited, Any]:
     candidates = Delimited.candidates(file, options.delimiter, options.quoted)
     table, sample = max(((each, each.sample()) for each in candidates), key=merit)
     sample = [record for record in sample if record[1] != [""]]
+    if options.delimiter is None and usual_width(sample)[0] <= 1:  # as NumPy and R write
+        spaced = replace(table, delimiter=" ")
+        if any(len(cells) > 1 and is_number(cells[-1]) for _, cells in spaced.sample()):
+            table, sample = spaced, spaced.sample()
     if not sample:
         next(table.records(), None)
         raise file.error(None, "the file is empty.")
@@ -128,18 +174,27 @@ def read_parquet(file: File, out: Assembly, options: ReadOptions) -> None:
         ]
         for row in zip(*columns, strict=True)
     ]
-    labels, numbers = _roles(file, header, sample, options, parquet.index_column(first.schema))
+    index = [header.index(name) for name in parquet.index_columns(first.schema)]
+    empty = [k for k, column in enumerate(first.columns) if str(column.type) == "null"]
+    labels, numbers = _roles(file, header, sample, options, empty, index)
     if words := [header[k] for k in numbers if text[k]]:
         raise file.error(None, f"the columns {', '.join(words[:10])} are not numeric. Drop them.")
+    is_triples = len(labels) == 2 and labels != index
 
     def converted() -> Iterator[Batch]:
         for batch in chain([first], batches):
             values = np.column_stack([batch[k].to_numpy(zero_copy_only=False) for k in numbers])
-            names = [["" if x is None else str(x) for x in batch[k].to_pylist()] for k in labels]
+            named = {header[k]: batch[k].to_pylist() for k in labels}
+            names = [["" if x is None else str(x) for x in column] for column in named.values()]
+            if labels and not is_triples:
+                joined, typed = parquet.axis_of_columns(named)
+                names = names if len(labels) == 1 else [np.asarray(joined).tolist()]
+                out.add_labels(0, typed)
             is_single = all(str(batch[k].type) == "float" for k in numbers)
             yield None, names, values.astype(np.float32 if is_single else float)
 
-    _assemble(file, converted(), (header, labels, numbers), out, options)
+    roles = header, labels if is_triples else labels[:1], numbers
+    _assemble(file, converted(), roles, out, options)
 
 
 def _roles(
@@ -147,18 +202,33 @@ def _roles(
     header: list[str] | None,
     rows: list[list[str]],
     options: ReadOptions,
-    stored_index: str | None = None,
+    empty: Iterable[int],
+    stored_index: list[int] | None = None,
 ) -> tuple[list[int], list[int]]:
-    """The columns of labels (two for triples, at most one for a table), and those of numbers."""
+    """The columns of labels (two for triples), and those of numbers."""
     asked = options.format or ("table" if options.id_column else None)
     if triple := triple_positions(file, header, rows, asked):
         return triple[:2], triple[2:]
-    id_column = stored_index if options.id_column is None else options.id_column
-    position = id_position(file, header, rows, id_column)
-    numbers = [k for k in range(len(rows[0])) if k != position]
-    if not numbers or (position or 0) >= len(rows[0]):
-        raise file.error(None, "there are no columns of numbers. Check delimiter= (--delimiter).")
-    return [] if position is None else [position], numbers
+    words = text_positions(rows)
+    if stored_index and options.id_column is None:
+        labels = stored_index
+    else:
+        position = id_position(file, header, words, options.id_column)
+        labels = [] if position is None else [position]
+    notes = sorted({*words, *empty}.difference(labels))
+    numbers = [k for k in range(len(rows[0])) if k not in labels and k not in notes]
+    if not numbers or max(labels, default=0) >= len(rows[0]):
+        raise file.error(
+            None,
+            "there are no columns of numbers. Check delimiter= (--delimiter), or for text use "
+            "`dnmf vectorize`.",
+        )
+    if notes:
+        called = ", ".join(
+            repr(header[k]) if header and header[k] else f"{k + 1}" for k in notes[:10]
+        )
+        warnings.warn(f"{file}: left out, as text or empty: column {called}.", stacklevel=2)
+    return labels, numbers
 
 
 def _assemble(

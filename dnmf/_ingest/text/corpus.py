@@ -10,18 +10,17 @@ from dnmf._engine.cluster.connection import Connection
 from dnmf._engine.plan import usable
 from dnmf._engine.resources import thread_count
 from dnmf._ingest.text import counting, documents
-from dnmf._ingest.text.documents import Member, TextOptions
+from dnmf._ingest.text.analyzer import Analyzer
+from dnmf._ingest.text.documents import Ids, TextOptions
+from dnmf._ingest.text.finding import Member
 from dnmf._ingest.text.spool import Spool
 from dnmf._ingest.text.vocabulary import Vocabulary
 from dnmf._ingest.text.weighting import Weighting
 from dnmf._store.matrices import MatrixWriter
 from dnmf._store.paths import is_url, local_path
-from dnmf._types import Json
 
 if TYPE_CHECKING:
     from dnmf._ingest.text.on_workers import OnWorkers
-
-Ids = list[str | None]
 
 _BYTES_FOR_A_PROCESS = 300_000_000
 
@@ -31,7 +30,7 @@ class Counter:
 
     def __init__(
         self,
-        analyzer: Json,
+        analyzer: Analyzer,
         budget: int,
         connection: Connection | None,
         advance: Callable[[int], None],
@@ -69,6 +68,8 @@ class Counter:
             parts = split(list(map(_absolute, members)), options, threads)
             if parts and workers.can_read(parts):
                 self._on_workers = workers
+                # What reading has to tell the user would otherwise stay in a worker's log.
+                next(documents.read_files(members[:1], options), None)
                 self._stack.enter_context(self._connection.asking_for(min(len(parts), 100)))
                 for part, tally in zip(
                     parts, workers.count(parts, options, self._analyzer), strict=True

@@ -9,6 +9,7 @@ from itertools import chain, count, islice
 from typing import Any
 from uuid import uuid4
 
+import cloudpickle
 import dask
 import numpy as np
 import scipy.sparse as sp
@@ -16,20 +17,19 @@ from numpy.typing import NDArray
 
 from dnmf._checks import optional
 from dnmf._engine.cluster.connection import Connection
-from dnmf._ingest.text.documents import Document, from_objects
-from dnmf._types import Json
+from dnmf._errors import InputError
+from dnmf._ingest.text.analyzer import Analyzer
+from dnmf._ingest.text.documents import Document, Ids, from_objects
 
 _BATCH_CHARACTERS = 3_000_000  # even as UTF-8, under the 10 MB at which Dask warns
 _BATCHES_WORTH_PROCESSES = 6  # fewer are done before a process has started
-# The default pattern finds these same tokens, but asks Unicode's tables about every character.
-_ON_ASCII = {r"(?u)\b\w\w+\b": "[A-Za-z0-9_][A-Za-z0-9_]+"}
 
 
 @dataclass(frozen=True)
 class Counts:
     """One batch, over a vocabulary of its own."""
 
-    ids: list[str | None]
+    ids: Ids
     terms: list[str]
     matrix: sp.csr_array
 
@@ -46,7 +46,7 @@ class Counts:
 
 @dataclass(frozen=True)
 class Tally:
-    ids: list[str | None]
+    ids: Ids
     terms: list[str]
     totals: NDArray  # for each term, its documents and its uses
 
@@ -58,19 +58,9 @@ class Batch:
         self.documents = documents
 
 
-def analyzer(settings: Json) -> Callable[[str], list[str]]:
-    text = optional("sklearn.feature_extraction.text", "text")
-    settings = {**settings, "ngram_range": tuple(settings["ngram_range"])}
-    general = text.CountVectorizer(**settings).build_analyzer()
-    if not (pattern := _ON_ASCII.get(settings["token_pattern"])):
-        return general
-    quick = text.CountVectorizer(**{**settings, "token_pattern": pattern}).build_analyzer()
-    return lambda document: (quick if document.isascii() else general)(document)
-
-
-def count_terms(settings: Json, batch: Any) -> Counts:
+def count_terms(analyzer: Analyzer, batch: Any) -> Counts:
     documents = batch.documents if isinstance(batch, Batch) else from_objects(batch)
-    analyze, numbers = analyzer(settings), defaultdict[str, int](count().__next__)
+    analyze, numbers = analyzer.build(), defaultdict[str, int](count().__next__)
     ids, tokens, ends = [], list[int](), [0]
     for label, text in documents:
         ids.append(label)
@@ -86,7 +76,8 @@ def batched(documents: Iterable[Document]) -> Iterator[Batch]:
     batch, size = [], 0
     for document in documents:
         batch.append(document)
-        if (size := size + len(document[1]) + 100) >= _BATCH_CHARACTERS:
+        characters = len(document[1]) * (1 if isinstance(document[1], str) else 20)
+        if (size := size + characters + 100) >= _BATCH_CHARACTERS:
             yield Batch(batch)
             batch, size = [], 0
     if batch:
@@ -104,11 +95,20 @@ def in_order(start: Callable[[Any], Any], items: Iterable[Any], window: int) -> 
         yield pending.popleft()
 
 
+def _travels(analyzer: Analyzer) -> bool:
+    try:
+        return bool(cloudpickle.dumps(analyzer))
+    except Exception:  # whatever a segmenter's own __reduce__ raises
+        return False
+
+
 def count_on_cluster(
-    batches: Iterable[Any], settings: Json, connection: Connection
+    batches: Iterable[Any], analyzer: Analyzer, connection: Connection
 ) -> Generator[Counts, None, None]:
     workers = connection.check_installed()
-    task = partial(count_terms, settings)
+    if not _travels(analyzer):
+        raise InputError("tokenizer cannot be pickled for the workers. Define it in a module.")
+    task = partial(count_terms, analyzer)
 
     def start(batch: Any) -> Any:
         if isinstance(batch, Batch):
@@ -120,13 +120,13 @@ def count_on_cluster(
 
 
 def count_here(
-    batches: Iterable[Any], settings: Json, processes: int
+    batches: Iterable[Any], analyzer: Analyzer, processes: int
 ) -> Generator[Counts, None, None]:
     """Tokenizing holds the GIL, so Dask is given processes. loky's need no `__main__` guard."""
     batches = iter(batches)
     head = list(islice(batches, _BATCHES_WORTH_PROCESSES))
-    is_small = len(head) < _BATCHES_WORTH_PROCESSES or processes < 2
-    tasks = (dask.delayed(partial(count_terms, settings))(b) for b in chain(head, batches))
+    is_small = len(head) < _BATCHES_WORTH_PROCESSES or processes < 2 or not _travels(analyzer)
+    tasks = (dask.delayed(partial(count_terms, analyzer))(b) for b in chain(head, batches))
     if is_small:
         yield from (task.compute(scheduler="sync") for task in tasks)
         return

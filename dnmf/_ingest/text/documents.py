@@ -1,22 +1,26 @@
 """Documents, with their ids, from files and from Python objects."""
 
 import json
-import os
+import logging
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from dnmf._errors import InputError
 from dnmf._ingest import parquet
 from dnmf._ingest.delimited import Delimited, normal, usual_width
-from dnmf._ingest.files import LONGEST_RECORD, File, too_long
+from dnmf._ingest.files import LONGEST_RECORD, too_long
 from dnmf._ingest.formats import text_format
 from dnmf._ingest.matrices.headers import find_column
-from dnmf._store.paths import is_system_file, is_url
+from dnmf._ingest.text.finding import Member
+from dnmf._store.labels import is_count
 
-Document = tuple[str | None, str]  # its id, if it has one, and its text
+log = logging.getLogger("dnmf")
+
+Content = str | list[str]  # a text, or its terms
+Ids = list[Any]  # None where a document has none
+Document = tuple[Any, Content]
 _TEXT_NAMES = ("text", "body", "content", "document")
-_LITTER = ("_SUCCESS", "_metadata", "_common_metadata")
 _ID_NAMES = ("id", "doc_id", "document_id")
 
 
@@ -27,65 +31,7 @@ class TextOptions:
     id_column: str | None
     delimiter: str | None
     quoted: bool
-
-
-@dataclass(frozen=True)
-class Paths:
-    """Several paths or URLs. A plain list of strings is a list of documents."""
-
-    paths: list[str]
-
-
-@dataclass(frozen=True)
-class Member:
-    file: File
-    name: str  # below the folder or pattern that it was found by
-    size: int
-    is_alone: bool  # named by itself, not as one of many
-    groups: range | None = None  # of a Parquet file's rows, if not all
-    first_row: int = 0
-
-
-def as_paths(source: Any) -> list[str] | None:
-    if isinstance(source, Paths):
-        return source.paths
-    if isinstance(source, str | os.PathLike):
-        return [os.fspath(source)]
-    if (
-        isinstance(source, list | tuple)
-        and source
-        and all(isinstance(s, os.PathLike) for s in source)
-    ):
-        return [os.fspath(each) for each in source]
-    return None
-
-
-def find_files(patterns: list[str], template: File) -> list[Member]:
-    members = []
-    for pattern in patterns:
-        file = replace(template, path=pattern)
-        system, path = file.system()
-        with file.reporting():
-            if system.isfile(path):
-                name = str(file).rpartition("/")[2] if len(patterns) == 1 else str(file)
-                members.append(Member(file, name, system.size(path) or 0, len(patterns) == 1))
-                continue
-            is_folder = system.isdir(path)
-            found = (system.find if is_folder else system.glob)(path, detail=True)
-        fixed = path + "/" if is_folder else path[: min(map((path + "*?[").index, "*?["))]
-        root, before = fixed.rpartition("/")[0], len(members)
-        for each, about in sorted(found.items()):
-            name = each.removeprefix(root).lstrip("/")
-            is_hidden = (
-                any(part.startswith(".") or is_system_file(part) for part in name.split("/"))
-                or name in _LITTER
-            )
-            if not is_hidden and (about["type"] == "file" or system.isfile(each)):
-                url = system.unstrip_protocol(each) if is_url(pattern) else each
-                members.append(Member(replace(file, path=url), name, about["size"] or 0, False))
-        if len(members) == before:
-            raise InputError(f"{file} does not exist, or holds no files. Check the path.")
-    return members
+    told: set[str] = field(default_factory=set)  # the text columns that the user has heard of
 
 
 def read_files(members: list[Member], options: TextOptions) -> Iterator[Document]:
@@ -121,6 +67,14 @@ def _columns(source: object, header: list[str], options: TextOptions) -> tuple[i
             f"{source} has no column 'text'. Choose one with text_column= (--text-column): "
             f"{', '.join(name[:40] for name in header[:30])}."
         )
+    if options.text_column is None and text not in options.told:
+        options.told.add(text)
+        rivals = [name for name in _TEXT_NAMES if name in names and name != text]
+        log.log(
+            logging.WARNING if rivals or text != "text" else logging.INFO,
+            "%s: the text is taken from the column %r%s. text_column= (--text-column) decides.",
+            *(source, header[names.index(text)], "".join(f", not {each!r}" for each in rivals)),
+        )
     label = options.id_column
     if label is None:
         label = next((name for name in _ID_NAMES if name in names), None)
@@ -143,10 +97,10 @@ def _jsonl(member: Member, options: TextOptions) -> Iterator[Document]:
             keys = list(record)
             text, label = _columns(f"{file}, line {number}", keys, options)
         values = list(record.values())
-        if not isinstance(values[text], str | None):
+        if (content := _content(values[text])) is None:
             raise file.error(number, f"the text is {type(values[text]).__name__}, not a string.")
         has_id = label is not None and values[label] is not None
-        yield str(values[label or 0]) if has_id else f"{member.name}:{number}", values[text] or ""
+        yield values[label or 0] if has_id else f"{member.name}:{number}", content
 
 
 def _csv(member: Member, options: TextOptions) -> Iterator[Document]:
@@ -187,17 +141,26 @@ def _parquet(member: Member, options: TextOptions) -> Iterator[Document]:
         positions = _columns(member.file, schema.names, options)
         chosen[:] = [schema.names[k] for k in positions if k is not None]
         if len(chosen) == 1 and options.id_column is None:
-            chosen.extend(filter(None, [parquet.index_column(schema)]))
+            chosen.extend(parquet.index_columns(schema))
         return list(dict.fromkeys(chosen))
 
     number = member.first_row
     for batch in parquet.batches(member.file, 1024, choose, member.groups):
         for text, *label in zip(*(batch[name].to_pylist() for name in chosen), strict=True):
             number += 1
-            if not isinstance(text, str | None) or len(text or "") > LONGEST_RECORD:
+            if (content := _content(text)) is None or len(content) > LONGEST_RECORD:
                 problem = too_long() if isinstance(text, str) else "the text is not a string."
                 raise member.file.error(None, f"row {number}: {problem}")
-            yield str(label[0]) if label else f"{member.name}:{number}", text or ""
+            own = tuple(label) if len(label) > 1 else label[0] if label else None
+            yield f"{member.name}:{number}" if own is None else own, content
+
+
+def _content(value: Any) -> Content | None:
+    """None for what is neither a text nor a list of terms."""
+    if isinstance(value, str | None):
+        return value or ""
+    is_listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+    return list(value) if is_listed and all(isinstance(term, str) for term in value) else None
 
 
 def from_objects(source: Any) -> Iterator[Document]:
@@ -205,7 +168,7 @@ def from_objects(source: Any) -> Iterator[Document]:
     if hasattr(source, "columns"):
         raise InputError("Pass one column of the table, such as frame['text'].")
     if hasattr(source, "fillna") and hasattr(source, "items"):
-        only_counts = source.index.name is None and source.index.dtype.kind == "i"
+        only_counts = source.index.name is None and is_count(source.index)
         source = source.astype(object).where(source.notna(), "")
         source = source if only_counts else source.items()
     elif isinstance(source, Mapping):
@@ -214,6 +177,8 @@ def from_objects(source: Any) -> Iterator[Document]:
         raise InputError(f"source must be a path or an iterable of texts, not {source!r}.")
     for number, item in enumerate(source):
         label, text = item if isinstance(item, tuple) and len(item) == 2 else (None, item)
-        if not isinstance(text, str | None):
-            raise InputError(f"Document {number} is {type(text).__name__}, not str. Convert it.")
-        yield None if label is None else str(label), text or ""
+        if (content := _content(text)) is None:
+            raise InputError(
+                f"Document {number} is {type(text).__name__}, not str or a list of str. Convert it."
+            )
+        yield label, content

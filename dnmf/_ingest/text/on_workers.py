@@ -20,13 +20,14 @@ from dnmf._engine.cluster.connection import Connection
 from dnmf._engine.cluster.worker import Opaque
 from dnmf._ingest import parquet
 from dnmf._ingest.formats import text_format
+from dnmf._ingest.text.analyzer import Analyzer
 from dnmf._ingest.text.counting import Batch, Counts, Tally, count_terms, in_order
-from dnmf._ingest.text.documents import Member, TextOptions, read_files
+from dnmf._ingest.text.documents import TextOptions, read_files
+from dnmf._ingest.text.finding import Member
 from dnmf._ingest.text.weighting import Weighting
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
 from dnmf._store.matrices import MatrixWriter
-from dnmf._types import Json
 
 log = logging.getLogger("dnmf")
 
@@ -92,7 +93,7 @@ class OnWorkers:
         return found
 
     def count(
-        self, parts: list[list[Member]], options: TextOptions, analyzer: Json
+        self, parts: list[list[Member]], options: TextOptions, analyzer: Analyzer
     ) -> Iterator[Tally]:
         def start(part: list[Member]) -> Future:
             self._counts.append(self._submit(_count, Opaque((part, options, analyzer))))
@@ -136,7 +137,7 @@ def _same(value: Opaque[Weighting]) -> Weighting:
     return value.value
 
 
-def _count(work: Opaque[tuple[list[Member], TextOptions, Json]]) -> Counts:
+def _count(work: Opaque[tuple[list[Member], TextOptions, Analyzer]]) -> Counts:
     members, options, analyzer = work.value
     return count_terms(analyzer, Batch(read_files(members, options)))
 

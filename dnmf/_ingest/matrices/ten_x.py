@@ -1,0 +1,103 @@
+"""10x Genomics' folders and HDF5 files. They store features × cells, and are read transposed."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dnmf._ingest.files import File
+from dnmf._ingest.matrices.assembly import Assembly, ReadOptions
+from dnmf._ingest.matrices.binary import Node, compressed
+from dnmf._ingest.matrices.coordinates import add_names, market_entries
+from dnmf._matrix.source import Source
+from dnmf._store.arrays import as_names
+
+_GENES = "Gene Expression"
+_MATRIX = re.compile(r"([^.].*|)matrix(.*)\.mtx(\.gz)?")
+
+
+def read_folder(given: File, out: Assembly, options: ReadOptions) -> None:
+    """Or the one sample in it whose matrix file is given."""
+    folder, chosen = given, None
+    if not given.ask(lambda system, path: system.isdir(path)):
+        parent, slash, chosen = given.path.rpartition("/")
+        folder = replace(given, path=parent + slash or ".")
+    listed = folder.ask(lambda system, path: system.ls(path, detail=False))
+    names = sorted(name.rpartition("/")[2] for name in listed)
+    matrices = {
+        found.group(1, 2): name
+        for name in names
+        if (found := _MATRIX.fullmatch(name)) and chosen in (None, name)
+    }
+    if len(matrices) > 1:
+        raise given.error(
+            None,
+            "there are several samples. Give the path of one's matrix, and format='10x' "
+            f"(--format 10x): {', '.join(list(matrices.values())[:20])}.",
+        )
+    if not matrices:
+        raise given.error(None, "expected a 10x folder with a matrix.mtx, or that file.")
+    (((prefix, ending), matrix),) = matrices.items()
+
+    def member(name: str) -> File:
+        return replace(folder, path=f"{folder.path.rstrip('/')}/{name}")
+
+    def table(*kinds: str) -> tuple[File, list[list[str]]]:
+        wanted = [f"{prefix}{kind}{ending}.tsv" for kind in kinds]
+        bare = {name.removesuffix(".gz"): name for name in names if name[0] != "."}
+        shared = [name for name in bare if name.endswith(tuple(f"{kind}.tsv" for kind in kinds))]
+        found = [name for name in wanted if name in bare] or shared
+        if len(found) != 1:
+            raise given.error(None, f"a 10x sample needs exactly one {' or '.join(wanted)}.")
+        file = member(bare[found[0]])
+        return file, [line.rstrip("\n").split("\t") for line in file.lines() if line.strip()]
+
+    (features, rows), (barcodes, cells) = table("features", "genes"), table("barcodes")
+    with out.flip():
+        kinds = [row[2] if len(row) > 2 else _GENES for row in rows]
+        out.keep(0, _of_type(given, kinds, options.layer))
+        try:
+            shape = market_entries(member(matrix), out)
+        except IndexError:
+            raise features.error(None, "it has fewer names than the matrix has rows.") from None
+        add_names(features, [row[:2][-1] for row in rows], 0, shape, out)
+        add_names(barcodes, [row[0] for row in cells], 1, shape, out)
+        out.finish(shape)
+
+
+def groups_in(root: Node) -> list[str]:
+    return [name for name, node in root.items() if hasattr(node, "keys") and "barcodes" in node]
+
+
+def copy_group(file: File, root: Node, out: Assembly, layer: str | None) -> None:
+    """`layer` is a genome in files of version 2, and a feature type in later ones."""
+    groups = groups_in(root)
+    group = root[layer if layer in groups else groups[0]]
+    if "features/feature_type" in group:
+        kinds = as_names(group["features/feature_type"][:]).tolist()
+        out.keep(1, _of_type(file, kinds, None if layer in groups else layer))
+    elif layer not in groups and (layer or len(groups) > 1):
+        raise file.error(None, f"choose a genome with layer= (--layer): {', '.join(groups)}.")
+    genes = group["features/name" if "features" in group else "gene_names"]
+    matrix = compressed(group, group["shape"][:][::-1], by_columns=False)
+    out.copy(Source(matrix, as_names(group["barcodes"][:]), as_names(genes[:])))
+
+
+def _of_type(file: File, kinds: Sequence[str], wanted: str | None) -> np.ndarray:
+    """Antibodies and guides are counted on other scales than genes, so they are not mixed in."""
+    counts = Counter(kinds)
+    if wanted == "all" or (wanted is None and len(counts) < 2):
+        return np.ones(len(kinds), bool)
+    choices = f"layer= (--layer): {', '.join(counts)}, or all"
+    if (wanted or _GENES) not in counts:
+        raise file.error(None, f"there is no {wanted or _GENES}. Choose with {choices}.")
+    if wanted is None:
+        others = " and ".join(f"{n:,} of {kind}" for kind, n in counts.items() if kind != _GENES)
+        warnings.warn(
+            f"{file}: only {_GENES} is kept, not {others}. Choose with convert's {choices}.",
+            stacklevel=2,
+        )
+    return np.array(kinds, object) == (wanted or _GENES)

@@ -1,0 +1,115 @@
+"""Which files a source names, and which of them hold documents."""
+
+import mimetypes
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+from typing import Any
+
+from dnmf._errors import InputError
+from dnmf._ingest.files import File
+from dnmf._ingest.formats import suffix, text_format
+from dnmf._store.paths import is_system_file, is_url
+
+_MARKERS = re.compile(  # of Hadoop, Spark and Delta Lake
+    r"_(SUCCESS|DONE|FAILURE|(common_)?metadata|(started|committed)_\w+|temporary|delta_log"
+    r"|spark_metadata|logs)|.*_\$folder\$"
+)
+_ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|changelog)(\.(md|txt|rst))?", re.IGNORECASE)
+_NOT_TEXT = re.compile(r"pdf|e?ps|rtf|epub|(doc|xls|ppt)[xm]?|od[tsp]|crc|pkl|np[yz]|h5|pyc|webp")
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Several paths or URLs, whether or not they exist."""
+
+    paths: list[str]
+
+
+@dataclass(frozen=True)
+class Member:
+    file: File
+    name: str  # below the folder or pattern that it was found by
+    size: int
+    is_alone: bool  # named by itself, not as one of many
+    groups: range | None = None  # of a Parquet file's rows, if not all
+    first_row: int = 0
+
+
+def as_paths(source: Any) -> tuple[list[str] | None, Any]:
+    """The paths, if the source is nothing else; and the source, with its first item put back."""
+    if isinstance(source, Paths):
+        return source.paths, source
+    if isinstance(source, str | os.PathLike):
+        return [os.fspath(source)], source
+    is_listed = hasattr(source, "__iter__") and not isinstance(source, Mapping | bytes)
+    if not is_listed or hasattr(source, "to_delayed") or hasattr(source, "columns"):
+        return None, source
+    items = iter(source)
+    head = list(islice(items, 1))
+    while head and _is_path(head[-1]) and (following := list(islice(items, 1))):
+        head += following
+    if not head or not _is_path(head[-1]):
+        return None, source if hasattr(source, "__len__") else chain(head, items)
+    if any(isinstance(each, str) for each in head):
+        warnings.warn("Every string names a file, so the files are read.", stacklevel=3)
+    return list(map(os.fspath, head)), source
+
+
+def _is_path(item: object) -> bool:
+    is_short = isinstance(item, str) and len(item) < 4096
+    return isinstance(item, os.PathLike) or (is_short and os.path.isfile(str(item)))
+
+
+def find_files(patterns: list[str], template: File) -> list[Member]:
+    members = []
+    for pattern in patterns:
+        file = replace(template, path=pattern)
+        system, path = file.system()
+        with file.reporting():
+            if system.isfile(path):
+                name = str(file).rpartition("/")[2] if len(patterns) == 1 else str(file)
+                members.append(Member(file, name, system.size(path) or 0, len(patterns) == 1))
+                continue
+            is_folder = system.isdir(path)
+            found = (system.find if is_folder else system.glob)(path, detail=True)
+        fixed = path + "/" if is_folder else path[: min(map((path + "*?[").index, "*?["))]
+        root, before = fixed.rpartition("/")[0], len(members)
+        for each, about in sorted(found.items()):
+            name = each.removeprefix(root).lstrip("/")
+            is_hidden = any(p.startswith(".") or is_system_file(p) for p in name.split("/"))
+            if not is_hidden and (about["type"] == "file" or system.isfile(each)):
+                url = system.unstrip_protocol(each) if is_url(pattern) else each
+                members.append(Member(replace(file, path=url), name, about["size"] or 0, False))
+        if len(members) == before:
+            raise InputError(f"{file} does not exist, or holds no files. Check the path.")
+        members[before:] = _holding_text(members[before:], file)
+    return members
+
+
+def _holding_text(members: list[Member], folder: File) -> list[Member]:
+    has_records = any(text_format(member.name) for member in members)
+
+    def is_other(name: str) -> bool:
+        kind = mimetypes.types_map.get(f".{suffix(name)}", "").partition("/")[0]
+        return bool(
+            kind in ("image", "audio", "video")
+            or _NOT_TEXT.fullmatch(suffix(name))
+            or any(map(_MARKERS.fullmatch, name.split("/")))
+            or (has_records and _ABOUT_THE_DATA.fullmatch(name))
+        )
+
+    skipped = {member.name: None for member in members if is_other(member.name)}
+    listed = ", ".join(list(skipped)[:8]) + ", …" * (len(skipped) > 8)
+    if skipped and len(skipped) == len(members):
+        raise InputError(
+            f"{folder} holds no plain text, only {listed}. Extract the text of PDF and office "
+            "files first, as pdftotext and pandoc do."
+        )
+    if skipped.keys() - {"_SUCCESS"}:
+        message = f"{folder}: skipped {len(skipped):,} file(s) that hold no documents: {listed}."
+        warnings.warn(message, stacklevel=4)
+    return [member for member in members if member.name not in skipped]

@@ -1,0 +1,52 @@
+"""How ‖V‖² is spread over the rows and the columns, as they are read."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+_FEW = 10
+_NEARLY_ALL = 0.99
+
+
+@dataclass(frozen=True)
+class LineSquares:
+    rows: Counter[int]  # only the largest
+    columns: NDArray
+
+    @classmethod
+    def of(cls, first: int, rows: NDArray, columns: NDArray) -> Self:
+        return cls(Counter({first + k: square for k, square in _largest(rows)}), columns)
+
+    def __add__(self, other: "LineSquares") -> "LineSquares":
+        rows = Counter(dict((self.rows + other.rows).most_common(_FEW + 1)))
+        return LineSquares(rows, self.columns + other.columns)
+
+    def dominant(self, rows: int) -> list[tuple[list[int], float]]:
+        """For the rows and the columns: a few that hold nearly all, if any do, and their share."""
+        total = self.columns.sum()
+        return [
+            _few(self.rows.most_common(), total, rows),
+            _few(_largest(self.columns), total, len(self.columns)),
+        ]
+
+
+def _largest(squares: NDArray) -> list[tuple[int, float]]:
+    top = np.argpartition(-squares, min(_FEW, len(squares) - 1))[: _FEW + 1]
+    return sorted(((int(k), squares[k]) for k in top if squares[k]), key=lambda each: -each[1])
+
+
+def _few(largest: Sequence[tuple[int, float]], total: float, count: int) -> tuple[list[int], float]:
+    """A smaller line is named too if it would in turn hold nearly all of the rest."""
+    squares = np.array([square for _, square in largest[:-1]][: count // 2])
+    left = total - np.cumsum(squares)
+    if not (enough := left <= (1 - _NEARLY_ALL) * total).any():
+        return [], 0.0
+    stands_out = squares * (1 - _NEARLY_ALL) >= np.maximum(
+        left, [s for _, s in largest[1:]][: len(left)]
+    )
+    last = max([int(enough.argmax()), *np.flatnonzero(stands_out)])
+    return [line for line, _ in largest[: last + 1]], 1 - left[last] / total

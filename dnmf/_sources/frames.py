@@ -1,0 +1,123 @@
+"""V as a data frame: of pandas, of Dask, or of any library that narwhals knows."""
+
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dnmf._errors import InputError
+from dnmf._ingest.parquet import axis_of_columns, index_columns
+from dnmf._matrix.source import Source
+from dnmf._sources.objects import matrix_of
+from dnmf._store.arrays import as_names
+from dnmf._store.labels import UNNAMED, axis_of, is_count
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+
+
+def read_pandas(V: "pd.DataFrame") -> Source:
+    _check_numeric(V)
+    is_sparse = len(V.columns) and hasattr(V, "sparse")
+    matrix = matrix_of(_stored_entries(V) if is_sparse else _values(V))
+    source = Source.labelled(matrix, axis_of(V.index), axis_of(V.columns))
+    is_nan = bool(is_sparse) and any(dtype.fill_value != 0 for dtype in V.dtypes)
+    return replace(source, unstored_is_nan=is_nan)
+
+
+def _check_numeric(frame: Any) -> None:
+    if others := [str(name) for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]:
+        raise InputError(
+            f"V's columns {', '.join(others[:10])} are not numeric. "
+            "Drop them or make them the index."
+        )
+
+
+def _values(frame: "pd.DataFrame") -> NDArray:
+    values = frame.to_numpy()
+    return frame.to_numpy(np.float64, na_value=np.nan) if values.dtype == object else values
+
+
+def _stored_entries(frame: "pd.DataFrame") -> sp.csr_array:
+    fills = np.array([dtype.fill_value for dtype in frame.dtypes], float)
+    if fills.any() and not np.isnan(fills).all():
+        raise InputError("V's sparse columns must have the fill value 0.")
+    columns = [column.array for _, column in frame.items()]
+    values = np.concatenate([column.sp_values for column in columns])
+    rows = np.concatenate([column.sp_index.indices for column in columns])
+    ends = np.cumsum([0, *(column.npoints for column in columns)])
+    return sp.csc_array((values, rows, ends), frame.shape).tocsr()
+
+
+def read_dask(V: "dd.DataFrame") -> Source:
+    """The partitions' lengths and index take one pass of their own."""
+    import dask
+    import dask.array as da
+
+    _check_numeric(V)
+    parts, dtype = V.to_delayed(), _values(V._meta).dtype
+    indexes = dask.compute(*(part.index for part in parts))
+    strips = [
+        da.from_delayed(dask.delayed(_values)(part), (len(index), len(V.columns)), dtype)
+        for part, index in zip(parts, indexes, strict=True)
+        if len(index)
+    ]
+    if not strips:
+        raise InputError("V is empty: it has no rows.")
+    # Each partition of a frame that was read from files counts from zero.
+    is_unnamed = all(is_count(index) and index.name is None for index in indexes)
+    rows = UNNAMED if is_unnamed else axis_of(indexes[0].append(list(indexes[1:])))
+    return Source.labelled(matrix_of(da.concatenate(strips)), rows, axis_of(V.columns))
+
+
+def is_other_frame(V: Any) -> bool:
+    if not (hasattr(type(V), "schema") or hasattr(type(V), "columns")):
+        return False
+    import narwhals as nw
+
+    return isinstance(nw.from_native(V, pass_through=True), nw.DataFrame | nw.LazyFrame)
+
+
+def read_other(V: Any) -> Source:
+    """These have no index, so the first column that is not numbers names the rows."""
+    import narwhals as nw
+
+    frame = nw.from_native(V)
+    schema, index = (
+        frame.collect_schema(),
+        index_columns(None if isinstance(frame, nw.LazyFrame) else getattr(V, "schema", None)),
+    )
+    words = [name for name, kind in schema.items() if not (kind.is_numeric() or kind == nw.Boolean)]
+    index = index or words[:1]
+    numbers = [name for name in schema if name not in words and name not in index]
+    if notes := [name for name in words if name not in index]:
+        warnings.warn(
+            f"V's columns {', '.join(notes[:10])} are left out: they are not numeric.", stacklevel=2
+        )
+    if not numbers:
+        raise InputError("V has no numeric columns. For text, use dnmf.vectorize.")
+    is_single = all(schema[name] == nw.Float32 for name in numbers)
+    values = frame.select(nw.col(*numbers).cast(nw.Float32 if is_single else nw.Float64))
+    if isinstance(frame, nw.DataFrame):
+        matrix = matrix_of(values.to_numpy())
+    elif frame.implementation.is_polars():
+        matrix = matrix_of(_PolarsRows(values.to_native(), len(numbers), is_single))
+    else:
+        raise InputError(f"A {type(V).__name__} cannot be read in parts. Write it to Parquet.")
+    named = frame.select(index).lazy().collect().to_dict(as_series=False) if index else {}
+    return Source.labelled(matrix, axis_of_columns(named), (as_names(numbers), None))
+
+
+class _PolarsRows:
+    def __init__(self, frame: Any, width: int, is_single: bool) -> None:
+        import polars as pl
+
+        self._frame, self.dtype = frame, np.dtype(np.float32 if is_single else float)
+        self.shape = frame.select(pl.len()).collect(engine="streaming").item(), width
+
+    def __getitem__(self, rows: slice) -> NDArray:
+        return self._frame.slice(rows.start, rows.stop - rows.start).collect().to_numpy()
