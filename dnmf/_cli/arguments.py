@@ -137,6 +137,7 @@ VECTORIZE = [
     Flag("ngram_range", ranks, "such as 1,2"),
     Flag("lowercase", bool, "lower the case (default)"),
     Flag("token_pattern", str, "a regular expression for a token"),
+    Flag("tokenizer", str, "a function from a text to its terms, as module:function"),
     Flag("sublinear_tf", bool, "use 1 + log(count)"),
     Flag("like", str, "take vocabulary and weighting from this matrix"),
     Flag("format", str, "files, lines, jsonl, csv or parquet"),

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import pkgutil
 import re
 import sys
 from typing import Any
@@ -151,6 +152,13 @@ def vectorize(source: list[str], target: str, **settings: Any) -> None:
     if words == "none" or is_file:
         lines = () if words == "none" else File(words, settings.get("storage_options")).lines()
         settings["stop_words"] = [line.strip() for line in lines if line.strip()] or None
+    if name := settings.get("tokenizer"):
+        try:
+            settings["tokenizer"] = pkgutil.resolve_name(name)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise InputError(
+                f"--tokenizer must be an installed module:function: {error}."
+            ) from None
     _say_written(dnmf.vectorize(Paths(source), target, **settings), settings)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _NEGLIGIBLE = 0.002  # of the held-out share that is explained, or of what is left if that is less
+_EXACT = 1e-6  # a share that is left below this is rounding
 _PLATEAU = 0.1
 _STANDARD_ERRORS = 2  # by which a gain must exceed zero
 
@@ -52,10 +53,12 @@ class HeldOut:
         return np.array([_standard_error(each - level) for each in errors])
 
     def is_better(self, rank: int, other: int) -> bool:
-        """By more than folds and seeds give by chance."""
+        """By more than folds and seeds give by chance. Relative gains differ less by fold."""
         own, rival = self.ranks.index(rank), self.ranks.index(other)
-        chance = _STANDARD_ERRORS * _standard_error(self._shares[rival] - self._shares[own])
-        return bool(self.left[rival] - self.left[own] > max(chance, _rounding(self.left[own])))
+        new, old = self._shares[own], self._shares[rival]
+        gains = (old - new) / (np.maximum(old, new) + _EXACT)
+        stands_out = gains[:, 0].mean() > _STANDARD_ERRORS * _standard_error(gains)
+        return bool(stands_out and self.left[rival] - self.left[own] > _rounding(self.left[own]))
 
 
 def _standard_error(values: NDArray) -> float:
@@ -65,7 +68,7 @@ def _standard_error(values: NDArray) -> float:
 
 
 def _rounding(left: float) -> float:
-    return _NEGLIGIBLE * min(left, abs(1 - left)) + 1e-6
+    return _NEGLIGIBLE * min(left, abs(1 - left)) + _EXACT
 
 
 def _lowest_as_good_as_the_best(ranks: list[int], left: NDArray) -> int:

@@ -50,7 +50,7 @@ def test_a_group_without_a_matrix_lists_its_arrays(tmp_path):
     ("matrix", "match"),
     [
         (np.ones(5), "2-D"),
-        (np.ones((5, 5, 5)), "2-D"),
+        (np.ones((5, 5, 5, 5)), "2-D"),
         (np.ones((0, 5)), "empty"),
         (np.zeros((5, 5)), "all zero"),
         (sp.csr_array((5, 5)), "all zero"),

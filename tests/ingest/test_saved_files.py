@@ -65,9 +65,14 @@ def test_the_clean_files(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "text"), [("table.csv", TABLE), ("corpus.csv", CORPUS)])
-def test_a_code_page_is_asked_for_and_not_guessed(name, text, tmp_path):
+def test_a_code_page_is_detected_or_named(name, text, tmp_path):
     with pytest.raises(dnmf.InputError, match=r"line \d.*--encoding cp1252"):
-        read(name, text.encode("cp1252"), tmp_path)
+        read(name, text.encode("cp1252"), tmp_path, encoding="utf-8")
+    with pytest.warns(UserWarning, match="read as cp1252"):
+        assert (
+            read(name, text.encode("cp1252"), tmp_path)[1:]
+            == read(name, text.encode(), tmp_path)[1:]
+        )
     named = read(name, text.encode("cp1252"), tmp_path, encoding="cp1252")
     assert named == read(name, text.encode(), tmp_path)
 

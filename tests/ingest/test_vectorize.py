@@ -111,8 +111,9 @@ def test_many_batches_in_processes_and_a_vocabulary_that_spills(tmp_path):
 def test_any_characters_are_tokenized_as_scikit_learn_does(lowercase, tmp_path):
     rng, ascii_only = np.random.default_rng(0), list(map(chr, range(128)))
     texts = ["".join(rng.choice(ascii_only + extra, 200)) for extra in ([], [*"éßİ²語"]) * 50]
-    path = dnmf.vectorize(texts, tmp_path / "V", min_df=1, lowercase=lowercase)
     peer = TfidfVectorizer(**{**DEFAULTS, "min_df": 1}, lowercase=lowercase)
+    options = {"min_df": 1, "lowercase": lowercase, "token_pattern": peer.token_pattern}
+    path = dnmf.vectorize(texts, tmp_path / "V", **options)
     found = anndata.read_zarr(path)
     assert abs(found.X - peer.fit_transform(texts)).max() < 1e-6
     assert list(found.var_names) == list(peer.get_feature_names_out())

@@ -138,3 +138,19 @@ def test_strings_that_all_name_files_are_read(terms, tmp_path):
     with pytest.warns(UserWarning, match="names a file"):
         assert terms(map(str, paths)) == terms(iter(paths)) == terms(TEXTS)
     assert {"txt", "oak"} <= terms(iter([str(paths[0]), "oak", "elm"]))
+
+
+def test_the_command_takes_a_tokenizer_and_a_language(command, tmp_path):
+    (tmp_path / "a.txt").write_text("der c++\nc++ und c#\n")
+    flags = (
+        "--tokenizer",
+        "builtins:str.split",
+        "--stop-words",
+        "de",
+        "--min-df",
+        1,
+        "--max-df",
+        1.0,
+    )
+    assert command("vectorize", tmp_path / "a.txt", tmp_path / "V", *flags)[0] == 0
+    assert list(dnmf.fit(tmp_path / "V", 1).column_names) == ["c#", "c++"]

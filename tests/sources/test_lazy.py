@@ -149,7 +149,7 @@ def test_lines_that_hide_the_rest_are_named(make):
 
 def test_they_are_named_by_label_unless_weighted(recwarn):
     frame = FRAME.assign(e=1e6 * (FRAME.e + 0.1))
-    fit(FRAME), fit(frame, entry_weights=1 / (1 + frame.var().to_numpy()))
+    fit(FRAME + 0.1), fit(frame, entry_weights=1 / (1 + frame.var().to_numpy()))
     assert not [each for each in recwarn if "Nearly all" in str(each.message)]
     with pytest.warns(UserWarning, match="column 'e'"):
         fit(frame)

@@ -111,17 +111,13 @@ class Analyzer:
         return terms
 
 
-def is_language(name: str) -> bool:
-    return name.lower() in ("english", "en", *_LANGUAGES, *_LANGUAGES.values())
-
-
 def _stop_words_of(language: str) -> Any:
     """English is scikit-learn's. The others are listed, so that `like` outlasts their package."""
-    if not is_language(language):
+    if (name := language.lower()) not in ("english", "en", *_LANGUAGES, *_LANGUAGES.values()):
         raise InputError(
             f"stop_words has no list for {language!r}. Give the words, or one of: english, "
             f"{', '.join(_LANGUAGES)}."
         )
-    if (name := language.lower()) in ("english", "en"):
+    if name in ("english", "en"):
         return "english"
     return optional("stopwordsiso", "text").stopwords(_LANGUAGES.get(name, name))
