@@ -65,6 +65,25 @@ def rows(work):
     yield row("`TfidfVectorizer`", path, *watched("-c", PEER, path))
 
 
+def in_parts(work):
+    """The workers read a source that splits."""
+    folder, path = work / "parts", text_file(200_000_000, work)
+    if not folder.exists():
+        folder.mkdir()
+        lines = path.read_text().splitlines(keepends=True)
+        for k in range(16):
+            (folder / f"{k}.txt").write_text("".join(lines[k::16]))
+    seconds, peak, _ = command("vectorize", folder, "1GB", "--format", "lines")
+    yield row("`vectorize` of 16 files, no cluster", path, seconds, peak)
+    with workers(2) as client:
+        flags = "--format", "lines", "--client", client.scheduler.address
+        seconds, peak, _ = command("vectorize", folder, "1GB", *flags)
+        yield row("on two workers", path, seconds, peak, max(client.run(peak_rss).values()))
+
+
 if __name__ == "__main__":
+    parts = {"growth": rows, "parts": in_parts}
+    arguments = begin(__doc__, list(parts))
     header = ["", "input, MB", "seconds", "peak RSS, MB", "a worker's"]
-    table("Whole commands", header, rows(begin(__doc__).work))
+    for name in arguments.only:
+        table("Whole commands", header, parts[name](arguments.work))

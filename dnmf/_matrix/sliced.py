@@ -16,6 +16,7 @@ from dnmf._matrix.stored import reads_by_columns
 
 _STRIP_BYTES = 2 << 20
 _MOST_STRIP_BYTES = 16 << 20  # past this, the source's chunks are decoded more than once instead
+_MOST_STRIPS = 100_000  # each is a task in a graph
 _PROBED_LINES = 64
 
 
@@ -61,10 +62,10 @@ def _as_dask_array(V: Any, reverse: bool) -> Any:
         by_columns = reads_by_columns(shape, native or (1, 1))
         axis = int({"csr": False, "csc": True}.get(str(getattr(V, "format", "")), by_columns))
     first, line_bytes = _probe(source, shape, axis)
-    lines = max(_STRIP_BYTES // line_bytes, 1)
+    lines = max(_STRIP_BYTES // line_bytes, shape[axis] // _MOST_STRIPS, 1)
     if native and getattr(V, "compression", True):
         whole = max(lines // native[axis], 1) * native[axis]
-        lines = min(whole, max(_MOST_STRIP_BYTES // line_bytes, 1))
+        lines = min(whole, max(_MOST_STRIP_BYTES // line_bytes, lines))
     chunks = [lines if each == axis else -1 for each in range(len(shape))]
     if len(shape) == 3 and line_bytes > _MOST_STRIP_BYTES and not source.takes_only_rows:
         chunks[1] = max(shape[1] * _MOST_STRIP_BYTES // line_bytes, 1)

@@ -27,7 +27,8 @@ from dnmf._types import MemoryLimit
 
 log = logging.getLogger("dnmf")
 _OPTION = re.compile(
-    r"\b(format|layer|encoding|delimiter|decimal|header|id_column|index_base|quoted)=('[^']*'|\w+)?"
+    r"\b(format|layer|encoding|delimiter|decimal|header|id_column|index_base|quoted)="
+    r"((?:'[^']*'|\w+)(?= \())?"  # a value counts if it is the only one named
 )
 
 
@@ -95,6 +96,6 @@ def _advising_convert(file: File) -> Iterator[None]:
         if advised := _OPTION.search(str(error).replace(str(file), "")):
             name, value = advised[1], advised[2] or "..."
             call = f"dnmf.convert({str(file)!r}, 'V.zarr', {name}={value})"
-            command = f"dnmf convert {shlex.quote(str(file))} V.zarr"
+            command = f"dnmf convert {shlex.quote(str(file))} V.zarr --{name.replace('_', '-')} ..."
             error.args = (f"{error} Give that to {call} or `{command}`, and fit V.zarr.",)
         raise

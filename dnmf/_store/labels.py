@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import json
+import re
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_CATEGORIES = 10_000  # that are listed; of more, only those in use come back
+_INTEGER = re.compile("0|-?[1-9][0-9]{0,17}")
 _CHECKED = 1000
 _NOT_THERE = ["nan", "NaT", "<NA>", "None"]
 _OBJECTS: dict[str, Callable[[str], object]] = {
@@ -60,6 +62,12 @@ class Labels:
             if labels.index(as_names(head), len(head)).equals(head):
                 return labels
         return None
+
+    @classmethod
+    def of_integers(cls, names: Sequence[str]) -> "Labels | None":
+        """For a text file's ids, if they are all written as integers are. 007 is not."""
+        about = {"levels": [{"name": None, "dtype": "int64"}], "multi": False}
+        return cls(about) if names and all(map(_INTEGER.fullmatch, names)) else None
 
     def index(self, names: Names, count: int, first: int = 0) -> "pd.Index":
         """Of `count` lines, from `first` on. `names` are theirs."""

@@ -95,7 +95,7 @@ def test_a_column_that_fills_late_is_not_dropped(read, tmp_path):
             "r.txt",
             lambda path: FRAME.set_axis(IDS).to_csv(path, sep=" ", index_label=False, quoting=2),
         ),
-        ("numpy.dat", lambda path: np.savetxt(path, V, "%10.3f")),
+        ("numpy.dat", lambda path: np.savetxt(path, V, "%10.3f", header="a b c d e")),
         ("export", lambda path: FRAME.to_csv(path, sep=";", decimal=",", index=False)),
         ("part-0", lambda path: FRAME.to_parquet(path)),
     ],
@@ -228,3 +228,18 @@ def test_netcdf_is_decoded_and_chosen_from(read, tmp_path):
     table = read(path, layer="rain", missing="nan")
     assert list(table.index) == list(days) and list(table) == list("abcde")
     np.testing.assert_allclose(table, holes)
+
+
+def test_a_dataset_past_the_limits_is_refused_at_once(read, tmp_path):
+    with h5py.File(tmp_path / "V.h5", "w") as file:
+        file.create_dataset("V", (3 * 10**9, 10**5), "f4", chunks=(100, 100))
+    with pytest.raises(dnmf.InputError, match="past the limits"):
+        read(tmp_path / "V.h5")
+
+
+@pytest.mark.parametrize(("ids", "expected"), [("7 10", [7, 10]), ("007 10", ["007", "10"])])
+def test_ids_written_as_integers_are_integers(read, tmp_path, ids, expected):
+    (path := tmp_path / "t.csv").write_text("id,a,b\n{},1.5,2\n{},3.5,4\n".format(*ids.split()))
+    assert list(read(path).index) == expected
+    path.write_text("user,item,rating\n{},a,2\n{},b,4\n".format(*ids.split()))
+    assert set(read(path, index_base="names").index) == set(expected)

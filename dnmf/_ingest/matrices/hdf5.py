@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dnmf._checks import optional
 from dnmf._ingest.files import File
 from dnmf._ingest.matrices import h5ad, ten_x
-from dnmf._ingest.matrices.assembly import Assembly, ReadOptions
+from dnmf._ingest.matrices.assembly import Assembly, ReadOptions, check_size
 from dnmf._ingest.matrices.binary import Node, check_loadable, choose_array, compressed, parsing
 from dnmf._matrix.fill_values import FillValues
 from dnmf._matrix.in_memory import DenseInMemory, SparseInMemory
@@ -33,7 +33,11 @@ def read_hdf5(file: File, out: Assembly, options: ReadOptions) -> None:
         elif ten_x.groups_in(root):
             ten_x.copy_group(file, root, out, options.layer)
         else:
-            out.copy(_source(root[choose_array(file, _shapes(root), options.layer)]))
+            name = choose_array(file, shapes := _shapes(root), options.layer)
+            *rows, columns = shapes[name]
+            entries = root[name]["data"] if hasattr(root[name], "keys") else root[name]
+            check_size(file, (math.prod(rows), columns), entries.size)
+            out.copy(_source(root[name]))
 
 
 def _shapes(root: Node) -> dict[str, tuple[int, ...]]:

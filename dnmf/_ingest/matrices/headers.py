@@ -42,6 +42,8 @@ class Shape:
 
 def find_shape(file: File, sample: list[Record], header: bool | None) -> Shape:
     width, _ = usual_width(sample)
+    if sample[0][1][0] == "#" and len(sample[0][1]) == width + 1:  # NumPy's header
+        sample = [(sample[0][0], sample[0][1][1:]), *sample[1:]]
     trailing = 0  # columns that a delimiter at each line's end leaves empty
     while trailing < width - 1 and not any(
         cells[width - 1 - trailing].strip() for _, cells in sample if len(cells) == width

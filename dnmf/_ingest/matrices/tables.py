@@ -34,6 +34,7 @@ from dnmf._ingest.matrices.headers import (
     text_positions,
     triple_positions,
 )
+from dnmf._store.labels import Labels
 
 _CELLS_AT_ONCE = 200_000
 # The records' line numbers, their label columns and their numbers.
@@ -96,7 +97,15 @@ def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
             yield [at for at, _ in rows], names, numbers_of(rows)
 
     rows = _without_totals(file, batches()) if len(labels) == 1 else batches()
+    if len(labels) == 1:
+        rows = _noting_integers(rows, out)
     _assemble(file, rows, (shape.header, labels, numbers), out, options)
+
+
+def _noting_integers(batches: Iterator[Batch], out: Assembly) -> Iterator[Batch]:
+    for batch in batches:
+        out.add_labels(0, Labels.of_integers(batch[1][0]))
+        yield batch
 
 
 def _empty_columns(
@@ -313,6 +322,7 @@ def _finish_triples(
     for side, axis in enumerate(axes):
         names = sorted(axis.numbers)  # so that the order of the triples does not matter
         out.add_names(side, names)
+        out.add_labels(side, Labels.of_integers(names))
         ranks = np.argsort([axis.numbers[name] for name in names])
         sizes.append(len(names) or int(axis.highest) + 1 - base)
         renumber.append(ranks.__getitem__ if names else lambda indices: indices - base)
