@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.feature_extraction.text import TfidfVectorizer
 
@@ -23,6 +24,11 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 V = np.fromfunction(lambda i, j: (3 * i + 5 * j + i * j) % 7, (12, 8))
 TEXTS = {"a": "café noir", "b": "café crème crème", "c": "noir crème", "d": ""}
 SETTINGS = {"r": 3, "init": "random", "tol": 0, "checkpoint_every": 0}
+LOSSES = {"kl": {"loss": "kl", **SETTINGS}, "missing": {"missing": "nan", **SETTINGS}}
+HOLES = np.where(np.add.outer(range(12), range(8)) % 5, V, np.nan)
+FRAME = pd.DataFrame(
+    V, pd.MultiIndex.from_product([["n", "s"], range(6)]), pd.date_range("2020", periods=8)
+)
 
 
 class PowerCut(BaseException):
@@ -43,6 +49,12 @@ def write_stores(folder):
         dnmf.fit(V, output=folder / "unfinished", callback=cut_power, **SETTINGS)
     for night in ("monday", "tuesday"):
         main(["fit", f"{folder}/dense", "-r", "3", "-o", f"{folder}/series", "--run", night])
+    dnmf.convert(FRAME, folder / "labelled")
+    dnmf.consensus(folder / "labelled", 2, n_init=8, output=folder / "consensus")
+    with suppress(PowerCut):
+        dnmf.consensus(V, 2, n_init=8, output=folder / "some-starts", callback=cut_power)
+    for name, options in LOSSES.items():
+        dnmf.fit(HOLES if name == "missing" else V, output=folder / name, max_iter=4, **options)
 
 
 @pytest.fixture(params=range(1, FORMAT + 1))
@@ -85,6 +97,24 @@ def test_a_series_goes_on(stores, command):
     code, _, log = command("fit", stores / "dense", *flags)
     assert code == 0 and "Starting from the run tuesday" in log
     assert not (series / "monday").exists()
+
+
+def test_what_format_2_added(tmp_path):
+    shutil.unpack_archive(FIXTURES / "format-2.zip", tmp_path)
+    stored = dnmf.load(tmp_path / "consensus")
+    for W, H in (stored.to_pandas(), dnmf.fit(tmp_path / "labelled", 2).to_pandas()):
+        assert W.index.equals(FRAME.index) and H.columns.equals(FRAME.columns)
+    assert stored.stability.shape == (2,) and stored.plot_consensus().images
+    seen = []
+    dnmf.consensus(V, 2, n_init=8, output=tmp_path / "some-starts", callback=seen.append)
+    assert [record.iteration for record in seen] == [7, 8]
+    for name, options in LOSSES.items():
+        matrix, seen = HOLES if name == "missing" else V, []
+        result = dnmf.fit(
+            matrix, output=tmp_path / name, max_iter=6, callback=seen.append, **options
+        )
+        assert len(seen) == 2
+        assert_same_product(result, dnmf.fit(matrix, max_iter=6, **options))
 
 
 if __name__ == "__main__":
