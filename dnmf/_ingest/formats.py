@@ -16,7 +16,7 @@ _MATRIX_SUFFIXES = {
     "mm": "mtx",
     **dict.fromkeys(["h5", "h5ad", "hdf5", "hdf", "he5", "hspy", "nxs", "nc", "nc4"], "h5"),
     "mat": "mat",
-    **dict.fromkeys(["txt", "dat", "data", "text", "asc"], BY_CONTENT),
+    "txt": BY_CONTENT,
     "npy": "npy",
     "npz": "npz",
     "svm": "svmlight",

@@ -58,7 +58,7 @@ class Labels:
             rows = zip(*levels, strict=True)
             values = as_names(json.dumps(list(map(_to_json, row))) for row in rows)
         labels, head = cls(about, values), index[:_CHECKED]
-        with suppress(ValueError, TypeError):
+        with suppress(ValueError, TypeError, KeyError, NotImplementedError, OverflowError):
             if labels.index(as_names(head), len(head)).equals(head):
                 return labels
         return None
@@ -175,7 +175,9 @@ def _restore(values: np.ndarray, about: Json) -> "pd.Index":
         codes[is_there] = present.codes
         return pd.CategoricalIndex(pd.Categorical.from_codes(codes, dtype=present.dtype))
     if dtype == "object" or "str" in dtype:
-        return index if dtype in ("object", "str") else index.astype(dtype)
+        if dtype == "str":  # of pandas 3, which an earlier one reads as objects
+            return pd.Index(list(values))
+        return index if dtype == "object" else index.astype(dtype)
     index = index.where(~index.isin(_NOT_THERE), None)
     if dtype.startswith("interval"):
         ends = np.array([each[1:-1].split(", ") for each in index], object)

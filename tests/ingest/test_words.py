@@ -7,6 +7,7 @@ import zipfile
 import pandas as pd
 import pytest
 from sklearn.feature_extraction.text import CountVectorizer
+from tqdm import tqdm
 
 import dnmf
 from tests.support.processes import ROOT
@@ -137,20 +138,12 @@ def test_strings_that_all_name_files_are_read(terms, tmp_path):
         path.write_text(text)
     with pytest.warns(UserWarning, match="names a file"):
         assert terms(map(str, paths)) == terms(iter(paths)) == terms(TEXTS)
+    assert terms(tqdm(iter(["first", "second"]), disable=True)) == {"first", "second"}
     assert {"txt", "oak"} <= terms(iter([str(paths[0]), "oak", "elm"]))
 
 
 def test_the_command_takes_a_tokenizer_and_a_language(command, tmp_path):
     (tmp_path / "a.txt").write_text("der c++\nc++ und c#\n")
-    flags = (
-        "--tokenizer",
-        "builtins:str.split",
-        "--stop-words",
-        "de",
-        "--min-df",
-        1,
-        "--max-df",
-        1.0,
-    )
+    flags = "--tokenizer builtins:str.split --stop-words de --min-df 1 --max-df 1.0".split()  # noqa: SIM905
     assert command("vectorize", tmp_path / "a.txt", tmp_path / "V", *flags)[0] == 0
     assert list(dnmf.fit(tmp_path / "V", 1).column_names) == ["c#", "c++"]

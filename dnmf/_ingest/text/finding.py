@@ -1,6 +1,5 @@
 """Which files a source names, and which of them hold documents."""
 
-import mimetypes
 import os
 import re
 import warnings
@@ -19,7 +18,11 @@ _MARKERS = re.compile(  # of Hadoop, Spark and Delta Lake
     r"|spark_metadata|logs)|.*_\$folder\$"
 )
 _ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|changelog)(\.(md|txt|rst))?", re.IGNORECASE)
-_NOT_TEXT = re.compile(r"pdf|e?ps|rtf|epub|(doc|xls|ppt)[xm]?|od[tsp]|crc|pkl|np[yz]|h5|pyc|webp")
+_NOT_TEXT = re.compile(
+    r"pdf|e?ps|rtf|epub|(doc|xls|ppt)[xm]?|od[tsp]"
+    r"|png|jpe?g|gif|tiff?|bmp|ico|svg|webp|heic|mp[34]|wav|flac|ogg|avi|mov|mkv"
+    r"|crc|pkl|np[yz]|h5|pyc"
+)
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ def as_paths(source: Any) -> tuple[list[str] | None, Any]:
     while head and _is_path(head[-1]) and (following := list(islice(items, 1))):
         head += following
     if not head or not _is_path(head[-1]):
-        return None, source if hasattr(source, "__len__") else chain(head, items)
+        return None, source if hasattr(source, "fillna") else chain(head, items)
     if any(isinstance(each, str) for each in head):
         warnings.warn("Every string names a file, so the files are read.", stacklevel=3)
     return list(map(os.fspath, head)), source
@@ -94,10 +97,8 @@ def _holding_text(members: list[Member], folder: File) -> list[Member]:
     has_records = any(text_format(member.name) for member in members)
 
     def is_other(name: str) -> bool:
-        kind = mimetypes.types_map.get(f".{suffix(name)}", "").partition("/")[0]
         return bool(
-            kind in ("image", "audio", "video")
-            or _NOT_TEXT.fullmatch(suffix(name))
+            _NOT_TEXT.fullmatch(suffix(name))
             or any(map(_MARKERS.fullmatch, name.split("/")))
             or (has_records and _ABOUT_THE_DATA.fullmatch(name))
         )
