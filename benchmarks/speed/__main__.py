@@ -11,7 +11,7 @@ PARTS = {
     "minima": minima.run,
     "streamed": passes.streamed,
     "workers": passes.on_workers,
-    "corpora": corpora.run,
+    "gcide": corpora.run,
     "kernel": corpora.kernel,
 }
 

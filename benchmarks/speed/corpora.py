@@ -34,21 +34,18 @@ def stopped_at(V, path, r, target, history, seed=0):
 
 
 def run(arguments):
-    figure, panels = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-    for name, panel in zip(("gcide", "synthetic"), panels, strict=True):
-        V = datasets.load(name, None, arguments.work)
-        title = f"{name}: {V.shape[0]:,} × {V.shape[1]:,}, {V.nnz:,} non-zeros"
-        traces = compare(V, datasets.stored(name, V, arguments.work), title)
-        for label, points in traces.items():
-            seconds, found = np.transpose(points)
-            panel.semilogx(seconds, np.sqrt(1 - found), ".-", markersize=3, label=label)
-        best = max(found for points in traces.values() for _, found in points)
-        panel.axhline(
-            np.sqrt(1 - 0.99 * best), color="gray", linestyle=":", label="99% of the best"
-        )
-        panel.set(title=title, xlabel="seconds", ylabel="relative error")
-        panel.set_ylim(np.sqrt(1 - 1.02 * best), np.sqrt(1 - 0.6 * best))
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right", frameon=False)
+    figure, ax = plt.subplots(figsize=(8, 4), layout="constrained")
+    V = datasets.load("gcide", None, arguments.work)
+    title = f"GCIDE: {V.shape[0]:,} × {V.shape[1]:,}, {V.nnz:,} non-zeros"
+    traces = compare(V, datasets.stored("gcide", V, arguments.work), title)
+    for label, points in traces.items():
+        seconds, found = np.transpose(points)
+        ax.semilogx(seconds, np.sqrt(1 - found), ".-", markersize=5, label=label)
+    best = max(found for points in traces.values() for _, found in points)
+    ax.axhline(np.sqrt(1 - 0.99 * best), color="gray", linestyle=":", label="99% of the best")
+    ax.set(title=title, xlabel="seconds", ylabel="relative error")
+    ax.set_ylim(np.sqrt(1 - 1.02 * best), np.sqrt(1 - 0.6 * best))
+    figure.legend(loc="outside right", frameon=False)
     figure.savefig(arguments.plots / "corpora.png", dpi=100)
 
 
