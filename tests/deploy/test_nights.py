@@ -6,6 +6,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
 import pandas as pd
+import pytest
 import s3fs
 import trustme
 
@@ -56,6 +57,7 @@ def ending(driver):
     return summary, " ".join(json.loads(line)["message"] for line in errors.splitlines())
 
 
+@pytest.mark.slow
 def test_two_nights_an_eviction_and_a_bad_input_on_the_cluster_overlay(s3, processes, tmp_path):
     bucket, options = s3
     edits = {'"/data/': f'"{bucket}/', "rank = 50": "rank = 5", "keep = 7": "keep = 2"}

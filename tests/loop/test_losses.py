@@ -138,6 +138,7 @@ def test_other_starts(loss, options):
     assert other.objective <= 1.02 * plain.objective
 
 
+@pytest.mark.slow
 def test_select_rank_finds_planted_topics():
     rng = np.random.default_rng(0)
     V = rng.poisson(300 * rng.dirichlet([0.2] * 4, 300) @ rng.dirichlet([0.1] * 80, 4))

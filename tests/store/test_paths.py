@@ -43,7 +43,7 @@ def put(root, options, files):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (k % 6 > 0)) for k, n in enumerate(NAMES)]
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (k > 0)) for k, n in enumerate(NAMES)]
 )
 def test_no_write_changes_a_key_outside_its_target(place, name):
     root, options = place
