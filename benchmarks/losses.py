@@ -93,11 +93,11 @@ def online(arguments):
 
 
 def memory(arguments):
-    path = datasets.large_sparse(2_400_000, work := arguments.work.absolute())
-    options = {"loss": "kl", "memory_limit": "500MB", "max_iter": 2, "stores": True}
+    path = datasets.large_sparse(5_200_000, work := arguments.work.absolute())
+    options = {"loss": "kl", "memory_limit": "1GB", "max_iter": 2, "stores": True}
     seconds, reads, _, peak = large.fit(large.HERE, path, work, **options)
     header = ["seconds", "reads of V", "peak RSS, MB"]
-    table("Two KL iterations on 2.5 GB under 500 MB", header, [(seconds, reads, peak)])
+    table("Two KL iterations on 5.6 GB under 1 GB", header, [(seconds, reads, peak)])
 
 
 if __name__ == "__main__":

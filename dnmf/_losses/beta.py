@@ -49,7 +49,7 @@ class Beta:
             terms = half.other_sums + half.l1, half.l2, half.floor, self._least
             poisson.steps(block.csr, X, Y, steps, np.array(np.broadcast_arrays(*terms), X.dtype))
             return
-        for V, rows in _strips(block):
+        for V, rows in strips(block):
             for _ in range(steps):
                 self._step(X[rows], *self._parts(V, X[rows], Y, half), half, X[rows])
 
@@ -70,8 +70,6 @@ class Beta:
         """WH, V over it, and (WH / unit)^(β−1)."""
         fitted = X @ Y.T
         np.maximum(fitted, self._least, out=fitted)
-        if self.beta == 0:
-            return fitted, V / fitted, self.unit / fitted
         powers = None if self.beta == 1 else (fitted * (1 / self.unit)) ** (self.beta - 1)
         return fitted, V / fitted, powers
 
@@ -91,7 +89,7 @@ class Beta:
             loss, inner = poisson.loss_sums(csr[2], ratios, _log(ratios))
             return {"loss": loss + entrywise.column_sums(X) @ half.other_sums, "inner": inner}
         r, loss, inner = X.shape[1], 0.0, 0.0
-        for V, rows in _strips(block):
+        for V, rows in strips(block):
             fitted, ratios, powers = self._entries(V, X[rows], Y)
             inner += entrywise.inner(V, fitted)
             if powers is not None:
@@ -103,10 +101,8 @@ class Beta:
     def _divergence(
         self, V: NDArray, fitted: NDArray, ratios: NDArray, powers: NDArray | None
     ) -> float:
-        """d(v, y) = y^β d(v / y, 1), which cancels least."""
+        """d(v, y) = y^β d(v / y, 1), which cancels least. β = 0 has a class of its own."""
         beta, excess = self.beta, ratios - 1
-        if beta == 0:
-            return float((excess - _log(ratios)).sum(dtype=float))
         if powers is None:
             return entrywise.inner(fitted, ratios * _log(ratios) - excess)
         terms = (ratios**beta - 1 - beta * excess) * powers
@@ -122,7 +118,7 @@ class Beta:
     def numerator(self, block: RowBlock, X: NDArray, Y: NDArray) -> NDArray:
         """Q, for β = 1."""
         if not isinstance(block, SparseBlock):
-            return np.vstack([self._entries(V, X[rows], Y)[1] @ Y for V, rows in _strips(block)])
+            return np.vstack([self._entries(V, X[rows], Y)[1] @ Y for V, rows in strips(block)])
         terms = np.broadcast_arrays(1, np.zeros(X.shape[1]), 0, self._least)
         poisson.steps(block.csr, Q := X.copy(), Y, 1, np.array(terms, X.dtype))
         return np.divide(Q, X, out=Q, where=X > 0)
@@ -130,7 +126,7 @@ class Beta:
     def gradient(self, block: RowBlock, X: NDArray, Y: NDArray, half: Half) -> NDArray:
         if self.beta == 1:
             return self._gradient(X, self.numerator(block, X, Y), half.other_sums, half)
-        parts = ((X[rows], *self._parts(V, X[rows], Y, half)) for V, rows in _strips(block))
+        parts = ((X[rows], *self._parts(V, X[rows], Y, half)) for V, rows in strips(block))
         return np.concatenate([self._gradient(*each, half) for each in parts])
 
     def broadcast_gradient(self, Y: NDArray, statistics: NDArray, half: Half) -> NDArray:
@@ -146,7 +142,7 @@ def _log(ratios: NDArray) -> NDArray:
     return np.log(np.maximum(ratios, np.finfo(ratios.dtype).tiny, out=ratios))
 
 
-def _strips(block: RowBlock) -> Iterator[tuple[NDArray, slice]]:
+def strips(block: RowBlock) -> Iterator[tuple[NDArray, slice]]:
     values, height = block.export(), max(_STRIP_ENTRIES // block.place.shape[1], _LEAST_STRIP_ROWS)  # type: ignore[union-attr]
     for first in range(0, values.shape[0], height):
         strip = values[rows := slice(first, first + height)]

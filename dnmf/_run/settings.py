@@ -26,6 +26,7 @@ from dnmf._loop.state import Problem, Survey
 from dnmf._loop.stopping import DEFAULT_TOLERANCES, LEFT_TO_GAIN, MULTIPLICATIVE_TOLERANCE, Stop
 from dnmf._losses.base import Loss
 from dnmf._losses.beta import Beta
+from dnmf._losses.itakura_saito import ItakuraSaito
 from dnmf._losses.least_squares import DiagonalSteps, Imputing, OwnGrams
 from dnmf._losses.observed_kl import ObservedKL
 from dnmf._matrix.observed import MISSING
@@ -153,7 +154,7 @@ class Settings:
     def _loss(self, dtype: np.dtype, problem: Problem) -> Loss:
         V, solver, penalty = problem.V, self.solver, problem.penalty
         if not isinstance(solver, HALS):
-            plain = Beta(self.beta, V.unit, dtype, V.has_repeats)
+            plain = (Beta if self.beta else ItakuraSaito)(self.beta, V.unit, dtype, V.has_repeats)
             return ObservedKL(plain) if V.coverage else plain
         sweeps = most_steps(solver.alpha, _OBSERVED_RHO), float(solver.eps)
         # Penalties on rows of different weights would give each a Gram matrix of its own.
