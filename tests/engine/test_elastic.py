@@ -1,11 +1,13 @@
 """Clusters that grow, shrink and limp, on loopback."""
 
+import gc
 import logging
 import pickle
 import random
 import signal
 import threading
 import time
+import tracemalloc
 from contextlib import closing, contextmanager
 
 import joblib
@@ -44,6 +46,23 @@ def blocks_held(client):
         return sum(len(each.spans) for cache in CACHES.values() for each in cache.partitions)
 
     return client.run(count)
+
+
+def test_a_worker_frees_its_arrays_without_the_garbage_collector():
+    def held():
+        return tracemalloc.get_traced_memory()[0]
+
+    tall = planted(200_000, 20, 4)
+    with LocalCluster(n_workers=1, **LOCAL) as cluster, Client(cluster) as client:
+        fit(tall[:1000], client=client, inner_solves="workers", max_iter=1)
+        gc.disable()
+        tracemalloc.start()
+        try:
+            one_w = fit(tall, client=client, inner_solves="workers", max_iter=1).W.nbytes
+            wait_until(lambda: held() < one_w / 2, 10)
+        finally:
+            tracemalloc.stop()
+            gc.enable()
 
 
 def through_the_scheduler(client):

@@ -65,6 +65,13 @@ class Cache:
         if self.running < self.latest:
             raise WorkerLostError("The client has given this attempt up.")
 
+    def close(self) -> None:
+        """Frees the arrays now. The garbage collector may not come before the next fit."""
+        self.latest += 1
+        with self.lock:
+            self.threads.close()
+            self.sources, self.factors, self.partitions, self.products = {}, {}, [], {}
+
     def follow(self, order: Order) -> None:
         self.factors = {k: rows for k, rows in self.factors.items() if k in order.alive}
         if order.spans == [span for each in self.partitions for span in each.spans]:
@@ -126,9 +133,7 @@ def _keep(key: str, worker: Worker) -> None:
     with serial_blas():
         while key in worker.state.tasks and worker.status.name not in ("closing", "closed"):
             time.sleep(0.2)
-    cache = CACHES.pop(key)
-    cache.latest += 1
-    cache.threads.close()
+    CACHES.pop(key).close()
 
 
 def probe(location: Location) -> None:
