@@ -85,6 +85,17 @@ def test_top_terms_and_labelled_tables(result):
     assert result.to_xarray().H.sel(column="t3", component=1) == result.H[1, 3]
 
 
+def test_distinctive_terms_pass_over_one_that_is_common_everywhere():
+    H = np.array([[50.0, 9, 5, 0, 0, 0], [100, 0, 0, 10, 18, 0]])
+    W = np.random.default_rng(0).gamma(1, 1, (30, 2))
+    columns = ["the", "cat", "dog", "bond", "tax", "unused"]
+    result = dnmf.fit(pd.DataFrame(W @ H, columns=columns), 2, loss="kl", fixed=H)
+    assert result.top_terms(2) == [["the", "cat"], ["the", "tax"]]
+    assert result.top_terms(2, by="distinctive") == [["cat", "dog"], ["tax", "bond"]]
+    with pytest.raises(dnmf.InputError, match="distinctive"):
+        result.top_terms(by="rare")
+
+
 def test_transform_warns_of_text_that_was_not_vectorized_alike(tmp_path):
     texts = ["red green", "green blue", "blue red", "red green blue", "sky"]
     result = dnmf.fit(dnmf.vectorize(texts, tmp_path / "old"), 2)
