@@ -21,6 +21,14 @@ def pytest_collection_finish():
     gc.freeze()  # so that no collection walks the imported libraries again
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_interrupts():
+    """A shell's background job inherits an ignored SIGINT."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
 @pytest.fixture
 def processes():
     with closing(Processes()) as started:

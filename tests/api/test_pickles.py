@@ -1,20 +1,62 @@
-"""What the release 102368e pickled still loads and works."""
+"""What earlier releases pickled still loads and works.
+
+An archive is written once, with that release's dnmf first on the path:
+`python -m tests.api.test_pickles COMMIT`.
+"""
 
 import pickle
+import sys
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dnmf
 from dnmf._solvers import SOLVERS
-from tests.store.test_formats import FIXTURES, V
+from tests.store.test_formats import FIXTURES, FRAME, HOLES, V
 from tests.support.matrices import assert_same_bits, true_error
 
+NAMED = pd.DataFrame(V, columns=list("abcdefgh"))
+ONLINE_LOSSES = ["frobenius", "kullback-leibler"]
 
-def old(name):
-    with zipfile.ZipFile(FIXTURES / "pickles-102368e.zip") as archive:
+
+def old(name, release="102368e"):
+    with zipfile.ZipFile(FIXTURES / f"pickles-{release}.zip") as archive:
         return pickle.loads(archive.read(name))
+
+
+def raised(call):
+    with pytest.raises((Exception, KeyboardInterrupt)) as caught:
+        call()
+    caught.value.__context__ = None
+    return caught.value.with_traceback(None)  # which would name this machine's files
+
+
+def interrupt(record):
+    raise KeyboardInterrupt
+
+
+def everything_that_users_can_pickle():
+    objects = {
+        "labelled": dnmf.fit(FRAME, 3),
+        "kl": dnmf.fit(NAMED, 3, loss="kl"),
+        "missing": dnmf.fit(HOLES, 3, missing="nan"),
+        "consensus": dnmf.consensus(FRAME, 2, n_init=4),
+        "selection": dnmf.select_rank(V, [1, 2, 3]),
+        "solvers": SOLVERS,
+        "penalty": dnmf.Penalty(l1_w=0.1, l2_h=0.2),
+        "estimator": dnmf.NMF(3, random_state=0).fit(NAMED),
+        "functions": [dnmf.fit, dnmf.consensus, dnmf.select_rank, dnmf.load, dnmf.convert],
+        "more functions": [dnmf.vectorize, dnmf.open_matrix, dnmf.non_negative_factorization],
+        "refusal": raised(lambda: dnmf.fit(-V, 2)),
+        "warning": dnmf.ConvergenceWarning("stopped"),
+        "interrupt": raised(lambda: dnmf.fit(V, 2, callback=interrupt)),
+    }
+    for loss in ONLINE_LOSSES:
+        model = dnmf.MiniBatchNMF(3, beta_loss=loss, random_state=0)
+        objects[f"online {loss}"] = model.partial_fit(NAMED[:6]).partial_fit(NAMED[6:])
+    return objects
 
 
 def test_a_result(tmp_path):
@@ -44,3 +86,45 @@ def test_solvers_a_penalty_and_a_selection():
         assert dnmf.fit(V, 2, solver=solver, penalty=old("penalty"), max_iter=2).n_iter == 2
     selection = old("selection")
     assert selection.plot() and len(selection.table) == 3 and "rank" in selection._repr_html_()
+
+
+def test_results_with_labels_and_other_losses(tmp_path):
+    for name in ("labelled", "consensus"):
+        result = old(name, "9b9d540")
+        result.save(tmp_path / name)
+        for W, H in (result.to_pandas(), dnmf.load(tmp_path / name).to_pandas()):
+            assert W.index.equals(FRAME.index) and H.columns.equals(FRAME.columns)
+    assert result.plot_consensus().images
+    for name, matrix in {"kl": NAMED.iloc[:, ::-1], "missing": HOLES}.items():
+        result = old(name, "9b9d540")
+        np.testing.assert_allclose(
+            result.transform(matrix) @ result.H, result.W @ result.H, atol=0.5
+        )
+
+
+@pytest.mark.parametrize("loss", ONLINE_LOSSES)
+def test_an_online_model_goes_on(loss):
+    model = old(f"online {loss}", "9b9d540")
+    before = model.components_.copy()
+    model.partial_fit(NAMED)
+    assert model.n_steps_ == 3 and not np.array_equal(model.components_, before)
+    fitted = model.inverse_transform(model.transform(NAMED))
+    assert np.linalg.norm(V - fitted) < 0.5 * np.linalg.norm(V)
+
+
+def test_everything_else_of_9b9d540():
+    assert old("solvers", "9b9d540") == SOLVERS
+    assert old("penalty", "9b9d540") == dnmf.Penalty(l1_w=0.1, l2_h=0.2)
+    assert len(old("selection", "9b9d540").spread) == 3
+    assert list(old("estimator", "9b9d540").feature_names_in_) == list(NAMED)
+    for function in old("functions", "9b9d540") + old("more functions", "9b9d540"):
+        assert function is getattr(dnmf, function.__name__)
+    assert isinstance(old("refusal", "9b9d540"), dnmf.InputError)
+    assert isinstance(old("warning", "9b9d540"), dnmf.ConvergenceWarning)
+    assert old("interrupt", "9b9d540").result.stop_reason == "interrupted"
+
+
+if __name__ == "__main__":
+    with zipfile.ZipFile(FIXTURES / f"pickles-{sys.argv[1]}.zip", "x", zipfile.ZIP_DEFLATED) as new:
+        for name, value in everything_that_users_can_pickle().items():
+            new.writestr(name, pickle.dumps(value))
