@@ -23,6 +23,32 @@ class DamagedStoreError(InputError):
     """A stored chunk is missing or does not decode."""
 
 
+class ForbiddenError(InputError):
+    """A server refuses a request. Some do so for whatever does not exist."""
+
+
+class MemoryLimitError(InputError):
+    """Something does not fit the memory limit. `limit` is one under which it does, if known."""
+
+    def __init__(self, problem: str, other_remedy: str, limit: int = 0, advice: str = "") -> None:
+        super().__init__(problem, other_remedy, limit, advice)
+        self.problem = problem
+        self.other_remedy = other_remedy
+        self.limit = limit
+        self.advice = advice or "Raise memory_limit"
+
+    def __str__(self) -> str:
+        return f"{self.problem} {self.advice}, {self.other_remedy}."
+
+
+class OtherRunError(InputError):
+    """The output holds a run with other settings, or of another matrix."""
+
+
+class LastingStorageError(OSError):
+    """A fault of storage has outlasted its retries. Trying again later may help."""
+
+
 class ChangedMatrixError(InputError):
     """Two reads of V disagree."""
 
@@ -43,6 +69,10 @@ class ChangedMatrixError(InputError):
 
 class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
+
+
+class UntestedVersionError(MissingExtraError):
+    """An installed library has changed a private part that dnmf uses."""
 
 
 class ClusterError(ConnectionError):

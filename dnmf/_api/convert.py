@@ -11,7 +11,7 @@ from dnmf._ingest.files import File
 from dnmf._ingest.formats import MATRIX_FORMATS
 from dnmf._ingest.matrices.assembly import Allowed
 from dnmf._ingest.matrices.conversion import Conversion, ReadOptions, format_of
-from dnmf._matrix.observed import MISSING
+from dnmf._matrix.observed import MISSING, warn_of_repeats
 from dnmf._matrix.source import check_dtype
 from dnmf._sources.readers import read
 from dnmf._store.location import Location
@@ -80,6 +80,8 @@ def convert(
         conversion.of_file(file, ReadOptions(format, layer, *form))
     else:
         conversion.of_source(read(_with_layer(source, layer), storage_options))
+    if missing == "absent":
+        warn_of_repeats(read(place).matrix.added_repeats)
     return os.fspath(target)
 
 

@@ -18,7 +18,10 @@ from dnmf._api.fit import fit
 from dnmf._checks import optional
 from dnmf._engine.execution import Execution
 from dnmf._errors import AllZeroError, ConvergenceWarning, InputError, ZeroEntryError
+from dnmf._matrix.alignment import LabelledAxis
 from dnmf._matrix.source import Source
+from dnmf._private_apis import parameter_constraints
+from dnmf._run.columns import Components
 from dnmf._run.init import AsInScikitLearn
 from dnmf._run.settings import Settings
 from dnmf._run.transform import Fitted, transform
@@ -30,7 +33,8 @@ optional("sklearn", "sklearn")
 
 from sklearn import base, exceptions  # noqa: E402
 from sklearn.utils import validation  # noqa: E402
-from sklearn.utils._param_validation import Interval, StrOptions  # noqa: E402
+
+Interval, StrOptions = parameter_constraints()
 
 _BETAS = {"frobenius": 2.0, "kullback-leibler": 1.0, "itakura-saito": 0.0}
 _NON_NEGATIVE = Interval(Real, 0, None, closed="left")
@@ -52,7 +56,7 @@ CONSTRAINTS = {
 }
 
 
-def one_of(*names: str) -> list[StrOptions]:
+def one_of(*names: str) -> list[Any]:
     return [StrOptions(set(names))]
 
 
@@ -101,11 +105,13 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
         except AllZeroError:  # which a fold of a grid search may be
             self._learn(np.zeros((r, V.shape[1]), V.working_dtype()), 0.0, 0)
             return np.zeros((V.shape[0], r), V.working_dtype()), True
-        error = result.relative_error * result._norm
-        if self._beta != 2:
-            error = np.sqrt(2 * max(result.objective - _cost(penalty, result.W, result.H), 0))
-        self._learn(np.asarray(result.H), float(error), result.n_iter)
-        return result.W, result.converged
+        H = np.asarray(result.H)
+        if self._beta == 2:
+            W, error = result.W, result.relative_error * result._norm
+        else:
+            W, error = self._solved_with_error(V, H)
+        self._learn(H, float(error), result.n_iter)
+        return W, result.converged
 
     def _warn_unless(self, converged: bool) -> None:
         if not converged and self.tol > 0:
@@ -127,8 +133,19 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
             return self._solved(V, self.components_)
 
     def _solved(self, V: Source, H: NDArray) -> Any:
-        H = H.astype(V.working_dtype(), copy=False)
-        return transform(V, Fitted(H, self._settings(V.shape)), self._execution)[0]
+        return transform(V, self._fitted(V, H), self._execution).W
+
+    def _solved_with_error(self, V: Source, H: NDArray) -> tuple[Any, float]:
+        """The W of `transform`, and its error as scikit-learn reports it: √(2 × loss)."""
+        solved = transform(V, self._fitted(V, H), self._execution, measures_loss=True)
+        assert solved.objective is not None
+        return solved.W, float(np.sqrt(2 * solved.objective))
+
+    def _fitted(self, V: Source, H: NDArray) -> Fitted:
+        """The columns have no names here, since `_opened` has compared those."""
+        columns = LabelledAxis("the model", "column", H.shape[1])
+        components = Components(H.astype(V.working_dtype(), copy=False), columns)
+        return Fitted(components, self._settings(V.shape))
 
     def _settings(self, shape: tuple[int, int]) -> Settings:
         return Settings.for_transform(self._beta, self._penalty(shape))
@@ -149,7 +166,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
     @contextmanager
     def _opened(self, X: Any, reset: bool) -> Iterator[Source]:
         checked = X if is_lazy(X) else read(self._validated(X, reset))
-        with naming_zeros(), open_source(checked, None, self.memory_limit) as V:
+        with naming_zeros(), open_source(checked, None, self.memory_limit, None, self.client) as V:
             self._note_features(X, V, reset)
             yield V
 
@@ -258,10 +275,3 @@ def naming_zeros() -> Iterator[None]:
     except ZeroEntryError as error:
         known = "When beta_loss <= 0 and X contains zeros, the solver may diverge."
         raise InputError(f"{known} {error}") from None
-
-
-def _cost(penalty: Penalty, W: Any, H: Any) -> float:
-    terms = (penalty.l1_w, W, 1), (penalty.l2_w, W, 2), (penalty.l1_h, H, 1), (penalty.l2_h, H, 2)
-    return sum(
-        weight * float((X**power).sum(dtype=float)) / power for weight, X, power in terms if weight
-    )

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -134,17 +135,20 @@ def factorize(given: SimpleNamespace, driver: type[Driver]) -> Result:
     is_consensus = driver is not Driver
 
     with ExitStack() as stack:
-        opened = opener(stack, options, given.memory_limit)
+        opened = opener(stack, options, execution)
         V, settings, dtype = pose(given.V, r, settings, vars(given), given.dtype, opened)
         if not isinstance(given.init, AsInScikitLearn) and not settings.fixes_all(r):
             check_rank(r, V.shape)
-        size = SampleSize.of(V.matrix.layout, r, dtype, given.memory_limit)
+        size = SampleSize.of(V.matrix, r, dtype, given.memory_limit)
         start = driver.choose_start(given.init, V, size, settings, execution)
         demands = driver.demands(
             settings, start, [r] * n_init, dtype, given.inner_solves, has_output
         )
         signals = Interruption()
-        engine = stack.enter_context(open_engine(V.matrix, demands, execution, signals.check))
+        rest_fits = partial(driver.rest_fits, size, settings, given.init, n_init)
+        engine = stack.enter_context(
+            open_engine(V.matrix, demands, execution, signals.check, rest_fits)
+        )
         settings = settings.within(engine.plan)
         surveyed = survey(engine, V, settings, digest=has_output, sample=start.sample)
         warn_of_empty_lines(surveyed)
@@ -177,11 +181,14 @@ def _warn_of_outcome(result: Result) -> None:
     if result.converged:
         return
     limit, reached = result.stop_reason, f"after {result.n_iter} iterations"
-    if result.stability is not None:
-        reached = "in most starts" if limit == "max_iter" else f"after {result._starts} starts"
+    advice = f"Raise {limit} to go on."
+    if result.stability is not None and limit == "max_iter":
+        reached = "in most starts"
+        advice = "Raise max_iter to fit them again; with the same output, pass overwrite=True too."
+    elif result.stability is not None:
+        reached = f"after {result._starts} starts"
     warnings.warn(
-        f"The fit stopped at {limit} {reached}, before its stopping rule was met. "
-        f"Raise {limit} to go on.",
+        f"The fit stopped at {limit} {reached}, before its stopping rule was met. {advice}",
         ConvergenceWarning,
         stacklevel=4,
     )

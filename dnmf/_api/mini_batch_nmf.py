@@ -15,6 +15,7 @@ from dnmf._run.online import absorb
 from dnmf._sources.readers import read
 
 _START_ITERATIONS = 20
+_START_ROWS = 10  # for each component; a start on fewer may lack some of them for good
 
 
 class MiniBatchNMF(Estimator):
@@ -33,6 +34,10 @@ class MiniBatchNMF(Estimator):
         "fresh_restarts_max_iter": [COUNT],
         "transform_max_iter": [COUNT, None],
     }
+    # The first rows of a stream, while they are too few for a start, and how many the start saw.
+    _first_rows: Lines | None = None
+    _rows_at_start = 0
+    n_steps_: int
 
     def __init__(
         self,
@@ -81,18 +86,75 @@ class MiniBatchNMF(Estimator):
             raise InputError("partial_fit takes a batch of rows. Give a stored matrix to fit.")
         X = X.compute() if hasattr(X, "compute") else X
         is_first = not hasattr(self, "components_")
-        if is_first:
-            self._validate_params()
+        self._validate_params()
         X = self._validated(to_scipy(X) if is_sparse(X) else X, reset=is_first)
+        X = sp.csr_array(X) if sp.issparse(X) else X
         with naming_zeros():
             if is_first or not self.components_.any():
-                self._begin(X, *self._rank_and_start(read(X), W, H))
-            for first in range(0, X.shape[0], self.batch_size):
-                self._absorb(X[first : first + self.batch_size], np.inf)
-        self._publish()
+                self._begin_stream(X, W, H)
+            else:
+                self._go_on_with(X)
         return self
 
+    def _begin_stream(self, X: Lines, W: Any, H: Any) -> None:
+        r, init = self._rank_and_start(V := read(X), W, H)
+        self._first_rows = None
+        if self.init != "custom":
+            self._hold(X, r)
+        self._rows_at_start = X.shape[0]
+        self._begin(X, r, init)
+        self._absorb_all(X)
+        self.n_iter_ = getattr(self, "n_iter_", 0)
+        _, self.reconstruction_err_ = self._solved_with_error(V, self.components_)
+
+    def _go_on_with(self, X: Lines) -> None:
+        r = self.n_components_
+        if self.n_components not in (None, "auto", r):
+            raise InputError(
+                f"n_components was {r} so far, and partial_fit cannot change it to "
+                f"{self.n_components}. Set it back, or begin again with fit or a clone."
+            )
+        if self._sums_beta != self._beta:  # the sums of one loss mean nothing to another
+            W, _ = self._solved_with_error(read(X), self.components_)
+            steps = self.n_steps_
+            self._sums_of_whole(W)
+            self.n_steps_ = steps
+        if self._first_rows is None:
+            self._absorb_all(X)
+            return
+
+        rows = _stacked(self._first_rows, X)
+        self._hold(rows, r)
+        if self._first_rows is not None and rows.shape[0] < 2 * self._rows_at_start:
+            self._absorb_all(X)
+            return
+        # Start again on all rows so far, which tell more than those that the start saw.
+        steps, error = self.n_steps_, self.reconstruction_err_
+        self._begin(rows, r, self.init or "nndsvda")
+        self._absorb_all(rows)
+        self._rows_at_start = rows.shape[0]
+        self.n_steps_ = steps + len(range(0, X.shape[0], self.batch_size))
+        self.reconstruction_err_ = error
+
+    def _hold(self, rows: Lines, r: int) -> None:
+        """Keep a copy of the rows that are not empty, until there are enough for a start."""
+        is_filled = np.asarray(rows.sum(axis=1)) > 0
+        is_enough = np.count_nonzero(is_filled) >= _START_ROWS * r
+        self._first_rows = None if is_enough else rows[np.flatnonzero(is_filled)]
+
+    def _absorb_all(self, X: Lines) -> None:
+        for first in range(0, X.shape[0], self.batch_size):
+            self._absorb(X[first : first + self.batch_size], np.inf)
+        self._publish()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases did not record which loss the sums are for."""
+        super().__setstate__(state)
+        if "_sums" in state and "_sums_beta" not in state:
+            self._sums_beta = self._beta
+
     def _fit(self, X: Any, W: Any = None, H: Any = None) -> Any:
+        self._first_rows = None
         if is_lazy(X):
             W = super()._fit(X, W, H)
             self._sums_of_whole(W)
@@ -108,14 +170,10 @@ class MiniBatchNMF(Estimator):
                 self._sums_of_whole(W)
                 self.n_steps_ = self.n_iter_
             else:
-                self._begin(X[: max(self.batch_size, r)], r, init)
+                self._begin(X[: max(self.batch_size, _START_ROWS * r)], r, init)
                 converged = self._cycle(X)
                 self._publish()
-                steps, iterations = self.n_steps_, self.n_iter_
-                # No iteration, only the best W for these components and its error.
-                start = np.ones((X.shape[0], r), X.dtype), self.components_
-                W, _ = self._fit_whole(V, r, start, 0)
-                self.n_steps_, self.n_iter_ = steps, iterations
+                W, self.reconstruction_err_ = self._solved_with_error(V, self.components_)
         self._warn_unless(converged)
         return W
 
@@ -134,6 +192,7 @@ class MiniBatchNMF(Estimator):
     def _start_sums(self, H: np.ndarray) -> None:
         # A plain dict, so that a pickle does not depend on where a class lives.
         self._sums = vars(Online.starting_at(np.array(H.T, order="C"), self._beta))
+        self._sums_beta = self._beta
         self._rows_seen, self.n_steps_ = 0, 0
 
     def _sums_of_whole(self, W: Any) -> None:
@@ -180,6 +239,12 @@ class MiniBatchNMF(Estimator):
         self.components_ = np.array(
             Online(**self._sums).components(self.n_components_).T, order="C"
         )
+
+
+def _stacked(earlier: Lines, later: Lines) -> Lines:
+    if sp.issparse(earlier) or sp.issparse(later):
+        return sp.vstack([sp.csr_array(earlier), sp.csr_array(later)], "csr")
+    return np.concatenate([earlier, later])
 
 
 MiniBatchNMF.__module__ = "dnmf"

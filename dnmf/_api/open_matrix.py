@@ -23,7 +23,7 @@ def open_matrix(path: str | os.PathLike[str], *, storage_options: Options = None
     import sparse
 
     matrix = read(path, storage_options).matrix
-    layout, dtype = matrix.layout, matrix.dtype.newbyteorder("=")
+    layout, dtype = matrix.layout, matrix.true_dtype
     spans = list(pairwise(matrix.cut(_BLOCK, dtype.itemsize)))
     name = f"open-matrix-{uuid4().hex}"  # never a stale block, should the store be rewritten
     graph = {(name, i, 0): (_Reader(matrix, span, dtype),) for i, span in enumerate(spans)}

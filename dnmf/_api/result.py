@@ -12,20 +12,15 @@ from dnmf._checks import check_choice, check_integer, optional
 from dnmf._engine.execution import Execution
 from dnmf._errors import InputError
 from dnmf._loop.state import Record
-from dnmf._matrix.factors import (
-    distinctiveness,
-    entries_at,
-    in_memory,
-    leaders,
-    positions_of,
-    slabs,
-)
+from dnmf._matrix.alignment import LabelledAxis, positions_of
+from dnmf._matrix.factors import distinctiveness, entries_at, in_memory, leaders, slabs
+from dnmf._run.columns import Components
 from dnmf._run.results import Outcome
 from dnmf._run.settings import Settings
 from dnmf._run.transform import Destination, Fitted, transform
 from dnmf._solvers.penalty import Penalty
 from dnmf._store import results
-from dnmf._store.labels import BothLabels
+from dnmf._store.labels import NUMBERED, BothLabels
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
@@ -83,6 +78,7 @@ class Result:
     _starts: int | None = None
     _cosines: NDArray | None = None
     _labels: BothLabels = (None, None)
+    _weighting: Json | None = None  # of V's terms, if `vectorize` wrote it
 
     def __repr__(self) -> str:
         (n, r), m = self.W.shape, self.H.shape[1]
@@ -125,6 +121,7 @@ class Result:
         return {
             **of_consensus,
             **{name: getattr(self, name) for name in (*_SCALARS, "settings", "passes")},
+            **({"weighting": self._weighting} if self._weighting else {}),
             "norm": self._norm,
             "weights": self.weights.tolist(),
             **results.write_labels(group, self.row_names, self.column_names, self._labels),
@@ -155,7 +152,7 @@ class Result:
         to = None
         if output is not None:
             to = Destination(Output(Location.of(output, storage_options)), overwrite)
-        return transform(V, fitted, execution, storage_options, entry_weights, to)[0]
+        return transform(V, fitted, execution, storage_options, entry_weights, to).W
 
     def _fitted(self, missing: str | None, weights: Any, allow_negative: bool | None) -> Fitted:
         own = self.settings
@@ -166,16 +163,27 @@ class Result:
             entry_weights=weights,
             allow_negative=own.get("allow_negative") if allow_negative is None else allow_negative,
         )
-        settings = replace(settings, ridge=own.get("ridge", 0.0))
-        return Fitted(self.H, settings, self.column_names, lambda: in_memory(self.W.mean(axis=0)))
+        scales = np.array(own["ridge_scales"]) if "ridge_scales" in own else None
+        return Fitted(
+            Components.of_result(self),
+            replace(settings, ridge=own.get("ridge", 0.0), ridge_scales=scales),
+            mean_row=lambda: in_memory(self.W.mean(axis=0)),
+            weighting=self._weighting,
+            inherits_missing=missing is None,
+        )
 
-    def predict(self, rows: ArrayLike, columns: ArrayLike) -> NDArray:
-        """The entries of WH at these pairs of positions, or of names. WH is never formed.
+    def predict(self, rows: ArrayLike, columns: ArrayLike, *, by: str | None = None) -> NDArray:
+        """The entries of WH at these pairs of rows and columns. WH is never formed.
 
-        The two broadcast, so `predict(7, range(m))` is a row.
+        Integers are positions, and anything else is a label. With `by="label"` integers are labels
+        too. Where that would pick other entries there is a warning, which `by="position"` turns
+        off. The two broadcast, so `predict(7, range(m))` is a row.
         """
-        i = positions_of(rows, self.W.shape[0], self.row_names, "row")
-        j = positions_of(columns, self.H.shape[1], self.column_names, "column")
+        if by is not None:
+            check_choice("by", by, ("position", "label"))
+        n, m = self.W.shape[0], self.H.shape[1]
+        i = positions_of(rows, LabelledAxis("the result", "row", n, self.row_names), by)
+        j = positions_of(columns, LabelledAxis("the result", "column", m, self.column_names), by)
         try:
             i, j = np.broadcast_arrays(i, j)
         except ValueError:
@@ -226,7 +234,7 @@ class Result:
         sides = zip((self.row_names, self.column_names), self._labels, counts, strict=True)
         return [
             labels.index(names, count)
-            if labels
+            if labels and labels != NUMBERED
             else names
             if names is None
             else pd.Index(np.asarray(names))
@@ -329,6 +337,7 @@ def assemble(outcome: Outcome) -> Result:
     fields |= {name: summary[name] for name in (*_SCALARS, "settings")}
     fields |= {f"_{name}": fields.pop(name) for name in ("cosines", "labels")}
     fields["passes"] = summary.get("passes")
+    fields["_weighting"] = summary.get("weighting")
     if "stability" in summary:
         fields |= {"stability": np.array(summary["stability"]), "_starts": summary["starts"]}
     return Result(**fields, weights=np.array(summary["weights"]), _norm=summary["norm"])

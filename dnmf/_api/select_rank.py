@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,13 @@ from dnmf._loop.holdout import GROUPS, group_squares
 from dnmf._loop.run import Clock
 from dnmf._run.cross_validation import CrossValidation, cases
 from dnmf._run.init import resolve_start, svd_start
+from dnmf._run.posing import opener, pose
+from dnmf._run.sample.memory import sample_fits
 from dnmf._run.sample.size import SampleSize
 from dnmf._run.settings import Settings
 from dnmf._run.survey import survey, warn_of_dominant_lines
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
-from dnmf._sources.readers import open_source
 from dnmf._store.paths import Options
 from dnmf._types import ClientLike, Json, MemoryLimit
 
@@ -88,6 +90,9 @@ def select_rank(
     n_init: int = 2,
     folds: int = 2,
     loss: str | float = "frobenius",
+    missing: str | None = None,
+    entry_weights: Any = None,
+    allow_negative: bool = False,
     solver: str | Solver | None = None,
     seed: int | None = 0,
     max_iter: int = 200,
@@ -108,10 +113,20 @@ def select_rank(
     fitted to the rest from `n_init` starts, and the best of those predicts the held-out corner.
     The choice is `clear` if its gains over rank 1 and over the next lower rank are more than twice
     their standard errors over folds and starts. Fits run in batches that fit the memory plan.
-    `init` is "sample" or "nndsvd"; by default V's size decides. The rest is as in `fit`.
+    `init` is "sample" or "nndsvd"; by default V's size decides. The rest is as in `fit`. With
+    `missing` or `entry_weights`, only observed entries are predicted, and each rank has the ridge
+    that `fit` would choose for it.
     """
     settings = Settings.checked(
-        loss=loss, solver=solver, tol=tol, max_iter=max_iter, penalty=penalty, seed=seed
+        loss=loss,
+        missing=missing,
+        entry_weights=entry_weights,
+        allow_negative=allow_negative,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+        penalty=penalty,
+        seed=seed,
     )
     execution = Execution(client, inner_solves, memory_limit, wait_for_workers, cluster_timeout)
     if not isinstance(ranks, Iterable) or not (ranks := list(ranks)):
@@ -125,16 +140,19 @@ def select_rank(
     fitted = sorted({1, *ranks})
 
     with ExitStack() as stack:
-        matrix = stack.enter_context(open_source(V, storage_options, memory_limit))
+        opened = opener(stack, storage_options, execution)
+        given = {"entry_weights": entry_weights}
+        matrix, settings, dtype = pose(V, ranks[-1], settings, given, dtype, opened)
         most = min(matrix.shape) * (GROUPS - 1) // GROUPS if min(matrix.shape) >= GROUPS else 0
         if ranks[-1] > most:
             raise InputError(
                 f"With a third of a {matrix.shape[0]} × {matrix.shape[1]} matrix held out, a rank "
                 f"can be at most {most}, not {ranks[-1]}. Lower the ranks."
             )
-        dtype = matrix.working_dtype(dtype)
-        size = SampleSize.of(matrix.matrix.layout, ranks[-1], dtype, memory_limit)
-        is_sampled = size.is_large if init is None else init == "sample"
+        size = SampleSize.of(matrix.matrix, ranks[-1], dtype, memory_limit)
+        is_sampled = init == "sample"
+        if init is None:
+            is_sampled = size.is_large or (settings.missing == "absent" and settings.ridge is None)
         name = "sample" if is_sampled else init or svd_start(settings.solver)
         start, settings = (
             resolve_start(name, matrix, size, settings, execution),
@@ -150,12 +168,17 @@ def select_rank(
             )
             for k in range(len(fitted) * folds, 0, -1)
         ]
-        engine = stack.enter_context(open_engine(matrix.matrix, demands, execution))
+        may_sample = init in (None, "sample") or settings.ridge is None
+        rest_fits = partial(sample_fits, size, settings) if may_sample else None
+        engine = stack.enter_context(
+            open_engine(matrix.matrix, demands, execution, rest_fits=rest_fits)
+        )
+        settings = settings.within(engine.plan)
         whole = survey(engine, matrix, settings, sample=start.sample)
         warn_of_dominant_lines(matrix, whole)
         squares = engine.run(group_squares(settings.seed))
         show = stack.enter_context(progress_of(progress, "select-rank", max_iter, "iteration"))
-        if start.sample and whole.squares:
+        if start.sample and (is_sampled or settings.needs_ridge(whole)):
             start.sample.prepare(engine, Clock(), lambda note: show(0, note))
         validation = CrossValidation(engine, whole, squares, settings, start, n_init, show)
         scores, stability = validation.run(fitted, folds)

@@ -202,6 +202,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
             Flag("folds", int, "held-out corners, up to 3 (default: 2)"),
             Flag("plot", str, "image file for the curves"),
             *METHOD,
+            *ENTRIES,
             *EXECUTION,
         ],
     ),

@@ -13,15 +13,17 @@ import dnmf
 from dnmf._checks import check_choice, check_integer
 from dnmf._cli import describing, exporting
 from dnmf._engine.execution import Execution
-from dnmf._errors import InputError
+from dnmf._errors import InputError, OtherRunError
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._run import transform as transforming
-from dnmf._run.init import START_NAMES
+from dnmf._run.init import START_NAMES, StartOfFinishedRun
 from dnmf._run.results import read_outcome
 from dnmf._sources.readers import read
 from dnmf._store.arrays import manifest_of
+from dnmf._store.credentials import redact
 from dnmf._store.location import Location
-from dnmf._store.paths import Options, redact
+from dnmf._store.outputs import Output
+from dnmf._store.paths import Options
 from dnmf._store.series import Series
 from dnmf._types import Json
 
@@ -65,7 +67,7 @@ def fit(
     output: Any = None,
     run: str | None = None,
     keep: int | None = None,
-    init: str | None = None,
+    init: Any = None,
     **settings: Any,
 ) -> Json:
     _require(input=input, rank=rank, output=output)
@@ -77,7 +79,7 @@ def fit(
     if run is not None:
         return _fit_in_series(input, rank, output, run, keep, init, settings)
     start: Any = init
-    if init is not None and init not in START_NAMES:
+    if isinstance(init, str) and init not in START_NAMES:
         if Location.of(init, options).find() is None:
             raise InputError(
                 f"init must be {', '.join(START_NAMES)} or a result's path, not {init!r}."
@@ -95,24 +97,35 @@ def _fit_in_series(
     options, limit = settings.get("storage_options"), settings.get("memory_limit")
     keep = None if keep is None else check_integer("keep", keep)
     series, path = Series(Location.of(output, options)), f"{output.rstrip('/')}/{run}"
-    if run in series.finished:
-        log.info("The run %s has finished already.", run)
-        summary = _summary(
-            dnmf.load(path, memory_limit=limit, storage_options=options), path, options
-        )
-    else:
-        earlier = series.start(run)
-        earlier, init = (earlier, None) if init == "latest" else (None, init)
-        if earlier and (components := read_outcome(series.run(earlier), limit).H.shape[0]) != rank:
-            log.warning("The run %s has rank %d, so this one starts afresh.", earlier, components)
-            earlier = None
-        if earlier:
-            log.info("Starting from the run %s.", earlier)
-            init = f"{output.rstrip('/')}/{earlier}"
-        # The name is this run's alone, so if V changed between attempts it starts over.
-        summary = fit(input, rank, path, init=init, **{**settings, "overwrite": True})
-        summary["started_from"] = earlier
-    return {**summary, "run": run, "pruned": series.finish(run, keep)}
+    is_finished = run in series.finished
+    if is_finished:
+        try:
+            summary = _finished_run(input, rank, path, init, settings)
+            log.info("The run %s has finished already.", run)
+            return {**summary, "run": run, "pruned": series.finish(run, keep)}
+        except OtherRunError:
+            if not settings.get("overwrite"):
+                raise
+    earlier = series.before(run) if is_finished else series.start(run)
+    earlier, init = (earlier, None) if init == "latest" else (None, init)
+    if earlier and (components := read_outcome(series.run(earlier), limit).H.shape[0]) != rank:
+        log.warning("The run %s has rank %d, so this one starts afresh.", earlier, components)
+        earlier = None
+    if earlier:
+        log.info("Starting from the run %s.", earlier)
+        init = f"{output.rstrip('/')}/{earlier}"
+    # The name is this run's alone, so if V changed between attempts it starts over.
+    summary = fit(input, rank, path, init=init, **{**settings, "overwrite": True})
+    return {**summary, "started_from": earlier, "run": run, "pruned": series.finish(run, keep)}
+
+
+def _finished_run(input: str, rank: int, path: str, init: Any, settings: Json) -> Json:
+    """The summary of a finished run. Raises unless this call would have made that run."""
+    stored = Output(Location.of(path, settings.get("storage_options"))).result or {}
+    if init == "latest":
+        start = stored.get("settings", {}).get("init", "")
+        init = StartOfFinishedRun(start) if start.startswith("result:") else None
+    return fit(input, rank, path, init=init, **{**settings, "overwrite": False})
 
 
 def consensus(
@@ -205,8 +218,8 @@ def transform(
     weights = given.pop("entry_weights", None)
     fitted = loaded._fitted(given.pop("missing", None), weights, given.pop("allow_negative", None))
     with exporting.new_table(output, overwrite, storage_options) as write:
-        W, V = transforming.transform(input, fitted, Execution(**given), storage_options, weights)
-        write(exporting.factor_tables(W, V.row_names, V.labels[0], "row"))
+        new = transforming.transform(input, fitted, Execution(**given), storage_options, weights)
+        write(exporting.factor_tables(new.W, new.V.row_names, new.V.labels[0], "row"))
 
 
 def export(

@@ -1,14 +1,17 @@
 """`dnmf info`."""
 
+from functools import partial
 from typing import Any
 
 from dnmf._api.result import assemble
 from dnmf._engine.cluster.connection import connect
 from dnmf._engine.execution import Execution, find_resources
+from dnmf._engine.memory_advice import advising_a_limit
 from dnmf._engine.plan import make_plan, size
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._ingest.matrices.assembly import Allowed
 from dnmf._matrix.source import Source
+from dnmf._run.driver import Driver
 from dnmf._run.init import SAMPLED_STARTS, default_start
 from dnmf._run.results import read_outcome
 from dnmf._run.sample.size import SampleSize
@@ -76,13 +79,16 @@ def _plan(
     layout, itemsize = V.matrix.layout, V.working_dtype(requested).itemsize
     dtype = V.working_dtype(requested)
     demand = settings.demand([r], dtype, execution.inner_solves, True)
-    sample = SampleSize.of(layout, r, dtype, execution.memory_limit)
+    sample = SampleSize.of(V.matrix, r, dtype, execution.memory_limit)
     start, lines = default_start(sample, settings), "rows" if sample.side == "W" else "columns"
     if start in SAMPLED_STARTS:
         start += f", on about {sample.rows:,} of {sample.shape[0]:,} {lines}"
     with connect(execution.client, execution.cluster_timeout) as connection:
         resources = find_resources(execution, connection)
-    plan, processes = make_plan(layout, demand, resources), max(resources.workers, 1)
+    rest_fits = partial(Driver.rest_fits, sample, settings, None, 1)
+    with advising_a_limit(layout, demand, resources, rest_fits):
+        plan = make_plan(layout, demand, resources)
+    processes = max(resources.workers, 1)
     cache = processes * plan.cache_bytes(-(-layout.shape[0] // processes))
     cached = min(max(cache, 0) / layout.nbytes(itemsize), 1)
     blocks = len(V.matrix.cut(plan.limits, itemsize)) - 1

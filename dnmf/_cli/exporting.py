@@ -57,7 +57,10 @@ def new_file(path: str, overwrite: bool, options: Options) -> Iterator[IO[bytes]
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
         return
-    place, (system, name) = Location.of(path, options), File(path, options).system()
+    place, (system, name) = (
+        Location.of(path, options),
+        File(path, options).system(retries_itself=True),
+    )
     with place.reporting("write"):
         if system.isdir(name) or (not overwrite and system.exists(name)):
             raise InputError(

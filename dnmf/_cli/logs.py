@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from dnmf._checks import check_choice
+from dnmf._store.credentials import redact
 
 log = logging.getLogger("dnmf")
 
@@ -15,13 +16,17 @@ log = logging.getLogger("dnmf")
 class _Text(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        return f"dnmf: {level}{super().format(record)}"
+        return f"dnmf: {level}{redact(super().format(record))}"
 
 
 class _Json(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        line = {"time": time, "level": record.levelname.lower(), "message": super().format(record)}
+        line = {
+            "time": time,
+            "level": record.levelname.lower(),
+            "message": redact(super().format(record)),
+        }
         return json.dumps({**line, **getattr(record, "fields", {})})
 
 

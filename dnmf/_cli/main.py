@@ -1,5 +1,6 @@
 """Run one command, and turn however it ends into an exit code."""
 
+import io
 import json
 import logging
 import os
@@ -11,6 +12,7 @@ from typing import Any
 
 from dnmf._cli import arguments, configuration, logs
 from dnmf._errors import InputError, MissingExtraError
+from dnmf._store.credentials import redact
 
 log = logging.getLogger("dnmf")
 _STATUS = {0: "finished", 2: "bad_input", 130: "interrupted", 143: "interrupted"}
@@ -20,6 +22,8 @@ def main(argv: list[str] | None = None) -> int:
     began, summary, reporting = time.monotonic(), dict[str, Any](), dict[str, Any]()
     # As a container's first process, Python would otherwise ignore SIGTERM.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack × or a term's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     logs.set_up("text")
     try:
         settings = arguments.parse(argv)
@@ -44,6 +48,7 @@ def main(argv: list[str] | None = None) -> int:
         log.exception("This is a fault in dnmf or in a library that it uses.")
         code, summary["error"] = 1, repr(error)
     if code:
+        summary["error"] = redact(summary["error"])
         log.error("%s", summary["error"])
     seconds = round(time.monotonic() - began, 3)
     _report(

@@ -12,6 +12,7 @@ from dnmf._checks import check_choice, check_integer, check_number
 from dnmf._engine.cluster.connection import Connection, connect
 from dnmf._engine.engine import Engine
 from dnmf._engine.executor import Executor
+from dnmf._engine.memory_advice import FitsLimit, advising_a_limit
 from dnmf._engine.plan import Demand, Plan, Resources, make_plan, plan_batches, size, useful_threads
 from dnmf._engine.resources import (
     SHARE_OF_WORKER,
@@ -57,7 +58,9 @@ def find_resources(execution: Execution, connection: Connection | None) -> Resou
     asked = parse_limit(execution.memory_limit)
     worker_budget = min([*limits, asked] if asked else limits, default=budget)
     threads = max(each.threads for each in workers)
-    return Resources(thread_count(), budget, len(workers), threads, worker_budget)
+    return Resources(
+        thread_count(), budget, len(workers), threads, worker_budget, min(limits, default=None)
+    )
 
 
 @contextmanager
@@ -66,8 +69,12 @@ def open_engine(
     demand: Demand | list[Demand],
     execution: Execution,
     check: Callable[[], None] = lambda: None,
+    rest_fits: FitsLimit | None = None,
 ) -> Iterator[Engine]:
-    """Of several demands, for batches of falling size, the plan takes the first that fits."""
+    """Of several demands, for batches of falling size, the plan takes the first that fits.
+
+    `rest_fits` tells whether the call's other work fits a limit, for the advice in a refusal.
+    """
     demands = demand if isinstance(demand, list) else [demand]
     with ExitStack() as stack:
         stack.enter_context(_blaming_changes(matrix))
@@ -78,6 +85,7 @@ def open_engine(
                 connection.asking_for(useful_threads(matrix.layout, demands[0].width))
             )
         resources = find_resources(execution, connection)
+        stack.enter_context(advising_a_limit(matrix.layout, demands[-1], resources, rest_fits))
         plan = plan_batches(matrix.layout, demands, resources)
         demand = next(each for each in demands if each.batch_size == plan.demand.batch_size)
         log.log(

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dnmf._errors import InputError
+from dnmf._errors import InputError, MemoryLimitError
 from dnmf._matrix.base import BlockLimits, Layout
 
 Home = Literal["client", "workers", "store"]  # of the partitioned factor
@@ -48,6 +48,7 @@ class Resources:
     workers: int = 0
     worker_threads: int = 0
     worker_budget: int = 0
+    worker_cap: int | None = None  # what the workers' own limits allow, whatever `memory_limit` is
 
 
 @dataclass(frozen=True)
@@ -211,7 +212,7 @@ def plan_batches(V: Layout, demands: list[Demand], resources: Resources) -> Plan
 def _first_fitting(V: Layout, demand: Demand, resources: Resources) -> Plan:
     terms = _Terms(V, demand, resources)
     if terms.left_on_the_client < 0:
-        remedy = "lower r" + (
+        remedy = "or lower r" + (
             ", or store V along its longer side" if V.shape[1] > V.shape[0] else ""
         )
         subject = f"{V.broadcast} and its products, which stay on the client,"
@@ -259,11 +260,11 @@ def _plan_at(home: Home, terms: _Terms, tasks: _Tasks) -> Plan:
     return Plan(V, demand, home, *tasks[:2], spare, row_bytes, loads_whole, result_fits)
 
 
-def _too_small(subject: str, needed: int, budget: int, remedy: str) -> InputError:
-    limit = min(2 * needed, needed + INTERPRETER_BYTES)
-    return InputError(
+def _too_small(subject: str, needed: int, budget: int, remedy: str) -> MemoryLimitError:
+    return MemoryLimitError(
         f"{subject} need {size(needed)}, and a memory limit of {size(budget)} leaves "
-        f"{size(usable(budget))}. Raise memory_limit above {size(limit)}, {remedy}."
+        f"{size(usable(budget))}.",
+        remedy,
     )
 
 

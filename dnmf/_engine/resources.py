@@ -16,6 +16,7 @@ from dask.utils import parse_bytes
 from threadpoolctl import ThreadpoolController
 
 from dnmf._errors import InputError
+from dnmf._private_apis import worker_memory_limit, worker_threads
 from dnmf._types import MemoryLimit
 
 if TYPE_CHECKING:
@@ -96,8 +97,8 @@ def parse_limit(memory_limit: MemoryLimit) -> int | None:
 def memory_budget(memory_limit: MemoryLimit) -> int:
     share = _SHARE_OF_MACHINE * _limits()[1]
     if worker := current_worker():
-        limit = worker.memory_manager.memory_limit
-        share = (SHARE_OF_WORKER * limit if limit else share) / worker.state.nthreads
+        limit = worker_memory_limit(worker)
+        share = (SHARE_OF_WORKER * limit if limit else share) / worker_threads(worker)
     return parse_limit(memory_limit) or int(share)
 
 

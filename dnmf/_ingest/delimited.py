@@ -58,8 +58,10 @@ class Delimited:
             delimiter = hint and hint[1]
         if delimiter is not None:
             delimiter = {"\\t": "\t", "tab": "\t"}.get(delimiter, delimiter)
-            if len(delimiter) != 1 or delimiter in '"\r\n':
-                raise InputError(f"delimiter must be one character, not {delimiter!r}.")
+            if not delimiter or any(mark in delimiter for mark in '"\r\n'):
+                raise InputError(
+                    f"delimiter must be text without a quote or a line end, not {delimiter!r}."
+                )
             return [cls(file, delimiter, quoted)]
         order = sorted(_DELIMITERS, key=lambda each: each != "\t" or suffix(file.path) == "csv")
         return [cls(file, each, quoted) for each in order]
@@ -68,9 +70,13 @@ class Delimited:
         """Empty rows are left out; a lone quoted empty field is not an empty row."""
         csv.field_size_limit(max(csv.field_size_limit(), LONGEST_RECORD))
         quoting = csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE
+        lines = self.file.lines()
+        is_long = len(self.delimiter) > 1
+        if is_long:  # the csv module takes one character, and no text holds a NUL
+            lines = (line.replace(self.delimiter, "\0") for line in lines)
         reader = csv.reader(
-            self.file.lines(),
-            delimiter=self.delimiter,
+            lines,
+            delimiter="\0" if is_long else self.delimiter,
             quoting=quoting,  # type: ignore[arg-type]
             strict=True,
             skipinitialspace=True,
@@ -78,6 +84,8 @@ class Delimited:
         line = 1
         try:
             for cells in reader:
+                if is_long:  # between quotes it was text
+                    cells = [cell.replace("\0", self.delimiter) for cell in cells]
                 if self.delimiter == " " and len(cells) > 1 and not cells[-1]:
                     cells.pop()
                 is_hint = line == 1 and _HINT.fullmatch(self.delimiter.join(cells))

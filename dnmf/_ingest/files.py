@@ -5,6 +5,9 @@ import codecs
 import gzip
 import io
 import lzma
+import re
+import sys
+import tempfile
 import warnings
 import zipfile
 import zlib
@@ -14,16 +17,26 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
-from dnmf._checks import optional
-from dnmf._errors import InputError, MissingExtraError
+from dnmf._errors import InputError, LastingStorageError, MissingExtraError
 from dnmf._ingest import encodings
-from dnmf._store.paths import Options, filesystem, is_url, redact
+from dnmf._store.credentials import redact
+from dnmf._store.paths import Options, filesystem, is_url
+from dnmf._store.remote_files import RemoteFile
 from dnmf._store.retries import is_permanent, retried, root_cause
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 T = TypeVar("T")
 
 LONGEST_RECORD = 64_000_000  # characters
 _READ_BYTES = 1 << 20
+_DAMAGE = EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile, gzip.BadGzipFile
+_ZSTD_FRAME = re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")  # or a skippable one
+_ZSTD_LONGEST_WINDOW = 31  # as a power of 2; `zstd --long=31` writes it
+_ZIP = b"PK\x03\x04"
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -33,7 +46,7 @@ _MARKS = [
 ]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class File:
     path: str
     options: Options = None
@@ -47,7 +60,7 @@ class File:
         except (LookupError, TypeError):
             raise InputError(f"Unknown encoding {self.encoding!r}. Try utf-8 or cp1252.") from None
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return redact(self.path, self.options)
 
     def uncounted(self) -> "File":
@@ -57,10 +70,10 @@ class File:
     def error(self, line: int | None, problem: str) -> InputError:
         return InputError(f"{self}{'' if line is None else f', line {line}'}: {problem}")
 
-    def system(self) -> tuple[Any, str]:
+    def system(self, retries_itself: bool = False) -> tuple[Any, str]:
         """The file system, and the path in it."""
         try:
-            return filesystem(self.path, self.options)
+            return filesystem(self.path, self.options, retries_itself=retries_itself)
         except (ImportError, ValueError, TypeError) as error:
             raise self.error(
                 None, f"cannot be opened: {redact(str(error), self.options)}"
@@ -70,9 +83,9 @@ class File:
     def reporting(self) -> Iterator[None]:
         try:
             yield
-        except (InputError, MissingExtraError):
+        except (InputError, MissingExtraError, LastingStorageError):
             raise
-        except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile) as e:
+        except _DAMAGE as e:
             raise self.error(
                 None, f"the file is truncated or damaged ({e}). Copy it again."
             ) from None
@@ -92,11 +105,40 @@ class File:
         with self.reporting():
             return retried(attempt, f"Reading {self}") if is_url(self.path) else attempt()
 
+    def child(self, name: str) -> "File":
+        """A file below this folder."""
+        return replace(self, path=f"{self.path.rstrip('/')}/{name}")
+
     @contextmanager
     def stored(self) -> Iterator[Any]:
         """The bytes as they are stored."""
-        with self.ask(lambda system, path: system.open(path, "rb")) as stream:
-            yield stream
+        if not is_url(self.path):
+            with self.ask(lambda system, path: system.open(path, "rb")) as stream:
+                yield stream
+            return
+        self.system()  # which refuses a URL that cannot be used
+        with self.reporting():
+            remote = RemoteFile(self.path, self.options)
+        with remote, remote.reporting_failed_reads():
+            yield remote
+
+    @contextmanager
+    def seekable(self, is_archive: bool = False) -> Iterator[Any]:
+        """The content, to be read in any order. If it is compressed, that takes a temporary file.
+
+        With `is_archive`, a zip file is the content itself.
+        """
+        with self.stored() as stored:
+            magic = stored.read(10)
+            stored.seek(0)
+            is_zipped = magic.startswith(_ZIP) and not is_archive
+            if not is_zipped and _decompressor(magic) is None:
+                yield stored
+                return
+        with tempfile.TemporaryFile(prefix="dnmf-") as copy:
+            copy.writelines(self.uncounted().pieces())
+            copy.seek(0)
+            yield copy
 
     def pieces(self) -> Iterator[bytes]:
         """The content, decompressed if its first bytes say so."""
@@ -111,15 +153,9 @@ class File:
 
     def _decompressed(self, stream: Any) -> Any:
         magic = stream.peek(10)[:10]
-        if magic.startswith(b"\x1f\x8b"):
-            return gzip.open(stream)
-        if magic.startswith(b"BZh") and magic.endswith(b"1AY&SY"):
-            return bz2.open(stream)
-        if magic.startswith(b"\xfd7zXZ\0"):
-            return lzma.open(stream)
-        if magic.startswith(b"\x28\xb5\x2f\xfd"):
-            return optional("pyarrow", "formats").CompressedInputStream(stream, "zstd")
-        if magic.startswith(b"PK\x03\x04"):
+        if decompressor := _decompressor(magic):
+            return decompressor(stream)
+        if magic.startswith(_ZIP):
             archive = zipfile.ZipFile(stream)
             names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
             if len(names) != 1:
@@ -213,6 +249,20 @@ class File:
         if self.encoding is None and max(even, odd) > quarter > 10 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
         return self.encoding or "utf-8"
+
+
+def _decompressor(magic: bytes) -> Callable[[Any], Any] | None:
+    """What opens a stream that begins with these bytes, if it is compressed."""
+    if magic.startswith(b"\x1f\x8b"):
+        return gzip.open
+    if magic.startswith(b"BZh") and magic.endswith(b"1AY&SY"):
+        return bz2.open
+    if magic.startswith(b"\xfd7zXZ\0"):
+        return lzma.open
+    if _ZSTD_FRAME.match(magic):
+        options: Any = {zstd.DecompressionParameter.window_log_max: _ZSTD_LONGEST_WINDOW}
+        return partial(zstd.open, options=options)
+    return None
 
 
 def _decoder(name: str) -> io.IncrementalNewlineDecoder:

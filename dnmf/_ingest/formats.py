@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from pathlib import Path
 
 from dnmf._store.paths import is_url, local_path
 
@@ -10,7 +11,7 @@ TEXT_FORMATS = ("files", "lines", "jsonl", "csv", "parquet")
 
 BY_CONTENT = "by content"
 
-_COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$")
+_COMPRESSED = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|zip)$")
 _MATRIX_SUFFIXES = {
     "mtx": "mtx",
     "mm": "mtx",
@@ -60,12 +61,22 @@ def suffix(path: str) -> str:
 def matrix_format(path: str) -> str | None:
     """None for what may be a Zarr store. "tabular" is a table or triples."""
     if not is_url(path) and local_path(path).is_dir():
-        is_10x = any(local_path(path).glob("*matrix*.mtx*"))
-        return "10x" if is_10x else "tabular" if suffix(path) in ("parquet", "pq") else None
+        return _folder_format(local_path(path))
     if _name(path).startswith("docword"):
         return "uci"
     is_file = not is_url(path) and local_path(path).is_file() and not path.lower().endswith(".zip")
     return _MATRIX_SUFFIXES.get(suffix(path), BY_CONTENT if is_file else None)
+
+
+def _folder_format(folder: Path) -> str | None:
+    if any(folder.glob("*matrix*.mtx*")):
+        return "10x"
+    if suffix(str(folder)) in ("parquet", "pq"):
+        return "tabular"
+    if any((folder / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
+        return None
+    has_parts = any(folder.glob("*.parquet")) or any(folder.glob("*=*/**/*.parquet"))
+    return "tabular" if has_parts else None
 
 
 def format_by_content(head: bytes) -> str:

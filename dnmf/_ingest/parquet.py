@@ -3,7 +3,6 @@
 import importlib.util
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 from dnmf._checks import optional
@@ -20,15 +19,7 @@ def batches(
 ) -> Iterator[Any]:
     """Batches of about `cells` values, in the columns that `choose` picks from the schema."""
     arrow, reader = optional("pyarrow", "formats"), optional("pyarrow.parquet", "formats")
-    system, path = file.system()
-    with file.reporting():
-        parts = sorted(system.ls(path, detail=False)) if system.isdir(path) else []
-    for name in (part.rpartition("/")[2] for part in parts):
-        if name[0] not in "._":
-            yield from batches(replace(file, path=f"{file.path.rstrip('/')}/{name}"), cells, choose)
-    if parts:
-        return
-    with file.stored() as stream:
+    with file.seekable() as stream:
         try:
             table = reader.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
             columns = choose(table.schema_arrow) if choose else None
@@ -40,7 +31,7 @@ def batches(
             raise file.error(
                 None, f"not a whole Parquet file ({error}). Is it truncated?"
             ) from None
-        file.on_read(system.size(path))
+    file.on_read(file.ask(lambda system, path: system.size(path)) or 0)
 
 
 def row_groups(file: File) -> list[tuple[int, int]]:
@@ -65,6 +56,15 @@ def index_columns(schema: Any) -> list[str]:
     return [name for name in stored if isinstance(name, str) and name in schema.names]
 
 
+def stored_range(schema: Any) -> tuple[str | None, range] | None:
+    """The name and the values of a pandas RangeIndex, which has no column."""
+    stored = (getattr(schema, "pandas_metadata", None) or {}).get("index_columns", [])
+    if len(stored) != 1 or isinstance(stored[0], str):
+        return None
+    about = stored[0]
+    return about["name"], range(about["start"], about["stop"], about["step"])
+
+
 def axis_of_columns(columns: dict[str, list[Any]]) -> Axis:
     """Names from the values of some columns. Their types are kept if pandas is there."""
     if not columns:
@@ -73,5 +73,8 @@ def axis_of_columns(columns: dict[str, list[Any]]) -> Axis:
         rows = zip(*columns.values(), strict=True)
         return as_names(row if len(row) > 1 else row[0] for row in rows), None
     index = optional("pandas", "tables").DataFrame(columns).set_index(list(columns)).index
-    titles = [None if name.startswith("__index_level_") else name for name in columns]
+    titles = [
+        None if name.startswith(("__index_level_", "__null_dask_index")) else name
+        for name in columns
+    ]
     return as_names(index), Labels.of(index.set_names(titles))

@@ -77,13 +77,13 @@ def _add_products(left: NDArray, right: NDArray, count: int, r: int, G: NDArray)
 
 @inlined
 def _unpack(row: NDArray, r: int, terms: NDArray, b: NDArray, G: NDArray) -> None:
-    """With the penalties in `terms`: L1, L2, and L2 for each unit of weight."""
+    """With the penalties in `terms`: L1, L2, and each component's L2 for a unit of weight."""
     at = np.uint64(r + 1)
     for k in range(np.uint64(r)):
         for l in range(k + np.uint64(1)):
             G[k, l] = G[l, k] = row[at]
             at += np.uint64(1)
-        G[k, k] += terms[1] + terms[2] * row[r]
+        G[k, k] += terms[1] + terms[np.uint64(2) + k] * row[r]
         b[k] = row[k] - terms[0]
 
 

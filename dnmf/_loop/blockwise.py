@@ -7,6 +7,7 @@ tall V it is that of the new W and the old H. With `extrapolates` this is MUe (H
 Gillis 2024), with restarts.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -16,14 +17,25 @@ from dnmf._kernels.entrywise import column_sums
 from dnmf._loop import blockwise_steps as steps
 from dnmf._loop.blockwise_steps import Rounds, momentum
 from dnmf._loop.measuring import ExactError
-from dnmf._loop.method import Watcher
+from dnmf._loop.method import Accuracy, Watcher
 from dnmf._loop.state import Problem, State
 from dnmf._loop.stopping import Stop
 from dnmf._losses.base import Half, Loss
 from dnmf._requests import SIDES, Factor, MapBlocks, Routine, Side, Sums, UpdateRows, other_side
 from dnmf._solvers.penalty import weights
 
-_SOLVE = Rounds(40, 2)  # for the best rows, which is a convex problem for 1 ≤ β ≤ 2
+log = logging.getLogger("dnmf")
+
+# Multiplicative steps from a flat start. For "best", Newton's method goes on from there.
+_ROUNDS = {
+    "rough": Rounds(steps.AFRESH_ROUNDS, 2),
+    "close": Rounds(40, 2),
+    "best": Rounds(steps.AFRESH_ROUNDS, 2),
+}
+# Steps across V's blocks end once the later half of them has gained this share of the objective.
+_TOLERANCE = 1e-4
+_LEAST_PASSES = 20
+_MOST_PASSES = 2000
 
 
 @dataclass(frozen=True)
@@ -49,7 +61,14 @@ class Blockwise:
         typical = np.where(squares > 0, np.minimum(typical, 1e6 * typical.min()), 0)
         sums = sums + self.absent_sums if self.absent_sums and side == "W" else sums
         floor, known = self.loss_for(problem).floor * typical, problem.known(side)
-        return Half(*weights(problem.penalty, side), floor, sums, problem.ridge, known=known)
+        return Half(
+            *weights(problem.penalty, side),
+            floor,
+            sums,
+            problem.ridge_on(side),
+            problem.ridge_on(other_side(side)),
+            known=known,
+        )
 
     def _partitioned_half(self, problem: Problem, Y: Factor) -> Half:
         return self._half(problem, problem.V.partitioned, Y, column_sums(Y.whole))
@@ -127,23 +146,60 @@ class Blockwise:
         return State(W, H, objective, squared_error, gradient, None, gradient)
 
     def solve(
-        self, problem: Problem, side: Side, other: Factor, roughly: bool = False
+        self, problem: Problem, side: Side, other: Factor, accuracy: Accuracy
     ) -> Routine[Factor]:
         """Blocks that lie across these rows are read once for every step."""
-        method, rounds = self, Rounds(steps.AFRESH_ROUNDS, 2) if roughly else _SOLVE
+        method = self
+        rounds = _ROUNDS[accuracy]
         is_broadcast = side != problem.V.partitioned
-        if loss := self.loss_for(problem).in_one_step(is_broadcast, not roughly):
-            method, rounds = replace(self, loss_for=lambda problem: loss), Rounds(1, 1)
+        direct = self.loss_for(problem).in_one_step(is_broadcast, accuracy != "rough")
+        if direct:
+            method = replace(self, loss_for=lambda problem: direct)
+            rounds = Rounds(1, 1)
+        to_tolerance = accuracy == "best" and not direct
+
         if not is_broadcast:
-            step = replace(method._improvement(problem, other, rounds), adds_statistics=False)
-            ((X, _),) = yield [MapBlocks(replace(step, layers=1), None, other.whole)]
+            step = method._improvement(problem, other, rounds)
+            step = replace(step, layers=1, adds_statistics=False, finishes=to_tolerance)
+            ((X, _),) = yield [MapBlocks(step, None, other.whole)]
             return X
+
         flat = np.sqrt(problem.V.plain_squares / problem.V.rows(side) / (other.gram.sum() or 1))
         ((Y, _),) = yield [UpdateRows(side, steps.Floored(np.full(other.width, flat)))]
-        method, other = replace(method, extrapolates=True), replace(other, product=None)
-        for done in range(rounds.count * rounds.steps):
-            Y = yield from method._improved_broadcast(problem, other, Y, momentum(done))
+        method = replace(method, extrapolates=True)
+        X = replace(other, product=None)
+        if to_tolerance:
+            Y = yield from method._converged_broadcast(problem, X, Y)
+        else:
+            for done in range(rounds.count * rounds.steps):
+                Y = yield from method._improved_broadcast(problem, X, Y, momentum(done))
         ((Y, _),) = yield [UpdateRows(side, steps.Floored(np.zeros(Y.width), layer=1), Y)]
+        return Y
+
+    def _converged_broadcast(self, problem: Problem, X: Factor, Y: Factor) -> Routine[Factor]:
+        """Extrapolated steps on Y, a pass for each, until they gain next to nothing."""
+        loss = self.loss_for(problem)
+        rounding = 1e-6 * problem.shares(0)[0] if problem.V.nonzeros else 0.0
+        lowest: list[float] = []  # the best objective so far, after each pass
+        since_restart = 0
+        previous = np.inf
+        while len(lowest) < _MOST_PASSES:
+            step = steps.MeasureBlock(loss, self._partitioned_half(problem, Y), False)
+            ((_, sums),) = yield [MapBlocks(step, X, Y.whole)]
+            measured = _with_statistics(X, sums)
+            objective, _ = _evaluate(problem, measured, Y, sums)
+            since_restart = since_restart + 1 if objective <= previous else 0
+            previous = objective
+            Y = yield from self._improved_broadcast(problem, measured, Y, momentum(since_restart))
+            lowest.append(min([objective, *lowest[-1:]]))
+            gain = lowest[len(lowest) // 2] - lowest[-1]
+            if len(lowest) >= _LEAST_PASSES and gain <= _TOLERANCE * max(lowest[-1], rounding):
+                return Y
+        log.warning(
+            "The solve still gained after %d passes. It is quicker and closer on a V that is "
+            "stored by rows, as `dnmf convert` writes a sparse one.",
+            _MOST_PASSES,
+        )
         return Y
 
 

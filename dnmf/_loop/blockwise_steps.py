@@ -37,6 +37,7 @@ class ImproveBlock(BlockStep):
     layers: int
     flat: float
     adds_statistics: bool = True
+    finishes: bool = False  # whether the rows are then solved to a tolerance
 
     @property
     def makes(self) -> tuple[int, int]:
@@ -61,6 +62,8 @@ class ImproveBlock(BlockStep):
             # A multiplicative step moves what is fixed too, which the next one must not see.
             for steps in [1] * self.rounds.steps if self.half.fixed else [self.rounds.steps]:
                 self.loss.improve(block, self.half.bound(X, first), Y, self.half, steps)
+        if self.finishes:
+            self.loss.finish(block, X, Y, self.half)
         if self.half.fixed:
             self.half.bound(X, first)
         for layer in out[1:]:

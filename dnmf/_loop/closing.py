@@ -25,19 +25,28 @@ def arrange(state: State, by_weight: bool, fixed: int) -> Routine[State]:
 
 def settle(problem: Problem, state: State) -> Routine[State]:
     """Replace W by the best one for this H."""
-    W = yield from problem.method.solve(problem, "W", state.H)
+    W = yield from problem.method.solve(problem, "W", state.H, "best")
     return (
         yield from problem.method.last(problem, (yield from remeasure(problem, state, W, state.H)))
     )
 
 
-def close(problem: Problem, state: State, by_weight: bool) -> Routine[State]:
+def is_nearly_exact(problem: Problem, state: State) -> bool:
+    """Whether the error must be summed entry by entry."""
+    return state.squared_error < _NEARLY_EXACT**2 * problem.V.squares
+
+
+def close(
+    problem: Problem, state: State, by_weight: bool, with_gradient: bool = True
+) -> Routine[State]:
+    """The factors as the user gets them, with their own figures."""
     had_dead = not (state.W.gram.diagonal() * state.H.gram.diagonal()).all()
     if problem.V.coverage:
         W = yield from fill_unobserved(problem, "W", state.W)
         state = replace(state, W=W, H=(yield from fill_unobserved(problem, "H", state.H)))
     state = yield from arrange(state, by_weight, problem.fixed_count)
-    exactly = state.squared_error < _NEARLY_EXACT**2 * problem.V.squares
-    if state.gradient is None or had_dead or exactly or state.is_rebuilt or problem.V.coverage:
+    exactly = is_nearly_exact(problem, state)
+    has_old_figures = had_dead or state.is_rebuilt or problem.V.coverage or problem.beta != 2
+    if exactly or has_old_figures or (with_gradient and state.gradient is None):
         state = yield from remeasure(problem, state, state.W, state.H, exactly)
     return state

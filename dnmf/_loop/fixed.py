@@ -13,25 +13,31 @@ from dnmf._loop.state import Problem, State
 from dnmf._requests import Layers, Routine, Sums, UpdateRows
 
 
-def with_known(problem: Problem, begin: Begin, keeps_places: bool) -> Routine[starts.Pair]:
+def with_known(
+    problem: Problem, begin: Begin, keeps_places: bool, keeps_w: bool
+) -> Routine[starts.Pair]:
     """From an ordinary start, in which they replace the components most like them, or with
-    `keeps_places` the first ones.
+    `keeps_places` the first ones. W is solved anew, unless `keeps_w`.
     """
     known, k = problem.fixed, problem.fixed_count
     assert known is not None
     begun = yield from begin(replace(problem, fixed=None))
     H, replaced = begun.H if isinstance(begun, State) else begun[1], np.arange(k)
+    W = begun[0] if keeps_w and not isinstance(begun, State) else None
     del begun
     if not keeps_places:
         ((_, sums),) = yield [UpdateRows("H", _Overlaps(known), H)]
         norms = np.outer(np.linalg.norm(known, axis=0), np.sqrt(H.gram.diagonal()))
         replaced = match(sums["overlaps"] / np.where(norms > 0, norms, 1))
     free, scale = np.delete(np.arange(problem.r), replaced), 1.0
-    if not keeps_places:  # gradient steps are slow when components differ in size
+    # Gradient steps are slow when components differ in size. But a ridge sets their size itself.
+    if not keeps_places and not problem.ridge:
         sizes = np.square(known, dtype=float).sum() / k, H.gram.diagonal()[free].mean()
         scale = np.sqrt(sizes[0] / sizes[1]) if all(sizes) else 1.0
     ((H, _),) = yield [UpdateRows("H", _Join(known, free, scale), H)]
-    W = yield from problem.method.solve(problem, "W", H, roughly=True)
+    if W is not None:
+        return W, H
+    W = yield from problem.method.solve(problem, "W", H, "rough")
     if problem.solver.is_multiplicative:  # and so slow to leave a zero
         shares = problem.r * problem.V.shape[0] * H.gram.diagonal()
         typical = np.sqrt(problem.V.plain_squares / np.where(shares > 0, shares, np.inf))
@@ -40,11 +46,11 @@ def with_known(problem: Problem, begin: Begin, keeps_places: bool) -> Routine[st
 
 
 def all_known(problem: Problem) -> Routine[State]:
-    """Under Frobenius one solve is the whole fit, unless it had to take the leaner way."""
+    """One solve is the whole fit, unless it could only take small steps across V's blocks."""
     assert problem.fixed is not None
-    pair = yield from starts.from_components(problem, problem.fixed)
+    pair = yield from starts.from_components(problem, problem.fixed, "best")
     state = yield from problem.method.measure(problem, *pair)
-    is_exact = problem.beta == 2 and (problem.V.partitioned == "W" or not problem.V.coverage)
+    is_exact = problem.V.partitioned == "W" or (problem.beta == 2 and not problem.V.coverage)
     return replace(state, converged=is_exact)
 
 

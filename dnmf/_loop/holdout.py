@@ -33,7 +33,6 @@ from dnmf._requests import (
     T,
     UpdateRows,
 )
-from dnmf._solvers.penalty import Penalty
 
 GROUPS = 3  # a fold holds out one group of rows and one of columns
 
@@ -87,9 +86,9 @@ class Fold:
             problem.method,
             (yield from self.restrict(problem.method.last(problem, state))),
         )
-        W = yield from self.restrict(method.solve(problem, "W", state.H), ("W",))
-        H = yield from self.restrict(method.solve(problem, "H", state.W), ("H",))
-        if problem.beta != 2:
+        W = yield from self.restrict(method.solve(problem, "W", state.H, "close"), ("W",))
+        H = yield from self.restrict(method.solve(problem, "H", state.W, "close"), ("H",))
+        if problem.beta != 2 or problem.V.coverage:
             return (yield from self._divergence(problem, W, H))
         (overlap,) = yield [UpdateRows("H", starts.Overlap(), H, W)]
         return float(np.vdot(W.gram, H.gram) - 2 * overlap.sums["inner"])
@@ -104,7 +103,7 @@ class Fold:
         return (yield from self._divergence(problem, W, H))
 
     def _divergence(self, problem: Problem, W: Factor, H: Factor) -> Routine[float]:
-        measuring = problem.method.measure(replace(problem, penalty=Penalty()), W, H)
+        measuring = problem.method.measure(problem.without_penalties(), W, H)
         return (yield from self.restrict(measuring, SIDES)).objective
 
 
@@ -198,6 +197,13 @@ def training_survey(whole: Survey, squares: NDArray, group: int) -> Survey:
     """The norm is exact. The rest only sizes starts and inner loops, so its share will do."""
     kept, share = np.arange(GROUPS) != group, (1 - 1 / GROUPS) ** 2
     norm = float(squares[kept][:, kept].sum())
+    coverage = whole.coverage and replace(
+        whole.coverage,
+        count=max(int(share * whole.coverage.count), 1),
+        plain_squares=whole.coverage.plain_squares * norm / whole.squares,
+        has_few_holes=False,  # imputing weighs each block by its share of all rows
+    )
+    nonzeros = int(share * whole.nonzeros)
     return replace(
-        whole, total=share * whole.total, squares=norm, nonzeros=int(share * whole.nonzeros)
+        whole, total=share * whole.total, squares=norm, nonzeros=nonzeros, coverage=coverage
     )

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._loop.method import Accuracy
 from dnmf._loop.state import Problem, State
 from dnmf._loop.updates import Measure, Solve, Subproblem, Sweep
 from dnmf._requests import (
@@ -38,8 +39,9 @@ class GramForm:
         return state
 
     def solve(
-        self, problem: Problem, side: Side, other: Factor, roughly: bool = False
+        self, problem: Problem, side: Side, other: Factor, accuracy: Accuracy
     ) -> Routine[Factor]:
+        roughly = accuracy == "rough"
         update = (Sweep if roughly else Solve)(Subproblem.of(side, other, problem))
         (reply,) = yield [UpdateRows(side, update, other=other, with_product=roughly)]
         return reply.factor

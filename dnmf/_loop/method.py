@@ -1,7 +1,7 @@
 """What the one outer loop asks of a way to iterate."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Literal, Protocol
 
 from dnmf._requests import Factor, Routine, Side
 
@@ -9,6 +9,9 @@ if TYPE_CHECKING:
     from dnmf._loop.state import Problem, State
     from dnmf._loop.stopping import Stop
 
+# How well one factor is solved for the other. "rough" and "close" take a bounded number of steps,
+# and leave multiplicative updates room to go on. "best" is to a tolerance.
+Accuracy = Literal["rough", "close", "best"]
 Watcher = Callable[["State"], bool] | None
 
 
@@ -31,6 +34,6 @@ class Method(Protocol):
         """The state of a run that starts at (W, H). `exactly` sums the error entry by entry."""
 
     def solve(
-        self, problem: "Problem", side: Side, other: Factor, roughly: bool = False
+        self, problem: "Problem", side: Side, other: Factor, accuracy: Accuracy
     ) -> Routine[Factor]:
         """The best factor for a fixed other one."""

@@ -54,7 +54,9 @@ class Online:
     ) -> Routine[tuple["Online", float]]:
         """Add the batch to `kept` of the sums, and improve H. Gives the batch's loss too."""
         H = yield from starts.place("H", self.H)
-        W = yield from problem.method.solve(problem, "W", H, roughly=problem.beta == 2)
+        W = yield from problem.method.solve(
+            problem, "W", H, "rough" if problem.beta == 2 else "close"
+        )
         state = yield from problem.method.measure(problem, W, H)
         assert state.W.product is not None
         above, below = state.W.product, W.gram

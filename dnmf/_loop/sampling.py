@@ -57,6 +57,7 @@ class Sample:
     lines: Lines
     keys: Keys
     threshold: float
+    entry_weights: Lines | None = None  # with the pattern of `lines`, if each entry has its own
 
     @property
     def chances(self) -> NDArray:
@@ -64,9 +65,10 @@ class Sample:
         return self.keys.weights / np.maximum(self.keys.weights, self.threshold)
 
     def where(self, chosen: NDArray) -> "Sample":
-        return (
-            self if chosen.all() else Sample(self.lines[chosen], self.keys[chosen], self.threshold)
-        )
+        if chosen.all():
+            return self
+        weights = None if self.entry_weights is None else self.entry_weights[chosen]
+        return Sample(self.lines[chosen], self.keys[chosen], self.threshold, weights)
 
     def drawn_again(self, key: np.uint64, budget: float) -> "Sample":
         """A sample of this sample. A row's chance is still its weight over one threshold."""
@@ -102,9 +104,9 @@ class Reservoir:
             self.threshold = max(self.threshold, threshold)
             return keys.priorities > self.threshold
 
-    def add(self, first: int, lines: Lines, keys: Keys) -> None:
+    def add(self, first: int, lines: Lines, keys: Keys, entry_weights: Lines | None = None) -> None:
         with self._lock:
-            self._parts[first] = Sample(lines, keys, 0.0)
+            self._parts[first] = Sample(lines, keys, 0.0, entry_weights)
             self._trim(slack=1.5)
 
     def __add__(self, other: "Reservoir") -> "Reservoir":
@@ -135,8 +137,13 @@ class Reservoir:
         """In the order of V's rows. This empties the reservoir."""
         self._keep_above(max(self.threshold, self._keys().threshold(self._budget)))
         keys, parts, self._parts = self._keys(), self._parts, {}
+        weights = _stacked_weights([parts[first].entry_weights for first in sorted(parts)])
         lines = stack_lines([parts.pop(first).lines for first in sorted(parts)])
-        return Sample(lines, keys, self.threshold)
+        return Sample(lines, keys, self.threshold, weights)
+
+
+def _stacked_weights(parts: list[Lines | None]) -> Lines | None:
+    return None if parts[0] is None else stack_lines(parts)
 
 
 @dataclass(frozen=True)
@@ -148,7 +155,9 @@ class TakeAcross(BlockStep):
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
         place = inputs.block.place
         chosen = np.unpackbits(self.chosen, count=place.shape[1]).view(bool)
-        return {"parts": [(place.first, inputs.block.take(chosen, across=True))]}
+        lines = inputs.block.take(chosen, across=True)
+        weights = inputs.block.take_weights(chosen, across=True)
+        return {"parts": [(place.first, lines, weights)]}
 
     @classmethod
     def top(cls, keys: Keys, budget: float) -> tuple[Self, Callable[[Sums], Sample]]:
@@ -156,8 +165,11 @@ class TakeAcross(BlockStep):
         chosen = keys.priorities > (threshold := keys.threshold(budget))
 
         def assemble(sums: Sums) -> Sample:
-            lines = stack_lines([part for _, part in sorted(sums["parts"], key=itemgetter(0))]).T
+            parts = sorted(sums["parts"], key=itemgetter(0))
+            lines = stack_lines([lines for _, lines, _ in parts]).T
             lines = sp.csr_array(lines) if sp.issparse(lines) else np.ascontiguousarray(lines)
-            return Sample(lines, keys[chosen], threshold)
+            weights = _stacked_weights([weights for _, _, weights in parts])
+            weights = None if weights is None else sp.csr_array(weights.T)
+            return Sample(lines, keys[chosen], threshold, weights)
 
         return cls(np.packbits(chosen)), assemble

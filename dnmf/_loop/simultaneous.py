@@ -26,7 +26,7 @@ class Simultaneous(GramForm):
         if not stop.max_iter:
             return state
         # Below the objective at (0, 0), descent cannot end in that stationary point.
-        H = yield from self.solve(problem, "H", state.W)
+        H = yield from self.solve(problem, "H", state.W, "best")
         state = yield from remeasure(problem, state, state.W, H)
         return replace(state, step_size=first_step_size(state.W.gram + H.gram))
 

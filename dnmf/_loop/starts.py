@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from dnmf._kernels import entrywise
 from dnmf._kernels.hashing import fill_uniform, stream_key
+from dnmf._loop.method import Accuracy
 from dnmf._loop.state import Problem
 from dnmf._loop.updates import Draw
 from dnmf._requests import (
@@ -51,11 +52,11 @@ def place(side: Side, X: NDArray) -> Routine[Factor]:
 
 
 def from_components(
-    problem: Problem, components: NDArray, exactly: bool = True, side: Side = "H"
+    problem: Problem, components: NDArray, accuracy: Accuracy, side: Side = "H"
 ) -> Routine[Pair]:
     """One side's factor is given, and the other is solved for."""
     Y, unknown = (yield from place(side, components)), other_side(side)
-    X = yield from problem.method.solve(problem, unknown, Y, roughly=not exactly)
+    X = yield from problem.method.solve(problem, unknown, Y, accuracy)
     return (X, Y) if side == "H" else (Y, X)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -73,6 +73,32 @@ class Problem:
     beta: float = 2.0  # of the loss
     ridge: float = 0.0  # L2 on each row of either factor, for each of its observed entries
     fixed: NDArray | None = None  # the first components, as m × k
+    known_ridge_scales: NDArray | None = None  # of an earlier fit, whose H is being used
+
+    @property
+    def ridge_scales(self) -> NDArray | None:
+        """For each component, what multiplies the ridge on W and divides that on H.
+
+        A ridge suits components whose two factors are of a size. Free ones become so, but the
+        scale of a fixed one is the user's choice, which must not change the fit.
+        """
+        if self.fixed is None or not self.ridge or not self.V.coverage:
+            return self.known_ridge_scales
+        typical_entry = math.sqrt(self.V.plain_squares / self.V.coverage.count)
+        mean_squares = np.square(self.fixed, dtype=float).mean(axis=0)
+        scales = np.ones(self.r)
+        scales[: self.fixed_count] = mean_squares / (typical_entry / self.r)
+        return np.where(scales > 0, scales, 1)
+
+    def ridge_on(self, side: Side) -> float | NDArray:
+        """One number, or one for each component."""
+        scales = self.ridge_scales
+        if scales is None:
+            return self.ridge
+        return self.ridge * scales if side == "W" else self.ridge / scales
+
+    def without_penalties(self) -> "Problem":
+        return replace(self, penalty=Penalty(), ridge=0.0)
 
     def known(self, side: Side) -> NDArray | None:
         return self.fixed if side == "H" else None

@@ -24,7 +24,9 @@ class Half:
     l2: float
     floor: NDArray  # for each component
     other_sums: NDArray  # of the other factor's columns
-    ridge: float = 0.0  # more L2 on a row, for each of its observed entries
+    # More L2 on a row, for each of its observed entries: one number, or one for each component.
+    ridge: float | NDArray = 0.0
+    other_ridge: float | NDArray = 0.0  # the same for the other factor
     other_gram: NDArray | None = None  # if the loss has summed one
     known: NDArray | None = None  # the factor's first columns, which are fixed
 
@@ -54,6 +56,9 @@ class Loss(Protocol, Generic[B]):
 
     def improve(self, block: B, X: NDArray, Y: NDArray, half: Half, steps: int) -> None:
         """In place."""
+
+    def finish(self, block: B, X: NDArray, Y: NDArray, half: Half) -> None:
+        """Take rows that are near their best the rest of the way, in place."""
 
     def add_statistics(self, block: B, X: NDArray, Y: NDArray, half: Half, total: NDArray) -> Sums:
         """Add what improving Y takes. Returns the block's "loss", and ⟨V, XYᵀ⟩ as "inner". With

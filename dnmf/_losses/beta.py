@@ -9,11 +9,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dnmf._kernels import entrywise, poisson
+from dnmf._kernels import entrywise, newton, poisson
+from dnmf._kernels.sparse import Csr
 from dnmf._losses.base import Half, step_power
 from dnmf._matrix.blocks import RowBlock, SparseBlock
+from dnmf._matrix.weights import arrays_of
 from dnmf._requests import Sums
 
 _STRIP_ENTRIES = 1 << 16  # so that its three arrays stay in cache
@@ -52,6 +55,53 @@ class Beta:
         for V, rows in strips(block):
             for _ in range(steps):
                 self._step(X[rows], *self._parts(V, X[rows], Y, half), half, X[rows])
+
+    def finish(self, block: RowBlock, X: NDArray, Y: NDArray, half: Half) -> None:
+        linear = half.l1 + half.other_sums if self.beta == 1 else half.l1
+        self.newton(block, X, Y, linear, half.l2, half.floor)
+
+    def newton(
+        self,
+        block: RowBlock,
+        X: NDArray,
+        Y: NDArray,
+        linear: float | NDArray,
+        quadratic: float | NDArray,
+        floor: NDArray,
+    ) -> None:
+        """Minimize each row's loss plus Σ (linear x + ½ quadratic x²), in place.
+
+        For β = 1, `linear` must include the loss's own Σ y, so that V's zeros need no visit.
+        """
+        terms = np.empty((2, *X.shape))
+        terms[0] = linear
+        terms[1] = quadratic
+        terms /= self.unit**self.beta
+        for entries, rows in self._entry_lists(block):
+            newton.solve_rows(
+                entries,
+                X[rows],
+                Y,
+                terms[0, rows],
+                terms[1, rows],
+                floor.astype(float),
+                self.beta,
+                self.unit,
+                self._least / self.unit,
+            )
+
+    def _entry_lists(self, block: RowBlock) -> Iterator[tuple[Csr, slice]]:
+        """Runs of rows with the entries that the loss must visit: for β = 1, only the non-zeros."""
+        if self.beta == 1 and isinstance(block, SparseBlock):
+            yield block.merged().csr, slice(None)
+            return
+        for V, rows in strips(block):
+            if self.beta == 1:
+                yield arrays_of(sp.csr_array(V), V.dtype), rows
+            else:
+                height, width = V.shape
+                indices = np.tile(np.arange(width, dtype=np.int32), height)
+                yield (width * np.arange(height + 1), indices, V.reshape(-1)), rows
 
     def _step(self, X: NDArray, Q: NDArray, P: NDArray, half: Half, out: NDArray) -> None:
         below = P + self._penalty(X, half) if half.l1 or half.l2 else P

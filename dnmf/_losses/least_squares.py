@@ -52,6 +52,9 @@ class OwnGrams:
         for rows, equations in _equations(block, X, Y):
             self._solve(equations, half, X[rows])
 
+    def finish(self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half) -> None:
+        OwnGrams(*_SOLVING, is_exact=True).improve(block, X, Y, half, 1)
+
     def add_statistics(
         self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half, total: NDArray
     ) -> Sums:
@@ -159,7 +162,7 @@ def _imputed(block: ObservedBlock, X: NDArray, Y: NDArray) -> Csr:
 
 
 def _terms(half: Half) -> NDArray:
-    return np.array([half.l1, half.l2, half.ridge])
+    return np.array([half.l1, half.l2, *np.broadcast_to(half.ridge, len(half.floor))])
 
 
 def _equations(block: ObservedBlock, X: NDArray, Y: NDArray) -> Iterator[tuple[slice, NDArray]]:
@@ -185,13 +188,14 @@ def _loss(block: ObservedBlock, inner: float, fitted: float) -> Sums:
 
 def _sums(block: ObservedBlock, X: NDArray, Y: NDArray, A: NDArray, half: Half) -> Sums:
     sums = _loss(block, entrywise.inner(A, Y), block.weights.fitted_squares(X, Y))
-    sums["loss"] += ridge_penalty(block.weights, X, Y, half.ridge)
+    sums["loss"] += ridge_penalty(block.weights, X, Y, half)
     return sums
 
 
-def ridge_penalty(weights: Weights, X: NDArray, Y: NDArray, ridge: float) -> float:
-    """½ ridge Σ ω (‖x‖² + ‖y‖²), over the block's entries."""
-    if not ridge:
+def ridge_penalty(weights: Weights, X: NDArray, Y: NDArray, half: Half) -> float:
+    """½ Σ ω (‖x‖² + ‖y‖²) over the block's entries, with each component times its ridge."""
+    if not np.any(half.ridge):
         return 0.0
-    sides = (weights.sums, X), (weights.T.sums, Y)
-    return ridge / 2 * sum(entrywise.inner(sums, np.einsum("ij,ij->i", Z, Z)) for sums, Z in sides)
+    on_x = weights.sums @ np.square(X, dtype=float) * half.ridge
+    on_y = weights.T.sums @ np.square(Y, dtype=float) * half.other_ridge
+    return float(np.sum(on_x + on_y)) / 2

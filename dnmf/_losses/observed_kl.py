@@ -40,6 +40,11 @@ class ObservedKL:
         for _ in range(steps):
             _step(X, self.plain.numerator(block.weighted, X, Y), sums, P, half, X)
 
+    def finish(self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half) -> None:
+        linear = block.weights.times(Y) + half.l1
+        quadratic = half.l2 + half.ridge * block.weights.sums[:, None]
+        self.plain.newton(block.weighted, X, Y, linear, quadratic, half.floor)
+
     def add_statistics(
         self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half, total: NDArray
     ) -> Sums:
@@ -47,7 +52,7 @@ class ObservedKL:
         sums, P = self.plain.add_statistics(block.weighted, X, Y, half, Q), weights.T.times(X)
         total += np.hstack([Q, weights.T.sums[:, None], P])
         sums["loss"] += inner(P, Y) - column_sums(X) @ half.other_sums - block.log_weights
-        sums["loss"] += ridge_penalty(weights, X, Y, half.ridge)
+        sums["loss"] += ridge_penalty(weights, X, Y, half)
         return sums | {"fitted": weights.fitted_squares(X, Y)}
 
     def improve_broadcast(self, Y: NDArray, statistics: NDArray, half: Half, out: NDArray) -> None:

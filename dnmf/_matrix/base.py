@@ -59,6 +59,12 @@ class Matrix(ABC):
     layout: Layout
     dtype: np.dtype  # as stored
     fill: FillValues | None = None
+    added_repeats = 0  # entries that were added to another at the same place before it was read
+
+    @property
+    def true_dtype(self) -> np.dtype:
+        """The type of the values, in this machine's byte order. A file may misstate their sign."""
+        return (self.fill.true_dtype(self.dtype) if self.fill else self.dtype).newbyteorder("=")
 
     def place(self, first: int) -> Place:
         return Place(first, self.layout.shape, self.layout.transposed, fill=self.fill)
@@ -92,6 +98,10 @@ class Matrix(ABC):
 
     def check_unchanged(self) -> None:  # noqa: B027
         """Raise if the data has been written since it was opened."""
+
+    def futures(self) -> list:
+        """Dask's futures for the blocks that are persisted on a cluster."""
+        return []
 
     def reader(self) -> str | None:
         """Reads of a block under the same name must agree to the bit. None if none can differ."""

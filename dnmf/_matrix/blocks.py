@@ -37,6 +37,7 @@ class Place:
     transposed: bool
     column: int = 0
     fill: FillValues | None = None
+    user_columns: NDArray | None = None  # their numbers in the user's V, if some are left out
 
     @property
     def steps(self) -> tuple[int, int]:
@@ -45,6 +46,8 @@ class Place:
 
     def refuse(self, value: float, i: int, j: int) -> InputError:
         row, column = (self.first + i, self.column + j)[:: -1 if self.transposed else 1]
+        if self.user_columns is not None:
+            column = self.user_columns[column]
         if np.isnan(value):
             problem = (
                 f"a missing cell (NaN, or {self.fill})" if self.fill else "a masked cell or NaN"
@@ -74,6 +77,9 @@ class _ByRows:
     def take(self, chosen: NDArray, across: bool = False) -> NDArray | sp.csr_array:
         raise NotImplementedError
 
+    def take_weights(self, chosen: NDArray, across: bool = False) -> None:
+        """A plain block has no weights."""
+
     def submatrix(self, rows: NDArray, columns: NDArray) -> "DenseBlock | SparseBlock":
         """A copy of what two masks pick."""
         return block_of(self.take(rows)[:, np.flatnonzero(columns)], self.place.first)
@@ -87,6 +93,8 @@ class DenseBlock(_ByRows):
     @classmethod
     def of(cls, stored: NDArray, dtype: np.dtype, place: Place) -> "DenseBlock":
         """`stored` itself if BLAS can read it where it lies. Fill values become NaN."""
+        if place.fill:
+            stored = stored.view(place.fill.true_dtype(stored.dtype))
         if place.fill and (missing := place.fill.cells(stored)).any():
             if dtype.kind != "f":
                 raise place.refuse(np.nan, *np.argwhere(missing)[0])
@@ -206,7 +214,7 @@ class SparseBlock(_ByRows):
     def for_reuse(self) -> "SparseBlock | ColumnBlock":
         if len(self.csr[2]) < self.place.shape[1] / 2:  # too few columns repeat for it to pay
             return self
-        csc = self._scipy(self.csr[2]).tocsc()
+        csc = self.as_stored().tocsc()
         numbers = np.flatnonzero(np.diff(csc.indptr))
         indptr, indices = np.append(csc.indptr[numbers], csc.nnz), csc.indices
         arrays = numbers, indptr.astype(np.int64), indices.astype(np.int32, copy=False), csc.data
@@ -261,7 +269,7 @@ class SparseBlock(_ByRows):
 
     def export(self) -> sp.csr_array:
         """A SciPy copy, sorted and without duplicates."""
-        matrix = self._scipy(self.csr[2]).copy()
+        matrix = self.as_stored().copy()
         matrix.sum_duplicates()
         return matrix
 
@@ -276,8 +284,12 @@ class SparseBlock(_ByRows):
         return sizes if power else np.stack([np.ones(sizes.shape[1]), sizes[1]])
 
     def take(self, chosen: NDArray, across: bool = False) -> sp.csr_array:
-        matrix = self._scipy(self.csr[2])
+        matrix = self.as_stored()
         return matrix[:, np.flatnonzero(chosen)] if across else matrix[np.flatnonzero(chosen)]
+
+    def as_stored(self) -> sp.csr_array:
+        """A SciPy view, whose indices may be unsorted and repeat."""
+        return self._scipy(self.csr[2])
 
     def _scipy(self, data: NDArray) -> sp.csr_array:
         indptr, indices, _ = self.csr

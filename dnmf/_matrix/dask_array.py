@@ -1,9 +1,11 @@
 """V as a Dask array. A task computes its own blocks, from just their part of the graph."""
 
+import logging
 import platform
 import sys
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -12,16 +14,19 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from dask._task_spec import DataNode, convert_legacy_graph, cull
 from dask.base import get_scheduler
 from dask.core import flatten
 from dask.local import get_sync
+from dask.task_spec import DataNode
 
-from dnmf._errors import InputError
+from dnmf._errors import InputError, WorkerLostError
 from dnmf._matrix.base import BlockLimits, Layout, Matrix, Span
 from dnmf._matrix.blocks import Block, DenseBlock, PanelledBlock, SparseBlock
 from dnmf._matrix.in_memory import is_sparse, to_csr, to_scipy, unmasked
 from dnmf._matrix.stored import reads_by_columns
+from dnmf._private_apis import fetch_on_worker, has_peer_to_peer_step, task_graph
+
+log = logging.getLogger("dnmf")
 
 
 class GraphMatrix(Matrix):
@@ -30,6 +35,7 @@ class GraphMatrix(Matrix):
     def __init__(self, V: Any, transposed: bool | None = None) -> None:
         if transposed is None:
             transposed = reads_by_columns(V.shape, V.chunksize)
+        V = persisted_if_peer_to_peer(V)
         self._array, V = V, V.T if transposed else V
         self._keys, self.dtype = V.__dask_keys__(), V.dtype
         self._tops, self._lefts = ([0, *accumulate(sizes)] for sizes in V.chunks)
@@ -136,7 +142,12 @@ class GraphMatrix(Matrix):
         return tops[bisect_right(tops, first) - 1], tops[bisect_left(tops, stop)]
 
     def turned(self) -> Matrix:
-        return GraphMatrix(self._array, not self.layout.transposed)
+        matrix = GraphMatrix(self._array, not self.layout.transposed)
+        matrix.fill = self.fill
+        return matrix
+
+    def futures(self) -> list:
+        return [future for future in self._futures.values() if future is not None]
 
     def reader(self) -> str:
         return platform.node()  # another processor may round a graph's arithmetic otherwise
@@ -147,9 +158,47 @@ class GraphMatrix(Matrix):
         self._worker = get_worker()  # the thread that reads ahead cannot ask
 
 
+def persisted_if_peer_to_peer(V: Any, client: Any = None) -> Any:
+    """A step that passes data between workers cannot be computed a block at a time.
+
+    So a Dask collection that has one is computed on the cluster first, and kept there.
+    """
+    if not has_peer_to_peer_step(V):
+        return V
+    from distributed import default_client
+
+    try:
+        client = client or default_client()
+    except ValueError:
+        raise InputError(
+            "V has a peer-to-peer step, which needs a cluster. Pass client=, or rechunk with "
+            'method="tasks" and shuffle with shuffle_method="tasks".'
+        ) from None
+    log.info("V has a peer-to-peer step, so it is persisted on the cluster.")
+    return V.persist(scheduler=client)
+
+
+def client_holding(V: Any) -> Any:
+    """The client of the cluster on which a collection is persisted, if it is."""
+    futures = (node for node in V.__dask_graph__().values() if type(node).__name__ == "Future")
+    return next((future.client for future in futures), None)
+
+
+def cull(graph: dict[Any, Any], keys: list[Any]) -> dict[Any, Any]:
+    """The part of a graph that these keys need."""
+    needed, waiting = {}, list(keys)
+    while waiting:
+        key = waiting.pop()
+        if key not in needed and key in graph:
+            needed[key] = graph[key]
+            waiting.extend(graph[key].dependencies)
+    return needed
+
+
 def _is_in_a_task() -> bool:
-    distributed = sys.modules.get("distributed.worker")
-    return hasattr(getattr(distributed, "thread_state", None), "key")
+    with suppress(KeyError, ValueError):
+        return bool(sys.modules["distributed"].get_worker())
+    return False
 
 
 def _split_futures(V: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
@@ -160,25 +209,15 @@ def _split_futures(V: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
         if error := future.exception():  # which waits for it
             raise error
     graph.update({key: DataNode(key, None) for key in futures})
-    return convert_legacy_graph(graph), futures
+    return task_graph(graph), futures
 
 
 def _fetch(key: Any, future: Any, worker: Any) -> Any:
     if future is not None:
         return future.result()
-    from distributed.utils import sync
-    from distributed.utils_comm import gather_from_workers
-
-    if key in worker.data:
-        return worker.data[key]
-
-    async def gather() -> Any:
-        holders = await worker.scheduler.who_has(keys=[key])
-        return (await gather_from_workers(holders, rpc=worker.rpc))[0]
-
-    found = sync(worker.loop, gather)
+    found = fetch_on_worker(worker, key)
     if key not in found:
-        raise ConnectionError("A persisted block of V was lost with its worker.")
+        raise WorkerLostError("A persisted block of V was lost with its worker.")
     return found[key]
 
 

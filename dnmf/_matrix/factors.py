@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from dnmf._errors import InputError
 from dnmf._types import Array, Names
 
 _ENTRIES_AT_ONCE = 1 << 21
@@ -48,22 +47,6 @@ def distinctiveness(X: Array) -> Array:
     if X.shape[1] == 1:
         return shares
     return np.sqrt(shares) * np.log((shares + tiny) / (shares.mean(axis=1, keepdims=True) + tiny))
-
-
-def positions_of(wanted: ArrayLike, size: int, names: Names, kind: str) -> NDArray:
-    """Integers are positions, as in NumPy, and strings are names."""
-    wanted = np.asarray(wanted)
-    if wanted.dtype.kind in "UOT" and wanted.size and names is not None:
-        known = {name: at for at, name in enumerate(in_memory(names).tolist())}
-        try:
-            return np.reshape([known[str(name)] for name in wanted.ravel().tolist()], wanted.shape)
-        except KeyError as error:
-            raise InputError(f"The result has no {kind} named {error}.") from None
-    if wanted.dtype.kind not in "iu" and wanted.size:
-        raise InputError(f"A {kind} must be an integer position or a name, not {wanted.dtype}.")
-    if (outside := (wanted < -size) | (wanted >= size)).any():
-        raise InputError(f"There is no {kind} {wanted[outside][0]}: the result has {size}.")
-    return wanted.astype(np.int64) % size
 
 
 def entries_at(X: Array, Y: Array, rows: NDArray, columns: NDArray) -> NDArray:

@@ -42,8 +42,11 @@ class DenseInMemory(Matrix):
         return part
 
     def turned(self) -> Matrix | None:
-        is_array, transposed = isinstance(self._rows, np.ndarray), not self.layout.transposed
-        return DenseInMemory.of_lines(self._rows.T, transposed) if is_array else None
+        if not isinstance(self._rows, np.ndarray):
+            return None
+        matrix = DenseInMemory.of_lines(self._rows.T, not self.layout.transposed)
+        matrix.fill = self.fill
+        return matrix
 
 
 class SparseInMemory(Matrix):
@@ -66,8 +69,11 @@ class SparseInMemory(Matrix):
         V = to_scipy(V)
         if V.format == "csc":
             return cls(V.indptr, V.indices, V.data, V.shape[::-1], transposed=True)
-        V = to_csr(V)
-        return cls(V.indptr, V.indices, V.data, V.shape, transposed=False)
+        rows = to_csr(V)
+        matrix = cls(rows.indptr, rows.indices, rows.data, rows.shape, transposed=False)
+        if V.format == "coo":
+            matrix.added_repeats = V.nnz - rows.nnz
+        return matrix
 
     def cut(self, limits: BlockLimits, itemsize: int) -> list[int]:
         return cut_sparse(self.layout, lambda a, b: self._csr[0][a:b], limits, itemsize)
@@ -90,7 +96,9 @@ class SparseInMemory(Matrix):
     def turned(self) -> Matrix:
         (n, m), transposed = self.layout.shape, not self.layout.transposed
         V = SparseBlock.checked(*self._slice(0, n), np.dtype(float), self.place(0)).export().tocsc()
-        return SparseInMemory(V.indptr, V.indices, V.data, (m, n), transposed)
+        matrix = SparseInMemory(V.indptr, V.indices, V.data, (m, n), transposed)
+        matrix.added_repeats = self.added_repeats + self.layout.entries - V.nnz
+        return matrix
 
 
 def unmasked(V: Any) -> NDArray:

@@ -1,5 +1,6 @@
 """V together with which of its entries are observed, and how much each counts."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import replace
@@ -11,6 +12,7 @@ from dnmf._errors import InputError
 from dnmf._matrix import observed_block
 from dnmf._matrix.base import BlockLimits, Matrix, Span
 from dnmf._matrix.blocks import Block, DenseBlock, SparseBlock, block_of
+from dnmf._matrix.chosen_columns import ChosenColumns
 
 MISSING = ("nan", "absent")
 _WHOLE = 1 << 62  # bytes: a block is never read in panels
@@ -29,6 +31,38 @@ class Observed(Matrix):
         self._V, self._missing, self._weights, self._scales = V, missing, weights, scales
         self.layout, self.dtype, self._offset = V.layout, V.dtype, 0
         self._parts = [V, weights] if weights else [V]
+        self.added_repeats = V.added_repeats
+
+    @property
+    def has_entry_weights(self) -> bool:
+        return self._weights is not None
+
+    @property
+    def most_entries(self) -> int:
+        """How many entries a copy of the observed ones would hold, at most."""
+        if self._weights and self._missing != "absent":
+            return self._weights.layout.entries
+        return self.layout.entries
+
+    def chosen_columns(self, numbers: NDArray) -> "Observed":
+        """Only these columns of V, with their weights."""
+        weights = self._weights and ChosenColumns(self._weights, numbers)
+        scales = self._scales
+        if scales and self.layout.transposed:
+            scales = scales[0][numbers], scales[1]
+        elif scales:
+            scales = scales[0], scales[1][numbers]
+        return Observed(ChosenColumns(self._V, numbers), self._missing, weights, scales)
+
+    def turned(self) -> Matrix | None:
+        V = self._V.turned()
+        weights = self._weights and self._weights.turned()
+        if V is None or (self._weights and weights is None):
+            return None
+        return Observed(V, self._missing, weights, self._scales and self._scales[::-1])
+
+    def futures(self) -> list:
+        return [future for each in self._parts for future in each.futures()]
 
     def cut(self, limits: BlockLimits, itemsize: int) -> list[int]:
         if self._weights:  # which may be far denser than V
@@ -92,3 +126,13 @@ def bad_weight(value: float, place: str) -> InputError:
         f"entry_weights has {value:g} at {place}. A weight must be finite and not negative; "
         "0 leaves an entry out."
     )
+
+
+def warn_of_repeats(count: int) -> None:
+    """For `missing="absent"`, where two ratings of one item would add up to a wrong one."""
+    if count:
+        warnings.warn(
+            f"V has {count:,} repeated entries, which add up with an earlier one for the same row "
+            "and column. If they are ratings or measurements, keep one of each, or their mean.",
+            stacklevel=2,
+        )

@@ -1,6 +1,6 @@
 """A run of V's rows whose entries have weights, or are missing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from dnmf._kernels import survey
 from dnmf._kernels.entrywise import inner
 from dnmf._kernels.sparse import Csr
 from dnmf._matrix.blocks import DenseBlock, Place, SparseBlock, exact_gram
-from dnmf._matrix.weights import Weights, rows_of
+from dnmf._matrix.weights import Weights, matrix_of, rows_of
 from dnmf._requests import Sums
 
 
@@ -25,6 +25,7 @@ class ObservedBlock:
     weighted: DenseBlock | SparseBlock  # Ω ∘ V: the same block, if all weights are 0 or 1
     marks: Csr
     scales: tuple[NDArray, NDArray] | None
+    added_repeats: int = 0  # stored entries that were added to another at the same place
 
     @property
     def place(self) -> Place:
@@ -102,6 +103,7 @@ class ObservedBlock:
             "empty": [self.place.first + np.flatnonzero(down == 0)],
             "holes": holes[1],
             "most_holes": [int(holes[0].max())],
+            "added_repeats": self.added_repeats,
             "listed": int(self.scales is None),
         }
 
@@ -113,8 +115,34 @@ class ObservedBlock:
         fitted = self.weights.fitted_squares(X.astype(float), Y.astype(float))
         return self.squares + less_twice_overlap + fitted
 
+    def row_squares(self, weights: NDArray) -> NDArray:
+        """(Ω ∘ V ∘ V) `weights`."""
+        squares = _entries(self.values).astype(float) * _entries(self.weighted)
+        if isinstance(self.values, DenseBlock):
+            return squares @ weights
+        return matrix_of((*self.values.csr[:2], squares), self.place.shape[1]) @ weights
+
+    def submatrix(self, rows: NDArray, columns: NDArray) -> "ObservedBlock":
+        """A copy of what two masks pick."""
+        values = self.values.submatrix(rows, columns)
+        weighted = self.weighted.submatrix(rows, columns) if self.has_weights else values
+        marks = SparseBlock(self.marks, self.place).submatrix(rows, columns)
+        assert isinstance(marks, SparseBlock)
+        scales = self.scales and (self.scales[0][rows], self.scales[1][columns])
+        return ObservedBlock(values, weighted, marks.csr, scales)
+
     def line_sizes(self, across: bool = False, power: int = 2) -> NDArray:
-        return self.values.line_sizes(across, power)
+        """As for any block, but with `power=0` a line that has weights counts as their sum."""
+        sizes = self.values.line_sizes(across, power)
+        if self.has_weights and not power:
+            sizes[0] = (self.weights.T if across else self.weights).sums
+        return sizes
+
+    def take_weights(self, chosen: NDArray, across: bool = False) -> sp.csr_array | None:
+        """The weights of the entries that `take` gives, if each has one of its own."""
+        if self.scales or not self.has_weights:
+            return None
+        return SparseBlock(self.marks, self.place).take(chosen, across)
 
     def take(self, chosen: NDArray, across: bool = False) -> NDArray | sp.csr_array:
         """Without the weights, and with NaN in the holes."""
@@ -137,7 +165,8 @@ def listed(
     places = rows_of((pattern.indptr, pattern.indices, pattern.data)), pattern.indices
     data, marks = (X[places] if pattern.nnz else pattern.data for X in (values, each))
     kept = (marks > 0) & ~(np.isnan(data) & (missing == "nan"))
-    return of_entries(SparseBlock(_kept(pattern, data, kept), block.place), marks[kept])
+    entries = of_entries(SparseBlock(_kept(pattern, data, kept), block.place), marks[kept])
+    return replace(entries, added_repeats=_entries(block).size - values.size)
 
 
 def of_entries(values: SparseBlock, weights: NDArray | None) -> ObservedBlock:
@@ -163,7 +192,7 @@ def scaled(
     values = SparseBlock(_kept(matrix, matrix.data, kept), place)
     entries = of_entries(values, None if weights is None else weights[kept])
     if missing == "absent":
-        return entries
+        return replace(entries, added_repeats=len(block.csr[2]) - matrix.nnz)
     holes = _kept(matrix, np.ones_like(matrix.data), is_hole & counts)
     return ObservedBlock(values, entries.weighted, holes, scales or _ones(matrix))
 

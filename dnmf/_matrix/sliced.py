@@ -32,7 +32,11 @@ def unfolded(V: Any) -> Any:
         return V
     if hasattr(V, "rechunk"):  # only whole planes, or runs within one, are runs of rows
         is_run = max(V.chunks[0]) == 1 or len(V.chunks[1]) == 1
-        V = V if is_run else V.rechunk({0: "auto", 1: -1}, block_size_limit=_MOST_STRIP_BYTES)
+        V = (
+            V
+            if is_run
+            else V.rechunk({0: "auto", 1: -1}, block_size_limit=_MOST_STRIP_BYTES, method="tasks")
+        )
     return V.reshape(V.shape[0] * V.shape[1], V.shape[2])
 
 
@@ -108,11 +112,15 @@ class _Slices:
         return part
 
     def __getstate__(self) -> dict[str, Any]:
-        """HDF5's handles do not travel, so a worker opens the file for itself."""
-        node = getattr(self._V, "group", self._V)
-        if not type(node).__module__.startswith("h5py"):
-            return vars(self)
-        return vars(self) | {"_V": _InFile(os.path.abspath(node.file.filename), node.name)}
+        return vars(self) | {"_V": portable(self._V)}
+
+
+def portable(V: Any) -> Any:
+    """V as it can be pickled. HDF5's handles do not travel, so a worker opens the file itself."""
+    node = getattr(V, "group", V)
+    if not type(node).__module__.startswith("h5py"):
+        return V
+    return _InFile(os.path.abspath(node.file.filename), node.name)
 
 
 class _InFile:

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dnmf._errors import InputError
+from dnmf._matrix.alignment import LabelledAxis
 from dnmf._matrix.base import Matrix
-from dnmf._store.labels import Axis, BothLabels, Labels
+from dnmf._store.labels import Axis, BothLabels, Labels, is_numbered
 from dnmf._store.location import Location
-from dnmf._types import Names
+from dnmf._types import Json, Names
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Source:
     layers: Mapping[str, Any] = field(default_factory=dict)  # of an AnnData in memory
     labels: BothLabels = (None, None)
     unstored_is_nan: bool = False  # in a sparse V
+    weighting: Json | None = None  # of terms, if `vectorize` wrote V
 
     @classmethod
     def labelled(
@@ -38,6 +40,16 @@ class Source:
     @property
     def shape(self) -> tuple[int, int]:
         return self.matrix.layout.user_shape
+
+    def rows(self, owner: str = "V") -> LabelledAxis:
+        """The rows, for matching. Messages will call this matrix `owner`."""
+        numbered = is_numbered(self.labels[0])
+        return LabelledAxis(owner, "row", self.shape[0], self.row_names, numbered)
+
+    def columns(self, owner: str = "V") -> LabelledAxis:
+        """The columns, for matching. Messages will call this matrix `owner`."""
+        numbered = is_numbered(self.labels[1])
+        return LabelledAxis(owner, "column", self.shape[1], self.column_names, numbered)
 
     def missing(self, given: str | None) -> str | None:
         """pandas 3.0 alone also fills the zeros of a SciPy matrix with NaN."""

@@ -20,13 +20,13 @@ from dnmf._store.location import Location
 
 log = logging.getLogger("dnmf")
 
-_EASY_STRIP = 1 << 24  # entries: a strip of chunks this small is no burden either way
+EASY_STRIP_ENTRIES = 1 << 24  # a strip of chunks this small is no burden either way
 
 
 def reads_by_columns(shape: tuple[int, ...], chunk: tuple[int, ...]) -> bool:
     """Cut the longer side, unless its strips of chunks are large and the other side's are not."""
     by_rows, by_columns = min(chunk[0], shape[0]) * shape[1], min(chunk[1], shape[1]) * shape[0]
-    if max(by_rows, by_columns) > max(_EASY_STRIP, 4 * min(by_rows, by_columns)):
+    if max(by_rows, by_columns) > max(EASY_STRIP_ENTRIES, 4 * min(by_rows, by_columns)):
         return by_columns < by_rows
     return shape[1] > shape[0]
 
@@ -139,7 +139,9 @@ class SparseStored(_Stored):
         if indptr[-1] != len(data):
             raise broken_pointers(len(indptr) - 1)
         self._check_for_lost_chunks(indptr, indices, data)
-        return SparseInMemory(indptr, indices, data, self.layout.shape, self.layout.transposed)
+        matrix = SparseInMemory(indptr, indices, data, self.layout.shape, self.layout.transposed)
+        matrix.added_repeats = self.added_repeats
+        return matrix
 
     def _check_for_lost_chunks(self, ends: NDArray, indices: NDArray, data: NDArray) -> None:
         """Others' stores leave out chunks of zeros. But no row has column 0 twice."""

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dnmf._engine.engine import Engine
-from dnmf._errors import DamagedStoreError, InputError
+from dnmf._errors import DamagedStoreError, OtherRunError
 from dnmf._loop.run import Run
 from dnmf._loop.state import State, records_of
 from dnmf._loop.stopping import Stop
@@ -57,7 +57,7 @@ class Checkpoints:
                 f"a different {', '.join(changed)}" if changed else "more than max_iter iterations"
             )
             reason = reason if stored else "other settings"
-            raise InputError(
+            raise OtherRunError(
                 f"{self._output.location} holds a run with {reason}. "
                 "Choose another output, or pass overwrite=True (--overwrite) to replace it."
             )

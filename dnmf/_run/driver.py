@@ -15,20 +15,29 @@ from numpy.typing import NDArray
 from dnmf._display.progress import FitProgress
 from dnmf._engine.engine import Engine
 from dnmf._engine.execution import Execution
-from dnmf._engine.plan import Demand
-from dnmf._errors import ClusterError, InputError, Interrupted
-from dnmf._loop.closing import arrange, close, settle
+from dnmf._engine.plan import Demand, usable
+from dnmf._errors import ClusterError, InputError, Interrupted, OtherRunError
+from dnmf._loop.closing import close, settle
 from dnmf._loop.run import Clock, Run
 from dnmf._loop.state import Problem, Record, State
 from dnmf._loop.stopping import Stop
+from dnmf._matrix.alignment import same_names
 from dnmf._matrix.source import Source
 from dnmf._requests import T
 from dnmf._run import results
 from dnmf._run.checkpoints import Checkpoints
-from dnmf._run.columns import same_names
-from dnmf._run.init import NAMED_STARTS, SAMPLED_STARTS, Start, resolve_start, svd_start
+from dnmf._run.init import (
+    NAMED_STARTS,
+    SAMPLED_STARTS,
+    Start,
+    default_start,
+    resolve_start,
+    svd_start,
+)
 from dnmf._run.recovery import surviving
 from dnmf._run.results import Outcome
+from dnmf._run.sample.memory import sample_fits
+from dnmf._run.sample.size import SampleSize
 from dnmf._run.settings import Settings
 from dnmf._run.signals import Interruption
 from dnmf._store.location import Location
@@ -58,10 +67,7 @@ class Call:
 
     @property
     def needs_ridge(self) -> bool:
-        """Where most entries are missing, and the user gave no penalty."""
-        V = self.problems[0].V
-        is_sparse = V.coverage is not None and 2 * V.coverage.count < V.shape[0] * V.shape[1]
-        return self.settings.ridge is None and is_sparse
+        return self.settings.needs_ridge(self.problems[0].V)
 
     def describe(self, dtype: np.dtype, is_stored: bool) -> Json:
         return {
@@ -101,6 +107,14 @@ class Driver:
     def demands(settings: Settings, start: Start, ranks: list[int], *given: Any) -> list[Demand]:
         return [start.demand(settings.demand(ranks, *given))]
 
+    @staticmethod
+    def rest_fits(size: SampleSize, settings: Settings, init: Any, n_init: int, limit: int) -> bool:
+        """Whether the work beside the passes over V has room under this memory limit."""
+        if init is None:
+            init = default_start(replace(size, memory=usable(limit)), settings)
+        is_sampled = isinstance(init, str) and init in SAMPLED_STARTS
+        return not (is_sampled or settings.ridge is None) or sample_fits(size, settings, limit)
+
     def __init__(
         self,
         engine: Engine,
@@ -132,7 +146,7 @@ class Driver:
             except InputError as error:
                 if not overwrite:
                     advice = "To fit again and replace it, pass overwrite=True (--overwrite)."
-                    raise InputError(f"{error} {advice}") from None
+                    raise OtherRunError(f"{error} {advice}") from None
         output.claim()
         self.engine.scratch = output.new_place
         self.engine.probe(output.location)
@@ -221,7 +235,7 @@ class Driver:
         engine, problem, start = self.engine, self.call.problems[0], self.call.start
         while True:
             rebuilds, closed = engine.rebuilds, state
-            if start.as_in_scikit_learn and state.iteration:
+            if start.as_in_scikit_learn and state.iteration and problem.beta == 2:
                 closed = engine.run(settle(problem, state))
             closed = engine.run(close(problem, closed, not start.keeps_order))
             closed = replace(closed, W=engine.secured(closed.W), H=engine.secured(closed.H))
@@ -236,8 +250,10 @@ class Driver:
             "max_time": stop.max_time,
         }
         if "ridge" in settings:
-            settings["ridge"] = self.call.problems[0].ridge
-        summary = results.summarize(state, self.runs[0].problem, reason, settings) | self.extras
+            settings |= results.describe_ridge(self.call.problems[0])
+        summary = (
+            results.summarize(state, self.runs[0].problem, reason, settings, self.V) | self.extras
+        )
         earlier = self.checkpoints.earlier_passes if self.checkpoints else 0
         summary["passes"] = earlier + self.engine.passes
         if output:
@@ -272,7 +288,8 @@ class Driver:
                     problem = self.call.problems[0]
                     best = self.engine.run(problem.method.last(problem, best))
                     by_weight = not self.call.start.keeps_order
-                    best = self.engine.run(arrange(best, by_weight, problem.fixed_count))
+                    best = self.engine.run(close(problem, best, by_weight, with_gradient=False))
+                    best = replace(best, gradient=None)
                     result = assemble(self._deliver(best, "interrupted", None))
                 message += " The progress is in this exception's `result`: sys.last_value.result."
             except ClusterError as error:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from dnmf._engine.execution import Execution
 from dnmf._ingest.matrices.assembly import Allowed
 from dnmf._matrix.source import Source
 from dnmf._run.known import known_components
@@ -14,14 +15,16 @@ from dnmf._run.observations import Opener, observe
 from dnmf._run.settings import Settings
 from dnmf._sources.readers import open_source
 from dnmf._store.paths import Options
-from dnmf._types import Json, MemoryLimit
+from dnmf._types import Json
 
 
-def opener(stack: ExitStack, options: Options, memory_limit: MemoryLimit) -> Opener:
+def opener(stack: ExitStack, options: Options, execution: Execution) -> Opener:
     """What it opens stays open with the stack."""
 
     def opened(V: Any, allowed: Allowed | None = None) -> Source:
-        return stack.enter_context(open_source(V, options, memory_limit, allowed))
+        return stack.enter_context(
+            open_source(V, options, execution.memory_limit, allowed, execution.client)
+        )
 
     return opened
 

@@ -37,6 +37,6 @@ def _rebuild(run: Run, engine: Engine) -> Routine[None]:
     """The broadcast factor is safe on the client, and half an iteration gives the other one."""
     if state := run.state:
         _, kept = run.problem.V.oriented(state.W, state.H)
-        solved = yield from run.problem.method.solve(run.problem, engine.partitioned, kept)
+        solved = yield from run.problem.method.solve(run.problem, engine.partitioned, kept, "close")
         pair = run.problem.V.oriented(solved, kept)
         run.state = replace((yield from remeasure(run.problem, state, *pair)), converged=False)

@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
     cosines: NDArray | None = None  # between the components of a consensus's starts
 
 
-def summarize(state: State, problem: Problem, reason: str, settings: Json) -> Json:
+def summarize(state: State, problem: Problem, reason: str, settings: Json, V: Source) -> Json:
     stationarity = None
     if state.gradient is not None:
         now, first = Gradient(*state.gradient), Gradient(*state.first_gradient)
@@ -56,7 +56,16 @@ def summarize(state: State, problem: Problem, reason: str, settings: Json) -> Js
         "stationarity": stationarity,
         "weights": np.sqrt(state.W.gram.diagonal() * state.H.gram.diagonal()).tolist(),
         "settings": {k: None if v == math.inf else v for k, v in settings.items()},
+        **({"weighting": V.weighting} if V.weighting else {}),
     }
+
+
+def describe_ridge(problem: Problem) -> Json:
+    """For a result's `settings`, from which `transform` takes it."""
+    scales = problem.ridge_scales
+    if scales is None:
+        return {"ridge": problem.ridge}
+    return {"ridge": problem.ridge, "ridge_scales": scales.tolist()}
 
 
 def store(

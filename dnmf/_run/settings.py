@@ -58,9 +58,11 @@ class Settings:
     absent_sums: tuple[float, ...] = ()  # in `transform`: of H over the columns that V lacks
     missing: str | None = None
     weights: str | None = None  # what `entry_weights` are, for a run's identity
+    line_weights: tuple[NDArray, NDArray] | None = None  # of V's rows and columns, if they are that
     allow_negative: bool = False
     fixed: NDArray | None = None  # m × k
     ridge: float | None = 0.0  # None while it is to be chosen
+    ridge_scales: NDArray | None = None  # in `transform`: those of the fit
     has_own_grams: bool = True  # whether the plan has room for them
 
     @classmethod
@@ -111,6 +113,12 @@ class Settings:
     @property
     def has_gram_form(self) -> bool:
         return self.beta == 2 and not self.is_observed
+
+    def needs_ridge(self, V: Survey) -> bool:
+        """Whether a ridge is to be chosen: most entries are missing, and there is no penalty."""
+        if self.ridge is not None or V.coverage is None:
+            return False
+        return 2 * V.coverage.count < V.shape[0] * V.shape[1]
 
     def fixes_all(self, r: int) -> bool:
         return self.fixed is not None and self.fixed.shape[1] == r
@@ -166,7 +174,7 @@ class Settings:
     def problem(self, V: Survey, r: int, dtype: np.dtype, index: int = 0) -> Problem:
         return Problem(
             *(V, r, self.solver, self.method(dtype), self.penalty, self.balance),
-            *((self.seed, index), self.beta, self.ridge or 0.0, self.fixed),
+            *((self.seed, index), self.beta, self.ridge or 0.0, self.fixed, self.ridge_scales),
         )
 
     def within(self, plan: Plan) -> "Settings":

@@ -14,6 +14,7 @@ from dnmf._errors import AllZeroError, BadEntryError, InputError, ZeroEntryError
 from dnmf._loop.state import Coverage, Survey
 from dnmf._matrix.base import Layout
 from dnmf._matrix.factors import in_memory
+from dnmf._matrix.observed import warn_of_repeats
 from dnmf._matrix.source import Source
 from dnmf._requests import SIDES, BlockInputs, BlockStep, Layers, MapBlocks, Side, Sums
 from dnmf._run.settings import Settings
@@ -67,6 +68,8 @@ def survey(
     if sums["nonzeros"] and not low < norm < high:
         remedy = 'pass dtype="float64"' if engine.dtype == np.float32 else "change its unit"
         raise InputError(f"V's norm, {norm:.3g}, is beyond {engine.dtype}. Rescale V, or {remedy}.")
+    if settings.missing == "absent":
+        warn_of_repeats(V.matrix.added_repeats + sums["added_repeats"])
     dominant = {}
     if sums["nonzeros"] and settings.beta >= 1 and not settings.weights:
         layout = engine.plan.layout

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._ingest.parquet import axis_of_columns, index_columns
+from dnmf._ingest.parquet import axis_of_columns, index_columns, stored_range
 from dnmf._matrix.source import Source
 from dnmf._sources.objects import matrix_of
 from dnmf._store.arrays import as_names
@@ -57,10 +57,17 @@ def read_dask(V: "dd.DataFrame") -> Source:
     """The partitions' lengths and index take one pass of their own."""
     import dask
     import dask.array as da
+    import pandas as pd
+
+    from dnmf._matrix.dask_array import client_holding, persisted_if_peer_to_peer
 
     _check_numeric(V)
-    parts, dtype = V.to_delayed(), _values(V._meta).dtype
-    indexes = dask.compute(*(part.index for part in parts))
+    V = persisted_if_peer_to_peer(V)
+    parts = V.to_delayed()
+    dtype = _values(
+        pd.DataFrame({at: pd.Series(dtype=each) for at, each in enumerate(V.dtypes)})
+    ).dtype
+    indexes = dask.compute(*(part.index for part in parts), scheduler=client_holding(V))
     strips = [
         da.from_delayed(dask.delayed(_values)(part), (len(index), len(V.columns)), dtype)
         for part, index in zip(parts, indexes, strict=True)
@@ -87,10 +94,8 @@ def read_other(V: Any) -> Source:
     import narwhals as nw
 
     frame = nw.from_native(V)
-    schema, index = (
-        frame.collect_schema(),
-        index_columns(None if isinstance(frame, nw.LazyFrame) else getattr(V, "schema", None)),
-    )
+    own_schema = None if isinstance(frame, nw.LazyFrame) else getattr(V, "schema", None)
+    schema, index = frame.collect_schema(), index_columns(own_schema)
     words = [name for name, kind in schema.items() if not (kind.is_numeric() or kind == nw.Boolean)]
     index = index or words[:1]
     numbers = [name for name in schema if name not in words and name not in index]
@@ -109,6 +114,10 @@ def read_other(V: Any) -> Source:
     else:
         raise InputError(f"A {type(V).__name__} cannot be read in parts. Write it to Parquet.")
     named = frame.select(index).lazy().collect().to_dict(as_series=False) if index else {}
+    name, counted = stored_range(own_schema) or (None, range(0))
+    is_default = name is None and (counted.start, counted.step) == (0, 1)
+    if not named and not is_default and len(counted) == matrix.layout.user_shape[0]:
+        named = {"__index_level_0__" if name is None else str(name): list(counted)}
     return Source.labelled(matrix, axis_of_columns(named), (as_names(numbers), None))
 
 

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from dnmf._errors import InputError
 from dnmf._matrix.base import Matrix
-from dnmf._matrix.fill_values import FillValues
+from dnmf._matrix.fill_values import NETCDF_DEFAULTS, FillValues
 from dnmf._matrix.in_memory import DenseInMemory, SparseInMemory, is_sparse, unmasked
+from dnmf._matrix.netcdf import hdf5_matrix
 from dnmf._matrix.sliced import is_sliceable, sliced_matrix, unfolded
 from dnmf._matrix.source import Source, check_matrix
 from dnmf._store.arrays import as_names
@@ -33,12 +34,18 @@ def read_anndata(V: "AnnData") -> Source:
 def read_xarray(V: "xarray.DataArray") -> Source:
     is_on_disk = V.chunks is None and not V.variable._in_memory  # `data` would load it
     matrix = matrix_of(V.variable if is_on_disk else V.data)
-    matrix.fill = FillValues.of(V.attrs)
+    is_undeclared = "source" in V.encoding and "_FillValue" not in V.encoding
+    default = (
+        NETCDF_DEFAULTS.get(V.dtype.str[1:]) if is_undeclared and V.dtype.kind != "u" else None
+    )
+    matrix.fill = FillValues.of(V.attrs, default)
     rows, columns = (axis_of(V.indexes.get(V.dims[axis])) for axis in (0, -1))
     return Source.labelled(matrix, rows, columns, V.shape)
 
 
 def read_array(V: Any) -> Source:
+    if is_instance(V, "h5py", "Dataset"):
+        return Source.labelled(hdf5_matrix(V), UNNAMED, UNNAMED, V.shape)
     V = V if hasattr(V, "shape") else _in_memory(V)
     matrix = matrix_of(V)
     if isinstance(attributes := getattr(V, "attrs", None), Mapping):

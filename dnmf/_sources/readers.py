@@ -13,17 +13,20 @@ from typing import Any
 
 import zarr
 
+from dnmf._engine.cluster.connection import connect
+from dnmf._engine.execution import Execution
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._ingest.matrices.assembly import Allowed
 from dnmf._matrix.factors import in_memory
 from dnmf._matrix.source import Source
+from dnmf._private_apis import has_peer_to_peer_step
 from dnmf._sources import frames, objects
 from dnmf._sources.stores import read_store
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
-from dnmf._types import MemoryLimit
+from dnmf._types import ClientLike, MemoryLimit
 
 log = logging.getLogger("dnmf")
 _OPTION = re.compile(
@@ -57,9 +60,19 @@ def read(V: object, options: Options = None) -> Source:
 
 @contextmanager
 def open_source(
-    V: object, options: Options, memory_limit: MemoryLimit, allowed: Allowed | None = None
+    V: object,
+    options: Options,
+    memory_limit: MemoryLimit,
+    allowed: Allowed | None = None,
+    client: ClientLike = None,
 ) -> Iterator[Source]:
     """That, or a matrix file, which is first written to a store that lasts as long as this."""
+    if client is not None and has_peer_to_peer_step(V):
+        from dnmf._matrix.dask_array import persisted_if_peer_to_peer
+
+        with connect(client, Execution.cluster_timeout) as connection:
+            yield read(persisted_if_peer_to_peer(V, connection and connection.client), options)
+        return
     if not (isinstance(V, str | os.PathLike) and is_matrix_file(os.fspath(V))):
         yield read(V, options)
         return

@@ -1,7 +1,9 @@
 """V in a Zarr store, with the names that lie beside it."""
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import zarr
@@ -15,12 +17,16 @@ from dnmf._matrix.stored import DenseStored, SparseStored
 from dnmf._store import annotations
 from dnmf._store.arrays import StoredArray, manifest_of
 from dnmf._store.location import Location, Node
+from dnmf._types import Json
 
 _SPARSE_ENCODINGS = {"csr_matrix": False, "csc_matrix": True}  # and whether it is by columns
 
 
 def read_store(location: Location) -> Source:
     node = location.find()
+    if node is not None:
+        # The store can be read, so a 403 for a place beside it means that nothing is there.
+        location = replace(location, forbids_missing=True)
     if node is None:
         exists = location.folder is not None and location.folder.exists()
         raise InputError(
@@ -36,7 +42,24 @@ def read_store(location: Location) -> Source:
         location /= name
     matrix = _stored(node, location)
     root, rows, columns = annotations.names_around(location, node, matrix.layout.user_shape)
-    return Source.labelled(matrix, rows, columns, getattr(node, "shape", ()), anndata=root)
+    weighting = None
+    if root and location.split()[1] == "X" and (around := root.find()) is not None:
+        about = manifest_of(around, root) or {}
+        matrix.added_repeats = about.get("added_repeats", 0)
+        weighting = _weighting(root, about.get("vectorizer"))
+    shape = getattr(node, "shape", ())
+    return Source.labelled(matrix, rows, columns, shape, anndata=root, weighting=weighting)
+
+
+def _weighting(root: Location, vectorizer: Json | None) -> Json | None:
+    """What two matrices from `vectorize` must agree on, for their values to be comparable."""
+    if not vectorizer:
+        return None
+    weighting = {name: vectorizer[name] for name in ("weighting", "sublinear_tf")}
+    if vectorizer["weighting"] == "tfidf" and (root / "var/idf").find() is not None:
+        idf = StoredArray(root / "var/idf")[:]
+        weighting["idf"] = hashlib.sha256(idf.tobytes()).hexdigest()[:16]
+    return weighting
 
 
 def _matrix_in(group: Location) -> tuple[str, Node]:

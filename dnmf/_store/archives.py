@@ -1,8 +1,6 @@
 """A zipped store behind a URL, which Zarr's own ZipStore cannot open."""
 
 import asyncio
-import shutil
-import tempfile
 import threading
 from collections.abc import AsyncIterator
 from typing import Any
@@ -11,7 +9,8 @@ from zipfile import ZipFile
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
-from dnmf._store.paths import Options, filesystem
+from dnmf._store.paths import Options
+from dnmf._store.remote_files import RemoteFile
 
 
 class RemoteZipStore(Store):
@@ -37,14 +36,9 @@ class RemoteZipStore(Store):
     def archive(self) -> ZipFile:
         with self._lock:
             if self._archive is None:
-                system, path = filesystem(self.url, self._options)
-                try:
-                    self._archive = ZipFile(system.open(path, "rb"))
-                except ValueError:  # the server knows no ranges
-                    copy = tempfile.TemporaryFile(prefix="dnmf-")  # noqa: SIM115
-                    with system.open(path, "rb", block_size=0) as stream:
-                        shutil.copyfileobj(stream, copy)
-                    self._archive = ZipFile(copy)
+                file = RemoteFile(self.url, self._options)
+                with file.reporting_failed_reads():
+                    self._archive = ZipFile(file)
             return self._archive
 
     def _read(self, key: str) -> bytes | None:

@@ -25,7 +25,7 @@ from dnmf._types import Array, Json
 if TYPE_CHECKING:
     import dask.array
 
-FORMAT = 2
+FORMAT = 3
 MISSING_NAME = "nan"
 CHUNK_BYTES = 4 << 20
 NAMES_PER_CHUNK = 1 << 16

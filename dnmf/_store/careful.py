@@ -1,6 +1,7 @@
 """A store that retries, and that does not mistake a lost chunk for zeros."""
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -11,16 +12,23 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import LocalStore
 
 from dnmf._errors import DamagedStoreError
-from dnmf._store.retries import retried_async
+from dnmf._store.retries import is_forbidden, retried_async
+
+log = logging.getLogger("dnmf")
 
 Buffers = list[Buffer | None]
 
 
-@dataclass
+@dataclass(repr=False)
 class ReadFailure(Exception):
     """The store gave no bytes. Any other error in a read is about the bytes that it gave."""
 
     error: Exception
+
+    def __repr__(self) -> str:
+        return f"ReadFailure({type(self.error).__name__})"  # its text may hold credentials
+
+    __str__ = __repr__
 
 
 class CarefulStore(Store):
@@ -33,23 +41,35 @@ class CarefulStore(Store):
 
     supports_writes = supports_deletes = supports_listing = True
 
-    def __init__(self, store: Store, complete: bool = False, anchor: str | None = None) -> None:
+    def __init__(
+        self,
+        store: Store,
+        complete: bool = False,
+        anchor: str | None = None,
+        forbids_missing: bool = False,
+    ) -> None:
         self.inner: Store = store.inner if isinstance(store, CarefulStore) else store
         super().__init__(read_only=self.inner.read_only)
         self.complete, self.anchor = complete, anchor
+        self.forbids_missing = forbids_missing
 
     def __eq__(self, other: object) -> bool:
         return self is other
 
     def with_read_only(self, read_only: bool = False) -> "CarefulStore":
-        store = CarefulStore(self.inner, self.complete, self.anchor)
+        store = CarefulStore(self.inner, self.complete, self.anchor, self.forbids_missing)
         store._read_only = read_only
         return store
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        value = await self._fetch(key, prototype, byte_range)
+        try:
+            value = await self._fetch(key, prototype, byte_range)
+        except ReadFailure as failure:
+            if not (is_forbidden(failure.error) and await self._forbids_missing(key, prototype)):
+                raise
+            value = None
         if value is not None:
             return _requested_part(key, value, byte_range)
         if self.complete:
@@ -57,6 +77,22 @@ class CarefulStore(Store):
         if self.anchor and await self._fetch(self.anchor, prototype, None) is None:
             raise DamagedStoreError("the array has vanished")
         return None
+
+    async def _forbids_missing(self, key: str, prototype: BufferPrototype) -> bool:
+        """Whether a 403 for this key may mean that it is missing. For a chunk, ask the server."""
+        if self.forbids_missing or self.complete or not self.anchor:
+            return self.forbids_missing
+        try:
+            await self._fetch(f"{key}.absent", prototype, None)
+        except ReadFailure as failure:
+            if is_forbidden(failure.error) and await self._fetch(self.anchor, prototype, None):
+                self.forbids_missing = True
+                log.warning(
+                    "The server answers 403 for the chunk %s, as it does for any missing key. "
+                    "It is read as the fill value, which is wrong if it exists but is forbidden.",
+                    key,
+                )
+        return self.forbids_missing
 
     async def _fetch(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None
@@ -80,7 +116,12 @@ class CarefulStore(Store):
         await (request() if is_disk else retried_async(request, f"Writing {key}"))
 
     async def exists(self, key: str) -> bool:
-        return await self.inner.exists(key)
+        try:
+            return await retried_async(partial(self.inner.exists, key), f"Looking for {key}")
+        except Exception as error:
+            if is_forbidden(error):
+                return False
+            raise
 
     async def delete(self, key: str) -> None:
         raise NotImplementedError("Zarr's deletions expand patterns. Use Location.delete.")

@@ -105,6 +105,7 @@ class Labels:
 BothLabels = tuple[Labels | None, Labels | None]  # of the rows and of the columns
 Axis = tuple[Names, Labels | None]
 UNNAMED: Axis = None, None
+NUMBERED = Labels({"numbered": True})  # of a default index
 
 
 def is_count(index: "pd.Index") -> bool:
@@ -112,7 +113,17 @@ def is_count(index: "pd.Index") -> bool:
 
 
 def axis_of(index: "pd.Index | None") -> Axis:
-    return None if index is None or is_count(index) else as_names(index), Labels.of(index)
+    """The names and labels of a pandas index. A default index is only marked as one."""
+    if index is None:
+        return UNNAMED
+    if is_count(index):
+        return None, Labels.of(index) or NUMBERED
+    return as_names(index), Labels.of(index)
+
+
+def is_numbered(labels: Labels | None) -> bool:
+    """Whether lines without names came from an index 0, 1, 2, …, and not from a bare array."""
+    return labels is not None and "image_shape" not in labels.about
 
 
 def _is_plain(index: "pd.Index") -> bool:

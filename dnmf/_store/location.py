@@ -16,11 +16,12 @@ from zarr.abc.store import Store
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from dnmf._errors import DamagedStoreError, InputError
+from dnmf._errors import DamagedStoreError, ForbiddenError, InputError, LastingStorageError
 from dnmf._store.archives import RemoteZipStore
 from dnmf._store.careful import CarefulStore, ReadFailure
-from dnmf._store.paths import Options, filesystem, is_system_file, is_url, local_path, redact
-from dnmf._store.retries import is_permanent, retried, root_cause
+from dnmf._store.credentials import redact
+from dnmf._store.paths import Options, filesystem, is_system_file, is_url, local_path
+from dnmf._store.retries import kind_of_failure, retried, root_cause
 
 Node = zarr.Array | zarr.Group
 
@@ -33,6 +34,8 @@ class Location:
     root: str | Store
     path: str = ""
     options: Options = field(default=None, compare=False)
+    # Whether 403 means that a key is missing, as on S3 for those who may not list the bucket.
+    forbids_missing: bool = field(default=False, compare=False)
 
     @classmethod
     def of(cls, target: str | os.PathLike[str], options: Options = None) -> "Location":
@@ -55,11 +58,9 @@ class Location:
         self.store()  # which refuses a URL that cannot be used
         with self.reporting("open"):
             try:
-                retried(store.archive, f"Opening {self}")
+                store.archive()
             except (FileNotFoundError, IsADirectoryError, BadZipFile) as error:
-                if root_cause(error) is not error or (
-                    isinstance(error, BadZipFile) and self.find() is None
-                ):
+                if isinstance(error, BadZipFile) and self.find() is None:
                     raise
                 return None  # a folder may have such a name too
         return replace(self, root=store, path=found[2] or "")
@@ -110,7 +111,8 @@ class Location:
     def store(self, writable: bool = False) -> CarefulStore:
         if writable and self._is_zip:
             raise InputError(f"{self} is a zip file, which is only read. Write to a folder.")
-        return CarefulStore(self._plain_store(writable)).with_read_only(not writable)
+        store = CarefulStore(self._plain_store(writable), forbids_missing=self.forbids_missing)
+        return store.with_read_only(not writable)
 
     def _plain_store(self, writable: bool) -> Store:
         if not isinstance(self.root, str):
@@ -131,6 +133,15 @@ class Location:
 
     def find(self) -> Node | None:
         """The array or group here, if there is one. Nothing is created."""
+        try:
+            return self._find()
+        except ForbiddenError:
+            # Zarr 2 is found only after Zarr 3's metadata has turned out to be missing.
+            if (node := replace(self, forbids_missing=True)._find()) is None:
+                raise
+            return node
+
+    def _find(self) -> Node | None:
         if self.folder and not self.folder.is_dir():
             return None
         with self.reporting("open"):
@@ -178,7 +189,7 @@ class Location:
                 return status.st_size, status.st_mtime_ns
         elif isinstance(self.root, str) and not self._is_zip:
             system, root = filesystem(self.root, self.options)
-            with self.reporting("read"), suppress(FileNotFoundError):
+            with suppress(ForbiddenError), self.reporting("read"), suppress(FileNotFoundError):
                 about = retried(lambda: system.info(f"{root}/{self.path}"), f"Reading {self}")
                 return [about.get(name) for name in ("size", "ETag", "etag", "mtime", "created")]
         return None
@@ -215,12 +226,11 @@ class Location:
         """Name this place in a storage error, and drop the chain, which may hold credentials."""
         try:
             yield
-        except InputError:
+        except (InputError, LastingStorageError):
             raise
         except Exception as error:
             cause = root_cause(error.error if isinstance(error, ReadFailure) else error)
-            kind = InputError if is_permanent(cause) else OSError
-            raise kind(f"Cannot {action} {self}: {self.explain(cause)}") from None
+            raise kind_of_failure(cause)(f"Cannot {action} {self}: {self.explain(cause)}") from None
 
 
 def _delete_local(path: Path) -> None:

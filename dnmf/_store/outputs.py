@@ -19,6 +19,7 @@ from dnmf._errors import DamagedStoreError, InputError, OutputBusyError
 from dnmf._store.arrays import FORMAT, create_group, manifest_of
 from dnmf._store.folders import flush, lock
 from dnmf._store.location import Location
+from dnmf._store.retries import retried_async
 from dnmf._types import Json
 
 RESULT_ARRAYS = ("W", "H", "row", "column", "row_values", "column_values", "history", "cosines")
@@ -206,9 +207,13 @@ def _is_our_array(place: Location) -> bool:
 
 
 def _copy(source: Location, target: Location) -> None:
+    store = source.store(writable=True)
+
+    async def keys() -> list[str]:
+        return [key async for key in store.list_prefix(source.path + "/")]
+
     async def copy() -> None:
-        store = source.store(writable=True)
-        for key in [key async for key in store.list_prefix(source.path + "/")]:
+        for key in await retried_async(keys, f"Listing {source}"):
             value: Any = await store.get(key, default_buffer_prototype())
             await store.set(target.path + key.removeprefix(source.path), value)
 

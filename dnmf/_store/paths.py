@@ -1,8 +1,8 @@
-"""Paths and URLs, each taken literally, and printed without credentials."""
+"""Paths and URLs, each taken literally."""
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -10,14 +10,13 @@ from urllib.parse import unquote
 import fsspec
 
 from dnmf._errors import InputError
+from dnmf._store.credentials import redact
 
 Options = Mapping[str, Any] | None
 
 _URL = re.compile(r"(?!file:)[a-z][a-z0-9+.-]*(://|::.*://)", re.IGNORECASE)
 _FILE_URL = re.compile(r"file:(//(?P<host>[^/]*))?(?P<path>/.*|$)", re.IGNORECASE | re.DOTALL)
 _DRIVE = re.compile(r"/[A-Za-z]:")
-_URL_SECRETS = re.compile(r"(?<=://)[^/\s]*@|\?[^\s'\"]*=[^\s'\"]*")
-_SECRET_NAME = re.compile(r"key|secret|token|password|credential|auth", re.IGNORECASE)
 _SYSTEM_FILE = re.compile(
     r"\.DS_Store|\._.*|\.Spotlight-V100|\.fseventsd|\.TemporaryItems|\.Trash(es|-\d+)?"
     r"|Thumbs\.db|desktop\.ini|\$RECYCLE\.BIN|System Volume Information"
@@ -55,8 +54,13 @@ def path_of_file_url(url: str, is_windows: bool) -> str:
     )
 
 
-def filesystem(url: str, options: Options, **more: Any) -> tuple[fsspec.AbstractFileSystem, str]:
-    """The file system, with nothing that it remembers of earlier listings, and the path in it."""
+def filesystem(
+    url: str, options: Options, *, retries_itself: bool = False, **more: Any
+) -> tuple[fsspec.AbstractFileSystem, str]:
+    """The file system, with nothing that it remembers of earlier listings, and the path in it.
+
+    Callers retry their requests, so the S3 client does not, unless it `retries_itself`.
+    """
     if not is_url(url):
         return fsspec.filesystem("file"), str(local_path(url))
     if "?versionId=" in url:  # s3fs would cut every key short there
@@ -66,22 +70,15 @@ def filesystem(url: str, options: Options, **more: Any) -> tuple[fsspec.Abstract
     head, colons, tail = last.partition("::") if "]" not in last.split("/")[0] else (last, "", "")
     if colons:  # a stand-in keeps a slash before it from being stripped
         head += "_"
-    system, path = fsspec.core.url_to_fs(chain + scheme + head, **{**more, **(options or {})})
+    settings = {**more, **(options or {})}
+    config = (
+        settings.get("config_kwargs") or fsspec.config.conf.get("s3", {}).get("config_kwargs") or {}
+    )
+    is_single_attempt = chain in ("s3", "s3a") and not retries_itself and "retries" not in config
+    if is_single_attempt:
+        settings["config_kwargs"] = {**config, "retries": {"total_max_attempts": 1}}
+    system, path = fsspec.core.url_to_fs(chain + scheme + head, **settings)
+    if is_single_attempt:
+        system.retries = 1  # s3fs has a loop of its own around botocore's
     system.invalidate_cache()
     return system, path[:-1] + colons + tail if colons else path
-
-
-def redact(text: str, options: Options = None) -> str:
-    """`text` without the credentials of any URL in it, of `options` or of the environment."""
-    ambient = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
-    for secret in _secrets({**ambient, **(options or {})}):
-        text = text.replace(secret, "***")
-    return _URL_SECRETS.sub("", text)
-
-
-def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
-    for name, value in options.items():
-        if isinstance(value, Mapping):
-            yield from _secrets(value)
-        elif isinstance(value, str) and len(value) >= 4 and _SECRET_NAME.search(name):
-            yield value

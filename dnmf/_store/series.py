@@ -9,7 +9,7 @@ from dnmf._store.location import Location
 from dnmf._store.outputs import Output, read_manifest
 from dnmf._types import Json
 
-_RUN_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,199}")
+_RUN_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:+-]{0,199}")
 
 
 class Series:
@@ -25,15 +25,20 @@ class Series:
         return read_manifest(self.location, "series") or blank
 
     def _write(self, manifest: Json) -> None:
-        create_group(self.location, {"dnmf": manifest})
+        create_group(self.location, {"dnmf": {**manifest, "format": FORMAT}})
 
     @property
     def finished(self) -> list[str]:
         return self._read()["finished"]
 
+    def before(self, name: str) -> str | None:
+        """The run that finished last before this finished one."""
+        earlier = self.finished[: self.finished.index(name)]
+        return earlier[-1] if earlier else None
+
     def run(self, name: str) -> Location:
         if not _RUN_NAME.fullmatch(name) or name == "zarr.json":
-            raise InputError(f"A run's name is letters, digits and _.:- only, not {name!r}.")
+            raise InputError(f"A run's name is letters, digits and _.:+- only, not {name!r}.")
         return self.location / name
 
     def start(self, name: str) -> str | None:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn.decomposition._nmf import _beta_divergence
+from sklearn.utils.estimator_checks import check_estimator
 
 import dnmf
 
@@ -68,3 +69,31 @@ def test_fit_cycles_and_partial_fit_goes_on(tmp_path):
     assert loss(model.partial_fit(V[:300]), V, 2) < 1.05 * dnmf.fit(V, 6).objective
     model.fit(dnmf.convert(V, tmp_path / "v.zarr"))
     assert loss(model.partial_fit(V[:300]), V, 2) < 1.05 * dnmf.fit(V, 6).objective
+
+
+@pytest.mark.parametrize("beta_loss", ["frobenius", "kullback-leibler"])
+@pytest.mark.parametrize("rows", [1, 7])
+def test_short_first_batches_lose_no_topic(beta_loss, rows):
+    rng = np.random.default_rng(0)
+    H = np.kron(np.eye(6), np.ones(20)) * rng.gamma(2, 0.5, (6, 120))
+    V = rng.poisson(H[rng.integers(0, 6, 600)]).astype(float)
+    model = dnmf.MiniBatchNMF(6, beta_loss=beta_loss, random_state=0)
+    model = pickle.loads(pickle.dumps(fed(model, V[:14], rows)))
+    fed(model, V[14:], 50)
+    assert len(set(model.components_.argmax(axis=1) // 20)) == 6
+    assert model.n_steps_ == 14 // rows + 12
+
+
+def test_partial_fit_follows_a_new_loss_and_refuses_a_new_rank():
+    V, _ = topics(1000)
+    model = fed(dnmf.MiniBatchNMF(6, random_state=0), V)
+    before = loss(model.set_params(beta_loss=1), V, 1)
+    assert loss(fed(model, V), V, 1) < before
+    with pytest.raises(dnmf.InputError, match="n_components"):
+        model.set_params(n_components=7).partial_fit(V)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("batch_size", [pytest.param(1024, marks=pytest.mark.slow), 12])
+def test_check_estimator(batch_size):
+    check_estimator(dnmf.MiniBatchNMF(2, batch_size=batch_size, max_iter=3))

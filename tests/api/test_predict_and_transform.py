@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+import scipy.sparse as sp
 
 import dnmf
 from tests.support.matrices import planted, product
@@ -36,7 +37,7 @@ def test_predict_takes_positions_and_names_and_lazy_factors(result, tmp_path):
     [
         ((200, 0), "no row 200"),
         ((0, "x"), "no column named 'x'"),
-        ((0.5, 0), "integer position"),
+        ((0.5, 0), "no row named '0.5'"),
         (([1, 2], [1, 2, 3]), "pair up"),
     ],
 )
@@ -79,3 +80,22 @@ def test_the_command_line_takes_holes_and_weights(frame, tmp_path, command):
     assert list(stored.row_names) == list(frame.index)
     assert stored.objective == pytest.approx(expected.objective, rel=0.01)
     assert "Gram matrices" in command("info", table, "-r", 5, "--missing", "nan")[1]
+
+
+@pytest.mark.parametrize("loss", ["kl", "is", 0.5, 1.5, 3])
+@pytest.mark.parametrize("form", [np.asarray, sp.csc_array])
+def test_transform_separates_overlapping_peaks(loss, form):
+    x, centres = np.linspace(0, 1, 60), np.linspace(0.2, 0.8, 5)[:, None]
+    H = np.exp(-(((x - centres) / 0.15) ** 2)) + 1e-3
+    W = np.random.default_rng(0).gamma(0.5, 1, (40, 5))
+    solved = dnmf.fit(W @ H, 5, fixed=H, loss=loss, max_iter=0).transform(form(W @ H))
+    assert np.linalg.norm(solved - W) < 1e-3 * np.linalg.norm(W)
+
+
+def test_the_scale_of_known_components_does_not_change_the_fit():
+    rng = np.random.default_rng(0)
+    H = rng.gamma(0.7, 1, (4, 30)) + 0.02
+    V = sp.csr_array(rng.gamma(0.7, 1, (70, 4)) @ H * (rng.random((70, 30)) < 0.45))
+    plain, shares = (dnmf.fit(V, 4, missing="absent", fixed=x) for x in (H, H / H.sum(1)[:, None]))
+    np.testing.assert_allclose(shares.W @ shares.H, plain.W @ plain.H, rtol=1e-6)
+    np.testing.assert_allclose(shares.transform(V), shares.W, rtol=1e-6, atol=1e-9)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.optimize import nnls
 
 import dnmf
@@ -78,3 +79,22 @@ def test_batches_give_what_all_fits_at_once_do():
         dnmf.select_rank(V, [4, 5, 6, 7], memory_limit=limit, **options) for limit in (None, "40MB")
     )
     assert batched.errors == pytest.approx(whole.errors, rel=1e-4)
+
+
+@pytest.mark.parametrize("init", [None, pytest.param("sample", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["absent", "nan", "weights", "negative"])
+def test_the_rank_of_ratings_and_noisy_measurements(kind, init):
+    rng = np.random.default_rng(0)
+    V = planted(400, 150, 4, noise=0.3)
+    seen, sigma = rng.random(V.shape) < 0.35, rng.choice([0.1, 8], V.shape, p=[0.9, 0.1])
+    V, options = {
+        "absent": (sp.csr_array(V * seen), {"missing": "absent"}),
+        "nan": (np.where(seen, np.nan, V), {"missing": "nan"}),
+        "weights": (
+            V + sigma * rng.normal(size=V.shape),
+            {"entry_weights": sigma**-2, "allow_negative": True},
+        ),
+        "negative": (V + rng.normal(size=V.shape), {"allow_negative": True}),
+    }[kind]
+    choice = dnmf.select_rank(V, [2, 3, 4, 7], init=init, max_iter=40, **options)
+    assert choice.best == 4 and choice.errors[2] < 0.7 * choice.errors[0]

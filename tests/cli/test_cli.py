@@ -169,3 +169,25 @@ def test_a_series_follows_a_growing_corpus_and_is_pruned(command, tmp_path):
     assert (np.corrcoef(components[0], components[2])[:5, 5:].diagonal() > 0.99).all()
     assert sorted(os.listdir(series)) == ["night1", "night2", "zarr.json"]
     assert "night1, night2" in command("info", series)[1]
+
+
+def test_a_finished_run_answers_only_its_own_call(command, tmp_path):
+    V, other = (dnmf.convert(planted(seed=seed), tmp_path / f"V{seed}") for seed in (0, 1))
+    series = "-o", tmp_path / "series", "--init", "latest", "--keep", 1
+    assert command("fit", V, "-r", 3, *series, "--run", "first")[0] == 0
+    named = *series, "--run", "2026-01-02T03:00:00+01:00"
+    assert command("fit", V, "-r", 3, *named)[0] == 0
+    code, _, log = command("fit", V, "-r", 3, *named)  # the run that it began from has been pruned
+    assert code == 0 and "finished already" in log
+    for call in [(V, "-r", 4), (V, "-r", 3, "--loss", "kl"), (other, "-r", 3)]:
+        code, _, log = command("fit", *call, *named)
+        assert code == 2 and "a different" in log
+    assert command("fit", V, "-r", 4, *named, "--overwrite")[0] == 0
+    assert len(dnmf.load(tmp_path / "series").H) == 4
+
+
+def test_output_that_is_not_utf8(tmp_path):
+    dnmf.fit(pd.DataFrame(planted()).add_prefix("日本"), 2, output=tmp_path / "out")
+    for words in (["topics", tmp_path / "out"], ["fit", "--help"]):
+        done = run(*DNMF, *words, PYTHONIOENCODING="ascii")
+        assert done.returncode == 0 and "\\u" in done.stdout

@@ -248,7 +248,6 @@ def spoiled(shape, value):
         ({"entry_weights": spoiled((200, 1), np.inf)}, "inf at row 198"),
         ({"entry_weights": np.ones(200)}, r"shape \(1, 200\).*\(200, 1\)"),
         ({"entry_weights": 0}, "No entry of V is observed"),
-        ({"entry_weights": 1, "init": "sample"}, "cannot serve entry_weights"),
         ({"missing": "absent"}, "for a sparse V"),
         ({"missing": True}, "Unknown missing"),
         ({"missing": "nan", "loss": "is"}, "missing='nan' cannot serve loss='is'"),

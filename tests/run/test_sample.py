@@ -144,3 +144,16 @@ def test_the_race_ends_in_better_minima_than_nndsvd_alone():
 def test_matrices_with_nothing_to_sample(matrix):
     r = min(*matrix.shape, 6)
     assert quality(dnmf.fit(matrix, r, init="sample")) >= 0.8 * r / min(matrix.shape)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 0), (0, 1)], ids=["entries", "rows", "columns"])
+@pytest.mark.parametrize("form", [np.asarray, pytest.param(sp.csc_array, marks=pytest.mark.slow)])
+def test_a_sampled_start_follows_the_weights(shape, form):
+    rng, clean = np.random.default_rng(0), planted(12_000, 40, 3)
+    is_spoiled = (
+        rng.random([n if each else 1 for n, each in zip(clean.shape, shape, strict=True)]) < 0.2
+    )
+    V = clean + is_spoiled * rng.gamma(1, 50, clean.shape)
+    options = {"entry_weights": np.where(is_spoiled, 1e-8, 1), "init": "sample"}
+    assert dnmf.fit(form(V), 3, max_iter=1, **options).relative_error < 0.03
+    assert dnmf.consensus(form(V), 3, n_init=2, **options).relative_error < 0.03

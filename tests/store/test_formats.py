@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from sklearn.feature_extraction.text import TfidfVectorizer
 
 import dnmf
@@ -29,6 +30,10 @@ HOLES = np.where(np.add.outer(range(12), range(8)) % 5, V, np.nan)
 FRAME = pd.DataFrame(
     V, pd.MultiIndex.from_product([["n", "s"], range(6)]), pd.date_range("2020", periods=8)
 )
+
+RATINGS = pd.DataFrame(np.where(np.add.outer(range(12), range(8)) % 3, np.nan, V + 1))
+SHARES = np.full((1, 8), 1 / 8)
+REPEATED = sp.coo_array(([1.0, 2, 3], ([0, 0, 1], [0, 0, 1])))
 
 
 class PowerCut(BaseException):
@@ -55,6 +60,8 @@ def write_stores(folder):
         dnmf.consensus(V, 2, n_init=8, output=folder / "some-starts", callback=cut_power)
     for name, options in LOSSES.items():
         dnmf.fit(HOLES if name == "missing" else V, output=folder / name, max_iter=4, **options)
+    dnmf.fit(RATINGS, 2, missing="nan", fixed=SHARES, output=folder / "known")
+    dnmf.convert(REPEATED, folder / "repeats")
 
 
 @pytest.fixture(params=range(1, FORMAT + 1))
@@ -115,6 +122,16 @@ def test_what_format_2_added(tmp_path):
         )
         assert len(seen) == 2
         assert_same_product(result, dnmf.fit(matrix, max_iter=6, **options))
+
+
+def test_what_format_3_added(tmp_path):
+    shutil.unpack_archive(FIXTURES / "format-3.zip", tmp_path)
+    stored = dnmf.load(tmp_path / "known")
+    fresh = dnmf.fit(RATINGS, 2, missing="nan", fixed=SHARES)
+    assert stored.settings["ridge_scales"][0] < 0.1
+    np.testing.assert_allclose(stored.transform(RATINGS.iloc[:, ::-1]), fresh.transform(RATINGS))
+    with pytest.warns(UserWarning, match="1 repeated"):
+        dnmf.fit(tmp_path / "repeats", 1, missing="absent")
 
 
 if __name__ == "__main__":

@@ -2,19 +2,20 @@
 
 import re
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote
 
 
 @contextmanager
-def serve(folder, fault=lambda path: None, ranges=True):
-    """Gives the URL. `fault` may answer a request's path with a status."""
+def serve(folder, fault=lambda path: None, ranges=True, range_fault=lambda: None):
+    """Gives the URL. `fault` may answer a path with a status, and `range_fault` a range."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
-            file = folder / unquote(self.path).lstrip("/")
+            file = folder / unquote(self.path.partition("?")[0]).lstrip("/")
             status = fault(self.path) or (200 if file.is_file() else 404)
+            status = (self.headers["Range"] and range_fault()) or status
             data = file.read_bytes() if status == 200 else b""
             asked = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
             if asked and ranges and status == 200:
@@ -23,7 +24,8 @@ def serve(folder, fault=lambda path: None, ranges=True):
             self.send_header("Content-Length", str(len(data)))
             self.end_headers()
             if self.command == "GET":
-                self.wfile.write(data)
+                with suppress(OSError):  # the client has seen enough
+                    self.wfile.write(data)
 
         do_HEAD = do_GET
 

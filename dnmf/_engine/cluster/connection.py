@@ -16,6 +16,7 @@ from weakref import WeakKeyDictionary
 
 from dnmf._engine.resources import current_worker
 from dnmf._errors import ClusterError, InputError, WorkerLostError
+from dnmf._private_apis import ClientInternals
 from dnmf._requests import T
 from dnmf._types import ClientLike
 
@@ -93,6 +94,7 @@ class Worker:
     threads: int
     memory_limit: int
     last_seen: float
+    is_paused: bool  # Dask starts no task on it, usually for lack of memory
 
 
 class Connection:
@@ -100,11 +102,11 @@ class Connection:
 
     def __init__(self, client: "Client", timeout: float, check: Callable[[], None]) -> None:
         self.client, self.timeout, self.check = client, timeout, check
-        self._loop = client.loop.asyncio_loop  # type: ignore[union-attr]
+        self._internals = ClientInternals(client)
         self._is_direct = _REACHABLE.setdefault(client, {})
 
     def start(self, coroutine: Coroutine[Any, Any, T]) -> Pending[T]:
-        return asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+        return asyncio.run_coroutine_threadsafe(coroutine, self._internals.loop)
 
     def wait(self, coroutine: Coroutine[Any, Any, T], watch: Callable[[], object]) -> T:
         """Dask redials a dead peer for its whole timeout, so look up from waiting now and then."""
@@ -121,7 +123,7 @@ class Connection:
         wait(pending, _POLL_SECONDS, FIRST_COMPLETED)
 
     def _check_scheduler(self) -> None:
-        if self.client.status != "running" or self.client.scheduler is None:
+        if self.client.status != "running" or not self._internals.has_scheduler:
             raise self._scheduler_lost()
 
     def _scheduler_lost(self) -> ClusterError:
@@ -134,20 +136,32 @@ class Connection:
         """All but those that are retiring."""
         self._check_scheduler()
         try:
-            question = asyncio.wait_for(self.client.scheduler.identity(n_workers=-1), self.timeout)
-            found = self.wait(question, self._check_scheduler)["workers"]
+            question = asyncio.wait_for(self._internals.workers(), self.timeout)
+            found = self.wait(question, self._check_scheduler)
         except (OSError, CancelledError, RuntimeError, AttributeError) as error:
             raise self._scheduler_lost() from error
         return {
-            address: Worker(about["nthreads"], about["memory_limit"] or 0, about["last_seen"])
+            address: Worker(
+                about["nthreads"],
+                about["memory_limit"] or 0,
+                about["last_seen"],
+                about["status"] == "paused",
+            )
             for address, about in sorted(found.items())
             if about["status"] in ("running", "paused")
         }
 
-    def wait_for_workers(self, count: int) -> dict[str, Worker]:
+    def wait_for_workers(self, count: int, running: int = 1) -> dict[str, Worker]:
+        """Until there are `count`, of which so many are `running`, that is, not paused."""
         deadline, asked = time.monotonic() + self.timeout, 0
         with ExitStack() as stack:
-            while len(workers := self.workers()) < count:
+            while True:
+                workers = self.workers()
+                paused = sum(worker.is_paused for worker in workers.values())
+                if len(workers) >= count and len(workers) - paused >= running:
+                    return workers
+                if time.monotonic() > deadline and len(workers) >= count:
+                    raise self.stayed_paused(paused)
                 if time.monotonic() > deadline:
                     raise ClusterError(
                         f"The cluster has {len(workers)} of {count} worker(s) after a wait of "
@@ -161,7 +175,25 @@ class Connection:
                     stack.enter_context(self.asking_for(asked := threads))
                 self.check()
                 time.sleep(0.1)
-        return workers
+
+    def stayed_paused(self, count: int) -> ClusterError:
+        return ClusterError(
+            f"{count} worker(s) stayed paused for {self.timeout:g} s, and no others can do their "
+            "work. Dask pauses a worker that is short of memory. Free some, lower memory_limit, "
+            "or raise cluster_timeout."
+        )
+
+    def wait_for_persisted(self, futures: list["Future"]) -> None:
+        """Dask computes the blocks of a persisted V again if their worker has gone."""
+        while any(future.status in ("pending", "lost") for future in futures):
+            self.check()
+            self.wait_for_workers(1)
+            time.sleep(0.1)
+        if any(future.status != "finished" for future in futures):
+            raise ClusterError(
+                "Blocks of V were lost with their worker, and Dask cannot compute them again. "
+                "Make V anew, or write it to a store with dnmf.convert."
+            )
 
     @contextmanager
     def asking_for(self, threads: int) -> Iterator[None]:
@@ -208,7 +240,7 @@ class Connection:
         if is_hopeless or self.client.direct_to_workers is False:
             return False
         try:
-            await asyncio.wait_for(self.client.rpc(address).identity(), _REACH_SECONDS)
+            await asyncio.wait_for(self._internals.reach(address), _REACH_SECONDS)
         except (OSError, ValueError, TypeError, RuntimeError):
             return False
         return True
@@ -226,26 +258,20 @@ class Connection:
         """Raises the task's own error. Unlike `gather`, this can be cancelled without a trace."""
         from distributed import KilledWorker
 
-        await future._state.wait()  # type: ignore[union-attr]
-        if future.status == "error":
-            error = await future._exception()
-            if not isinstance(error, KilledWorker):
-                raise error
+        error = await future.exception()  # on the client's own loop, this gives a coroutine
+        if error is not None and not isinstance(error, KilledWorker):
+            raise error
         if future.status != "finished":
             raise WorkerLostError("A worker has gone with a task.")
 
     async def receive(self, future: "Future", address: str) -> Any:
-        from distributed.worker import get_data_from_worker
-
         await self.finished(future)
         while True:
             with _as_loss():
-                if self._is_direct[address]:
-                    answer = await get_data_from_worker(self.client.rpc, [future.key], address)
-                else:
-                    answer = await self.client.scheduler.gather(keys=[future.key])
+                holder = address if self._is_direct[address] else None
+                answer = await self._internals.get_data(future.key, holder)
                 if answer["status"] != "busy":
-                    return answer["data"][future.key]  # type: ignore[typeddict-item]
+                    return answer["data"][future.key]
             await asyncio.sleep(0.05)
 
     def check_installed(self) -> dict[str, Worker]:
@@ -263,7 +289,7 @@ class Connection:
 
     async def _ends(self, future: "Future") -> bool:
         with suppress(TimeoutError):
-            await future._state.wait(timeout=10 * _POLL_SECONDS)  # type: ignore[union-attr]
+            await future.exception(timeout=10 * _POLL_SECONDS)
         return future.done()
 
     def patient_result(self, future: "Future") -> Any:

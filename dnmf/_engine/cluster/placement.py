@@ -83,7 +83,8 @@ class Placement:
 
     def retrying(self, attempt: Callable[[Graph], T]) -> T:
         """Try again with the workers that remain, which keep their blocks and rows."""
-        for _ in range(_MOST_ATTEMPTS):
+        # Workers that have all restarted may be found out one at a time.
+        for _ in range(_MOST_ATTEMPTS + len(self.roster.members)):
             try:
                 self._attempt += 1
                 self._deal()
@@ -94,6 +95,7 @@ class Placement:
                 log.debug("An attempt at a pass has failed: %s", loss)
                 self.roster.drop(loss.address or "")
                 self.roster.look_soon()
+                self._connection.wait_for_persisted(self._matrix.futures())
         raise ClusterError(
             f"Workers died in {_MOST_ATTEMPTS} attempts at one pass. See their logs; "
             "if they ran out of memory, lower memory_limit."

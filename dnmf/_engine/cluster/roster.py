@@ -19,18 +19,16 @@ log = logging.getLogger("dnmf")
 _LOOK_SECONDS = 1.0
 _JOIN_SECONDS = 15.0  # for the others, once one is ready
 _LEAST_STALL_SECONDS = 15.0
-_FIRST_PAUSE_SECONDS = 5.0  # before a worker that was dropped may join again
+_FIRST_EXCLUSION_SECONDS = 5.0  # before a worker that was dropped may join again
+_LEAST_GRACE_SECONDS = 2.0  # for a paused worker to go on by itself
 
 
 @dataclass
 class Member:
     cache: Future  # which keeps the cache alive
+    key: str  # the cache's name on the worker
     threads: int
     pace: Pace = field(default_factory=Pace)
-
-    @property
-    def key(self) -> str:
-        return str(self.cache.key)
 
     @property
     def speed(self) -> float:
@@ -42,7 +40,9 @@ class Roster:
         self._connection, self._plan, self.times = connection, plan, PassTimes()
         self.members: dict[str, Member] = {}
         self._joining: dict[str, Pending[Member]] = {}
-        self._pauses: dict[str, tuple[float, float]] = {}  # how long, and until when
+        self._exclusions: dict[str, tuple[float, float]] = {}  # how long, and until when
+        self._paused_since: dict[str, float] = {}
+        self._least = 1  # members that the blocks need
         self._heard: dict[str, tuple[float, float]] = {}  # a heartbeat, and when it was first seen
         self._looked = -float("inf")
 
@@ -63,13 +63,19 @@ class Roster:
 
     def refresh(self, least: int = 1) -> None:
         """Take in the workers that are ready. Waits only if there are too few."""
+        self._least = least
         if len(self.members) >= least:
             if time.monotonic() - self._looked >= _LOOK_SECONDS:
                 self._look()
             self._admit()
+        while self._paused_since.keys() & self.members.keys() and not self._drop_paused():
+            self._connection.check()
+            time.sleep(0.1)
+            self._look(is_short=True)
+            self._admit()
         ready_at = None
         while len(self.members) < least or (ready_at and self._joining):
-            self._connection.wait_for_workers(least)
+            self._connection.wait_for_workers(least, running=least)
             self._look(is_short=True)
             self._connection.wait_for_any(list(self._joining.values()))
             self._admit()
@@ -82,15 +88,19 @@ class Roster:
         """Returns the members that have gone."""
         found, now = self._connection.workers(), time.monotonic()
         self._looked, gone = now, sorted(self.members.keys() - found.keys())
-        for address in [*gone, *(self._joining.keys() - found.keys())]:
+        paused = [address for address, about in found.items() if about.is_paused]
+        self._paused_since = {address: self._paused_since.get(address, now) for address in paused}
+        cannot_join = [each for each in self._joining if each not in found or each in paused]
+        for address in [*gone, *cannot_join]:
             self.drop(address)
         for address in gone:
             log.warning("The worker %s has gone. Its blocks go to the others.", address)
         for address, about in found.items():
             if self._heard.get(address, (None,))[0] != about.last_seen:
                 self._heard[address] = about.last_seen, now
-            is_paused = not is_short and self._pauses.get(address, (0, 0))[1] > now
-            if address not in self.members and address not in self._joining and not is_paused:
+            is_excluded = not is_short and self._exclusions.get(address, (0, 0))[1] > now
+            is_known = address in self.members or address in self._joining
+            if not is_known and not is_excluded and not about.is_paused:
                 self._joining[address] = self._connection.start(self._join(address, about.threads))
         return gone
 
@@ -101,11 +111,11 @@ class Roster:
             worker.install, worker.Opaque((key, self._plan)), key=key, workers=[address]
         )
         try:
-            await self._connection.finished(cache)
+            name = await self._connection.receive(cache, address)
         except BaseException:
             cache.release()
             raise
-        return Member(cache, min(threads, self._plan.tasks))
+        return Member(cache, name, min(threads, self._plan.tasks))
 
     def _admit(self) -> None:
         for address in [address for address, each in self._joining.items() if each.done()]:
@@ -121,6 +131,8 @@ class Roster:
         self._connection.check()
         if gone := busy.intersection(self._look()):
             raise WorkerLostError(f"The worker {min(gone)} has gone.")
+        if self._drop_paused():
+            raise WorkerLostError("A worker is paused.")
         now, deadline = time.monotonic(), self.times.deadline
         if now - began < deadline:
             return
@@ -132,10 +144,34 @@ class Roster:
         if late and len(late) < len(self.members) + sum(j.done() for j in self._joining.values()):
             for address in sorted(late):
                 log.warning("The worker %s is silent. Its blocks go to the others.", address)
-                pause = 2 * self._pauses.get(address, (_FIRST_PAUSE_SECONDS / 2, 0))[0]
-                self._pauses[address] = pause, now + pause
-                self.drop(address)
+                self._exclude(address)
             raise WorkerLostError(f"The worker {min(late)} is silent.")
+
+    def _drop_paused(self) -> bool:
+        """Drop the members that have been paused for long, and tell whether there were any.
+
+        While no others could take their blocks they are waited for, up to `cluster_timeout`.
+        """
+        now = time.monotonic()
+        since = {at: began for at, began in self._paused_since.items() if at in self.members}
+        seconds = now - min(since.values(), default=now)
+        if seconds <= max(self.times.usual, _LEAST_GRACE_SECONDS):
+            return False
+        joined = sum(pending.done() for pending in self._joining.values())
+        if len(self.members) - len(since) + joined < self._least:
+            if seconds > self._connection.timeout:
+                raise self._connection.stayed_paused(len(since))
+            return False
+        for address in sorted(since):
+            log.warning("The worker %s is paused. Its blocks go to the others.", address)
+            self._exclude(address)
+        return True
+
+    def _exclude(self, address: str) -> None:
+        """Drop a worker for a while, which is twice as long each time."""
+        seconds = 2 * self._exclusions.get(address, (_FIRST_EXCLUSION_SECONDS / 2, 0))[0]
+        self._exclusions[address] = seconds, time.monotonic() + seconds
+        self.drop(address)
 
     def note(self, blocks: dict[str, int], ended: dict[str, float]) -> None:
         """How many blocks each worker did in how many seconds."""

@@ -1,6 +1,8 @@
 """Independent tasks that share one large argument, which each worker is sent once."""
 
 import asyncio
+import math
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future as Pending
@@ -13,6 +15,7 @@ from dnmf._errors import ClusterError, WorkerLostError
 from dnmf._requests import T
 
 _MOST_LOSSES = 5  # of one part, which may be what kills its workers
+_GRACE_SECONDS = 2.0  # for a paused worker to go on by itself
 
 
 def _call(work: Opaque[Callable[[Any], T]], part: Any) -> Opaque[T]:
@@ -26,6 +29,7 @@ def map_on_workers(
     waiting, losses = deque(range(len(parts))), [0] * len(parts)
     sent: dict[str, Pending] = {}
     running: dict[Pending, tuple[str, int]] = {}
+    paused_since: dict[str, float] = {}
 
     async def send(address: str) -> Any:
         await connection.greet(address)
@@ -44,6 +48,10 @@ def map_on_workers(
             while waiting or running:
                 workers = connection.wait_for_workers(1)
                 for address, worker in workers.items():
+                    if worker.is_paused:
+                        paused_since.setdefault(address, time.monotonic())
+                        continue
+                    paused_since.pop(address, None)
                     busy = sum(at == address for at, _ in running.values())
                     for _ in range(min(worker.threads - busy, len(waiting))):
                         if address not in sent:
@@ -53,7 +61,8 @@ def map_on_workers(
                         running[task] = address, index
                 connection.wait_for_any(list(running))
                 for task, (address, index) in list(running.items()):
-                    if not task.done() and address in workers:
+                    paused_for = time.monotonic() - paused_since.get(address, math.inf)
+                    if not task.done() and address in workers and paused_for < _GRACE_SECONDS:
                         continue
                     del running[task]
                     if not task.cancel() and not isinstance(task.exception(), WorkerLostError):
@@ -61,7 +70,7 @@ def map_on_workers(
                         continue
                     sent.pop(address, None)
                     waiting.appendleft(index)
-                    losses[index] += 1
+                    losses[index] += address not in paused_since
                     if losses[index] == _MOST_LOSSES:
                         raise ClusterError(
                             f"Workers were lost {_MOST_LOSSES} times with the same starts. See "

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic
+from uuid import uuid4
 
 from distributed import Worker, get_worker
 from numpy.typing import NDArray
@@ -25,6 +26,7 @@ from dnmf._engine.threads import Threads
 from dnmf._errors import ChangedMatrixError, InputError, WorkerLostError
 from dnmf._matrix.base import Matrix, Span
 from dnmf._matrix.blocks import Block
+from dnmf._private_apis import worker_has_task, worker_threads
 from dnmf._requests import Rows, T
 from dnmf._store.location import Location
 
@@ -123,17 +125,23 @@ def _cache(order: Order) -> Iterator[Cache]:
         yield cache
 
 
-def install(setup: Opaque[tuple[str, Plan]]) -> None:
-    (key, plan), worker = setup.value, get_worker()
-    CACHES[key] = Cache(plan, min(worker.state.nthreads, plan.tasks))
-    threading.Thread(target=_keep, args=(key, worker), daemon=True).start()
+def install(setup: Opaque[tuple[str, Plan]]) -> str:
+    """Make an empty cache, which lasts as long as this task's result, and return its name.
+
+    Dask runs this again on a worker that restarts at its old address. The name is new each time,
+    so the client learns that the blocks are gone.
+    """
+    (key, plan), worker, name = setup.value, get_worker(), uuid4().hex
+    CACHES[name] = Cache(plan, min(worker_threads(worker), plan.tasks))
+    threading.Thread(target=_keep, args=(key, name, worker), daemon=True).start()
+    return name
 
 
-def _keep(key: str, worker: Worker) -> None:
+def _keep(key: str, name: str, worker: Worker) -> None:
     with serial_blas():
-        while key in worker.state.tasks and worker.status.name not in ("closing", "closed"):
+        while worker_has_task(worker, key):
             time.sleep(0.2)
-    CACHES.pop(key).close()
+    CACHES.pop(name).close()
 
 
 def probe(location: Location) -> None:

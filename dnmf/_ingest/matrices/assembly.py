@@ -88,6 +88,7 @@ class Assembly:
         self.on_copied: Callable[[float], None] = lambda share: None
         self.capacity = min(max(budget // _BYTES_TO_SORT_AN_ENTRY, 1 << 14), 1 << 22)  # entries
         self.budget = budget
+        self.added_repeats = 0  # entries that were added to another at the same place
         self._sorter: Sorter | None = None
         self._kept: dict[str, NDArray] = {}  # masks, by the table of the side
 
@@ -162,13 +163,16 @@ class Assembly:
             both = renumber and (lambda rows, columns: (down(rows), across(columns)))
             for rows in self._sorter.rows(shape, both):
                 self._writer.add_sparse(rows)
-        self._writer.finish(shape)
+            self.added_repeats += self._sorter.added_repeats
+        about = {"added_repeats": self.added_repeats} if self.added_repeats else {}
+        self._writer.finish(shape, **about)
 
     def copy(self, V: Source) -> None:
         """Take over a matrix that can be read in blocks."""
         matrix, layout = V.matrix, V.matrix.layout
         check_size("V", layout.shape, layout.entries)
-        stored = matrix.dtype.newbyteorder("=")
+        stored = matrix.true_dtype
+        self.added_repeats += matrix.added_repeats
         # Counts stay integers on disk, but are added and checked as floats, which do not wrap.
         dtype = stored if stored in (np.float32, np.float64) else np.dtype(np.float64)
         kept = np.dtype(np.int64) if layout.sparse and stored.kind in "biu" else stored
@@ -187,6 +191,8 @@ class Assembly:
                 checked = scaled(block, None, "nan") if self.allowed.missing == "nan" else block
                 checked.survey(False, self.allowed.negative)
                 rows: Any = block.export().astype(kept, copy=False)
+                if isinstance(block, SparseBlock):
+                    self.added_repeats += len(block.csr[2]) - rows.nnz
                 if not layout.sparse:
                     self.add_dense(rows)
                 elif self.flipped or self._kept:

@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -13,13 +14,14 @@ from numpy.typing import NDArray
 
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
+from dnmf._ingest.listing import size_of_file
 from dnmf._ingest.matrices.assembly import LONGEST_SIDE, Assembly, Locate, ReadOptions, check_size
 
 Chunks = Iterator[tuple[int, str]]
 _Entries = tuple[NDArray, NDArray, NDArray]  # rows, columns, values
 _Kind = tuple[type | None, str]  # the banner's field and symmetry
 _BANNER = re.compile(
-    r"\s*%%?matrixmarket\s+matrix\s+(coordinate|array)\s+(\w+)\s+([\w-]+)\s*", re.IGNORECASE
+    r"\s*%%?matrixmarket\s+matrix\s+(coordinate|array)\s+([\w-]+)\s+([\w-]+)\s*", re.IGNORECASE
 )
 _FIELDS = {"real": float, "double": float, "integer": int, "unsigned-integer": int, "pattern": None}
 
@@ -170,13 +172,18 @@ def read_uci(file: File, out: Assembly, options: ReadOptions) -> None:
         name.removesuffix(".gz"),
     }:
         terms = replace(file, path=folder + slash + candidate)
-        system, path = terms.system()
-        if system.exists(path):
+        if _exists(terms):
             add_names(
                 terms, [each.strip() for each in terms.lines() if each.strip()], 1, shape, out
             )
             break
     out.finish(shape)
+
+
+def _exists(file: File) -> bool:
+    with suppress(InputError):  # a server may forbid what it does not have
+        return size_of_file(file) is not None
+    return False
 
 
 def read_svmlight(file: File, out: Assembly, options: ReadOptions) -> None:

@@ -1,21 +1,17 @@
 """HDF5 of any origin, which includes NetCDF-4 and MATLAB 7.3; and MATLAB's older files."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from dnmf._checks import optional
 from dnmf._ingest.files import File
 from dnmf._ingest.matrices import h5ad, ten_x
 from dnmf._ingest.matrices.assembly import Assembly, ReadOptions, check_size
 from dnmf._ingest.matrices.binary import Node, check_loadable, choose_array, compressed, parsing
-from dnmf._matrix.fill_values import FillValues
 from dnmf._matrix.in_memory import DenseInMemory, SparseInMemory
-from dnmf._matrix.sliced import sliced_matrix, unfolded
+from dnmf._matrix.netcdf import hdf5_matrix, scalar
+from dnmf._matrix.sliced import unfolded
 from dnmf._matrix.source import Source, check_matrix
 from dnmf._store.annotations import decoded_coordinate
 from dnmf._store.labels import UNNAMED, Axis
@@ -27,7 +23,7 @@ def read_hdf5(file: File, out: Assembly, options: ReadOptions) -> None:
     h5py = optional("h5py", "formats")
     if file.head().startswith(b"CDF"):
         raise file.error(None, "NetCDF-3. Open it with xarray, or rewrite it with `nccopy -4`.")
-    with file.stored() as stream, parsing(file, "HDF5"), h5py.File(stream, "r") as root:
+    with file.seekable() as stream, parsing(file, "HDF5"), h5py.File(stream, "r") as root:
         if "obs" in root and "var" in root:
             h5ad.copy_layer(file, root, out, options.layer)
         elif ten_x.groups_in(root):
@@ -69,9 +65,7 @@ def _source(node: Node) -> Source:
         shape = node.attrs["MATLAB_sparse"], len(node["jc"]) - 1
         return Source(compressed(parts, shape, by_columns=True))
     reverse = "MATLAB_class" in node.attrs
-    is_packed = "scale_factor" in node.attrs or "add_offset" in node.attrs
-    matrix = sliced_matrix(_Unpacked(node) if is_packed else node, reverse)
-    matrix.fill = None if is_packed else FillValues.of(node.attrs)
+    matrix = hdf5_matrix(node, reverse)
     rows, columns = _axis(node, 0), _axis(node, node.ndim - 1)
     return Source.labelled(matrix, rows, columns, node.shape[:: -1 if reverse else 1])
 
@@ -81,28 +75,9 @@ def _axis(node: Node, axis: int) -> Axis:
     for scale in node.dims[axis].values():
         is_stand_in = "not a netCDF variable" in _text(scale.attrs.get("NAME", ""))
         if scale.shape == (node.shape[axis],) and not is_stand_in:
-            attributes = {name: _scalar(value) for name, value in scale.attrs.items()}
+            attributes = {name: scalar(value) for name, value in scale.attrs.items()}
             return decoded_coordinate(scale.name.rpartition("/")[2], scale[:], attributes)
     return UNNAMED
-
-
-def _scalar(value: Any) -> Any:
-    return value[0] if isinstance(value, np.ndarray) and value.shape == (1,) else value
-
-
-class _Unpacked:
-    """By the CF conventions: stored × scale_factor + add_offset."""
-
-    def __init__(self, node: Node) -> None:
-        attributes: Mapping[str, Any] = node.attrs
-        self._node, self._fill = node, FillValues.of(attributes)
-        self._scale = _scalar(attributes.get("scale_factor", 1.0))
-        self._offset = _scalar(attributes.get("add_offset", 0.0))
-        self.shape, self.chunks, self.dtype = node.shape, node.chunks, np.dtype(float)
-
-    def __getitem__(self, key: Any) -> NDArray:
-        values = (stored := self._node[key]).astype(float) * self._scale + self._offset
-        return np.where(self._fill.cells(stored), np.nan, values) if self._fill else values
 
 
 def read_matlab(file: File, out: Assembly, options: ReadOptions) -> None:
@@ -111,7 +86,7 @@ def read_matlab(file: File, out: Assembly, options: ReadOptions) -> None:
     if file.head()[512:516] == b"\x89HDF" or file.head().startswith(b"\x89HDF"):
         read_hdf5(file, out, options)
         return
-    with file.stored() as stream, parsing(file, "MATLAB", matlab.MatReadError, TypeError):
+    with file.seekable() as stream, parsing(file, "MATLAB", matlab.MatReadError, TypeError):
         found = {n: (shape, k) for n, shape, k in matlab.whosmat(stream) if k not in _NOT_NUMBERS}
         name = choose_array(file, {n: shape for n, (shape, _) in found.items()}, options.layer)
         shape, kind = found[name]

@@ -53,12 +53,12 @@ def _copy_dense(file: File, array: Any, out: Assembly) -> None:
 
 
 def read_npy(file: File, out: Assembly, options: ReadOptions) -> None:
-    with file.stored() as stream, parsing(file, ".npy"):
+    with file.seekable() as stream, parsing(file, ".npy"):
         _copy_dense(file, _Npy(stream), out)
 
 
 def read_npz(file: File, out: Assembly, options: ReadOptions) -> None:
-    with file.stored() as stream, parsing(file, ".npz"), ExitStack() as stack:
+    with file.seekable(is_archive=True) as stream, parsing(file, ".npz"), ExitStack() as stack:
         archive = stack.enter_context(zipfile.ZipFile(stream))
         arrays = {
             name.removesuffix(".npy"): _Npy(stack.enter_context(archive.open(name)))

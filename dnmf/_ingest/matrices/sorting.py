@@ -19,6 +19,7 @@ class Sorter:
     def __init__(self, dtype: DTypeLike, capacity: int) -> None:
         self._entry = np.dtype([("row", np.int32), ("column", np.int32), ("value", dtype)])
         self._capacity, self.count = capacity, 0
+        self.added_repeats = 0  # by `rows`
         self._file = tempfile.TemporaryFile(prefix="dnmf-")  # noqa: SIM115
 
     def close(self) -> None:
@@ -63,4 +64,6 @@ class Sorter:
             entries = np.concatenate(parts)
             del parts
             places = entries["row"] - top, entries["column"]
-            yield sp.csr_array((entries["value"], places), (bottom - top, shape[1]))
+            rows = sp.csr_array((entries["value"], places), (bottom - top, shape[1]))
+            self.added_repeats += len(entries) - rows.nnz
+            yield rows

@@ -26,6 +26,7 @@ from dnmf._ingest.delimited import (
 )
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import suffix
+from dnmf._ingest.listing import is_folder
 from dnmf._ingest.matrices.assembly import LONGEST_SIDE, Assembly, ReadOptions, check_size
 from dnmf._ingest.matrices.headers import (
     Shape,
@@ -34,6 +35,7 @@ from dnmf._ingest.matrices.headers import (
     text_positions,
     triple_positions,
 )
+from dnmf._ingest.matrices.parquet_parts import ParquetTable
 from dnmf._store.labels import Labels
 
 _CELLS_AT_ONCE = 200_000
@@ -47,7 +49,9 @@ def read_table(file: File, out: Assembly, options: ReadOptions) -> None:
 
 
 def _is_parquet(file: File) -> bool:
-    return suffix(file.path) in ("parquet", "pq") or file.head().startswith(b"PAR1\x15")
+    if suffix(file.path) in ("parquet", "pq") or is_folder(file):
+        return True
+    return file.head().startswith(b"PAR1\x15")
 
 
 def is_table(file: File) -> bool:
@@ -71,7 +75,7 @@ def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
         raise file.error(None, "there are no rows of numbers. Check delimiter= (--delimiter).")
     first_rows = [cells for _, cells in sample]
     empty = _empty_columns(table, shape, first_rows, keeps_named=out.allowed.missing == "nan")
-    labels, numbers = _roles(file, shape.header, first_rows, options, empty)
+    labels, numbers, _ = _roles(file, shape.header, first_rows, options, empty)
     cells = ((at, row[k]) for at, row in sample for k in numbers)
     decimal = decimal_mark(table, cells, options.decimal)
     # A triple without a value is one that is absent.
@@ -158,22 +162,37 @@ def _best_reading(file: File, options: ReadOptions) -> tuple[Delimited, Any]:
     candidates = Delimited.candidates(file, options.delimiter, options.quoted)
     table, sample = max(((each, each.sample()) for each in candidates), key=merit)
     sample = [record for record in sample if record[1] != [""]]
-    if options.delimiter is None and usual_width(sample)[0] <= 1:  # as NumPy and R write
-        spaced = replace(table, delimiter=" ")
-        if any(len(cells) > 1 and is_number(cells[-1]) for _, cells in spaced.sample()):
-            table, sample = spaced, spaced.sample()
+    for delimiter in ("::", " "):  # as MovieLens is published, and as NumPy and R write
+        if options.delimiter is None and usual_width(sample)[0] <= 1:
+            other = replace(table, delimiter=delimiter)
+            if any(len(cells) > 1 and is_number(cells[-1]) for _, cells in other.sample()):
+                table, sample = other, other.sample()
     if not sample:
         next(table.records(), None)
         raise file.error(None, "the file is empty.")
     return table, sample
 
 
+def _parquet_columns(table: ParquetTable, options: ReadOptions) -> list[str]:
+    """The stored columns, in the order in which triples would be looked for."""
+    names = [name for name in table.names if name != table.range_column]
+    others = [name for name in names if name not in table.index]
+    is_triples = options.format == "triples"
+    if len(table.index) == 2 and (is_triples or len(others) == 1):
+        return [*table.index, *others]
+    if len(table.index) == 1 and is_triples:
+        return [*table.index, *others] if len(others) == 2 else others
+    return names
+
+
 def read_parquet(file: File, out: Assembly, options: ReadOptions) -> None:
-    batches = parquet.batches(file, _CELLS_AT_ONCE)
-    first = next(batches, None)
-    if first is None:
-        raise file.error(None, "the file has no rows.")
-    header, text = first.schema.names, [parquet.is_text(field) for field in first.schema]
+    table = ParquetTable(file)
+    batches = table.batches(_CELLS_AT_ONCE)
+    whole_first = next(batches)
+    header = _parquet_columns(table, options)
+    order = [table.names.index(name) for name in header] if header != table.names else None
+    first = whole_first.select(order) if order else whole_first
+    text = [parquet.is_text(field) for field in first.schema]
     columns = [column[:SAMPLE].to_pylist() for column in first.columns]
     # Words stay words here even if they look like numbers, since Parquet says which is which.
     sample = [
@@ -183,21 +202,28 @@ def read_parquet(file: File, out: Assembly, options: ReadOptions) -> None:
         ]
         for row in zip(*columns, strict=True)
     ]
-    index = [header.index(name) for name in parquet.index_columns(first.schema)]
+    index = [header.index(name) for name in table.index if name in header]
     empty = [k for k, column in enumerate(first.columns) if str(column.type) == "null"]
-    labels, numbers = _roles(file, header, sample, options, empty, index)
+    range_column = table.range_column
+    if range_column and options.id_column == range_column:
+        options = replace(options, id_column="")
+    elif options.id_column is not None:
+        range_column = None
+    labels, numbers, is_triples = _roles(file, header, sample, options, empty, index)
     if words := [header[k] for k in numbers if text[k]]:
         raise file.error(None, f"the columns {', '.join(words[:10])} are not numeric. Drop them.")
-    is_triples = len(labels) == 2 and labels != index
 
     def converted() -> Iterator[Batch]:
-        for batch in chain([first], batches):
+        for whole in chain([whole_first], batches):
+            batch = whole.select(order) if order else whole
             values = np.column_stack([batch[k].to_numpy(zero_copy_only=False) for k in numbers])
             named = {header[k]: batch[k].to_pylist() for k in labels}
+            if range_column and not named:
+                named = {range_column: whole[range_column].to_pylist()}
             names = [["" if x is None else str(x) for x in column] for column in named.values()]
-            if labels and not is_triples:
+            if named and not is_triples:
                 joined, typed = parquet.axis_of_columns(named)
-                names = names if len(labels) == 1 else [np.asarray(joined).tolist()]
+                names = names if len(named) == 1 else [np.asarray(joined).tolist()]
                 out.add_labels(0, typed)
             is_single = all(str(batch[k].type) == "float" for k in numbers)
             yield None, names, values.astype(np.float32 if is_single else float)
@@ -213,11 +239,11 @@ def _roles(
     options: ReadOptions,
     empty: Iterable[int],
     stored_index: list[int] | None = None,
-) -> tuple[list[int], list[int]]:
-    """The columns of labels (two for triples), and those of numbers."""
+) -> tuple[list[int], list[int], bool]:
+    """The columns of labels and those of numbers, and whether they are triples."""
     asked = options.format or ("table" if options.id_column else None)
     if triple := triple_positions(file, header, rows, asked):
-        return triple[:2], triple[2:]
+        return triple[:2], triple[2:], True
     words = text_positions(rows)
     if stored_index and options.id_column is None:
         labels = stored_index
@@ -237,7 +263,7 @@ def _roles(
             repr(header[k]) if header and header[k] else f"{k + 1}" for k in notes[:10]
         )
         warnings.warn(f"{file}: left out, as text or empty: column {called}.", stacklevel=2)
-    return labels, numbers
+    return labels, numbers, False
 
 
 def _assemble(

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dnmf._ingest.files import File
+from dnmf._ingest.listing import is_folder
 from dnmf._ingest.matrices.assembly import Assembly, ReadOptions
 from dnmf._ingest.matrices.binary import Node, compressed
 from dnmf._ingest.matrices.coordinates import add_names, market_entries
@@ -22,7 +23,7 @@ _MATRIX = re.compile(r"([^.].*|)matrix(.*)\.mtx(\.gz)?")
 def read_folder(given: File, out: Assembly, options: ReadOptions) -> None:
     """Or the one sample in it whose matrix file is given."""
     folder, chosen = given, None
-    if not given.ask(lambda system, path: system.isdir(path)):
+    if not is_folder(given):
         parent, slash, chosen = given.path.rpartition("/")
         folder = replace(given, path=parent + slash or ".")
     listed = folder.ask(lambda system, path: system.ls(path, detail=False))
@@ -43,11 +44,11 @@ def read_folder(given: File, out: Assembly, options: ReadOptions) -> None:
     (((prefix, ending), matrix),) = matrices.items()
 
     def member(name: str) -> File:
-        return replace(folder, path=f"{folder.path.rstrip('/')}/{name}")
+        return folder.child(name)
 
     def table(*kinds: str) -> tuple[File, list[list[str]]]:
         wanted = [f"{prefix}{kind}{ending}.tsv" for kind in kinds]
-        bare = {name.removesuffix(".gz"): name for name in names if name[0] != "."}
+        bare = {name.removesuffix(".gz"): name for name in names if name[:1] != "."}
         shared = [name for name in bare if name.endswith(tuple(f"{kind}.tsv" for kind in kinds))]
         found = [name for name in wanted if name in bare] or shared
         if len(found) != 1:

@@ -11,7 +11,7 @@ from typing import Any
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import suffix, text_format
-from dnmf._store.paths import is_system_file, is_url
+from dnmf._ingest.listing import list_files, natural_order, size_of_file
 
 _MARKERS = re.compile(  # of Hadoop, Spark and Delta Lake
     r"_(SUCCESS|DONE|FAILURE|(common_)?metadata|(started|committed)_\w+|temporary|delta_log"
@@ -71,25 +71,17 @@ def find_files(patterns: list[str], template: File) -> list[Member]:
     members = []
     for pattern in patterns:
         file = replace(template, path=pattern)
-        system, path = file.system()
-        with file.reporting():
-            if system.isfile(path):
-                name = str(file).rpartition("/")[2] if len(patterns) == 1 else str(file)
-                members.append(Member(file, name, system.size(path) or 0, len(patterns) == 1))
-                continue
-            is_folder = system.isdir(path)
-            found = (system.find if is_folder else system.glob)(path, detail=True)
-        fixed = path + "/" if is_folder else path[: min(map((path + "*?[").index, "*?["))]
-        root, before = fixed.rpartition("/")[0], len(members)
-        for each, about in sorted(found.items()):
-            name = each.removeprefix(root).lstrip("/")
-            is_hidden = any(p.startswith(".") or is_system_file(p) for p in name.split("/"))
-            if not is_hidden and (about["type"] == "file" or system.isfile(each)):
-                url = system.unstrip_protocol(each) if is_url(pattern) else each
-                members.append(Member(replace(file, path=url), name, about["size"] or 0, False))
-        if len(members) == before:
+        if (size := size_of_file(file)) is not None:
+            name = str(file).rpartition("/")[2] if len(patterns) == 1 else str(file)
+            members.append(Member(file, name, size, len(patterns) == 1))
+            continue
+        found = [Member(each.file, each.name, each.size, False) for each in list_files(file)]
+        if not found:
             raise InputError(f"{file} does not exist, or holds no files. Check the path.")
-        members[before:] = _holding_text(members[before:], file)
+        found = _holding_text(found, file)
+        if all(text_format(member.name) for member in found):  # shards of one table
+            found.sort(key=lambda member: natural_order(member.name))
+        members += found
     return members
 
 

@@ -18,12 +18,14 @@ from dnmf._loop.run import Clock, Run
 from dnmf._loop.sampling import Lines, Sample
 from dnmf._loop.state import Problem, State
 from dnmf._loop.stopping import Stop
+from dnmf._matrix.source import Source
 from dnmf._requests import Routine, Side
 from dnmf._run.init import Start
 from dnmf._run.observations import observe
 from dnmf._run.recovery import surviving
 from dnmf._run.sample.fitting import penalty_on_sample, row_scales, scaled
 from dnmf._run.sample.size import SampleSize
+from dnmf._run.sample.weighted_rows import WeightedRows
 from dnmf._run.settings import Settings
 from dnmf._run.survey import survey
 from dnmf._sources.objects import read_array
@@ -113,9 +115,10 @@ class InMemoryStarts:
             batch = _joined([fit(*self._own_sample(number), [number]) for number in numbers])
             return replace(batch, columns=self.columns)
         lines = self.pool.lines if self.size.side == "W" else self.pool.lines.T
-        return fit(lines, self.settings, numbers)
+        V, _ = observe(read_array(lines), self.settings, None, read_array)
+        return fit(V, _precision(lines, self.settings), self.settings, numbers)
 
-    def _own_sample(self, number: int) -> tuple[NDArray, Settings]:
+    def _own_sample(self, number: int) -> tuple[Source, np.dtype, Settings]:
         own, size = self.settings, self.size
         budget = min(size.wanted, self.pool.keys.costs.sum() / 2)
         sample = self.pool.drawn_again(stream_key(own.seed, number, 9), budget)
@@ -123,18 +126,24 @@ class InMemoryStarts:
         share = len(scales) / size.shape[0] if own.is_observed or own.beta < 1 else 1.0
         balance = 1 / own.balance if own.balance and size.side == "H" else own.balance
         penalty = penalty_on_sample(own, size.side, scales.mean(), share)
-        return scaled(sample.lines, scales), replace(own, penalty=penalty, balance=balance)
+        settings = replace(own, penalty=penalty, balance=balance)
+        if own.weights:
+            rows = WeightedRows.of(sample, own, size.side)
+            return Source(rows.matrix()), rows.lines.dtype, rows.described_in(settings)
+        lines = scaled(sample.lines, scales)
+        V, _ = observe(read_array(lines), settings, None, read_array)
+        return V, _precision(lines, settings), settings
 
     def _fit(
         self,
-        lines: Lines,
+        V: Source,
+        dtype: np.dtype,
         settings: Settings,
         numbers: list[int],
         execution: Execution,
         check: Callable[[], None],
     ) -> Batch:
-        V, _ = observe(read_array(lines), settings, None, read_array)
-        r, dtype = self.r, _precision(lines, settings)
+        r = self.r
         wanted = demands(settings, r, dtype, "auto", False)[-len(numbers) :]
         with open_engine(V.matrix, wanted, execution, check) as engine:
             surveyed, size = survey(engine, V, settings), engine.plan.demand.batch_size

@@ -14,7 +14,7 @@ from dnmf._display.progress import FitProgress
 from dnmf._engine.execution import Execution
 from dnmf._engine.plan import Demand, size, usable
 from dnmf._engine.resources import memory_budget, parallel_blas
-from dnmf._errors import InputError
+from dnmf._errors import InputError, MemoryLimitError
 from dnmf._loop import first_pass, starts
 from dnmf._loop.closing import settle
 from dnmf._loop.consensus import Groups
@@ -32,6 +32,7 @@ from dnmf._run.driver import Driver
 from dnmf._run.init import Start
 from dnmf._run.results import Outcome
 from dnmf._run.sample.fitting import SampleFit, smoothed
+from dnmf._run.sample.memory import sample_fits
 from dnmf._run.sample.observed import ObservedFit
 from dnmf._run.sample.size import SampleSize
 from dnmf._run.sample.start import SampleStart
@@ -47,6 +48,10 @@ _IN_A_TASK = 6  # starts on all of a small V, whose stacked factors should stay 
 _SLAB_BYTES = 32 << 20
 
 
+def _cosine_bytes(starts: int, rank: int) -> int:
+    return 8 * (starts * rank) ** 2
+
+
 class ConsensusDriver(Driver):
     checkpoint_kind = FinishedStarts
     checkpoints: FinishedStarts | None = None
@@ -60,7 +65,6 @@ class ConsensusDriver(Driver):
         if settings.fixes_all(size.r):
             raise InputError("fixed leaves no component for a consensus. Raise r, or use fit.")
         obstacle = "fixed on a wide V" if settings.fixed is not None and size.side == "H" else ""
-        obstacle = "entry_weights" if settings.weights else obstacle
         if init == "sample" and obstacle:
             raise InputError(f'init="sample" cannot serve {obstacle}. Use "random".')
         pool = partial(SampleStart, settings=settings, execution=execution)
@@ -79,6 +83,13 @@ class ConsensusDriver(Driver):
         held = start.sample.size.nbytes + 2 * start.sample.size.memory // _ROOMS
         each = each[-1:] if start.name == "sample" else each
         return [replace(start.demand(demand), start_bytes=held) for demand in each]
+
+    @staticmethod
+    def rest_fits(size: SampleSize, settings: Settings, init: Any, n_init: int, limit: int) -> bool:
+        rank = replace(size, memory=0).start_rank  # the most that it can be
+        return _cosine_bytes(n_init, rank) <= usable(limit) // _ROOMS and sample_fits(
+            size, settings, limit
+        )
 
     def report_to(self, show: FitProgress, callback: Callable[[Record], object] | None) -> None:
         self.show, self._callback = show, callback
@@ -141,10 +152,11 @@ class ConsensusDriver(Driver):
         """
         problems, sample = self.call.problems, self.call.start.sample
         rank = sample.size.start_rank if sample else problems[0].r
-        if (needed := 8 * (len(problems) * rank) ** 2) > self._room:
-            raise InputError(
+        if (needed := _cosine_bytes(len(problems), rank)) > self._room:
+            raise MemoryLimitError(
                 f"Comparing the starts takes {size(needed)}, and memory_limit leaves "
-                f"{size(self._room)} for it. Raise it, or lower n_init."
+                f"{size(self._room)} for it.",
+                "or lower n_init",
             )
         side = self._fit_starts()
         rank = self._spared_rank
@@ -193,7 +205,9 @@ class ConsensusDriver(Driver):
                 own, sample.size, settings, self.execution, self.clock, self.engine.check
             )
             known = [each["ridge"] for each in self._starts]
-            self._take_ridge(known[0] if known else fit.ridge(self.call.problems[0].V))
+            self._take_ridge(
+                known[0] if known else fit.ridge(self.call.problems[0].V, sample.size.r)
+            )
         is_sampled = self.call.start.name == "sample"
         if not is_sampled and (pool.threshold or settings.weights):
             return None
@@ -265,7 +279,10 @@ class ConsensusDriver(Driver):
             known = smoothed(known)
         known = known if problem.fixed is None else np.hstack([problem.fixed, known])
         begin: Begin = partial(
-            starts.from_components, components=known, exactly=not is_sampled, side=side
+            starts.from_components,
+            components=known,
+            accuracy="rough" if is_sampled else "best",
+            side=side,
         )
         if sample and columns is not None:
             begin = partial(first_pass.from_sample, guide=sample, known=known)

@@ -235,7 +235,7 @@ def smoothed(H: NDArray) -> NDArray:
 
 
 def _from_components(problem: Problem, H: NDArray) -> Routine[starts.Pair]:
-    return starts.from_components(problem, H, exactly=False)
+    return starts.from_components(problem, H, "rough")
 
 
 def scaled(lines: Lines, scales: NDArray) -> Lines:

@@ -8,7 +8,8 @@ import numpy as np
 from dnmf._engine.plan import usable
 from dnmf._engine.resources import memory_budget
 from dnmf._loop.starts import OVERSAMPLING
-from dnmf._matrix.base import Layout
+from dnmf._matrix.base import Layout, Matrix
+from dnmf._matrix.observed import Observed
 from dnmf._requests import Side
 from dnmf._types import MemoryLimit
 
@@ -28,12 +29,15 @@ class SampleSize:
     memory: int
     limit: MemoryLimit = None  # the user's
     multiple: float = 1  # of the size that one start wants
+    has_entry_weights: bool = False  # which are sampled beside the entries
 
     @classmethod
-    def of(cls, V: Layout, r: int, dtype: np.dtype, memory_limit: MemoryLimit) -> Self:
-        return cls(
-            V, V.entries, r, dtype.itemsize, usable(memory_budget(memory_limit)), memory_limit
-        )
+    def of(cls, V: Matrix, r: int, dtype: np.dtype, memory_limit: MemoryLimit) -> Self:
+        memory = usable(memory_budget(memory_limit))
+        size = cls(V.layout, V.layout.entries, r, dtype.itemsize, memory, memory_limit)
+        if isinstance(V, Observed) and V.has_entry_weights:
+            return replace(size, entries=V.most_entries, has_entry_weights=True)
+        return size
 
     @property
     def side(self) -> Side:
@@ -61,6 +65,8 @@ class SampleSize:
 
     @property
     def _cost_bytes(self) -> int:
+        if self.has_entry_weights:
+            return 2 * (self.itemsize + 4)
         return self.itemsize + 4 * self.V.sparse
 
     @property

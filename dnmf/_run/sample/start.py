@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from dnmf._engine.engine import Engine
 from dnmf._engine.execution import Execution
-from dnmf._errors import InputError
+from dnmf._errors import MemoryLimitError
 from dnmf._kernels.hashing import stream_key
 from dnmf._loop import first_pass, starts
 from dnmf._loop.holdout import Fold
@@ -44,7 +44,7 @@ class _Draw(BlockStep):
             return {"sizes": block.line_sizes(True, self.power)}
         keys = self.keys(first, block.line_sizes(power=self.power))
         if (wanted := self.reservoir.wanted(keys)).any():
-            self.reservoir.add(first, block.take(wanted), keys[wanted])
+            self.reservoir.add(first, block.take(wanted), keys[wanted], block.take_weights(wanted))
         return {"reservoir": self.reservoir, "entries": int((keys.costs - 1.5 * self.r).sum())}
 
 
@@ -73,9 +73,10 @@ class SampleStart:
             self.size = replace(self.size, entries=self.surveyed["entries"])
             sample = self.surveyed["reservoir"].sample().within(self.size.budget)
         if len(sample.keys.costs) < min(self.size.start_rank, self.size.shape[0]):
-            raise InputError(
+            raise MemoryLimitError(
                 f'init="sample" needs at least r rows, and memory_limit leaves room for '
-                f'{len(sample.keys.costs)}. Raise it, or use init="nndsvd".'
+                f"{len(sample.keys.costs)}.",
+                'or use init="nndsvd"',
             )
         return sample
 
@@ -90,18 +91,29 @@ class SampleStart:
 
     def ridge(self, V: Survey) -> float:
         assert isinstance(self._fit, ObservedFit)
-        return self._fit.ridge(V)
+        return self._fit.ridge(V, self.size.r)
+
+    def fold_ridge(self, fold: Fold, training: Survey, r: int) -> float:
+        fit = self._without(fold)
+        assert isinstance(fit, ObservedFit)
+        return fit.ridge(training, r)
+
+    def _without(self, fold: Fold) -> SampleFit | ObservedFit:
+        """The part of the sample that the fold does not hold out."""
+        assert self._fit
+        rows = fold.trains(self.side, self._fit.sample.keys.numbers)
+        columns = fold.trains(other_side(self.side), np.arange(self.size.shape[1]))
+        return self._fit.restricted(rows, columns)
 
     def fold_start(self, fold: Fold) -> Begin:
-        """From the part of the sample that the fold does not hold out."""
-        assert isinstance(self._fit, SampleFit)
-        known_side, sample = other_side(self.side), self._fit.sample
-        rows = fold.trains(self.side, sample.keys.numbers)
-        fit = self._fit.restricted(rows, fold.trains(known_side, np.arange(self.size.shape[1])))
+        fit = self._without(fold)
 
         def begin(problem: Problem) -> Routine[starts.Pair]:
-            known = fit.components(problem.r, problem.seed)
-            return starts.from_components(problem, known, exactly=False, side=known_side)
+            if isinstance(fit, ObservedFit):
+                known = fit.components(problem.r, problem.seed, problem.ridge)
+            else:
+                known = fit.components(problem.r, problem.seed)
+            return starts.from_components(problem, known, "rough", other_side(self.side))
 
         return begin
 
@@ -118,7 +130,7 @@ class SampleStart:
         if self._settings.has_gram_form:
             return first_pass.from_sample(problem, self, self._known[problem.seed])
         return starts.from_components(
-            problem, self._known[problem.seed], False, other_side(self.side)
+            problem, self._known[problem.seed], "rough", other_side(self.side)
         )
 
     def revise(self, problem: Problem, worst: Sample, Y: NDArray, state: State) -> NDArray | None:

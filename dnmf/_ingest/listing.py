@@ -1,0 +1,77 @@
+"""The files in a folder or under a pattern, on a disk or in an object store."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dnmf._ingest.files import File
+from dnmf._ingest.table_formats import refuse_stale_files
+from dnmf._store.paths import is_system_file, is_url
+from dnmf._store.retries import root_cause
+from dnmf._types import Json
+
+
+@dataclass(frozen=True)
+class Listed:
+    file: File
+    name: str  # below the folder, or below the part of the pattern that has no wildcard
+    size: int
+
+
+def size_of_file(file: File) -> int | None:
+    """None for a folder, and where nothing is. 0 if a server does not tell."""
+    about = file.ask(_about)
+    return (about["size"] or 0) if about.get("type") == "file" else None
+
+
+def is_folder(file: File) -> bool:
+    return file.ask(_about).get("type") == "directory"
+
+
+def _about(system: Any, path: str) -> Json:
+    """As fsspec's `info`. Its `isfile` and `isdir` would answer no to a request that failed."""
+    try:
+        about = system.info(path)
+    except (FileNotFoundError, NotADirectoryError) as error:
+        cause = root_cause(error)
+        if cause is not error and getattr(cause, "status", None) != 404:
+            raise
+        return {}
+    # An object store may mark a folder with an empty object of the same name.
+    may_be_marker = about["type"] == "file" and about["size"] == 0 and system.async_impl
+    if may_be_marker and "http" not in system.protocol:
+        keys = system.find(path + "/")
+        return {"type": "directory"} if any(key != path for key in keys) else about
+    return about
+
+
+def list_files(given: File) -> list[Listed]:
+    """By name, without hidden files and folder markers. A path that is no folder is a pattern."""
+    system, path = given.system()
+    if is_folder(given):
+        root = path.rstrip("/")
+        found = given.ask(lambda system, path: system.find(root + "/", detail=True))
+    else:
+        root = re.split(r"[*?[]", path)[0].rpartition("/")[0]
+        found = given.ask(lambda system, path: system.glob(path, detail=True))
+
+    def file_at(key: str) -> File:
+        return replace(given, path=system.unstrip_protocol(key) if is_url(given.path) else key)
+
+    folders = {key.rpartition("/")[0] for key in found}
+    listed = []
+    for key, about in sorted(found.items()):
+        name = key.removeprefix(root).lstrip("/")
+        is_marker = not name or key.endswith(("/", "_$folder$")) or key in folders
+        is_hidden = any(part.startswith(".") or is_system_file(part) for part in name.split("/"))
+        is_file = about["type"] == "file" or (not is_url(given.path) and system.isfile(key))
+        if is_file and not is_marker and not is_hidden:
+            listed.append(Listed(file_at(key), name, about["size"] or 0))
+    refuse_stale_files([each.file for each in listed])
+    return listed
+
+
+def natural_order(name: str) -> list[str | int]:
+    """A key under which part.2 comes before part.10."""
+    pieces = re.split(r"([0-9]+)", name)
+    return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)]

@@ -1,0 +1,132 @@
+"""One table from a Parquet file, or from a folder of parts, with all the columns that it had."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+
+from dnmf._checks import optional
+from dnmf._errors import InputError
+from dnmf._ingest import parquet
+from dnmf._ingest.files import File
+from dnmf._ingest.formats import suffix
+from dnmf._ingest.listing import is_folder, list_files, natural_order
+from dnmf._matrix.alignment import LabelledAxis, align
+
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_INTEGER = re.compile("0|-?[1-9][0-9]{0,17}")
+_DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)?")
+_UNNAMED_INDEX = "__index_level_0__"
+
+
+@dataclass(frozen=True)
+class _Part:
+    file: File
+    partition: dict[str, str | None]  # Hive's columns, which only the folders' names hold
+
+
+class ParquetTable:
+    """`index` names the columns of a pandas index. Among them, `range_column` is not stored."""
+
+    def __init__(self, file: File) -> None:
+        self._arrow = optional("pyarrow", "formats")
+        self._parts = _parts_of(file)
+        first = next(filter(None, (self._first_batch(part) for part in self._parts)), None)
+        if first is None:
+            raise file.error(None, "the file has no rows.")
+        schema = first.schema
+        described = json.loads((schema.metadata or {}).get(b"pandas", "{}")).get("columns", [])
+        pandas_types = {each["field_name"]: each["pandas_type"] for each in described}
+
+        hive = [key for key in self._parts[0].partition if key not in schema.names]
+        self._hive_types = {key: self._type_of(key, pandas_types.get(key)) for key in hive}
+        self.names: list[str] = [*hive, *schema.names]
+        if hive and set(self.names) <= pandas_types.keys():  # as the frame had them
+            self.names.sort(key=list(pandas_types).index)
+        stored = (schema.pandas_metadata or {}).get("index_columns", [])
+        self.index = [name for name in stored if isinstance(name, str) and name in self.names]
+
+        self.range_column = None
+        name, values = parquet.stored_range(schema) or (None, range(0))
+        is_default = name is None and (values.start, values.step) == (0, 1)
+        if not is_default and not hive and name not in self.names and self._has_all_ranges():
+            self.range_column = _UNNAMED_INDEX if name is None else str(name)
+            self.names.append(self.range_column)
+
+    def _first_batch(self, part: _Part) -> Any:
+        return next(parquet.batches(part.file.uncounted(), 1), None)
+
+    def _has_all_ranges(self) -> bool:
+        """Tools other than pandas keep its metadata while they drop or add rows."""
+        for part in self._parts:
+            if batch := self._first_batch(part):
+                found = parquet.stored_range(batch.schema)
+                rows = sum(count for count, _ in parquet.row_groups(part.file))
+                if found is None or len(found[1]) != rows:
+                    return False
+        return True
+
+    def _type_of(self, key: str, pandas_type: str | None) -> Any:
+        values = [value for part in self._parts if (value := part.partition[key]) is not None]
+        if pandas_type != "unicode" and all(map(_INTEGER.fullmatch, values)):
+            return self._arrow.int64()
+        if pandas_type != "unicode" and all(map(_DECIMAL.fullmatch, values)):
+            return self._arrow.float64()
+        return self._arrow.string()
+
+    def batches(self, cells: int) -> Iterator[Any]:
+        """Each has the columns in `names`, in that order."""
+        for part in self._parts:
+            done = 0
+            for batch in parquet.batches(part.file, cells):
+                names, columns = list(batch.schema.names), list(batch.columns)
+                for key, kind in self._hive_types.items():
+                    value = self._arrow.scalar(part.partition[key], self._arrow.string())
+                    names.append(key)
+                    columns.append(self._arrow.repeat(value.cast(kind), len(batch)))
+                if self.range_column and (found := parquet.stored_range(batch.schema)):
+                    names.append(self.range_column)
+                    columns.append(self._arrow.array(found[1][done : done + len(batch)]))
+                done += len(batch)
+                in_order = [columns[k] for k in self._positions(part, names)]
+                yield self._arrow.record_batch(in_order, self.names)
+
+    def _positions(self, part: _Part, names: list[str]) -> Any:
+        if names == self.names:
+            return range(len(names))
+        first, this = (
+            LabelledAxis(str(file), "column", len(each), np.array(each, object))
+            for file, each in ((self._parts[0].file, self.names), (part.file, names))
+        )
+        align(this, first, needs_all=True)  # a column more would be lost
+        return align(first, this, needs_all=True)
+
+
+def _parts_of(file: File) -> list[_Part]:
+    if not is_folder(file):
+        return [_Part(file, {})]
+    listed = [each for each in list_files(file) if each.size and not _is_bookkeeping(each.name)]
+    listed = [each for each in listed if suffix(each.name) in ("parquet", "pq")] or listed
+    listed.sort(key=lambda each: natural_order(each.name))
+    parts = [_Part(each.file, _partition_of(each.name)) for each in listed]
+    for part in parts:
+        if part.partition.keys() != parts[0].partition.keys():
+            raise InputError(
+                f"{part.file} is partitioned by other columns than {parts[0].file}. "
+                "Give a folder that holds one table."
+            )
+    return parts
+
+
+def _is_bookkeeping(name: str) -> bool:
+    """Such as _SUCCESS and _delta_log/."""
+    return any(piece.startswith("_") and "=" not in piece for piece in name.split("/"))
+
+
+def _partition_of(name: str) -> dict[str, str | None]:
+    pairs = (folder.split("=", 1) for folder in name.split("/")[:-1] if "=" in folder)
+    return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, value in pairs}

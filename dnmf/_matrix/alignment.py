@@ -1,0 +1,190 @@
+"""Matching the rows or columns of two things by their labels."""
+
+import logging
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dnmf._errors import InputError
+from dnmf._matrix.factors import in_memory
+from dnmf._store.arrays import as_names
+from dnmf._types import Names
+
+log = logging.getLogger("dnmf")
+
+_NAMES_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True)
+class LabelledAxis:
+    """The rows or the columns of one matrix, as far as matching them needs."""
+
+    owner: str  # as a message calls the matrix, such as "V" or "entry_weights"
+    kind: str  # "row" or "column"
+    length: int
+    names: Names = None
+    # Whether the labels are 0, 1, 2, …, as in a frame's default index. Those are not kept as
+    # names. None where that is not known.
+    is_numbered: bool | None = False
+
+
+def align(wanted: LabelledAxis, given: LabelledAxis, *, needs_all: bool = False) -> NDArray | None:
+    """For each line of `wanted`, its position in `given`, or −1 where `given` lacks it.
+
+    None means that the lines correspond one to one as they stand. That is so if they have the
+    same labels in the same order, or if one side has no labels.
+    """
+    wanted_names, given_names = _comparable_names(wanted, given)
+    if wanted_names is None or given_names is None:
+        _check_lengths(wanted, given)
+        return None
+    if same_names(wanted_names, given_names):
+        return None
+
+    wanted_names = in_memory(wanted_names)
+    given_names = in_memory(given_names)
+    position_of = {name: at for at, name in enumerate(_with_occurrences(given_names))}
+    positions = np.array([position_of.get(name, -1) for name in _with_occurrences(wanted_names)])
+    is_found = positions >= 0
+    if not is_found.any():
+        raise InputError(
+            f"{wanted.owner} shares no {wanted.kind} name with {given.owner}: it has "
+            f"{wanted_names[0]!r}, and {given.owner} has {given_names[0]!r}. Check that neither "
+            "is transposed. To match by position, pass an array without names."
+        )
+    if needs_all and not is_found.all():
+        raise InputError(
+            f"{given.owner} lacks {np.count_nonzero(~is_found):,} of the {wanted.kind} names of "
+            f"{wanted.owner}, such as {wanted_names[~is_found][0]!r}. Add them."
+        )
+    log.log(
+        logging.DEBUG if needs_all else logging.INFO,
+        "Matched %d of the %d %ss of %s with those of %s.",
+        is_found.sum(),
+        wanted.length,
+        wanted.kind,
+        wanted.owner,
+        given.owner,
+    )
+    return positions
+
+
+def same_names(ours: Names, theirs: Names) -> bool:
+    """Whether both have the same names in the same order, or neither has any."""
+    if ours is None or theirs is None:
+        return ours is theirs
+    if len(ours) != len(theirs):
+        return False
+    parts = (slice(first, first + _NAMES_AT_ONCE) for first in range(0, len(ours), _NAMES_AT_ONCE))
+    return all(np.array_equal(in_memory(ours[part]), in_memory(theirs[part])) for part in parts)
+
+
+def positions_of(wanted: ArrayLike, axis: LabelledAxis, by: str | None) -> NDArray:
+    """The positions that these keys stand for. `by` is as in `Result.predict`."""
+    keys = _as_keys(wanted)
+    if not keys.size:
+        return keys.astype(np.int64)
+    are_integers = keys.dtype.kind in "iu"
+    if axis.names is not None and (by == "label" or (by is None and not are_integers)):
+        return _positions_of_labels(keys, axis)
+    if not are_integers:
+        raise InputError(f"A {axis.kind} must be an integer position or a name, not {keys.dtype}.")
+
+    lowest = 0 if by == "label" else -axis.length
+    if (outside := (keys < lowest) | (keys >= axis.length)).any():
+        hint = "" if axis.names is None else ' If this is a label, pass by="label".'
+        raise InputError(
+            f"There is no {axis.kind} {keys[outside][0]}: {axis.owner} has {axis.length}.{hint}"
+        )
+    positions = keys.astype(np.int64) % axis.length
+    if by is None:
+        _warn_of_integer_labels(np.unique(positions), axis)
+    return positions
+
+
+def _as_keys(wanted: ArrayLike) -> NDArray:
+    """An array in which dates and tuples print as they did when they became names."""
+    keys = np.asarray(wanted)
+    if keys.dtype.kind in "mM" and "pandas" in sys.modules:
+        index = sys.modules["pandas"].Index(keys.ravel())
+        return np.asarray(index.astype(object)).reshape(keys.shape)
+    return keys
+
+
+def _positions_of_labels(keys: NDArray, axis: LabelledAxis) -> NDArray:
+    assert axis.names is not None
+    position_of = {name: at for at, name in enumerate(in_memory(axis.names).tolist())}
+    try:
+        positions = [position_of[name] for name in as_names(keys.ravel().tolist())]
+    except KeyError as error:
+        raise InputError(f"The result has no {axis.kind} named {error}.") from None
+    return np.reshape(positions, keys.shape)
+
+
+def _warn_of_integer_labels(positions: NDArray, axis: LabelledAxis) -> None:
+    if axis.names is None:
+        return
+    names = in_memory(axis.names[positions])
+    if not all(name.removeprefix("-").isdecimal() for name in names):
+        return
+    for position, name in zip(positions, names, strict=True):
+        if name != str(position):
+            warnings.warn(
+                f"Integers are taken as positions, and the {axis.kind} at position {position} has "
+                f'the label {name}. Pass by="label" to mean labels, or by="position".',
+                stacklevel=4,
+            )
+            return
+
+
+def _comparable_names(one: LabelledAxis, other: LabelledAxis) -> tuple[Names, Names]:
+    if one.names is None and other.names is not None:
+        return _numbers_as_names(one, other), other.names
+    if other.names is None and one.names is not None:
+        return one.names, _numbers_as_names(other, one)
+    return one.names, other.names
+
+
+def _numbers_as_names(unnamed: LabelledAxis, named: LabelledAxis) -> Names:
+    """The labels 0, 1, 2, … of `unnamed`, if `named` is labelled with those numbers too."""
+    assert named.names is not None
+    if unnamed.is_numbered is False or not in_memory(named.names[:1])[0].isdecimal():
+        return None
+    numbers = as_names(range(unnamed.length))
+    shared = len(set(numbers).intersection(in_memory(named.names)))
+    if not shared or same_names(numbers, named.names):
+        return None
+    is_reordered = shared == unnamed.length == named.length
+    if unnamed.is_numbered and (is_reordered or unnamed.length != named.length):
+        return numbers
+    # A default index is often only what wrapping an array in a frame left behind.
+    if unnamed.is_numbered or is_reordered:
+        warnings.warn(
+            f"The {named.kind}s of {named.owner} are labelled with numbers that are not their "
+            f"positions, and those of {unnamed.owner} have no names. They are matched by position. "
+            "To match them by label, name them on both sides.",
+            stacklevel=2,
+        )
+    return None
+
+
+def _check_lengths(wanted: LabelledAxis, given: LabelledAxis) -> None:
+    if wanted.length != given.length:
+        raise InputError(
+            f"{wanted.owner} has {wanted.length} {wanted.kind}s and {given.owner} has "
+            f"{given.length}. Give them the same {wanted.kind}s, or names on both sides to match "
+            "them by."
+        )
+
+
+def _with_occurrences(names: Iterable[str]) -> Iterator[tuple[str, int]]:
+    """Each name with how often it has occurred, so that a repeated name matches in order."""
+    seen: Counter[str] = Counter()
+    for name in names:
+        seen[name] += 1
+        yield name, seen[name]

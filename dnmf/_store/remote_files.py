@@ -1,0 +1,105 @@
+"""A file behind a URL, whose reads are retried and whose errors hold no credentials."""
+
+import io
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import IO, Any, TypeVar
+
+from dnmf._store.credentials import redact
+from dnmf._store.paths import Options, filesystem
+from dnmf._store.retries import kind_of_failure, retried, root_cause
+
+T = TypeVar("T")
+
+
+class RemoteFile(io.RawIOBase):
+    """Reads by ranges. From a server that knows none, the file is first copied to this disk."""
+
+    def __init__(self, url: str, options: Options) -> None:
+        self._name = redact(url, options)
+        self._options = options
+        self._position = 0
+        self._failure: Exception | None = None
+        self._stream: Any = None
+        self._system, self._path = filesystem(url, options)
+        self._is_http = "http" in self._system.protocol
+        self._stream = self._retried(self._open)
+
+    def _open(self) -> Any:
+        if not self._is_http:
+            return self._system.open(self._path, "rb")
+        # The default cache is left in disorder by a request that fails.
+        stream = self._system.open(self._path, "rb", cache_type="readahead")
+        if stream.size is not None and type(stream).__name__ != "HTTPStreamFile":
+            return stream
+        stream.close()
+        return self._local_copy()
+
+    def _local_copy(self) -> IO[bytes]:
+        copy = tempfile.TemporaryFile(prefix="dnmf-")  # noqa: SIM115
+        with self._system.open(self._path, "rb", block_size=0) as whole:
+            shutil.copyfileobj(whole, copy, 1 << 20)
+        return copy
+
+    def _read(self, count: int) -> bytes:
+        self._stream.seek(self._position)
+        try:
+            return self._stream.read(count)
+        except ValueError as error:
+            if not self._is_http or "range request" not in str(error):
+                raise
+        self._stream = self._local_copy()
+        return self._read(count)
+
+    def _retried(self, request: Callable[[], T]) -> T:
+        try:
+            return retried(request, f"Reading {self._name}")
+        except Exception as error:
+            cause = root_cause(error)
+        # Raised outside the handler, so that it has no context with the whole URL in it.
+        if isinstance(cause, FileNotFoundError | IsADirectoryError):
+            self._failure = type(cause)(self._name)
+        else:
+            reason = redact(str(cause) or type(cause).__name__, self._options)
+            self._failure = kind_of_failure(cause)(f"Cannot read {self._name}: {reason}")
+        raise self._failure
+
+    @contextmanager
+    def reporting_failed_reads(self) -> Iterator[None]:
+        """Parsers report a read that failed as damage to the file. This raises the true cause."""
+        try:
+            yield
+        except Exception:
+            if self._failure is None:
+                raise
+            raise self._failure from None
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._retried(partial(self._read, len(buffer)))
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        if whence == io.SEEK_END:
+            offset += self._stream.seek(0, io.SEEK_END)
+        elif whence == io.SEEK_CUR:
+            offset += self._position
+        if offset < 0:
+            raise OSError("A position before the start of the file was asked for.")
+        self._position = offset
+        return offset
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def close(self) -> None:
+        if self._stream is not None:
+            self._stream.close()
+        super().close()
