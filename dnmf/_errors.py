@@ -1,10 +1,28 @@
 """What dnmf raises and warns of."""
 
+import sys
+import warnings
+from types import FrameType
 from typing import Any
+
+_NOT_THE_CALLER = ("dnmf", "contextlib", "functools")
 
 
 class InputError(ValueError):
     """The data or the arguments are wrong. Trying again unchanged will not help."""
+
+
+class UnclearFileError(InputError):
+    """A file needs a setting of `convert` to be read. `value` is the only likely one, if any is."""
+
+    def __init__(self, message: str, setting: str, value: str | None = None) -> None:
+        super().__init__(message, setting, value)
+        self.message = message
+        self.setting = setting
+        self.value = value
+
+    def __str__(self) -> str:
+        return self.message
 
 
 class BadEntryError(InputError):
@@ -109,3 +127,13 @@ class WorkerLostError(ClusterError):
 
 class RowsLostError(ClusterError):
     """A worker has gone with rows of a factor that their lineage cannot rebuild."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's code that called dnmf, however deep the call is by now."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)

@@ -8,22 +8,15 @@ V is cut into blocks along one side. The factor on that side is *partitioned* li
 other is *broadcast* whole to every task. Unless V is wide or stored by columns, that is H.
 """
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from dnmf._matrix.blocks import RowBlock
-
-Side = Literal["W", "H"]
-SIDES: tuple[Side, Side] = ("W", "H")
-
-# Arrays over the same rows: the factor itself first, then whatever a method keeps beside it.
-Layers = tuple[NDArray, ...]
-Sums = dict[str, Any]  # of anything that adds
+from dnmf._block_protocol import BlockOfRows
+from dnmf._factors import Layers, Side, Sums
 
 
 class Rows(Protocol):
@@ -70,7 +63,7 @@ class Factor:
 
 
 class BlockInputs(NamedTuple):
-    block: "RowBlock"
+    block: BlockOfRows
     own: Layers  # the block's rows of the partitioned factor
     other: NDArray  # all of the broadcast one
 
@@ -171,15 +164,3 @@ NO_FACTOR = Factor(InMemory(()), NO_ARRAY, layers=0)
 T = TypeVar("T")
 Request = MapBlocks | UpdateRows
 Routine = Generator[Sequence[Request], list[Reply], T]
-
-
-def other_side(side: Side) -> Side:
-    return "H" if side == "W" else "W"
-
-
-def add_sums(parts: Iterable[Sums]) -> Sums:
-    total: Sums = {}
-    for part in parts:
-        for name, value in part.items():
-            total[name] = total[name] + value if name in total else value
-    return total

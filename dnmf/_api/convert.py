@@ -9,8 +9,8 @@ from dnmf._checks import check_choice
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import MATRIX_FORMATS
-from dnmf._ingest.matrices.assembly import Allowed
-from dnmf._ingest.matrices.conversion import Conversion, ReadOptions, format_of
+from dnmf._ingest.matrices.assembly import Allowed, ReadOptions
+from dnmf._ingest.matrices.conversion import Conversion, format_of
 from dnmf._matrix.observed import MISSING, warn_of_repeats
 from dnmf._matrix.source import check_dtype
 from dnmf._sources.readers import read

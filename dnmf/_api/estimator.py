@@ -7,6 +7,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
@@ -15,19 +16,23 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._api.fit import fit
+from dnmf._api.transform import Fitted, transform_rows
 from dnmf._checks import optional
-from dnmf._engine.execution import Execution
-from dnmf._errors import AllZeroError, ConvergenceWarning, InputError, ZeroEntryError
+from dnmf._engine.resources import Resources
+from dnmf._errors import AllZeroError, ConvergenceWarning, InputError, ZeroEntryError, warn
+from dnmf._losses.loss import Loss
+from dnmf._losses.table import loss_named
 from dnmf._matrix.alignment import LabelledAxis
 from dnmf._matrix.source import Source
 from dnmf._private_apis import parameter_constraints
-from dnmf._run.columns import Components
-from dnmf._run.init import AsInScikitLearn
-from dnmf._run.settings import Settings
-from dnmf._run.transform import Fitted, transform
+from dnmf._session.arguments import check_model
+from dnmf._session.components import Components
+from dnmf._session.inputs import Inputs
+from dnmf._session.model import Model
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
 from dnmf._sources.readers import open_source, read
+from dnmf._starts.choosing import AsInScikitLearn
 
 optional("sklearn", "sklearn")
 
@@ -80,7 +85,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
         return W
 
     def _solver(self, seed: int) -> str | Solver:
-        return "e-hals" if self._beta == 2 else "e-mu"
+        return self._loss.default_solver
 
     def _fit_whole(self, V: Source, r: int, init: Any, max_iter: int) -> tuple[Any, bool]:
         seed = validation.check_random_state(self.random_state).randint(2**31 - 1)
@@ -106,7 +111,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
             self._learn(np.zeros((r, V.shape[1]), V.working_dtype()), 0.0, 0)
             return np.zeros((V.shape[0], r), V.working_dtype()), True
         H = np.asarray(result.H)
-        if self._beta == 2:
+        if self._loss.is_least_squares:
             W, error = result.W, result.relative_error * result._norm
         else:
             W, error = self._solved_with_error(V, H)
@@ -115,11 +120,10 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
 
     def _warn_unless(self, converged: bool) -> None:
         if not converged and self.tol > 0:
-            warnings.warn(
+            warn(
                 f"Maximum number of iterations {self.max_iter} reached. Increase it to improve "
                 "convergence.",
                 exceptions.ConvergenceWarning,
-                stacklevel=4,
             )
 
     def _learn(self, H: NDArray, error: float, iterations: int) -> None:
@@ -133,11 +137,11 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
             return self._solved(V, self.components_)
 
     def _solved(self, V: Source, H: NDArray) -> Any:
-        return transform(V, self._fitted(V, H), self._execution).W
+        return transform_rows(Inputs(V), self._fitted(V, H), self._resources).W
 
     def _solved_with_error(self, V: Source, H: NDArray) -> tuple[Any, float]:
         """The W of `transform`, and its error as scikit-learn reports it: √(2 × loss)."""
-        solved = transform(V, self._fitted(V, H), self._execution, measures_loss=True)
+        solved = transform_rows(Inputs(V), self._fitted(V, H), self._resources, measures_loss=True)
         assert solved.objective is not None
         return solved.W, float(np.sqrt(2 * solved.objective))
 
@@ -145,18 +149,23 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
         """The columns have no names here, since `_opened` has compared those."""
         columns = LabelledAxis("the model", "column", H.shape[1])
         components = Components(H.astype(V.working_dtype(), copy=False), columns)
-        return Fitted(components, self._settings(V.shape))
+        return Fitted(components, self._model(V.shape))
 
-    def _settings(self, shape: tuple[int, int]) -> Settings:
-        return Settings.for_transform(self._beta, self._penalty(shape))
+    def _model(self, shape: tuple[int, int]) -> Model:
+        """The model for a solve on so many rows and columns, with which the penalty grows."""
+        return replace(check_model(loss=self._beta), penalty=self._penalty(shape))
 
     @property
-    def _execution(self) -> Execution:
-        return Execution(self.client, memory_limit=self.memory_limit)
+    def _resources(self) -> Resources:
+        return Resources(self.client, memory_limit=self.memory_limit)
 
     @property
     def _beta(self) -> float:
         return _BETAS[self.beta_loss] if self.beta_loss in _BETAS else float(self.beta_loss)
+
+    @property
+    def _loss(self) -> Loss:
+        return loss_named(self._beta)
 
     def inverse_transform(self, X: Any) -> Any:
         """X times the components."""
@@ -205,7 +214,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
             return r, (W, H)
         if W is not None or H is not None:
             message = "When init!='custom', provided W or H are ignored. Pass init='custom'."
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warn(message, RuntimeWarning)
         r = V.shape[1] if self.n_components in (None, "auto") else self.n_components
         if self.init not in (None, "random") and r > min(V.shape):
             raise InputError(

@@ -1,12 +1,11 @@
 """scikit-learn's face on `fit`."""
 
-import warnings
 from typing import Any, ClassVar
 
 import numpy as np
 
 from dnmf._api.estimator import CONSTRAINTS, Estimator, one_of
-from dnmf._errors import InputError
+from dnmf._errors import InputError, warn
 from dnmf._solvers import HALS, SOLVERS, Solver
 from dnmf._solvers.hals import ShuffledHALS
 
@@ -60,20 +59,19 @@ class NMF(Estimator):
 
     def _validate_params(self) -> None:
         super()._validate_params()
-        if self.solver == "cd" and self._beta != 2:
+        if self.solver == "cd" and not self._loss.is_least_squares:
             raise InputError(
                 f"Invalid beta_loss parameter: solver 'cd' does not handle beta_loss = "
                 f"{self.beta_loss!r}. Use solver='mu'."
             )
         if self.solver == "mu" and self.init == "nndsvd":
-            warnings.warn(
+            warn(
                 "The multiplicative update ('mu') solver cannot update zeros present in the "
-                "initialization at any speed. Use init='nndsvda' or 'nndsvdar'.",
-                stacklevel=4,
+                "initialization at any speed. Use init='nndsvda' or 'nndsvdar'."
             )
 
     def _solver(self, seed: int) -> Solver:
-        names = {"cd": "e-hals", "mu": "a-mu" if self._beta == 2 else "e-mu"}
+        names = {"cd": "e-hals", "mu": "a-mu" if self._loss.is_least_squares else "e-mu"}
         solver = SOLVERS[names.get(self.solver, self.solver)]
         if self.shuffle and isinstance(solver, HALS):
             return ShuffledHALS(**vars(solver), seed=seed)
@@ -107,8 +105,22 @@ def non_negative_factorization(
 
     The parameters are `NMF`'s. With `update_H=False`, W is the best one for the given H.
     """
-    given = locals()
-    model = NMF(**{name: given[name] for name in NMF._parameter_constraints})
+    model = NMF(
+        n_components,
+        init=init,
+        solver=solver,
+        beta_loss=beta_loss,
+        tol=tol,
+        max_iter=max_iter,
+        random_state=random_state,
+        alpha_W=alpha_W,
+        alpha_H=alpha_H,
+        l1_ratio=l1_ratio,
+        verbose=verbose,
+        shuffle=shuffle,
+        client=client,
+        memory_limit=memory_limit,
+    )
     model._is_strict = True
     if update_H:
         return model._fit(X, W, H), model.components_, model.n_iter_
@@ -117,7 +129,7 @@ def non_negative_factorization(
         raise InputError("update_H=False needs H.")
     if W is not None:
         message = "When update_H=False, the provided initial W is not used."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message, RuntimeWarning)
     with model._opened(X, reset=True) as V:
         model._given_rank(V, H)
         return model._solved(V, np.asarray(H)), H, 1

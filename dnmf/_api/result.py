@@ -8,19 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dnmf._api.transform import Fitted, transform_rows
 from dnmf._checks import check_choice, check_integer, optional
-from dnmf._engine.execution import Execution
-from dnmf._errors import InputError
+from dnmf._engine.resources import Resources
+from dnmf._errors import ConvergenceWarning, InputError, warn
 from dnmf._loop.state import Record
 from dnmf._matrix.alignment import LabelledAxis, positions_of
 from dnmf._matrix.factors import distinctiveness, entries_at, in_memory, leaders, slabs
-from dnmf._run.columns import Components
+from dnmf._run.options import OutputOptions, output_at
 from dnmf._run.results import Outcome
-from dnmf._run.settings import Settings
-from dnmf._run.transform import Destination, Fitted, transform
+from dnmf._session.arguments import check_model
+from dnmf._session.components import Components
+from dnmf._session.inputs import Inputs
 from dnmf._solvers.penalty import Penalty
 from dnmf._store import results
-from dnmf._store.labels import NUMBERED, BothLabels
+from dnmf._store.labels import NUMBERED, BothLabels, Labels
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
@@ -147,26 +149,34 @@ class Result:
         `missing` and `allow_negative` default to the fit's. With `output`, W is stored there as
         a result, and comes back as a Dask array.
         """
-        execution = Execution(client, memory_limit=memory_limit)
-        fitted = self._fitted(missing, entry_weights, allow_negative)
-        to = None
-        if output is not None:
-            to = Destination(Output(Location.of(output, storage_options)), overwrite)
-        return transform(V, fitted, execution, storage_options, entry_weights, to).W
+        resources = Resources(client, memory_limit=memory_limit)
+        return transform_rows(
+            Inputs(V, entry_weights, storage_options=storage_options),
+            self._fitted(missing, entry_weights is not None, allow_negative),
+            resources,
+            OutputOptions(output_at(output, storage_options), overwrite),
+        ).W
 
-    def _fitted(self, missing: str | None, weights: Any, allow_negative: bool | None) -> Fitted:
+    def _fitted(
+        self, missing: str | None, has_weights: bool, allow_negative: bool | None
+    ) -> Fitted:
+        """What this result lends to a transform with these arguments."""
         own = self.settings
-        settings = Settings.for_transform(
-            own.get("loss", "frobenius"),
-            Penalty(**own["penalty"]),
+        model = check_model(
+            loss=own.get("loss", "frobenius"),
             missing=own.get("missing") if missing is None else missing,
-            entry_weights=weights,
             allow_negative=own.get("allow_negative") if allow_negative is None else allow_negative,
+            has_weights=has_weights,
         )
-        scales = np.array(own["ridge_scales"]) if "ridge_scales" in own else None
+        model = replace(
+            model,
+            penalty=Penalty(**own["penalty"]),
+            ridge=own.get("ridge", 0.0),
+            ridge_scales=np.array(own["ridge_scales"]) if "ridge_scales" in own else None,
+        )
         return Fitted(
             Components.of_result(self),
-            replace(settings, ridge=own.get("ridge", 0.0), ridge_scales=scales),
+            model,
             mean_row=lambda: in_memory(self.W.mean(axis=0)),
             weighting=self._weighting,
             inherits_missing=missing is None,
@@ -230,15 +240,11 @@ class Result:
         )
 
     def _indexes(self) -> list[Any]:
-        pd, counts = optional("pandas", "tables"), (self.W.shape[0], self.H.shape[1])
-        sides = zip((self.row_names, self.column_names), self._labels, counts, strict=True)
+        """The pandas indexes of the rows and of the columns. None stands for a plain count."""
+        n, m = self.W.shape[0], self.H.shape[1]
         return [
-            labels.index(names, count)
-            if labels and labels != NUMBERED
-            else names
-            if names is None
-            else pd.Index(np.asarray(names))
-            for names, labels, count in sides
+            _index(self.row_names, self._labels[0], n),
+            _index(self.column_names, self._labels[1], m),
         ]
 
     def to_xarray(self) -> Any:
@@ -311,8 +317,14 @@ class Result:
         return plots.images(self, shape, factor, order, ax)
 
 
+def _index(names: Names, labels: Labels | None, count: int) -> Any:
+    if labels and labels != NUMBERED:
+        return labels.index(names, count)
+    return None if names is None else optional("pandas", "tables").Index(np.asarray(names))
+
+
 def _with_index(dataset: Any, dimension: str, index: Any) -> Any:
-    """An index's own name becomes one more coordinate, since the dimensions keep theirs."""
+    """Add an index to a Dataset. Its own name becomes one more coordinate of the dimension."""
     taken = {"row", "column", *dataset.variables}
     if hasattr(index, "levels"):
         titles = [
@@ -332,6 +344,7 @@ def _without_values(ranked: list[list[tuple[Any, float]]]) -> list[list[Any]]:
 
 
 def assemble(outcome: Outcome) -> Result:
+    """Make a `Result` of what a call has delivered, or a store has held."""
     fields: Json = outcome._asdict() | {"history": list(outcome.history)}
     summary = fields.pop("summary")
     fields |= {name: summary[name] for name in (*_SCALARS, "settings")}
@@ -341,3 +354,16 @@ def assemble(outcome: Outcome) -> Result:
     if "stability" in summary:
         fields |= {"stability": np.array(summary["stability"]), "_starts": summary["starts"]}
     return Result(**fields, weights=np.array(summary["weights"]), _norm=summary["norm"])
+
+
+def warn_if_all_zero(result: Result) -> None:
+    if result.n_iter and not result.weights.any():
+        warn("Every component is zero. Lower the penalty, or change init.")
+
+
+def warn_of_limit(result: Result, when: str, advice: str) -> None:
+    warn(
+        f"The fit stopped at {result.stop_reason} {when}, before its stopping rule was met. "
+        + advice,
+        ConvergenceWarning,
+    )

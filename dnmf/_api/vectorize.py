@@ -1,7 +1,6 @@
 """Text in, document-term matrix out: `vectorize`."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from numbers import Integral
@@ -13,9 +12,9 @@ from numpy.typing import DTypeLike, NDArray
 from dnmf._checks import check_choice, check_integer, check_number
 from dnmf._display.progress import progress_of, running_total
 from dnmf._engine.cluster.connection import connect
-from dnmf._engine.execution import Execution
-from dnmf._engine.resources import memory_budget
-from dnmf._errors import InputError
+from dnmf._engine.machine import memory_budget
+from dnmf._engine.resources import Resources
+from dnmf._errors import InputError, warn
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import TEXT_FORMATS
 from dnmf._ingest.text import documents, finding
@@ -110,7 +109,7 @@ def vectorize(
         show = stack.enter_context(
             progress_of(progress, "vectorize", size, "B" if paths else "document")
         )
-        connection = stack.enter_context(connect(client, Execution().cluster_timeout))
+        connection = stack.enter_context(connect(client, Resources().cluster_timeout))
         options = documents.TextOptions(format, text_column, id_column, delimiter, quoted)
         counter = Counter(analyzer, budget, connection, running_total(show))
         stack.callback(counter.close)
@@ -128,10 +127,9 @@ def vectorize(
         writer.add_column("idf", idf)
         writer.finish((n, len(terms)), vectorizer=recipe)
     if writer.empty_rows >= _MANY_EMPTY * n:
-        warnings.warn(
+        warn(
             f"{writer.empty_rows:,} of {n:,} documents have no terms, so their rows are empty. "
-            "Check min_df, max_df, stop_words and how the text is split into words.",
-            stacklevel=2,
+            "Check min_df, max_df, stop_words and how the text is split into words."
         )
     return os.fspath(target)
 
@@ -155,7 +153,7 @@ def _warn_of_overridden(given: Json, stored: Json) -> None:
     ]
     if names:
         message = f"`like` overrides {', '.join(sorted(names))} with its store's own. Leave it out."
-        warnings.warn(message, stacklevel=3)
+        warn(message)
 
 
 def _stored_recipe(store: Location) -> tuple[Json, Any, NDArray]:

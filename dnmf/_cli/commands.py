@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 
 import dnmf
+from dnmf._api.transform import transform_rows
 from dnmf._checks import check_choice, check_integer
 from dnmf._cli import describing, exporting
-from dnmf._engine.execution import Execution
+from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, OtherRunError
 from dnmf._ingest.formats import is_matrix_file
-from dnmf._run import transform as transforming
-from dnmf._run.init import START_NAMES, StartOfFinishedRun
 from dnmf._run.results import read_outcome
+from dnmf._session.inputs import Inputs
 from dnmf._sources.readers import read
+from dnmf._starts.choosing import StartOfFinishedRun
+from dnmf._starts.start import START_NAMES
 from dnmf._store.arrays import manifest_of
 from dnmf._store.credentials import redact
 from dnmf._store.location import Location
@@ -215,10 +217,13 @@ def transform(
         given |= {"output": output, "overwrite": overwrite, "storage_options": storage_options}
         loaded.transform(input, **given)
         return
-    weights = given.pop("entry_weights", None)
-    fitted = loaded._fitted(given.pop("missing", None), weights, given.pop("allow_negative", None))
+    inputs = Inputs(input, given.pop("entry_weights", None), storage_options=storage_options)
+    has_weights = inputs.entry_weights is not None
+    fitted = loaded._fitted(
+        given.pop("missing", None), has_weights, given.pop("allow_negative", None)
+    )
     with exporting.new_table(output, overwrite, storage_options) as write:
-        new = transforming.transform(input, fitted, Execution(**given), storage_options, weights)
+        new = transform_rows(inputs, fitted, Resources(**given))
         write(exporting.factor_tables(new.W, new.V.row_names, new.V.labels[0], "row"))
 
 

@@ -1,22 +1,26 @@
 """`dnmf info`."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from dnmf._api.result import assemble
 from dnmf._engine.cluster.connection import connect
-from dnmf._engine.execution import Execution, find_resources
+from dnmf._engine.memory import size
 from dnmf._engine.memory_advice import advising_a_limit
-from dnmf._engine.plan import make_plan, size
+from dnmf._engine.opening import find_capacity
+from dnmf._engine.plan import make_plan
+from dnmf._engine.resources import Resources
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._ingest.matrices.assembly import Allowed
 from dnmf._matrix.source import Source
-from dnmf._run.driver import Driver
-from dnmf._run.init import SAMPLED_STARTS, default_start
 from dnmf._run.results import read_outcome
-from dnmf._run.sample.size import SampleSize
-from dnmf._run.settings import Settings, check_rank
+from dnmf._session.arguments import check_model, check_rank, check_stop
+from dnmf._session.model import Model
 from dnmf._sources.readers import open_source
+from dnmf._starts.choosing import default_start_name, start_fits
+from dnmf._starts.sample.size import SampleSize
+from dnmf._starts.start import SAMPLED_STARTS
 from dnmf._store.arrays import manifest_of
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
@@ -34,7 +38,7 @@ def info(
     storage_options: Options = None,
     **where: Any,
 ) -> None:
-    execution, location = Execution(**where), Location.of(path, storage_options)
+    resources, location = Resources(**where), Location.of(path, storage_options)
     node = None if is_matrix_file(path) else location.find()
     manifest = {} if node is None else manifest_of(node, location) or {}
     if manifest.get("kind") == "series":
@@ -45,11 +49,12 @@ def info(
     elif manifest.get("kind") == "result":
         _print(_result(location, manifest))
     else:
-        settings = Settings.checked(loss=loss, solver=solver, missing=missing)
-        with open_source(path, storage_options, execution.memory_limit, Allowed(missing)) as V:
+        model = check_model(loss=loss, solver=solver, missing=missing)
+        with open_source(path, storage_options, resources.memory_limit, Allowed(missing)) as V:
             _print({"matrix": location, **_matrix(V)})
             if rank is not None:
-                _print(_plan(V, check_rank(rank, V.shape), settings, dtype, execution))
+                model = replace(model, dtype=V.working_dtype(dtype))
+                _print(_plan(V, check_rank(rank, V.shape), model, resources))
 
 
 def _print(lines: Lines) -> None:
@@ -73,32 +78,36 @@ def _matrix(V: Source) -> Lines:
     }
 
 
-def _plan(
-    V: Source, r: int, settings: Settings, requested: str | None, execution: Execution
-) -> Lines:
-    layout, itemsize = V.matrix.layout, V.working_dtype(requested).itemsize
-    dtype = V.working_dtype(requested)
-    demand = settings.demand([r], dtype, execution.inner_solves, True)
-    sample = SampleSize.of(V.matrix, r, dtype, execution.memory_limit)
-    start, lines = default_start(sample, settings), "rows" if sample.side == "W" else "columns"
+def _plan(V: Source, r: int, model: Model, resources: Resources) -> Lines:
+    layout = V.matrix.layout
+    itemsize = model.dtype.itemsize
+    stop = check_stop(model)
+    demand = model.demand([r], resources.inner_solves, has_output=True)
+    sample = SampleSize.of(V.matrix, r, model.dtype, resources.memory_limit)
+    start = default_start_name(sample, model, stop)
+    lines = "rows" if sample.side == "W" else "columns"
     if start in SAMPLED_STARTS:
         start += f", on about {sample.rows:,} of {sample.shape[0]:,} {lines}"
-    with connect(execution.client, execution.cluster_timeout) as connection:
-        resources = find_resources(execution, connection)
-    rest_fits = partial(Driver.rest_fits, sample, settings, None, 1)
-    with advising_a_limit(layout, demand, resources, rest_fits):
-        plan = make_plan(layout, demand, resources)
-    processes = max(resources.workers, 1)
+    with connect(resources.client, resources.cluster_timeout) as connection:
+        capacity = find_capacity(resources, connection)
+    rest_fits = partial(start_fits, None, V, r, model, stop)
+    with advising_a_limit(layout, demand, capacity, rest_fits):
+        plan = make_plan(layout, demand, capacity)
+    processes = max(capacity.workers, 1)
     cache = processes * plan.cache_bytes(-(-layout.shape[0] // processes))
     cached = min(max(cache, 0) / layout.nbytes(itemsize), 1)
     blocks = len(V.matrix.cut(plan.limits, itemsize)) - 1
-    workers = f"; {resources.workers} worker(s) with {size(resources.worker_budget)} each"
+    workers = f"; {capacity.workers} worker(s) with {size(capacity.worker_budget)} each"
     grams = {}
     if demand.gram_width:
         verdict = "in each task" if plan.demand.gram_width else "do not fit, so steps are smaller"
         grams["Gram matrices"] = f"{size(layout.shape[1] * demand.gram_width * itemsize)} {verdict}"
+    needs = {"client needs": plan.reader_memory}
+    if capacity.workers:
+        needs = {"client needs": plan.client_memory, "a worker needs": plan.reader_memory}
     return {
-        "memory limit": size(resources.budget) + (workers if resources.workers else ""),
+        "memory limit": size(capacity.budget) + (workers if capacity.workers else ""),
+        **needs,
         "start": start,
         "inner solves": plan.inner_solves,
         layout.partitioned: f"{size(layout.shape[0] * r * itemsize)}, {plan.place}",

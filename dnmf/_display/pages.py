@@ -5,11 +5,9 @@ Colours derive from the surrounding text's, so the card suits any theme, light o
 
 import html
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from dnmf._api.result import Result
-    from dnmf._api.select_rank import RankSelection
+from dnmf._display.shown import ShownResult, ShownSelection
 
 _CARD_COMPONENTS = 8
 _MOST_POINTS = 400
@@ -42,19 +40,19 @@ def _list(labels: Iterable[object]) -> str:
     return ", ".join(f"<bdi>{_text(label)}</bdi>" for label in short) or "<small>empty</small>"
 
 
-def _loss(result: "Result") -> dict[str, str]:
+def _loss(result: ShownResult) -> dict[str, str]:
     if (loss := result.settings.get("loss")) is None:
         return {"explained": f"{1 - result.relative_error**2:.2%}"}
     name = loss.upper() if isinstance(loss, str) else f"β = {loss:g}"
     return {f"{name} divergence": f"{result.objective:.6g}"}
 
 
-def followed(result: "Result") -> str:
+def followed(result: ShownResult) -> str:
     """The field of the records that the fit lowers."""
     return "objective" if "loss" in result.settings else "relative_error"
 
 
-def _facts(result: "Result", extra: str = "") -> str:
+def _facts(result: ShownResult, extra: str = "") -> str:
     (n, r), m = result.W.shape, result.H.shape[1]
     seconds = result.history[-1].seconds if result.history else 0
     steps = f"{result._starts} starts" if result._starts else f"{result.n_iter} iterations"
@@ -71,7 +69,7 @@ def _facts(result: "Result", extra: str = "") -> str:
     return f'<div class="facts">{"".join(cells)}{extra}</div>'
 
 
-def _curve(result: "Result", width: int, height: int, labelled: bool) -> str:
+def _curve(result: ShownResult, width: int, height: int, labelled: bool) -> str:
     records = result.history[:: max(len(result.history) // _MOST_POINTS, 1)] + result.history[-1:]
     if len(records) < 3:
         return ""
@@ -96,7 +94,7 @@ def _curve(result: "Result", width: int, height: int, labelled: bool) -> str:
     )
 
 
-def _topics(result: "Result", columns: dict[str, list[Any]], count: int) -> str:
+def _topics(result: ShownResult, columns: dict[str, list[Any]], count: int) -> str:
     total, largest = result.weights.sum() or 1, result.weights.max() or 1
     stability = result.stability
     rows = (
@@ -116,12 +114,12 @@ def _topics(result: "Result", columns: dict[str, list[Any]], count: int) -> str:
     )
 
 
-def _terms_title(result: "Result") -> str:
+def _terms_title(result: ShownResult) -> str:
     kind = "top" if result._best_ranking == "weight" else "distinctive"
     return f"{kind} {'columns' if result.column_names is None else 'terms'}"
 
 
-def card(result: "Result") -> str:
+def card(result: ShownResult) -> str:
     rest = len(result.weights) - _CARD_COMPONENTS
     return (
         f'<style>{_STYLE}</style><div class="dnmf card">'
@@ -136,7 +134,7 @@ def card(result: "Result") -> str:
     )
 
 
-def report(result: "Result", title: str, terms: int, documents: int) -> str:
+def report(result: ShownResult, title: str, terms: int, documents: int) -> str:
     leading = "leading rows" if result.row_names is None else "leading documents"
     columns = {
         _terms_title(result): result.top_terms(terms, by=result._best_ranking),
@@ -167,7 +165,7 @@ h1 {{ overflow-wrap: anywhere }} .topics td:last-child {{ font-size: .85em; widt
 """
 
 
-def rank_table(selection: "RankSelection") -> str:
+def rank_table(selection: ShownSelection) -> str:
     rows = "".join(
         f"<tr><td>{rank}</td><td>{error}</td><td>{stability}</td>"
         f"<td>{'<b>best</b>' if is_best else ''}</td></tr>"

@@ -2,17 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dnmf._checks import check_choice, optional
 from dnmf._display.pages import followed
+from dnmf._display.shown import ShownResult, ShownSelection
 from dnmf._errors import InputError
-
-if TYPE_CHECKING:
-    from dnmf._api.result import Result
-    from dnmf._api.select_rank import RankSelection
 
 _PANELS, _PANELS_IN_A_ROW = 12, 4
 
@@ -26,7 +23,9 @@ def _literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def convergence(results: Sequence["Result"], ax: Any, x: str, labels: Sequence[str] | None) -> Any:
+def convergence(
+    results: Sequence[ShownResult], ax: Any, x: str, labels: Sequence[str] | None
+) -> Any:
     check_choice("x", x, ("iteration", "seconds"))
     labels = labels or [f"{each.settings['solver']}, r={len(each.weights)}" for each in results]
     if len(labels) != len(results):
@@ -72,7 +71,7 @@ def top_terms(ranked: list[Any], components: Sequence[int] | None, ax: Any) -> A
 
 
 def images(
-    result: "Result", shape: tuple[int, int], factor: str | None, order: Any, ax: Any
+    result: ShownResult, shape: tuple[int, int], factor: str | None, order: Any, ax: Any
 ) -> Any:
     """One mosaic, with each component scaled to its own maximum."""
     check_choice("order", order, ("C", "F"))
@@ -97,7 +96,7 @@ def images(
     return ax
 
 
-def consensus(result: "Result", ax: Any) -> Any:
+def consensus(result: ShownResult, ax: Any) -> Any:
     assert result._cosines is not None and result.stability is not None
     r, fixed = len(result.weights), int(result.settings.get("fixed", "0").partition(":")[0])
     ax = _subplots(figsize=(7.5, 6)) if ax is None else ax
@@ -112,7 +111,7 @@ def consensus(result: "Result", ax: Any) -> Any:
     return ax
 
 
-def ranks(selection: "RankSelection", ax: Any) -> Any:
+def ranks(selection: ShownSelection, ax: Any) -> Any:
     ax = _subplots() if ax is None else ax
     ax.plot(selection.ranks, selection.errors, "o-", color="C0")
     if selection.spread:

@@ -13,6 +13,7 @@ from dnmf._engine.executor import Executor
 from dnmf._engine.passes import Broadcast, Export, Job, stack
 from dnmf._engine.plan import Plan
 from dnmf._engine.threads import Threads
+from dnmf._factors import Side, Sums
 from dnmf._requests import (
     NO_FACTOR,
     Copy,
@@ -24,8 +25,6 @@ from dnmf._requests import (
     Request,
     Routine,
     Rows,
-    Side,
-    Sums,
     T,
     UpdateRows,
 )

@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from dnmf._engine.plan import Demand, Resources, make_plan, size
-from dnmf._engine.resources import SHARE_OF_WORKER
+from dnmf._engine.demand import Capacity, Demand
+from dnmf._engine.machine import SHARE_OF_WORKER
+from dnmf._engine.memory import size
+from dnmf._engine.plan import make_plan
 from dnmf._errors import InputError, MemoryLimitError
 from dnmf._matrix.base import Layout
 
@@ -17,9 +19,9 @@ _STEP = 1.05
 _STEPS_THAT_MUST_FIT = 30  # a little more memory can mean larger blocks, which then do not fit
 
 
-def plan_fits(V: Layout, demand: Demand, resources: Resources) -> bool:
+def plan_fits(V: Layout, demand: Demand, capacity: Capacity) -> bool:
     try:
-        make_plan(V, demand, resources)
+        make_plan(V, demand, capacity)
     except InputError:
         return False
     return True
@@ -27,12 +29,12 @@ def plan_fits(V: Layout, demand: Demand, resources: Resources) -> bool:
 
 @contextmanager
 def advising_a_limit(
-    V: Layout, demand: Demand, resources: Resources, rest_fits: FitsLimit | None = None
+    V: Layout, demand: Demand, capacity: Capacity, rest_fits: FitsLimit | None = None
 ) -> Iterator[None]:
     """Add to a refusal the least limit for this plan, and for the `rest` of the call's work."""
 
-    def under(limit: int) -> Resources:
-        return replace(resources, budget=limit, worker_budget=limit)
+    def under(limit: int) -> Capacity:
+        return replace(capacity, budget=limit, worker_budget=limit)
 
     def all_fits(limit: int) -> bool:
         return plan_fits(V, demand, under(limit)) and (rest_fits is None or rest_fits(limit))
@@ -41,10 +43,10 @@ def advising_a_limit(
         yield
     except MemoryLimitError as refusal:
         make_plan(V, demand, under(_ANY_LIMIT))  # which raises what no limit would mend
-        refused = min(resources.budget, resources.worker_budget or resources.budget)
+        refused = min(capacity.budget, capacity.worker_budget or capacity.budget)
         limit = _least_limit(all_fits, max(refusal.limit, int(refused * _STEP) + 1))
         advice = f"Raise memory_limit above {size(limit)}"
-        cap = resources.worker_cap
+        cap = capacity.worker_cap
         if cap and not plan_fits(V, demand, replace(under(limit), worker_budget=min(cap, limit))):
             own = _rounded_up(limit / SHARE_OF_WORKER)
             advice += f" and each worker's own limit above {size(own)}"

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from dnmf._engine.plan import Plan
 from dnmf._matrix.base import Matrix, Span
-from dnmf._matrix.blocks import Block, ColumnBlock, DenseBlock, PanelledBlock, SparseBlock
+from dnmf._matrix.blocks import Block, DenseBlock, PanelledBlock, SparseBlock
 
 T = TypeVar("T")
 Checksum = tuple[tuple[str, int, int], int]  # who read from which row and column, and the CRC
@@ -51,8 +51,9 @@ class Partition:
         if isinstance(block, PanelledBlock):
             panels = block.panels
             return replace(block, panels=lambda: (self._noted(reader, p) for p in panels()))  # type: ignore[misc]
-        assert not isinstance(block, ColumnBlock)
-        self._checksums.add(((reader, block.place.first, block.place.column), block.checksum()))
+        self._checksums.add(
+            ((reader, block.place.first, block.place.column), block.by_rows().checksum())
+        )
         return block
 
     def take_checksums(self) -> set[Checksum]:

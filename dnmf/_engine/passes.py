@@ -2,25 +2,17 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._engine.buffers import Pool
 from dnmf._engine.partitions import Checksum
+from dnmf._factors import Layers, Sums, add_sums
 from dnmf._matrix.base import Span
 from dnmf._matrix.blocks import Block
-from dnmf._requests import (
-    NO_ARRAY,
-    BlockInputs,
-    BlockStep,
-    InMemory,
-    Layers,
-    Rows,
-    RowUpdate,
-    Sums,
-    add_sums,
-)
+from dnmf._requests import NO_ARRAY, BlockInputs, BlockStep, InMemory, Rows, RowUpdate
 from dnmf._store.arrays import StoredArray
 from dnmf._store.rows import StoredRows
 
@@ -100,7 +92,7 @@ class Pass:
             self.add(span, next(blocks) if blocks else None)
         return self.partial()
 
-    def add(self, span: Span, block: "Block | None", A: NDArray | None = None) -> None:
+    def add(self, span: Span, block: Block | None, A: NDArray | None = None) -> None:
         """`A` is the block times the stacked factors, if a worker has computed that."""
         height, self._A = span[1] - span[0], self._A if A is None else A
         if block and (Y := self._broadcast.stacked) is not None:
@@ -108,13 +100,13 @@ class Pass:
                 self._A = self._pool.empty(height, Y.shape[1])
             block.times(Y, self._A[:height])
         if block and any(isinstance(job.work, BlockStep) for job in self._jobs):
-            block = block.by_rows()
+            block = cast(Block, block.by_rows())
         made = [self._run(index, span, block) for index in range(len(self._jobs))]
         if block and self._product is not None:
             wanted = [X[0] for X, job in zip(made, self._jobs, strict=True) if job.product_width]
             block.add_transposed_times(stack(wanted), self._product)
 
-    def _run(self, index: int, span: Span, block: "Block | None") -> Layers:
+    def _run(self, index: int, span: Span, block: Block | None) -> Layers:
         """One job on one block. Returns the rows that it made, or else its own."""
         job, (first, stop) = self._jobs[index], span
         own, (layers, width) = job.own.read(*span) if job.own else (), job.makes

@@ -101,6 +101,8 @@ class Delimited:
                 line,
                 f"broken quotes ({error}). The file is truncated, or its quotes are ordinary "
                 "characters: then pass quoted=False (--no-quoted).",
+                setting="quoted",
+                value="False",
             ) from None
 
     def sample(self) -> list[Record]:
@@ -121,6 +123,7 @@ class Delimited:
                 line,
                 f"{len(cells)} fields where {width} are expected. Mend the record, or if the "
                 f"fields are not split at {self.delimiter!r} pass delimiter= (--delimiter).",
+                setting="delimiter",
             )
         return cells if len(cells) == width else cells[:width]
 
@@ -154,6 +157,7 @@ def decimal_mark(table: Delimited, cells: Iterable[tuple[int, str]], decimal: st
             doubtful[0],
             f"{doubtful[1]} could be a decimal or thousands. Name the decimal mark with "
             "decimal=',' or '.' (--decimal).",
+            setting="decimal",
         )
     return "."
 
@@ -182,7 +186,9 @@ def _number(file: File, line: int, cell: str, decimal: str) -> float:
     if is_blank(text):
         what = repr(text) if text else "an empty cell"
         raise file.error(line, f"{what}. {MISSING_REMEDY}.")
-    remedy = "Name the decimal mark with decimal= (--decimal)"
-    if not is_number(text):
-        remedy = "Mend it, or if this column names the rows pass id_column= (--id-column)"
-    raise file.error(line, f"{cell[:60]!r} is not a number with the mark {decimal!r}. {remedy}.")
+    problem = f"{cell[:60]!r} is not a number with the mark {decimal!r}."
+    if is_number(text):
+        remedy = "Name the decimal mark with decimal= (--decimal)."
+        raise file.error(line, f"{problem} {remedy}", setting="decimal")
+    remedy = "Mend it, or if this column names the rows pass id_column= (--id-column)."
+    raise file.error(line, f"{problem} {remedy}", setting="id_column")

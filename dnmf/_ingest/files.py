@@ -8,7 +8,6 @@ import lzma
 import re
 import sys
 import tempfile
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -17,7 +16,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
-from dnmf._errors import InputError, LastingStorageError, MissingExtraError
+from dnmf._errors import InputError, LastingStorageError, MissingExtraError, UnclearFileError, warn
 from dnmf._ingest import encodings
 from dnmf._store.credentials import redact
 from dnmf._store.paths import Options, filesystem, is_url
@@ -67,8 +66,14 @@ class File:
         """For a look ahead, which is no progress."""
         return replace(self, on_read=lambda count: None)
 
-    def error(self, line: int | None, problem: str) -> InputError:
-        return InputError(f"{self}{'' if line is None else f', line {line}'}: {problem}")
+    def error(
+        self, line: int | None, problem: str, setting: str | None = None, value: str | None = None
+    ) -> InputError:
+        """An error at a line of this file. `setting` is the one of `convert` that may mend it."""
+        place = str(self) if line is None else f"{self}, line {line}"
+        if setting:
+            return UnclearFileError(f"{place}: {problem}", setting, value)
+        return InputError(f"{place}: {problem}")
 
     def system(self, retries_itself: bool = False) -> tuple[Any, str]:
         """The file system, and the path in it."""
@@ -206,11 +211,14 @@ class File:
                     if piece
                     else "the file ends in the middle of a character, so it is truncated, or it "
                     f"is not {name}: name its encoding with encoding= (--encoding).",
+                    setting="encoding",
+                    value="'cp1252'",
                 ) from None
             if "\0" in text:
                 raise self.error(
                     line + text.count("\n", 0, text.index("\0")),
                     "a NUL character. Unpack an archive; for text, pass encoding= (--encoding).",
+                    setting="encoding",
                 )
             line += text.count("\n")
             yield text
@@ -229,12 +237,12 @@ class File:
                     None,
                     f"not UTF-8, and it could be {' or '.join(found)}. "
                     "Say which with encoding= (--encoding).",
+                    setting="encoding",
                 )
             if found and found[0] not in self.detected.values():
-                warnings.warn(
+                warn(
                     f"{self} is not UTF-8, and is read as {found[0]}. If its letters come out "
-                    "wrong, pass encoding= (--encoding) to convert or vectorize.",
-                    stacklevel=2,
+                    "wrong, pass encoding= (--encoding) to convert or vectorize."
                 )
             self.detected.update(dict.fromkeys([self.path], *found) if found else {})
         return self.detected.get(self.path, "utf-8")

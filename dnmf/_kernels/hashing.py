@@ -24,8 +24,3 @@ def fill_uniform(key: np.uint64, first_row: int, low: float, out: NDArray) -> No
     for i in range(flat.size):
         bits = np.int32(mix(key, first + i) >> np.uint64(41))  # 23 bits are exact in float32
         flat[i] = low + (1 - low) * (bits + 0.5) / 2**23
-
-
-def stream_key(*labels: int) -> np.uint64:
-    """A key for the stream of numbers that these labels name."""
-    return np.random.SeedSequence(labels).generate_state(1, np.uint64)[0]

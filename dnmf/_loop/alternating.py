@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._kernels.hashing import stream_key
+from dnmf._factors import Side
 from dnmf._loop.measuring import GramForm, evaluate
-from dnmf._loop.method import Watcher
-from dnmf._loop.state import Gradient, Problem, State
+from dnmf._loop.problem import ConvergenceTest, Problem
+from dnmf._loop.state import Gradient, State
 from dnmf._loop.stopping import Stop
 from dnmf._loop.updates import Improve, Measure, Revival, Subproblem
-from dnmf._requests import Factor, Mix, Routine, Side, UpdateRows
+from dnmf._requests import Factor, Mix, Routine, UpdateRows
+from dnmf._seeds import Stream
 from dnmf._solvers.base import Context, Solver
 from dnmf._solvers.penalty import Penalty
 
@@ -20,6 +21,8 @@ _NO_PENALTY = Penalty()
 
 @dataclass(frozen=True)
 class Alternating(GramForm):
+    """The method of all solvers that improve W for H, and then H for W."""
+
     solver: Solver
 
     def copies(self, balance: bool) -> int:
@@ -31,20 +34,22 @@ class Alternating(GramForm):
         tolerance = max(1e-3, stop.tol) * Gradient(*state.first_gradient).norm
         return replace(state, tolerances=(tolerance, tolerance))
 
-    def iterate(self, problem: Problem, state: State, watcher: Watcher) -> Routine[State]:
-        return _alternate(problem, state, watcher)
+    def iterate(
+        self, problem: Problem, state: State, is_converged: ConvergenceTest
+    ) -> Routine[State]:
+        return _alternate(problem, state, is_converged)
 
 
-def _alternate(problem: Problem, state: State, is_converged: Watcher) -> Routine[State]:
+def _alternate(problem: Problem, state: State, is_converged: ConvergenceTest) -> Routine[State]:
     """Improve W, then H.
 
     The old state's gradient is complete only once this iteration's products are known. If
     `is_converged` then accepts the old state, that is returned: the test costs no pass.
     """
-    watching = is_converged is not None
-    ((W, w),) = yield [_improvement(problem, state, "W", state.H, watching)]
-    requests = [_improvement(problem, state, "H", W, watching)]
-    if watching and state.h_gradient is None:
+    with_gradient = is_converged is not None
+    ((W, w),) = yield [_improvement(problem, state, "W", state.H, with_gradient)]
+    requests = [_improvement(problem, state, "H", W, with_gradient)]
+    if with_gradient and state.h_gradient is None:
         measure = Measure(Subproblem.of("H", state.W, problem))
         requests.append(UpdateRows("H", measure, state.H, state.W))
     (H, h), *measured = yield requests
@@ -64,11 +69,15 @@ def _alternate(problem: Problem, state: State, is_converged: Watcher) -> Routine
         h.pop("gradient", None)
     objective, squared_error = evaluate(problem, W, H, w, h)
 
-    beta, cap = state.beta, state.beta_cap
-    if problem.solver.extrapolates and not state.plain:  # Ang and Gillis (2019)
+    momentum = state.momentum
+    cap = state.momentum_cap
+    if problem.solver.extrapolates and not state.skips_momentum:  # Ang and Gillis (2019)
         if objective > state.objective:
-            return replace(state, beta=beta / 1.5, beta_cap=beta, plain=True)
-        beta, cap = min(1.01 * beta, cap), min(1.005 * cap, 1.0)
+            return replace(
+                state, momentum=momentum / 1.5, momentum_cap=momentum, skips_momentum=True
+            )
+        momentum = min(1.01 * momentum, cap)
+        cap = min(1.005 * cap, 1.0)
     # Lin (2007), section 5: a subproblem that was solved from the start is asked for more.
     w_tolerance = state.tolerances[0] / (1 if w["moved"] else 10)
     h_tolerance = state.tolerances[1] / (1 if h["moved"] else 10)
@@ -80,15 +89,15 @@ def _alternate(problem: Problem, state: State, is_converged: Watcher) -> Routine
         squared_error=squared_error,
         gradient=None,
         h_gradient=h["gradient"].tolist() if "gradient" in h else None,
-        beta=beta,
-        beta_cap=cap,
-        plain=False,
+        momentum=momentum,
+        momentum_cap=cap,
+        skips_momentum=False,
         tolerances=(w_tolerance, h_tolerance),
     )
 
 
 def _improvement(
-    problem: Problem, state: State, side: Side, other: Factor, watching: bool
+    problem: Problem, state: State, side: Side, other: Factor, with_gradient: bool
 ) -> UpdateRows:
     V, last, own = problem.V, side == "H", getattr(state, side)
     context = Context(
@@ -98,10 +107,10 @@ def _improvement(
         problem.solver,
         Subproblem.of(side, other, problem),
         context,
-        beta=0.0 if state.plain else state.beta,
+        momentum=0.0 if state.skips_momentum else state.momentum,
         revival=_revival(problem, state.iteration, side, own, other),
         closes_iteration=last,
-        measures_gradient=watching,
+        measures_gradient=with_gradient,
     )
     return UpdateRows(side, update, own, other, with_product=True)
 
@@ -109,13 +118,14 @@ def _improvement(
 def _revival(
     problem: Problem, iteration: int, side: Side, own: Factor, other: Factor
 ) -> Revival | None:
+    """New values for the components that the other factor has lost, if they are wanted."""
     squares = other.gram.diagonal()
     # Under a penalty or Strategy I a dead component is an answer, not an accident.
     wanted = problem.solver.revives and problem.balance is None
     if squares.all() or not wanted or problem.penalty != _NO_PENALTY:
         return None
     column_squares = own.gram.diagonal().mean() or np.sqrt(problem.V.squares)
-    key = stream_key(*problem.seed, 3 + (side == "H"), iteration)
+    key = problem.seed.key(Stream.REVIVAL_OF_W if side == "W" else Stream.REVIVAL_OF_H, iteration)
     dead = np.flatnonzero(squares == 0)
     dead = dead[dead >= problem.fixed_count] if side == "H" else dead
     return Revival(dead, np.sqrt(column_squares / problem.V.rows(side)), key)

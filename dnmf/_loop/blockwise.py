@@ -13,15 +13,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dnmf._factors import SIDES, Side, Sums, other_side
 from dnmf._kernels.entrywise import column_sums
 from dnmf._loop import blockwise_steps as steps
-from dnmf._loop.blockwise_steps import Rounds, momentum
+from dnmf._loop.blockwise_steps import Rounds, nesterov_momentum
 from dnmf._loop.measuring import ExactError
-from dnmf._loop.method import Accuracy, Watcher
-from dnmf._loop.state import Problem, State
+from dnmf._loop.problem import Accuracy, ConvergenceTest, Problem
+from dnmf._loop.state import State
 from dnmf._loop.stopping import Stop
-from dnmf._losses.base import Half, Loss
-from dnmf._requests import SIDES, Factor, MapBlocks, Routine, Side, Sums, UpdateRows, other_side
+from dnmf._losses.steps import FactorTerms, LossSteps
+from dnmf._requests import Factor, MapBlocks, Routine, UpdateRows
 from dnmf._solvers.penalty import weights
 
 log = logging.getLogger("dnmf")
@@ -40,10 +41,12 @@ _MOST_PASSES = 2000
 
 @dataclass(frozen=True)
 class Blockwise:
-    loss_for: Callable[[Problem], Loss]
+    """The method for a loss that must see V's entries."""
+
+    steps_for: Callable[[Problem], LossSteps]
     inner_steps: int
     extrapolates: bool
-    absent_sums: tuple[float, ...] = ()
+    absent_sums: tuple[float, ...] = ()  # in `transform`: of H over the columns that V lacks
 
     @property
     def _layers(self) -> int:
@@ -52,16 +55,19 @@ class Blockwise:
     def copies(self, balance: bool) -> int:
         return 2 * self._layers
 
-    def _half(self, problem: Problem, side: Side, other: Factor, sums: np.ndarray) -> Half:
-        """The floor follows the size that the other factor leaves for this one."""
+    def _terms(self, problem: Problem, side: Side, other: Factor, sums: np.ndarray) -> FactorTerms:
+        """The terms of one factor.
+
+        Its floor follows the size that the other factor leaves for it.
+        """
         V, squares = problem.V, other.gram.diagonal()
         typical = np.sqrt(
             V.plain_squares / other.width / V.rows(side) / np.maximum(squares, 1e-300)
         )
         typical = np.where(squares > 0, np.minimum(typical, 1e6 * typical.min()), 0)
         sums = sums + self.absent_sums if self.absent_sums and side == "W" else sums
-        floor, known = self.loss_for(problem).floor * typical, problem.known(side)
-        return Half(
+        floor, known = self.steps_for(problem).floor * typical, problem.known(side)
+        return FactorTerms(
             *weights(problem.penalty, side),
             floor,
             sums,
@@ -70,57 +76,62 @@ class Blockwise:
             known=known,
         )
 
-    def _partitioned_half(self, problem: Problem, Y: Factor) -> Half:
-        return self._half(problem, problem.V.partitioned, Y, column_sums(Y.whole))
+    def _partitioned_terms(self, problem: Problem, Y: Factor) -> FactorTerms:
+        return self._terms(problem, problem.V.partitioned, Y, column_sums(Y.whole))
 
-    def _broadcast_half(self, problem: Problem, X: Factor) -> Half:
+    def _broadcast_terms(self, problem: Problem, X: Factor) -> FactorTerms:
         assert X.product is not None
         side = other_side(problem.V.partitioned)
         *gram, sums = X.product[problem.V.rows(side) :, : X.width].astype(float)
-        return replace(self._half(problem, side, X, sums), other_gram=np.array(gram))
+        return replace(self._terms(problem, side, X, sums), other_gram=np.array(gram))
 
     def _improvement(self, problem: Problem, Y: Factor, rounds: Rounds) -> steps.ImproveBlock:
-        half, V = self._partitioned_half(problem, Y), problem.V
-        flat = V.total / V.rows(V.partitioned) / (half.other_sums.sum() or 1)
-        return steps.ImproveBlock(self.loss_for(problem), half, rounds, self._layers, flat)
+        terms, V = self._partitioned_terms(problem, Y), problem.V
+        flat = V.total / V.rows(V.partitioned) / (terms.other_sums.sum() or 1)
+        return steps.ImproveBlock(self.steps_for(problem), terms, rounds, self._layers, flat)
 
     def _improved_broadcast(
-        self, problem: Problem, X: Factor, Y: Factor, beta: float
+        self, problem: Problem, X: Factor, Y: Factor, momentum: float
     ) -> Routine[Factor]:
-        loss = self.loss_for(problem)
+        loss = self.steps_for(problem)
         # A checkpoint's statistics may be of a way that another memory limit chose.
         if X.product is None or X.product.shape[1] != loss.total_width(X.width):
-            step = steps.MeasureBlock(loss, self._partitioned_half(problem, Y), False)
+            step = steps.MeasureBlock(loss, self._partitioned_terms(problem, Y), False)
             ((_, sums),) = yield [MapBlocks(step, X, Y.whole)]
             X = _with_statistics(X, sums)
-        update = steps.ImproveBroadcast(loss, self._broadcast_half(problem, X), beta, self._layers)
+        update = steps.ImproveBroadcast(
+            loss, self._broadcast_terms(problem, X), momentum, self._layers
+        )
         ((Y, _),) = yield [UpdateRows(other_side(problem.V.partitioned), update, Y, X)]
         return Y
 
     def prepare(self, problem: Problem, state: State, stop: Stop) -> Routine[State]:
         yield from ()
-        return replace(state, beta=0.0, step_size=0)  # which counts the rounds since a restart
+        return replace(state, momentum=0.0, steps_since_restart=0)
 
-    def iterate(self, problem: Problem, state: State, watcher: Watcher) -> Routine[State]:
-        """W first, as in the textbook, whichever factor is partitioned."""
+    def iterate(
+        self, problem: Problem, state: State, is_converged: ConvergenceTest
+    ) -> Routine[State]:
+        """Improve W first, as in the textbook, whichever factor is partitioned."""
         X, Y = problem.V.oriented(state.W, state.H)
         if problem.V.partitioned == "H":
-            Y = yield from self._improved_broadcast(problem, X, Y, state.beta)
-        step = self._improvement(problem, Y, Rounds(1, self.inner_steps, state.beta))
+            Y = yield from self._improved_broadcast(problem, X, Y, state.momentum)
+        step = self._improvement(problem, Y, Rounds(1, self.inner_steps, state.momentum))
         ((X, sums),) = yield [MapBlocks(step, X, Y.whole)]
         X = _with_statistics(X, sums)
         objective, squared_error = _evaluate(problem, X, Y, sums)
-        count = (state.step_size + 1) * (self.extrapolates and objective <= state.objective)
-        beta = momentum(int(count))
+        goes_on = self.extrapolates and objective <= state.objective
+        count = (state.steps_since_restart or 0) + 1 if goes_on else 0
+        momentum = nesterov_momentum(count)
         if problem.V.partitioned == "W":
-            Y = yield from self._improved_broadcast(problem, X, Y, beta)
+            Y = yield from self._improved_broadcast(problem, X, Y, momentum)
             X = replace(X, product=None)
         W, H = problem.V.oriented(X, Y)
         moved = replace(state, W=W, H=H, objective=objective, squared_error=squared_error)
-        return replace(moved, gradient=None, beta=beta, step_size=count)
+        return replace(moved, gradient=None, momentum=momentum, steps_since_restart=count)
 
     def last(self, problem: Problem, state: State) -> Routine[State]:
-        """Without the statistics, and without an extrapolation that no pass has tried."""
+        """Drop the statistics, and any extrapolation that no pass has tried."""
         X, Y = problem.V.oriented(state.W, state.H)
         if problem.V.partitioned == "W" and Y.layers > 1:
             ((Y, _),) = yield [UpdateRows("H", steps.Floored(np.zeros(Y.width), layer=1), Y)]
@@ -130,31 +141,34 @@ class Blockwise:
     def measure(
         self, problem: Problem, W: Factor, H: Factor, exactly: bool = False
     ) -> Routine[State]:
-        (X, Y), loss = problem.V.oriented(W, H), self.loss_for(problem)
-        step = steps.MeasureBlock(loss, self._partitioned_half(problem, Y), True)
-        (_, x), *exact = yield [
-            MapBlocks(each, X, Y.whole) for each in [step, ExactError()][: 1 + exactly]
-        ]
+        (X, Y), loss = problem.V.oriented(W, H), self.steps_for(problem)
+        step = steps.MeasureBlock(loss, self._partitioned_terms(problem, Y), True)
+        requests = [MapBlocks(step, X, Y.whole)]
+        if exactly:
+            requests.append(MapBlocks(ExactError(), X, Y.whole))
+        (_, x), *exact = yield requests
         X = _with_statistics(X, x)
-        update = steps.MeasureBroadcast(loss, self._broadcast_half(problem, X))
+        update = steps.MeasureBroadcast(loss, self._broadcast_terms(problem, X))
         ((_, y),) = yield [UpdateRows(other_side(problem.V.partitioned), update, Y, X)]
         objective, squared_error = _evaluate(problem, X, Y, x)
         if exact:
             rough, squared_error = squared_error, max(exact[0].sums["squared_error"], 0.0)
-            objective = max(objective + (squared_error - rough) / 2 * (problem.beta == 2), 0.0)
+            objective = max(
+                objective + (squared_error - rough) / 2 * problem.loss.is_least_squares, 0.0
+            )
         gradient, (W, H) = (x["gradient"] + y["gradient"]).tolist(), problem.V.oriented(X, Y)
         return State(W, H, objective, squared_error, gradient, None, gradient)
 
     def solve(
         self, problem: Problem, side: Side, other: Factor, accuracy: Accuracy
     ) -> Routine[Factor]:
-        """Blocks that lie across these rows are read once for every step."""
+        """Solve one factor. The broadcast one takes a pass for every step."""
         method = self
         rounds = _ROUNDS[accuracy]
         is_broadcast = side != problem.V.partitioned
-        direct = self.loss_for(problem).in_one_step(is_broadcast, accuracy != "rough")
+        direct = self.steps_for(problem).in_one_step(is_broadcast, accuracy != "rough")
         if direct:
-            method = replace(self, loss_for=lambda problem: direct)
+            method = replace(self, steps_for=lambda problem: direct)
             rounds = Rounds(1, 1)
         to_tolerance = accuracy == "best" and not direct
 
@@ -172,25 +186,27 @@ class Blockwise:
             Y = yield from method._converged_broadcast(problem, X, Y)
         else:
             for done in range(rounds.count * rounds.steps):
-                Y = yield from method._improved_broadcast(problem, X, Y, momentum(done))
+                Y = yield from method._improved_broadcast(problem, X, Y, nesterov_momentum(done))
         ((Y, _),) = yield [UpdateRows(side, steps.Floored(np.zeros(Y.width), layer=1), Y)]
         return Y
 
     def _converged_broadcast(self, problem: Problem, X: Factor, Y: Factor) -> Routine[Factor]:
         """Extrapolated steps on Y, a pass for each, until they gain next to nothing."""
-        loss = self.loss_for(problem)
-        rounding = 1e-6 * problem.shares(0)[0] if problem.V.nonzeros else 0.0
+        loss = self.steps_for(problem)
+        rounding = 1e-6 * problem.scale.unit if problem.V.nonzeros else 0.0
         lowest: list[float] = []  # the best objective so far, after each pass
         since_restart = 0
         previous = np.inf
         while len(lowest) < _MOST_PASSES:
-            step = steps.MeasureBlock(loss, self._partitioned_half(problem, Y), False)
+            step = steps.MeasureBlock(loss, self._partitioned_terms(problem, Y), False)
             ((_, sums),) = yield [MapBlocks(step, X, Y.whole)]
             measured = _with_statistics(X, sums)
             objective, _ = _evaluate(problem, measured, Y, sums)
             since_restart = since_restart + 1 if objective <= previous else 0
             previous = objective
-            Y = yield from self._improved_broadcast(problem, measured, Y, momentum(since_restart))
+            Y = yield from self._improved_broadcast(
+                problem, measured, Y, nesterov_momentum(since_restart)
+            )
             lowest.append(min([objective, *lowest[-1:]]))
             gain = lowest[len(lowest) // 2] - lowest[-1]
             if len(lowest) >= _LEAST_PASSES and gain <= _TOLERANCE * max(lowest[-1], rounding):
@@ -204,6 +220,7 @@ class Blockwise:
 
 
 def _with_statistics(X: Factor, sums: Sums) -> Factor:
+    """X with the statistics of a pass as its `product`."""
     total = sums.pop("total")
     rows = [*sums.get("other_gram", ()), sums["sums"]]
     last = np.zeros((len(rows), total.shape[1]), total.dtype)
@@ -212,6 +229,7 @@ def _with_statistics(X: Factor, sums: Sums) -> Factor:
 
 
 def _evaluate(problem: Problem, X: Factor, Y: Factor, sums: Sums) -> tuple[float, float]:
+    """The objective and ‖V − WH‖², from the sums of a pass."""
     objective = sums["loss"]
     totals = sums["sums"].sum(), column_sums(Y.whole).sum()
     for side, factor, total in zip(problem.V.oriented(*SIDES), (X, Y), totals, strict=True):

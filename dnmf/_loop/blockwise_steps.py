@@ -6,15 +6,16 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._factors import Layers, Sums
 from dnmf._kernels import entrywise
-from dnmf._losses.base import Half, Loss
-from dnmf._requests import BlockInputs, BlockStep, Layers, Sums
+from dnmf._losses.steps import FactorTerms, LossSteps
+from dnmf._requests import BlockInputs, BlockStep
 
 AFRESH_ROUNDS = 8
 
 
-def momentum(rounds: int) -> float:
-    """Nesterov's, after so many rounds since the last restart."""
+def nesterov_momentum(rounds: int) -> float:
+    """The momentum after so many rounds since the last restart."""
     return rounds / (rounds + 3)
 
 
@@ -24,15 +25,18 @@ class Rounds:
 
     count: int
     steps: int
-    beta: float = 0.0  # for the first, which goes on from the last iteration's move
+    momentum: float = 0.0  # for the first, which goes on from the last iteration's move
 
 
 @dataclass(frozen=True)
 class ImproveBlock(BlockStep):
-    """The second layer is the rows of the iteration before. Without rows, they start at `flat`."""
+    """Improves a block's rows of the partitioned factor, and adds its statistics.
 
-    loss: Loss
-    half: Half
+    The second layer is the rows of the iteration before. Without rows, they start at `flat`.
+    """
+
+    loss: LossSteps
+    terms: FactorTerms
     rounds: Rounds
     layers: int
     flat: float
@@ -41,7 +45,7 @@ class ImproveBlock(BlockStep):
 
     @property
     def makes(self) -> tuple[int, int]:
-        return self.layers, len(self.half.floor)
+        return self.layers, len(self.terms.floor)
 
     @property
     def total_width(self) -> int:
@@ -58,74 +62,85 @@ class ImproveBlock(BlockStep):
         for done in range(self.rounds.count):
             if done:
                 before, last = last, X.copy()
-            self.loss.extrapolate(last, before, momentum(done - 1) if done else self.rounds.beta, X)
+            self.loss.extrapolate(
+                last, before, nesterov_momentum(done - 1) if done else self.rounds.momentum, X
+            )
             # A multiplicative step moves what is fixed too, which the next one must not see.
-            for steps in [1] * self.rounds.steps if self.half.fixed else [self.rounds.steps]:
-                self.loss.improve(block, self.half.bound(X, first), Y, self.half, steps)
+            for steps in [1] * self.rounds.steps if self.terms.fixed else [self.rounds.steps]:
+                self.loss.improve(block, self.terms.bound(X, first), Y, self.terms, steps)
         if self.finishes:
-            self.loss.finish(block, X, Y, self.half)
-        if self.half.fixed:
-            self.half.bound(X, first)
+            self.loss.finish(block, X, Y, self.terms)
+        if self.terms.fixed:
+            self.terms.bound(X, first)
         for layer in out[1:]:
             layer[...] = own[0] if own else X
-        sums = self.loss.add_statistics(block, X, Y, self.half, total) if self.total_width else {}
+        sums = self.loss.add_statistics(block, X, Y, self.terms, total) if self.total_width else {}
         return {**sums, "sums": entrywise.column_sums(X)}
 
 
 @dataclass(frozen=True)
 class MeasureBlock(BlockStep):
-    loss: Loss
-    half: Half
+    """Adds a block's statistics and loss, and leaves its rows as they are."""
+
+    loss: LossSteps
+    terms: FactorTerms
     with_gradient: bool
 
     @property
     def total_width(self) -> int:
-        return self.loss.total_width(len(self.half.floor))
+        return self.loss.total_width(len(self.terms.floor))
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
         block, (X, *_), Y = inputs
-        sums = self.loss.add_statistics(block, X, Y, self.half, total)
+        sums = self.loss.add_statistics(block, X, Y, self.terms, total)
         if self.with_gradient:
-            sums |= _gradient_sums(X, self.loss.gradient(block, X, Y, self.half), self.half)
+            sums |= _gradient_sums(X, self.loss.gradient(block, X, Y, self.terms), self.terms)
         return {**sums, "sums": entrywise.column_sums(X)}
 
 
 @dataclass(frozen=True)
 class ImproveBroadcast:
-    """As in `Improve`, the first layer is the extrapolated point and the last the step's own."""
+    """Improves rows of the broadcast factor from their statistics.
 
-    loss: Loss
-    half: Half
-    beta: float
+    The first layer is the extrapolated point, and the last is the step's own result.
+    """
+
+    loss: LossSteps
+    terms: FactorTerms
+    momentum: float
     layers: int
 
     @property
     def makes(self) -> tuple[int, int]:
-        return self.layers, len(self.half.floor)
+        return self.layers, len(self.terms.floor)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
-        bound = partial(self.half.bound, first=first)
-        self.loss.improve_broadcast(bound(own[0].copy()), A, self.half, out[-1])
+        bound = partial(self.terms.bound, first=first)
+        self.loss.improve_broadcast(bound(own[0].copy()), A, self.terms, out[-1])
         bound(out[-1])
         if self.layers > 1:
-            self.loss.extrapolate(out[1], own[-1], self.beta, out[0])
+            self.loss.extrapolate(out[1], own[-1], self.momentum, out[0])
             bound(out[0])
         return {}
 
 
 @dataclass(frozen=True)
 class MeasureBroadcast:
-    loss: Loss
-    half: Half
+    """Sums the gradient in the broadcast factor."""
+
+    loss: LossSteps
+    terms: FactorTerms
     makes = (0, 0)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
-        return _gradient_sums(own[0], self.loss.broadcast_gradient(own[0], A, self.half), self.half)
+        return _gradient_sums(
+            own[0], self.loss.broadcast_gradient(own[0], A, self.terms), self.terms
+        )
 
 
 @dataclass(frozen=True)
 class Floored:
-    """One layer of some rows, or a constant, with nothing under the floor."""
+    """Makes a factor from one layer of another, raised to a floor. Without one, it is the floor."""
 
     floor: NDArray
     layer: int = 0
@@ -139,8 +154,8 @@ class Floored:
         return {}
 
 
-def _gradient_sums(X: NDArray, gradient: NDArray, half: Half) -> Sums:
-    """An entry on the floor is at its bound."""
-    gradient[:, : half.fixed] = 0
-    above = np.where(X > 4 * half.floor, X, 0).astype(gradient.dtype)
+def _gradient_sums(X: NDArray, gradient: NDArray, terms: FactorTerms) -> Sums:
+    """The sums of a `Gradient`. An entry on the floor counts as being at its bound."""
+    gradient[:, : terms.fixed] = 0
+    above = np.where(X > 4 * terms.floor, X, 0).astype(gradient.dtype)
     return {"gradient": np.array(entrywise.gradient_sums(above, np.ascontiguousarray(gradient)))}

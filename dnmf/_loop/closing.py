@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dnmf._loop.measuring import remeasure
-from dnmf._loop.state import Problem, State
+from dnmf._loop.problem import Problem
+from dnmf._loop.state import State
 from dnmf._loop.unobserved import fill_unobserved
 from dnmf._requests import Mix, Routine, UpdateRows
 
@@ -23,12 +24,11 @@ def arrange(state: State, by_weight: bool, fixed: int) -> Routine[State]:
     return replace(state, W=W, H=H, order=tuple(order))
 
 
-def settle(problem: Problem, state: State) -> Routine[State]:
+def with_best_w(problem: Problem, state: State) -> Routine[State]:
     """Replace W by the best one for this H."""
     W = yield from problem.method.solve(problem, "W", state.H, "best")
-    return (
-        yield from problem.method.last(problem, (yield from remeasure(problem, state, W, state.H)))
-    )
+    state = yield from remeasure(problem, state, W, state.H)
+    return (yield from problem.method.last(problem, state))
 
 
 def is_nearly_exact(problem: Problem, state: State) -> bool:
@@ -39,14 +39,14 @@ def is_nearly_exact(problem: Problem, state: State) -> bool:
 def close(
     problem: Problem, state: State, by_weight: bool, with_gradient: bool = True
 ) -> Routine[State]:
-    """The factors as the user gets them, with their own figures."""
+    """Give the factors as the user gets them, with their own figures."""
     had_dead = not (state.W.gram.diagonal() * state.H.gram.diagonal()).all()
     if problem.V.coverage:
         W = yield from fill_unobserved(problem, "W", state.W)
         state = replace(state, W=W, H=(yield from fill_unobserved(problem, "H", state.H)))
     state = yield from arrange(state, by_weight, problem.fixed_count)
     exactly = is_nearly_exact(problem, state)
-    has_old_figures = had_dead or state.is_rebuilt or problem.V.coverage or problem.beta != 2
+    has_old_figures = had_dead or state.is_rebuilt or not problem.has_gram_form
     if exactly or has_old_figures or (with_gradient and state.gradient is None):
         state = yield from remeasure(problem, state, state.W, state.H, exactly)
     return state

@@ -5,20 +5,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._loop.method import Accuracy
-from dnmf._loop.state import Problem, State
+from dnmf._factors import Layers, Side, Sums
+from dnmf._loop.problem import Accuracy, Problem
+from dnmf._loop.state import State
 from dnmf._loop.updates import Measure, Solve, Subproblem, Sweep
-from dnmf._requests import (
-    BlockInputs,
-    BlockStep,
-    Factor,
-    Layers,
-    MapBlocks,
-    Routine,
-    Side,
-    Sums,
-    UpdateRows,
-)
+from dnmf._requests import BlockInputs, BlockStep, Factor, MapBlocks, Routine, UpdateRows
 
 
 def evaluate(problem: Problem, W: Factor, H: Factor, w: Sums, h: Sums) -> tuple[float, float]:
@@ -75,7 +66,7 @@ class GramForm:
 def remeasure(
     problem: Problem, state: State, W: Factor, H: Factor, exactly: bool = False
 ) -> Routine[State]:
-    """The same run, moved to (W, H)."""
+    """Move a run's state to (W, H), and measure it there."""
     new = yield from problem.method.measure(problem, W, H, exactly)
     return replace(
         state,
@@ -85,10 +76,12 @@ def remeasure(
         squared_error=new.squared_error,
         gradient=new.gradient,
         h_gradient=new.h_gradient,
-        plain=True,
+        skips_momentum=True,
     )
 
 
 class ExactError(BlockStep):
+    """Sums ‖V − WH‖² over the blocks in float64."""
+
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
         return {"squared_error": inputs.block.squared_error(inputs.own[0], inputs.other)}

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from dnmf._loop import starts
-from dnmf._loop.state import Problem, Record, State
+from dnmf._loop.problem import Pair, Problem
+from dnmf._loop.state import Record, State
 from dnmf._loop.stopping import Stop
 from dnmf._requests import Routine
 
 # Gives two factors, or a state if it has measured them on its way.
-Begin = Callable[[Problem], Routine[starts.Pair] | Routine[State]]
+Begin = Callable[[Problem], Routine[Pair] | Routine[State]]
 
 
 class Clock:
@@ -34,35 +34,38 @@ class Run:
     problem: Problem
     stop: Stop
     clock: Clock
-    observe: Callable[[Record], object] = lambda record: None
     state: State | None = None
 
-    def descend(self, start: Begin) -> Routine[State]:
+    def descend(
+        self, start: Begin, report: Callable[[Record], object] = lambda record: None
+    ) -> Routine[State]:
         """Iterate until the stop. `start` is called only if there is no state to go on from."""
         problem, stop = self.problem, self.stop
-        is_converged = partial(stop.met, problem)
+        is_converged = partial(stop.met, problem.scale)
         state = self.state = self.state or (yield from self._begin(start))
         while not (state.converged or stop.limit_reached(state.iteration, state.seconds)):
-            watcher = is_converged if stop.needs_gradient else None
-            state = yield from problem.method.iterate(problem, state, watcher)
+            test = is_converged if stop.needs_gradient else None
+            state = yield from problem.method.iterate(problem, state, test)
             if state.converged:
                 self.state = state
                 break
             error = problem.error_of(state)
             record = Record(state.iteration + 1, self.clock(), state.objective, error)
             state = replace(state, history=(*state.history, record))
-            state = self.state = replace(state, converged=True) if is_converged(state) else state
-            self.observe(record)
+            if is_converged(state):
+                state = replace(state, converged=True)
+            self.state = state
+            report(record)
         return state
 
     def _begin(self, start: Begin) -> Routine[State]:
+        """Make the start, measure it unless that is done, and prepare it for the method."""
         problem = self.problem
         begun = yield from start(problem)
-        state = (
-            begun
-            if isinstance(begun, State)
-            else (yield from problem.method.measure(problem, *begun))
-        )
+        if isinstance(begun, State):
+            state = begun
+        else:
+            state = yield from problem.method.measure(problem, *begun)
         state = replace(state, ridge=problem.ridge or None)
         if self.stop.rule is None:
             state = replace(state, first_objective=state.objective)

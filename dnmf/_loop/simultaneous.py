@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._factors import Layers, Sums
 from dnmf._kernels.entrywise import gradient_sums, inner
 from dnmf._loop.measuring import GramForm, evaluate, remeasure
-from dnmf._loop.method import Watcher
-from dnmf._loop.state import Problem, State
+from dnmf._loop.problem import ConvergenceTest, Problem
+from dnmf._loop.state import State
 from dnmf._loop.stopping import Stop
 from dnmf._loop.updates import Subproblem
-from dnmf._requests import Factor, Layers, Routine, Sums, UpdateRows
+from dnmf._requests import Factor, Routine, UpdateRows
 from dnmf._solvers.pg import MOST_TRIALS, DirectPG, first_step_size
 
 
@@ -30,7 +31,9 @@ class Simultaneous(GramForm):
         state = yield from remeasure(problem, state, state.W, H)
         return replace(state, step_size=first_step_size(state.W.gram + H.gram))
 
-    def iterate(self, problem: Problem, state: State, watcher: Watcher) -> Routine[State]:
+    def iterate(
+        self, problem: Problem, state: State, is_converged: ConvergenceTest
+    ) -> Routine[State]:
         return _step_both(problem, self.solver, state)
 
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._factors import Layers, Side, Sums
 from dnmf._kernels.entrywise import column_sums
-from dnmf._loop.state import Problem
-from dnmf._requests import Factor, Layers, Routine, Side, Sums, UpdateRows
+from dnmf._loop.problem import Problem
+from dnmf._requests import Factor, Routine, UpdateRows
 
 
 def fill_unobserved(

@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._factors import Layers, Side, Sums
 from dnmf._kernels import entrywise, hashing
 from dnmf._kernels.sweeps import sweep
-from dnmf._loop.state import Problem
-from dnmf._requests import Factor, Layers, Side, Sums
+from dnmf._loop.problem import Problem
+from dnmf._requests import Factor
 from dnmf._solvers.base import Context, Solver
 from dnmf._solvers.exact import BPP
 from dnmf._solvers.penalty import weights
@@ -105,7 +106,7 @@ class Improve:
     solver: Solver
     subproblem: Subproblem
     context: Context
-    beta: float
+    momentum: float
     revival: Revival | None
     closes_iteration: bool  # then the new rows are measured, otherwise the old ones
     measures_gradient: bool
@@ -124,7 +125,7 @@ class Improve:
         if self.revival:
             self.revival(out[-1], first)
         if self.solver.extrapolates:
-            entrywise.extrapolate(out[1], own[-1], self.beta, out[0])
+            entrywise.extrapolate(out[1], own[-1], self.momentum, out[0])
         sums = {**problem.value_sums(out[0], A if self.closes_iteration else None), "moved": moved}
         if self.measures_gradient:
             sums["gradient"] = problem.gradient_sums((out if self.closes_iteration else own)[0], A)
@@ -175,22 +176,10 @@ def _solve(X: NDArray, A: NDArray, G: NDArray, out: NDArray) -> bool:
 
 
 @dataclass(frozen=True)
-class Draw:
-    """Entries uniform on (low, 1), each a function of its position."""
+class Overlap:
+    """Sums ⟨V, WH⟩, from one factor's rows and their product with V."""
 
-    width: int
-    key: np.uint64
-    low: float = 0.0
-    is_half_normal: bool = False  # instead
-
-    @property
-    def makes(self) -> tuple[int, int]:
-        return 1, self.width
+    makes = (0, 0)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
-        hashing.fill_uniform(self.key, first, self.low, out[0])
-        if self.is_half_normal:
-            from scipy.special import ndtri
-
-            np.negative(ndtri(out[0] / 2), out=out[0])
-        return {}
+        return {"inner": entrywise.inner(own[0], A)}

@@ -1,1 +1,1 @@
-"""A file for each loss that has no Gram form: what it does with a block's entries."""
+"""The losses. Each has a file with its `Loss` record and its steps, and a line in `table.py`."""

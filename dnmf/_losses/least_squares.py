@@ -1,4 +1,7 @@
-"""½ Σ ω (v − y)², in three ways. Each takes one read of V for both factors.
+"""Least squares, ½ Σ ω (v − y)².
+
+Without weights ω it needs no steps of its own: the solvers work on Gram matrices. With weights or
+missing entries there are three kinds of steps. Each takes one read of V for both factors.
 
 | way | for | numbers for each row of Y |
 |---|---|---|
@@ -13,16 +16,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._factors import Sums
 from dnmf._kernels import entrywise, grams, sparse
 from dnmf._kernels.sparse import Csr
 from dnmf._kernels.sweeps import sweep
-from dnmf._losses.base import Half
+from dnmf._losses.loss import Loss, StepConditions
+from dnmf._losses.steps import FactorTerms, LossSteps
 from dnmf._matrix.observed_block import ObservedBlock
 from dnmf._matrix.weights import Weights
-from dnmf._requests import Sums
+from dnmf._solvers.base import most_steps
+from dnmf._solvers.hals import HALS
 
 _STRIP_NUMBERS = 1 << 17  # of equations at a time
 _SOLVING = 30, 0.01  # sweeps and their stop, for rows that start from nothing
+_RHO = 18  # the cost of a pass over that of a sweep, at the most that e-hals assumes
 
 
 @dataclass(frozen=True)
@@ -40,40 +47,44 @@ class OwnGrams:
     def in_one_step(self, broadcast: bool, exactly: bool) -> "OwnGrams | None":
         return OwnGrams(*_SOLVING, exactly)
 
-    def extrapolate(self, X: NDArray, previous: NDArray, beta: float, out: NDArray) -> None:
-        entrywise.extrapolate(X, previous, beta, out)
+    def extrapolate(self, X: NDArray, previous: NDArray, momentum: float, out: NDArray) -> None:
+        entrywise.extrapolate(X, previous, momentum, out)
 
-    def _solve(self, equations: NDArray, half: Half, X: NDArray) -> None:
-        grams.sweep_each(equations, _terms(half), half.fixed, self.sweeps, self.eps, X, X[:0])
-        if self.is_exact and not half.fixed:
-            grams.solve_each(equations, _terms(half), X)
+    def _solve(self, equations: NDArray, terms: FactorTerms, X: NDArray) -> None:
+        grams.sweep_each(equations, _penalties(terms), terms.fixed, self.sweeps, self.eps, X, X[:0])
+        if self.is_exact and not terms.fixed:
+            grams.solve_each(equations, _penalties(terms), X)
 
-    def improve(self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half, steps: int) -> None:
+    def improve(
+        self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms, steps: int
+    ) -> None:
         for rows, equations in _equations(block, X, Y):
-            self._solve(equations, half, X[rows])
+            self._solve(equations, terms, X[rows])
 
-    def finish(self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half) -> None:
-        OwnGrams(*_SOLVING, is_exact=True).improve(block, X, Y, half, 1)
+    def finish(self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms) -> None:
+        OwnGrams(*_SOLVING, is_exact=True).improve(block, X, Y, terms, 1)
 
     def add_statistics(
-        self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half, total: NDArray
+        self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms, total: NDArray
     ) -> Sums:
         A = _transposed_times(block, X, Y)
         total[:, : X.shape[1]] += A
         block.weights.T.gram_adder(X)(0, total)
-        return _sums(block, X, Y, A, half)
+        return _sums(block, X, Y, A, terms)
 
-    def improve_broadcast(self, Y: NDArray, statistics: NDArray, half: Half, out: NDArray) -> None:
+    def improve_broadcast(
+        self, Y: NDArray, statistics: NDArray, terms: FactorTerms, out: NDArray
+    ) -> None:
         out[...] = Y
-        self._solve(statistics, half, out)
+        self._solve(statistics, terms, out)
 
-    def gradient(self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half) -> NDArray:
+    def gradient(self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms) -> NDArray:
         block.weighted.times(Y, A := np.empty_like(X))
-        l2 = half.l2 + half.ridge * block.weights.sums[:, None]
-        return block.weights.fitted_times(X, Y) - A + half.l1 + l2 * X
+        l2 = terms.l2 + terms.ridge * block.weights.sums[:, None]
+        return block.weights.fitted_times(X, Y) - A + terms.l1 + l2 * X
 
-    def broadcast_gradient(self, Y: NDArray, statistics: NDArray, half: Half) -> NDArray:
-        grams.sweep_each(statistics, _terms(half), 0, 0, 0.0, Y, gradient := np.empty_like(Y))
+    def broadcast_gradient(self, Y: NDArray, statistics: NDArray, terms: FactorTerms) -> NDArray:
+        grams.sweep_each(statistics, _penalties(terms), 0, 0, 0.0, Y, gradient := np.empty_like(Y))
         return gradient
 
 
@@ -90,25 +101,27 @@ class DiagonalSteps(OwnGrams):
         return None if broadcast else super().in_one_step(broadcast, exactly)
 
     def add_statistics(
-        self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half, total: NDArray
+        self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms, total: NDArray
     ) -> Sums:
         A, weights = _transposed_times(block, X, Y), block.weights.T
-        U = Y + np.where(half.other_sums > 0, half.other_sums / len(Y) / 20, 1).astype(Y.dtype)
+        U = Y + np.where(terms.other_sums > 0, terms.other_sums / len(Y) / 20, 1).astype(Y.dtype)
         gradient, bound = weights.fitted_times(Y, X) - A, weights.fitted_times(U, X) / U
         total += np.hstack([gradient, weights.sums[:, None], bound])
-        return _sums(block, X, Y, A, half)
+        return _sums(block, X, Y, A, terms)
 
-    def improve_broadcast(self, Y: NDArray, statistics: NDArray, half: Half, out: NDArray) -> None:
+    def improve_broadcast(
+        self, Y: NDArray, statistics: NDArray, terms: FactorTerms, out: NDArray
+    ) -> None:
         _, sums, bound = np.hsplit(statistics, [Y.shape[1], Y.shape[1] + 1])
-        bound = bound + half.l2 + half.ridge * sums
-        gradient = self.broadcast_gradient(Y, statistics, half)
+        bound = bound + terms.l2 + terms.ridge * sums
+        gradient = self.broadcast_gradient(Y, statistics, terms)
         np.maximum(
             Y - np.divide(gradient, bound, out=np.zeros_like(Y), where=bound > 0), 0, out=out
         )
 
-    def broadcast_gradient(self, Y: NDArray, statistics: NDArray, half: Half) -> NDArray:
+    def broadcast_gradient(self, Y: NDArray, statistics: NDArray, terms: FactorTerms) -> NDArray:
         gradient, sums, _ = np.hsplit(statistics, [Y.shape[1], Y.shape[1] + 1])
-        return gradient + half.l1 + (half.l2 + half.ridge * sums) * Y
+        return gradient + terms.l1 + (terms.l2 + terms.ridge * sums) * Y
 
 
 @dataclass(frozen=True)
@@ -120,20 +133,22 @@ class Imputing(OwnGrams):
     def total_width(self, r: int) -> int:
         return r + 1
 
-    def _sweep(self, X: NDArray, A: NDArray, G: NDArray, half: Half, out: NDArray) -> None:
-        G = (G + half.l2 * np.eye(len(G))).astype(X.dtype)
-        np.fill_diagonal(G[: half.fixed], 0)  # which the sweep takes for a dead component
-        sweep(X, A - A.dtype.type(half.l1), G, out, self.sweeps, self.eps, False, 0.0)
+    def _sweep(self, X: NDArray, A: NDArray, G: NDArray, terms: FactorTerms, out: NDArray) -> None:
+        G = (G + terms.l2 * np.eye(len(G))).astype(X.dtype)
+        np.fill_diagonal(G[: terms.fixed], 0)  # which the sweep takes for a dead component
+        sweep(X, A - A.dtype.type(terms.l1), G, out, self.sweeps, self.eps, False, 0.0)
 
-    def improve(self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half, steps: int) -> None:
+    def improve(
+        self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms, steps: int
+    ) -> None:
         assert block.scales
         scaled, A, filled = Y * block.scales[1][:, None], np.empty_like(X), np.empty_like(X)
         block.values.times(scaled, A)
         sparse.times(_imputed(block, X, Y), scaled, filled)
-        self._sweep(X, A + filled, scaled.T @ Y, half, X)
+        self._sweep(X, A + filled, scaled.T @ Y, terms, X)
 
     def add_statistics(
-        self, block: ObservedBlock, X: NDArray, Y: NDArray, half: Half, total: NDArray
+        self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms, total: NDArray
     ) -> Sums:
         assert block.scales
         (a, b), A, filled = block.scales, _transposed_times(block, X, Y), np.zeros_like(Y)
@@ -145,24 +160,26 @@ class Imputing(OwnGrams):
         fitted = entrywise.inner(gram, scaled_y.T @ Y) - entrywise.inner(filled, scaled_y)
         return _loss(block, entrywise.inner(A, Y), fitted) | {"other_gram": gram}
 
-    def improve_broadcast(self, Y: NDArray, statistics: NDArray, half: Half, out: NDArray) -> None:
-        assert half.other_gram is not None
+    def improve_broadcast(
+        self, Y: NDArray, statistics: NDArray, terms: FactorTerms, out: NDArray
+    ) -> None:
+        assert terms.other_gram is not None
         A, b = np.hsplit(statistics, [-1])
         self._sweep(
-            Y, np.divide(A, b, out=np.zeros_like(Y), where=b > 0), half.other_gram, half, out
+            Y, np.divide(A, b, out=np.zeros_like(Y), where=b > 0), terms.other_gram, terms, out
         )
 
-    def broadcast_gradient(self, Y: NDArray, statistics: NDArray, half: Half) -> NDArray:
+    def broadcast_gradient(self, Y: NDArray, statistics: NDArray, terms: FactorTerms) -> NDArray:
         A, b = np.hsplit(statistics, [-1])
-        return b * (Y @ half.other_gram) - A + half.l1 + half.l2 * Y
+        return b * (Y @ terms.other_gram) - A + terms.l1 + terms.l2 * Y
 
 
 def _imputed(block: ObservedBlock, X: NDArray, Y: NDArray) -> Csr:
     return *block.marks[:2], sparse.sampled(block.marks, X, Y)
 
 
-def _terms(half: Half) -> NDArray:
-    return np.array([half.l1, half.l2, *np.broadcast_to(half.ridge, len(half.floor))])
+def _penalties(terms: FactorTerms) -> NDArray:
+    return np.array([terms.l1, terms.l2, *np.broadcast_to(terms.ridge, len(terms.floor))])
 
 
 def _equations(block: ObservedBlock, X: NDArray, Y: NDArray) -> Iterator[tuple[slice, NDArray]]:
@@ -186,16 +203,29 @@ def _loss(block: ObservedBlock, inner: float, fitted: float) -> Sums:
     return {"loss": (block.squares - 2 * inner + fitted) / 2, "inner": inner, "fitted": fitted}
 
 
-def _sums(block: ObservedBlock, X: NDArray, Y: NDArray, A: NDArray, half: Half) -> Sums:
+def _sums(block: ObservedBlock, X: NDArray, Y: NDArray, A: NDArray, terms: FactorTerms) -> Sums:
     sums = _loss(block, entrywise.inner(A, Y), block.weights.fitted_squares(X, Y))
-    sums["loss"] += ridge_penalty(block.weights, X, Y, half)
+    sums["loss"] += ridge_penalty(block.weights, X, Y, terms)
     return sums
 
 
-def ridge_penalty(weights: Weights, X: NDArray, Y: NDArray, half: Half) -> float:
+def ridge_penalty(weights: Weights, X: NDArray, Y: NDArray, terms: FactorTerms) -> float:
     """½ Σ ω (‖x‖² + ‖y‖²) over the block's entries, with each component times its ridge."""
-    if not np.any(half.ridge):
+    if not np.any(terms.ridge):
         return 0.0
-    on_x = weights.sums @ np.square(X, dtype=float) * half.ridge
-    on_y = weights.T.sums @ np.square(Y, dtype=float) * half.other_ridge
+    on_x = weights.sums @ np.square(X, dtype=float) * terms.ridge
+    on_y = weights.T.sums @ np.square(Y, dtype=float) * terms.other_ridge
     return float(np.sum(on_x + on_y)) / 2
+
+
+def _steps(conditions: StepConditions) -> LossSteps:
+    solver = conditions.solver
+    assert isinstance(solver, HALS)
+    kind = OwnGrams if conditions.has_room_for_grams else DiagonalSteps
+    kind = Imputing if conditions.can_impute else kind
+    return kind(most_steps(solver.alpha, _RHO), float(solver.eps))
+
+
+FROBENIUS = Loss(
+    name="frobenius", degree=2.0, steps=_steps, is_least_squares=True, takes_weights=True
+)

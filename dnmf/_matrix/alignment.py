@@ -2,7 +2,6 @@
 
 import logging
 import sys
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dnmf._errors import InputError
+from dnmf._errors import InputError, warn
 from dnmf._matrix.factors import in_memory
 from dnmf._store.arrays import as_names
 from dnmf._types import Names
@@ -134,10 +133,9 @@ def _warn_of_integer_labels(positions: NDArray, axis: LabelledAxis) -> None:
         return
     for position, name in zip(positions, names, strict=True):
         if name != str(position):
-            warnings.warn(
+            warn(
                 f"Integers are taken as positions, and the {axis.kind} at position {position} has "
-                f'the label {name}. Pass by="label" to mean labels, or by="position".',
-                stacklevel=4,
+                f'the label {name}. Pass by="label" to mean labels, or by="position".'
             )
             return
 
@@ -164,11 +162,10 @@ def _numbers_as_names(unnamed: LabelledAxis, named: LabelledAxis) -> Names:
         return numbers
     # A default index is often only what wrapping an array in a frame left behind.
     if unnamed.is_numbered or is_reordered:
-        warnings.warn(
+        warn(
             f"The {named.kind}s of {named.owner} are labelled with numbers that are not their "
             f"positions, and those of {unnamed.owner} have no names. They are matched by position. "
-            "To match them by label, name them on both sides.",
-            stacklevel=2,
+            "To match them by label, name them on both sides."
         )
     return None
 

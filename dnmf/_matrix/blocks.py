@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import Any, Protocol, Self
 
 import google_crc32c
 import numpy as np
@@ -10,14 +10,11 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._errors import BadEntryError, InputError
+from dnmf._factors import Sums, add_sums
 from dnmf._kernels import columns, sparse, survey
 from dnmf._kernels.entrywise import inner
 from dnmf._matrix.fill_values import FillValues
 from dnmf._matrix.line_squares import LineSquares
-from dnmf._requests import Sums, add_sums
-
-if TYPE_CHECKING:
-    from dnmf._matrix.observed_block import ObservedBlock
 
 _STRIP_ENTRIES = 1 << 18  # of a dense residual at a time
 MISSING_REMEDY = 'Fill in missing values, or leave them out with missing="nan" (--missing nan)'
@@ -366,8 +363,24 @@ class PanelledBlock(_ByRows):
         )
 
 
-RowBlock: TypeAlias = "DenseBlock | SparseBlock | PanelledBlock | ObservedBlock"
-Block: TypeAlias = "RowBlock | ColumnBlock"
+class Block(Protocol):
+    """What the engine needs of a block, in whichever form it is cached."""
+
+    @property
+    def place(self) -> Place: ...
+
+    @property
+    def nbytes(self) -> float: ...
+
+    def times(self, Y: NDArray, out: NDArray) -> None: ...
+
+    def add_transposed_times(self, X: NDArray, out: NDArray) -> None: ...
+
+    def by_rows(self) -> Any:
+        """The same entries as a `BlockOfRows`."""
+
+
+PlainBlock = DenseBlock | SparseBlock  # whole in memory, and without weights
 
 
 def block_of(values: Any, first: int = 0) -> DenseBlock | SparseBlock:

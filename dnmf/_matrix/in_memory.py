@@ -101,6 +101,11 @@ class SparseInMemory(Matrix):
         return matrix
 
 
+def by_rows_in_memory(lines: Any) -> Matrix:
+    """A NumPy or CSR array as a matrix that is read by rows, however wide it is."""
+    return SparseInMemory.of(lines) if sp.issparse(lines) else DenseInMemory(lines, False)
+
+
 def unmasked(V: Any) -> NDArray:
     """With NaN in the masked cells."""
     if not np.ma.is_masked(V) or V.dtype.kind not in "biuf":

@@ -1,6 +1,5 @@
 """V together with which of its entries are observed, and how much each counts."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import replace
@@ -8,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._errors import InputError
+from dnmf._errors import InputError, warn
 from dnmf._matrix import observed_block
 from dnmf._matrix.base import BlockLimits, Matrix, Span
 from dnmf._matrix.blocks import Block, DenseBlock, SparseBlock, block_of
@@ -131,8 +130,7 @@ def bad_weight(value: float, place: str) -> InputError:
 def warn_of_repeats(count: int) -> None:
     """For `missing="absent"`, where two ratings of one item would add up to a wrong one."""
     if count:
-        warnings.warn(
+        warn(
             f"V has {count:,} repeated entries, which add up with an earlier one for the same row "
-            "and column. If they are ratings or measurements, keep one of each, or their mean.",
-            stacklevel=2,
+            "and column. If they are ratings or measurements, keep one of each, or their mean."
         )

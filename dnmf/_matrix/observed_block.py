@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dnmf._factors import Sums
 from dnmf._kernels import survey
 from dnmf._kernels.entrywise import inner
 from dnmf._kernels.sparse import Csr
 from dnmf._matrix.blocks import DenseBlock, Place, SparseBlock, exact_gram
 from dnmf._matrix.weights import Weights, matrix_of, rows_of
-from dnmf._requests import Sums
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""The life of one call: settings, survey, start, checkpoints, signals, recovery, results."""
+"""What a long call needs around its runs: checkpoints, signals, and the delivery of its result."""

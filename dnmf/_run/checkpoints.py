@@ -2,17 +2,18 @@
 
 import logging
 import time
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from dnmf._engine.engine import Engine
-from dnmf._errors import DamagedStoreError, OtherRunError
+from dnmf._errors import DamagedStoreError, OtherRunError, warn
+from dnmf._factors import SIDES, Side
+from dnmf._loop.problem import Problem
 from dnmf._loop.run import Run
 from dnmf._loop.state import State, records_of
 from dnmf._loop.stopping import Stop
-from dnmf._requests import SIDES, Copy, Factor, Routine, Side, UpdateRows
+from dnmf._requests import Copy, Factor, Routine, UpdateRows
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, create_group
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
@@ -22,10 +23,29 @@ from dnmf._types import Json
 
 log = logging.getLogger("dnmf")
 
+# The fields of `State` that a checkpoint's manifest holds, and their keys there.
+_SCALARS = {
+    "momentum": "beta",
+    "momentum_cap": "beta_cap",
+    "converged": "converged",
+    "first_gradient": "first_gradient",
+    "first_objective": "first_objective",
+    "gradient": "gradient",
+    "h_gradient": "h_gradient",
+    "objective": "objective",
+    "skips_momentum": "plain",
+    "ridge": "ridge",
+    "squared_error": "squared_error",
+    "step_size": "step_size",
+    "tolerances": "tolerances",
+}
+
 
 class Checkpoints:
-    """`identity` is all that decides a run's iterates: V's digest and the settings, but not the
-    limits and not where it runs.
+    """Saves a call's runs to its output, and restores them.
+
+    `identity` is all that decides a run's iterates: V's digest and the settings. The limits and
+    where it runs are not part of it.
     """
 
     def __init__(self, output: Output, engine: Engine, identity: Json, every: float) -> None:
@@ -73,7 +93,7 @@ class Checkpoints:
             place = self._output.location / entry["path"]
             try:
                 routines = [
-                    _load(place / str(index), each, self._engine.partitioned)
+                    _load(place / str(index), each, runs[0].problem)
                     for index, each in enumerate(entry["states"])
                 ]
                 states = self._engine.drive(routines)
@@ -82,7 +102,7 @@ class Checkpoints:
                 self._output.drop_checkpoint(entry["path"])
                 fallback = "the one before" if self._entries else "the start"
                 message = f"A checkpoint is damaged, so the fit goes back to {fallback}. {error}"
-                warnings.warn(message, stacklevel=2)
+                warn(message)
                 continue
             for run, state in zip(runs, states, strict=True):
                 run.state = state
@@ -115,12 +135,11 @@ class Checkpoints:
         write_history(place / "history", state.history)
         if state.is_rebuilt:  # what was summed over the lost rows must be summed again
             state = replace(state, gradient=None)
-        entry = {"iteration": state.iteration, "scalars": state.scalars()}
+        entry = {"iteration": state.iteration, "scalars": _scalars_of(state)}
         entry["passes"] = self.earlier_passes + self._engine.passes
-        # Computed again, it would cost a pass and might round otherwise.
-        if (
-            product := getattr(state, self._engine.partitioned).product
-        ) is not None and not state.is_rebuilt:
+        # Computed again, the product would cost a pass and might round otherwise.
+        product = getattr(state, self._engine.partitioned).product
+        if product is not None and not state.is_rebuilt:
             step = CHUNK_BYTES // product[0].nbytes
             chunks = min(step, len(product)), product.shape[1]
             create_array(place / "product", product.shape, chunks, product.dtype)[...] = product
@@ -129,10 +148,13 @@ class Checkpoints:
 
 
 def _marks(states: list[State]) -> list[tuple[int, bool]]:
+    """What tells these states from earlier ones of the same runs."""
     return [(state.iteration, state.converged) for state in states]
 
 
-def _load(place: Location, entry: Json, partitioned: Side) -> Routine[State]:
+def _load(place: Location, entry: Json, problem: Problem) -> Routine[State]:
+    partitioned = problem.V.partitioned
+
     def request(side: Side) -> UpdateRows:
         stored = StoredRows(StoredArray(place / side))
         _, layers, _, width = stored.array.shape
@@ -148,5 +170,19 @@ def _load(place: Location, entry: Json, partitioned: Side) -> Routine[State]:
             StoredArray(place / "product")[...]
         )
     history = records_of(read_history(place / "history"))
-    scalars = {**entry["scalars"], "tolerances": tuple(entry["scalars"]["tolerances"])}
+    stored = entry["scalars"]
+    scalars = {name: stored[key] for name, key in _SCALARS.items() if key in stored}
+    scalars["tolerances"] = tuple(scalars["tolerances"])
+    if not problem.has_gram_form:
+        scalars["steps_since_restart"] = int(scalars.pop("step_size"))
     return State(factors[0], factors[1], **scalars, history=history)
+
+
+def _scalars_of(state: State) -> Json:
+    stored = {key: getattr(state, name) for name, key in _SCALARS.items()}
+    if state.steps_since_restart is not None:  # a method has this or a step size, under one key
+        stored["step_size"] = state.steps_since_restart
+    for key in ("first_objective", "ridge"):  # which format 1 lacks
+        if stored[key] is None:
+            del stored[key]
+    return stored

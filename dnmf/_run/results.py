@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._engine.engine import Engine
-from dnmf._engine.plan import usable
-from dnmf._engine.resources import memory_budget
+from dnmf._engine.machine import memory_budget
+from dnmf._engine.memory import usable
 from dnmf._errors import InputError
-from dnmf._loop.state import Gradient, Problem, Record, State, records_of
+from dnmf._factors import SIDES, Side
+from dnmf._loop.problem import Problem
+from dnmf._loop.state import Gradient, Record, State, records_of
 from dnmf._matrix.source import Source
-from dnmf._requests import SIDES, Factor, Side
+from dnmf._requests import Factor
 from dnmf._store import results
 from dnmf._store.arrays import StoredArray, manifest_of
 from dnmf._store.labels import BothLabels
@@ -37,6 +39,7 @@ class Outcome(NamedTuple):
 
 
 def summarize(state: State, problem: Problem, reason: str, settings: Json, V: Source) -> Json:
+    """The figures of a result, as its manifest holds them."""
     stationarity = None
     if state.gradient is not None:
         now, first = Gradient(*state.gradient), Gradient(*state.first_gradient)
@@ -61,14 +64,14 @@ def summarize(state: State, problem: Problem, reason: str, settings: Json, V: So
 
 
 def describe_ridge(problem: Problem) -> Json:
-    """For a result's `settings`, from which `transform` takes it."""
+    """The ridge as a result's `settings` hold it, from which `transform` takes it."""
     scales = problem.ridge_scales
     if scales is None:
         return {"ridge": problem.ridge}
     return {"ridge": problem.ridge, "ridge_scales": scales.tolist()}
 
 
-def store(
+def store_result(
     engine: Engine,
     V: Source,
     state: State,
@@ -76,6 +79,8 @@ def store(
     output: Output,
     cosines: NDArray | None = None,
 ) -> None:
+    """Write a result's arrays to the output, and commit them."""
+
     def write(group: Location) -> Json:
         W, H = results.create_factors(group, V.shape, state.W.width, engine.dtype)
         engine.export(state.W, W, transposed=False)
@@ -95,22 +100,23 @@ def deliver(
     output: Output | None,
     cosines: NDArray | None = None,
 ) -> Outcome:
+    """Fetch the factors that fit the client, and store the result if there is an output."""
     # Before the commit, which deletes the working rows and checkpoints that this may need.
     factors = {
-        side: take(engine, side, X, V.shape)
+        side: returned_factor(engine, side, X, V.shape)
         for side, X in zip(SIDES, (state.W, state.H), strict=True)
         if not output or engine.fits_client(side)
     }
     if output:
-        store(engine, V, state, summary, output, cosines)
+        store_result(engine, V, state, summary, output, cosines)
         for side in set(SIDES) - factors.keys():
             factors[side] = StoredArray(output.location / side).lazy()
     names = V.row_names, V.column_names, V.labels
     return Outcome(summary, factors["W"], factors["H"], state.history, *names, cosines)
 
 
-def take(engine: Engine, side: Side, X: Factor, shape: tuple[int, int]) -> Array:
-    """W or H as the user sees it. Too large a one goes to a folder that lasts as long as it."""
+def returned_factor(engine: Engine, side: Side, X: Factor, shape: tuple[int, int]) -> Array:
+    """W or H as the user gets it. One that is too large goes to a folder that lasts as long."""
     if engine.fits_client(side):
         array = engine.fetch(X)
         return array if side == "W" else np.ascontiguousarray(array.T)
@@ -123,6 +129,7 @@ def take(engine: Engine, side: Side, X: Factor, shape: tuple[int, int]) -> Array
 
 
 def read_outcome(location: Location, memory_limit: MemoryLimit) -> Outcome:
+    """Read a stored result, or the latest of a series. Large factors stay in the store."""
     node = location.find()
     manifest = {} if node is None else manifest_of(node, location) or {}
     if manifest.get("kind") == "series" and manifest["finished"]:

@@ -1,6 +1,5 @@
 """V as a data frame: of pandas, of Dask, or of any library that narwhals knows."""
 
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dnmf._errors import InputError
+from dnmf._errors import InputError, warn
 from dnmf._ingest.parquet import axis_of_columns, index_columns, stored_range
 from dnmf._matrix.source import Source
 from dnmf._sources.objects import matrix_of
@@ -100,9 +99,7 @@ def read_other(V: Any) -> Source:
     index = index or words[:1]
     numbers = [name for name in schema if name not in words and name not in index]
     if notes := [name for name in words if name not in index]:
-        warnings.warn(
-            f"V's columns {', '.join(notes[:10])} are left out: they are not numeric.", stacklevel=2
-        )
+        warn(f"V's columns {', '.join(notes[:10])} are left out: they are not numeric.")
     if not numbers:
         raise InputError("V has no numeric columns. For text, use dnmf.vectorize.")
     is_single = all(schema[name] == nw.Float32 for name in numbers)

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import shlex
 import tempfile
 from collections.abc import Callable, Iterator
@@ -14,8 +13,8 @@ from typing import Any
 import zarr
 
 from dnmf._engine.cluster.connection import connect
-from dnmf._engine.execution import Execution
-from dnmf._errors import InputError
+from dnmf._engine.resources import Resources
+from dnmf._errors import InputError, UnclearFileError
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._ingest.matrices.assembly import Allowed
@@ -29,10 +28,6 @@ from dnmf._store.paths import Options
 from dnmf._types import ClientLike, MemoryLimit
 
 log = logging.getLogger("dnmf")
-_OPTION = re.compile(
-    r"\b(format|layer|encoding|delimiter|decimal|header|id_column|index_base|quoted)="
-    r"((?:'[^']*'|\w+)(?= \())?"  # a value counts if it is the only one named
-)
 
 
 def _of(module: str, name: str) -> Callable[[object], bool]:
@@ -70,13 +65,14 @@ def open_source(
     if client is not None and has_peer_to_peer_step(V):
         from dnmf._matrix.dask_array import persisted_if_peer_to_peer
 
-        with connect(client, Execution.cluster_timeout) as connection:
+        with connect(client, Resources.cluster_timeout) as connection:
             yield read(persisted_if_peer_to_peer(V, connection and connection.client), options)
         return
     if not (isinstance(V, str | os.PathLike) and is_matrix_file(os.fspath(V))):
         yield read(V, options)
         return
-    from dnmf._ingest.matrices.conversion import Conversion, ReadOptions
+    from dnmf._ingest.matrices.assembly import ReadOptions
+    from dnmf._ingest.matrices.conversion import Conversion
 
     with tempfile.TemporaryDirectory(prefix="dnmf-") as folder:
         file, target = File(os.fspath(V), options), Location(os.path.join(folder, "V.zarr"))
@@ -102,13 +98,11 @@ def open_source(
 
 @contextmanager
 def _advising_convert(file: File) -> Iterator[None]:
-    """The options that a reader's errors name are those of `convert`, so show that call."""
+    """Add the call of `convert` to an error that asks for a setting, since `fit` has none."""
     try:
         yield
-    except InputError as error:
-        if advised := _OPTION.search(str(error).replace(str(file), "")):
-            name, value = advised[1], advised[2] or "..."
-            call = f"dnmf.convert({str(file)!r}, 'V.zarr', {name}={value})"
-            command = f"dnmf convert {shlex.quote(str(file))} V.zarr --{name.replace('_', '-')} ..."
-            error.args = (f"{error} Give that to {call} or `{command}`, and fit V.zarr.",)
-        raise
+    except UnclearFileError as error:
+        call = f"dnmf.convert({str(file)!r}, 'V.zarr', {error.setting}={error.value or '...'})"
+        flag = error.setting.replace("_", "-")
+        command = f"dnmf convert {shlex.quote(str(file))} V.zarr --{flag} ..."
+        raise InputError(f"{error} Give that to {call} or `{command}`, and fit V.zarr.") from None

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from dnmf._requests import Layers
+from dnmf._factors import Layers
 from dnmf._store.arrays import StoredArray, create_array
 from dnmf._store.location import Location
 

@@ -120,3 +120,9 @@ def test_a_negative_x_names_the_layers_that_would_work(tmp_path):
     data.write_h5ad(tmp_path / "cells.h5ad")
     for source in (data, tmp_path / "cells.zarr", tmp_path / "cells.h5ad"):
         refused("would work(?!.*scaled).*counts", source)
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(dnmf.ConvergenceWarning) as caught:
+        dnmf.consensus(np.eye(6) + 1, 2, n_init=2, max_iter=1)
+    assert caught[0].filename == __file__

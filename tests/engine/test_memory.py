@@ -9,8 +9,10 @@ import pytest
 import scipy.sparse as sp
 
 import dnmf
-from dnmf._engine.plan import INTERPRETER_BYTES, Demand, Resources, make_plan
-from dnmf._engine.resources import container_limits
+from dnmf._engine.demand import Capacity, Demand
+from dnmf._engine.machine import container_limits
+from dnmf._engine.memory import INTERPRETER_BYTES
+from dnmf._engine.plan import make_plan
 from dnmf._matrix.base import BlockLimits, Layout
 from dnmf._matrix.in_memory import SparseInMemory
 from tests.support.matrices import assert_same_product, counts, planted
@@ -24,7 +26,7 @@ def corpus(n, m=100_000):
 
 
 def test_w_moves_outward_as_the_matrix_grows():
-    cluster = Resources(2, 4 * 10**9, workers=10, worker_threads=2, worker_budget=4 * 10**9)
+    cluster = Capacity(2, 4 * 10**9, workers=10, worker_threads=2, worker_budget=4 * 10**9)
     demand = Demand(60, 200, np.dtype("f4"), has_output=True)
     homes = [make_plan(corpus(n), demand, cluster).home for n in (10**6, 10**7, 10**9)]
     assert homes == ["client", "workers", "store"]
@@ -37,7 +39,7 @@ def test_a_plan_stays_within_the_limit_or_is_refused(seed):
     rng = np.random.default_rng(seed)
     n, m, budget = (int(10 ** rng.uniform(*span)) for span in ((3, 9), (2, 7), (8.5, 10)))
     try:
-        plan = make_plan(corpus(n, m), DEMAND, Resources(8, budget))
+        plan = make_plan(corpus(n, m), DEMAND, Capacity(8, budget))
     except dnmf.InputError as error:
         assert "Raise memory_limit" in str(error)
     else:
@@ -46,7 +48,7 @@ def test_a_plan_stays_within_the_limit_or_is_refused(seed):
 
 def test_the_cache_leaves_room_for_a_stored_w_that_is_returned_in_memory():
     V = Layout((10**6, 2000), False, 2 * 10**9, False, (500, 2000), 4 * 10**6)
-    plan = make_plan(V, DEMAND, Resources(2, 10**9))
+    plan = make_plan(V, DEMAND, Capacity(2, 10**9))
     assert plan.home == "store" and plan.result_fits
     in_flight, W = 4 * plan.tasks * plan.limits.nbytes, 10**6 * 50 * 4
     assert INTERPRETER_BYTES + plan.cache_bytes(10**6) + in_flight + W < 10**9

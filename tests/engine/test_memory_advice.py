@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from dask.utils import parse_bytes
 
 import dnmf
+from dnmf._engine.demand import Capacity, Demand
 from dnmf._engine.memory_advice import advising_a_limit
-from dnmf._engine.plan import Demand, Resources, make_plan
+from dnmf._engine.plan import make_plan
 from dnmf._matrix.base import Layout
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -27,25 +28,25 @@ def random_plan(rng):
     V = Layout((n, m), False, n * (min(m, 100) if sparse else m), sparse, chunk, 1 << 20)
     demand = Demand(r + 10, 4 * r, np.dtype("f4"), has_output=rng.random() < 0.5)
     limit, cap = (int(10 ** rng.uniform(6, 10)) for _ in range(2))
-    return V, demand, Resources(4, limit, workers, 2, min(limit, cap), cap if workers else None)
+    return V, demand, Capacity(4, limit, workers, 2, min(limit, cap), cap if workers else None)
 
 
 def test_every_plan_fits_from_the_advised_limit_on():
     rng, refusals = np.random.default_rng(0), 0
     for _ in range(300):
-        V, demand, resources = random_plan(rng)
+        V, demand, capacity = random_plan(rng)
         try:
-            with advising_a_limit(V, demand, resources):
-                make_plan(V, demand, resources)
+            with advising_a_limit(V, demand, capacity):
+                make_plan(V, demand, capacity)
         except dnmf.InputError as refusal:
             if not (limit := advised(refusal)):
                 assert "Pass `output`" in str(refusal)
                 continue
             refusals += 1
             own = advised(refusal, "own limit")
-            cap = int(0.65 * own) + 1 if own else resources.worker_cap
+            cap = int(0.65 * own) + 1 if own else capacity.worker_cap
             for more in (limit, int(limit * rng.uniform(1, 3))):
-                raised = Resources(4, more, resources.workers, 2, min(more, cap or more))
+                raised = Capacity(4, more, capacity.workers, 2, min(more, cap or more))
                 assert make_plan(V, demand, raised).tasks >= 1
     assert refusals > 100
 

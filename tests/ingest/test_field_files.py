@@ -243,3 +243,9 @@ def test_ids_written_as_integers_are_integers(read, tmp_path, ids, expected):
     assert list(read(path).index) == expected
     path.write_text("user,item,rating\n{},a,2\n{},b,4\n".format(*ids.split()))
     assert set(read(path, index_base="names").index) == set(expected)
+
+
+def test_fit_shows_the_call_of_convert_that_would_read_an_unclear_file(tmp_path):
+    (path := tmp_path / "layer=1.csv").write_text("row,column,value\n1,1,5\n2,2,3\n")
+    with pytest.raises(dnmf.InputError, match=r"'V.zarr', index_base=\.\.\.\) or .*--index-base"):
+        dnmf.fit(path, 1)

@@ -19,8 +19,8 @@ from dnmf._engine.cluster.worker import Opaque, Order
 from dnmf._engine.partitions import split_evenly
 from dnmf._engine.passes import Broadcast, Job, Partial, Pass, combine, stack
 from dnmf._engine.threads import Threads
+from dnmf._factors import Layers
 from dnmf._matrix.base import Span
-from dnmf._requests import Layers
 
 _STAGE_BYTES = 8 << 20  # of V Hᵀ in one task
 _MOST_STAGES = 12

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 from weakref import WeakKeyDictionary
 
-from dnmf._engine.resources import current_worker
+from dnmf._engine.machine import current_worker
 from dnmf._errors import ClusterError, InputError, WorkerLostError
 from dnmf._private_apis import ClientInternals
 from dnmf._requests import T

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from dnmf._engine.buffers import Pool
 from dnmf._engine.passes import Broadcast, Job, stack
+from dnmf._factors import Layers
 from dnmf._kernels import packing
 from dnmf._matrix.base import Span
-from dnmf._requests import BlockStep, Layers, Restartable, Rows
+from dnmf._requests import BlockStep, Restartable, Rows
 
 _LONGEST_LINEAGE = 8
 

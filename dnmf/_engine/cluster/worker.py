@@ -18,10 +18,10 @@ from distributed import Worker, get_worker
 from numpy.typing import NDArray
 
 from dnmf._engine.cluster.rows import BlockRows, OnWorkers, Shipment
+from dnmf._engine.machine import serial_blas
 from dnmf._engine.partitions import Partition, split_evenly
 from dnmf._engine.passes import Broadcast, Export, Job, Partial, Pass, combine
 from dnmf._engine.plan import Plan
-from dnmf._engine.resources import serial_blas
 from dnmf._engine.threads import Threads
 from dnmf._errors import ChangedMatrixError, InputError, WorkerLostError
 from dnmf._matrix.base import Matrix, Span

@@ -47,7 +47,7 @@ def choose_array(file: File, shapes: dict[str, tuple[int, ...]], layer: str | No
     if not names:
         raise file.error(None, "there is no matrix of numbers in it, and no cube.")
     listed = ", ".join(f"{name} {shapes[name]}" for name in proper[:30])
-    raise file.error(None, f"choose an array with layer= (--layer): {listed}.")
+    raise file.error(None, f"choose an array with layer= (--layer): {listed}.", setting="layer")
 
 
 def check_loadable(file: File, nbytes: int, out: Assembly, remedy: str) -> None:

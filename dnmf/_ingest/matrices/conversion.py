@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dnmf._display.progress import progress_of, running_total
-from dnmf._engine.plan import usable
-from dnmf._engine.resources import memory_budget
-from dnmf._errors import InputError
+from dnmf._engine.machine import memory_budget
+from dnmf._engine.memory import usable
+from dnmf._errors import InputError, UnclearFileError
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import BY_CONTENT, MATRIX_FORMATS, format_by_content, matrix_format
 from dnmf._ingest.matrices import coordinates, hdf5, npy, tables, ten_x
@@ -38,10 +38,11 @@ def format_of(file: File, asked: str | None) -> str | None:
         return kind
     if (kind := format_by_content(file.head())) != "tabular" or tables.is_table(file):
         return kind
-    raise InputError(
+    raise UnclearFileError(
         f"Neither the name nor the content of {file} tells its format. Pass format= (--format), "
         f"one of: {', '.join(MATRIX_FORMATS)}. Save a workbook as CSV. For text, use "
-        "`dnmf vectorize`."
+        "`dnmf vectorize`.",
+        setting="format",
     )
 
 

@@ -27,7 +27,9 @@ def copy_layer(file: File, root: Node, out: Assembly, layer: str | None) -> None
     except BadEntryError as error:
         usable = [other for other in layers if other != name and _is_valid(root[other])]
         hint = f" These would work, as convert's layer= (--layer): {', '.join(usable)}."
-        raise file.error(None, f"{error}{hint if usable else ''}") from None
+        raise file.error(
+            None, f"{error}{hint if usable else ''}", setting="layer" if usable else None
+        ) from None
 
 
 def _is_valid(node: Node) -> bool:

@@ -105,6 +105,7 @@ def _is_header(file: File, line: int, first: list[str], rest: list[list[str]]) -
             line,
             "this could be a header or a row of data. Say which with header=True or False "
             "(--header, --no-header).",
+            setting="header",
         )
     return False
 
@@ -225,4 +226,5 @@ def _table_or_triples(file: File) -> InputError:
         None,
         "the columns could be a table or (row, column, value) triples. Say which with "
         "format='table' or 'triples' (--format).",
+        setting="format",
     )

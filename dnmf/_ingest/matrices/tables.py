@@ -1,6 +1,5 @@
 """CSV, TSV and Parquet, as a table of numbers or as (row, column, value) triples."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._errors import InputError
+from dnmf._errors import InputError, warn
 from dnmf._ingest import parquet
 from dnmf._ingest.delimited import (
     SAMPLE,
@@ -72,7 +71,11 @@ def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
     sample = [(r[0], table.fitted(r, shape.width)) for r in sample if r[0] >= shape.first_line]
     if not sample:
         next(islice(table.records(), SAMPLE, None), None)  # raises if a broken record is why
-        raise file.error(None, "there are no rows of numbers. Check delimiter= (--delimiter).")
+        raise file.error(
+            None,
+            "there are no rows of numbers. Check delimiter= (--delimiter).",
+            setting="delimiter",
+        )
     first_rows = [cells for _, cells in sample]
     empty = _empty_columns(table, shape, first_rows, keeps_named=out.allowed.missing == "nan")
     labels, numbers, _ = _roles(file, shape.header, first_rows, options, empty)
@@ -89,7 +92,7 @@ def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
         X = np.nan_to_num(numbers_of(sample))
         if np.allclose(X[:, -1], X[:, :-1].sum(axis=1), rtol=0.01):
             name = shape.header[numbers.pop()]
-            warnings.warn(f"{file}: the column {name!r} is left out.", stacklevel=2)
+            warn(f"{file}: the column {name!r} is left out.")
 
     def batches() -> Iterator[Batch]:
         records = (
@@ -144,7 +147,7 @@ def _without_totals(file: File, batches: Iterator[Batch]) -> Iterator[Batch]:
             last, verdict = (lines[:-1], [names[:-1]], values[:-1]), "is left out"
         else:
             verdict = "is kept, as it is not the sum of the others"
-        warnings.warn(f"{file}, line {lines[-1]}: the row {names[-1]!r} {verdict}.", stacklevel=2)
+        warn(f"{file}, line {lines[-1]}: the row {names[-1]!r} {verdict}.")
     if last[0]:
         yield last
 
@@ -257,12 +260,13 @@ def _roles(
             None,
             "there are no columns of numbers. Check delimiter= (--delimiter), or for text use "
             "`dnmf vectorize`.",
+            setting="delimiter",
         )
     if notes:
         called = ", ".join(
             repr(header[k]) if header and header[k] else f"{k + 1}" for k in notes[:10]
         )
-        warnings.warn(f"{file}: left out, as text or empty: column {called}.", stacklevel=2)
+        warn(f"{file}: left out, as text or empty: column {called}.")
     return labels, numbers, False
 
 
@@ -322,6 +326,8 @@ class _Axis:
                     line_of(at),
                     f"{label[:60]!r} is not an index from 0 to {LONGEST_SIDE - 1:,}. If these are "
                     "labels, pass index_base='names' (--index-base names).",
+                    setting="index_base",
+                    value="'names'",
                 )
         indices = np.array(labels, float).astype(np.int64)
         self.lowest, self.highest = (
@@ -340,6 +346,7 @@ def _finish_triples(
             None,
             f"the lowest index is {lowest}, so they could count from 0 or from 1, or be labels. "
             "Say which with index_base=0, 1 or 'names' (--index-base).",
+            setting="index_base",
         )
     base = 1 if base == 1 else 0
     if lowest < base:

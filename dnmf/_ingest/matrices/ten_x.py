@@ -1,13 +1,13 @@
 """10x Genomics' folders and HDF5 files. They store features × cells, and are read transposed."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from dnmf._errors import warn
 from dnmf._ingest.files import File
 from dnmf._ingest.listing import is_folder
 from dnmf._ingest.matrices.assembly import Assembly, ReadOptions
@@ -38,6 +38,8 @@ def read_folder(given: File, out: Assembly, options: ReadOptions) -> None:
             None,
             "there are several samples. Give the path of one's matrix, and format='10x' "
             f"(--format 10x): {', '.join(list(matrices.values())[:20])}.",
+            setting="format",
+            value="'10x'",
         )
     if not matrices:
         raise given.error(None, "expected a 10x folder with a matrix.mtx, or that file.")
@@ -81,7 +83,9 @@ def copy_group(file: File, root: Node, out: Assembly, layer: str | None) -> None
         kinds = as_names(group["features/feature_type"][:]).tolist()
         out.keep(1, _of_type(file, kinds, None if layer in groups else layer))
     elif layer not in groups and (layer or len(groups) > 1):
-        raise file.error(None, f"choose a genome with layer= (--layer): {', '.join(groups)}.")
+        raise file.error(
+            None, f"choose a genome with layer= (--layer): {', '.join(groups)}.", setting="layer"
+        )
     genes = group["features/name" if "features" in group else "gene_names"]
     matrix = compressed(group, group["shape"][:][::-1], by_columns=False)
     out.copy(Source(matrix, as_names(group["barcodes"][:]), as_names(genes[:])))
@@ -94,11 +98,10 @@ def _of_type(file: File, kinds: Sequence[str], wanted: str | None) -> np.ndarray
         return np.ones(len(kinds), bool)
     choices = f"layer= (--layer): {', '.join(counts)}, or all"
     if (wanted or _GENES) not in counts:
-        raise file.error(None, f"there is no {wanted or _GENES}. Choose with {choices}.")
+        raise file.error(
+            None, f"there is no {wanted or _GENES}. Choose with {choices}.", setting="layer"
+        )
     if wanted is None:
         others = " and ".join(f"{n:,} of {kind}" for kind, n in counts.items() if kind != _GENES)
-        warnings.warn(
-            f"{file}: only {_GENES} is kept, not {others}. Choose with convert's {choices}.",
-            stacklevel=2,
-        )
+        warn(f"{file}: only {_GENES} is kept, not {others}. Choose with convert's {choices}.")
     return np.array(kinds, object) == (wanted or _GENES)

@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from dnmf._engine.cluster.connection import Connection
-from dnmf._engine.plan import usable
-from dnmf._engine.resources import thread_count
+from dnmf._engine.machine import thread_count
+from dnmf._engine.memory import usable
 from dnmf._ingest.text import counting, documents
 from dnmf._ingest.text.analyzer import Analyzer
 from dnmf._ingest.text.documents import Ids, TextOptions

@@ -2,13 +2,12 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any
 
-from dnmf._errors import InputError
+from dnmf._errors import InputError, warn
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import suffix, text_format
 from dnmf._ingest.listing import list_files, natural_order, size_of_file
@@ -58,7 +57,7 @@ def as_paths(source: Any) -> tuple[list[str] | None, Any]:
     if not head or not _is_path(head[-1]):
         return None, source if hasattr(source, "fillna") else chain(head, items)
     if any(isinstance(each, str) for each in head):
-        warnings.warn("Every string names a file, so the files are read.", stacklevel=3)
+        warn("Every string names a file, so the files are read.")
     return list(map(os.fspath, head)), source
 
 
@@ -104,5 +103,5 @@ def _holding_text(members: list[Member], folder: File) -> list[Member]:
         )
     if skipped.keys() - {"_SUCCESS"}:
         message = f"{folder}: skipped {len(skipped):,} file(s) that hold no documents: {listed}."
-        warnings.warn(message, stacklevel=4)
+        warn(message)
     return [member for member in members if member.name not in skipped]

@@ -1,0 +1,179 @@
+"""Components from running sums over batches of rows, each of which is seen once.
+
+Under the Frobenius loss the sums are VᵀW and WᵀW (Mairal et al. 2010). Under any other they are
+the numerator and denominator of H's update (Lefèvre, Bach and Févotte 2011). H is held as Hᵀ.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dnmf._engine.resources import Resources
+from dnmf._kernels.sweeps import sweep
+from dnmf._loop.problem import Problem
+from dnmf._losses.loss import Loss
+from dnmf._matrix.in_memory import by_rows_in_memory
+from dnmf._matrix.source import Source
+from dnmf._requests import Routine
+from dnmf._session.model import Model
+from dnmf._session.session import open_session
+from dnmf._solvers.penalty import weights
+from dnmf._starts.given import place_factor
+from dnmf._starts.merging import merge
+from dnmf._starts.sample.drawing import Lines
+
+_SWEEPS = 2
+_MIXING_STEPS = 50
+_MOST_NEW = 10  # components for one batch
+_FLOOR = 1e-10  # of a component's largest entry
+
+
+@dataclass(frozen=True)
+class RunningSums:
+    """H with the sums over all rows so far. Users' pickles hold these fields by name."""
+
+    H: NDArray
+    above: NDArray  # VᵀW, or the numerator
+    below: NDArray  # WᵀW, or the denominator
+    column_squares: NDArray
+    rows: float = 0.0  # that the sums stand for
+
+    @classmethod
+    def starting_at(cls, H: NDArray, loss: Loss) -> "RunningSums":
+        above = np.zeros(H.shape, H.dtype if loss.is_least_squares else float)
+        below = np.zeros((H.shape[1],) * 2 if loss.is_least_squares else 1)
+        return cls(H, above, below, np.zeros(len(H)))
+
+    def as_if_fitted(self, gram: NDArray, totals: NDArray, rows: int, loss: Loss) -> "RunningSums":
+        """The sums of rows that are exactly WH, from WᵀW and W's column sums.
+
+        Unless the loss is least squares or linear at zero, every row counts as their mean.
+        """
+        H = self.H.astype(float)
+        if loss.is_least_squares:
+            above = H @ gram
+            return RunningSums(
+                self.H, above.astype(self.H.dtype), gram, (above * H).sum(axis=1), rows
+            )
+        mean = np.maximum(H @ totals / rows, np.finfo("f4").tiny)
+        below = totals if loss.is_linear_at_zero else np.outer(mean ** (loss.degree - 1), totals)
+        return replace(self, above=H ** (1 / loss.step_power) * below, below=below, rows=rows)
+
+    def absorb(
+        self, problem: Problem, column_squares: NDArray, kept: float
+    ) -> Routine[tuple["RunningSums", float]]:
+        """Add the batch to `kept` of the sums, and improve H. Gives the batch's loss too."""
+        H = yield from place_factor("H", self.H)
+        W = yield from problem.method.solve(
+            problem, "W", H, "rough" if problem.loss.is_least_squares else "close"
+        )
+        state = yield from problem.method.measure(problem, W, H)
+        assert state.W.product is not None
+        above, below = state.W.product, W.gram
+        if not problem.loss.is_least_squares:
+            above, below = self._multiplicative_terms(problem, above.astype(float))
+        sums = RunningSums(
+            self.H,
+            kept * self.above + above,
+            kept * self.below + below,
+            kept * self.column_squares + column_squares,
+            kept * self.rows + problem.V.shape[0],
+        )
+        return sums._improved(problem), state.objective
+
+    def _multiplicative_terms(self, problem: Problem, sums: NDArray) -> tuple[NDArray, NDArray]:
+        """The numerator and the denominator of H's update, from a pass's statistics."""
+        r = problem.r
+        loss = problem.loss
+        Q = sums[:-1, :r]
+        P = sums[-1, :r] if loss.is_linear_at_zero else sums[:-1, r:]
+        l1, l2 = weights(problem.penalty, "H")
+        H = self.H.astype(float)
+        scale = problem.V.unit ** (loss.degree - 1)
+        return H ** (1 / loss.step_power) * Q * scale, P * scale + (l1 + l2 * H if l2 else l1)
+
+    def _improved(self, problem: Problem) -> "RunningSums":
+        if not problem.loss.is_least_squares:
+            ratio = np.divide(self.above, self.below, out=0 * self.above, where=self.below > 0)
+            H = ratio**problem.loss.step_power
+            return replace(self, H=np.maximum(H, _FLOOR * H.max(axis=0)).astype(self.H.dtype))
+        l1, l2 = (each * self.rows / problem.V.shape[0] for each in weights(problem.penalty, "H"))
+        G, H = self.below + l2 * np.eye(len(self.below)), np.empty_like(self.H)
+        A = self.above - H.dtype.type(l1) if l1 else self.above
+        sweep(self.H, A, G.astype(H.dtype), H, _SWEEPS, 0.0, False, 0.0)
+        return replace(self, H=H)
+
+    def merged(self, r: int) -> "RunningSums":
+        """The same sums for r components. They follow the merge, since each is linear in W."""
+        if r == self.H.shape[1]:
+            return self
+        to_w, to_h = merge(self.below, (self.H.T @ self.H).astype(float), r)
+        H, above = self.H @ to_h.astype(self.H.dtype), self.above @ to_w.astype(self.H.dtype)
+        return replace(self, H=H, above=above, below=to_w.T @ self.below @ to_w)
+
+    def components(self, r: int) -> NDArray:
+        """The r components whose fit is nearest to WH.
+
+        A merge gives a spare component to one other. Multiplicative steps on the two small mixing
+        matrices then share it out.
+        """
+        if r == self.H.shape[1]:
+            return self.H
+        G, S = self.below, (self.H.T @ self.H).astype(float)
+        to_w, to_h = (_smoothed(*each) for each in zip(merge(G, S, r), (G, S), strict=True))
+        tiny, both = np.finfo(float).tiny, G @ S
+        for _ in range(_MIXING_STEPS):
+            to_w *= both @ to_h / (G @ to_w @ (to_h.T @ S @ to_h) + tiny)
+            to_h *= both.T @ to_w / (S @ to_h @ (to_w.T @ G @ to_w) + tiny)
+        return self.H @ to_h.astype(self.H.dtype)
+
+    def with_missed_columns(self) -> "RunningSums":
+        """Replace the weakest components by the columns whose error outweighs them.
+
+        Sweeps alone would never find a topic that the first batches lacked.
+        """
+        H, G, width = self.H, self.below, self.H.shape[1]
+        errors = self.column_squares - np.einsum(
+            "jk,jk->j", H, 2 * self.above - H @ G.astype(H.dtype), dtype=float
+        )
+        count = min(_MOST_NEW, width // 2, len(errors))
+        worst = np.argsort(-errors, kind="stable")[:count]
+        squares = np.einsum("jk,jk->k", H, H, dtype=float)
+        worst = worst[errors[worst] > np.sort(G.diagonal() * squares)[:count]]
+        if not len(worst):
+            return self
+        # As if the rows so far had had such a component, which only their sums can tell.
+        rest, length = self.merged(width - len(worst)), np.sqrt(squares.mean()) or 1.0
+        new = np.zeros((len(H), len(worst)), H.dtype)
+        new[worst, np.arange(len(worst))] = length
+        energies = errors[worst] / length**2
+        G = np.diag(np.concatenate([np.zeros(rest.H.shape[1]), energies]))
+        G[: len(rest.below), : len(rest.below)] = rest.below
+        above = np.hstack([rest.above, new * energies.astype(H.dtype)])
+        return replace(self, H=np.hstack([rest.H, new]), above=above, below=G)
+
+
+def _smoothed(mix: NDArray, gram: NDArray) -> NDArray:
+    """The mix with a little of every component, since a multiplicative step cannot leave zero."""
+    norms = np.sqrt(gram.diagonal())
+    inverse = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    return mix + np.outer(inverse, norms @ mix) * 0.1 / len(norms)
+
+
+def absorb_batch(
+    sums: RunningSums, batch: Lines, kept: float, model: Model, resources: Resources
+) -> tuple[RunningSums, float]:
+    """Add one batch of rows to the share `kept` of the sums. Gives the batch's loss too."""
+    r = sums.H.shape[1]
+    model = replace(model, dtype=sums.H.dtype)
+    batch = sp.csr_array(batch) if sp.issparse(batch) else batch
+    column_squares = np.asarray((batch * batch).sum(axis=0, dtype=float))
+    # By rows however wide the batch is, so that the sums for H are the ones that are reduced.
+    V = Source(by_rows_in_memory(batch))
+    with open_session(V, model, resources, [model.demand([r], resources.inner_solves)]) as session:
+        survey = session.survey(may_be_zero=True)
+        if not survey.nonzeros:
+            return sums, 0.0
+        return session.engine.run(sums.absorb(model.problem(survey, r), column_squares, kept))

@@ -1,0 +1,256 @@
+"""`Result.transform`: new rows in terms of known components, which is half an iteration."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._engine.demand import Demand
+from dnmf._engine.machine import memory_budget
+from dnmf._engine.memory import usable
+from dnmf._engine.resources import Resources
+from dnmf._errors import InputError, warn
+from dnmf._ingest.matrices.assembly import Allowed
+from dnmf._loop.closing import is_nearly_exact
+from dnmf._loop.problem import Problem
+from dnmf._loop.state import State
+from dnmf._loop.survey import Survey
+from dnmf._loop.unobserved import fill_unobserved
+from dnmf._matrix.alignment import same_names
+from dnmf._matrix.base import Matrix
+from dnmf._matrix.chosen_columns import ChosenColumns
+from dnmf._matrix.observed import Observed
+from dnmf._matrix.source import Source
+from dnmf._matrix.stored import EASY_STRIP_ENTRIES
+from dnmf._requests import Factor, InMemory, Routine
+from dnmf._run.options import OutputOptions
+from dnmf._run.results import describe_ridge, returned_factor, store_result, summarize
+from dnmf._session.arguments import check_stop
+from dnmf._session.components import Components
+from dnmf._session.inputs import Inputs, opener
+from dnmf._session.model import Model
+from dnmf._session.recovery import with_recovery
+from dnmf._session.session import Session, open_session
+from dnmf._session.surveying import warn_of_empty_lines
+from dnmf._session.weights import with_weights
+from dnmf._starts.given import place_factor
+from dnmf._store.arrays import StoredArray
+from dnmf._store.outputs import Output
+from dnmf._types import Array, Json
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What an earlier fit lends to a transform."""
+
+    components: Components
+    model: Model
+    mean_row: Callable[[], NDArray] | None = None  # of the fitted W
+    weighting: Json | None = None  # of the fitted V's terms
+    inherits_missing: bool = False  # whether `model.missing` is the fit's, not the caller's
+
+
+@dataclass(frozen=True)
+class Transformed:
+    """W for the rows of V. The objective is there if it was asked for."""
+
+    W: Array
+    V: Source
+    objective: float | None = None
+
+
+def transform_rows(
+    inputs: Inputs,
+    fitted: Fitted,
+    resources: Resources,
+    output: OutputOptions | None = None,
+    measures_loss: bool = False,
+) -> Transformed:
+    """The best W for the rows of `inputs.V`, in H's dtype.
+
+    With `measures_loss`, the objective is the loss alone, without any penalty.
+    """
+    output = output or OutputOptions()
+    model = replace(fitted.model, dtype=fitted.components.H.dtype)
+    r = fitted.components.H.shape[0]
+    with ExitStack() as stack:
+        opened = stack.enter_context(opener(inputs.storage_options, resources))
+        V = opened(inputs.V, Allowed(model.missing, model.allow_negative))
+        components, is_known = fitted.components.laid_over(V, model.dtype)
+        _warn_of_other_weighting(V, fitted)
+        is_dense = not V.matrix.layout.sparse
+        is_made_dense = fitted.inherits_missing and model.missing == "absent" and is_dense
+        if is_made_dense:
+            model = replace(model, missing="nan")
+        absent = _absent_columns(model, fitted.components, components, is_known)
+        if not model.has_gram_form:
+            V = replace(V, matrix=_loaded_if_small(V.matrix, model.dtype, resources))
+        V, model = with_weights(V, model, inputs.entry_weights, opened)
+        matrix = _as_it_is_solved(V.matrix, is_known, r, model, resources)
+
+        if store := output.store:
+            stack.enter_context(store.locked())
+            store.refuse_if_taken(output.overwrite)
+        demand = _demand(r, model, resources, has_output=store is not None)
+        session = stack.enter_context(
+            open_session(replace(V, matrix=matrix), model, resources, [demand])
+        )
+        engine = session.engine
+        survey = session.survey(may_be_zero=True)
+        warn_of_empty_lines(survey, ("W",))
+        if is_made_dense:
+            _warn_of_zeros(survey)
+        problem = session.model.problem(survey, r)
+        if store:
+            store.claim()
+            engine.scratch = store.new_place
+            engine.probe(store.location)
+
+        def work() -> Transformed:
+            H = engine.run(place_factor("H", components[is_known]))
+            W = engine.run(_solve(session.model, survey, H, absent))
+            W = engine.run(fill_unobserved(problem, "W", W, fitted.mean_row))
+            matrix.check_unchanged()
+            if store:
+                state = engine.run(_measure(problem, W, H))
+                return Transformed(_store(session, V, problem, state, components, store), V)
+            rows = returned_factor(engine, "W", W, V.shape)
+            if not measures_loss:
+                return Transformed(rows, V)
+            state = engine.run(_measure(problem.without_penalties(), W, H))
+            return Transformed(rows, V, state.objective)
+
+        return with_recovery(engine, [], work)
+
+
+def _demand(r: int, model: Model, resources: Resources, has_output: bool) -> Demand:
+    if model.has_gram_form:  # one solve, with no working copies
+        return Demand(r, r, model.dtype, resources.inner_solves, has_output)
+    return model.demand([r], resources.inner_solves, has_output)
+
+
+@dataclass(frozen=True)
+class _AbsentColumns:
+    """What H has in the fitted columns that V lacks. Those entries of V count as zero."""
+
+    gram: NDArray  # which they add to HHᵀ
+    sums: tuple[float, ...]  # of each component there, which under KL cost as an L1 penalty does
+
+
+def _absent_columns(
+    model: Model, fitted: Components, matched: NDArray, is_known: NDArray
+) -> _AbsentColumns | None:
+    """What H has in the columns that V lacks. None if nothing, or if `missing` leaves it out."""
+    if model.missing or is_known.sum() == fitted.columns.length:
+        return None
+    whole = np.asarray(fitted.H, np.float64)
+    part = matched.astype(np.float64)
+    sums = np.maximum(whole.sum(axis=1) - part.sum(axis=0), 0)
+    if sums.sum() <= 1e-9 * whole.sum():
+        return None
+    lacks = f"V lacks fitted columns that hold {100 * sums.sum() / whole.sum():.3g}% of H's weight"
+    advice = 'To leave them out of the solve, pass missing="nan" (--missing nan).'
+    if not model.loss.sums_over_zeros:
+        raise InputError(f"{lacks}. Under this loss, give it all of them.")
+    if model.weights:
+        raise InputError(f"{lacks}, and entry_weights has no weights for them. {advice}")
+    warn(f"{lacks}. They count as zero, as is right for words. {advice}")
+    return _AbsentColumns(whole @ whole.T - part.T @ part, tuple(sums))
+
+
+def _has_room_to_copy(matrix: Matrix, resources: Resources) -> bool:
+    return 8 * matrix.layout.nbytes(8) <= usable(memory_budget(resources.memory_limit))
+
+
+def _loaded_if_small(matrix: Matrix, dtype: np.dtype, resources: Resources) -> Matrix:
+    """Load a small sparse store of columns, which can be read by rows only once it is in memory."""
+    layout = matrix.layout
+    if layout.sparse and layout.transposed and _has_room_to_copy(matrix, resources):
+        return matrix.loaded(dtype)
+    return matrix
+
+
+def _by_rows(matrix: Matrix, r: int, resources: Resources) -> Matrix:
+    """The matrix read by rows, if that is cheap. A row is then solved while its block is at hand,
+    where blocks that lie across it would need a pass for every step.
+    """
+    layout = matrix.layout
+    if not layout.transposed:
+        return matrix
+    m = layout.user_shape[1]
+    is_too_wide = m * max(layout.chunk[1], r) > EASY_STRIP_ENTRIES
+    if is_too_wide or (layout.sparse and not _has_room_to_copy(matrix, resources)):
+        return matrix
+    return matrix.turned() or matrix
+
+
+def _as_it_is_solved(
+    matrix: Matrix, is_known: NDArray, r: int, model: Model, resources: Resources
+) -> Matrix:
+    """The matrix with only the columns that the fit knew, and read by rows where that helps."""
+    if not model.loss.is_least_squares:
+        matrix = _by_rows(matrix, r, resources)
+    if is_known.all():
+        return matrix
+    if isinstance(matrix, Observed):
+        return matrix.chosen_columns(np.flatnonzero(is_known))
+    return ChosenColumns(matrix, np.flatnonzero(is_known))
+
+
+def _solve(model: Model, V: Survey, H: Factor, absent: _AbsentColumns | None) -> Routine[Factor]:
+    if absent and model.has_gram_form:
+        H = replace(H, gram=H.gram + absent.gram)
+    elif absent:
+        model = replace(model, absent_sums=absent.sums)
+    problem = model.problem(V, H.width)
+    return problem.method.solve(problem, "W", H, "best")
+
+
+def _measure(problem: Problem, W: Factor, H: Factor) -> Routine[State]:
+    state = yield from problem.method.measure(problem, W, H)
+    if is_nearly_exact(problem, state):
+        state = yield from problem.method.measure(problem, W, H, exactly=True)
+    return state
+
+
+def _store(
+    session: Session, V: Source, problem: Problem, state: State, components: NDArray, store: Output
+) -> Array:
+    """Write a result that all of dnmf's tools open. Its H has V's columns, also the unknown."""
+    engine = session.engine
+    H = Factor(InMemory((components,)), state.H.gram)
+    state = replace(state, W=engine.secured(state.W), H=H, converged=True)
+    described = session.model.describe(check_stop(session.model))
+    settings = {"r": problem.r, **described, "dtype": engine.dtype.name}
+    if problem.ridge:
+        settings |= describe_ridge(problem)
+    summary = summarize(state, problem, "converged", settings, V)
+    store_result(engine, V, state, summary | {"passes": engine.passes}, store)
+    return StoredArray(store.location / "W").lazy()
+
+
+def _warn_of_zeros(V: Survey) -> None:
+    """Warn if a dense V has zeros and no NaN, since those probably stand for missing entries."""
+    if V.coverage and V.nonzeros < V.coverage.count == V.shape[0] * V.shape[1]:
+        warn(
+            'The fit had missing="absent", and this V is dense, so its zeros count as observed. '
+            "If they are missing, pass a sparse V or put NaN there."
+        )
+
+
+def _warn_of_other_weighting(V: Source, fitted: Fitted) -> None:
+    if V.weighting is None:
+        return
+    if fitted.weighting is not None:
+        differs = V.weighting != fitted.weighting
+    else:  # an earlier release's result, or one of a matrix that `vectorize` did not write
+        names = fitted.components.columns.names
+        has_other_terms = names is not None and not same_names(V.column_names, names)
+        differs = has_other_terms and "idf" in V.weighting
+    if differs:
+        warn(
+            "V's terms have another weighting or vocabulary than those of the fitted matrix. "
+            "Vectorize it with like= (--like), naming the matrix that was fitted."
+        )

@@ -1,0 +1,147 @@
+"""What a fit holds in memory, as sums of named terms. docs/scaling.md explains them.
+
+The plan compares these sums with the limit, and `dnmf info` and a refusal print them.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from dnmf._engine.demand import Demand
+from dnmf._matrix.base import BlockLimits, Layout
+
+Home = Literal["client", "workers", "store"]  # where the partitioned factor lives
+
+INTERPRETER_BYTES = 350_000_000  # Python, NumPy, Dask, Zarr and numba's compiler
+_PRODUCTS_ON_THE_CLIENT = 3  # the old product with V, the new one, and the stacked factors
+_COPIES_ON_A_WORKER = 4  # the broadcast factor, its product, and two that are being added
+_COPIES_IN_TRANSIT = 2  # of the partitioned factor: its product arrives, and its rows leave
+_BLOCKS_IN_FLIGHT = 4  # one in use, one read ahead, its compressed form and its decoder's copy
+_WEIGHTED_BLOCKS_IN_FLIGHT = 2  # one in use and one read ahead
+_CHUNKS_IN_FLIGHT = 2
+_STATISTICS_OF_A_BLOCK = 3  # arrays like a product, which weighted steps make for each block
+_SOLVER_BYTES = 48  # for each entry of a block's rows of the factor: A and float64 temporaries
+_ROWS_OF_WH = 4 * 32  # four arrays over a strip of 32 rows
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Bytes, by what holds them."""
+
+    terms: dict[str, int]
+
+    @property
+    def total(self) -> int:
+        return sum(self.terms.values())
+
+    def __add__(self, other: "Memory") -> "Memory":
+        return Memory(self.terms | other.terms)
+
+    def times(self, count: int) -> "Memory":
+        return Memory({name: count * nbytes for name, nbytes in self.terms.items()})
+
+    def __str__(self) -> str:
+        largest_first = sorted(self.terms.items(), key=lambda term: -term[1])
+        terms = ", ".join(f"{name} {size(nbytes)}" for name, nbytes in largest_first if nbytes)
+        return f"{size(self.total)} ({terms})"
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The memory that one demand takes on one matrix.
+
+    A reader is a process that reads V: each worker of a cluster, or else the client.
+    """
+
+    V: Layout
+    demand: Demand
+    workers: int
+
+    @property
+    def held_row(self) -> int:
+        """The bytes of a factor's row, with all its working copies."""
+        return self.demand.held * self.demand.dtype.itemsize
+
+    @property
+    def product_row(self) -> int:
+        """The bytes of a row of a product with V."""
+        return self.demand.width * self.demand.dtype.itemsize
+
+    @property
+    def _sum_row(self) -> int:
+        """The bytes that a pass sums for each row of the broadcast factor."""
+        return self.product_row + self.demand.gram_width * self.demand.dtype.itemsize
+
+    @property
+    def returned_factor(self) -> int:
+        """The bytes of the partitioned factor as the user gets it."""
+        return self.V.shape[0] * self.product_row
+
+    def broadcast_on_the_client(self) -> Memory:
+        m = self.V.shape[1]
+        return Memory(
+            {
+                self.V.broadcast: m * self.held_row,
+                "products with V": _PRODUCTS_ON_THE_CLIENT * m * self._sum_row,
+            }
+        )
+
+    def broadcast_on_a_reader(self) -> Memory:
+        if not self.workers:
+            return self.broadcast_on_the_client()
+        nbytes = _COPIES_ON_A_WORKER * self.V.shape[1] * self._sum_row
+        return Memory({f"{self.V.broadcast} and products with V": nbytes})
+
+    def partitioned_on_the_client(self) -> Memory:
+        n = self.V.shape[0]
+        in_transit = _COPIES_IN_TRANSIT * n * self.product_row if self.workers else 0
+        return Memory({self.V.partitioned: n * self.held_row, "rows in transit": in_transit})
+
+    def partitioned_row_on_a_reader(self, home: Home) -> int:
+        if home == "store":
+            return 0
+        if home == "client" and self.workers:
+            return _COPIES_IN_TRANSIT * self.product_row
+        return self.held_row
+
+    def partitioned_on_a_reader(self, home: Home) -> Memory:
+        rows = -(-self.V.shape[0] // max(self.workers, 1))
+        return Memory({self.V.partitioned: rows * self.partitioned_row_on_a_reader(home)})
+
+    def one_task(self, limits: BlockLimits) -> Memory:
+        V = self.V
+        demand = self.demand
+        n, m = V.shape
+        itemsize = demand.dtype.itemsize
+
+        partial_sums = m * self._sum_row
+        if not V.sparse:  # BLAS makes a block's product before it is added
+            partial_sums += m * self.product_row
+        if demand.block_copies > 1:
+            partial_sums += _STATISTICS_OF_A_BLOCK * m * self.product_row
+        rows = min(max(limits.rows, V.chunk[0]), n)
+        blocks = _BLOCKS_IN_FLIGHT + _WEIGHTED_BLOCKS_IN_FLIGHT * (demand.block_copies - 1)
+        return Memory(
+            {
+                "partial sums": partial_sums,
+                "solves": rows * demand.width * _SOLVER_BYTES,
+                "strips of WH": _ROWS_OF_WH * m * itemsize if demand.sees_entries else 0,
+                "blocks": blocks * min(limits.nbytes, V.nbytes(itemsize)),
+                "chunks": _CHUNKS_IN_FLIGHT * V.chunk_bytes,
+            }
+        )
+
+
+def usable(budget: int) -> int:
+    """What a memory limit leaves for arrays.
+
+    A limit too small for the interpreter cannot be kept, but still bounds the arrays.
+    """
+    return max(budget - INTERPRETER_BYTES, budget // 2)
+
+
+def size(nbytes: float) -> str:
+    """A number of bytes as a message shows it."""
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if nbytes >= 0.9995 * scale:
+            return f"{nbytes / scale:,.3g} {unit}"
+    return f"{nbytes:.0f} B"

@@ -1,1 +1,0 @@
-"""Many starts, and the components that recur in them."""

@@ -1,0 +1,109 @@
+"""The one way in which every call gets at V: a source, a memory plan and an engine."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from dnmf._engine.demand import Demand
+from dnmf._engine.engine import Engine
+from dnmf._engine.memory_advice import FitsLimit
+from dnmf._engine.opening import open_engine
+from dnmf._engine.resources import Resources
+from dnmf._errors import BadEntryError, InputError
+from dnmf._factors import Sums
+from dnmf._loop.survey import Survey
+from dnmf._losses.least_squares import FROBENIUS
+from dnmf._matrix.observed import warn_of_repeats
+from dnmf._matrix.source import Source
+from dnmf._requests import BlockStep, MapBlocks
+from dnmf._session.model import Model
+from dnmf._session.surveying import SurveyBlock, survey_of
+from dnmf._sources.objects import read_array
+from dnmf._sources.stores import matrices_in, read_store
+
+log = logging.getLogger("dnmf")
+
+
+class Sampler(Protocol):
+    """Something that draws from V's blocks while they are surveyed, which saves it a pass."""
+
+    @property
+    def step(self) -> BlockStep: ...
+
+    def keep(self, sums: Sums) -> None:
+        """Take what `step` has summed."""
+
+
+@dataclass(frozen=True)
+class Session:
+    """An open V, with the engine that passes over it and the model that its plan allows."""
+
+    V: Source
+    model: Model
+    resources: Resources
+    engine: Engine
+
+    def survey(
+        self, *, digest: bool = False, may_be_zero: bool = False, sampler: Sampler | None = None
+    ) -> Survey:
+        """Make the first pass over V, which refuses what cannot be factorized."""
+        model = self.model
+        requests = [MapBlocks(SurveyBlock(digest, model.loss.needs_positive, model.allow_negative))]
+        if sampler:
+            requests.append(MapBlocks(sampler.step))
+        try:
+            replies = self.engine.ask_all(requests)
+        except BadEntryError as error:
+            raise InputError(f"{error}{_advice_on_layers(self.V)}") from None
+        if sampler:
+            sampler.keep(replies[1].sums)
+        sums = replies[0].sums
+        survey = survey_of(sums, self.engine.plan.layout, model, may_be_zero)
+        if model.missing == "absent":
+            warn_of_repeats(self.V.matrix.added_repeats + sums["added_repeats"])
+        return survey
+
+
+@contextmanager
+def open_session(
+    V: Source,
+    model: Model,
+    resources: Resources,
+    demands: list[Demand],
+    check: Callable[[], None] = lambda: None,
+    rest_fits: FitsLimit | None = None,
+) -> Iterator[Session]:
+    """Plan for the first of the demands that fits, and start an engine on threads or a cluster.
+
+    `check` is called between blocks, and raises to end a pass. `rest_fits` tells whether the
+    call's other work fits some memory limit, so that a refusal can advise one.
+    """
+    with open_engine(V.matrix, demands, resources, check, rest_fits) as engine:
+        has_room_for_grams = engine.plan.demand.gram_width > 0
+        if demands[-1].gram_width and not has_room_for_grams:
+            log.info("No room for a Gram matrix for each row of %s.", engine.plan.layout.broadcast)
+        yield Session(V, replace(model, has_room_for_grams=has_room_for_grams), resources, engine)
+
+
+def _advice_on_layers(V: Source) -> str:
+    """A sentence on the other matrices of an AnnData that could be fitted, if it has any."""
+    if V.anndata is None:
+        usable = [name for name, layer in V.layers.items() if _can_be_fitted(read_array(layer))]
+        return f" These would work: {', '.join(usable)}." if usable else ""
+    layers = [f"{up}/{name}" for up in ("layers", "raw") for name in matrices_in(V.anndata / up)]
+    usable = [name for name in layers if _can_be_fitted(read_store(V.anndata / name))]
+    if not usable:
+        return ""
+    return f" These would work: {', '.join(usable)}; as in {V.anndata / usable[0]}."
+
+
+def _can_be_fitted(V: Source) -> bool:
+    model = Model.plain(FROBENIUS, V.working_dtype())
+    demand = Demand(width=1, held=1, dtype=model.dtype)
+    try:
+        with open_session(V, model, Resources(is_local=True), [demand]) as session:
+            return bool(session.engine.ask(MapBlocks(SurveyBlock())).sums["nonzeros"])
+    except InputError:
+        return False

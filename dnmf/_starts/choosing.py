@@ -1,0 +1,162 @@
+"""From the argument `init` to a start."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._checks import check_choice
+from dnmf._engine.resources import Resources
+from dnmf._errors import InputError
+from dnmf._factors import SIDES, Side
+from dnmf._loop.problem import Pair, Problem
+from dnmf._loop.stopping import Stop
+from dnmf._matrix.alignment import align
+from dnmf._matrix.in_memory import is_sparse, to_scipy
+from dnmf._matrix.source import Source
+from dnmf._requests import Routine
+from dnmf._session.components import Components, HasComponents
+from dnmf._session.model import Model
+from dnmf._solvers import SOLVERS
+from dnmf._solvers.base import Solver
+from dnmf._sources.objects import is_instance
+from dnmf._sources.readers import read
+from dnmf._starts.given import from_components, given_factors
+from dnmf._starts.sample.memory import sample_fits
+from dnmf._starts.sample.size import SampleSize
+from dnmf._starts.sample.start import SampleStart
+from dnmf._starts.start import PLAIN_STARTS, SAMPLED_STARTS, START_NAMES, Start
+from dnmf._starts.svd import nndsvd
+
+
+@dataclass(frozen=True)
+class AsInScikitLearn:
+    """An `init` under that library's conventions: r may exceed min(n, m), given components keep
+    their order, and the returned W is what `transform` would give.
+    """
+
+    init: Any
+
+
+@dataclass(frozen=True)
+class StartOfFinishedRun:
+    """An `init` that stands for the earlier result from which a stored run began.
+
+    That result may have been deleted since, so this only lets the stored run be recognised.
+    """
+
+    digest: str  # as `Start.digest` gave it then
+
+
+def svd_start_name(solver: Solver) -> str:
+    """The start from an SVD that suits a solver. A multiplicative one can hardly leave a zero."""
+    return "nndsvda" if solver.is_multiplicative else "nndsvd"
+
+
+def default_start_name(size: SampleSize, model: Model, stop: Stop) -> str:
+    """The start for a call without `init`."""
+    from_svd = svd_start_name(model.solver)
+    if model.fixes_all(size.r):
+        return from_svd
+    if model.is_weighted:
+        # Zeros in the holes would mislead an SVD, and ratings need a sample for their ridge anyway.
+        is_ratings = model.missing == "absent" and model.ridge is None and not model.weights
+        return "sample" if size.is_large or is_ratings else from_svd
+    if stop.rule != "progress":  # the other rules are relative to the gradient at the start
+        return from_svd
+    if size.is_large:
+        return "sample"
+    # On a small V, users choose another solver to see its own course, which a race would hide.
+    has_default_solver = model.solver == SOLVERS["e-hals"]
+    return "race" if has_default_solver and size.is_worth_a_race else from_svd
+
+
+def choose_start(
+    init: Any, V: Source, r: int, model: Model, stop: Stop, resources: Resources
+) -> Start:
+    """Check `init`, or choose by V's size if it is None."""
+    if isinstance(init, AsInScikitLearn):
+        if isinstance(init.init, str) and init.init == "nndsvdar":
+            start = Start("nndsvdar", partial(nndsvd, fill=True, jitter=True))
+        else:
+            start = choose_start(init.init, V, r, model, stop, resources)
+        return replace(start, as_in_scikit_learn=True)
+
+    size = SampleSize.of(V.matrix, r, model.dtype, resources.memory_limit)
+    init = default_start_name(size, model, stop) if init is None else init
+    if isinstance(init, str) and init in SAMPLED_STARTS:
+        sample = SampleStart(size, model, resources, stop.max_time)
+        return Start(init, sample.begin, sample=sample)
+    start = _start_without_a_sample(init, V, r, model.dtype)
+    if model.ridge is None:
+        return replace(start, sample=SampleStart(size, model, resources, stop.max_time))
+    return start
+
+
+def start_fits(init: Any, V: Source, r: int, model: Model, stop: Stop, limit: int) -> bool:
+    """Whether the start that this memory limit would lead to has room under it."""
+    size = SampleSize.of(V.matrix, r, model.dtype, limit)
+    name = default_start_name(size, model, stop) if init is None else init
+    is_sampled = isinstance(name, str) and name in SAMPLED_STARTS
+    return sample_fits(size, model, limit) if is_sampled or model.ridge is None else True
+
+
+def _start_without_a_sample(init: Any, V: Source, r: int, dtype: np.dtype) -> Start:
+    if isinstance(init, str):
+        return Start(init, PLAIN_STARTS[check_choice("init", init, START_NAMES)])
+    if isinstance(init, StartOfFinishedRun):
+        return Start("result", _start_is_gone, stored_digest=init.digest)
+    if isinstance(init, HasComponents):
+        if init.H.shape[0] != r:
+            raise InputError(f"The result given as init has {init.H.shape[0]} components, not {r}.")
+        H, _ = Components.of_result(init).laid_over(V, dtype)
+        return Start("result", partial(from_components, components=H, accuracy="close"), (H,))
+    if not isinstance(init, tuple | list) or len(init) != 2:
+        raise InputError(
+            f"init must be one of {', '.join(START_NAMES)}, a pair (W, H) or a Result, "
+            f"not {type(init).__name__}."
+        )
+    n, m = V.shape
+    W = np.ascontiguousarray(_factor("W", _in_order_of(V, "W", init[0]), (n, r), dtype))
+    H = np.ascontiguousarray(_factor("H", _in_order_of(V, "H", init[1]), (r, m), dtype).T)
+    return Start("given", lambda problem: given_factors(W, H), (W, H))
+
+
+def _start_is_gone(problem: Problem) -> Routine[Pair]:
+    raise InputError("This run cannot go on: it has no checkpoint. Give it another name.")
+
+
+def _in_order_of(V: Source, side: Side, factor: Any) -> Any:
+    """A labelled W with its rows in the order of V's, or a labelled H with its columns so."""
+    is_labelled = is_instance(factor, "pandas", "DataFrame") or hasattr(factor, "indexes")
+    if not is_labelled or np.ndim(factor) != 2:
+        return factor
+    given = read(factor)
+    owner = f"init's {side}"
+    if side == "W":
+        positions = align(V.rows(), given.rows(owner), needs_all=True)
+    else:
+        positions = align(V.columns(), given.columns(owner), needs_all=True)
+    return (
+        factor if positions is None else np.take(np.asarray(factor), positions, SIDES.index(side))
+    )
+
+
+def _factor(name: str, value: Any, shape: tuple[int, int], dtype: np.dtype) -> NDArray:
+    try:
+        with np.errstate(over="ignore"):
+            X = np.asarray(to_scipy(value).toarray() if is_sparse(value) else value)
+            X = X.astype(dtype, casting="same_kind", copy=False)
+    except (TypeError, ValueError):
+        raise InputError(f"init's {name} must be an array of real numbers.") from None
+    if X.shape != shape:
+        raise InputError(f"init's {name} has the shape {X.shape}, but V and r need {shape}.")
+    if not (valid := (X >= 0) & np.isfinite(X)).all():
+        i, j = np.argwhere(~valid)[0]
+        raise InputError(
+            f"init's {name} has {X[i, j]} at row {i}, column {j}. "
+            "It must be finite and non-negative."
+        )
+    return X

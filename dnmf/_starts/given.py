@@ -1,0 +1,27 @@
+"""Starts from factors that are at hand as arrays."""
+
+from numpy.typing import NDArray
+
+from dnmf._factors import Side, other_side
+from dnmf._loop.problem import Accuracy, Pair, Problem
+from dnmf._requests import Copy, Factor, InMemory, Routine, UpdateRows
+
+
+def given_factors(W: NDArray, H: NDArray) -> Routine[Pair]:
+    """Start at this W and this transposed H."""
+    return (yield from place_factor("W", W)), (yield from place_factor("H", H))
+
+
+def place_factor(side: Side, X: NDArray) -> Routine[Factor]:
+    """Hand an array to the engine, which keeps it wherever that side's factor lives."""
+    (reply,) = yield [UpdateRows(side, Copy((1, X.shape[1])), InMemory((X,)))]
+    return reply.factor
+
+
+def from_components(
+    problem: Problem, components: NDArray, accuracy: Accuracy, side: Side = "H"
+) -> Routine[Pair]:
+    """Start at one side's given factor, and solve for the other."""
+    Y, unknown = (yield from place_factor(side, components)), other_side(side)
+    X = yield from problem.method.solve(problem, unknown, Y, accuracy)
+    return (X, Y) if side == "H" else (Y, X)

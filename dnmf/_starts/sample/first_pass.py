@@ -1,0 +1,191 @@
+"""From a sample's components to a start on all of V, with an eye on what the sample missed."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._factors import SIDES, Layers, Side, Sums, other_side
+from dnmf._kernels.entrywise import gradient_sums
+from dnmf._kernels.sweeps import sweep
+from dnmf._loop.measuring import evaluate
+from dnmf._loop.problem import Problem
+from dnmf._loop.state import State
+from dnmf._loop.updates import Measure, Subproblem, Sweep
+from dnmf._requests import (
+    BlockInputs,
+    BlockStep,
+    Factor,
+    MapBlocks,
+    Mix,
+    Reply,
+    Request,
+    Routine,
+    UpdateRows,
+)
+from dnmf._starts.given import place_factor
+from dnmf._starts.merging import merge
+from dnmf._starts.sample.drawing import Keys, Reservoir, Sample, TakeAcross
+
+_MOST_REVISIONS = 2  # each costs a pass
+_MOST_TRIALS = 5
+
+
+class Reviser(Protocol):
+    """What the first pass needs of a sample, to find and mend what that has missed."""
+
+    side: Side  # whose rows were sampled
+    sizes: NDArray | None  # of all those rows, if they lie across V's blocks
+    worst_budget: float  # the cost of the worst explained rows that may be kept
+
+    def revise(self, problem: Problem, worst: Sample, Y: NDArray, state: State) -> NDArray | None:
+        """A better Y, given the worst explained rows and the state that Y led to."""
+
+
+@dataclass(frozen=True)
+class _SolveAndKeepWorst(BlockStep):
+    """Solve a block's rows, add their product with it, and keep the worst explained."""
+
+    subproblem: Subproblem
+    worst: Reservoir
+
+    @property
+    def makes(self) -> tuple[int, int]:
+        return 1, len(self.subproblem.G)
+
+    @property
+    def total_width(self) -> int:
+        return len(self.subproblem.G)
+
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        block, (X,), first = inputs.block, out, inputs.block.place.first
+        A = np.empty_like(X)
+        block.times(inputs.other, A)
+        sums = Sweep(self.subproblem)((), A, out, first)
+        block.add_transposed_times(X, total)
+        keys, gradient = _residuals(self.subproblem, X, A, block.line_sizes(), first)
+        if (wanted := self.worst.wanted(keys)).any():
+            self.worst.add(first, block.take(wanted), keys[wanted])
+        return {**sums, "gradient": gradient, "worst": self.worst}
+
+
+def from_sample(problem: Problem, reviser: Reviser, known: NDArray) -> Routine[State]:
+    """Solve the sampled side for the `known` other factor, and then that factor again."""
+    solve_both = _along_blocks if reviser.sizes is None else _across_blocks
+    final, problem, revisions = problem, replace(problem, r=known.shape[1]), 0
+    while True:
+        Y = yield from place_factor(other_side(reviser.side), known)
+        state, worst = yield from solve_both(problem, reviser, Y)
+        may_revise = revisions < _MOST_REVISIONS
+        better = reviser.revise(problem, worst, known, state) if worst and may_revise else None
+        if better is None:
+            return (yield from _merged(final, state)) if problem.r > final.r else state
+        known, revisions = better, revisions + 1
+        del state, Y
+
+
+def _merged(problem: Problem, state: State) -> Routine[State]:
+    """Merge components down to rank r. Their product with V is carried along, so V is not read."""
+    to_w, to_h = merge(state.W.gram, state.H.gram, problem.r)
+    (W, _), (H, _) = yield [
+        UpdateRows("W", Mix(to_w), state.W),
+        UpdateRows("H", Mix(to_h), state.H),
+    ]
+    (partitioned, broadcast), (X, Y) = problem.V.oriented(*SIDES), problem.V.oriented(W, H)
+    (_, x), (Y, y) = yield [
+        UpdateRows(partitioned, _Penalties(Subproblem.of(partitioned, Y, problem)), X),
+        UpdateRows(broadcast, Sweep(Subproblem.of(broadcast, X, problem)), Y, X),
+    ]
+    W, H = problem.V.oriented(X, Y)
+    objective, squared_error = evaluate(problem, W, H, x, y)
+    return replace(state, W=W, H=H, objective=objective, squared_error=squared_error)
+
+
+@dataclass(frozen=True)
+class _Penalties:
+    """Sums the L1 penalty of some rows."""
+
+    subproblem: Subproblem
+    makes = (0, 0)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        return self.subproblem.value_sums(own[0], None)
+
+
+def _along_blocks(
+    problem: Problem, reviser: Reviser, Y: Factor
+) -> Routine[tuple[State, Sample | None]]:
+    """Solve both factors and find the worst explained rows, where blocks hold whole rows."""
+    worst = Reservoir(reviser.worst_budget)
+    step = _SolveAndKeepWorst(Subproblem.of(reviser.side, Y, problem), worst)
+    ((X, x),) = yield [MapBlocks(step, other=Y.whole)]
+    X.product = x["total"]
+    state = _state(
+        problem, reviser.side, (X, x), (yield _other_side_requests(problem, reviser.side, X, Y))
+    )
+    return state, x["worst"].sample() if x["worst"] else None
+
+
+def _across_blocks(
+    problem: Problem, reviser: Reviser, Y: Factor
+) -> Routine[tuple[State, Sample | None]]:
+    """Solve both factors, and find the worst explained rows, where each block cuts across them."""
+    subproblem = Subproblem.of(reviser.side, Y, problem)
+    ((X, x),) = yield [UpdateRows(reviser.side, Sweep(subproblem), other=Y)]
+    assert Y.product is not None and reviser.sizes is not None
+    keys, x["gradient"] = _residuals(subproblem, X.whole, Y.product, reviser.sizes, 0)
+    take, assemble = TakeAcross.top(keys, reviser.worst_budget)
+    *replies, taken = yield [*_other_side_requests(problem, reviser.side, X, Y), MapBlocks(take)]
+    worst = assemble(taken.sums)
+    return _state(problem, reviser.side, (X, x), replies), worst if len(worst.keys.costs) else None
+
+
+def _residuals(
+    subproblem: Subproblem, X: NDArray, A: NDArray, sizes: NDArray, first: int
+) -> tuple[Keys, NDArray]:
+    """Keys that have each row's squared error as their priority, and the sums of the gradient."""
+    gradient = subproblem.gradient(X, A)
+    left = sizes[0] + np.einsum("ij,ij->i", X, gradient - subproblem.linear(A))
+    keys = Keys(first + np.arange(len(X)), left, left, sizes[1] + X.shape[1])
+    return keys, np.array(gradient_sums(X, gradient))
+
+
+def _other_side_requests(problem: Problem, side: Side, X: Factor, Y: Factor) -> list[Request]:
+    side = other_side(side)
+    subproblem = Subproblem.of(side, X, problem)
+    return [
+        UpdateRows(side, Measure(subproblem), Y, X),
+        UpdateRows(side, Sweep(subproblem), Y, X, with_product=True),
+    ]
+
+
+def _state(problem: Problem, side: Side, first: tuple[Factor, Sums], second: list[Reply]) -> State:
+    (X, x), ((_, before), (Y, y)) = first, second
+    W, H = (X, Y) if side == "W" else (Y, X)
+    objective, squared_error = evaluate(problem, W, H, x, y)  # ⟨V, WH⟩ is the later half's
+    return State(
+        W, H, objective, squared_error, (x["gradient"] + before["gradient"]).tolist(), None
+    )
+
+
+def missed_components(worst: Sample, Y: NDArray, least_gain: float) -> NDArray:
+    """New columns for Y, each of which would lower these rows' squared error by `least_gain`."""
+    V, found = worst.lines, []
+    X = np.zeros((V.shape[0], Y.shape[1]), Y.dtype)
+    sweep(X.copy(), np.ascontiguousarray(V @ Y), Y.T @ Y, X, 30, 1e-3, False, 0.0)
+    left = worst.keys.weights.copy()
+    for _ in range(_MOST_TRIALS):
+        # Power iteration on the residual, from its largest row.
+        x = (np.arange(len(X)) == left.argmax()).astype(Y.dtype)
+        for _ in range(6):
+            y = np.maximum(V.T @ x - Y @ (X.T @ x), 0)
+            y /= np.linalg.norm(y) or 1
+            x = np.maximum(V @ y - X @ (Y.T @ y), 0)
+        tried = left.argmax()
+        left -= np.square(x)
+        left[tried] = -np.inf
+        if x @ x > least_gain:
+            found.append(y)
+            X, Y = np.column_stack([X, x]), np.column_stack([Y, y])
+    return np.array(found, Y.dtype).reshape(-1, len(Y)).T

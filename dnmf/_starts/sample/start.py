@@ -1,0 +1,145 @@
+"""Drawing the sample while V is surveyed, and starting runs from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from numpy.typing import NDArray
+
+from dnmf._engine.engine import Engine
+from dnmf._engine.resources import Resources
+from dnmf._errors import MemoryLimitError
+from dnmf._factors import Layers, Sums, other_side
+from dnmf._loop.problem import Pair, Problem
+from dnmf._loop.run import Clock
+from dnmf._loop.state import State
+from dnmf._loop.survey import Survey
+from dnmf._requests import BlockInputs, BlockStep, MapBlocks, Routine
+from dnmf._seeds import Seed, Stream, stream_key
+from dnmf._session.model import Model
+from dnmf._starts.given import from_components
+from dnmf._starts.sample.context import SampleContext
+from dnmf._starts.sample.drawing import Keys, Reservoir, Sample, TakeAcross
+from dnmf._starts.sample.first_pass import from_sample
+from dnmf._starts.sample.fitting import SampleFit
+from dnmf._starts.sample.size import SOLVE_COST, SampleSize
+from dnmf._starts.sample.weighted_fitting import WeightedSampleFit
+
+_WORST_ROWS = 256  # that the first pass keeps, to find what the sample has missed
+
+
+@dataclass(frozen=True)
+class _DrawRows(BlockStep):
+    """Offers each block's rows to the reservoir.
+
+    There is none if the blocks cut across the sampled rows. No block knows a row's weight then,
+    so this only sums the weights, and a second pass takes the rows.
+    """
+
+    r: int
+    seed: int
+    power: int  # of the entries whose sum is a row's weight
+    reservoir: Reservoir | None
+
+    def keys(self, first: int, sizes: NDArray) -> Keys:
+        weights, entries = sizes
+        costs = entries + SOLVE_COST * self.r
+        return Keys.drawn(stream_key(self.seed, Stream.SAMPLE), first, weights, costs)
+
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        block = inputs.block
+        if self.reservoir is None:
+            return {"sizes": block.line_sizes(across=True, power=self.power)}
+        sizes = block.line_sizes(power=self.power)
+        keys = self.keys(block.place.first, sizes)
+        wanted = self.reservoir.wanted(keys)
+        if wanted.any():
+            lines = block.take(wanted)
+            self.reservoir.add(block.place.first, lines, keys[wanted], block.take_weights(wanted))
+        return {"reservoir": self.reservoir, "entries": int(sizes[1].sum())}
+
+
+class SampleStart:
+    """The life of a call's sample.
+
+    The survey runs `step` and hands its sums to `keep`. `prepare` then takes the sample, each run
+    calls `begin`, and `release` frees it.
+    """
+
+    def __init__(
+        self, size: SampleSize, model: Model, resources: Resources, max_time: float | None
+    ) -> None:
+        self.size = size
+        self.side = size.side
+        self.worst_budget = min(_WORST_ROWS * size.total / size.shape[0], size.budget / 4)
+        self.sizes: NDArray | None = None  # of all rows, if the blocks cut across them
+        reservoir = None if size.is_across else Reservoir(size.drawn)
+        power = 0 if model.is_weighted else model.loss.sampling_power
+        self.step = _DrawRows(size.r, model.seed, power, reservoir)
+        self.fit: SampleFit | WeightedSampleFit | None = None
+        self._model = model
+        self._resources = resources
+        self._max_time = max_time
+        self._drawn: Sums = {}
+        self._components: dict[Seed, NDArray] = {}
+
+    def keep(self, sums: Sums) -> None:
+        self._drawn = sums
+
+    def take(self, engine: Engine) -> Sample:
+        """Give the sample, which may take one more pass. V's entries are counted by now."""
+        if self.size.is_across:
+            self.sizes = sizes = self._drawn["sizes"]
+            self.size = replace(self.size, entries=int(sizes[1].sum()))
+            step, assemble = TakeAcross.top(self.step.keys(0, sizes), self.size.budget)
+            sample = assemble(engine.ask(MapBlocks(step)).sums)
+        else:
+            self.size = replace(self.size, entries=self._drawn["entries"])
+            sample = self._drawn["reservoir"].sample().within(self.size.budget)
+        if len(sample.keys.costs) < min(self.size.start_rank, self.size.shape[0]):
+            raise MemoryLimitError(
+                f'init="sample" needs at least r rows, and memory_limit leaves room for '
+                f"{len(sample.keys.costs)}.",
+                'or use init="nndsvd"',
+            )
+        return sample
+
+    def context(self, engine: Engine, clock: Clock) -> SampleContext:
+        return SampleContext(
+            self.size, self._model, self._resources, self._max_time, clock, engine.check
+        )
+
+    def prepare(self, engine: Engine, clock: Clock, show: Callable[[str], None]) -> None:
+        """Take the sample and make `fit`, unless that is done already."""
+        if self._components or self.fit:
+            return
+        sample = self.take(engine)
+        lines = "rows" if self.side == "W" else "columns"
+        show(f"racing starts on {len(sample.keys.costs):,} of {self.size.shape[0]:,} {lines}")
+        kind = WeightedSampleFit if self._model.is_weighted else SampleFit
+        self.fit = kind(sample, self.context(engine, clock))
+
+    def ridge(self, V: Survey) -> float:
+        """The ridge that the sample's held-out entries favour."""
+        assert isinstance(self.fit, WeightedSampleFit)
+        return self.fit.ridge(V, self.size.r)
+
+    def begin(self, problem: Problem) -> Routine[State] | Routine[Pair]:
+        """Fit the sample, and go from its components to factors for all of V."""
+        has_gram_form = self._model.has_gram_form
+        if problem.seed not in self._components:
+            assert self.fit
+            r = self.size.start_rank if has_gram_form else problem.r
+            self._components[problem.seed] = self.fit.components(r, problem.seed, problem.ridge)
+        components = self._components[problem.seed]
+        if has_gram_form:
+            return from_sample(problem, self, components)
+        return from_components(problem, components, "rough", other_side(self.side))
+
+    def revise(self, problem: Problem, worst: Sample, Y: NDArray, state: State) -> NDArray | None:
+        if not isinstance(self.fit, SampleFit):
+            return None
+        return self.fit.revise(problem, worst, Y, state)
+
+    def release(self) -> None:
+        """Free the sample once every run has begun, so that V's blocks can have its memory."""
+        self.fit = None
