@@ -22,7 +22,7 @@ from dnmf._engine.resources import Resources
 from dnmf._errors import AllZeroError, ConvergenceWarning, InputError, ZeroEntryError, warn
 from dnmf._losses.loss import Loss
 from dnmf._losses.table import loss_named
-from dnmf._matrix.alignment import LabelledAxis
+from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._matrix.source import Source
 from dnmf._private_apis import parameter_constraints
 from dnmf._session.arguments import check_model
@@ -31,8 +31,10 @@ from dnmf._session.inputs import Inputs
 from dnmf._session.model import Model
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
+from dnmf._sources.objects import is_instance
 from dnmf._sources.readers import open_source, read
 from dnmf._starts.choosing import AsInScikitLearn
+from dnmf._store.arrays import as_names
 
 optional("sklearn", "sklearn")
 
@@ -67,6 +69,7 @@ def one_of(*names: str) -> list[Any]:
 
 class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.BaseEstimator):
     _parameter_constraints: ClassVar[dict[str, Any]]
+    _column_labels: NDArray | None = None  # those that `feature_names_in_` does not hold
     _is_strict = True  # about a given W and H: it must have X's dtype, and not be all zero
 
     def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
@@ -175,18 +178,30 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
     @contextmanager
     def _opened(self, X: Any, reset: bool) -> Iterator[Source]:
         checked = X if is_lazy(X) else read(self._validated(X, reset))
-        with naming_zeros(), open_source(checked, None, self.memory_limit, None, self.client) as V:
+        with naming_zeros(), open_source(checked, None, self._resources) as V:
             self._note_features(X, V, reset)
             yield V
 
     def _validated(self, X: Any, reset: bool) -> Any:
         if np.ma.is_masked(X):
             raise InputError('X has masked entries. Fill them in, or use dnmf.fit(missing="nan").')
+        labels = _labels_that_scikit_learn_ignores(X)
         X = validation.validate_data(
             self, X, accept_sparse=("csr", "csc"), dtype=[np.float64, np.float32], reset=reset
         )
         validation.check_non_negative(X, "NMF (input X)")
-        return X
+        if reset:
+            self._column_labels = labels
+        return self._in_fitted_order(X, labels)
+
+    def _in_fitted_order(self, X: Any, labels: NDArray | None) -> Any:
+        """X with its columns in the fit's order, if it has the fit's labels in another."""
+        fitted = self._column_labels
+        if labels is None or fitted is None or sorted(labels) != sorted(fitted):
+            return X
+        wanted = LabelledAxis("the model", "column", len(fitted), fitted)
+        positions = align(wanted, LabelledAxis("X", "column", len(labels), labels))
+        return X if positions is None else X[:, positions]
 
     def _note_features(self, X: Any, V: Source, reset: bool) -> None:
         """For lazy input, what `validate_data` does for the rest."""
@@ -196,6 +211,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
         known = getattr(self, "feature_names_in_", None)
         if reset:
             self.n_features_in_ = V.shape[1]
+            self._column_labels = None
             self.__dict__.pop("feature_names_in_", None)
             if names is not None:
                 self.feature_names_in_ = names
@@ -270,6 +286,15 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
         tags.input_tags.positive_only = tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _labels_that_scikit_learn_ignores(X: Any) -> NDArray | None:
+    """The labels of an xarray's columns, or those of a frame's that are not text."""
+    if is_instance(X, "xarray", "DataArray") and X.ndim == 2 and X.dims[1] in X.indexes:
+        return as_names(X.indexes[X.dims[1]])
+    if is_instance(X, "pandas", "DataFrame") and X.columns.inferred_type != "string":
+        return as_names(X.columns)
+    return None
 
 
 def is_lazy(X: Any) -> bool:

@@ -8,8 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._engine.demand import Demand
-from dnmf._engine.machine import memory_budget
-from dnmf._engine.memory import usable
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, warn
 from dnmf._ingest.matrices.assembly import Allowed
@@ -23,7 +21,6 @@ from dnmf._matrix.base import Matrix
 from dnmf._matrix.chosen_columns import ChosenColumns
 from dnmf._matrix.observed import Observed
 from dnmf._matrix.source import Source
-from dnmf._matrix.stored import EASY_STRIP_ENTRIES
 from dnmf._requests import Factor, InMemory, Routine
 from dnmf._run.options import OutputOptions
 from dnmf._run.results import describe_ridge, returned_factor, store_result, summarize
@@ -31,6 +28,7 @@ from dnmf._session.arguments import check_stop
 from dnmf._session.components import Components
 from dnmf._session.inputs import Inputs, opener
 from dnmf._session.model import Model
+from dnmf._session.orientation import by_rows_if_cheap, loaded_if_small
 from dnmf._session.recovery import with_recovery
 from dnmf._session.session import Session, open_session
 from dnmf._session.surveying import warn_of_empty_lines
@@ -86,8 +84,8 @@ def transform_rows(
             model = replace(model, missing="nan")
         absent = _absent_columns(model, fitted.components, components, is_known)
         if not model.has_gram_form:
-            V = replace(V, matrix=_loaded_if_small(V.matrix, model.dtype, resources))
-        V, model = with_weights(V, model, inputs.entry_weights, opened)
+            V = replace(V, matrix=loaded_if_small(V.matrix, model.dtype, resources))
+        V, model = with_weights(V, model, inputs.weights_along_v(), opened)
         matrix = _as_it_is_solved(V.matrix, is_known, r, model, resources)
 
         if store := output.store:
@@ -160,38 +158,12 @@ def _absent_columns(
     return _AbsentColumns(whole @ whole.T - part.T @ part, tuple(sums))
 
 
-def _has_room_to_copy(matrix: Matrix, resources: Resources) -> bool:
-    return 8 * matrix.layout.nbytes(8) <= usable(memory_budget(resources.memory_limit))
-
-
-def _loaded_if_small(matrix: Matrix, dtype: np.dtype, resources: Resources) -> Matrix:
-    """Load a small sparse store of columns, which can be read by rows only once it is in memory."""
-    layout = matrix.layout
-    if layout.sparse and layout.transposed and _has_room_to_copy(matrix, resources):
-        return matrix.loaded(dtype)
-    return matrix
-
-
-def _by_rows(matrix: Matrix, r: int, resources: Resources) -> Matrix:
-    """The matrix read by rows, if that is cheap. A row is then solved while its block is at hand,
-    where blocks that lie across it would need a pass for every step.
-    """
-    layout = matrix.layout
-    if not layout.transposed:
-        return matrix
-    m = layout.user_shape[1]
-    is_too_wide = m * max(layout.chunk[1], r) > EASY_STRIP_ENTRIES
-    if is_too_wide or (layout.sparse and not _has_room_to_copy(matrix, resources)):
-        return matrix
-    return matrix.turned() or matrix
-
-
 def _as_it_is_solved(
     matrix: Matrix, is_known: NDArray, r: int, model: Model, resources: Resources
 ) -> Matrix:
     """The matrix with only the columns that the fit knew, and read by rows where that helps."""
     if not model.loss.is_least_squares:
-        matrix = _by_rows(matrix, r, resources)
+        matrix = by_rows_if_cheap(matrix, r, resources)
     if is_known.all():
         return matrix
     if isinstance(matrix, Observed):

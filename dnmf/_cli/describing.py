@@ -50,7 +50,7 @@ def info(
         _print(_result(location, manifest))
     else:
         model = check_model(loss=loss, solver=solver, missing=missing)
-        with open_source(path, storage_options, resources.memory_limit, Allowed(missing)) as V:
+        with open_source(path, storage_options, resources, Allowed(missing)) as V:
             _print({"matrix": location, **_matrix(V)})
             if rank is not None:
                 model = replace(model, dtype=V.working_dtype(dtype))

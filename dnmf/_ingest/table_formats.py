@@ -25,9 +25,7 @@ def refuse_stale_files(files: list[File]) -> None:
         folder = replace(parts[0], path=path).uncounted()
         log = _names_in(folder.child("_delta_log"))
         if log and not _is_append_only(folder, log, parts):
-            raise _refusal(
-                folder, "a Delta table", "deltalake.DeltaTable(path).to_pyarrow_dataset()"
-            )
+            raise _refusal(folder, "a Delta table", "deltalake.DeltaTable(path).to_pyarrow_table()")
         if _names_in(folder.child(".hoodie")):
             raise _refusal(folder, "a Hudi table", "the package hudi")
         above, _, name = path.rpartition("/")

@@ -178,10 +178,10 @@ def persisted_if_peer_to_peer(V: Any, client: Any = None) -> Any:
     return V.persist(scheduler=client)
 
 
-def client_holding(V: Any) -> Any:
-    """The client of the cluster on which a collection is persisted, if it is."""
-    futures = (node for node in V.__dask_graph__().values() if type(node).__name__ == "Future")
-    return next((future.client for future in futures), None)
+def futures_in(V: Any) -> list[Any]:
+    """The futures for those blocks of a Dask collection that are persisted on a cluster."""
+    nodes = (V.__dask_graph__() or {}).values()
+    return [node for node in nodes if type(node).__name__ == "Future"]
 
 
 def cull(graph: dict[Any, Any], keys: list[Any]) -> dict[Any, Any]:

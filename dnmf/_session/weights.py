@@ -17,6 +17,7 @@ from dnmf._matrix.in_memory import unmasked
 from dnmf._matrix.observed import Observed, bad_weight
 from dnmf._matrix.source import Source
 from dnmf._session.model import GivenWeights, Model, digest_of
+from dnmf._sources.frames import is_other_frame
 from dnmf._sources.objects import is_instance, matrix_of
 
 Opener = Callable[..., Source]  # opens anything that could be a V, for as long as V is open
@@ -49,7 +50,9 @@ def with_weights(V: Source, model: Model, given: Any, opened: Opener) -> tuple[S
 
 def as_matrix(given: Any) -> Any:
     """A vector or a number as a matrix of one row, with its labels. Anything else as it is."""
-    if isinstance(given, str | os.PathLike) or np.ndim(given) >= 2:
+    if isinstance(given, str | os.PathLike) or is_other_frame(given):
+        return given
+    if len(given.shape if hasattr(given, "shape") else np.shape(given)) >= 2:
         return given
     if hasattr(given, "indexes") and np.ndim(given) == 1:  # of xarray
         return given.expand_dims("_row")

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dnmf._errors import InputError, warn
 from dnmf._ingest.parquet import axis_of_columns, index_columns, stored_range
+from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._matrix.source import Source
 from dnmf._sources.objects import matrix_of
 from dnmf._store.arrays import as_names
@@ -41,6 +42,14 @@ def _values(frame: "pd.DataFrame") -> NDArray:
     return frame.to_numpy(np.float64, na_value=np.nan) if values.dtype == object else values
 
 
+def _values_of_partition(partition: "pd.DataFrame", columns: NDArray) -> NDArray:
+    """A partition's values in the frame's order of columns, which Dask does not enforce."""
+    wanted = LabelledAxis("V", "column", len(columns), columns)
+    given = LabelledAxis("a partition", "column", partition.shape[1], as_names(partition.columns))
+    positions = align(wanted, given, needs_all=True)
+    return _values(partition if positions is None else partition.iloc[:, positions])
+
+
 def _stored_entries(frame: "pd.DataFrame") -> sp.csr_array:
     fills = np.array([dtype.fill_value for dtype in frame.dtypes], float)
     if fills.any() and not np.isnan(fills).all():
@@ -58,17 +67,21 @@ def read_dask(V: "dd.DataFrame") -> Source:
     import dask.array as da
     import pandas as pd
 
-    from dnmf._matrix.dask_array import client_holding, persisted_if_peer_to_peer
+    from dnmf._matrix.dask_array import futures_in, persisted_if_peer_to_peer
 
     _check_numeric(V)
     V = persisted_if_peer_to_peer(V)
+    client = next((future.client for future in futures_in(V)), None)
     parts = V.to_delayed()
     dtype = _values(
         pd.DataFrame({at: pd.Series(dtype=each) for at, each in enumerate(V.dtypes)})
     ).dtype
-    indexes = dask.compute(*(part.index for part in parts), scheduler=client_holding(V))
+    indexes = dask.compute(*(part.index for part in parts), scheduler=client)
+    columns = dask.delayed(as_names(V.columns), traverse=False)
     strips = [
-        da.from_delayed(dask.delayed(_values)(part), (len(index), len(V.columns)), dtype)
+        da.from_delayed(
+            dask.delayed(_values_of_partition)(part, columns), (len(index), len(V.columns)), dtype
+        )
         for part, index in zip(parts, indexes, strict=True)
         if len(index)
     ]

@@ -3,6 +3,7 @@
 import logging
 import os
 import shlex
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -25,7 +26,6 @@ from dnmf._sources import frames, objects
 from dnmf._sources.stores import read_store
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
-from dnmf._types import ClientLike, MemoryLimit
 
 log = logging.getLogger("dnmf")
 
@@ -48,25 +48,22 @@ _READERS: list[tuple[Callable[[object], bool], Callable[[Any], Source]]] = [
 
 
 def read(V: object, options: Options = None) -> Source:
-    """Anything that can be read in blocks as it is."""
+    """Open anything that can be read in blocks as it is, which a matrix file cannot."""
     V = Location.of(V, options) if isinstance(V, str | os.PathLike) else V
     return next(reader for accepts, reader in _READERS if accepts(V))(V)
 
 
 @contextmanager
 def open_source(
-    V: object,
-    options: Options,
-    memory_limit: MemoryLimit,
-    allowed: Allowed | None = None,
-    client: ClientLike = None,
+    V: object, options: Options, resources: Resources, allowed: Allowed | None = None
 ) -> Iterator[Source]:
-    """That, or a matrix file, which is first written to a store that lasts as long as this."""
-    if client is not None and has_peer_to_peer_step(V):
-        from dnmf._matrix.dask_array import persisted_if_peer_to_peer
+    """Open anything that a call takes as V.
 
-        with connect(client, Resources.cluster_timeout) as connection:
-            yield read(persisted_if_peer_to_peer(V, connection and connection.client), options)
+    A matrix file is first written to a temporary store, which lasts as long as this context.
+    """
+    if "distributed" in sys.modules and hasattr(V, "__dask_graph__"):
+        with _persisted_where_needed(V, resources) as collection:
+            yield read(collection, options)
         return
     if not (isinstance(V, str | os.PathLike) and is_matrix_file(os.fspath(V))):
         yield read(V, options)
@@ -79,7 +76,9 @@ def open_source(
         log.warning(
             "Converting %s to a temporary Zarr store. `dnmf convert` makes one to keep.", file
         )
-        how = Conversion(target, allowed or Allowed(), memory_limit=memory_limit, progress=False)
+        how = Conversion(
+            target, allowed or Allowed(), memory_limit=resources.memory_limit, progress=False
+        )
         with _advising_convert(file):
             how.of_file(file, ReadOptions())
         source = read_store(target)
@@ -94,6 +93,23 @@ def open_source(
             for each in source.labels
         )
         yield replace(source, row_names=rows, column_names=columns, labels=(down, across))
+
+
+@contextmanager
+def _persisted_where_needed(V: Any, resources: Resources) -> Iterator[Any]:
+    """A Dask collection whose persisted blocks are ready, waited for no longer than for workers."""
+    from dnmf._matrix.dask_array import futures_in, persisted_if_peer_to_peer
+
+    futures = futures_in(V)
+    if not futures and not has_peer_to_peer_step(V):
+        yield V
+        return
+    client = futures[0].client if futures else resources.client
+    with connect(client, resources.cluster_timeout) as connection:
+        V = persisted_if_peer_to_peer(V, connection and connection.client)
+        if connection:
+            connection.wait_for_persisted(futures_in(V))
+        yield V
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from dnmf._errors import InputError
 from dnmf._factors import SIDES, Side
 from dnmf._loop.problem import Pair, Problem
 from dnmf._loop.stopping import Stop
-from dnmf._matrix.alignment import align
+from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._matrix.in_memory import is_sparse, to_scipy
 from dnmf._matrix.source import Source
 from dnmf._requests import Routine
@@ -29,6 +29,7 @@ from dnmf._starts.sample.size import SampleSize
 from dnmf._starts.sample.start import SampleStart
 from dnmf._starts.start import PLAIN_STARTS, SAMPLED_STARTS, START_NAMES, Start
 from dnmf._starts.svd import nndsvd
+from dnmf._store.arrays import as_names
 
 
 @dataclass(frozen=True)
@@ -120,12 +121,25 @@ def _start_without_a_sample(init: Any, V: Source, r: int, dtype: np.dtype) -> St
         )
     n, m = V.shape
     W = np.ascontiguousarray(_factor("W", _in_order_of(V, "W", init[0]), (n, r), dtype))
-    H = np.ascontiguousarray(_factor("H", _in_order_of(V, "H", init[1]), (r, m), dtype).T)
+    H = _in_order_of(V, "H", _with_components_of(init[0], init[1]))
+    H = np.ascontiguousarray(_factor("H", H, (r, m), dtype).T)
     return Start("given", lambda problem: given_factors(W, H), (W, H))
 
 
 def _start_is_gone(problem: Problem) -> Routine[Pair]:
     raise InputError("This run cannot go on: it has no checkpoint. Give it another name.")
+
+
+def _with_components_of(W: Any, H: Any) -> Any:
+    """A frame H with its rows in the order of a frame W's columns, if they have the same labels."""
+    if not all(is_instance(each, "pandas", "DataFrame") for each in (W, H)):
+        return H
+    wanted = LabelledAxis("init's W", "component", W.shape[1], as_names(W.columns))
+    given = LabelledAxis("init's H", "component", len(H), as_names(H.index))
+    if sorted(map(str, W.columns)) != sorted(map(str, H.index)):
+        return H
+    positions = align(wanted, given)
+    return H if positions is None else H.iloc[positions]
 
 
 def _in_order_of(V: Source, side: Side, factor: Any) -> Any:

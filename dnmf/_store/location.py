@@ -25,7 +25,7 @@ from dnmf._store.retries import kind_of_failure, retried, root_cause
 
 Node = zarr.Array | zarr.Group
 
-_ZIP_URL = re.compile(r"([^:]+://.+?/.*?\.zip)(?:/(.*))?", re.IGNORECASE)
+_ZIP_URL = re.compile(r"([^:]+://.+?/.*?\.zip)(?:/([^?]*))?(\?.*)?", re.IGNORECASE)
 _DELETIONS_AT_ONCE = 16
 
 
@@ -54,7 +54,7 @@ class Location:
     def _in_remote_zip(self) -> "Location | None":
         if not (found := _ZIP_URL.fullmatch(str(self.root))) or "::" in found[0]:
             return None
-        store = RemoteZipStore(found[1], self.options)
+        store = RemoteZipStore(found[1] + (found[3] or ""), self.options)
         self.store()  # which refuses a URL that cannot be used
         with self.reporting("open"):
             try:
@@ -80,7 +80,7 @@ class Location:
     def __repr__(self) -> str:
         root = self.root.url if isinstance(self.root, RemoteZipStore) else self.root
         root = root if isinstance(root, str) else f"<{type(root).__name__}>"
-        return redact(f"{root}/{self.path}".rstrip("/"), self.options)
+        return redact(f"{redact(root)}/{self.path}".rstrip("/"), self.options)
 
     @property
     def folder(self) -> Path | None:

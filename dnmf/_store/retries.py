@@ -40,6 +40,10 @@ def _http_status(error: BaseException | None) -> int | None:
             if response.get("Error", {}).get("Code") in _PASSING_S3_CODES:
                 return _PASSING_STATUSES[0]
             return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+        if type(error).__module__.startswith("aiohttp"):
+            # It also says 400 of an answer that was cut off or garbled on the way.
+            is_answer = hasattr(error, "request_info") and error.__cause__ is None
+            return getattr(error, "status", None) if is_answer else None
         for name in ("status", "status_code", "code"):
             if isinstance(status := getattr(error, name, None), int):
                 return status

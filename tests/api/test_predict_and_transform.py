@@ -88,8 +88,10 @@ def test_transform_separates_overlapping_peaks(loss, form):
     x, centres = np.linspace(0, 1, 60), np.linspace(0.2, 0.8, 5)[:, None]
     H = np.exp(-(((x - centres) / 0.15) ** 2)) + 1e-3
     W = np.random.default_rng(0).gamma(0.5, 1, (40, 5))
-    solved = dnmf.fit(W @ H, 5, fixed=H, loss=loss, max_iter=0).transform(form(W @ H))
-    assert np.linalg.norm(solved - W) < 1e-3 * np.linalg.norm(W)
+    result = dnmf.fit(form(W @ H), 5, fixed=H, loss=loss)
+    assert result.converged and result.passes < 10
+    for solved in (result.W, result.transform(form(W @ H))):
+        assert np.linalg.norm(solved - W) < 1e-3 * np.linalg.norm(W)
 
 
 def test_the_scale_of_known_components_does_not_change_the_fit():

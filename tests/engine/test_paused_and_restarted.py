@@ -62,14 +62,19 @@ def test_a_short_pause_of_the_only_worker_costs_nothing():
     assert_same_product(result, dnmf.fit(V, 10, **SHORT))
 
 
-@pytest.mark.parametrize("when", ["before", "during"])
+@pytest.mark.parametrize("when", ["before", "during", "before a shuffle"])
 def test_the_wait_for_a_paused_cluster_ends(when):
     with cluster_of(1) as ((worker,), client):
         pause = at_second_iteration(lambda: set_status(worker, Status.paused))
-        if when == "before":
+        X = (
+            da.from_array(V, (-1, 600)).rechunk((1000, -1), method="p2p")
+            if "shuffle" in when
+            else V
+        )
+        if when != "during":
             set_status(worker, Status.paused)
         with pytest.raises(ConnectionError, match="stayed paused for 2 s"):
-            dnmf.fit(V, 10, client=client, cluster_timeout=2, callback=pause, **SHORT)
+            dnmf.fit(X, 10, client=client, cluster_timeout=2, callback=pause, **SHORT)
 
 
 def test_a_consensus_goes_on_without_a_paused_worker():

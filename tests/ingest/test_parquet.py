@@ -104,3 +104,27 @@ def test_a_delta_table_with_stale_files_is_refused(second, tmp_path):
     ]:
         with pytest.raises(dnmf.InputError, match="Delta table"):
             call(tmp_path / source, tmp_path / "V")
+
+
+def test_dasks_own_index_does_not_hide_names_or_triples(tmp_path):
+    named = TABLE.rename(index="r{}".format)
+    dd.from_pandas(named.reset_index(names="name"), npartitions=3).to_parquet(tmp_path / "table")
+    assert_reads_as(tmp_path / "table", named)
+    dd.from_pandas(TRIPLES, npartitions=2).to_parquet(tmp_path / "triples")
+    assert_reads_as(tmp_path / "triples", PIVOT)
+
+
+def test_parts_with_a_range_and_with_a_stored_index(tmp_path):
+    (folder := tmp_path / "parts").mkdir()
+    TABLE.iloc[[0, 1, 5]].to_parquet(folder / "0.parquet")
+    TABLE[6:].to_parquet(folder / "1.parquet")
+    assert_reads_as(folder, TABLE.drop([2, 3, 4]))
+
+
+def test_partitions_whose_role_is_a_guess_get_a_warning(tmp_path):
+    pq.write_to_dataset(pa.table(TRIPLES.to_dict("list")), tmp_path / "t", partition_cols=["what"])
+    with pytest.warns(UserWarning, match="'what' is taken for the rows"):
+        assert_reads_as(tmp_path / "t", PIVOT.T)
+    TABLE.assign(year=2020).to_parquet(tmp_path / "years", partition_cols=["year"])
+    with pytest.warns(UserWarning, match="'year' is read as numbers"):
+        assert_reads_as(tmp_path / "years", TABLE.assign(year=2020))

@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import shutil
 import traceback
 
 import h5py
@@ -14,7 +15,7 @@ import zarr
 import dnmf
 from dnmf._store.retries import is_permanent
 from tests.support.files import read_back
-from tests.support.http import serve
+from tests.support.http import CUT_OFF, serve
 from tests.support.matrices import counts, planted
 
 V = planted(50, 6)
@@ -41,9 +42,10 @@ def converted(url, folder, **options):
 
 
 @FILES
-def test_every_other_read_fails(name, tmp_path):
+@pytest.mark.parametrize("fault", [503, CUT_OFF])
+def test_every_other_read_fails(fault, name, tmp_path):
     WRITERS[name](tmp_path / name)
-    faults = itertools.cycle([503, None])
+    faults = itertools.cycle([fault, None])
     with serve(tmp_path, range_fault=lambda: next(faults)) as url:
         np.testing.assert_allclose(converted(f"{url}/{name}", tmp_path), V)
 
@@ -128,3 +130,16 @@ def test_a_marked_folder_can_be_an_output(s3):
     s3fs.S3FileSystem(**options).call_s3("put_object", Bucket=name, Key="out/")
     result = dnmf.fit(counts(), 2, output=f"{bucket}/out", storage_options=options)
     np.testing.assert_array_equal(dnmf.load(f"{bucket}/out", storage_options=options).H, result.H)
+
+
+def test_a_chunk_that_is_cut_off_is_read_again(tmp_path):
+    zarr.create_array(tmp_path / "V", data=V, chunks=V.shape)
+    faults = [CUT_OFF, None]  # the first request only asks for its size
+    with serve(tmp_path, lambda path: "/c/" in path and faults and faults.pop()) as url:
+        np.testing.assert_array_equal(converted(f"{url}/V", tmp_path), V)
+
+
+def test_a_zipped_store_behind_a_signed_url(tmp_path):
+    shutil.make_archive(tmp_path / "V.zarr", "zip", dnmf.convert(V, tmp_path / "V"))
+    with serve(tmp_path) as url:
+        np.testing.assert_array_equal(converted(f"{url}/V.zarr.zip?sig=dummy", tmp_path), V)

@@ -6,6 +6,8 @@ from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote
 
+CUT_OFF = -1  # in place of a status: the connection drops in the middle of the answer
+
 
 @contextmanager
 def serve(folder, fault=lambda path: None, ranges=True, range_fault=lambda: None):
@@ -20,12 +22,14 @@ def serve(folder, fault=lambda path: None, ranges=True, range_fault=lambda: None
             asked = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
             if asked and ranges and status == 200:
                 status, data = 206, data[int(asked[1]) : int(asked[2] or len(data)) + 1]
+            is_cut_off = status == CUT_OFF
+            status, data = (200, file.read_bytes()) if is_cut_off else (status, data)
             self.send_response(status)
             self.send_header("Content-Length", str(len(data)))
             self.end_headers()
             if self.command == "GET":
                 with suppress(OSError):  # the client has seen enough
-                    self.wfile.write(data)
+                    self.wfile.write(data[: len(data) // 2] if is_cut_off else data)
 
         do_HEAD = do_GET
 

@@ -184,11 +184,14 @@ class Connection:
         )
 
     def wait_for_persisted(self, futures: list["Future"]) -> None:
-        """Dask computes the blocks of a persisted V again if their worker has gone."""
+        """Wait until Dask has computed these blocks of V, or has computed lost ones again."""
         while any(future.status in ("pending", "lost") for future in futures):
             self.check()
             self.wait_for_workers(1)
             time.sleep(0.1)
+        for future in futures:
+            if future.status == "error":
+                future.result()  # which raises the task's own error
         if any(future.status != "finished" for future in futures):
             raise ClusterError(
                 "Blocks of V were lost with their worker, and Dask cannot compute them again. "

@@ -21,6 +21,7 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _INTEGER = re.compile("0|-?[1-9][0-9]{0,17}")
 _DECIMAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _UNNAMED_INDEX = "__index_level_0__"
+_UNNAMED_INDEX_OF_DASK = "__null_dask_index__"
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,12 @@ class _Part:
 
 
 class ParquetTable:
-    """`index` names the columns of a pandas index. Among them, `range_column` is not stored."""
+    """The columns of a table, and its rows in batches.
+
+    `index` names the columns of a pandas index. `range_column` holds an index that only numbers the
+    rows, and so names them if nothing else does. `partitions` are Hive's columns, and `knows_order`
+    tells whether their place among the others was recorded.
+    """
 
     def __init__(self, file: File) -> None:
         self._arrow = optional("pyarrow", "formats")
@@ -45,7 +51,9 @@ class ParquetTable:
         hive = [key for key in self._parts[0].partition if key not in schema.names]
         self._hive_types = {key: self._type_of(key, pandas_types.get(key)) for key in hive}
         self.names: list[str] = [*hive, *schema.names]
-        if hive and set(self.names) <= pandas_types.keys():  # as the frame had them
+        self.partitions = hive
+        self.knows_order = set(self.names) <= pandas_types.keys()
+        if hive and self.knows_order:
             self.names.sort(key=list(pandas_types).index)
         stored = (schema.pandas_metadata or {}).get("index_columns", [])
         self.index = [name for name in stored if isinstance(name, str) and name in self.names]
@@ -56,6 +64,10 @@ class ParquetTable:
         if not is_default and not hive and name not in self.names and self._has_all_ranges():
             self.range_column = _UNNAMED_INDEX if name is None else str(name)
             self.names.append(self.range_column)
+        elif self.index == [_UNNAMED_INDEX_OF_DASK] and not parquet.is_text(
+            schema.field(self.index[0])
+        ):
+            self.range_column = self.index.pop()
 
     def _first_batch(self, part: _Part) -> Any:
         return next(parquet.batches(part.file.uncounted(), 1), None)
@@ -88,8 +100,14 @@ class ParquetTable:
                     value = self._arrow.scalar(part.partition[key], self._arrow.string())
                     names.append(key)
                     columns.append(self._arrow.repeat(value.cast(kind), len(batch)))
-                if self.range_column and (found := parquet.stored_range(batch.schema)):
-                    names.append(self.range_column)
+                # pandas stores one part's index as a range, and another's as a column.
+                index = self.range_column or _UNNAMED_INDEX
+                if index in names and index not in self.names:
+                    del columns[names.index(index)]
+                    names.remove(index)
+                found = parquet.stored_range(batch.schema)
+                if found and index in self.names and index not in names:
+                    names.append(index)
                     columns.append(self._arrow.array(found[1][done : done + len(batch)]))
                 done += len(batch)
                 in_order = [columns[k] for k in self._positions(part, names)]

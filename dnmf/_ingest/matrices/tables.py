@@ -188,6 +188,18 @@ def _parquet_columns(table: ParquetTable, options: ReadOptions) -> list[str]:
     return names
 
 
+def _warn_of_partitions(
+    file: File, table: ParquetTable, labels: list[str], numbers: list[str]
+) -> None:
+    if as_data := [name for name in table.partitions if name in numbers]:
+        warn(f"{file}: the partition column {as_data[0]!r} is read as numbers of the matrix.")
+    if len(labels) == 2 and not table.knows_order and set(labels) & set(table.partitions):
+        warn(
+            f"{file} does not record the order of its columns. {labels[0]!r} is taken for the rows "
+            f"and {labels[1]!r} for the columns. convert's transpose=True (--transpose) swaps them."
+        )
+
+
 def read_parquet(file: File, out: Assembly, options: ReadOptions) -> None:
     table = ParquetTable(file)
     batches = table.batches(_CELLS_AT_ONCE)
@@ -213,6 +225,7 @@ def read_parquet(file: File, out: Assembly, options: ReadOptions) -> None:
     elif options.id_column is not None:
         range_column = None
     labels, numbers, is_triples = _roles(file, header, sample, options, empty, index)
+    _warn_of_partitions(file, table, [header[k] for k in labels], [header[k] for k in numbers])
     if words := [header[k] for k in numbers if text[k]]:
         raise file.error(None, f"the columns {', '.join(words[:10])} are not numeric. Drop them.")
 
