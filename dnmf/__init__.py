@@ -33,16 +33,29 @@ __all__ = [
     "open_matrix", "select_rank", "vectorize",
 ]  # fmt: skip
 
-# Imported on first use, so that `dnmf --help` waits for neither NumPy nor Dask.
-_HOMES = {name: f"_api.{name.lower()}" for name in (
-    "Result", "consensus", "convert", "fit", "load", "open_matrix", "select_rank", "vectorize",
-)} | {"Penalty": "_solvers.penalty"} | _SCIKIT_LEARN  # fmt: skip
+# Each name is imported on first use, so that `dnmf --help` waits for neither NumPy nor Dask.
+_MODULES = {
+    **dict.fromkeys(
+        ["BPP", "GZ", "HALS", "MU", "PG", "ActiveSet", "Additive", "DirectPG", "Newton"], "_solvers"
+    ),
+    "Penalty": "_solvers.penalty",
+    "Result": "_api.result",
+    "consensus": "_api.consensus",
+    "convert": "_api.convert",
+    "fit": "_api.fit",
+    "load": "_api.load",
+    "open_matrix": "_api.open_matrix",
+    "select_rank": "_api.select_rank",
+    "vectorize": "_api.vectorize",
+    **_SCIKIT_LEARN,
+}
 
 
 def __getattr__(name: str) -> object:
-    if name not in (*__all__, *_HOMES):
+    if name not in _MODULES:
         raise AttributeError(f"module 'dnmf' has no attribute {name!r}")
-    value = globals()[name] = getattr(_import_module(f"dnmf.{_HOMES.get(name, '_solvers')}"), name)
+    value = getattr(_import_module(f"dnmf.{_MODULES[name]}"), name)
+    globals()[name] = value
     return value
 
 

@@ -40,7 +40,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> str:
 
 
 def optional(module: str, extra: str) -> Any:
-    """A module that only one of the extras installs."""
+    """Import a module that only one of the extras installs, or say which extra that is."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

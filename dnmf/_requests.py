@@ -57,12 +57,14 @@ class Factor:
 
     @property
     def whole(self) -> NDArray:
-        """Of a broadcast factor."""
+        """All rows of a factor that is in this process's memory, as a broadcast one always is."""
         assert isinstance(self.rows, InMemory)
         return self.rows.layers[0]
 
 
 class BlockInputs(NamedTuple):
+    """What a `BlockStep` is given for one block."""
+
     block: BlockOfRows
     own: Layers  # the block's rows of the partitioned factor
     other: NDArray  # all of the broadcast one
@@ -78,11 +80,11 @@ class BlockStep:
 
     @property
     def total_width(self) -> int:
-        """Of `total`, which has a row for each of the broadcast factor's, and is added into."""
+        """The width of `total`, which has a row for each of the broadcast factor's."""
         return 0
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
-        """The sums, like `total`, are added over all blocks."""
+        """Work on one block. The sums that it gives are added over all blocks, as `total` is."""
         raise NotImplementedError
 
 
@@ -94,18 +96,23 @@ class RowUpdate(Protocol):
         """The number and width of the layers written to `out`; (0, 0) for a measurement."""
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
-        """`A` holds these rows of V times the other factor. The sums are added over all rows."""
+        """Work on some rows, from `first` on. The sums that it gives are added over all rows.
+
+        `A` holds these rows of V times the other factor.
+        """
 
 
 @runtime_checkable
 class Restartable(Protocol):
+    """Work that can make its rows again, after a worker has gone with the old ones."""
+
     def afresh(self) -> "RowUpdate | BlockStep | None":
         """Work that gives rows about as good without the old ones, should those be lost."""
 
 
 @dataclass(frozen=True)
 class Copy:
-    """Take rows as they are."""
+    """Makes the same rows as it is given."""
 
     makes: tuple[int, int]
 
@@ -117,7 +124,7 @@ class Copy:
 
 @dataclass(frozen=True)
 class Mix:
-    """X ← X M. The engine carries X's product with V through the same M."""
+    """Makes the rows X M. The engine carries X's product with V through the same M."""
 
     M: NDArray
     layers: int = 1
@@ -134,7 +141,7 @@ class Mix:
 
 @dataclass(frozen=True)
 class MapBlocks:
-    """Apply `step` to every block of V. The reply's sums hold the total as "total"."""
+    """A request to apply `step` to every block of V. The reply's sums hold the total as "total"."""
 
     step: BlockStep
     own: Factor | None = None
@@ -143,7 +150,7 @@ class MapBlocks:
 
 @dataclass(frozen=True)
 class UpdateRows:
-    """Apply `update` to every row of one side, on the client if they are there."""
+    """A request to apply `update` to every row of one side, on the client if they are there."""
 
     side: Side
     update: RowUpdate
@@ -154,6 +161,8 @@ class UpdateRows:
 
 
 class Reply(NamedTuple):
+    """The engine's answer to one request."""
+
     factor: Factor  # the new one; NO_FACTOR where the request makes none
     sums: Sums
 

@@ -75,9 +75,12 @@ def convert(
         place, allowed, bool(transpose), dtype, overwrite, memory_limit, progress
     )
     is_path = isinstance(source, str | os.PathLike)
-    if is_path and format_of(file := File(os.fspath(source), storage_options, encoding), format):
-        form = delimiter, decimal, header, id_column, index_base, quoted
-        conversion.of_file(file, ReadOptions(format, layer, *form))
+    file = File(os.fspath(source), storage_options, encoding) if is_path else None
+    if file and format_of(file, format):
+        options = ReadOptions(
+            format, layer, delimiter, decimal, header, id_column, index_base, quoted
+        )
+        conversion.of_file(file, options)
     else:
         conversion.of_source(read(_with_layer(source, layer), storage_options))
     if missing == "absent":

@@ -68,6 +68,8 @@ def one_of(*names: str) -> list[Any]:
 
 
 class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.BaseEstimator):
+    """The base of `NMF` and `MiniBatchNMF`: input checks, the whole fit, and `transform`."""
+
     _parameter_constraints: ClassVar[dict[str, Any]]
     _column_labels: NDArray | None = None  # those that `feature_names_in_` does not hold
     _is_strict = True  # about a given W and H: it must have X's dtype, and not be all zero
@@ -115,7 +117,8 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
             return np.zeros((V.shape[0], r), V.working_dtype()), True
         H = np.asarray(result.H)
         if self._loss.is_least_squares:
-            W, error = result.W, result.relative_error * result._norm
+            W = result.W
+            error = result.relative_error * result._norm
         else:
             W, error = self._solved_with_error(V, H)
         self._learn(H, float(error), result.n_iter)
@@ -130,8 +133,10 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
             )
 
     def _learn(self, H: NDArray, error: float, iterations: int) -> None:
-        self.components_, self.n_components_ = H, len(H)
-        self.reconstruction_err_, self.n_iter_ = error, iterations
+        self.components_ = H
+        self.n_components_ = len(H)
+        self.reconstruction_err_ = error
+        self.n_iter_ = iterations
 
     def transform(self, X: Any) -> Any:
         """The best W for X, given the components."""
@@ -204,7 +209,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
         return X if positions is None else X[:, positions]
 
     def _note_features(self, X: Any, V: Source, reset: bool) -> None:
-        """For lazy input, what `validate_data` does for the rest."""
+        """Record or compare the columns of a lazy X, as `validate_data` does for other input."""
         if not is_lazy(X):
             return
         names = None if V.column_names is None else np.asarray(V.column_names, object)
@@ -254,14 +259,16 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
                 )
         if not self._is_strict and not isinstance(X, np.ndarray):
             return
-        validation.check_non_negative(X := np.asarray(X), whom)
+        X = np.asarray(X)
+        validation.check_non_negative(X, whom)
         if self._is_strict and X.dtype != V.working_dtype():
             raise TypeError(f"{name} should have the same dtype as X. Got {X.dtype}.")
 
     def _penalty(self, shape: tuple[int, int]) -> Penalty:
         on_w = shape[1] * self.alpha_W
         on_h = shape[0] * (self.alpha_W if self.alpha_H == "same" else self.alpha_H)
-        l1, l2 = self.l1_ratio, 1 - self.l1_ratio
+        l1 = self.l1_ratio
+        l2 = 1 - self.l1_ratio
         return Penalty(l1_w=l1 * on_w, l2_w=l2 * on_w, l1_h=l1 * on_h, l2_h=l2 * on_h)
 
     @property
@@ -271,7 +278,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
     _n_components = _n_features_out
 
     def __sklearn_clone__(self) -> Self:
-        """A clone shares the client, which cannot be copied."""
+        """Clone as usual, but share the client, which cannot be copied."""
         bare = copy.copy(self)
         bare.client = None
         return super(Estimator, bare).__sklearn_clone__().set_params(client=self.client)
@@ -304,6 +311,7 @@ def is_lazy(X: Any) -> bool:
 
 @contextmanager
 def naming_zeros() -> Iterator[None]:
+    """Add scikit-learn's words to the error for a zero under a loss that needs V > 0."""
     try:
         yield
     except ZeroEntryError as error:

@@ -23,7 +23,8 @@ def open_matrix(path: str | os.PathLike[str], *, storage_options: Options = None
     import sparse
 
     matrix = read(path, storage_options).matrix
-    layout, dtype = matrix.layout, matrix.true_dtype
+    layout = matrix.layout
+    dtype = matrix.true_dtype
     spans = list(pairwise(matrix.cut(_BLOCK, dtype.itemsize)))
     name = f"open-matrix-{uuid4().hex}"  # never a stale block, should the store be rewritten
     graph = {(name, i, 0): (_Reader(matrix, span, dtype),) for i, span in enumerate(spans)}
@@ -34,8 +35,12 @@ def open_matrix(path: str | os.PathLike[str], *, storage_options: Options = None
 
 
 class _Reader:
+    """The task that reads one block of rows."""
+
     def __init__(self, matrix: Matrix, span: Span, dtype: np.dtype) -> None:
-        self.matrix, self.span, self.dtype = matrix, span, dtype
+        self.matrix = matrix
+        self.span = span
+        self.dtype = dtype
 
     def __call__(self) -> Any:
         import sparse

@@ -83,7 +83,8 @@ class Result:
     _weighting: Json | None = None  # of V's terms, if `vectorize` wrote it
 
     def __repr__(self) -> str:
-        (n, r), m = self.W.shape, self.H.shape[1]
+        n, r = self.W.shape
+        m = self.H.shape[1]
         return (
             f"<dnmf.Result {n} × {m}, r={r}, relative error {self.relative_error:.5g}, "
             f"{self.n_iter} iterations, {self.stop_reason}>"
@@ -109,7 +110,8 @@ class Result:
             output.commit_result(self._write)
 
     def _write(self, group: Location) -> Json:
-        shape, r = (self.W.shape[0], self.H.shape[1]), self.H.shape[0]
+        shape = (self.W.shape[0], self.H.shape[1])
+        r = self.H.shape[0]
         W, H = results.create_factors(group, shape, r, self.H.dtype)
         for first, rows in slabs(self.W):
             W[first : first + len(rows)] = rows
@@ -191,7 +193,8 @@ class Result:
         """
         if by is not None:
             check_choice("by", by, ("position", "label"))
-        n, m = self.W.shape[0], self.H.shape[1]
+        n = self.W.shape[0]
+        m = self.H.shape[1]
         i = positions_of(rows, LabelledAxis("the result", "row", n, self.row_names), by)
         j = positions_of(columns, LabelledAxis("the result", "column", m, self.column_names), by)
         try:
@@ -241,7 +244,8 @@ class Result:
 
     def _indexes(self) -> list[Any]:
         """The pandas indexes of the rows and of the columns. None stands for a plain count."""
-        n, m = self.W.shape[0], self.H.shape[1]
+        n = self.W.shape[0]
+        m = self.H.shape[1]
         return [
             _index(self.row_names, self._labels[0], n),
             _index(self.column_names, self._labels[1], m),
@@ -311,7 +315,8 @@ class Result:
 
         folded = self._labels[0] and self._labels[0].about.get("image_shape")
         if folded and (shape is None or list(shape) == folded):
-            shape, factor = (folded[0], folded[1]), factor or "W"
+            shape = (folded[0], folded[1])
+            factor = factor or "W"
         if shape is None:
             raise InputError("V was not a cube, so give the images' shape, such as (28, 28).")
         return plots.images(self, shape, factor, order, ax)

@@ -84,7 +84,8 @@ def vectorize(
     text_column, id_column, encoding, delimiter, quoted
         How the files are written, where they do not show it.
     """
-    budget, dtype = memory_budget(memory_limit), check_dtype(dtype)
+    budget = memory_budget(memory_limit)
+    dtype = check_dtype(dtype)
     if format is not None:
         check_choice("format", format, TEXT_FORMATS)
     _check_frequencies(min_df, max_df, max_features)
@@ -97,7 +98,8 @@ def vectorize(
         **{name: np.asarray(limit).item() for name, limit in limits.items()},
     }
     if like is not None:
-        given, (recipe, terms, idf) = recipe, _stored_recipe(Location.of(like, storage_options))
+        given = recipe
+        recipe, terms, idf = _stored_recipe(Location.of(like, storage_options))
         _warn_of_overridden(given, recipe)
         analyzer = Analyzer(recipe["analyzer"], tokenizer)
 

@@ -214,7 +214,9 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
             Flag("output", str, "a .csv, .parquet or .zarr; - is CSV on standard output", ("-o",)),
             Flag("overwrite", bool, "replace the output"),
             *ENTRIES,
-            *(CLIENT, MEMORY, STORAGE),
+            CLIENT,
+            MEMORY,
+            STORAGE,
         ],
     ),
     "export": (
@@ -242,6 +244,8 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises instead of exiting, so that `main` decides the exit code."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
 

@@ -50,8 +50,9 @@ def _with_penalty(settings: Json) -> Json:
 
 
 def _with_fixed(settings: Json) -> Json:
-    """`--fixed` may name a result, which `fit` takes once it is loaded."""
-    path, options = settings.get("fixed"), settings.get("storage_options")
+    """The settings with `--fixed` loaded, if it names a result."""
+    path = settings.get("fixed")
+    options = settings.get("storage_options")
     if (
         path is None
         or is_matrix_file(path)
@@ -96,9 +97,11 @@ def fit(
 def _fit_in_series(
     input: str, rank: int, output: str, run: str, keep: int | None, init: str | None, settings: Any
 ) -> Json:
-    options, limit = settings.get("storage_options"), settings.get("memory_limit")
+    options = settings.get("storage_options")
+    limit = settings.get("memory_limit")
     keep = None if keep is None else check_integer("keep", keep)
-    series, path = Series(Location.of(output, options)), f"{output.rstrip('/')}/{run}"
+    series = Series(Location.of(output, options))
+    path = f"{output.rstrip('/')}/{run}"
     is_finished = run in series.finished
     if is_finished:
         try:

@@ -38,7 +38,8 @@ def info(
     storage_options: Options = None,
     **where: Any,
 ) -> None:
-    resources, location = Resources(**where), Location.of(path, storage_options)
+    resources = Resources(**where)
+    location = Location.of(path, storage_options)
     node = None if is_matrix_file(path) else location.find()
     manifest = {} if node is None else manifest_of(node, location) or {}
     if manifest.get("kind") == "series":
@@ -68,7 +69,8 @@ def shape_of(V: Source) -> str:
 
 
 def _matrix(V: Source) -> Lines:
-    layout, dtype = V.matrix.layout, V.matrix.dtype
+    layout = V.matrix.layout
+    dtype = V.matrix.dtype
     names = {"rows": V.row_names, "columns": V.column_names}
     return {
         "shape": shape_of(V),

@@ -30,7 +30,7 @@ class Table(dict[str, Any]):
 
 
 def factor_tables(X: Array, names: Names, labels: Labels | None, side: str) -> Iterator[Table]:
-    """A row for each row of X, and a column for each component."""
+    """A factor as tables of some rows each, with a column for each component."""
     for first, rows in slabs(X):
         stop = first + len(rows)
         own = None if names is None else in_memory(names[first:stop])
@@ -57,10 +57,8 @@ def new_file(path: str, overwrite: bool, options: Options) -> Iterator[IO[bytes]
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
         return
-    place, (system, name) = (
-        Location.of(path, options),
-        File(path, options).system(retries_itself=True),
-    )
+    place = Location.of(path, options)
+    system, name = File(path, options).system(retries_itself=True)
     with place.reporting("write"):
         if system.isdir(name) or (not overwrite and system.exists(name)):
             raise InputError(
@@ -74,9 +72,15 @@ def new_file(path: str, overwrite: bool, options: Options) -> Iterator[IO[bytes]
         with file:
             yield file
         with place.reporting("write"):
-            file.commit() if is_url(path) else os.replace(draft, name)
+            if is_url(path):
+                file.commit()
+            else:
+                os.replace(draft, name)
     except BaseException:
-        file.discard() if is_url(path) else local_path(draft).unlink(missing_ok=True)
+        if is_url(path):
+            file.discard()
+        else:
+            local_path(draft).unlink(missing_ok=True)
         raise
 
 
@@ -113,13 +117,14 @@ def _write_csv(file: IO[bytes], tables: Iterable[Table]) -> None:
 
 
 def _inert(cell: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    """The cell with a leading apostrophe, if a spreadsheet would run it as a formula."""
     is_formula = isinstance(cell, str) and cell.lstrip(" \n").startswith(_FORMULA_STARTS)
     return f"'{cell}" if is_formula else cell
 
 
 def _write_parquet(file: IO[bytes], tables: Iterable[Table]) -> None:
-    parquet, parts = optional("pyarrow.parquet", "formats"), map(_to_arrow, tables)
+    parquet = optional("pyarrow.parquet", "formats")
+    parts = map(_to_arrow, tables)
     first = next(parts)
     with parquet.ParquetWriter(file, first.schema) as writer:
         writer.write_table(first)
@@ -128,11 +133,15 @@ def _write_parquet(file: IO[bytes], tables: Iterable[Table]) -> None:
 
 
 def _to_arrow(table: Table) -> Any:
-    """Typed labels also go where pandas looks for an index. Arrow has no column of mixed types."""
+    """The table for Arrow, with typed labels also where pandas looks for an index.
+
+    Labels of mixed types stay text, since Arrow has no such column.
+    """
     arrow = optional("pyarrow", "formats")
     if table.index:
         with suppress(arrow.ArrowException, ImportError):
-            frame = optional("pandas", "tables").DataFrame(table, index := table.index())
+            index = table.index()
+            frame = optional("pandas", "tables").DataFrame(table, index)
             if index.nlevels == 1:
                 frame[frame.columns[0]] = index
             return arrow.Table.from_pandas(frame, preserve_index=True)

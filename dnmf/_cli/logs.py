@@ -14,12 +14,16 @@ log = logging.getLogger("dnmf")
 
 
 class _Text(logging.Formatter):
+    """Formats a record as one line of text, without credentials."""
+
     def format(self, record: logging.LogRecord) -> str:
         level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
         return f"dnmf: {level}{redact(super().format(record))}"
 
 
 class _Json(logging.Formatter):
+    """Formats a record as one JSON object, without credentials."""
+
     def format(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         line = {
@@ -31,7 +35,10 @@ class _Json(logging.Formatter):
 
 
 def set_up(log_format: str) -> None:
-    """Other libraries' warnings take the same form, so that every line parses."""
+    """Send dnmf's log to standard error in this format.
+
+    Other libraries' warnings take the same form, so that every line parses.
+    """
     handler = logging.StreamHandler(sys.stderr)
     is_json = check_choice("log_format", log_format, ("text", "json")) == "json"
     handler.setFormatter(_Json() if is_json else _Text())
@@ -42,7 +49,7 @@ def set_up(log_format: str) -> None:
 
 
 def adopt_dask() -> None:
-    """`distributed` installs a handler of its own when it is imported."""
+    """Remove the handler that `distributed` installs when it is imported."""
     import distributed  # noqa: F401
 
     logging.getLogger("distributed").handlers.clear()

@@ -19,7 +19,9 @@ _STATUS = {0: "finished", 2: "bad_input", 130: "interrupted", 143: "interrupted"
 
 
 def main(argv: list[str] | None = None) -> int:
-    began, summary, reporting = time.monotonic(), dict[str, Any](), dict[str, Any]()
+    began = time.monotonic()
+    summary = dict[str, Any]()
+    reporting = dict[str, Any]()
     # As a container's first process, Python would otherwise ignore SIGTERM.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack × or a term's letters
@@ -34,19 +36,24 @@ def main(argv: list[str] | None = None) -> int:
         summary = _run(settings, reporting) or {}
         code = 0
     except (InputError, MissingExtraError) as error:
-        code, summary["error"] = 2, str(error)
+        code = 2
+        summary["error"] = str(error)
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141  # SIGPIPE's, which Windows has no name for
     except (OSError, MemoryError) as error:
-        code, summary["error"] = 1, str(error) or "Out of memory. Lower memory_limit."
+        code = 1
+        summary["error"] = str(error) or "Out of memory. Lower memory_limit."
     except KeyboardInterrupt as error:
-        code, summary["error"] = 130, str(error) or "Interrupted."
+        code = 130
+        summary["error"] = str(error) or "Interrupted."
     except SystemExit:
-        code, summary["error"] = 143, "Terminated."
+        code = 143
+        summary["error"] = "Terminated."
     except Exception as error:
         log.exception("This is a fault in dnmf or in a library that it uses.")
-        code, summary["error"] = 1, repr(error)
+        code = 1
+        summary["error"] = repr(error)
     if code:
         summary["error"] = redact(summary["error"])
         log.error("%s", summary["error"])
@@ -59,7 +66,10 @@ def main(argv: list[str] | None = None) -> int:
 
 
 def _run(settings: dict[str, Any], reporting: dict[str, Any]) -> dict[str, Any] | None:
-    """`reporting` is filled as early as can be, so that even bad settings are reported as asked."""
+    """Run the command.
+
+    `reporting` is filled as early as can be, so that even bad settings are reported as asked.
+    """
     name = settings.pop("command")
     if name == "fit":
         for key in ("log_format", "summary"):

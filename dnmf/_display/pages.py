@@ -53,7 +53,8 @@ def followed(result: ShownResult) -> str:
 
 
 def _facts(result: ShownResult, extra: str = "") -> str:
-    (n, r), m = result.W.shape, result.H.shape[1]
+    n, r = result.W.shape
+    m = result.H.shape[1]
     seconds = result.history[-1].seconds if result.history else 0
     steps = f"{result._starts} starts" if result._starts else f"{result.n_iter} iterations"
     facts = {
@@ -95,7 +96,8 @@ def _curve(result: ShownResult, width: int, height: int, labelled: bool) -> str:
 
 
 def _topics(result: ShownResult, columns: dict[str, list[Any]], count: int) -> str:
-    total, largest = result.weights.sum() or 1, result.weights.max() or 1
+    total = result.weights.sum() or 1
+    largest = result.weights.max() or 1
     stability = result.stability
     rows = (
         f'<tr><td class="tight">{k}</td><td class="tight">'

@@ -11,7 +11,8 @@ from dnmf._display.pages import followed
 from dnmf._display.shown import ShownResult, ShownSelection
 from dnmf._errors import InputError
 
-_PANELS, _PANELS_IN_A_ROW = 12, 4
+_PANELS = 12
+_PANELS_IN_A_ROW = 4
 
 
 def _subplots(*grid: int, **options: Any) -> Any:
@@ -19,7 +20,7 @@ def _subplots(*grid: int, **options: Any) -> Any:
 
 
 def _literal(text: object) -> str:
-    """Matplotlib would set what lies between two dollar signs as mathematics."""
+    """The text with its dollar signs escaped, or Matplotlib would set it as mathematics."""
     return str(text).replace("$", r"\$")
 
 
@@ -30,7 +31,8 @@ def convergence(
     labels = labels or [f"{each.settings['solver']}, r={len(each.weights)}" for each in results]
     if len(labels) != len(results):
         raise InputError(f"There are {len(labels)} labels for {len(results)} results.")
-    ax, field = _subplots() if ax is None else ax, followed(results[0])
+    ax = _subplots() if ax is None else ax
+    field = followed(results[0])
     for result, label in zip(results, labels, strict=True):
         errors = [record[field] for record in result.history]
         marker = "." if len(errors) < 40 else ""
@@ -54,7 +56,8 @@ def top_terms(ranked: list[Any], components: Sequence[int] | None, ax: Any) -> A
         raise InputError(f"components must be numbers from 0 to {len(ranked) - 1}, not {chosen}.")
     if ax is None:
         columns = min(len(chosen), _PANELS_IN_A_ROW)
-        rows, height = math.ceil(len(chosen) / columns), 0.7 + 0.2 * max(map(len, ranked))
+        rows = math.ceil(len(chosen) / columns)
+        height = 0.7 + 0.2 * max(map(len, ranked))
         ax = _subplots(rows, columns, figsize=(3 * columns, height * rows), squeeze=False)
         for unused in ax.flat[len(chosen) :]:
             unused.set_axis_off()
@@ -73,7 +76,7 @@ def top_terms(ranked: list[Any], components: Sequence[int] | None, ax: Any) -> A
 def images(
     result: ShownResult, shape: tuple[int, int], factor: str | None, order: Any, ax: Any
 ) -> Any:
-    """One mosaic, with each component scaled to its own maximum."""
+    """Draw the components as one mosaic, each scaled to its own maximum."""
     check_choice("order", order, ("C", "F"))
     sides = {"H": result.H, "W": result.W.T}
     if factor is not None:
@@ -82,12 +85,15 @@ def images(
     if not fitting:
         sizes = " and ".join(f"{X.shape[1]} in {name}" for name, X in sides.items())
         raise InputError(f"An image of shape {shape} does not match the components' {sizes}.")
-    components, (height, width) = np.asarray(fitting[0]), shape
+    components = np.asarray(fitting[0])
+    height, width = shape
     columns = min(math.ceil(math.sqrt(len(components) * height / width)), len(components))
-    rows, gap = math.ceil(len(components) / columns), max(width // 20, 1)
+    rows = math.ceil(len(components) / columns)
+    gap = max(width // 20, 1)
     mosaic = np.full((rows * (height + gap) - gap, columns * (width + gap) - gap), np.nan)
     for index, pixels in enumerate(components):
-        top, left = index // columns * (height + gap), index % columns * (width + gap)
+        top = index // columns * (height + gap)
+        left = index % columns * (width + gap)
         image = pixels.reshape(shape, order=order) / (pixels.max() or 1)
         mosaic[top : top + height, left : left + width] = image
     ax = _subplots(figsize=(6, 6)) if ax is None else ax
@@ -98,7 +104,8 @@ def images(
 
 def consensus(result: ShownResult, ax: Any) -> Any:
     assert result._cosines is not None and result.stability is not None
-    r, fixed = len(result.weights), int(result.settings.get("fixed", "0").partition(":")[0])
+    r = len(result.weights)
+    fixed = int(result.settings.get("fixed", "0").partition(":")[0])
     ax = _subplots(figsize=(7.5, 6)) if ax is None else ax
     extent = fixed - 0.5, r - 0.5, r - 0.5, fixed - 0.5
     image = ax.imshow(result._cosines, vmax=1, extent=extent, interpolation="nearest")

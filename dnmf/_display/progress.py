@@ -17,7 +17,10 @@ _NOTEBOOK_SECONDS = 0.2
 
 @contextmanager
 def progress_of(wanted: bool | None, title: str, total: float | None, unit: str) -> Iterator[Show]:
-    """With `wanted=None`, lines go only to the `dnmf` logger; with True they are always seen."""
+    """Give a function that shows progress, in the way that suits where this runs.
+
+    With `wanted=None`, lines go only to the `dnmf` logger. With True they are always seen.
+    """
     if wanted is False:
         yield lambda done, note="", **fields: None
         return
@@ -31,11 +34,13 @@ def progress_of(wanted: bool | None, title: str, total: float | None, unit: str)
 
 @dataclass(frozen=True)
 class FitProgress:
+    """Shows the records of a fit as progress."""
+
     show: Show
     field: str  # of the records, that the fit lowers
 
     def phase(self, note: str) -> None:
-        """Work before the first iteration."""
+        """Show what is being done before the first iteration."""
         self.show(0, note)
 
     def iteration(self, record: Mapping[str, Any]) -> None:
@@ -54,11 +59,17 @@ def _is_terminal() -> bool:
 
 
 class _Lines:
+    """Progress as a log line every few seconds."""
+
     interval = _LOG_SECONDS
 
     def __init__(self, title: str, total: float | None, unit: str, insist: bool) -> None:
-        self.title, self.total, self.unit, self.insist = title, total, unit, insist
-        self._began, self._shown = time.monotonic(), -float("inf")
+        self.title = title
+        self.total = total
+        self.unit = unit
+        self.insist = insist
+        self._began = time.monotonic()
+        self._shown = -float("inf")
         self._pending: Any = None
 
     def update(self, done: float, note: str = "", **fields: Any) -> None:
@@ -68,7 +79,9 @@ class _Lines:
 
     def close(self) -> None:
         if self._pending:
-            (done, note, fields), self._pending, self._shown = self._pending, None, time.monotonic()
+            done, note, fields = self._pending
+            self._pending = None
+            self._shown = time.monotonic()
             amount = f"{done / 1e6:,.1f} MB" if self.unit == "B" else f"{self.unit} {done:,}"
             parts = amount if done else "", note, f"{self._shown - self._began:.1f} s"
             self._show(done, f"{self.title}: {', '.join(filter(None, parts))}", fields)
@@ -82,7 +95,7 @@ class _Lines:
 
 
 class _Notebook(_Lines):
-    """Plain HTML, updated in place, which needs no widget extension."""
+    """Progress as plain HTML that is updated in place, which needs no widget extension."""
 
     interval = _NOTEBOOK_SECONDS
     _handle: Any = None
@@ -98,6 +111,8 @@ class _Notebook(_Lines):
 
 
 class _Terminal:
+    """Progress as a bar."""
+
     def __init__(self, title: str, total: float | None, unit: str, insist: bool) -> None:
         from tqdm import tqdm
 
@@ -122,7 +137,7 @@ class _Terminal:
 
 
 def running_total(show: Callable[[int], None]) -> Callable[[int], None]:
-    """From amounts to their running total."""
+    """A function that adds up the amounts it is given, and shows their total."""
     total = 0
 
     def add(count: int) -> None:

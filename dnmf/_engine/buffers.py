@@ -15,7 +15,7 @@ _SMALL = 1 << 16  # bytes; malloc serves these well
 
 
 class Pool:
-    """An array's memory comes back by itself once no view of it is left."""
+    """Hands out arrays. An array's memory comes back by itself once no view of it is left."""
 
     def __init__(self, dtype: np.dtype) -> None:
         self.dtype = dtype

@@ -14,6 +14,8 @@ _COMPARED_BYTES = 16 << 20
 
 
 class Checksums:
+    """The CRC of each block's first reading."""
+
     def __init__(self) -> None:
         self._first: dict[tuple[str, int, int], int] = {}
 

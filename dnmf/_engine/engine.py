@@ -34,11 +34,17 @@ from dnmf._store.rows import StoredRows
 
 
 class Engine:
+    """Serves the requests of routines, through an executor that reads V."""
+
     scratch: Callable[[], Location]  # makes a new place for rows that fit nowhere in memory
 
     def __init__(self, plan: Plan, edges: list[int], threads: Threads, executor: Executor) -> None:
-        self.plan, self.dtype, self.partitioned = plan, threads.pool.dtype, plan.layout.partitioned
-        self._edges, self._threads, self._executor = edges, threads, executor
+        self.plan = plan
+        self.dtype = threads.pool.dtype
+        self.partitioned = plan.layout.partitioned
+        self._edges = edges
+        self._threads = threads
+        self._executor = executor
         self._unused: list[Location] = []
         self.check = threads.check
 
@@ -79,8 +85,10 @@ class Engine:
         return [results[index] for index in range(len(routines))]
 
     def map(self, work: Callable[..., T], parts: Sequence[Any], at_once: int) -> Iterator[T]:
-        """`work(part)` for work that does not read V, on the workers if there are any. Here, at
-        most `at_once` parts run together, and `work` is also given its threads and `check`.
+        """Give `work(part)` for each part, on the workers if there are any. V is not read.
+
+        On threads, at most `at_once` parts run together, and `work` is also given its number of
+        threads and `check`.
         """
         return self._executor.map(work, parts, at_once)
 
@@ -95,6 +103,7 @@ class Engine:
         return request.other is not None or request.with_product
 
     def ask_all(self, requests: Sequence[Request]) -> list[Reply]:
+        """Serve these requests together, with at most one pass over V."""
         while self._unused:
             self._unused.pop().delete()
         in_pass = [each for each in requests if not self._is_broadcast(each)]
@@ -107,7 +116,7 @@ class Engine:
         return [next(updated if self._is_broadcast(each) else passed) for each in requests]
 
     def _run_pass(self, requests: list[Request], older: list[Factor]) -> list[Reply]:
-        """`older` are factors whose products with V are wanted after all."""
+        """Serve requests on the partitioned side, and multiply the `older` factors with V too."""
         others = list({r.other: None for r in requests if isinstance(r, UpdateRows) and r.other})
         columns = dict(zip(others, _slices([other.width for other in others]), strict=True))
         jobs = [self._job(request, columns) for request in requests]
@@ -144,7 +153,8 @@ class Engine:
         return self._executor.allocate(layers, width) if layers else None
 
     def _update_broadcast(self, request: UpdateRows) -> Reply:
-        m, (layers, width) = self.plan.layout.shape[1], request.update.makes
+        m = self.plan.layout.shape[1]
+        layers, width = request.update.makes
         out = self._threads.pool.rows(m, layers, width) if layers else None
         A = request.other.product if request.other else None
         job = Job(request.update, _rows(request.own), out, A=A)
@@ -166,7 +176,7 @@ class Engine:
             self._executor.probe(location)
 
     def save(self, factor: Factor, location: Location) -> StoredRows:
-        """Write all layers, from wherever they are."""
+        """Write all layers of a factor to a store, from wherever they are."""
         copy = Copy((factor.layers, factor.width))
         if isinstance(factor.rows, InMemory):
             n = len(factor.whole)
@@ -188,7 +198,9 @@ class Engine:
 
     def export(self, factor: Factor, target: StoredArray, transposed: bool) -> None:
         """Write a secured factor to an array with regular chunks."""
-        rows, length, step = factor.rows, target.shape[transposed], target.chunks[transposed]
+        rows = factor.rows
+        length = target.shape[transposed]
+        step = target.chunks[transposed]
         spans = list(pairwise([*range(0, length, step), length]))
         if isinstance(rows, InMemory):
             self._threads.export(Export(rows, target, transposed), spans)

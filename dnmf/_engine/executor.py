@@ -12,6 +12,8 @@ from dnmf._store.location import Location
 
 
 class Executor(Protocol):
+    """Runs passes over V: `ThreadExecutor` in this process, or `ClusterExecutor` on workers."""
+
     passes: int  # over V so far, whether its blocks were cached or not
 
     @property

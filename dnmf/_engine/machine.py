@@ -46,7 +46,8 @@ def container_limits(
     root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
 ) -> tuple[float, float]:
     """Cores and bytes, from cgroups of either version; infinite where there is no limit."""
-    cores, memory = [math.inf], [math.inf]
+    cores = [math.inf]
+    memory = [math.inf]
     for folder in _cgroups("cpu", root, membership):
         match _fields(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
             case [quota, period] if quota.isdigit():
@@ -103,10 +104,14 @@ def memory_budget(memory_limit: MemoryLimit) -> int:
 
 
 class _SerialBlas:
-    """Our tasks fill the cores, so BLAS must not. Its limit is process-wide, hence the count."""
+    """Keeps BLAS to one thread while our tasks fill the cores.
+
+    Its limit holds for the whole process, so the users of this context are counted.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
         self._controller: Any = None
 
     @contextmanager
@@ -129,5 +134,5 @@ serial_blas = _SerialBlas()
 
 
 def parallel_blas() -> AbstractContextManager[object]:
-    """For one large product between passes."""
+    """Let BLAS use all threads, for one large product between passes."""
     return ThreadpoolController().limit(limits=thread_count(), user_api="blas")

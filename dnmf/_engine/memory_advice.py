@@ -61,7 +61,8 @@ def _least_limit(fits: FitsLimit, lowest: int) -> int:
         if fits(limit):
             fitting += 1
         else:
-            least, fitting = following, 0
+            least = following
+            fitting = 0
         limit = following
     return least
 

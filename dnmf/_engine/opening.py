@@ -74,7 +74,9 @@ def open_engine(
             logging.DEBUG if resources.is_local else logging.INFO,
             "Reading V on %s; inner solves on the %s; %s is kept %s.",
             f"{capacity.workers} worker(s)" if connection else f"{plan.tasks} thread(s)",
-            *(plan.inner_solves, plan.layout.partitioned, plan.place),
+            plan.inner_solves,
+            plan.layout.partitioned,
+            plan.place,
         )
         if plan.loads_whole:
             matrix = matrix.loaded(demand.dtype)
@@ -103,7 +105,8 @@ def open_engine(
 
 def _advise(plan: Plan, workers: int) -> None:
     """Say so if solving on the client will clearly cost time."""
-    (n, m), demand = plan.layout.shape, plan.demand
+    n, m = plan.layout.shape
+    demand = plan.demand
     nbytes = n * demand.width * demand.dtype.itemsize
     if plan.inner_solves == "client" and n > 4 * min(workers, 4) * m and nbytes > 4 << 20:
         log.log(

@@ -15,20 +15,27 @@ Checksum = tuple[tuple[str, int, int], int]  # who read from which row and colum
 
 
 class Partition:
-    """Nothing is evicted. Any policy that did would lose each block just before its next use."""
+    """One thread's blocks of V, and its cache of them.
+
+    Nothing is evicted. Any policy that did would lose each block just before its next use.
+    """
 
     def __init__(self, sources: Mapping[Span, Matrix], plan: Plan, room: float) -> None:
-        self.spans, self._sources, self._plan, self._room = sorted(sources), sources, plan, room
+        self.spans = sorted(sources)
+        self._sources = sources
+        self._plan = plan
+        self._room = room
         self.cached: dict[Span, Block] = {}
         self._checksums: set[Checksum] = set()
 
     def blocks(self, spans: Sequence[Span], reserved: float = 0) -> Iterator[Block]:
-        """Of these spans. What it caches of them leaves `reserved` bytes free."""
+        """Give the blocks of these spans. What it caches of them leaves `reserved` bytes free."""
         unread = [span for span in spans if span not in self.cached]
         if not unread:
             yield from map(self.cached.__getitem__, spans)
             return
-        source, has_room = self._read(unread), True
+        source = self._read(unread)
+        has_room = True
         with ThreadPoolExecutor(1, "dnmf-read") as reader:
             coming = reader.submit(next, source)
             for span in spans:
@@ -57,12 +64,16 @@ class Partition:
         return block
 
     def take_checksums(self) -> set[Checksum]:
-        """Of the blocks that were read since the last call."""
-        taken, self._checksums = self._checksums, set()
+        """Give the checksums of the blocks that were read since the last call."""
+        taken = self._checksums
+        self._checksums = set()
         return taken
 
     def keep(self, span: Span, block: Block, reserved: float = 0) -> bool:
-        room, matrix, demand = self._room - reserved, self._sources[span], self._plan.demand
+        """Cache a block if there is room, and tell whether there was."""
+        room = self._room - reserved
+        matrix = self._sources[span]
+        demand = self._plan.demand
         if demand.turns_blocks and isinstance(block, SparseBlock) and 2 * block.nbytes <= room:
             block = block.for_reuse()
         is_view = matrix.layout.in_memory and matrix.dtype == demand.dtype

@@ -76,7 +76,9 @@ class Pass:
     """
 
     def __init__(self, jobs: Sequence[Job], broadcast: Broadcast, m: int, pool: Pool) -> None:
-        self._jobs, self._broadcast, self._pool = jobs, broadcast, pool
+        self._jobs = jobs
+        self._broadcast = broadcast
+        self._pool = pool
         width = sum(job.product_width for job in jobs)
         self._product = pool.zeros(m, width) if width else None
         self._totals = {
@@ -93,8 +95,12 @@ class Pass:
         return self.partial()
 
     def add(self, span: Span, block: Block | None, A: NDArray | None = None) -> None:
-        """`A` is the block times the stacked factors, if a worker has computed that."""
-        height, self._A = span[1] - span[0], self._A if A is None else A
+        """Run all jobs on one block.
+
+        `A` is its product with the stacked factors, if that is known.
+        """
+        height = span[1] - span[0]
+        self._A = self._A if A is None else A
         if block and (Y := self._broadcast.stacked) is not None:
             if len(self._A) < height:
                 self._A = self._pool.empty(height, Y.shape[1])
@@ -107,9 +113,11 @@ class Pass:
             block.add_transposed_times(stack(wanted), self._product)
 
     def _run(self, index: int, span: Span, block: Block | None) -> Layers:
-        """One job on one block. Returns the rows that it made, or else its own."""
-        job, (first, stop) = self._jobs[index], span
-        own, (layers, width) = job.own.read(*span) if job.own else (), job.makes
+        """Run one job on one block. Give the rows that it made, or else its own."""
+        job = self._jobs[index]
+        first, stop = span
+        own = job.own.read(*span) if job.own else ()
+        layers, width = job.makes
         if job.work is None:
             return own
         if job.out is None or isinstance(job.out, StoredRows):
@@ -143,7 +151,7 @@ def stack(factors: list[NDArray]) -> NDArray:
 
 @dataclass(frozen=True)
 class Export:
-    """Write a factor to an ordinary array, whose chunks the spans follow."""
+    """Writes a factor to an ordinary array, whose chunks the spans follow."""
 
     rows: InMemory | StoredRows
     target: StoredArray | NDArray

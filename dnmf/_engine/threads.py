@@ -28,10 +28,12 @@ _WORK_FOR_A_THREAD = 2_000_000  # multiply-adds of one sweep
 
 
 class Threads:
-    """The client's cores. `check` is called between blocks, and raises to end a pass early."""
+    """One process's threads. `check` is called between blocks, and raises to end a pass early."""
 
     def __init__(self, count: int, dtype: np.dtype, check: Callable[[], None]) -> None:
-        self.count, self.pool, self.check = count, Pool(dtype), check
+        self.count = count
+        self.pool = Pool(dtype)
+        self.check = check
         self.executor = ThreadPoolExecutor(count, "dnmf")
 
     def close(self) -> None:
@@ -68,7 +70,8 @@ class Threads:
         graph: dict[str, tuple] = {f"leaf-{i}": (partial(leaf, i),) for i in range(len(tasks))}
         keys = list(graph)
         while len(keys) > 1:
-            left, right, *keys = *keys, f"sum-{len(graph)}"
+            left, right, *keys = keys
+            keys.append(f"sum-{len(graph)}")
             graph[keys[-1]] = (join, left, right)
         try:
             total = dask.threaded.get(graph, keys[0], pool=self.executor)
@@ -81,12 +84,13 @@ class Threads:
     def split(self, rows: int, width: int) -> list[list[Span]]:
         """Even runs of whole tiles for each thread that the work can keep busy."""
         threads = max(min(self.count, rows * width * width // _WORK_FOR_A_THREAD), 1)
-        count, tiles = threads * -(-rows // (threads * _SPAN_ROWS)), -(-rows // 64)
+        count = threads * -(-rows // (threads * _SPAN_ROWS))
+        tiles = -(-rows // 64)
         edges = sorted({min(tiles * i // count * 64, rows) for i in range(count + 1)})
         return [spans for spans in split_evenly(list(pairwise(edges)), threads) if spans]
 
     def solve(self, jobs: list[Job], rows: int, width: int) -> Partial:
-        """Jobs that need nothing more from V."""
+        """Run jobs that need nothing more from V, over all rows of a factor."""
 
         def task(spans: Iterable[Span]) -> Partial:
             return Pass(jobs, Broadcast(), 0, self.pool).over(spans)
@@ -94,8 +98,12 @@ class Threads:
         return self.reduce([(task, spans) for spans in self.split(rows, width)])
 
     def map(self, work: Callable[..., T], parts: Sequence[Any], at_once: int) -> Iterator[T]:
-        """Small fits gain more from a core each than from sharing every pass among the cores."""
-        at_once, ended = max(min(at_once, self.count, len(parts)), 1), threading.Event()
+        """Give `work(part, threads, check)` for each part, in order.
+
+        Small fits gain more from a core each than from sharing every pass among the cores.
+        """
+        at_once = max(min(at_once, self.count, len(parts)), 1)
+        ended = threading.Event()
         running: deque[Future[T]] = deque()
 
         def check() -> None:
@@ -122,15 +130,19 @@ class ThreadExecutor:
     """Passes over V without a cluster. Products and solves share each block's one reading."""
 
     def __init__(self, matrix: Matrix, plan: Plan, edges: list[int], threads: Threads) -> None:
-        self._threads, (self._n, self._m) = threads, matrix.layout.shape
+        self._threads = threads
+        self._n, self._m = matrix.layout.shape
         parts = [part for part in split_evenly(list(pairwise(edges)), plan.tasks) if part]
         cache = plan.cache_bytes(self._n) / len(parts)
         self._partitions = [Partition(dict.fromkeys(part, matrix), plan, cache) for part in parts]
-        self._checksums, self.passes = Checksums(), 0
-        self._plan, self.rebuilds = plan, 0
+        self._checksums = Checksums()
+        self.passes = 0
+        self._plan = plan
+        self.rebuilds = 0
 
     def run_pass(self, jobs: list[Job], broadcast: Broadcast) -> Partial:
-        reads, reserved = any(job.reads for job in jobs), self._plan.reserved_bytes(self.passes)
+        reads = any(job.reads for job in jobs)
+        reserved = self._plan.reserved_bytes(self.passes)
 
         def task(partition: Partition, spans: Iterable[Span]) -> Partial:
             blocks = partition.blocks(partition.spans, reserved) if reads else None
@@ -154,7 +166,7 @@ class ThreadExecutor:
         return self._threads.map(work, parts, at_once)
 
     def probe(self, location: Location) -> None:
-        """This process has just claimed it."""
+        """Do nothing, since the only writer is this process, which has just claimed the place."""
 
     def close(self) -> None:
         self._partitions.clear()

@@ -30,7 +30,7 @@ _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([\u00a0\u202f]\d{3})+([.,]\d*)?")
 
 
 def _bare(cell: str) -> str:
-    """Without padding, and without the no-break spaces that some locales put between thousands."""
+    """The cell without padding, or the no-break spaces that some locales put between thousands."""
     cell = cell.strip()
     return "".join(cell.split()) if not cell.isascii() and _SPACED.fullmatch(cell) else cell
 
@@ -46,6 +46,8 @@ def normal(name: str) -> str:
 
 @dataclass(frozen=True)
 class Delimited:
+    """One way to split a text file into records."""
+
     file: File
     delimiter: str
     quoted: bool = True
@@ -67,7 +69,7 @@ class Delimited:
         return [cls(file, each, quoted) for each in order]
 
     def records(self) -> Iterator[Record]:
-        """Empty rows are left out; a lone quoted empty field is not an empty row."""
+        """Give the records, without empty rows. A lone quoted empty field is not an empty row."""
         csv.field_size_limit(max(csv.field_size_limit(), LONGEST_RECORD))
         quoting = csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE
         lines = self.file.lines()
@@ -107,7 +109,8 @@ class Delimited:
 
     def sample(self) -> list[Record]:
         """The first records, as far as they parse."""
-        found, size = [], 0
+        found = []
+        size = 0
         with suppress(InputError):
             for record in islice(replace(self, file=self.file.uncounted()).records(), SAMPLE):
                 found.append(record)
@@ -177,7 +180,8 @@ def to_numbers(file: File, records: list[Record], decimal: str, missing: bool = 
 
 
 def _number(file: File, line: int, cell: str, decimal: str) -> float:
-    text, group = _bare(cell), ".,"[decimal == "."]
+    text = _bare(cell)
+    group = ".,"[decimal == "."]
     if _GROUPED[decimal].fullmatch(text):
         text = text.replace(group, "")
     if group not in text and is_number(text):

@@ -11,11 +11,16 @@ _WESTERN = "cp1252"
 # What Excel and Notepad write on Windows, DOS and the Mac, and what Unix once did.
 _CANDIDATES = [
     *(f"cp{page}" for page in (*range(1250, 1259), 874, 850, 866, 932, 949)),
-    *("mac-roman", "koi8-r", "euc-jp", "gb18030", "big5"),
+    "mac-roman",
+    "koi8-r",
+    "euc-jp",
+    "gb18030",
+    "big5",
 ]
 _WORD = re.compile(rb"[@-~\x80-\xff]+")
 _WORD_BYTES = bytes(range(0x40, 0x100))
-_ENOUGH_BYTES, _MOST_PIECES = 20_000, 64
+_ENOUGH_BYTES = 20_000
+_MOST_PIECES = 64
 _PRIOR = 1.5  # by which Western Europe's page is likelier, where a few accents are all there is
 _LEAD = 1.05
 _STRAY = re.compile(
@@ -26,7 +31,7 @@ _STRAY = re.compile(
 
 
 def likeliest(pieces: Iterable[bytes]) -> list[str]:
-    """One encoding if the bytes tell, and else those that fit them equally, or none."""
+    """The one encoding that the bytes point to, or else those that fit them equally, or none."""
     import chardet
 
     words = _foreign_words(pieces)
@@ -43,7 +48,8 @@ def likeliest(pieces: Iterable[bytes]) -> list[str]:
     readings: dict[str, str] = {}
     for name in sorted(scores, key=scores.__getitem__, reverse=True):
         with suppress(UnicodeDecodeError):
-            if _is_plausible(text := words.decode(name)):
+            text = words.decode(name)
+            if _is_plausible(text):
                 readings.setdefault(text, name)
     names = list(readings.values())
     if names[:1] == [_WESTERN]:
@@ -60,7 +66,8 @@ def _foreign_words(pieces: Iterable[bytes]) -> bytes:
         seen += bool(words)
         piece = rest + piece
         whole = len(piece.rstrip(_WORD_BYTES))  # a piece may end within a character
-        piece, rest = piece[:whole], piece[whole:][-1000:]
+        rest = piece[whole:][-1000:]
+        piece = piece[:whole]
         lines = [] if piece.isascii() else piece.splitlines()
         for line in lines:
             if not line.isascii() and size < _ENOUGH_BYTES:

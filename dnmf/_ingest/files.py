@@ -47,6 +47,8 @@ _MARKS = [
 
 @dataclass(frozen=True, repr=False)
 class File:
+    """An input file, on a disk or behind a URL. It prints without credentials."""
+
     path: str
     options: Options = None
     encoding: str | None = None
@@ -63,7 +65,7 @@ class File:
         return redact(self.path, self.options)
 
     def uncounted(self) -> "File":
-        """For a look ahead, which is no progress."""
+        """The same file, but reading it does not count as progress."""
         return replace(self, on_read=lambda count: None)
 
     def error(
@@ -116,7 +118,7 @@ class File:
 
     @contextmanager
     def stored(self) -> Iterator[Any]:
-        """The bytes as they are stored."""
+        """Open the bytes as they are stored."""
         if not is_url(self.path):
             with self.ask(lambda system, path: system.open(path, "rb")) as stream:
                 yield stream
@@ -169,15 +171,17 @@ class File:
         return stream
 
     def chunks(self) -> Iterator[tuple[int, str]]:
-        """Whole lines at a time, each ended by \\n, with the number of the first."""
-        line, rest = 1, ""
+        """Give the text, some whole lines at a time, with the number of the first line."""
+        line = 1
+        rest = ""
         for text in self._texts():
             whole, newline, tail = text.rpartition("\n")
             if len(rest) + len(text.partition("\n")[0]) > LONGEST_RECORD:
                 raise self.error(line, too_long())
             if newline:
                 yield line, rest + whole + newline
-                line, rest = line + text.count("\n"), ""
+                line = line + text.count("\n")
+                rest = ""
             rest += tail
         if rest := rest.removesuffix("\x1a"):  # the end-of-file mark of DOS
             yield line, rest + "\n"
@@ -187,19 +191,24 @@ class File:
             yield from io.StringIO(text, newline="\n")
 
     def _texts(self) -> Iterator[str]:
-        decoder, name, line, is_ascii = None, "", 1, True
+        decoder = None
+        name = ""
+        line = 1
+        is_ascii = True
         pieces = self.pieces()
         while True:
             piece = next(pieces, b"")
             if decoder is None:
                 if piece.lstrip().startswith(b"%PDF-"):
                     raise self.error(None, "a PDF. Extract its text first, as pdftotext does.")
-                decoder = _decoder(name := self._encoding_of(piece))
+                name = self._encoding_of(piece)
+                decoder = _decoder(name)
             if is_ascii and not (is_ascii := piece.isascii()) and not self.encoding:
                 name = self._legacy_encoding(piece) if name == "utf-8" else name
                 if name in self.detected.values():
                     had_return = decoder.getstate()[1] & 1
-                    (decoder := _decoder(name)).setstate((b"", had_return))
+                    decoder = _decoder(name)
+                    decoder.setstate((b"", had_return))
             try:
                 text = decoder.decode(piece, final=not piece)
             except UnicodeDecodeError as error:
@@ -226,7 +235,7 @@ class File:
                 return
 
     def _legacy_encoding(self, piece: bytes) -> str:
-        """At the first piece that is not ASCII, and only if it is not UTF-8 either."""
+        """The code page of a file whose first piece beyond ASCII is this, or else UTF-8."""
         with suppress(UnicodeDecodeError):
             codecs.utf_8_decode(piece, "strict", len(piece) < _READ_BYTES)
             return "utf-8"
@@ -248,11 +257,12 @@ class File:
         return self.detected.get(self.path, "utf-8")
 
     def _encoding_of(self, head: bytes) -> str:
-        """A byte-order mark decides; else the user; else the NULs that UTF-16 gives ASCII."""
+        """The encoding by a byte-order mark, by the user's word, or by the NULs of UTF-16."""
         for mark, name in _MARKS:
             if head.startswith(mark):
                 return name
-        even, odd = head[:4096:2].count(0), head[1:4096:2].count(0)
+        even = head[:4096:2].count(0)
+        odd = head[1:4096:2].count(0)
         quarter = min(len(head), 4096) / 4
         if self.encoding is None and max(even, odd) > quarter > 10 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
@@ -282,8 +292,11 @@ def too_long() -> str:
 
 
 class _Counted(io.RawIOBase):
+    """A stream that reports how many bytes are read from it."""
+
     def __init__(self, stream: Any, on_read: Callable[[int], None]) -> None:
-        self._stream, self._on_read = stream, on_read
+        self._stream = stream
+        self._on_read = on_read
 
     def readable(self) -> bool:
         return True

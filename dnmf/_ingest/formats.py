@@ -59,7 +59,10 @@ def suffix(path: str) -> str:
 
 
 def matrix_format(path: str) -> str | None:
-    """None for what may be a Zarr store. "tabular" is a table or triples."""
+    """The format by a path's name, or None for what may be a Zarr store.
+
+    "tabular" is a table or triples.
+    """
     if not is_url(path) and local_path(path).is_dir():
         return _folder_format(local_path(path))
     if _name(path).startswith("docword"):

@@ -13,13 +13,18 @@ from dnmf._types import Json
 
 @dataclass(frozen=True)
 class Listed:
+    """A file that was found in a folder or by a pattern."""
+
     file: File
     name: str  # below the folder, or below the part of the pattern that has no wildcard
     size: int
 
 
 def size_of_file(file: File) -> int | None:
-    """None for a folder, and where nothing is. 0 if a server does not tell."""
+    """A file's size, or 0 if its server does not tell.
+
+    None for a folder, or if nothing is there.
+    """
     about = file.ask(_about)
     return (about["size"] or 0) if about.get("type") == "file" else None
 
@@ -29,7 +34,10 @@ def is_folder(file: File) -> bool:
 
 
 def _about(system: Any, path: str) -> Json:
-    """As fsspec's `info`. Its `isfile` and `isdir` would answer no to a request that failed."""
+    """What fsspec's `info` says of a path, and nothing if it is missing.
+
+    Its `isfile` and `isdir` would answer no to a request that failed.
+    """
     try:
         about = system.info(path)
     except (FileNotFoundError, NotADirectoryError) as error:
@@ -46,7 +54,7 @@ def _about(system: Any, path: str) -> Json:
 
 
 def list_files(given: File) -> list[Listed]:
-    """By name, without hidden files and folder markers. A path that is no folder is a pattern."""
+    """The files in a folder or under a pattern, by name, without hidden ones and folder markers."""
     system, path = given.system()
     if is_folder(given):
         root = path.rstrip("/")

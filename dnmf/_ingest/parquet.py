@@ -18,7 +18,8 @@ def batches(
     groups: range | None = None,
 ) -> Iterator[Any]:
     """Batches of about `cells` values, in the columns that `choose` picks from the schema."""
-    arrow, reader = optional("pyarrow", "formats"), optional("pyarrow.parquet", "formats")
+    arrow = optional("pyarrow", "formats")
+    reader = optional("pyarrow.parquet", "formats")
     with file.seekable() as stream:
         try:
             table = reader.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
@@ -35,8 +36,9 @@ def batches(
 
 
 def row_groups(file: File) -> list[tuple[int, int]]:
-    """Each one's rows, and its bytes once decoded."""
-    arrow, reader = optional("pyarrow", "formats"), optional("pyarrow.parquet", "formats")
+    """The number of rows in each row group, and its bytes once decoded."""
+    arrow = optional("pyarrow", "formats")
+    reader = optional("pyarrow.parquet", "formats")
     with file.stored() as stream, suppress(arrow.ArrowException, OSError):  # reading reports it
         about = reader.read_metadata(stream)
         groups = map(about.row_group, range(about.num_row_groups))

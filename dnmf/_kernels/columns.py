@@ -55,7 +55,8 @@ def _scatter(
         y_head = simd.load(Y, numbers[k] * width + head, lanes)
         y_tail = simd.load(Y, numbers[k] * width + tail, lanes)
         for p in range(indptr[k], indptr[k + 1]):
-            value, row = data[np.uint64(p)], indices[np.uint64(p)] * width
+            value = data[np.uint64(p)]
+            row = indices[np.uint64(p)] * width
             head_sum = simd.load(out, row + head, lanes) + value * y_head
             tail_sum = simd.load(out, row + tail, lanes) + value * y_tail
             simd.store(out, row + head, head_sum)
@@ -80,7 +81,8 @@ def _gather(
         head_sum = simd.load(out, numbers[k] * width + head, lanes)
         tail_sum = simd.load(out, numbers[k] * width + tail, lanes)
         for p in range(indptr[k], indptr[k + 1]):
-            value, row = data[np.uint64(p)], indices[np.uint64(p)] * width
+            value = data[np.uint64(p)]
+            row = indices[np.uint64(p)] * width
             head_sum = head_sum + value * simd.load(X, row + head, lanes)
             tail_sum = tail_sum + value * simd.load(X, row + tail, lanes)
         simd.store(out, numbers[k] * width + head, head_sum)

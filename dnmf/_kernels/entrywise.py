@@ -9,7 +9,8 @@ from dnmf._kernels.jit import kernel, summing_kernel
 @summing_kernel
 def inner(X: NDArray, Y: NDArray) -> float:
     """⟨X, Y⟩."""
-    x, y = X.reshape(-1), Y.reshape(-1)
+    x = X.reshape(-1)
+    y = Y.reshape(-1)
     total = 0.0
     for i in range(x.size):
         total += np.float64(x[i]) * y[i]
@@ -19,8 +20,11 @@ def inner(X: NDArray, Y: NDArray) -> float:
 @kernel
 def extrapolate(X: NDArray, previous: NDArray, beta: float, out: NDArray) -> None:
     """out = max(0, X + β (X − previous))."""
-    x, p, y = X.reshape(-1), previous.reshape(-1), out.reshape(-1)
-    step, zero = X.dtype.type(beta), X.dtype.type(0)
+    x = X.reshape(-1)
+    p = previous.reshape(-1)
+    y = out.reshape(-1)
+    step = X.dtype.type(beta)
+    zero = X.dtype.type(0)
     for i in range(x.size):
         y[i] = max(zero, x[i] + step * (x[i] - p[i]))
 
@@ -28,7 +32,8 @@ def extrapolate(X: NDArray, previous: NDArray, beta: float, out: NDArray) -> Non
 @summing_kernel
 def gradient_sums(X: NDArray, gradient: NDArray) -> tuple[float, float, float, float]:
     """‖∇‖², ‖projected ∇‖², Σ |min(X, ∇)| and the number of that sum's non-zero terms."""
-    x, g = X.reshape(-1), gradient.reshape(-1)
+    x = X.reshape(-1)
+    g = gradient.reshape(-1)
     plain = projected = violation = violations = 0.0
     for i in range(x.size):
         square = np.float64(g[i]) ** 2
@@ -54,7 +59,9 @@ def signed_squares(X: NDArray) -> NDArray:
 @kernel
 def extrapolate_positive(X: NDArray, previous: NDArray, beta: float, out: NDArray) -> None:
     """out = X + β max(X − previous, 0): a multiplicative step could not undo a fall to zero."""
-    x, p, y = X.reshape(-1), previous.reshape(-1), out.reshape(-1)
+    x = X.reshape(-1)
+    p = previous.reshape(-1)
+    y = out.reshape(-1)
     step = X.dtype.type(beta)
     for i in range(x.size):
         y[i] = x[i] + step * max(x[i] - p[i], X.dtype.type(0))

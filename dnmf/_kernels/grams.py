@@ -22,7 +22,7 @@ def equations_width(r: int) -> int:
 
 
 def padded(Y: NDArray) -> NDArray:
-    """With zeros up to a whole number of vectors."""
+    """A copy with columns of zeros up to a whole number of vectors."""
     return np.pad(Y, ((0, 0), (0, -Y.shape[1] % _LANES)))
 
 
@@ -31,9 +31,11 @@ def add_grams(
     weights: Csr, Y: NDArray, r: int, shares: NDArray, common: NDArray, equations: NDArray
 ) -> None:
     """Add shares[i] × common + Σ ω y yᵀ for each row i. Y is padded, and `common` a triangle."""
-    (indptr, indices, data), width = weights, Y.shape[1]
+    indptr, indices, data = weights
+    width = Y.shape[1]
     G = np.zeros((width, width), Y.dtype)
-    rows, scaled = np.empty((_GATHERED, width), Y.dtype), np.empty((_GATHERED, width), Y.dtype)
+    rows = np.empty((_GATHERED, width), Y.dtype)
+    scaled = np.empty((_GATHERED, width), Y.dtype)
     for i in range(indptr.size - 1):
         triangle = equations[i, r + 1 :]
         if shares[i]:
@@ -50,7 +52,8 @@ def add_grams(
                     simd.store(scaled, t * width + at, y * data[first + t])
             _add_products(scaled, rows, count, r, G)
         for k in range(r):
-            target, source = triangle[k * (k + 1) // 2 :], G[k]
+            target = triangle[k * (k + 1) // 2 :]
+            source = G[k]
             for l in range(k + 1):
                 target[l] += source[l]
         G[:] = 0
@@ -63,12 +66,16 @@ def _add_products(left: NDArray, right: NDArray, count: int, r: int, G: NDArray)
     for k in range(0, r, 4):
         for l in range(0, k + 1, _LANES):
             at = k * width + l
-            a, b = simd.load(G, at, _VECTOR), simd.load(G, at + width, _VECTOR)
-            c, d = simd.load(G, at + 2 * width, _VECTOR), simd.load(G, at + 3 * width, _VECTOR)
+            a = simd.load(G, at, _VECTOR)
+            b = simd.load(G, at + width, _VECTOR)
+            c = simd.load(G, at + 2 * width, _VECTOR)
+            d = simd.load(G, at + 3 * width, _VECTOR)
             for t in range(count):
                 y = simd.load(right, t * width + l, _VECTOR)
-                a, b = a + left[t, np.uint64(k)] * y, b + left[t, np.uint64(k + 1)] * y
-                c, d = c + left[t, np.uint64(k + 2)] * y, d + left[t, np.uint64(k + 3)] * y
+                a = a + left[t, np.uint64(k)] * y
+                b = b + left[t, np.uint64(k + 1)] * y
+                c = c + left[t, np.uint64(k + 2)] * y
+                d = d + left[t, np.uint64(k + 3)] * y
             simd.store(G, at, a)
             simd.store(G, at + width, b)
             simd.store(G, at + 2 * width, c)
@@ -98,13 +105,20 @@ def _move(descent: NDArray, G: NDArray, k: int, change: float) -> None:
 def sweep_each(
     equations: NDArray, terms: NDArray, fixed: int, most: int, eps: float, X: NDArray, out: NDArray
 ) -> None:
-    """HALS on each row, in place, but for its first `fixed` entries. `out` gets the gradients."""
-    r, zero = X.shape[1], X.dtype.type(0)
+    """Sweep each row by HALS in place, but for its first `fixed` entries.
+
+    `out` gets the gradients.
+    """
+    r = X.shape[1]
+    zero = X.dtype.type(0)
     width = -(-r // _LANES) * _LANES
-    G, descent = np.zeros((width, width), X.dtype), np.zeros(width, X.dtype)
-    inverse, tiny = np.empty(r, X.dtype), np.finfo(X.dtype).tiny
+    G = np.zeros((width, width), X.dtype)
+    descent = np.zeros(width, X.dtype)
+    inverse = np.empty(r, X.dtype)
+    tiny = np.finfo(X.dtype).tiny
     for i in range(len(X)):
-        x, enough = X[i], 0.0
+        x = X[i]
+        enough = 0.0
         _unpack(equations[i], r, terms, descent, G)
         for k in range(r):
             inverse[k] = 1 / G[k, k] if G[k, k] > tiny else 0
@@ -128,9 +142,16 @@ def sweep_each(
 
 @kernel
 def solve_each(equations: NDArray, terms: NDArray, X: NDArray) -> None:
-    """To the end, from each row's support. A proximal term picks one of a singular row's minima."""
-    r, proximal = X.shape[1], max(10 * np.finfo(equations.dtype).eps, 1e-11)
-    G, b, x, scale = np.empty((r, r)), np.empty((1, r)), np.empty((1, r)), np.empty(r)
+    """Solve each row's equations exactly, starting from its support.
+
+    A proximal term picks one of a singular row's minima.
+    """
+    r = X.shape[1]
+    proximal = max(10 * np.finfo(equations.dtype).eps, 1e-11)
+    G = np.empty((r, r))
+    b = np.empty((1, r))
+    x = np.empty((1, r))
+    scale = np.empty(r)
     for i in range(len(X)):
         _unpack(equations[i], r, terms, b[0], G)
         for k in range(r):

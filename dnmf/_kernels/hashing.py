@@ -20,7 +20,8 @@ def mix(key: np.uint64, counter: int) -> np.uint64:
 @kernel
 def fill_uniform(key: np.uint64, first_row: int, low: float, out: NDArray) -> None:
     """Fill `out` with those rows of an endless matrix that is uniform on (low, 1)."""
-    flat, first = out.reshape(-1), first_row * out.shape[1]
+    flat = out.reshape(-1)
+    first = first_row * out.shape[1]
     for i in range(flat.size):
         bits = np.int32(mix(key, first + i) >> np.uint64(41))  # 23 bits are exact in float32
         flat[i] = low + (1 - low) * (bits + 0.5) / 2**23

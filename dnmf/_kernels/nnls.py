@@ -64,14 +64,16 @@ def _workspace(r: int) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray]:
 
 @kernel
 def block_pivoting(X: NDArray, A: NDArray, G: NDArray) -> None:
-    """Kim and Park (2008), from each row's current support."""
+    """Solve each row by Kim and Park's (2008) pivoting, from its current support."""
     r = len(G)
     L, at, passive, descent, _ = _workspace(r)
     for i in range(len(X)):
-        x, a = X[i], A[i]
+        x = X[i]
+        a = A[i]
         for k in range(r):
             passive[k] = x[k] > 0
-        fewest, chances = r + 1, 3
+        fewest = r + 1
+        chances = 3
         for _ in range(100 + 20 * r):  # finite in exact arithmetic; rounding could cycle
             _solve_on(G, a, passive, x, L, at)
             noise = _descent(G, a, x, descent)
@@ -91,28 +93,34 @@ def block_pivoting(X: NDArray, A: NDArray, G: NDArray) -> None:
 
 @kernel
 def active_set(X: NDArray, A: NDArray, G: NDArray) -> None:
-    """Lawson and Hanson (1974), from each row's current point."""
+    """Solve each row by Lawson and Hanson's (1974) active set, from its current point."""
     r = len(G)
     L, at, passive, descent, target = _workspace(r)
     for i in range(len(X)):
-        x, a = X[i], A[i]
+        x = X[i]
+        a = A[i]
         for k in range(r):
             passive[k] = x[k] > 0
         for _ in range(100 + 20 * r):
             _solve_on(G, a, passive, target, L, at)
-            step, blocking = 1.0, -1
+            step = 1.0
+            blocking = -1
             for k in range(r):
                 if target[k] < 0 and x[k] / (x[k] - target[k]) < step:
-                    step, blocking = x[k] / (x[k] - target[k]), k
+                    step = x[k] / (x[k] - target[k])
+                    blocking = k
             for k in range(r):
                 x[k] = max(x[k] + step * (target[k] - x[k]), 0.0)
             if blocking >= 0:
-                x[blocking], passive[blocking] = 0.0, False
+                x[blocking] = 0.0
+                passive[blocking] = False
                 continue
-            steepest, entering = _descent(G, a, x, descent), -1
+            steepest = _descent(G, a, x, descent)
+            entering = -1
             for k in range(r):
                 if not passive[k] and descent[k] > steepest:
-                    steepest, entering = descent[k], k
+                    steepest = descent[k]
+                    entering = k
             if entering < 0:
                 break
             passive[entering] = True
@@ -143,12 +151,13 @@ def _projected_step(
 
 @kernel
 def projected_newton(X: NDArray, A: NDArray, G: NDArray) -> None:
-    """Kim, Sra and Dhillon (2007), with the exact Hessian G where they build one by BFGS."""
+    """Solve each row as Kim, Sra and Dhillon (2007) do, but with the exact Hessian G."""
     r = len(G)
     L, at, free, descent, direction = _workspace(r)
     move = np.empty(r)
     for i in range(len(X)):
-        x, a = X[i], A[i]
+        x = X[i]
+        a = A[i]
         for _ in range(100 + 20 * r):
             noise = _descent(G, a, x, descent)
             solved = True
@@ -163,6 +172,7 @@ def projected_newton(X: NDArray, A: NDArray, G: NDArray) -> None:
                 blocked = False
                 for k in range(r):
                     if x[k] == 0 and direction[k] < 0:
-                        free[k], blocked = False, True
+                        free[k] = False
+                        blocked = True
             if not _projected_step(G, x, descent, direction, move):
                 break

@@ -8,7 +8,8 @@ from dnmf._kernels.jit import kernel
 
 @kernel
 def nonzeros(values: NDArray, count: int) -> NDArray:
-    out, at = np.empty(count + 1, values.dtype), np.uint64(0)
+    out = np.empty(count + 1, values.dtype)
+    at = np.uint64(0)
     for value in values:
         out[at] = value
         at += np.uint64(value != 0)
@@ -17,7 +18,8 @@ def nonzeros(values: NDArray, count: int) -> NDArray:
 
 @kernel
 def spread(mask: NDArray, packed: NDArray) -> NDArray:
-    out, at = np.empty(mask.size, packed.dtype), np.uint64(0)
+    out = np.empty(mask.size, packed.dtype)
+    at = np.uint64(0)
     for i in range(mask.size):
         out[i] = packed[at] if mask[i] else 0
         at += np.uint64(mask[i])

@@ -34,10 +34,15 @@ def ratios(V: Csr, X: NDArray, Y: NDArray, least: float, total: NDArray) -> NDAr
 def _steps(
     V: Csr, X: NDArray, Y: NDArray, count: int, terms: NDArray, own: NDArray, lanes: simd.Lanes
 ) -> None:
-    (indptr, indices, data), width, least = V, X.shape[1], terms[3, 0]
-    tail, once, is_large = width - len(lanes), simd.load(own, 0, lanes), Y.nbytes > _CACHED_BYTES
+    indptr, indices, data = V
+    width = X.shape[1]
+    least = terms[3, 0]
+    tail = width - len(lanes)
+    once = simd.load(own, 0, lanes)
+    is_large = Y.nbytes > _CACHED_BYTES
     for i in range(indptr.size - 1):
-        x_head, x_tail = simd.load(X, i * width, lanes), simd.load(X, i * width + tail, lanes)
+        x_head = simd.load(X, i * width, lanes)
+        x_tail = simd.load(X, i * width + tail, lanes)
         for step in range(count):
             head_sum = tail_sum = simd.zeros(X, lanes)
             x_rest = x_tail * once
@@ -45,11 +50,13 @@ def _steps(
                 if is_large and step == 0:
                     prefetch_ahead(indices, p, Y, 0, tail, lanes)
                 row = indices[np.uint64(p)] * width
-                y_head, y_tail = simd.load(Y, row, lanes), simd.load(Y, row + tail, lanes)
+                y_head = simd.load(Y, row, lanes)
+                y_tail = simd.load(Y, row + tail, lanes)
                 ratio = data[np.uint64(p)] / max(
                     simd.total(x_head * y_head + x_rest * y_tail), least
                 )
-                head_sum, tail_sum = head_sum + ratio * y_head, tail_sum + ratio * y_tail
+                head_sum = head_sum + ratio * y_head
+                tail_sum = tail_sum + ratio * y_tail
             x_head = _stepped(x_head, head_sum, terms, 0, lanes)
             x_tail = _stepped(x_tail, tail_sum, terms, tail, lanes)
         simd.store(X, i * width, x_head)
@@ -74,10 +81,14 @@ def _ratios(
     own: NDArray,
     lanes: simd.Lanes,
 ) -> None:
-    (indptr, indices, data), width = V, X.shape[1]
-    tail, once, is_large = width - len(lanes), simd.load(own, 0, lanes), Y.nbytes > _CACHED_BYTES
+    indptr, indices, data = V
+    width = X.shape[1]
+    tail = width - len(lanes)
+    once = simd.load(own, 0, lanes)
+    is_large = Y.nbytes > _CACHED_BYTES
     for i in range(indptr.size - 1):
-        x_head, x_tail = simd.load(X, i * width, lanes), simd.load(X, i * width + tail, lanes)
+        x_head = simd.load(X, i * width, lanes)
+        x_tail = simd.load(X, i * width + tail, lanes)
         x_rest = x_tail * once
         for p in range(indptr[i], indptr[i + 1]):
             if is_large:
@@ -88,7 +99,8 @@ def _ratios(
         for p in range(indptr[i], indptr[i + 1]):  # one loop for both would crowd the cache
             if is_large:
                 prefetch_ahead(indices, p, total, 0, tail, lanes)
-            ratio, row = out[np.uint64(p)], indices[np.uint64(p)] * width
+            ratio = out[np.uint64(p)]
+            row = indices[np.uint64(p)] * width
             head_sum = simd.load(total, row, lanes) + ratio * x_head
             tail_sum = simd.load(total, row + tail, lanes) + ratio * x_tail
             simd.store(total, row, head_sum)

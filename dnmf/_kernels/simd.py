@@ -31,6 +31,8 @@ def lanes(count: int) -> Lanes:
 
 
 class Vector(types.Type):
+    """numba's type for one SIMD vector."""
+
     def __init__(self, dtype: Any, count: int) -> None:
         self.dtype = dtype
         self.lanes = count
@@ -41,6 +43,8 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """How numba represents a `Vector` in LLVM."""
+
     def __init__(self, manager: Any, vector: Vector) -> None:
         super().__init__(manager, vector, vector.llvm)
 
@@ -113,7 +117,9 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
         address = _Span(context, builder, array, args[0], args[1]).pointer(ir.IntType(8))
-        for_reading, keep_close, data = _INT32(0), _INT32(3), _INT32(1)
+        for_reading = _INT32(0)
+        keep_close = _INT32(3)
+        data = _INT32(1)
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, for_reading, keep_close, data)
 
     return types.void(array, types.intp), emit
@@ -124,11 +130,13 @@ def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes, pairwise."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        value, half = args[0], vector.lanes // 2
+        value = args[0]
+        half = vector.lanes // 2
         while half:
             low = _shuffle(builder, value, value, list(range(half)))
             high = _shuffle(builder, value, value, list(range(half, 2 * half)))
-            value, half = builder.fadd(low, high), half // 2
+            value = builder.fadd(low, high)
+            half = half // 2
         return builder.extract_element(value, _INT32(0))
 
     return vector.dtype(vector), emit
@@ -140,7 +148,8 @@ def transpose_square(
 ) -> Any:
     """Copy a square whose side is one cache line, transposed, by log2(side) perfect shuffles."""
     line = Vector(source.dtype, LINE_BYTES * 8 // source.dtype.bitwidth)
-    side, half = line.lanes, line.lanes // 2
+    side = line.lanes
+    half = line.lanes // 2
     interleavings = [
         [lane + offset for lane in range(first, first + half) for offset in (0, side)]
         for first in (0, half)

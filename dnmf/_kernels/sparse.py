@@ -84,7 +84,8 @@ def _gather(
         for p in range(indptr[i], indptr[i + 1]):
             prefetch_ahead(indices, p, X, head, tail, lanes)
             # An unsigned subscript spares numba's test for a negative one.
-            value, row = data[np.uint64(p)], indices[np.uint64(p)] * width
+            value = data[np.uint64(p)]
+            row = indices[np.uint64(p)] * width
             head_sum = head_sum + value * simd.load(X, row + head, lanes)
             tail_sum = tail_sum + value * simd.load(X, row + tail, lanes)
         simd.store(out, i * width + head, head_sum)
@@ -108,7 +109,8 @@ def _scatter(
         x_tail = simd.load(X, i * width + tail, lanes)
         for p in range(indptr[i], indptr[i + 1]):
             prefetch_ahead(indices, p, out, head, tail, lanes)
-            value, row = data[np.uint64(p)], indices[np.uint64(p)] * width
+            value = data[np.uint64(p)]
+            row = indices[np.uint64(p)] * width
             # Both loads come before both stores, or the overlap would be added twice.
             head_sum = simd.load(out, row + head, lanes) + value * x_head
             tail_sum = simd.load(out, row + tail, lanes) + value * x_tail
@@ -127,7 +129,8 @@ def _sample(
     lanes: simd.Lanes,
 ) -> None:
     width = X.shape[1]
-    tail, once = width - len(lanes), simd.load(own, 0, lanes)
+    tail = width - len(lanes)
+    once = simd.load(own, 0, lanes)
     for i in range(indptr.size - 1):
         x_head = simd.load(X, i * width, lanes)
         x_rest = simd.load(X, i * width + tail, lanes) * once

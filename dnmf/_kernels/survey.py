@@ -24,7 +24,8 @@ def totals(values: NDArray, least: float) -> tuple[float, float, int, int]:
 @kernel
 def merged_values(indptr: NDArray, indices: NDArray, data: NDArray, width: int) -> NDArray:
     """`data` with a row's duplicates added into the first of them and zero in the others."""
-    row, merged = np.zeros(width, data.dtype), np.empty(data.size, data.dtype)
+    row = np.zeros(width, data.dtype)
+    merged = np.empty(data.size, data.dtype)
     for i in range(indptr.size - 1):
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             row[np.uint64(indices[p])] += data[p]
@@ -54,7 +55,7 @@ def dense_digest(V: NDArray, top: int, left: int, row_step: int, column_step: in
 def sparse_digest(
     indptr: NDArray, indices: NDArray, data: NDArray, first: int, row_step: int, column_step: int
 ) -> np.uint64:
-    """The same sum as `dense_digest`."""
+    """The digest of a sparse block, which equals that of the same entries held densely."""
     digest = np.uint64(0)
     for i in range(indptr.size - 1):
         for p in range(indptr[i], indptr[i + 1]):
@@ -79,7 +80,7 @@ def sampled_inner(
 
 @summing_kernel
 def dense_line_squares(V: NDArray, columns: NDArray) -> NDArray:
-    """Of each row. Those of the columns are added to `columns`."""
+    """The sum of squares of each row. Those of the columns are added to `columns`."""
     rows = np.empty(V.shape[0])
     for i in range(V.shape[0]):
         total = 0.0

@@ -97,7 +97,9 @@ def sweep(
     size = r * TILE_ROWS
     spare = np.zeros(3 * size + simd.LINE_BYTES, X.dtype)
     scratch = spare[-np.int64(spare.ctypes.data) % simd.LINE_BYTES // X.itemsize :]  # aligned
-    x, a, xG = scratch[:size], scratch[size : 2 * size], scratch[2 * size :]
+    x = scratch[:size]
+    a = scratch[size : 2 * size]
+    xG = scratch[2 * size :]
     for first in range(0, n, TILE_ROWS):
         height = min(TILE_ROWS, n - first)
         if height < TILE_ROWS:

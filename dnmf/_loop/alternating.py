@@ -65,7 +65,8 @@ def _alternate(problem: Problem, state: State, is_converged: ConvergenceTest) ->
             UpdateRows("W", Mix(np.diag(w_scale), W.layers), W),
             UpdateRows("H", Mix(np.diag(h_scale), H.layers), H),
         ]
-        w["l1"], h["l1"] = w["l1"] * w_scale, h["l1"] * h_scale
+        w["l1"] = w["l1"] * w_scale
+        h["l1"] = h["l1"] * h_scale
         h.pop("gradient", None)
     objective, squared_error = evaluate(problem, W, H, w, h)
 
@@ -99,7 +100,9 @@ def _alternate(problem: Problem, state: State, is_converged: ConvergenceTest) ->
 def _improvement(
     problem: Problem, state: State, side: Side, other: Factor, with_gradient: bool
 ) -> UpdateRows:
-    V, last, own = problem.V, side == "H", getattr(state, side)
+    V = problem.V
+    last = side == "H"
+    own = getattr(state, side)
     context = Context(
         V.rows(side), V.shape[not last], V.nonzeros, state.tolerances[last], V.factor_unit
     )
@@ -133,7 +136,8 @@ def _revival(
 
 def balancing_scales(w_gram: NDArray, h_gram: NDArray, ratio: float) -> tuple[NDArray, NDArray]:
     """Strategy I of Liu, Li and Zheng (2012): the same WH, with ‖w‖ = ratio ‖h‖ in each pair."""
-    w, h = np.sqrt(w_gram.diagonal()), np.sqrt(h_gram.diagonal())
+    w = np.sqrt(w_gram.diagonal())
+    h = np.sqrt(h_gram.diagonal())
     alive = (w > 0) & (h > 0)
     scale = np.sqrt(np.divide(ratio * h, w, out=np.ones_like(w), where=alive))
     return alive * scale, alive / scale

@@ -60,13 +60,15 @@ class Blockwise:
 
         Its floor follows the size that the other factor leaves for it.
         """
-        V, squares = problem.V, other.gram.diagonal()
+        V = problem.V
+        squares = other.gram.diagonal()
         typical = np.sqrt(
             V.plain_squares / other.width / V.rows(side) / np.maximum(squares, 1e-300)
         )
         typical = np.where(squares > 0, np.minimum(typical, 1e6 * typical.min()), 0)
         sums = sums + self.absent_sums if self.absent_sums and side == "W" else sums
-        floor, known = self.steps_for(problem).floor * typical, problem.known(side)
+        floor = self.steps_for(problem).floor * typical
+        known = problem.known(side)
         return FactorTerms(
             *weights(problem.penalty, side),
             floor,
@@ -86,7 +88,8 @@ class Blockwise:
         return replace(self._terms(problem, side, X, sums), other_gram=np.array(gram))
 
     def _improvement(self, problem: Problem, Y: Factor, rounds: Rounds) -> steps.ImproveBlock:
-        terms, V = self._partitioned_terms(problem, Y), problem.V
+        terms = self._partitioned_terms(problem, Y)
+        V = problem.V
         flat = V.total / V.rows(V.partitioned) / (terms.other_sums.sum() or 1)
         return steps.ImproveBlock(self.steps_for(problem), terms, rounds, self._layers, flat)
 
@@ -141,7 +144,8 @@ class Blockwise:
     def measure(
         self, problem: Problem, W: Factor, H: Factor, exactly: bool = False
     ) -> Routine[State]:
-        (X, Y), loss = problem.V.oriented(W, H), self.steps_for(problem)
+        X, Y = problem.V.oriented(W, H)
+        loss = self.steps_for(problem)
         step = steps.MeasureBlock(loss, self._partitioned_terms(problem, Y), True)
         requests = [MapBlocks(step, X, Y.whole)]
         if exactly:
@@ -152,11 +156,13 @@ class Blockwise:
         ((_, y),) = yield [UpdateRows(other_side(problem.V.partitioned), update, Y, X)]
         objective, squared_error = _evaluate(problem, X, Y, x)
         if exact:
-            rough, squared_error = squared_error, max(exact[0].sums["squared_error"], 0.0)
+            rough = squared_error
+            squared_error = max(exact[0].sums["squared_error"], 0.0)
             objective = max(
                 objective + (squared_error - rough) / 2 * problem.loss.is_least_squares, 0.0
             )
-        gradient, (W, H) = (x["gradient"] + y["gradient"]).tolist(), problem.V.oriented(X, Y)
+        gradient = (x["gradient"] + y["gradient"]).tolist()
+        W, H = problem.V.oriented(X, Y)
         return State(W, H, objective, squared_error, gradient, None, gradient)
 
     def solve(

@@ -56,12 +56,15 @@ class ImproveBlock(BlockStep):
         return replace(self, rounds=rounds, adds_statistics=False)
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
-        (block, own, Y), X = inputs, out[0]
+        block, own, Y = inputs
+        X = out[0]
         last = own[0] if own else np.full_like(X, self.flat)
-        before, first = own[-1] if own else last, block.place.first
+        before = own[-1] if own else last
+        first = block.place.first
         for done in range(self.rounds.count):
             if done:
-                before, last = last, X.copy()
+                before = last
+                last = X.copy()
             self.loss.extrapolate(
                 last, before, nesterov_momentum(done - 1) if done else self.rounds.momentum, X
             )

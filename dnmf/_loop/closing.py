@@ -15,7 +15,7 @@ _NEARLY_EXACT = 0.1
 
 
 def arrange(state: State, by_weight: bool, fixed: int) -> Routine[State]:
-    """Order the components after the `fixed` ones, and clear what is left of the dead."""
+    """Order the components after the `fixed` ones, and clear those with a zero factor."""
     weights = state.W.gram.diagonal() * state.H.gram.diagonal()
     weights[:fixed] = np.inf
     order = np.argsort(-weights, kind="stable") if by_weight else np.arange(len(weights))

@@ -17,7 +17,8 @@ def evaluate(problem: Problem, W: Factor, H: Factor, w: Sums, h: Sums) -> tuple[
     squared_error = max(float(problem.V.squares - 2 * h["inner"] + np.vdot(W.gram, H.gram)), 0.0)
     penalties = np.sum(w["l1"] + h["l1"])  # these come by component
     if problem.penalty.l2_w or problem.penalty.l2_h:
-        l2_w, l2_h = problem.penalty.l2_w, problem.penalty.l2_h
+        l2_w = problem.penalty.l2_w
+        l2_h = problem.penalty.l2_h
         penalties += (l2_w * W.gram.trace() + l2_h * H.gram.trace()) / 2
     return squared_error / 2 + float(penalties), squared_error
 

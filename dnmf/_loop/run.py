@@ -40,7 +40,8 @@ class Run:
         self, start: Begin, report: Callable[[Record], object] = lambda record: None
     ) -> Routine[State]:
         """Iterate until the stop. `start` is called only if there is no state to go on from."""
-        problem, stop = self.problem, self.stop
+        problem = self.problem
+        stop = self.stop
         is_converged = partial(stop.met, problem.scale)
         state = self.state = self.state or (yield from self._begin(start))
         while not (state.converged or stop.limit_reached(state.iteration, state.seconds)):

@@ -18,6 +18,8 @@ from dnmf._solvers.pg import MOST_TRIALS, DirectPG, first_step_size
 
 @dataclass(frozen=True)
 class Simultaneous(GramForm):
+    """The method of `DirectPG`."""
+
     solver: DirectPG
 
     def copies(self, balance: bool) -> int:
@@ -62,7 +64,8 @@ def _step_both(problem: Problem, solver: DirectPG, state: State) -> Routine[Stat
         further, further_promised = yield from trial(best.step_size / solver.beta)
         if further is None or further_promised == promised == 0:
             break
-        best, promised = further, further_promised
+        best = further
+        promised = further_promised
     return best
 
 
@@ -80,6 +83,8 @@ def _with_gradients(problem: Problem, state: State, W: Factor, H: Factor) -> Rou
 
 @dataclass(frozen=True)
 class _Differentiate:
+    """Makes the same rows again, with their gradient as a second layer."""
+
     subproblem: Subproblem
 
     @property
@@ -87,12 +92,15 @@ class _Differentiate:
         return 2, len(self.subproblem.G)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
-        out[0][...], out[1][...] = own[0], self.subproblem.gradient(own[0], A)
+        out[0][...] = own[0]
+        out[1][...] = self.subproblem.gradient(own[0], A)
         return {**self.subproblem.value_sums(own[0], A), "gradient": np.array(gradient_sums(*out))}
 
 
 @dataclass(frozen=True)
 class _Move:
+    """Makes the rows one projected step of this size along their gradient."""
+
     width: int
     size: float
 

@@ -64,7 +64,8 @@ class Stop:
             return self._stalled(scale, state)
         if state.gradient is None:
             return False
-        now, first = Gradient(*state.gradient), Gradient(*state.first_gradient)
+        now = Gradient(*state.gradient)
+        first = Gradient(*state.first_gradient)
         if self.rule == "kkt":
             return now.kkt_residual <= self.tol * first.kkt_residual
         bound = self.tol * first.norm  # Lin (2007), equation (20)
@@ -73,8 +74,10 @@ class Stop:
         return now.projected_norm <= bound
 
     def _stalled(self, scale: ObjectiveScale, state: State) -> bool:
-        """Has an iteration come to gain under `tol` of what is unexplained, and of what is
-        explained? Neither share depends on V's scale or on the start.
+        """Whether an iteration now gains under `tol` of what is unexplained, and of what is
+        explained.
+
+        Neither share depends on V's scale or on the start.
         """
         if state.iteration <= _WINDOW:
             return False
@@ -83,7 +86,10 @@ class Stop:
         return gain <= self.tol * max(min(unexplained, explained), self.tol)
 
     def _has_little_left(self, scale: ObjectiveScale, state: State) -> bool:
-        """Near a minimum the gains fall geometrically, so the last two tell what is left."""
+        """Whether all further iterations together would gain under `tol`.
+
+        Near a minimum the gains fall geometrically, so the last two tell what is left.
+        """
         objectives = [state.first_objective or 0.0, *(each.objective for each in state.history)]
         gains = [abs(a - b) for a, b in pairwise(objectives[-5:])]
         if len(gains) < 2 or (not gains[-1] and gains[-2]):  # an extrapolation was undone

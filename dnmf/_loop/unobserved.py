@@ -15,8 +15,11 @@ from dnmf._requests import Factor, Routine, UpdateRows
 def fill_unobserved(
     problem: Problem, side: Side, X: Factor, mean: Callable[[], NDArray] | None = None
 ) -> Routine[Factor]:
-    if not problem.V.coverage or not len(empty := problem.V.coverage.empty[side]):
+    """Give X with the `mean`, or that of its other rows, in the rows that no entry decides."""
+    coverage = problem.V.coverage
+    if coverage is None or not len(coverage.empty[side]):
         return X
+    empty = coverage.empty[side]
     if mean is None:
         ((_, sums),) = yield [UpdateRows(side, _SumOthers(empty), X)]
     row = mean() if mean else sums["sums"] / (problem.V.rows(side) - len(empty))
@@ -31,6 +34,8 @@ def _within(rows: NDArray, first: int, count: int) -> NDArray:
 
 @dataclass(frozen=True)
 class _SumOthers:
+    """Sums the columns of the rows that are not empty."""
+
     empty: NDArray
     makes = (0, 0)
 
@@ -40,6 +45,8 @@ class _SumOthers:
 
 @dataclass(frozen=True)
 class _Fill:
+    """Makes the same rows, with `row` in the empty ones."""
+
     empty: NDArray
     row: NDArray
     fixed: int

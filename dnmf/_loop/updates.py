@@ -35,14 +35,19 @@ class Subproblem:
         return cls(G, l1, problem.known(side))
 
     def apply(self, step: _Step, X: NDArray, A: NDArray, out: NDArray, first: int) -> bool:
-        """A solver's step, on the subproblem in the columns that are free."""
+        """Take a solver's step on the subproblem in the columns that are free."""
         if self.known is None:
             return step(X, self.linear(A), self.G, out)
-        known, k = self.known[first : first + len(X)], self.known.shape[1]
-        out[:, :k], free = known, np.ascontiguousarray(X[:, k:])
+        known = self.known[first : first + len(X)]
+        k = self.known.shape[1]
+        out[:, :k] = known
+        free = np.ascontiguousarray(X[:, k:])
         A = self.linear(A)[:, k:] - known @ self.G[:k, k:].astype(X.dtype)
-        moved = not free.size or step(free, A, self.G[k:, k:].copy(), improved := free.copy())
-        out[:, k:] = improved if free.size else free
+        if not free.size:
+            return True
+        improved = free.copy()
+        moved = step(free, A, self.G[k:, k:].copy(), improved)
+        out[:, k:] = improved
         return moved
 
     def linear(self, A: NDArray) -> NDArray:
@@ -68,7 +73,7 @@ class Subproblem:
 
 @dataclass(frozen=True)
 class Measure:
-    """The objective's terms and the gradient at the rows as they are."""
+    """Sums the objective's terms and the gradient, at the rows as they are."""
 
     subproblem: Subproblem
     makes = (0, 0)
@@ -97,10 +102,11 @@ class Revival:
 
 @dataclass(frozen=True)
 class Improve:
-    """One factor's half of an iteration.
+    """Improves one factor's rows with the solver, which is half an iteration.
 
-    With extrapolation there are two layers: the extrapolated point, which is the factor that
-    everything else sees, and the solver's own answer, from which the next move is measured.
+    With extrapolation there are two layers. The first is the extrapolated point, which is the
+    factor that everything else sees. The second is the solver's own answer, from which the next
+    move is measured.
     """
 
     solver: Solver
@@ -134,7 +140,7 @@ class Improve:
 
 @dataclass(frozen=True)
 class Sweep:
-    """Nearly the best rows for a fixed other factor, from the old ones or else from zero."""
+    """Makes nearly the best rows for a fixed other factor, from the old ones or else from zero."""
 
     subproblem: Subproblem
     layers: int = 1
@@ -152,7 +158,10 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Solve:
-    """The best rows for a fixed other factor: sweeps find the support, pivoting finishes."""
+    """Makes the best rows for a fixed other factor.
+
+    Sweeps find the support, and pivoting finishes.
+    """
 
     subproblem: Subproblem
 

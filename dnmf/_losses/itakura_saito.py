@@ -18,6 +18,8 @@ from dnmf._matrix.blocks import PlainBlock
 
 
 class ItakuraSaitoSteps(BetaSteps):
+    """The steps for β = 0, with compiled loops in place of NumPy's powers."""
+
     def _products(
         self, V: NDArray, X: NDArray, Y: NDArray, terms: FactorTerms
     ) -> tuple[NDArray, NDArray]:
@@ -29,7 +31,9 @@ class ItakuraSaitoSteps(BetaSteps):
     def add_statistics(
         self, block: PlainBlock, X: NDArray, Y: NDArray, terms: FactorTerms, total: NDArray
     ) -> Sums:
-        tiny, loss, inner = float(np.finfo(X.dtype).tiny), 0.0, 0.0
+        tiny = float(np.finfo(X.dtype).tiny)
+        loss = 0.0
+        inner = 0.0
         for V, rows in strips(block):
             both = _with_fitted(X[rows], Y)
             inner += itakura_saito.ratios(V, both[0], self.least_fitted, tiny, both[1])

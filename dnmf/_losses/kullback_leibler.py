@@ -120,7 +120,8 @@ class WeightedKullbackLeiblerSteps:
     def improve(
         self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms, steps: int
     ) -> None:
-        P, sums = block.weights.times(Y), block.weights.sums[:, None]
+        P = block.weights.times(Y)
+        sums = block.weights.sums[:, None]
         for _ in range(steps):
             _step(X, self.plain.numerator(block.weighted, X, Y), sums, P, terms, X)
 
@@ -132,8 +133,10 @@ class WeightedKullbackLeiblerSteps:
     def add_statistics(
         self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms, total: NDArray
     ) -> Sums:
-        Q, weights = np.zeros_like(Y), block.weights
-        sums, P = self.plain.add_statistics(block.weighted, X, Y, terms, Q), weights.T.times(X)
+        Q = np.zeros_like(Y)
+        weights = block.weights
+        sums = self.plain.add_statistics(block.weighted, X, Y, terms, Q)
+        P = weights.T.times(X)
         total += np.hstack([Q, weights.T.sums[:, None], P])
         sums["loss"] += inner(P, Y) - column_sums(X) @ terms.other_sums - block.log_weights
         sums["loss"] += ridge_penalty(weights, X, Y, terms)

@@ -34,7 +34,7 @@ _RHO = 18  # the cost of a pass over that of a sweep, at the most that e-hals as
 
 @dataclass(frozen=True)
 class OwnGrams:
-    """Every row of either factor has its own normal equations, which HALS sweeps."""
+    """Steps in which every row of either factor has its own normal equations, which HALS sweeps."""
 
     sweeps: int
     eps: float
@@ -79,18 +79,22 @@ class OwnGrams:
         self._solve(statistics, terms, out)
 
     def gradient(self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms) -> NDArray:
-        block.weighted.times(Y, A := np.empty_like(X))
+        A = np.empty_like(X)
+        block.weighted.times(Y, A)
         l2 = terms.l2 + terms.ridge * block.weights.sums[:, None]
         return block.weights.fitted_times(X, Y) - A + terms.l1 + l2 * X
 
     def broadcast_gradient(self, Y: NDArray, statistics: NDArray, terms: FactorTerms) -> NDArray:
-        grams.sweep_each(statistics, _penalties(terms), 0, 0, 0.0, Y, gradient := np.empty_like(Y))
+        gradient = np.empty_like(Y)
+        grams.sweep_each(statistics, _penalties(terms), 0, 0, 0.0, Y, gradient)
         return gradient
 
 
 @dataclass(frozen=True)
 class DiagonalSteps(OwnGrams):
-    """For any u > 0, diag(Gu / u) bounds a Gram matrix G ≥ 0 (Lee and Seung 2001). With u a little
+    """Steps that keep only a diagonal bound on each broadcast row's Gram matrix.
+
+    For any u > 0, diag(Gu / u) bounds a Gram matrix G ≥ 0 (Lee and Seung 2001). With u a little
     above y, this is the multiplicative step, but one that can leave zero and takes any sign of V.
     """
 
@@ -103,9 +107,11 @@ class DiagonalSteps(OwnGrams):
     def add_statistics(
         self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms, total: NDArray
     ) -> Sums:
-        A, weights = _transposed_times(block, X, Y), block.weights.T
+        A = _transposed_times(block, X, Y)
+        weights = block.weights.T
         U = Y + np.where(terms.other_sums > 0, terms.other_sums / len(Y) / 20, 1).astype(Y.dtype)
-        gradient, bound = weights.fitted_times(Y, X) - A, weights.fitted_times(U, X) / U
+        gradient = weights.fitted_times(Y, X) - A
+        bound = weights.fitted_times(U, X) / U
         total += np.hstack([gradient, weights.sums[:, None], bound])
         return _sums(block, X, Y, A, terms)
 
@@ -126,8 +132,10 @@ class DiagonalSteps(OwnGrams):
 
 @dataclass(frozen=True)
 class Imputing(OwnGrams):
-    """Holes are filled with the fit's own values (Srebro and Jaakkola 2003), so all rows share one
-    Gram matrix. The statistics of a row of Y are its product with V, and its own weight.
+    """Steps that fill the holes with the fit's own values (Srebro and Jaakkola 2003).
+
+    All rows then share one Gram matrix. The statistics of a row of Y are its product with V, and
+    its own weight.
     """
 
     def total_width(self, r: int) -> int:
@@ -142,7 +150,9 @@ class Imputing(OwnGrams):
         self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms, steps: int
     ) -> None:
         assert block.scales
-        scaled, A, filled = Y * block.scales[1][:, None], np.empty_like(X), np.empty_like(X)
+        scaled = Y * block.scales[1][:, None]
+        A = np.empty_like(X)
+        filled = np.empty_like(X)
         block.values.times(scaled, A)
         sparse.times(_imputed(block, X, Y), scaled, filled)
         self._sweep(X, A + filled, scaled.T @ Y, terms, X)
@@ -151,8 +161,11 @@ class Imputing(OwnGrams):
         self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms, total: NDArray
     ) -> Sums:
         assert block.scales
-        (a, b), A, filled = block.scales, _transposed_times(block, X, Y), np.zeros_like(Y)
-        scaled, scaled_y = X * a[:, None], Y * b[:, None]
+        a, b = block.scales
+        A = _transposed_times(block, X, Y)
+        filled = np.zeros_like(Y)
+        scaled = X * a[:, None]
+        scaled_y = Y * b[:, None]
         sparse.add_transposed_times(_imputed(block, X, Y), scaled, filled)
         total[:, :-1] += A + filled * b[:, None]
         total[:, -1] += b * (len(X) / block.place.shape[0])
@@ -183,8 +196,10 @@ def _penalties(terms: FactorTerms) -> NDArray:
 
 
 def _equations(block: ObservedBlock, X: NDArray, Y: NDArray) -> Iterator[tuple[slice, NDArray]]:
-    (n, r), add_grams = X.shape, block.weights.gram_adder(Y)
-    block.weighted.times(Y, A := np.empty_like(X))
+    n, r = X.shape
+    add_grams = block.weights.gram_adder(Y)
+    A = np.empty_like(X)
+    block.weighted.times(Y, A)
     height = max(_STRIP_NUMBERS // grams.equations_width(r), 1)
     for first in range(0, n, height):
         rows = slice(first, min(first + height, n))
@@ -195,7 +210,8 @@ def _equations(block: ObservedBlock, X: NDArray, Y: NDArray) -> Iterator[tuple[s
 
 
 def _transposed_times(block: ObservedBlock, X: NDArray, Y: NDArray) -> NDArray:
-    block.weighted.add_transposed_times(X, A := np.zeros_like(Y))
+    A = np.zeros_like(Y)
+    block.weighted.add_transposed_times(X, A)
     return A
 
 

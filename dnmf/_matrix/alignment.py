@@ -95,7 +95,8 @@ def positions_of(wanted: ArrayLike, axis: LabelledAxis, by: str | None) -> NDArr
         raise InputError(f"A {axis.kind} must be an integer position or a name, not {keys.dtype}.")
 
     lowest = 0 if by == "label" else -axis.length
-    if (outside := (keys < lowest) | (keys >= axis.length)).any():
+    outside = (keys < lowest) | (keys >= axis.length)
+    if outside.any():
         hint = "" if axis.names is None else ' If this is a label, pass by="label".'
         raise InputError(
             f"There is no {axis.kind} {keys[outside][0]}: {axis.owner} has {axis.length}.{hint}"

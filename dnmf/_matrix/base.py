@@ -50,12 +50,16 @@ class Layout:
 
 @dataclass(frozen=True)
 class BlockLimits:
+    """How large a block may be."""
+
     rows: int
     nbytes: int
     tasks: int  # the number of blocks should be a multiple of this
 
 
 class Matrix(ABC):
+    """V, wherever it lives, as something that can be cut into blocks of rows and read."""
+
     layout: Layout
     dtype: np.dtype  # as stored
     fill: FillValues | None = None
@@ -104,11 +108,15 @@ class Matrix(ABC):
         return []
 
     def reader(self) -> str | None:
-        """Reads of a block under the same name must agree to the bit. None if none can differ."""
+        """A name under which all reads of a block must agree to the bit.
+
+        None if none can differ.
+        """
         return None
 
 
 def cut_dense(layout: Layout, limits: BlockLimits, itemsize: int) -> list[int]:
+    """The edges of blocks of about equal height, along the chunks."""
     n, m = layout.shape
     most = max(min(limits.rows, limits.nbytes // (m * itemsize)), 1)
     unit = layout.chunk[0]
@@ -123,7 +131,8 @@ def cut_sparse(
     layout: Layout, pointers: Callable[[int, int], NDArray], limits: BlockLimits, itemsize: int
 ) -> list[int]:
     """Cut where a running cost of non-zeros and rows passes each multiple of one block's."""
-    n, most_entries = layout.shape[0], max(limits.nbytes // (itemsize + 4), 1)
+    n = layout.shape[0]
+    most_entries = max(limits.nbytes // (itemsize + 4), 1)
     row_cost = min(most_entries / limits.rows, 32)  # a row's solve, in non-zeros
     total = layout.entries + row_cost * n
     target = total / _round_up(int(-(-total // most_entries)), limits.tasks)

@@ -38,7 +38,7 @@ class Place:
 
     @property
     def steps(self) -> tuple[int, int]:
-        """From a row and a column to a position in the user's V, counted row by row."""
+        """What a row and a column each add to a position in the user's V, counted row by row."""
         return (1, self.shape[0]) if self.transposed else (self.shape[1], 1)
 
     def refuse(self, value: float, i: int, j: int) -> InputError:
@@ -51,9 +51,11 @@ class Place:
             )
             remedy = MISSING_REMEDY
         elif value == 0:
-            problem, remedy = "a zero", "A loss with β ≤ 0 needs V > 0: add a small constant"
+            problem = "a zero"
+            remedy = "A loss with β ≤ 0 needs V > 0: add a small constant"
         elif np.isinf(value):
-            problem, remedy = "an infinite entry", "Remove it, or use float64 if it is only large"
+            problem = "an infinite entry"
+            remedy = "Remove it, or use float64 if it is only large"
         else:
             problem = f"a negative entry, {value:g},"
             remedy = NEGATIVE_REMEDY
@@ -66,6 +68,8 @@ def _first_bad(values: NDArray, signed: bool) -> int | None:
 
 
 class _ByRows:
+    """What the blocks that are held by rows share. `BlockOfRows` describes their methods."""
+
     place: Place
 
     def by_rows(self) -> Self:
@@ -75,7 +79,7 @@ class _ByRows:
         raise NotImplementedError
 
     def take_weights(self, chosen: NDArray, across: bool = False) -> None:
-        """A plain block has no weights."""
+        """Give None, since a plain block has no weights."""
 
     def submatrix(self, rows: NDArray, columns: NDArray) -> "DenseBlock | SparseBlock":
         """A copy of what two masks pick."""
@@ -84,12 +88,14 @@ class _ByRows:
 
 @dataclass(frozen=True)
 class DenseBlock(_ByRows):
+    """Dense rows in memory."""
+
     values: NDArray
     place: Place
 
     @classmethod
     def of(cls, stored: NDArray, dtype: np.dtype, place: Place) -> "DenseBlock":
-        """`stored` itself if BLAS can read it where it lies. Fill values become NaN."""
+        """A block of these values, uncopied if BLAS can read them. Fill values become NaN."""
         if place.fill:
             stored = stored.view(place.fill.true_dtype(stored.dtype))
         if place.fill and (missing := place.fill.cells(stored)).any():
@@ -121,7 +127,8 @@ class DenseBlock(_ByRows):
         return self.values.flat[at], *divmod(at, self.values.shape[1])
 
     def survey(self, digest: bool, signed: bool = False) -> Sums:
-        values, place = np.ascontiguousarray(self.values), self.place
+        values = np.ascontiguousarray(self.values)
+        place = self.place
         total, squares, nonzeros, bad = survey.totals(
             values.reshape(-1), -np.inf if signed else 0.0
         )
@@ -136,7 +143,8 @@ class DenseBlock(_ByRows):
         return sums | {"lines": LineSquares.of(place.first, down, across)}
 
     def squared_error(self, X: NDArray, Y: NDArray) -> float:
-        height, error = max(_STRIP_ENTRIES // len(Y), 1), 0.0
+        height = max(_STRIP_ENTRIES // len(Y), 1)
+        error = 0.0
         Yt = Y.T.astype(np.float64)
         for i in range(0, len(X), height):
             residual = X[i : i + height].astype(np.float64) @ Yt
@@ -145,15 +153,15 @@ class DenseBlock(_ByRows):
         return error
 
     def row_squares(self, weights: NDArray) -> NDArray:
-        """(V ∘ V) `weights`."""
+        """The squared entries times the matrix `weights`."""
         return np.square(self.values, dtype=np.float64) @ weights
 
     def export(self) -> NDArray:
         return self.values
 
     def line_sizes(self, across: bool = False, power: int = 2) -> NDArray:
-        """The sum of squares (or of a lower `power`) and the number
-        of entries of each row, or `across` of each column.
+        """For each row, or `across` each column: the sum of its entries to `power`, and their
+        number.
         """
         lines = self.values.T if across else self.values
         if power < 2:
@@ -171,7 +179,10 @@ class DenseBlock(_ByRows):
 
 @dataclass(frozen=True)
 class SparseBlock(_ByRows):
-    """CSR whose indices are known to be in range. They may be unsorted, and repeat."""
+    """Sparse rows as CSR, whose indices are known to be in range.
+
+    They may be unsorted, and repeat.
+    """
 
     csr: sparse.Csr
     place: Place
@@ -209,15 +220,18 @@ class SparseBlock(_ByRows):
         return _checksum(*self.csr)
 
     def for_reuse(self) -> "SparseBlock | ColumnBlock":
+        """The block in the form that suits many products: by columns, unless it is too sparse."""
         if len(self.csr[2]) < self.place.shape[1] / 2:  # too few columns repeat for it to pay
             return self
         csc = self.as_stored().tocsc()
         numbers = np.flatnonzero(np.diff(csc.indptr))
-        indptr, indices = np.append(csc.indptr[numbers], csc.nnz), csc.indices
+        indptr = np.append(csc.indptr[numbers], csc.nnz)
+        indices = csc.indices
         arrays = numbers, indptr.astype(np.int64), indices.astype(np.int32, copy=False), csc.data
         return ColumnBlock(arrays, csc.shape[0], self.place)
 
     def merged(self) -> "SparseBlock":
+        """The same block with a repeated entry's sum in its first place, and zero in the rest."""
         return replace(self, csr=(*self.csr[:2], self._merged()))
 
     def first_zero(self) -> tuple[int, int] | None:
@@ -231,20 +245,24 @@ class SparseBlock(_ByRows):
         return survey.merged_values(*self.csr, self.place.shape[1])
 
     def first_bad(self, signed: bool = False) -> Bad | None:
-        (indptr, indices, _), values = self.csr, self._merged()
+        indptr, indices, _ = self.csr
+        values = self._merged()
         if (p := _first_bad(values, signed)) is None:
             return None
         return values[p], int(np.searchsorted(indptr, p, "right")) - 1, indices[p]
 
     def survey(self, digest: bool, signed: bool = False) -> Sums:
-        (indptr, indices, _), place, values = self.csr, self.place, self._merged()
+        indptr, indices, _ = self.csr
+        place = self.place
+        values = self._merged()
         total, squares, nonzeros, bad = survey.totals(values, -np.inf if signed else 0.0)
         if bad and (entry := self.first_bad(signed)):
             raise place.refuse(*entry)
         hashed = 0
         if digest:
             hashed = int(survey.sparse_digest(indptr, indices, values, place.first, *place.steps))
-        survey.add_column_squares(indices, values, across := np.zeros(place.shape[1]))
+        across = np.zeros(place.shape[1])
+        survey.add_column_squares(indices, values, across)
         return {
             "lines": LineSquares.of(place.first, survey.row_squares(indptr, values), across),
             "sum": total,
@@ -255,13 +273,13 @@ class SparseBlock(_ByRows):
         }
 
     def squared_error(self, X: NDArray, Y: NDArray) -> float:
-        """The Gram formula again, but in float64 from the first product on."""
+        """The squared distance from XYᵀ by the Gram formula, all in float64."""
         squares = survey.totals(self._merged(), 0.0)[1]
         overlap = survey.sampled_inner(*self.csr, X, Y)
         return squares - 2 * overlap + float(np.vdot(exact_gram(X), exact_gram(Y)))
 
     def row_squares(self, weights: NDArray) -> NDArray:
-        """(V ∘ V) `weights`."""
+        """The squared entries times the matrix `weights`."""
         return self._scipy(np.square(self._merged(), dtype=np.float64)) @ weights
 
     def export(self) -> sp.csr_array:
@@ -273,7 +291,8 @@ class SparseBlock(_ByRows):
     def line_sizes(self, across: bool = False, power: int = 2) -> NDArray:
         indptr, indices, data = self.csr
         if across:
-            weights, m = (np.power(data, power, dtype=np.float64), None), self.place.shape[1]
+            weights = (np.power(data, power, dtype=np.float64), None)
+            m = self.place.shape[1]
             sizes = np.stack([np.bincount(indices, each, m) for each in weights])
         else:
             roots = np.sqrt(data) if power == 1 else data
@@ -384,7 +403,7 @@ PlainBlock = DenseBlock | SparseBlock  # whole in memory, and without weights
 
 
 def block_of(values: Any, first: int = 0) -> DenseBlock | SparseBlock:
-    """From a NumPy or CSR array of floats."""
+    """A block that stands alone, from a NumPy or CSR array of floats."""
     place = Place(first, values.shape, False)
     if isinstance(values, np.ndarray):
         return DenseBlock(np.ascontiguousarray(values), place)

@@ -30,14 +30,18 @@ log = logging.getLogger("dnmf")
 
 
 class GraphMatrix(Matrix):
+    """A Dask array, whose blocks are computed from their own part of the graph when read."""
+
     _worker: Any = None
 
     def __init__(self, V: Any, transposed: bool | None = None) -> None:
         if transposed is None:
             transposed = reads_by_columns(V.shape, V.chunksize)
         V = persisted_if_peer_to_peer(V)
-        self._array, V = V, V.T if transposed else V
-        self._keys, self.dtype = V.__dask_keys__(), V.dtype
+        self._array = V
+        V = V.T if transposed else V
+        self._keys = V.__dask_keys__()
+        self.dtype = V.dtype
         self._tops, self._lefts = ([0, *accumulate(sizes)] for sizes in V.chunks)
         self._graph, self._futures = _split_futures(V)
         self._compute_shared(V)
@@ -45,8 +49,10 @@ class GraphMatrix(Matrix):
         # Dask records neither the non-zeros nor, reliably, the blocks' type: sample a strip.
         middle = len(self._keys) // 2
         (sample,) = self._compute(self._keys[middle][:1])
-        (n, m), sparse = V.shape, is_sparse(sample)
-        entries, chunk_bytes = n * m, int(np.prod(V.chunksize)) * V.dtype.itemsize
+        n, m = V.shape
+        sparse = is_sparse(sample)
+        entries = n * m
+        chunk_bytes = int(np.prod(V.chunksize)) * V.dtype.itemsize
         if sparse:
             density = sample.nnz / max(sample.shape[0] * sample.shape[1], 1)
             entries = int(density * n * m)
@@ -102,7 +108,8 @@ class GraphMatrix(Matrix):
 
     def blocks(self, spans: Iterable[Span], dtype: np.dtype, most_bytes: int) -> Iterator[Block]:
         for first, stop in spans:
-            strips, place = self._strips(first, stop), self.place(first)
+            strips = self._strips(first, stop)
+            place = self.place(first)
             if self.layout.sparse:
                 csr = _join_sparse(self._grid(strips, slice(None)))
                 if csr.shape != (stop - first, self.layout.shape[1]):
@@ -124,7 +131,8 @@ class GraphMatrix(Matrix):
         for j in range(0, len(strips[0]), count):
             grid = [list(map(_dense, row)) for row in self._grid(strips, slice(j, j + count))]
             values = grid[0][0] if len(grid) == len(grid[0]) == 1 else np.block(grid)
-            left, right = self._lefts[j], self._lefts[j + len(grid[0])]
+            left = self._lefts[j]
+            right = self._lefts[j + len(grid[0])]
             if values.shape != (stop - first, right - left):
                 raise _wrong_chunks()
             yield DenseBlock.of(values, dtype, replace(self.place(first), column=left))
@@ -186,7 +194,8 @@ def futures_in(V: Any) -> list[Any]:
 
 def cull(graph: dict[Any, Any], keys: list[Any]) -> dict[Any, Any]:
     """The part of a graph that these keys need."""
-    needed, waiting = {}, list(keys)
+    needed = {}
+    waiting = list(keys)
     while waiting:
         key = waiting.pop()
         if key not in needed and key in graph:

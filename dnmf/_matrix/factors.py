@@ -19,19 +19,24 @@ def slabs(X: Array) -> Iterator[tuple[int, NDArray]]:
 
 
 def in_memory(array: Array) -> NDArray:
-    """Computed here, since the store may be a folder that no worker sees."""
+    """A NumPy array.
+
+    A lazy one is computed here, since its store may be one that no worker sees.
+    """
     return array.compute(scheduler="sync") if hasattr(array, "compute") else np.asarray(array)
 
 
 def leaders(X: Array, k: int, names: Names) -> list[list[tuple[Any, float]]]:
     """For each column of X, the (name, value) of its k largest rows. Zeros are left out."""
-    rows, values = np.empty((0, X.shape[1]), np.int64), np.empty((0, X.shape[1]))
+    rows = np.empty((0, X.shape[1]), np.int64)
+    values = np.empty((0, X.shape[1]))
     for first, slab in slabs(X):
         best = np.argpartition(-slab, min(k, len(slab)) - 1, axis=0)[:k]
         rows = np.vstack([rows, first + best])
         values = np.vstack([values, np.take_along_axis(slab, best, 0)])
         order = np.lexsort((rows, -values), axis=0)[:k]
-        rows, values = np.take_along_axis(rows, order, 0), np.take_along_axis(values, order, 0)
+        rows = np.take_along_axis(rows, order, 0)
+        values = np.take_along_axis(values, order, 0)
     wanted, inverse = np.unique(rows, return_inverse=True)
     labels = rows if names is None else in_memory(names[wanted])[inverse.reshape(rows.shape)]
     return [
@@ -41,7 +46,10 @@ def leaders(X: Array, k: int, names: Names) -> list[list[tuple[Any, float]]]:
 
 
 def distinctiveness(X: Array) -> Array:
-    """√p log(p / p̄). With p itself, a slight excess of a very common term would still lead."""
+    """Each term's score √p log(p / p̄) in each component.
+
+    With p in place of its root, a slight excess of a very common term would still lead.
+    """
     tiny = np.finfo(X.dtype).tiny
     shares = X / np.maximum(in_memory(X.sum(axis=0)), tiny)
     if X.shape[1] == 1:
@@ -50,8 +58,9 @@ def distinctiveness(X: Array) -> Array:
 
 
 def entries_at(X: Array, Y: Array, rows: NDArray, columns: NDArray) -> NDArray:
-    """Of XYᵀ. A lazy factor is read in the order of its rows."""
-    out, step = np.empty(len(rows), X.dtype), max(_ENTRIES_AT_ONCE // X.shape[1], 1)
+    """The entries of XYᵀ at these places. A lazy factor is read in the order of its rows."""
+    out = np.empty(len(rows), X.dtype)
+    step = max(_ENTRIES_AT_ONCE // X.shape[1], 1)
     order = np.argsort(rows if X.shape[0] >= Y.shape[0] else columns, kind="stable")
     for first in range(0, len(rows), step):
         at = order[first : first + step]

@@ -38,7 +38,7 @@ class FillValues:
 
     @classmethod
     def of(cls, attributes: Mapping[str, Any], default: float | None = None) -> "FillValues | None":
-        """`default` holds where there is no `_FillValue`."""
+        """Read the attributes of an array. `default` holds where there is no `_FillValue`."""
         found = {
             name: numbers
             for name in ("_FillValue", "missing_value", "fill_value")
@@ -59,7 +59,10 @@ class FillValues:
 
     @classmethod
     def of_array(cls, array: zarr.Array) -> "FillValues | None":
-        """In Zarr 2, xarray keeps its _FillValue as the array's own fill value."""
+        """Read a Zarr array's.
+
+        In Zarr 2, xarray keeps its _FillValue as the array's own fill value.
+        """
         attributes = {**array.attrs, "fill_value": None}
         if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
             if array.fill_value == 0:

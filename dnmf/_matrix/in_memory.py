@@ -15,15 +15,19 @@ from dnmf._matrix.blocks import Block, DenseBlock, SparseBlock, broken_pointers
 
 
 class DenseInMemory(Matrix):
+    """A NumPy array, or anything that slices like one. It is read along its longer side."""
+
     def __init__(self, V: NDArray, transposed: bool | None = None) -> None:
         if transposed is None:
             transposed = V.shape[1] > V.shape[0]
-        self._rows, self._offset, self.dtype = V.T if transposed else V, 0, V.dtype
+        self._rows = V.T if transposed else V
+        self._offset = 0
+        self.dtype = V.dtype
         self.layout = Layout(self._rows.shape, transposed, V.size, sparse=False, in_memory=True)
 
     @classmethod
     def of_lines(cls, lines: Any, transposed: bool) -> "DenseInMemory":
-        """From anything that slices into V's rows, or if `transposed` into its columns."""
+        """A matrix of anything that slices into V's rows, or if `transposed` into its columns."""
         matrix = cls(lines, transposed=False)
         matrix.layout = replace(matrix.layout, transposed=transposed)
         return matrix
@@ -38,7 +42,8 @@ class DenseInMemory(Matrix):
 
     def part(self, first: int, stop: int) -> Matrix:
         part = copy(self)
-        part._rows, part._offset = self._rows[first:stop], first
+        part._rows = self._rows[first:stop]
+        part._offset = first
         return part
 
     def turned(self) -> Matrix | None:
@@ -50,6 +55,8 @@ class DenseInMemory(Matrix):
 
 
 class SparseInMemory(Matrix):
+    """A CSR matrix, or a CSC one that is read by columns."""
+
     def __init__(
         self,
         indptr: NDArray,
@@ -60,7 +67,9 @@ class SparseInMemory(Matrix):
     ) -> None:
         if len(indptr) != shape[0] + 1 or indptr[0] != 0 or len(data) != len(indices):
             raise broken_pointers(0)
-        self._csr, self._offset, self.dtype = (indptr, indices, data), 0, data.dtype
+        self._csr = (indptr, indices, data)
+        self._offset = 0
+        self.dtype = data.dtype
         entries = min(int(indptr[-1]), len(data))
         self.layout = Layout(shape, transposed, entries, sparse=True, in_memory=True)
 
@@ -90,11 +99,13 @@ class SparseInMemory(Matrix):
 
     def part(self, first: int, stop: int) -> Matrix:
         part = copy(self)
-        part._csr, part._offset = self._slice(first, stop), first
+        part._csr = self._slice(first, stop)
+        part._offset = first
         return part
 
     def turned(self) -> Matrix:
-        (n, m), transposed = self.layout.shape, not self.layout.transposed
+        n, m = self.layout.shape
+        transposed = not self.layout.transposed
         V = SparseBlock.checked(*self._slice(0, n), np.dtype(float), self.place(0)).export().tocsc()
         matrix = SparseInMemory(V.indptr, V.indices, V.data, (m, n), transposed)
         matrix.added_repeats = self.added_repeats + self.layout.entries - V.nnz
@@ -107,7 +118,7 @@ def by_rows_in_memory(lines: Any) -> Matrix:
 
 
 def unmasked(V: Any) -> NDArray:
-    """With NaN in the masked cells."""
+    """V as a plain array, with NaN in the masked cells."""
     if not np.ma.is_masked(V) or V.dtype.kind not in "biuf":
         return np.asarray(V)
     return V.astype(V.dtype if V.dtype.kind == "f" else np.float32).filled(np.nan)

@@ -14,6 +14,8 @@ _NEARLY_ALL = 0.99
 
 @dataclass(frozen=True)
 class LineSquares:
+    """The sums of squares of the largest rows, and of all columns."""
+
     rows: Counter[int]  # only the largest
     columns: NDArray
 
@@ -40,10 +42,14 @@ def _largest(squares: NDArray) -> list[tuple[int, float]]:
 
 
 def _few(largest: Sequence[tuple[int, float]], total: float, count: int) -> tuple[list[int], float]:
-    """A smaller line is named too if it would in turn hold nearly all of the rest."""
+    """The few lines that hold nearly all of the total, and their share.
+
+    A smaller line is named too if it would in turn hold nearly all of the rest.
+    """
     squares = np.array([square for _, square in largest[:-1]][: count // 2])
     left = total - np.cumsum(squares)
-    if not (enough := left <= (1 - _NEARLY_ALL) * total).any():
+    enough = left <= (1 - _NEARLY_ALL) * total
+    if not enough.any():
         return [], 0.0
     stands_out = squares * (1 - _NEARLY_ALL) >= np.maximum(
         left, [s for _, s in largest[1:]][: len(left)]

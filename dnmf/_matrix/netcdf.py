@@ -11,7 +11,10 @@ from dnmf._matrix.sliced import portable, sliced_matrix
 
 
 def hdf5_matrix(dataset: Any, reverse: bool = False) -> Matrix:
-    """With `reverse` the axes are in Fortran's order, as MATLAB's are."""
+    """An HDF5 dataset as a matrix.
+
+    With `reverse` the axes are in Fortran's order, as MATLAB's are.
+    """
     fill = FillValues.of(dataset.attrs, _default_fill(dataset))
     if "scale_factor" in dataset.attrs or "add_offset" in dataset.attrs:
         return sliced_matrix(_Unpacked(dataset, fill), reverse)
@@ -21,7 +24,7 @@ def hdf5_matrix(dataset: Any, reverse: bool = False) -> Matrix:
 
 
 def scalar(attribute: Any) -> Any:
-    """NetCDF stores a number as an array of one."""
+    """An attribute as a number, since NetCDF stores one as an array of one."""
     is_single = isinstance(attribute, np.ndarray) and attribute.shape == (1,)
     return attribute[0] if is_single else attribute
 
@@ -41,7 +44,9 @@ class _Unpacked:
 
     def __init__(self, dataset: Any, fill: FillValues | None) -> None:
         self.dataset = dataset
-        self.shape, self.chunks, self.dtype = dataset.shape, dataset.chunks, np.dtype(float)
+        self.shape = dataset.shape
+        self.chunks = dataset.chunks
+        self.dtype = np.dtype(float)
         self._fill = fill
         self._scale = scalar(dataset.attrs.get("scale_factor", 1.0))
         self._offset = scalar(dataset.attrs.get("add_offset", 0.0))

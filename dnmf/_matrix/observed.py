@@ -18,7 +18,11 @@ _WHOLE = 1 << 62  # bytes: a block is never read in panels
 
 
 class Observed(Matrix):
-    """`weights` is read along with V. `scales` are those of its rows and columns, as it is read."""
+    """V with its missing entries and its weights, which is read as `ObservedBlock`s.
+
+    `weights` is a matrix that is read along with V. `scales` are instead the weights of its rows
+    and of its columns, as it is read.
+    """
 
     def __init__(
         self,
@@ -27,8 +31,13 @@ class Observed(Matrix):
         weights: Matrix | None = None,
         scales: tuple[NDArray, NDArray] | None = None,
     ) -> None:
-        self._V, self._missing, self._weights, self._scales = V, missing, weights, scales
-        self.layout, self.dtype, self._offset = V.layout, V.dtype, 0
+        self._V = V
+        self._missing = missing
+        self._weights = weights
+        self._scales = scales
+        self.layout = V.layout
+        self.dtype = V.dtype
+        self._offset = 0
         self._parts = [V, weights] if weights else [V]
         self.added_repeats = V.added_repeats
 
@@ -44,7 +53,7 @@ class Observed(Matrix):
         return self.layout.entries
 
     def chosen_columns(self, numbers: NDArray) -> "Observed":
-        """Only these columns of V, with their weights."""
+        """The same matrix with only these columns of V, and their weights."""
         weights = self._weights and ChosenColumns(self._weights, numbers)
         scales = self._scales
         if scales and self.layout.transposed:
@@ -128,7 +137,7 @@ def bad_weight(value: float, place: str) -> InputError:
 
 
 def warn_of_repeats(count: int) -> None:
-    """For `missing="absent"`, where two ratings of one item would add up to a wrong one."""
+    """Warn of repeated entries, since two ratings of one item add up to a wrong one."""
     if count:
         warn(
             f"V has {count:,} repeated entries, which add up with an earlier one for the same row "

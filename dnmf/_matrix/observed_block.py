@@ -17,8 +17,10 @@ from dnmf._matrix.weights import Weights, matrix_of, rows_of
 
 @dataclass(frozen=True)
 class ObservedBlock:
-    """Without `scales`, `marks` are the weights of the observed entries, which `values` lists
-    alike. With them, the weights are a row's scale times a column's, and `marks` are the holes.
+    """A block whose entries have the weights Ω. A hole is an entry that is missing.
+
+    Without `scales`, `marks` are the weights of the observed entries, which `values` lists alike.
+    With them, an entry's weight is its row's scale times its column's, and `marks` are the holes.
     """
 
     values: DenseBlock | SparseBlock  # zero where nothing is observed
@@ -48,15 +50,16 @@ class ObservedBlock:
 
     @cached_property
     def squares(self) -> float:
-        """Σ Ω ∘ V²."""
+        """The weighted sum of squares, Σ Ω ∘ V²."""
         return inner(_entries(self.values), _entries(self.weighted))
 
     @cached_property
     def log_weights(self) -> float:
-        """Σ Ω ∘ V ∘ log Ω."""
+        """The constant Σ Ω ∘ V ∘ log Ω, by which the KL loss of Ω ∘ V exceeds the weighted one."""
         if not self.has_weights:
             return 0.0
-        values, weighted = _entries(self.values), _entries(self.weighted)
+        values = _entries(self.values)
+        weighted = _entries(self.weighted)
         weights = np.divide(weighted, values, out=np.ones_like(values), where=weighted > 0)
         return inner(weighted, np.log(weights))
 
@@ -72,7 +75,7 @@ class ObservedBlock:
         return self.weighted.checksum() ^ SparseBlock(self.marks, self.place).checksum()
 
     def times(self, Y: NDArray, out: NDArray) -> None:
-        """For starts, which see zeros in the holes."""
+        """Multiply without the weights and with zeros in the holes, which serves the starts."""
         self.values.times(Y, out)
 
     def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
@@ -82,7 +85,7 @@ class ObservedBlock:
         return np.diff(self.marks[0]), np.bincount(self.marks[1], None, self.place.shape[1])
 
     def _counts(self) -> tuple[NDArray, NDArray]:
-        """Of the observed entries of each row, and of each column."""
+        """The number of observed entries in each row, and in each column."""
         down, across = self._marks_by_line()
         if not self.scales:
             return down, across
@@ -90,7 +93,8 @@ class ObservedBlock:
         return a * (b.sum() - down), b * (a.sum() - across)
 
     def survey(self, digest: bool, signed: bool = False) -> Sums:
-        sums, (down, across) = self.values.survey(digest, signed), self._counts()
+        sums = self.values.survey(digest, signed)
+        down, across = self._counts()
         if digest:
             place = self.place
             marks = survey.sparse_digest(*self.marks, place.first, *place.steps)
@@ -108,7 +112,9 @@ class ObservedBlock:
         }
 
     def squared_error(self, X: NDArray, Y: NDArray) -> float:
-        """From the error with zeros in the holes, which is summed in float64."""
+        """The weighted squared error, from that with zeros in the holes, which is summed in
+        float64.
+        """
         squares = survey.totals(_entries(self.weighted).reshape(-1), 0.0)[1]
         fitted = float(np.vdot(exact_gram(X), exact_gram(Y)))
         less_twice_overlap = self.weighted.squared_error(X, Y) - squares - fitted
@@ -116,7 +122,7 @@ class ObservedBlock:
         return self.squares + less_twice_overlap + fitted
 
     def row_squares(self, weights: NDArray) -> NDArray:
-        """(Ω ∘ V ∘ V) `weights`."""
+        """The weighted squared entries times the matrix `weights`."""
         squares = _entries(self.values).astype(float) * _entries(self.weighted)
         if isinstance(self.values, DenseBlock):
             return squares @ weights
@@ -145,7 +151,7 @@ class ObservedBlock:
         return SparseBlock(self.marks, self.place).take(chosen, across)
 
     def take(self, chosen: NDArray, across: bool = False) -> NDArray | sp.csr_array:
-        """Without the weights, and with NaN in the holes."""
+        """A copy of the chosen lines, without the weights, and with NaN in the holes."""
         lines = self.values.take(chosen, across)
         if not self.scales or not len(self.marks[1]):
             return lines
@@ -159,8 +165,9 @@ def _entries(block: DenseBlock | SparseBlock) -> NDArray:
 def listed(
     block: DenseBlock | SparseBlock, weights: DenseBlock | SparseBlock, missing: str | None
 ) -> ObservedBlock:
-    """With a weight for each entry."""
-    values, each = block.export(), weights.export()
+    """An observed block that has a weight for each entry."""
+    values = block.export()
+    each = weights.export()
     pattern = sp.csr_array(values if missing == "absent" else each)
     places = rows_of((pattern.indptr, pattern.indices, pattern.data)), pattern.indices
     data, marks = (X[places] if pattern.nnz else pattern.data for X in (values, each))
@@ -170,7 +177,7 @@ def listed(
 
 
 def of_entries(values: SparseBlock, weights: NDArray | None) -> ObservedBlock:
-    """`values` has no repeats, and `weights` are those of its entries."""
+    """An observed block of just these entries, which have no repeats, with these weights."""
     *pattern, data = values.csr
     if weights is None:
         return ObservedBlock(values, values, (pattern[0], pattern[1], np.ones_like(data)), None)
@@ -181,10 +188,11 @@ def of_entries(values: SparseBlock, weights: NDArray | None) -> ObservedBlock:
 def scaled(
     block: DenseBlock | SparseBlock, scales: tuple[NDArray, NDArray] | None, missing: str | None
 ) -> ObservedBlock:
-    """With a weight for each row and each column, or with none."""
+    """An observed block that has a weight for each row and each column, or no weights."""
     if isinstance(block, DenseBlock):
         return _scaled_dense(block, scales, missing)
-    matrix, place = block.export(), block.place
+    matrix = block.export()
+    place = block.place
     weights = scales and scales[0][rows_of((matrix.indptr,) * 3)] * scales[1][matrix.indices]
     counts = np.ones(matrix.nnz, bool) if weights is None else weights > 0
     is_hole = np.isnan(matrix.data) & (missing == "nan")
@@ -200,7 +208,8 @@ def scaled(
 def _scaled_dense(
     block: DenseBlock, scales: tuple[NDArray, NDArray] | None, missing: str | None
 ) -> ObservedBlock:
-    values, (n, m) = np.array(block.values, order="C"), block.values.shape
+    values = np.array(block.values, order="C")
+    n, m = block.values.shape
     if scales:
         values[scales[0] == 0] = values[:, scales[1] == 0] = 0
     at = np.flatnonzero(np.isnan(values)) if missing == "nan" else np.empty(0, int)
@@ -217,7 +226,8 @@ def _ones(matrix: NDArray | sp.csr_array) -> tuple[NDArray, NDArray]:
 
 
 def _kept(pattern: sp.csr_array, data: NDArray, kept: NDArray) -> Csr:
-    indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
+    indptr = pattern.indptr.astype(np.int64)
+    indices = pattern.indices.astype(np.int32, copy=False)
     if kept.all():
         return indptr, indices, data
     return np.searchsorted(np.flatnonzero(kept), indptr), indices[kept], data[kept]

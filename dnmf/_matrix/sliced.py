@@ -21,13 +21,13 @@ _PROBED_LINES = 64
 
 
 def is_sliceable(V: Any) -> bool:
-    """And not in memory already."""
+    """Whether V has a shape, a dtype and slices, and is not an array in memory already."""
     in_memory = any(hasattr(type(V), name) for name in ("__array_interface__", "__dlpack__"))
     return all(hasattr(V, name) for name in ("shape", "dtype", "__getitem__")) and not in_memory
 
 
 def unfolded(V: Any) -> Any:
-    """A cube's last axis gives the columns."""
+    """A cube as a matrix whose columns are its last axis. Anything else as it is."""
     if len(V.shape) != 3 or is_sparse(V):
         return V
     if hasattr(V, "rechunk"):  # only whole planes, or runs within one, are runs of rows
@@ -41,7 +41,10 @@ def unfolded(V: Any) -> Any:
 
 
 def sliced_matrix(V: Any, reverse: bool = False) -> Matrix:
-    """Also of a Dask array. With `reverse` the axes are in Fortran's order, as MATLAB's are."""
+    """A matrix that is read from a Dask array, or from anything that slices.
+
+    With `reverse` the axes are in Fortran's order, as MATLAB's are.
+    """
     from dnmf._matrix.dask_array import GraphMatrix
 
     if np.isnan(np.array(V.shape, float)).any():
@@ -57,7 +60,8 @@ def sliced_matrix(V: Any, reverse: bool = False) -> Matrix:
 def _as_dask_array(V: Any, reverse: bool) -> Any:
     import dask.array as da
 
-    source, shape = _Slices(V), tuple(map(int, V.shape))
+    source = _Slices(V)
+    shape = tuple(map(int, V.shape))
     native = getattr(V, "chunks", None)
     if not (isinstance(native, tuple) and all(isinstance(size, int) for size in native)):
         native = None
@@ -73,16 +77,21 @@ def _as_dask_array(V: Any, reverse: bool) -> Any:
     chunks = [lines if each == axis else -1 for each in range(len(shape))]
     if len(shape) == 3 and line_bytes > _MOST_STRIP_BYTES and not source.takes_only_rows:
         chunks[1] = max(shape[1] * _MOST_STRIP_BYTES // line_bytes, 1)
-    source.dtype, meta = first.dtype, np.empty((0,) * len(shape), first.dtype)
+    source.dtype = first.dtype
+    meta = np.empty((0,) * len(shape), first.dtype)
     array = da.from_array(source, tuple(chunks), name=False, asarray=False, fancy=False, meta=meta)
     return array.T if reverse else array
 
 
 def _probe(source: "_Slices", shape: tuple[int, ...], axis: int) -> tuple[Any, int]:
-    """Some values, since what is read may differ from `dtype`; and the bytes of a line."""
+    """Read a little of V, and give those values and the bytes of one line.
+
+    What is read may have another type than V's `dtype` says.
+    """
     key = [slice(0, size) for size in shape]
     key[axis] = slice(0, 1)
-    if not is_sparse(first := source[tuple(key)]):
+    first = source[tuple(key)]
+    if not is_sparse(first):
         return first, math.prod(shape) // shape[axis] * first.dtype.itemsize
     key[axis] = slice(shape[axis] // 2, min(shape[axis] // 2 + _PROBED_LINES, shape[axis]))
     entries = source[tuple(key)].nnz / (key[axis].stop - key[axis].start)
@@ -93,8 +102,12 @@ class _Slices:
     """Reads one slice at a time, since few readers are safe for threads."""
 
     def __init__(self, V: Any) -> None:
-        self._V, self.shape, self.dtype, self.ndim = V, tuple(V.shape), V.dtype, len(V.shape)
-        self._lock, self.takes_only_rows = SerializableLock(), False
+        self._V = V
+        self.shape = tuple(V.shape)
+        self.dtype = V.dtype
+        self.ndim = len(V.shape)
+        self._lock = SerializableLock()
+        self.takes_only_rows = False
         try:
             V[(slice(0, 1),) * self.ndim]
         except (TypeError, IndexError, AttributeError, NotImplementedError):
@@ -124,8 +137,11 @@ def portable(V: Any) -> Any:
 
 
 class _InFile:
+    """A dataset in an HDF5 file, which is opened when it is first read."""
+
     def __init__(self, path: str, name: str) -> None:
-        self._path, self._name = path, name
+        self._path = path
+        self._name = name
 
     def __reduce__(self) -> tuple[type, tuple[str, str]]:
         return _InFile, (self._path, self._name)

@@ -19,6 +19,8 @@ from dnmf._types import Json, Names
 
 @dataclass(frozen=True)
 class Source:
+    """A matrix with what came along with it: names, their types, and its origin."""
+
     matrix: Matrix
     row_names: Names = None
     column_names: Names = None
@@ -32,7 +34,7 @@ class Source:
     def labelled(
         cls, matrix: Matrix, rows: Axis, columns: Axis, shape: tuple[int, ...] = (), **more: Any
     ) -> "Source":
-        """`shape` is V's own, which may be that of a cube."""
+        """A source with these rows and columns. `shape` is V's own, which may be that of a cube."""
         if len(shape) == 3:
             rows = None, Labels({"image_shape": list(map(int, shape[:2]))})
         return cls(matrix, rows[0], columns[0], labels=(rows[1], columns[1]), **more)
@@ -52,7 +54,11 @@ class Source:
         return LabelledAxis(owner, "column", self.shape[1], self.column_names, numbered)
 
     def missing(self, given: str | None) -> str | None:
-        """pandas 3.0 alone also fills the zeros of a SciPy matrix with NaN."""
+        """The `missing` that holds for this source, given the user's.
+
+        A sparse frame that is filled with NaN is missing what it does not store. But pandas 3.0
+        alone also fills the zeros of a SciPy matrix with NaN.
+        """
         if not self.unstored_is_nan:
             return given
         if not given and not sys.modules["pandas"].__version__.startswith("3.0."):

@@ -24,16 +24,23 @@ EASY_STRIP_ENTRIES = 1 << 24  # a strip of chunks this small is no burden either
 
 
 def reads_by_columns(shape: tuple[int, ...], chunk: tuple[int, ...]) -> bool:
-    """Cut the longer side, unless its strips of chunks are large and the other side's are not."""
-    by_rows, by_columns = min(chunk[0], shape[0]) * shape[1], min(chunk[1], shape[1]) * shape[0]
+    """Whether a chunked array is cut into blocks of columns.
+
+    The longer side is cut, unless its strips of chunks are large and the other side's are not.
+    """
+    by_rows = min(chunk[0], shape[0]) * shape[1]
+    by_columns = min(chunk[1], shape[1]) * shape[0]
     if max(by_rows, by_columns) > max(EASY_STRIP_ENTRIES, 4 * min(by_rows, by_columns)):
         return by_columns < by_rows
     return shape[1] > shape[0]
 
 
 class _Stored(Matrix):
+    """A matrix in Zarr arrays, which notices if they are replaced."""
+
     def __init__(self, location: Location, arrays: list[StoredArray]) -> None:
-        self._location, self._parts = location, arrays
+        self._location = location
+        self._parts = arrays
         self._descriptions = [array.description() for array in arrays]
         self._stamps = [array.stamps() for array in arrays]
 
@@ -54,11 +61,16 @@ class _Stored(Matrix):
 
 
 class DenseStored(_Stored):
+    """A 2-D Zarr array."""
+
     def __init__(self, array: StoredArray, transposed: bool | None = None) -> None:
         super().__init__(array.location, [array])
         self.fill = FillValues.of_array(array.array)
-        (n, m), self._array, self.dtype = array.shape, array, array.dtype
-        height, width = min(array.chunks[0], n), min(array.chunks[1], m)
+        n, m = array.shape
+        self._array = array
+        self.dtype = array.dtype
+        height = min(array.chunks[0], n)
+        width = min(array.chunks[1], m)
         if transposed is None:
             transposed = reads_by_columns((n, m), (height, width))
         shape, chunk = ((m, n), (width, height)) if transposed else ((n, m), (height, width))
@@ -69,7 +81,8 @@ class DenseStored(_Stored):
         return cut_dense(self.layout, limits, itemsize)
 
     def blocks(self, spans: Iterable[Span], dtype: np.dtype, most_bytes: int) -> Iterator[Block]:
-        m, unit = self.layout.shape[1], self.layout.chunk[1]
+        m = self.layout.shape[1]
+        unit = self.layout.chunk[1]
         for first, stop in spans:
             width = max(most_bytes // ((stop - first) * dtype.itemsize * unit), 1) * unit
             panels = partial(self._panels, first, stop, width, dtype)
@@ -77,7 +90,8 @@ class DenseStored(_Stored):
 
     def _panels(self, first: int, stop: int, width: int, dtype: np.dtype) -> Iterator[DenseBlock]:
         for left in range(0, self.layout.shape[1], width):
-            rows, columns = slice(first, stop), slice(left, left + width)
+            rows = slice(first, stop)
+            columns = slice(left, left + width)
             transposed = self.layout.transposed
             values = self._array[columns, rows].T if transposed else self._array[rows, columns]
             yield DenseBlock.of(values, dtype, replace(self.place(first), column=left))
@@ -92,12 +106,15 @@ class DenseStored(_Stored):
 
 
 class SparseStored(_Stored):
+    """A CSR or CSC group."""
+
     _has_warned = False
 
     def __init__(self, location: Location, shape: tuple[int, int], transposed: bool) -> None:
         parts = [StoredArray(location / name) for name in ("indptr", "indices", "data")]
         indptr, indices, data = parts
-        shape, self.dtype = shape[::-1] if transposed else shape, data.dtype
+        shape = shape[::-1] if transposed else shape
+        self.dtype = data.dtype
         if (
             indptr.shape != (shape[0] + 1,)
             or indices.shape != data.shape
@@ -113,7 +130,8 @@ class SparseStored(_Stored):
         self.layout = Layout(shape, transposed, data.shape[0], sparse=True, chunk_bytes=held)
 
     def cut(self, limits: BlockLimits, itemsize: int) -> list[int]:
-        cursor, (n, _) = _Cursor(self._parts[0]), self.layout.shape
+        cursor = _Cursor(self._parts[0])
+        n, _ = self.layout.shape
 
         def pointers(first: int, stop: int) -> NDArray:
             ends = cursor.read(first, stop)
@@ -144,8 +162,12 @@ class SparseStored(_Stored):
         return matrix
 
     def _check_for_lost_chunks(self, ends: NDArray, indices: NDArray, data: NDArray) -> None:
-        """Others' stores leave out chunks of zeros. But no row has column 0 twice."""
-        first, (_, stored_indices, stored_data) = int(ends[0]), self._parts
+        """Raise or warn if a chunk has been lost.
+
+        Other people's stores leave out chunks of zeros. But no row has column 0 twice.
+        """
+        first = int(ends[0])
+        _, stored_indices, stored_data = self._parts
         for span in _filled_in(stored_indices, indices, first):
             if (np.diff(np.clip(ends, *span).astype(np.int64)) > 1).any():
                 raise DamagedStoreError(
@@ -163,7 +185,8 @@ class SparseStored(_Stored):
 
 def _filled_in(array: StoredArray, values: NDArray, first: int) -> Iterator[Span]:
     """The parts of `values`, which begin at entry `first`, that no stored chunk holds."""
-    step, stop = array.chunks[0], first + len(values)
+    step = array.chunks[0]
+    stop = first + len(values)
     for a, b in pairwise([first, *range(first // step * step + step, stop, step), stop]):
         is_blank = a < b and not values[a - first] and not values[a - first : b - first].any()
         if is_blank and array.lacks_file_at(a):
@@ -174,17 +197,21 @@ class _Cursor:
     """Reads ascending ranges of a 1-D array. Chunks ignore row ends, so the last one is kept."""
 
     def __init__(self, array: StoredArray) -> None:
-        self._array, self._chunk = array, array.chunks[0]
-        self._first, self._kept = 0, np.empty(0, array.dtype)
+        self._array = array
+        self._chunk = array.chunks[0]
+        self._first = 0
+        self._kept = np.empty(0, array.dtype)
 
     def read(self, first: int, stop: int) -> NDArray:
         end = self._first + len(self._kept)
         if not self._first <= first <= end:
-            self._first, self._kept, end = first, self._kept[:0], first
+            self._first = end = first
+            self._kept = self._kept[:0]
         held = self._kept[first - self._first : stop - self._first]
         if stop <= end:
             return held.copy()  # a cached view would pin the whole chunk
         fresh = self._array[end : -(-stop // self._chunk) * self._chunk]
         # From stop − 1 on, since neighbouring ranges of indptr overlap by one.
-        self._first, self._kept = stop - 1, fresh[stop - 1 - end :].copy()
+        self._first = stop - 1
+        self._kept = fresh[stop - 1 - end :].copy()
         return np.concatenate([held, fresh[: stop - end]])

@@ -22,13 +22,16 @@ def matrix_of(csr: Csr, width: int) -> sp.csr_array:
 
 
 def rows_of(csr: Csr) -> NDArray:
-    """Of each entry."""
+    """The row of each stored entry."""
     return np.repeat(np.arange(len(csr[0]) - 1, dtype=np.int32), np.diff(csr[0]))
 
 
 @dataclass(frozen=True)
 class Weights:
-    """X has a row for each of Ω's rows, and Y for each of its columns. `T` swaps them."""
+    """The weights Ω = a bᵀ + rest.
+
+    X has a row for each of Ω's rows, and Y for each of its columns. `T` is the transpose.
+    """
 
     a: NDArray
     b: NDArray
@@ -36,11 +39,17 @@ class Weights:
 
     @classmethod
     def around(cls, holes: Csr, a: NDArray, b: NDArray) -> "Weights":
-        """a bᵀ, but 0 at the holes. A line that is mostly holes lists its other entries instead,
-        which is less work, and leaves no difference of nearly equal sums.
+        """The weights a bᵀ, but 0 at the holes.
+
+        A line that is mostly holes lists its other entries instead. That is less work, and leaves
+        no difference of nearly equal sums.
         """
-        (n,), (m,), rows, columns = a.shape, b.shape, rows_of(holes), holes[1]
-        full_rows, full_columns = 2 * np.diff(holes[0]) <= m, 2 * np.bincount(columns, None, m) <= n
+        (n,) = a.shape
+        (m,) = b.shape
+        rows = rows_of(holes)
+        columns = holes[1]
+        full_rows = 2 * np.diff(holes[0]) <= m
+        full_columns = 2 * np.bincount(columns, None, m) <= n
         if full_rows.all() and full_columns.all():
             return cls(a, b, (*holes[:2], -a[rows] * b[columns]))
 
@@ -58,7 +67,7 @@ class Weights:
 
     @cached_property
     def sums(self) -> NDArray:
-        """Of each row."""
+        """The sum of each row's weights."""
         rest = np.bincount(rows_of(self.rest), self.rest[2], len(self.a))
         return (self.a * self.b.sum(dtype=float) + rest).astype(self.a.dtype)
 
@@ -66,19 +75,19 @@ class Weights:
         return (Y.T * self.b) @ Y if self.b.any() else np.zeros((Y.shape[1],) * 2, Y.dtype)
 
     def times(self, Y: NDArray) -> NDArray:
-        """Ω Y."""
+        """The product Ω Y."""
         out = np.empty((len(self.a), Y.shape[1]), Y.dtype)
         sparse.times(self.rest, Y, out)
         return out + np.outer(self.a, self.b @ Y) if self.b.any() else out
 
     def fitted_times(self, X: NDArray, Y: NDArray) -> NDArray:
-        """(Ω ∘ XYᵀ) Y."""
+        """The product (Ω ∘ XYᵀ) Y."""
         out = np.empty_like(X)
         sparse.times((*self.rest[:2], self.rest[2] * sparse.sampled(self.rest, X, Y)), Y, out)
         return out + self.a[:, None] * (X @ self._gram(Y)) if self.b.any() else out
 
     def fitted_squares(self, X: NDArray, Y: NDArray) -> float:
-        """Σ Ω ∘ (XYᵀ)²."""
+        """The weighted squares of the fit, Σ Ω ∘ (XYᵀ)²."""
         fitted = sparse.sampled(self.rest, X, Y)
         whole = inner((X.T * self.a) @ X, self._gram(Y)) if self.b.any() else 0.0
         return whole + inner(self.rest[2] * fitted, fitted)
@@ -90,6 +99,8 @@ class Weights:
 
 @dataclass(frozen=True)
 class GramAdder:
+    """Adds each row's own Gram matrix, Σ ω y yᵀ, to its normal equations."""
+
     weights: Weights
     padded: NDArray
     r: int
@@ -97,7 +108,9 @@ class GramAdder:
 
     def __call__(self, first: int, equations: NDArray) -> None:
         """Add the Gram matrices and the sums of weights, from row `first` on."""
-        (indptr, *entries), stop = self.weights.rest, first + len(equations)
-        rest, shares = (indptr[first : stop + 1], *entries), self.weights.a[first:stop]
+        indptr, *entries = self.weights.rest
+        stop = first + len(equations)
+        rest = (indptr[first : stop + 1], *entries)
+        shares = self.weights.a[first:stop]
         grams.add_grams(rest, self.padded, self.r, shares, self.common, equations)
         equations[:, self.r] += self.weights.sums[first:stop]

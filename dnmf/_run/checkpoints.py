@@ -49,7 +49,10 @@ class Checkpoints:
     """
 
     def __init__(self, output: Output, engine: Engine, identity: Json, every: float) -> None:
-        self._output, self._engine, self._identity, self._every = output, engine, identity, every
+        self._output = output
+        self._engine = engine
+        self._identity = identity
+        self._every = every
         self._saved_at = time.monotonic()
         self._saved: list[tuple[int, bool]] = []
         self._entries: list[Json] = []
@@ -57,7 +60,9 @@ class Checkpoints:
 
     def has_finished(self, stop: Stop, overwrite: bool) -> bool:
         """Whether the stored result answers this call. Raises if the output is another call's."""
-        result, run, identity = self._output.result, self._output.run, self._identity
+        result = self._output.result
+        run = self._output.run
+        identity = self._identity
         ours = result if result and result.get("identity") == identity else None
         entries = run["checkpoints"] if run and run["identity"] == identity else []
         done = [ours["n_iter"]] if ours else []
@@ -123,7 +128,8 @@ class Checkpoints:
         entries = [self._save(state, place / str(index)) for index, state in enumerate(states)]
         self._output.commit_checkpoint(self._identity, place, entries)
         self._entries = (self._output.run or {})["checkpoints"]
-        self._saved, self._saved_at = _marks(states), time.monotonic()
+        self._saved = _marks(states)
+        self._saved_at = time.monotonic()
         log.info("Checkpoint at iteration %d.", max(state.iteration for state in states))
 
     def _save(self, state: State, place: Location) -> Json:

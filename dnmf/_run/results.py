@@ -42,7 +42,8 @@ def summarize(state: State, problem: Problem, reason: str, settings: Json, V: So
     """The figures of a result, as its manifest holds them."""
     stationarity = None
     if state.gradient is not None:
-        now, first = Gradient(*state.gradient), Gradient(*state.first_gradient)
+        now = Gradient(*state.gradient)
+        first = Gradient(*state.first_gradient)
         stationarity = {
             "projected_gradient": now.projected_norm,
             "relative_projected_gradient": now.projected_norm / (first.norm or 1),
@@ -141,7 +142,8 @@ def read_outcome(location: Location, memory_limit: MemoryLimit) -> Outcome:
         raise InputError(
             f"{location} holds no finished result yet. Run its fit again to resume it."
         )
-    group, room = location / summary["path"], usable(memory_budget(memory_limit)) // 2
+    group = location / summary["path"]
+    room = usable(memory_budget(memory_limit)) // 2
     W, H = (
         X[...] if np.prod(X.shape) * X.dtype.itemsize <= room else X.lazy()
         for X in (StoredArray(group / "W"), StoredArray(group / "H"))

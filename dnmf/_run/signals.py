@@ -10,6 +10,8 @@ from dnmf._errors import Interrupted
 
 
 class Interruption:
+    """The signal that a call has received, if any, which it acts on between two blocks."""
+
     def __init__(self) -> None:
         self.received: int | None = None
         self._saving = False
@@ -26,7 +28,7 @@ class Interruption:
     @contextmanager
     def deferred(self, terminate: bool) -> Iterator[None]:
         """Note signals for `check` instead of acting on them at once."""
-        numbers = [signal.SIGINT, signal.SIGTERM][: 1 + terminate]
+        numbers = [signal.SIGINT, signal.SIGTERM] if terminate else [signal.SIGINT]
         if threading.current_thread() is not threading.main_thread():
             numbers = []
         before = {n: h for n in numbers if (h := signal.getsignal(n)) not in (None, signal.SIG_IGN)}

@@ -110,7 +110,8 @@ def _refuse_pairs(model: Model, has_fixed: bool) -> None:
 
 
 def _warn_of_scale(penalty: Penalty, balance: float | None) -> None:
-    on_w, on_h = bool(penalty.l1_w or penalty.l2_w), bool(penalty.l1_h or penalty.l2_h)
+    on_w = bool(penalty.l1_w or penalty.l2_w)
+    on_h = bool(penalty.l1_h or penalty.l2_h)
     if balance is not None and (on_w or on_h):
         message = (
             "balance rescales W and H after each iteration, which changes the penalty, so the "

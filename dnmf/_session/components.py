@@ -62,7 +62,8 @@ def known_components(fixed: Any, V: Source, r: int, opened: Opener) -> NDArray:
     H = np.asarray(components.H, float)
     if len(H) > r:
         raise InputError(f"fixed has {len(H)} components, which is more than r={r}. Raise r.")
-    if not (valid := (H >= 0) & np.isfinite(H)).all():
+    valid = (H >= 0) & np.isfinite(H)
+    if not valid.all():
         i, j = np.argwhere(~valid)[0]
         raise InputError(
             f"fixed has {H[i, j]:g} at row {i}, column {j}. It must be finite and non-negative."

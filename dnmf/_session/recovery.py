@@ -16,7 +16,8 @@ _MOST_SETBACKS = 10  # in a row, without getting further than before
 
 def with_recovery(engine: Engine, runs: list[Run], work: Callable[[], T]) -> T:
     """Call `work` until it ends. Whenever rows are lost, first solve the runs' rows again."""
-    setbacks, furthest = 0, -1
+    setbacks = 0
+    furthest = -1
     while setbacks < _MOST_SETBACKS:
         try:
             if furthest >= 0:

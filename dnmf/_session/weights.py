@@ -117,7 +117,8 @@ def _line_weights(weights: Source, V: Source) -> tuple[NDArray, NDArray]:
     """The weights of V's rows and of its columns. One of the two is all ones."""
     values = values_of(weights).ravel()
     is_by_row = weights.shape[0] > 1
-    if not (valid := (values >= 0) & np.isfinite(values)).all():
+    valid = (values >= 0) & np.isfinite(values)
+    if not valid.all():
         at = int(np.argmin(valid))
         raise bad_weight(values[at], f"{'row' if is_by_row else 'column'} {at}")
     positions = None

@@ -57,7 +57,8 @@ def repeat(step: Callable[[NDArray], NDArray], X: NDArray, most: int, eps: float
     """Step `most` times, or until a step moves by under `eps` of the first one's move."""
     enough = None
     for _ in range(most):
-        X, before = step(X), X
+        before = X
+        X = step(before)
         change = float(np.linalg.norm(X - before))
         enough = eps * change if enough is None else enough
         if change <= enough:

@@ -38,7 +38,9 @@ def _solve(method: Kernel, X: NDArray, A: NDArray, G: NDArray, out: NDArray) -> 
     """Run `method` on the problem scaled to a unit diagonal, and made regular if it is not."""
     scale = np.sqrt(G.diagonal())
     scale[scale == 0] = 1
-    x, a, G = X * scale, A / scale, G / np.outer(scale, scale)
+    x = X * scale
+    a = A / scale
+    G = G / np.outer(scale, scale)
     noise = max(10 * float(np.finfo(X.dtype).eps), 1e-10)
     smallest = np.linalg.eigvalsh(G)[0]
     if smallest < noise:

@@ -56,7 +56,9 @@ class ShuffledHALS(HALS):
 
     def improve(self, X: NDArray, A: NDArray, G: NDArray, out: NDArray, context: Context) -> bool:
         order = np.random.default_rng([self.seed, zlib.crc32(G.tobytes())]).permutation(len(G))
-        X, A = X.take(order, axis=1), A.take(order, axis=1)
-        super().improve(X, A, G[np.ix_(order, order)], shuffled := np.empty_like(X), context)
+        X = X.take(order, axis=1)
+        A = A.take(order, axis=1)
+        shuffled = np.empty_like(X)
+        super().improve(X, A, G[np.ix_(order, order)], shuffled, context)
         out[:, order] = shuffled
         return True

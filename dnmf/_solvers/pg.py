@@ -60,7 +60,8 @@ class PG(_StepSearch):
         tolerance = context.tolerance * math.sqrt(len(X) / context.rows)
         most = _MOST_STEPS
         if self.alpha is not None:
-            tolerance, most = 0, most_steps(self.alpha, context.rho(len(G)))
+            tolerance = 0
+            most = most_steps(self.alpha, context.rho(len(G)))
         size = first_step_size(G)
 
         def step(X: NDArray) -> NDArray:
@@ -95,5 +96,6 @@ class PG(_StepSearch):
             further = trial(size / self.beta)
             if further is None or np.array_equal(further, point):
                 break
-            point, size = further, size / self.beta
+            point = further
+            size = size / self.beta
         return point, size

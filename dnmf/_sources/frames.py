@@ -62,7 +62,7 @@ def _stored_entries(frame: "pd.DataFrame") -> sp.csr_array:
 
 
 def read_dask(V: "dd.DataFrame") -> Source:
-    """The partitions' lengths and index take one pass of their own."""
+    """Read a Dask frame. Its partitions' lengths and index take one pass of their own."""
     import dask
     import dask.array as da
     import pandas as pd
@@ -102,12 +102,13 @@ def is_other_frame(V: Any) -> bool:
 
 
 def read_other(V: Any) -> Source:
-    """These have no index, so the first column that is not numbers names the rows."""
+    """Read a frame without an index. The first column that is not numbers names the rows."""
     import narwhals as nw
 
     frame = nw.from_native(V)
     own_schema = None if isinstance(frame, nw.LazyFrame) else getattr(V, "schema", None)
-    schema, index = frame.collect_schema(), index_columns(own_schema)
+    schema = frame.collect_schema()
+    index = index_columns(own_schema)
     words = [name for name, kind in schema.items() if not (kind.is_numeric() or kind == nw.Boolean)]
     index = index or words[:1]
     numbers = [name for name in schema if name not in words and name not in index]
@@ -132,10 +133,13 @@ def read_other(V: Any) -> Source:
 
 
 class _PolarsRows:
+    """A lazy Polars frame that can be sliced by rows."""
+
     def __init__(self, frame: Any, width: int, is_single: bool) -> None:
         import polars as pl
 
-        self._frame, self.dtype = frame, np.dtype(np.float32 if is_single else float)
+        self._frame = frame
+        self.dtype = np.dtype(np.float32 if is_single else float)
         self.shape = frame.select(pl.len()).collect(engine="streaming").item(), width
 
     def __getitem__(self, rows: slice) -> NDArray:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
-    """isinstance, without importing a library that the user has not."""
+    """Whether a value is of a library's class, without importing that library."""
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name, ()))
 
 
@@ -48,7 +48,8 @@ def read_array(V: Any) -> Source:
         return Source.labelled(hdf5_matrix(V), UNNAMED, UNNAMED, V.shape)
     V = V if hasattr(V, "shape") else _in_memory(V)
     matrix = matrix_of(V)
-    if isinstance(attributes := getattr(V, "attrs", None), Mapping):
+    attributes = getattr(V, "attrs", None)
+    if isinstance(attributes, Mapping):
         matrix.fill = FillValues.of(attributes)
     return Source.labelled(matrix, UNNAMED, UNNAMED, V.shape)
 

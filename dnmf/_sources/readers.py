@@ -72,7 +72,8 @@ def open_source(
     from dnmf._ingest.matrices.conversion import Conversion
 
     with tempfile.TemporaryDirectory(prefix="dnmf-") as folder:
-        file, target = File(os.fspath(V), options), Location(os.path.join(folder, "V.zarr"))
+        file = File(os.fspath(V), options)
+        target = Location(os.path.join(folder, "V.zarr"))
         log.warning(
             "Converting %s to a temporary Zarr store. `dnmf convert` makes one to keep.", file
         )

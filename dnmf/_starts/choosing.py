@@ -34,8 +34,10 @@ from dnmf._store.arrays import as_names
 
 @dataclass(frozen=True)
 class AsInScikitLearn:
-    """An `init` under that library's conventions: r may exceed min(n, m), given components keep
-    their order, and the returned W is what `transform` would give.
+    """An `init` under scikit-learn's conventions.
+
+    r may exceed min(n, m), given components keep their order, and the returned W is what
+    `transform` would give.
     """
 
     init: Any
@@ -167,7 +169,8 @@ def _factor(name: str, value: Any, shape: tuple[int, int], dtype: np.dtype) -> N
         raise InputError(f"init's {name} must be an array of real numbers.") from None
     if X.shape != shape:
         raise InputError(f"init's {name} has the shape {X.shape}, but V and r need {shape}.")
-    if not (valid := (X >= 0) & np.isfinite(X)).all():
+    valid = (X >= 0) & np.isfinite(X)
+    if not valid.all():
         i, j = np.argwhere(~valid)[0]
         raise InputError(
             f"init's {name} has {X[i, j]} at row {i}, column {j}. "

@@ -22,6 +22,7 @@ def from_components(
     problem: Problem, components: NDArray, accuracy: Accuracy, side: Side = "H"
 ) -> Routine[Pair]:
     """Start at one side's given factor, and solve for the other."""
-    Y, unknown = (yield from place_factor(side, components)), other_side(side)
+    Y = yield from place_factor(side, components)
+    unknown = other_side(side)
     X = yield from problem.method.solve(problem, unknown, Y, accuracy)
     return (X, Y) if side == "H" else (Y, X)

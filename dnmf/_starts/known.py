@@ -21,17 +21,20 @@ def with_known(problem: Problem, begin: Begin, keeps_places: bool, keeps_w: bool
     They replace the components most like them, or with `keeps_places` the first ones. W is solved
     anew, unless `keeps_w`.
     """
-    known, k = problem.fixed, problem.fixed_count
+    known = problem.fixed
+    k = problem.fixed_count
     assert known is not None
     begun = yield from begin(replace(problem, fixed=None))
-    H, replaced = begun.H if isinstance(begun, State) else begun[1], np.arange(k)
+    H = begun.H if isinstance(begun, State) else begun[1]
+    replaced = np.arange(k)
     W = begun[0] if keeps_w and not isinstance(begun, State) else None
     del begun
     if not keeps_places:
         ((_, sums),) = yield [UpdateRows("H", _Overlaps(known), H)]
         norms = np.outer(np.linalg.norm(known, axis=0), np.sqrt(H.gram.diagonal()))
         replaced = match(sums["overlaps"] / np.where(norms > 0, norms, 1))
-    free, scale = np.delete(np.arange(problem.r), replaced), 1.0
+    free = np.delete(np.arange(problem.r), replaced)
+    scale = 1.0
     # Gradient steps are slow when components differ in size. But a ridge sets their size itself.
     if not keeps_places and not problem.ridge:
         sizes = np.square(known, dtype=float).sum() / k, H.gram.diagonal()[free].mean()

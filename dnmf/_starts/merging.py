@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 def _leading(c: NDArray, a: NDArray, b: NDArray, d: NDArray) -> tuple[NDArray, NDArray]:
     """Both squared singular values of p₁s₁ + p₂s₂, from c = p₁·p₂ and the s's Gram matrix."""
-    trace, determinant = a + 2 * c * b + d, np.maximum((1 - c * c) * (a * d - b * b), 0)
+    trace = a + 2 * c * b + d
+    determinant = np.maximum((1 - c * c) * (a * d - b * b), 0)
     larger = trace / 2 + np.sqrt(np.maximum(trace**2 / 4 - determinant, 0))
     return larger, determinant / np.where(larger > 0, larger, 1)
 
@@ -19,16 +20,21 @@ def merge(w_gram: NDArray, h_gram: NDArray, r: int) -> tuple[NDArray, NDArray]:
     norms = np.sqrt(w_gram.diagonal())
     alive = norms * h_gram.diagonal() > 0
     ratio = np.median(norms[alive] / np.sqrt(h_gram.diagonal()[alive])) if alive.any() else 1.0
-    to_w, to_h = np.diag(alive / np.where(alive, norms, 1)), np.diag(alive * norms)
-    C, S = to_w @ w_gram @ to_w, to_h @ h_gram @ to_h  # with unit columns of W
+    to_w = np.diag(alive / np.where(alive, norms, 1))
+    to_h = np.diag(alive * norms)
+    # Both Gram matrices, once W's columns have unit length.
+    C = to_w @ w_gram @ to_w
+    S = to_h @ h_gram @ to_h
     penalties = _leading(C, S.diagonal()[:, None], S, S.diagonal())[1]
     np.fill_diagonal(penalties, np.inf)
     kept = np.ones(len(C), bool)
     while kept.sum() > r:
         pair = list(np.unravel_index(penalties.argmin(), penalties.shape))
-        (i, j), (u, v) = pair, _merged_pair(C[np.ix_(pair, pair)], S[np.ix_(pair, pair)])
+        i, j = pair
+        u, v = _merged_pair(C[np.ix_(pair, pair)], S[np.ix_(pair, pair)])
         for gram, to_factor, weights in ((C, to_w, u), (S, to_h, v)):
-            to_factor[:, i], gram[:, i] = to_factor[:, pair] @ weights, gram[:, pair] @ weights
+            to_factor[:, i] = to_factor[:, pair] @ weights
+            gram[:, i] = gram[:, pair] @ weights
             gram[i] = weights @ gram[pair]
         kept[j] = False
         anew = np.where(kept, _leading(C[i], S[i, i], S[i], S.diagonal())[1], np.inf)
@@ -41,7 +47,10 @@ def merge(w_gram: NDArray, h_gram: NDArray, r: int) -> tuple[NDArray, NDArray]:
 
 def _merged_pair(C: NDArray, S: NDArray) -> tuple[NDArray, NDArray]:
     """The weights of the two columns of W, and of the two rows of H."""
-    c, a, b, d = C[0, 1], S[0, 0], S[0, 1], S[1, 1]
+    c = C[0, 1]
+    a = S[0, 0]
+    b = S[0, 1]
+    d = S[1, 1]
     larger = _leading(c, a, b, d)[0]
     ways = np.maximum([[larger - d - c * b, b + c * d], [b + c * a, larger - a - c * b]], 0)
     u = ways[ways.sum(axis=1).argmax()]

@@ -73,7 +73,8 @@ def candidates(
     problem: Problem, ranks: list[int], stop: Stop, clock: Clock
 ) -> Routine[list[NDArray]]:
     """Fit a candidate from each rank, and give their H. They run in turn, so memory holds one."""
-    found, svd = [], None
+    found = []
+    svd = None
     for index, rank in enumerate(ranks):
         if svd is None or rank >= ranks[index - 1]:
             seed = Seed(problem.seed.given, problem.seed.start + _MOST_CANDIDATES * index)

@@ -29,7 +29,7 @@ def random_factors(problem: Problem, is_half_normal: bool = False) -> Routine[Pa
 
 @dataclass(frozen=True)
 class Draw:
-    """Entries uniform on (low, 1), each a function of its position."""
+    """Makes rows that are uniform on (low, 1). Each entry is a function of its position."""
 
     width: int
     key: np.uint64

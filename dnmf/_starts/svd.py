@@ -29,9 +29,10 @@ class Svd(NamedTuple):
 
 
 def nndsvd(problem: Problem, fill: bool, jitter: bool = False) -> Routine[Pair]:
-    """The larger of each singular pair's positive and negative parts, as in Boutsidis and
-    Gallopoulos (2008). With `fill`, zeros become V's mean, in the units of a factor.
-    With `jitter` too, they become random and a hundredth of that.
+    """Start from the larger of each singular pair's positive and negative parts.
+
+    This is NNDSVD (Boutsidis and Gallopoulos 2008). With `fill`, zeros become V's mean, in the
+    units of a factor. With `jitter` too, they become random and a hundredth of that.
     """
     return (yield from from_svd(problem, (yield from randomized_svd(problem)), fill, jitter))
 
@@ -44,7 +45,8 @@ def from_svd(problem: Problem, svd: Svd, fill: bool = False, jitter: bool = Fals
         UpdateRows("W", _SignedSquares(to_left), Y),
         UpdateRows("H", _SignedSquares(to_right), Z),
     ]
-    u_norms, v_norms = np.sqrt(u.sums["squares"]), np.sqrt(v.sums["squares"])
+    u_norms = np.sqrt(u.sums["squares"])
+    v_norms = np.sqrt(v.sums["squares"])
     negative = (u_norms * v_norms).argmax(axis=0)
     u_norms, v_norms = (norms[negative, np.arange(problem.r)] for norms in (u_norms, v_norms))
     weight = (1 - 2 * negative) * np.sqrt(values * u_norms * v_norms)
@@ -68,7 +70,8 @@ def randomized_svd(problem: Problem, rounds: int = _POWER_ITERATIONS) -> Routine
     The rounds multiply by VᵀV − αI, with α half the least Ritz value (Feng, Yu, Xie and Tang
     2024). That centres the unwanted spectrum on zero, and on text saves two rounds in eight.
     """
-    r, norm = problem.r, np.sqrt(problem.V.squares)
+    r = problem.r
+    norm = np.sqrt(problem.V.squares)
     width = min(r + OVERSAMPLING, *problem.V.shape)
     ((Z, _),) = yield [
         UpdateRows("H", Draw(width, problem.seed.key(Stream.SVD_TEST_MATRIX), low=-1.0))
@@ -84,12 +87,13 @@ def randomized_svd(problem: Problem, rounds: int = _POWER_ITERATIONS) -> Routine
             ((Z, _),) = yield [UpdateRows("H", shifted, Z, Y, with_product=True)]
     ((Z, _),) = yield [UpdateRows("H", _Product(whitening / norm), other=Y)]
     squares, vectors = np.linalg.eigh(Z.gram)
-    values, vectors = np.sqrt(np.maximum(squares[::-1][:r], 0)), vectors[:, ::-1][:, :r]
+    values = np.sqrt(np.maximum(squares[::-1][:r], 0))
+    vectors = vectors[:, ::-1][:, :r]
     return Svd(Y, whitening @ vectors, Z, vectors * _inverse(values), values * norm)
 
 
 def _whitening(X: Factor) -> NDArray:
-    """T such that XT is orthonormal, but for directions that rounding has swamped."""
+    """The matrix T that makes XT orthonormal, but for directions that rounding has swamped."""
     scale = _inverse(np.sqrt(X.gram.diagonal()))
     squares, vectors = np.linalg.eigh(X.gram * np.outer(scale, scale))
     return scale[:, None] * vectors / np.sqrt(np.maximum(squares, 1e-6 * squares[-1] or 1))
@@ -144,7 +148,8 @@ class _PositivePart:
         X = np.matmul(own[0], self.M.astype(out[0].dtype), out=out[0])
         np.maximum(X, 0, out=X)
         if self.key is not None:
-            fill_uniform(self.key, first, 0.0, draws := np.empty_like(X))
+            draws = np.empty_like(X)
+            fill_uniform(self.key, first, 0.0, draws)
             X += (X == 0) * draws * X.dtype.type(self.zero / 50)
         elif self.zero:
             X += (X == 0) * X.dtype.type(self.zero)

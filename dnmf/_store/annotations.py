@@ -49,7 +49,8 @@ def names_around(
     if grandparent and group in _TABLES and (group != "raw" or name == "X"):
         candidates.append((grandparent, group))
     for root, kind in candidates:
-        if isinstance(found := root.find(), zarr.Group) and (root / "obs").find() is not None:
+        found = root.find()
+        if isinstance(found, zarr.Group) and (root / "obs").find() is not None:
             manifest = manifest_of(found, root) or {}
             rows, columns = (
                 _table(root, table, size, manifest) if table else UNNAMED
@@ -65,7 +66,7 @@ def _table(root: Location, table: str, size: int, manifest: Json) -> Axis:
 
 
 def dimensions_of(node: Node) -> Any:
-    """As xarray records them, in either format of Zarr."""
+    """The names of an array's dimensions, as xarray records them in either format of Zarr."""
     if not isinstance(node, zarr.Array):
         return None
     names: Any = getattr(node.metadata, "dimension_names", None)
@@ -85,7 +86,9 @@ def _coordinate(group: Location, dimension: object, size: int) -> Axis:
 
 
 def decoded_coordinate(dimension: str, values: NDArray, attributes: Mapping[str, Any]) -> Axis:
-    """By xarray, which knows how times and packed numbers are encoded."""
+    """A coordinate's labels, decoded by xarray, which knows how times and packed numbers are
+    stored.
+    """
     if values.dtype.kind not in "iuf" or not importlib.util.find_spec("xarray"):
         return as_names(values), None
     import xarray

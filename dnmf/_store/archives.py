@@ -21,7 +21,9 @@ class RemoteZipStore(Store):
 
     def __init__(self, url: str, options: Options) -> None:
         super().__init__(read_only=True)
-        self.url, self._options, self._lock = url, options, threading.Lock()
+        self.url = url
+        self._options = options
+        self._lock = threading.Lock()
         self._archive: ZipFile | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:

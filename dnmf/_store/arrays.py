@@ -30,7 +30,8 @@ MISSING_NAME = "nan"
 CHUNK_BYTES = 4 << 20
 NAMES_PER_CHUNK = 1 << 16
 _MOST_NAMES_IN_MEMORY = 1_000_000
-_STAMPED_FILES, _STAMPED_OBJECTS = 256, 4  # each of the latter is a request
+_STAMPED_FILES = 256
+_STAMPED_OBJECTS = 4  # of an object store, where each is a request
 
 
 def manifest_of(node: Node, location: Location) -> Json | None:
@@ -47,7 +48,10 @@ def manifest_of(node: Node, location: Location) -> Json | None:
 
 
 def _write_metadata(location: Location, metadata: ArrayMetadata | GroupMetadata) -> None:
-    """One write. Zarr's own functions also probe every parent: some 20 requests to S3."""
+    """Write a node's metadata in one request.
+
+    Zarr's own functions also probe every parent, which is some 20 requests to S3.
+    """
     (document,) = metadata.to_buffer_dict(zarr.core.buffer.default_buffer_prototype()).values()
     with location.reporting("write"):
         key = (location / "zarr.json").path
@@ -67,7 +71,7 @@ def create_array(
     dimensions: Sequence[str] | None = None,
     attributes: Json | None = None,
 ) -> "StoredArray":
-    """The place must be free."""
+    """Create an array with checksums. Nothing may be at the location yet."""
     is_text = dtype is str
     manifest: Any = {"format": FORMAT, "kind": "array", "id": uuid4().hex[:12]}
     metadata = zarr.create_array(
@@ -103,20 +107,23 @@ class StoredArray:
 
     @cached_property
     def array(self) -> zarr.Array:
-        """For its metadata. Values are read through this class."""
+        """The Zarr array, for its metadata. Values are read through this class."""
         if self.metadata:
             return self._open(self.metadata, self.location.store())
-        if not isinstance(node := self.location.find(), zarr.Array):
+        node = self.location.find()
+        if not isinstance(node, zarr.Array):
             raise DamagedStoreError(f"There is no Zarr array at {self.location}.")
         return node
 
     def _open(self, metadata: ArrayMetadata, store: CarefulStore) -> zarr.Array:
-        path, config = StorePath(store, self.location.path), {"write_empty_chunks": True}
+        path = StorePath(store, self.location.path)
+        config = {"write_empty_chunks": True}
         return zarr.Array(zarr.AsyncArray(metadata, path, config))  # type: ignore[call-overload]
 
     @cached_property
     def _readable(self) -> zarr.Array:
-        metadata, is_ours = self.array.metadata, bool(manifest_of(self.array, self.location))
+        metadata = self.array.metadata
+        is_ours = bool(manifest_of(self.array, self.location))
         anchor = self.location / ("zarr.json" if metadata.zarr_format == 3 else ".zarray")
         store = CarefulStore(self.array.store, is_ours, anchor.path)
         return self._open(with_checks(metadata), store)
@@ -150,7 +157,7 @@ class StoredArray:
         return self.location / self.array.metadata.encode_chunk_key(index)
 
     def lacks_file_at(self, position: int) -> bool:
-        """Of a 1-D array: whether Zarr fills in this entry because no file holds it."""
+        """Whether Zarr fills in this entry of a 1-D array, because no file holds it."""
         step = (self.array.shards or self.chunks)[0]
         with self.location.reporting("read"):
             request = self.array.store.exists(self._file(position // step).path)
@@ -170,7 +177,7 @@ class StoredArray:
             raise InputError(f"{self.location} has been replaced.")
 
     def stamps(self) -> list[Any]:
-        """Of chunks all over the array. A rewrite keeps the metadata, but not these."""
+        """The sizes and times of chunks all over the array. A rewrite changes these."""
         count = math.prod(self._files)
         most = _STAMPED_FILES if self.location.folder else _STAMPED_OBJECTS
         numbers = np.linspace(0, count - 1, min(count, most)).astype(int)
@@ -210,7 +217,7 @@ class StoredArray:
             self._writable[selection] = values
 
     def write_chunk(self, index: tuple[int, ...], chunk: NDArray) -> None:
-        """Of an array that dnmf made. On a disk this spares Zarr's event loop and its copies."""
+        """Write one chunk of an array that dnmf made. On a disk this spares Zarr's event loop."""
         if self._local and self.id:
             with self.location.reporting("write"):
                 self._local.write(index, np.ascontiguousarray(chunk, self.dtype))
@@ -220,7 +227,7 @@ class StoredArray:
             ] = chunk
 
     def resize(self, shape: tuple[int, ...]) -> None:
-        """For an array with no chunk outside `shape`, so that Zarr need not look for any."""
+        """Change the shape of an array that has no chunk outside it, without looking for any."""
         _write_metadata(self.location, self._writable.metadata.update_shape(shape))
 
     def lazy(self) -> "dask.array.Array":

@@ -32,11 +32,13 @@ class ReadFailure(Exception):
 
 
 class CarefulStore(Store):
-    """With `complete`, every chunk must exist. Otherwise a chunk may be left out, as Zarr
-    allows for zeros, but only while the key `anchor` shows that the array is still there.
+    """A store that retries, and tells a chunk that is left out from one that is lost.
 
-    Zarr's WrapperStore would forward each new way of reading straight to the inner store. The
-    base class builds them all on `get`.
+    With `complete`, every chunk must exist. Otherwise a chunk may be left out, as Zarr allows for
+    zeros, but only while the key `anchor` shows that the array is still there.
+
+    Zarr's WrapperStore would forward each new way of reading straight to the inner store. The base
+    class builds them all on `get`.
     """
 
     supports_writes = supports_deletes = supports_listing = True
@@ -50,7 +52,8 @@ class CarefulStore(Store):
     ) -> None:
         self.inner: Store = store.inner if isinstance(store, CarefulStore) else store
         super().__init__(read_only=self.inner.read_only)
-        self.complete, self.anchor = complete, anchor
+        self.complete = complete
+        self.anchor = anchor
         self.forbids_missing = forbids_missing
 
     def __eq__(self, other: object) -> bool:
@@ -137,7 +140,7 @@ class CarefulStore(Store):
 
 
 def _requested_part(key: str, value: Buffer, byte_range: Any) -> Buffer:
-    """A server that knows no ranges sends the whole object, and a truncated one too little."""
+    """The range that was asked for, from an answer that may be the whole object or too short."""
     wanted = 1
     if isinstance(byte_range, RangeByteRequest):
         wanted = byte_range.end - byte_range.start

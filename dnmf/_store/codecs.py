@@ -25,6 +25,8 @@ def blosc_size(data: Any) -> int:
 
 
 class _CheckedBlosc(numcodecs.Blosc):
+    """Blosc for Zarr 2, which checks a chunk's length before it decodes."""
+
     def decode(self, buf: Any, out: Any = None) -> Any:
         blosc_size(buf)
         return super().decode(buf, out)

@@ -27,7 +27,8 @@ def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _redact_record(record: logging.LogRecord) -> bool:
-    record.msg, record.args = redact(record.getMessage()), None
+    record.msg = redact(record.getMessage())
+    record.args = None
     return True
 
 

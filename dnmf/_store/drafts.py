@@ -20,8 +20,10 @@ _UNFINISHED = {"dnmf": {"format": FORMAT, "kind": "unfinished"}}
 
 @contextmanager
 def new_matrix(target: Location, overwrite: bool) -> Iterator[MatrixWriter]:
-    """A folder is built as a draft and moved into place. An object store cannot move, so there
-    the root is marked unfinished until the last write, and a finished one is never replaced.
+    """Give a writer for a matrix that appears only once it is whole.
+
+    A folder is built as a draft and moved into place. An object store cannot move, so there the
+    root is marked unfinished until the last write, and a finished one is never replaced.
     """
     existing = read_manifest(target, "matrix", "unfinished")
     if existing and existing["kind"] == "matrix" and not (overwrite and target.folder):
@@ -66,10 +68,12 @@ def _refuse_additions(target: Location) -> None:
 
 
 def _replace_members(draft: Path, folder: Path) -> None:
-    """The folder stays, with the system's files in it. The root's metadata is first to go and
-    last to come, so no reader sees a mixture.
+    """Move a draft's members into an existing folder, which keeps the system's files.
+
+    The root's metadata is first to go and last to come, so no reader sees a mixture.
     """
-    names, old = ["zarr.json", *_MEMBERS], draft / "old"
+    names = ["zarr.json", *_MEMBERS]
+    old = draft / "old"
     create_group(Location(str(old / "unfinished")), _UNFINISHED)
     moves = [(folder / name, old / name) for name in names if (folder / name).exists()]
     moves.insert(bool(moves), (old / "unfinished/zarr.json", folder / "zarr.json"))
@@ -87,7 +91,7 @@ def _replace_members(draft: Path, folder: Path) -> None:
 
 
 def _clear_abandoned(home: Path, prefix: str) -> None:
-    """Drafts of this target whose writers were killed: nobody holds their lock."""
+    """Delete this target's drafts whose writers were killed, so that nobody holds their lock."""
     for draft in home.glob(".*.partial"):
         if draft.name.rsplit(".", 2)[0] == prefix and is_draft(draft.name):
             with suppress(OSError), lock(Location(str(draft))):

@@ -54,7 +54,7 @@ def _lockable(folder: Path) -> Iterator[Any]:
 
 
 def flush(path: Path | None) -> None:
-    """A commit must not reach the disk before what it names."""
+    """Write a path through to the disk, so that no commit gets there before what it names."""
     if path is not None and path.exists():
         for each in (*path.rglob("*"), path, path.parent):
             try:

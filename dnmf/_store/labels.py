@@ -36,9 +36,10 @@ _OBJECTS: dict[str, Callable[[str], object]] = {
 
 @dataclass(frozen=True)
 class Labels:
-    """Of one side. `about` has the index's `levels`, or the `image_shape` of a cube's rows.
+    """The types of one side's names.
 
-    Where a name does not tell its values, as in a MultiIndex, `values` has them as JSON lists.
+    `about` has the index's `levels`, or the `image_shape` of a cube's rows. Where a name does not
+    tell its values, as in a MultiIndex, `values` has them as JSON lists.
     """
 
     about: Json
@@ -46,7 +47,7 @@ class Labels:
 
     @classmethod
     def of(cls, index: "pd.Index | None") -> "Labels | None":
-        """None for plain text, and for what would not come back."""
+        """The labels of a pandas index. None for plain text, and for what would not come back."""
         if index is None or (index.name is None and _is_plain(index)):
             return None
         levels = [index.get_level_values(k) for k in range(index.nlevels)]
@@ -57,7 +58,8 @@ class Labels:
         if about["multi"] or any(map(_needs_values, levels)):
             rows = zip(*levels, strict=True)
             values = as_names(json.dumps(list(map(_to_json, row))) for row in rows)
-        labels, head = cls(about, values), index[:_CHECKED]
+        labels = cls(about, values)
+        head = index[:_CHECKED]
         with suppress(ValueError, TypeError, KeyError, NotImplementedError, OverflowError):
             if labels.index(as_names(head), len(head)).equals(head):
                 return labels
@@ -65,13 +67,14 @@ class Labels:
 
     @classmethod
     def of_integers(cls, names: Sequence[str]) -> "Labels | None":
-        """For a text file's ids, if they are all written as integers are. 007 is not."""
+        """The labels for a text file's ids, if they are all written as integers are. 007 is not."""
         about = {"levels": [{"name": None, "dtype": "int64"}], "multi": False}
         return cls(about) if names and all(map(_INTEGER.fullmatch, names)) else None
 
     def index(self, names: Names, count: int, first: int = 0) -> "pd.Index":
-        """Of `count` lines, from `first` on. `names` are theirs."""
-        pd, levels = optional("pandas", "tables"), self.about.get("levels", [{"name": None}])
+        """The pandas index of `count` lines from `first` on, whose names are given."""
+        pd = optional("pandas", "tables")
+        levels = self.about.get("levels", [{"name": None}])
         titles = [_hashable(level["name"]) for level in levels]
         if names is None:
             return pd.RangeIndex(first, first + count, name=titles[0])
@@ -159,7 +162,8 @@ def _to_json(value: Any) -> Any:
         return list(map(_to_json, value))
     if isinstance(value, str | int) or (isinstance(value, float) and np.isfinite(value)):
         return value
-    (text,), kind = as_names([value]), type(value).__name__
+    (text,) = as_names([value])
+    kind = type(value).__name__
     return None if text in _NOT_THERE else {kind: text} if kind in _OBJECTS else text
 
 
@@ -175,8 +179,9 @@ def _objects(values: Sequence[Any]) -> np.ndarray:
 
 
 def _restore(values: np.ndarray, about: Json) -> "pd.Index":
-    """From names, or from what JSON kept."""
-    pd, dtype = optional("pandas", "tables"), about["dtype"]
+    """One level of an index, from names or from what JSON kept."""
+    pd = optional("pandas", "tables")
+    dtype = about["dtype"]
     index = pd.Index(values, object, tupleize_cols=False)
     if dtype == "category":
         known = about.get("categories") and _restore(_objects(about["categories"]), about["of"])

@@ -40,6 +40,8 @@ _DECODERS = {"blosc": _blosc, "zstd": _zstd, None: _raw}
 
 @dataclass(frozen=True)
 class LocalChunks:
+    """Reads and writes the chunks of one local array without Zarr."""
+
     array: zarr.Array
     folder: Path
     decode: Callable[[memoryview, NDArray], None]
@@ -66,7 +68,8 @@ class LocalChunks:
 
     def read(self, selection: Any) -> NDArray | None:
         slices = selection if isinstance(selection, tuple) else (selection,)
-        shape, chunk = self.array.shape, self.array.chunks
+        shape = self.array.shape
+        chunk = self.array.chunks
         if len(slices) != len(shape) or not all(type(s) is slice and not s.step for s in slices):
             return None
         spans = [range(size)[part] for size, part in zip(shape, slices, strict=True)]
@@ -84,7 +87,7 @@ class LocalChunks:
         return out
 
     def write(self, index: tuple[int, ...], chunk: NDArray) -> None:
-        """One whole chunk of an array that dnmf made, which appears at once."""
+        """Write one whole chunk of an array that dnmf made. It appears at once."""
         data = Blosc("lz4", 5, Blosc.SHUFFLE).encode(chunk)
         path = self.folder / self.array.metadata.encode_chunk_key(index)
         draft = path.with_name(f"{path.name}.{uuid4().hex}.partial")
@@ -101,7 +104,8 @@ class LocalChunks:
         data = np.fromfile(self.folder / self.array.metadata.encode_chunk_key(index), np.uint8)
         data.flags.writeable = False
         if self.has_checksum:
-            data, stored = data[:-4], data[-4:]
+            stored = data[-4:]
+            data = data[:-4]
             if google_crc32c.value(data) != int.from_bytes(stored.tobytes(), "little"):
                 raise ValueError
         self.decode(data.data, out)
@@ -112,7 +116,8 @@ def _overlaps(span: range, size: int) -> list[tuple[int, slice, slice]]:
     """Along one axis: each chunk's number, its part that is wanted, and where that goes."""
     found = []
     for index in range(span.start // size, -(-span.stop // size) if span else 0):
-        first, stop = max(span.start, index * size), min(span.stop, (index + 1) * size)
+        first = max(span.start, index * size)
+        stop = min(span.stop, (index + 1) * size)
         inside = slice(first - index * size, stop - index * size)
         found.append((index, inside, slice(first - span.start, stop - span.start)))
     return found

@@ -31,6 +31,8 @@ _DELETIONS_AT_ONCE = 16
 
 @dataclass(frozen=True, repr=False)
 class Location:
+    """A root, which is a path, a URL or an open store, and a path below it."""
+
     root: str | Store
     path: str = ""
     options: Options = field(default=None, compare=False)
@@ -195,7 +197,7 @@ class Location:
         return None
 
     def delete(self) -> None:
-        """File by file, since fsspec's own recursive deletion takes a path for a pattern."""
+        """Delete all that is here, file by file, since fsspec would take a path for a pattern."""
         with self.reporting("delete"):
             if self.folder:
                 _delete_local(self.folder)

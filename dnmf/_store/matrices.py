@@ -35,7 +35,9 @@ class Appender:
         width: int | None = None,
         by_columns: bool = False,
     ) -> None:
-        self._location, self._dtype, self._by_columns = location, dtype, by_columns
+        self._location = location
+        self._dtype = dtype
+        self._by_columns = by_columns
         self._across = () if width is None else (width,)
         self._step = NAMES_PER_CHUNK
         if dtype is not str:
@@ -60,16 +62,19 @@ class Appender:
     def _write(self, stop: int, length: int) -> None:
         if self._array is None:
             encoding = _encoding("string-array" if self._dtype is str else "array", "0.2.0")
-            shape, chunks = self._oriented(length), self._oriented(min(self._step, length))
+            shape = self._oriented(length)
+            chunks = self._oriented(min(self._step, length))
             self._array = create_array(self._location, shape, chunks, self._dtype, None, encoding)
         if stop > self._written:
-            values, span = np.concatenate(self._pending), slice(self._written, stop)
+            values = np.concatenate(self._pending)
+            span = slice(self._written, stop)
             ready, rest = np.split(values, [stop - self._written])
             if self._by_columns:
                 self._array[:, span] = ready.T
             else:
                 self._array[span] = ready
-            self._pending, self._written = [rest.copy()], stop
+            self._pending = [rest.copy()]
+            self._written = stop
 
 
 class MatrixWriter:
@@ -91,7 +96,10 @@ class MatrixWriter:
         create_group(self.location / table, described)
 
     def add_labels(self, table: str, labels: Labels | None) -> None:
-        """Of the next names. Unless all runs of them agree in type, they stay text."""
+        """Add the labels of the next names.
+
+        Unless all runs of names agree in type, they stay text.
+        """
         about = {**labels.about, "has_values": labels.values is not None} if labels else None
         if self._about_labels.setdefault(table, about) != about:
             self._about_labels[table] = None
@@ -112,18 +120,17 @@ class MatrixWriter:
     def add_pointers(self, indptr: NDArray) -> None:
         if self._entries is None:
             create_group(self.location / "X")
-            self._parts, self._entries = [Appender(self.location / "X/indptr", np.int64)], 0
+            self._parts = [Appender(self.location / "X/indptr", np.int64)]
+            self._entries = 0
             self._parts[0].extend([0])
         self._parts[0].extend(indptr[1:].astype(np.int64) + self._entries)
         self._entries += int(indptr[-1])
         self.empty_rows += int(np.count_nonzero(np.diff(indptr) == 0))
 
     def create_entries(self, count: int, dtype: np.dtype) -> list[StoredArray]:
-        """`indices` and `data`, for other processes to fill."""
-        types, encoding = (
-            {"indices": np.dtype(np.int32), "data": dtype},
-            _encoding("array", "0.2.0"),
-        )
+        """Create `indices` and `data`, for other processes to fill."""
+        types = {"indices": np.dtype(np.int32), "data": dtype}
+        encoding = _encoding("array", "0.2.0")
         return [
             create_array(
                 self.location / "X" / name,
@@ -137,13 +144,13 @@ class MatrixWriter:
         ]
 
     def add_dense(self, lines: NDArray, by_columns: bool) -> None:
-        """Rows of X, or with `by_columns` rows of its transpose."""
+        """Add rows of X, or with `by_columns` rows of its transpose."""
         if not self._parts:
             self._parts = [Appender(self.location / "X", lines.dtype, lines.shape[1], by_columns)]
         self._parts[0].extend(lines)
 
     def add_column(self, name: str, values: NDArray) -> None:
-        """One number for each column of X."""
+        """Add to `var` one number for each column of X."""
         column = Appender(self.location / "var" / name, values.dtype)
         column.extend(values)
         column.close()

@@ -28,7 +28,7 @@ _CHECKPOINTS_KEPT = 2
 
 
 def is_draft(name: str) -> bool:
-    """What a write that was killed leaves, Zarr's or ours."""
+    """Whether a file is what a killed write leaves, Zarr's or ours."""
     return bool(re.fullmatch(r".*\.([0-9a-f]{12}|[0-9a-f]{32})\.partial", name))
 
 
@@ -48,9 +48,12 @@ def read_manifest(location: Location, *kinds: str) -> Json | None:
 
 
 class Output:
+    """The store at a call's `output`, with its manifest as it was last read or written."""
+
     def __init__(self, location: Location) -> None:
         self.location = location
-        self._owner, self._numbers = uuid4().hex[:12], count()
+        self._owner = uuid4().hex[:12]
+        self._numbers = count()
         self._manifest = self._read()
 
     def _read(self) -> Json:
@@ -89,7 +92,10 @@ class Output:
     def commit_checkpoint(
         self, identity: Any, place: Location, states: Any, adds: bool = False
     ) -> None:
-        """It replaces the oldest one, unless it `adds` to them."""
+        """Name a written checkpoint in the manifest.
+
+        It replaces the oldest, unless it `adds` to them.
+        """
         earlier = self.run["checkpoints"] if self.run and self.run["identity"] == identity else []
         entry = {"path": self._relative(place), "states": states}
         flush(place.folder)
@@ -107,10 +113,10 @@ class Output:
     def commit_result(
         self, write: Callable[[Location], Json], keep_checkpoint: bool = False
     ) -> None:
-        """`write` puts the arrays in a group and returns their summary.
+        """Write a result and name it in the manifest. `write` fills a group and gives the summary.
 
-        The arrays belong at the root. If a result is there already, the new one is first
-        committed from a side group, so that there is a whole result at every moment.
+        The arrays belong at the root. If a result is there already, the new one is first committed
+        from a side group, so that there is a whole result at every moment.
         """
         self._check_owner()
         run = self.run if keep_checkpoint else None
@@ -137,7 +143,7 @@ class Output:
         self._sweep(also=[f"runs/{name}" for name in (self.location / "runs").children()])
 
     def delete(self) -> None:
-        """Only what dnmf wrote. A user's own files stay, and with them the folder."""
+        """Delete what dnmf wrote. A user's own files stay, and with them the folder."""
         if self.location.find() is None:
             return
         self._write(result=None, run=None)
@@ -192,7 +198,7 @@ class Output:
 
 
 def _is_our_array(place: Location) -> bool:
-    """Whole, damaged or half-written."""
+    """Whether dnmf wrote the array here, be it whole, damaged or half-written."""
     if place.folder and (place.folder.is_file() or place.folder.is_symlink()):
         return False
     if not all(n in ("c", "zarr.json") or is_draft(n) for n in place.children()):

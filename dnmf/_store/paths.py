@@ -26,7 +26,7 @@ _SYSTEM_FILE = re.compile(
 
 
 def is_system_file(name: str) -> bool:
-    """What a file system or a file browser leaves in any folder."""
+    """Whether a file is what a file system or a file browser leaves in any folder."""
     return bool(_SYSTEM_FILE.fullmatch(name))
 
 
@@ -35,14 +35,15 @@ def is_url(path: str) -> bool:
 
 
 def local_path(path: str) -> Path:
-    """Absolute, since a worker has another working directory."""
+    """The absolute path, since a worker has another working directory."""
     return Path(os.path.abspath(os.path.expanduser(path_of_file_url(path, os.name == "nt"))))
 
 
 def path_of_file_url(url: str, is_windows: bool) -> str:
     if not (found := _FILE_URL.fullmatch(url)):
         return url
-    host, path = found["host"] or "localhost", unquote(found["path"])
+    host = found["host"] or "localhost"
+    path = unquote(found["path"])
     if host.lower() == "localhost":
         return path[1:] if is_windows and _DRIVE.match(path) else path
     if host in (".", "..", "~") or (is_windows and host.endswith(":")):

@@ -17,7 +17,8 @@ _SIDES = "row", "column"
 def create_factors(
     group: Location, shape: tuple[int, int], r: int, dtype: np.dtype
 ) -> tuple[StoredArray, StoredArray]:
-    (n, m), step = shape, max(CHUNK_BYTES // (r * dtype.itemsize), 1)
+    n, m = shape
+    step = max(CHUNK_BYTES // (r * dtype.itemsize), 1)
     return (
         create_array(group / "W", (n, r), (min(step, n), r), dtype, ("row", "component")),
         create_array(group / "H", (r, m), (r, min(step, m)), dtype, ("component", "column")),
@@ -25,7 +26,7 @@ def create_factors(
 
 
 def write_labels(group: Location, rows: Names, columns: Names, labels: BothLabels) -> Json:
-    """Named as their dimensions, which makes them coordinates for xarray."""
+    """Write the names and their types. Each is called as its dimension, for xarray to find."""
     written: Json = {"names": []}
     for side, names, typed in zip(_SIDES, (rows, columns), labels, strict=True):
         if names is not None:

@@ -27,7 +27,7 @@ _GOOGLE_STATUSES = {"Bad Request:": 400, "Forbidden:": 403}  # gcsfs keeps only 
 
 
 def root_cause(error: BaseException) -> BaseException:
-    """fsspec's HTTP client calls a file missing whatever kept it from an answer."""
+    """The true error, where fsspec's HTTP client has called a file missing for any failure."""
     cause = error.__cause__ if isinstance(error, FileNotFoundError) else None
     return cause if cause and type(cause).__module__.startswith("aiohttp") else error
 
@@ -45,7 +45,8 @@ def _http_status(error: BaseException | None) -> int | None:
             is_answer = hasattr(error, "request_info") and error.__cause__ is None
             return getattr(error, "status", None) if is_answer else None
         for name in ("status", "status_code", "code"):
-            if isinstance(status := getattr(error, name, None), int):
+            status = getattr(error, name, None)
+            if isinstance(status, int):
                 return status
         for words, status in _GOOGLE_STATUSES.items():
             if str(error).startswith(words):

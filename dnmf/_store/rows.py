@@ -14,8 +14,10 @@ from dnmf._store.location import Location
 
 @dataclass(frozen=True)
 class StoredRows:
-    """Blocks differ in height and Zarr's chunks do not, so each block is padded to the tallest.
-    In return no two tasks ever write the same chunk.
+    """A factor's layers in a Zarr array, with one chunk for each block of rows.
+
+    Blocks differ in height and Zarr's chunks do not, so each block is padded to the tallest. In
+    return no two tasks ever write the same chunk.
     """
 
     array: StoredArray
@@ -25,7 +27,8 @@ class StoredRows:
         cls, location: Location, edges: list[int], makes: tuple[int, int], dtype: np.dtype
     ) -> "StoredRows":
         piece = makes[0], int(np.diff(edges).max()), makes[1]
-        shape, chunks = (len(edges) - 1, *piece), (1, *piece)
+        shape = (len(edges) - 1, *piece)
+        chunks = (1, *piece)
         return cls(create_array(location, shape, chunks, dtype, attributes={"edges": edges}))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -42,9 +45,11 @@ class StoredRows:
         self.array.write_chunk((bisect_right(self.edges, first) - 1, 0, 0, 0), padded[None])
 
     def read(self, first: int, stop: int) -> Layers:
-        edges, parts = self.edges, []
+        edges = self.edges
+        parts = []
         for block in range(bisect_right(edges, first) - 1, bisect_right(edges, stop - 1)):
-            top, bottom = edges[block], edges[block + 1]
+            top = edges[block]
+            bottom = edges[block + 1]
             (piece,) = self.array[block : block + 1, :, :, :]  # slices take the short cut
             parts.append(piece[:, max(first - top, 0) : min(stop, bottom) - top])
         whole = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)

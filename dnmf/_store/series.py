@@ -13,8 +13,10 @@ _RUN_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:+-]{0,199}")
 
 
 class Series:
-    """`finished` lists runs in the order of their finishing; `started` gives each unfinished
-    run the result that it started from, so that a retry starts from the same one.
+    """A series of runs and its manifest.
+
+    `finished` lists runs in the order of their finishing. `started` gives each unfinished run the
+    result that it started from, so that a retry starts from the same one.
     """
 
     def __init__(self, location: Location) -> None:
@@ -54,7 +56,8 @@ class Series:
     def finish(self, name: str, keep: int | None) -> list[str]:
         """Make the run the latest, and prune to `keep` finished ones. Returns the pruned."""
         manifest = self._read()
-        finished, started = manifest["finished"], manifest["started"]
+        finished = manifest["finished"]
+        started = manifest["started"]
         if name not in finished:
             finished.append(name)
         order = list(started)

@@ -71,7 +71,8 @@ def fit_batch(engine: Engine, problems: list[Problem], stop: Stop, r: int) -> Ba
         ]
         found = [engine.fetch(state.H)[:, problems[0].fixed_count :] for state in states]
         if problems[0].r > r:
-            ((state,), (H,)) = states, found
+            (state,) = states
+            (H,) = found
             found.append(H @ merge(state.W.gram, state.H.gram, r)[1].astype(H.dtype))
         return Batch(figures, np.vstack([H.T for H in found]))
 

@@ -42,11 +42,14 @@ class BatchCheckpoints(Checkpoints):
         return super().has_finished(replace(stop, max_iter=sys.maxsize), overwrite)
 
     def restore(self, runs: list[Run]) -> None:
-        self.restored, self._unsaved = [], []
+        self.restored = []
+        self._unsaved = []
         for entry in self._entries:
-            place, is_narrow = self._output.location / entry["path"], entry["states"][0]["narrow"]
+            place = self._output.location / entry["path"]
+            is_narrow = entry["states"][0]["narrow"]
             try:
-                (array := StoredArray(place / "components"))[...]
+                array = StoredArray(place / "components")
+                array[...]  # which finds any damage now
                 columns = StoredArray(place / "columns")[...] if is_narrow else None
             except DamagedStoreError as error:
                 self._output.drop_checkpoint(entry["path"])

@@ -194,7 +194,8 @@ class ConsensusDriver(Driver):
         if not is_sampled and not is_all_of_v:
             return None
 
-        r, columns = self.problem.r, None
+        r = self.problem.r
+        columns = None
         if is_sampled:
             r, columns = self._rank_and_columns(pool, context)
         if columns is not None:

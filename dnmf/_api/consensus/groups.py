@@ -24,6 +24,8 @@ _MOST_SHOWN = 600
 
 @dataclass(frozen=True)
 class Groups:
+    """The components of all starts, matched into groups that have one member from each start."""
+
     cosines: NDArray
     norms: NDArray
     members: NDArray  # groups × starts, the most typical first
@@ -31,9 +33,11 @@ class Groups:
 
     @classmethod
     def of(cls, slabs: Slabs, r: int) -> "Groups":
+        """Match each start's components to the groups' centres, until no member moves."""
         cosines, norms = _cosines(slabs)
         by_start = np.arange(len(cosines)).reshape(-1, r)
-        to_centres, members = cosines[:, _modes(cosines, r)], by_start.T
+        to_centres = cosines[:, _modes(cosines, r)]
+        members = by_start.T
         for done in range(_MOST_ROUNDS):
             before = members
             members = np.stack([k[match(to_centres[k].T ** _SHARPNESS)] for k in by_start], axis=1)
@@ -50,7 +54,10 @@ class Groups:
         return cls(cosines, norms, members, recurs)
 
     def medians(self, slabs: Slabs) -> NDArray:
-        """As columns. Each is that of unit vectors, brought back to their median length."""
+        """Each group's median, as a column.
+
+        It is the median of unit vectors, brought back to their median length.
+        """
         kept = [members[recurs] for members, recurs in zip(self.members, self.recurs, strict=True)]
         scales = [np.median(self.norms[k]) * _inverse(self.norms[k])[:, None] for k in kept]
         return np.concatenate(
@@ -72,7 +79,8 @@ class Groups:
         A start adds about 1 if it found the component, and 0 if what it found is no nearer to the
         group than to another one. Plain cosines would not do: in dense data all are high.
         """
-        own, counts = (self.members, np.arange(len(self.members))[:, None]), self.recurs.sum(axis=1)
+        own = (self.members, np.arange(len(self.members))[:, None])
+        counts = self.recurs.sum(axis=1)
         sums = _sums(self.cosines, self.members, self.recurs)
         others = np.maximum(counts[:, None] - self.recurs, 1)
         within = 1 - (sums[own] - self.recurs * self.cosines.diagonal()[self.members]) / others
@@ -91,7 +99,7 @@ class Groups:
 
 
 def _median(rows: NDArray) -> NDArray:
-    """Sorting is vectorized, and so several times faster than NumPy's median."""
+    """The median of each column. Sorting is vectorized, and so faster than NumPy's median."""
     rows = np.sort(np.ascontiguousarray(rows.T))
     return (rows[:, rows.shape[1] // 2] + rows[:, (rows.shape[1] - 1) // 2]) / 2
 
@@ -101,6 +109,7 @@ def _inverse(values: NDArray) -> NDArray:
 
 
 def _cosines(slabs: Slabs) -> tuple[NDArray, NDArray]:
+    """The cosines between all components, and their norms."""
     norms = np.sqrt(sum(np.einsum("ij,ij->i", X, X, dtype=float) for X in slabs()))
     cosines = np.zeros((len(norms),) * 2, np.float32)
     for slab in slabs():
@@ -111,8 +120,12 @@ def _cosines(slabs: Slabs) -> tuple[NDArray, NDArray]:
 
 
 def _modes(cosines: NDArray, r: int) -> list[int]:
-    """Take the component that the starts match best, set its matches aside, and repeat."""
-    is_free, modes = np.ones(len(cosines), bool), []
+    """Choose r components as the groups' first centres.
+
+    Each is the one that the starts match best, once the matches of the earlier ones are taken out.
+    """
+    is_free = np.ones(len(cosines), bool)
+    modes = []
     firsts = np.arange(0, len(cosines), r)
     best = np.maximum.reduceat(cosines, firsts, axis=0)  # starts × components
     for _ in range(r):
@@ -120,13 +133,14 @@ def _modes(cosines: NDArray, r: int) -> list[int]:
         nearness = np.where(is_free, cosines[modes[-1]], -1).reshape(-1, r)
         nearness.flat[modes[-1]] = 2
         for start in np.flatnonzero(nearness.max(axis=1) > _SAME**2):
-            taken, own = firsts[start] + nearness[start].argmax(), slice(start * r, start * r + r)
+            taken = firsts[start] + nearness[start].argmax()
+            own = slice(start * r, start * r + r)
             is_free[taken] = False
             best[start] = cosines[own][is_free[own]].max(axis=0, initial=0)
     return modes
 
 
 def _sums(cosines: NDArray, members: NDArray, recurs: NDArray) -> NDArray:
-    """Of each component's cosines with each group's kept members."""
+    """For each component and each group, the sum of its cosines with the group's kept members."""
     rows = zip(members, recurs, strict=True)
     return np.stack([cosines[each[kept]].sum(axis=0) for each, kept in rows], axis=1)

@@ -96,7 +96,8 @@ class MiniBatchNMF(Estimator):
         return self
 
     def _begin_stream(self, X: Lines, W: Any, H: Any) -> None:
-        r, init = self._rank_and_start(V := read(X), W, H)
+        V = read(X)
+        r, init = self._rank_and_start(V, W, H)
         self._first_rows = None
         if self.init != "custom":
             self._hold(X, r)
@@ -128,7 +129,8 @@ class MiniBatchNMF(Estimator):
             self._absorb_all(X)
             return
         # Start again on all rows so far, which tell more than those that the start saw.
-        steps, error = self.n_steps_, self.reconstruction_err_
+        steps = self.n_steps_
+        error = self.reconstruction_err_
         self._begin(rows, r, self.init or "nndsvda")
         self._absorb_all(rows)
         self._rows_at_start = rows.shape[0]
@@ -163,7 +165,8 @@ class MiniBatchNMF(Estimator):
         X = self._validated(X, reset=True)
         X = X.tocsr() if sp.issparse(X) else X
         with naming_zeros():
-            r, init = self._rank_and_start(V := read(X), W, H)
+            V = read(X)
+            r, init = self._rank_and_start(V, W, H)
             if X.shape[0] <= self.batch_size:
                 W, converged = self._fit_whole(V, r, init, self.max_iter)
                 self._sums_of_whole(W)
@@ -193,18 +196,21 @@ class MiniBatchNMF(Estimator):
             self._fit_whole(read(X), width, init, _START_ITERATIONS)
             H = self.components_
         self._start_sums(H)
-        self.n_components_, self.n_steps_ = r, 0
+        self.n_components_ = r
+        self.n_steps_ = 0
 
     def _start_sums(self, H: np.ndarray) -> None:
         # A plain dict, so that a pickle does not depend on where a class lives.
         self._sums = vars(RunningSums.starting_at(np.array(H.T, order="C"), self._loss))
         self._sums_beta = self._beta
-        self._rows_seen, self.n_steps_ = 0, 0
+        self._rows_seen = 0
+        self.n_steps_ = 0
 
     def _sums_of_whole(self, W: Any) -> None:
         """Set the sums as if the rows of a finished fit had come as batches."""
         self._start_sums(self.components_)
-        gram, totals = np.asarray(W.T @ W, float), np.asarray(W.sum(axis=0, dtype=float))
+        gram = np.asarray(W.T @ W, float)
+        totals = np.asarray(W.sum(axis=0, dtype=float))
         self._sums = vars(RunningSums(**self._sums).as_if_fitted(gram, totals, len(W), self._loss))
         self._rows_seen = len(W)
 
@@ -213,9 +219,11 @@ class MiniBatchNMF(Estimator):
 
         `forget_factor` discounts the past each time the rows grow tenfold, and then once a pass.
         """
-        rows, seen = batch.shape[0], max(self._rows_seen, 1)
+        rows = batch.shape[0]
+        seen = max(self._rows_seen, 1)
         age = np.log10(1 + rows / seen) if seen < all_rows else rows / all_rows
-        model, online = self._model(batch.shape), RunningSums(**self._sums)
+        model = self._model(batch.shape)
+        online = RunningSums(**self._sums)
         online, loss = absorb_batch(
             online, batch, float(self.forget_factor**age), model, self._resources
         )
@@ -235,12 +243,15 @@ class MiniBatchNMF(Estimator):
         better than in the pass before.
         """
         firsts = range(0, X.shape[0], self.batch_size)
-        losses, unimproved = np.full(len(firsts), np.inf), 0
+        losses = np.full(len(firsts), np.inf)
+        unimproved = 0
         for done in range(self.max_iter):
-            before, self.n_iter_ = losses.sum(), done + 1
+            before = losses.sum()
+            self.n_iter_ = done + 1
             for index, first in enumerate(firsts):
                 loss = self._absorb(X[first : first + self.batch_size], X.shape[0])
-                unimproved, losses[index] = (unimproved + 1) * (loss >= losses[index]), loss
+                unimproved = (unimproved + 1) * (loss >= losses[index])
+                losses[index] = loss
                 if unimproved == self.max_no_improvement:
                     return True
             if self.verbose:

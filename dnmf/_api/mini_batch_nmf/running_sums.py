@@ -71,7 +71,8 @@ class RunningSums:
         )
         state = yield from problem.method.measure(problem, W, H)
         assert state.W.product is not None
-        above, below = state.W.product, W.gram
+        above = state.W.product
+        below = W.gram
         if not problem.loss.is_least_squares:
             above, below = self._multiplicative_terms(problem, above.astype(float))
         sums = RunningSums(
@@ -100,7 +101,8 @@ class RunningSums:
             H = ratio**problem.loss.step_power
             return replace(self, H=np.maximum(H, _FLOOR * H.max(axis=0)).astype(self.H.dtype))
         l1, l2 = (each * self.rows / problem.V.shape[0] for each in weights(problem.penalty, "H"))
-        G, H = self.below + l2 * np.eye(len(self.below)), np.empty_like(self.H)
+        G = self.below + l2 * np.eye(len(self.below))
+        H = np.empty_like(self.H)
         A = self.above - H.dtype.type(l1) if l1 else self.above
         sweep(self.H, A, G.astype(H.dtype), H, _SWEEPS, 0.0, False, 0.0)
         return replace(self, H=H)
@@ -110,7 +112,8 @@ class RunningSums:
         if r == self.H.shape[1]:
             return self
         to_w, to_h = merge(self.below, (self.H.T @ self.H).astype(float), r)
-        H, above = self.H @ to_h.astype(self.H.dtype), self.above @ to_w.astype(self.H.dtype)
+        H = self.H @ to_h.astype(self.H.dtype)
+        above = self.above @ to_w.astype(self.H.dtype)
         return replace(self, H=H, above=above, below=to_w.T @ self.below @ to_w)
 
     def components(self, r: int) -> NDArray:
@@ -121,9 +124,11 @@ class RunningSums:
         """
         if r == self.H.shape[1]:
             return self.H
-        G, S = self.below, (self.H.T @ self.H).astype(float)
+        G = self.below
+        S = (self.H.T @ self.H).astype(float)
         to_w, to_h = (_smoothed(*each) for each in zip(merge(G, S, r), (G, S), strict=True))
-        tiny, both = np.finfo(float).tiny, G @ S
+        tiny = np.finfo(float).tiny
+        both = G @ S
         for _ in range(_MIXING_STEPS):
             to_w *= both @ to_h / (G @ to_w @ (to_h.T @ S @ to_h) + tiny)
             to_h *= both.T @ to_w / (S @ to_h @ (to_w.T @ G @ to_w) + tiny)
@@ -134,7 +139,9 @@ class RunningSums:
 
         Sweeps alone would never find a topic that the first batches lacked.
         """
-        H, G, width = self.H, self.below, self.H.shape[1]
+        H = self.H
+        G = self.below
+        width = self.H.shape[1]
         errors = self.column_squares - np.einsum(
             "jk,jk->j", H, 2 * self.above - H @ G.astype(H.dtype), dtype=float
         )
@@ -145,7 +152,8 @@ class RunningSums:
         if not len(worst):
             return self
         # As if the rows so far had had such a component, which only their sums can tell.
-        rest, length = self.merged(width - len(worst)), np.sqrt(squares.mean()) or 1.0
+        rest = self.merged(width - len(worst))
+        length = np.sqrt(squares.mean()) or 1.0
         new = np.zeros((len(H), len(worst)), H.dtype)
         new[worst, np.arange(len(worst))] = length
         energies = errors[worst] / length**2

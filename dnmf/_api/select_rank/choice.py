@@ -29,6 +29,7 @@ class HeldOut:
 
     @property
     def left(self) -> NDArray:
+        """For each rank, the share of the held-out loss that its best starts leave unexplained."""
         return np.maximum(self.losses[:, :, 0].sum(axis=1) / (self.unexplained.sum() or 1), 0)
 
     @property
@@ -37,33 +38,47 @@ class HeldOut:
         return np.maximum(self.losses / scales[:, None], 0)
 
     def spread(self, shown: list[int]) -> NDArray:
-        """Of each one's relative error, without what a fold adds to all ranks alike."""
+        """The standard error of each shown rank's relative error.
+
+        What a fold adds to all ranks alike is taken out first.
+        """
         errors = np.sqrt(self._shares[[self.ranks.index(r) for r in shown]])
         level = np.median(errors[:, :, :1], axis=0) if len(shown) > 1 else 0
         return np.array([_standard_error(each - level) for each in errors])
 
     def is_better(self, rank: int, other: int) -> bool:
-        """By more than folds and seeds give by chance. Relative gains differ less by fold."""
-        own, rival = self.ranks.index(rank), self.ranks.index(other)
-        new, old = self._shares[own], self._shares[rival]
+        """Whether one rank beats another by more than folds and seeds give by chance.
+
+        The gains are relative, since those differ less from fold to fold.
+        """
+        own = self.ranks.index(rank)
+        rival = self.ranks.index(other)
+        new = self._shares[own]
+        old = self._shares[rival]
         gains = (old - new) / (np.maximum(old, new) + _EXACT)
         stands_out = gains[:, 0].mean() > _STANDARD_ERRORS * _standard_error(gains)
         return bool(stands_out and self.left[rival] - self.left[own] > _rounding(self.left[own]))
 
 
 def _standard_error(values: NDArray) -> float:
-    """Of folds × starts. Starts share their fold's corner, so they do not count as more folds."""
+    """The standard error of the mean of a folds × starts table.
+
+    Starts share their fold's corner, so they do not count as more folds.
+    """
     across_folds = values[:, 0].var(ddof=1) / len(values) if len(values) > 1 else 0
     return float(np.sqrt(across_folds + values.var(axis=1, ddof=1).mean() / values.size))
 
 
 def _rounding(left: float) -> float:
+    """The least difference from this unexplained share that is worth a component."""
     return _NEGLIGIBLE * min(left, abs(1 - left)) + _EXACT
 
 
 def _lowest_as_good_as_the_best(ranks: list[int], left: NDArray) -> int:
-    """Non-negativity restrains overfitting, so past the true rank the curve often only levels
-    off. A rank is then as good as the best if little is left beside what its last component gave.
+    """The lowest rank beyond which little is left to gain.
+
+    Non-negativity restrains overfitting, so past the true rank the curve often only levels off. A
+    rank is then as good as the best if little is left beside what its last component gave.
     """
     last_gain = np.concatenate([[0], -np.diff(left) / np.diff(ranks)])
     plateau = np.minimum(_PLATEAU * last_gain, left.min() / 2)
@@ -88,7 +103,8 @@ def choose_rank(asked: list[int], scores: HeldOut) -> tuple[int, str]:
         return best, "no rank predicts the held-out entries better than zeros do."
     if best == ranks[0]:
         return best, f"no rank does better than the lowest, {best}. Try lower ranks."
-    if not scores.is_better(best, lower := ranks[ranks.index(best) - 1]):
+    lower = ranks[ranks.index(best) - 1]
+    if not scores.is_better(best, lower):
         return best, (
             f"rank {best} gains no more over rank {lower} than folds and seeds give by chance. "
             "More folds or a higher n_init may tell them apart."

@@ -38,7 +38,10 @@ GROUPS = 3  # a fold holds out one group of rows and one of columns
 
 
 def groups(seed: int, side: Side, first: int, stop: int) -> NDArray:
-    """Each run of three rows is dealt to the three groups, so that they come out even."""
+    """The group of each of these rows.
+
+    Each run of three rows is dealt to the three groups, so that they come out even.
+    """
     runs, places = np.divmod(np.arange(first, stop), GROUPS)
     draws = np.empty((runs[-1] - runs[0] + 1, GROUPS))
     fill_uniform(stream_key(seed, Stream.FOLDS, SIDES.index(side)), int(runs[0]), 0.0, draws)
@@ -47,6 +50,8 @@ def groups(seed: int, side: Side, first: int, stop: int) -> NDArray:
 
 @dataclass(frozen=True)
 class Fold:
+    """One group of rows and one of columns, held out. The corner is where they cross."""
+
     seed: int
     group: int
 
@@ -57,6 +62,7 @@ class Fold:
         return np.concatenate(found) != self.group
 
     def kept(self, side: Side, first: int, stop: int, held_out: Collection[Side]) -> NDArray:
+        """A mask of the training rows, or on a `held_out` side of the held-out rows."""
         return (groups(self.seed, side, first, stop) == self.group) == (side in held_out)
 
     def restrict(self, routine: Routine[T], held_out: tuple[Side, ...] = ()) -> Routine[T]:
@@ -81,7 +87,10 @@ class Fold:
             replies = yield list(map(masked, requests))
 
     def corner_loss(self, problem: Problem, state: State) -> Routine[float]:
-        """Of the fit's prediction of the held-out corner, less that of predicting nothing."""
+        """The loss of a fit's prediction of the held-out corner.
+
+        With a Gram form it is the squared error, less the corner's own squares.
+        """
         method = problem.method
         state = yield from self.restrict(method.last(problem, state))
         W = yield from self.restrict(method.solve(problem, "W", state.H, "close"), ("W",))
@@ -92,7 +101,7 @@ class Fold:
         return float(np.vdot(W.gram, H.gram) - 2 * overlap.sums["inner"])
 
     def constant_loss(self, problem: Problem, mean: float) -> Routine[float]:
-        """Of V's mean, which stands in for nothing under the other losses."""
+        """The loss of predicting this mean for every entry of the corner."""
 
         def constant() -> Routine[list[Reply]]:
             return (yield [UpdateRows(side, Floored(np.full(1, mean**0.5))) for side in SIDES])
@@ -107,7 +116,10 @@ class Fold:
 
 @dataclass(frozen=True)
 class _OnSubmatrix(BlockStep):
-    """A step sees entries, so zeros in the factors would not hide any. It is given a copy."""
+    """Runs a step on a copy of the fold's entries.
+
+    A step sees entries, so zeros in the factors would not hide any.
+    """
 
     step: BlockStep
     fold: Fold
@@ -126,7 +138,8 @@ class _OnSubmatrix(BlockStep):
         return replace(self, step=step) if isinstance(step, BlockStep) else None
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
-        (block, own, other), place = inputs, inputs.block.place
+        block, own, other = inputs
+        place = inputs.block.place
         down, across = SIDES[::-1] if place.transposed else SIDES
         rows = self.fold.kept(down, place.first, place.first + len((own or out)[0]), self.held_out)
         columns = self.fold.kept(across, 0, len(other), self.held_out)
@@ -136,7 +149,8 @@ class _OnSubmatrix(BlockStep):
             return {}
         kept = block.submatrix(rows, columns)
         part = BlockInputs(kept, tuple(X[rows] for X in own), other[columns])
-        made, added = tuple(X[rows] for X in out), total[columns] if total.size else total
+        made = tuple(X[rows] for X in out)
+        added = total[columns] if total.size else total
         sums = self.step(part, made, added)
         for target, X in zip(out, made, strict=True):
             target[rows] = X
@@ -147,6 +161,8 @@ class _OnSubmatrix(BlockStep):
 
 @dataclass(frozen=True)
 class _Masked:
+    """Runs an update, and keeps the rows outside the fold at zero."""
+
     update: RowUpdate
     fold: Fold
     side: Side
@@ -177,10 +193,13 @@ def group_squares(seed: int) -> Routine[NDArray]:
 
 @dataclass(frozen=True)
 class _SquaresByGroup(BlockStep):
+    """Sums a block's squares by the groups of their rows and columns."""
+
     seed: int
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
-        block, place = inputs.block, inputs.block.place
+        block = inputs.block
+        place = inputs.block.place
         down, across = SIDES[::-1] if place.transposed else SIDES
         one_hot = np.eye(GROUPS)
         columns = one_hot[groups(self.seed, across, 0, place.shape[1])]
@@ -191,8 +210,12 @@ class _SquaresByGroup(BlockStep):
 
 
 def training_survey(whole: Survey, squares: NDArray, group: int) -> Survey:
-    """The norm is exact. The rest only sizes starts and inner loops, so its share will do."""
-    kept, share = np.arange(GROUPS) != group, (1 - 1 / GROUPS) ** 2
+    """The survey of what one fold trains on.
+
+    The norm is exact. The rest only sizes starts and inner loops, so a share of V's will do.
+    """
+    kept = np.arange(GROUPS) != group
+    share = (1 - 1 / GROUPS) ** 2
     norm = float(squares[kept][:, kept].sum())
     coverage = whole.coverage and replace(
         whole.coverage,

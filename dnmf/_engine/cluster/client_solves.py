@@ -27,12 +27,17 @@ _MOST_STAGES = 12
 
 
 class ClientSolves:
+    """One pass in which the workers multiply with V, and the client solves the rows."""
+
     def __init__(self, graph: Graph, threads: Threads, jobs: list[Job], Y: NDArray) -> None:
-        self._graph, self._threads, self._jobs, self._Y = graph, threads, jobs, Y
+        self._graph = graph
+        self._threads = threads
+        self._jobs = jobs
+        self._Y = Y
         self._solves: list[Pending] = []
 
     def close(self) -> None:
-        """A solve cannot be stopped, and must not still be writing when the pass is repeated."""
+        """Wait for the solves under way, which must not still write when the pass is repeated."""
         wait([solve for solve in self._solves if not solve.cancel()])
 
     async def run(self, orders: dict[str, Order], threads: dict[str, int]) -> Partial:
@@ -48,7 +53,7 @@ class ClientSolves:
         return total
 
     def _stages(self, order: Order, threads: int) -> list[Order]:
-        """Each has some blocks of every thread."""
+        """Split a worker's order into stages, each with some blocks of every thread."""
         rows = sum(stop - first for first, stop in order.spans)
         count = min(rows * self._Y[0].nbytes // _STAGE_BYTES + 1, _MOST_STAGES)
         by_thread = [split_evenly(part, count) for part in split_evenly(order.spans, threads)]
@@ -60,23 +65,25 @@ class ClientSolves:
     async def _with_worker(
         self, address: str, stages: list[Order], Y: object
     ) -> tuple[Partial, Future | None]:
-        graph, connection = self._graph, self._graph.connection
+        graph = self._graph
+        connection = self._graph.connection
         forward = [graph.submit(worker.multiply, address, stage, Y) for stage in stages]
-        receiving, sending = asyncio.Lock(), asyncio.Lock()
+        receiving = asyncio.Lock()
+        sending = asyncio.Lock()
 
         async def solve(future: Future) -> tuple[Partial, object]:
             async with receiving:  # in order, or all stages would arrive together, and late
                 product = await connection.receive(future, address)
             future.release()
-            self._solves.append(
-                pending := self._threads.executor.submit(self._solve, product, address)
-            )
+            pending = self._threads.executor.submit(self._solve, product, address)
+            self._solves.append(pending)
             sums, rows = await asyncio.wrap_future(pending)
             async with sending:
                 return sums, rows and await graph.send(Opaque(rows, rows.__sizeof__()), address)
 
         async def multiply_back() -> tuple[Partial, Future | None]:
-            parts, last = [], None
+            parts = []
+            last = None
             for stage, solving in zip(stages, solves, strict=True):
                 sums, rows = await solving
                 parts.append(sums)
@@ -97,15 +104,10 @@ class ClientSolves:
 
     def _solve(self, product: Partial, address: str) -> tuple[Partial, Shipment | None]:
         A: BlockRows = product.sums[0]["A"]
-        part, spans = (
-            Pass(
-                [replace(j, product_width=0) for j in self._jobs],
-                Broadcast(),
-                0,
-                self._threads.pool,
-            ),
-            sorted(A.blocks),
+        part = Pass(
+            [replace(j, product_width=0) for j in self._jobs], Broadcast(), 0, self._threads.pool
         )
+        spans = sorted(A.blocks)
         for span in spans:
             part.add(span, None, A.blocks.pop(span)[0])
         sums = replace(part.partial(), checksums=product.checksums)

@@ -35,7 +35,10 @@ _REACHABLE: "WeakKeyDictionary[Client, dict[str, bool]]" = WeakKeyDictionary()
 def connect(
     client: ClientLike, timeout: float, check: Callable[[], None] = lambda: None
 ) -> Iterator["Connection | None"]:
-    """None for threads. `check` is called while waiting, and raises to give up."""
+    """Give a connection to the cluster, or None if the call is to run on threads.
+
+    `check` is called while waiting, and raises to give up.
+    """
     here = current_worker()
     if here and client is None:
         yield None
@@ -48,7 +51,7 @@ def connect(
 
 @contextmanager
 def _client(client: Any, timeout: float) -> Iterator["Client | None"]:
-    """A client made here is closed here."""
+    """Give the client that the argument stands for. One that is made here is closed here."""
     if client is None and "distributed" not in sys.modules:
         yield None
         return
@@ -91,6 +94,8 @@ def _client(client: Any, timeout: float) -> Iterator["Client | None"]:
 
 @dataclass(frozen=True)
 class Worker:
+    """What the scheduler says of a worker."""
+
     threads: int
     memory_limit: int
     last_seen: float
@@ -98,10 +103,15 @@ class Worker:
 
 
 class Connection:
-    """Its coroutines run on the client's event loop, by way of `start` and `wait`."""
+    """A client, with waits that end when a worker or the scheduler has gone.
+
+    Its coroutines run on the client's event loop, by way of `start` and `wait`.
+    """
 
     def __init__(self, client: "Client", timeout: float, check: Callable[[], None]) -> None:
-        self.client, self.timeout, self.check = client, timeout, check
+        self.client = client
+        self.timeout = timeout
+        self.check = check
         self._internals = ClientInternals(client)
         self._is_direct = _REACHABLE.setdefault(client, {})
 
@@ -109,7 +119,10 @@ class Connection:
         return asyncio.run_coroutine_threadsafe(coroutine, self._internals.loop)
 
     def wait(self, coroutine: Coroutine[Any, Any, T], watch: Callable[[], object]) -> T:
-        """Dask redials a dead peer for its whole timeout, so look up from waiting now and then."""
+        """Run a coroutine to its end, and call `watch` now and then, which may raise.
+
+        Dask itself would redial a dead peer for its whole timeout.
+        """
         pending = self.start(coroutine)
         try:
             while not wait([pending], _POLL_SECONDS).done:
@@ -133,7 +146,7 @@ class Connection:
         )
 
     def workers(self) -> dict[str, Worker]:
-        """All but those that are retiring."""
+        """The workers by their address, without those that are retiring."""
         self._check_scheduler()
         try:
             question = asyncio.wait_for(self._internals.workers(), self.timeout)
@@ -153,7 +166,8 @@ class Connection:
 
     def wait_for_workers(self, count: int, running: int = 1) -> dict[str, Worker]:
         """Until there are `count`, of which so many are `running`, that is, not paused."""
-        deadline, asked = time.monotonic() + self.timeout, 0
+        deadline = time.monotonic() + self.timeout
+        asked = 0
         with ExitStack() as stack:
             while True:
                 workers = self.workers()
@@ -172,7 +186,8 @@ class Connection:
                 threads = count * max((each.threads for each in workers.values()), default=1)
                 if threads > asked:
                     stack.close()
-                    stack.enter_context(self.asking_for(asked := threads))
+                    asked = threads
+                    stack.enter_context(self.asking_for(asked))
                 self.check()
                 time.sleep(0.1)
 
@@ -258,7 +273,10 @@ class Connection:
             return (await _shielded(sending))[0]
 
     async def finished(self, future: "Future") -> None:
-        """Raises the task's own error. Unlike `gather`, this can be cancelled without a trace."""
+        """Wait for a task, and raise its error if it has one.
+
+        Unlike `gather`, this can be cancelled without a trace.
+        """
         from distributed import KilledWorker
 
         error = await future.exception()  # on the client's own loop, this gives a coroutine
@@ -296,7 +314,7 @@ class Connection:
         return future.done()
 
     def patient_result(self, future: "Future") -> Any:
-        """Of a task that any worker may run, so only a cluster without workers is an error."""
+        """Wait for a task that any worker may run. Only a cluster without workers is an error."""
         while True:
             self._check_scheduler()
             try:
@@ -310,7 +328,7 @@ class Connection:
 
 @contextmanager
 def _as_loss() -> Iterator[None]:
-    """The many ways in which Dask reports that a peer has gone."""
+    """Turn the many ways in which Dask reports a lost peer into `WorkerLostError`."""
     try:
         yield
     except (OSError, CancelledError, ValueError, KeyError, RuntimeError, AttributeError) as error:
@@ -318,7 +336,10 @@ def _as_loss() -> Iterator[None]:
 
 
 async def _shielded(work: Awaitable[T]) -> T:
-    """Dask's own coroutines print a traceback if they are cancelled, so they are left to end."""
+    """Await one of Dask's coroutines, and let it end even if this is cancelled.
+
+    It would print a traceback otherwise.
+    """
     task = asyncio.ensure_future(work)
     task.add_done_callback(lambda task: task.cancelled() or task.exception())
     return await asyncio.shield(task)

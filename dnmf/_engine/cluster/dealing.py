@@ -14,7 +14,8 @@ _LEAST_DEADLINE_SECONDS = 5.0
 
 def deal(owners: Sequence[str | None], speeds: Mapping[str, float], most: float) -> list[str]:
     """Each block's worker, so that all end together and as few blocks move as can be."""
-    quota, had = Counter[str](), Counter(owners)
+    quota = Counter[str]()
+    had = Counter(owners)
     ends = [(1 / speed, -had[worker], worker) for worker, speed in speeds.items()]
     heapq.heapify(ends)
     for _ in owners:
@@ -33,7 +34,10 @@ def deal(owners: Sequence[str | None], speeds: Mapping[str, float], most: float)
 def is_worth_moving(
     old: Sequence[str], new: Sequence[str], speeds: Mapping[str, float], seconds: float
 ) -> bool:
-    """Moving blocks changes the order of sums, so a calm run must never do it."""
+    """Whether the new owners would make a pass clearly faster than the old ones.
+
+    Moving blocks changes the order of sums, so a calm run must never do it.
+    """
     before, after = (max(n / speeds[w] for w, n in Counter(each).items()) for each in (old, new))
     gain = 1 - after / before
     return gain > _WORTH_MOVING and gain * seconds > _LEAST_GAIN_SECONDS
@@ -55,6 +59,8 @@ class Pace:
 
 
 class PassTimes:
+    """How long the last few passes took."""
+
     def __init__(self) -> None:
         self._recent: deque[float] = deque(maxlen=5)
 
@@ -67,7 +73,7 @@ class PassTimes:
 
     @property
     def deadline(self) -> float:
-        """After this, a worker that sends no heartbeat has its blocks taken."""
+        """The seconds after which a worker that sends no heartbeat has its blocks taken."""
         if len(self._recent) < 3:
             return max(3 * min(self._recent, default=0), _FIRST_DEADLINE_SECONDS)
         return max(3 * self.usual, _LEAST_DEADLINE_SECONDS)

@@ -27,17 +27,20 @@ from dnmf._store.location import Location
 
 
 class ClusterExecutor:
+    """The `Executor` for a Dask cluster."""
+
     def __init__(
         self, matrix: Matrix, plan: Plan, edges: list[int], threads: Threads, connection: Connection
     ) -> None:
-        self._matrix, self._plan, self._threads, self._connection = (
-            matrix,
-            plan,
-            threads,
-            connection,
-        )
-        self._placement, self._edges = Placement(matrix, plan, edges, connection), edges
-        self._n, self._numbers, self.passes = edges[-1], count(), 0
+        self._matrix = matrix
+        self._plan = plan
+        self._threads = threads
+        self._connection = connection
+        self._placement = Placement(matrix, plan, edges, connection)
+        self._edges = edges
+        self._n = edges[-1]
+        self._numbers = count()
+        self.passes = 0
 
     @property
     def rebuilds(self) -> int:
@@ -68,7 +71,10 @@ class ClusterExecutor:
         return total
 
     def _with_rows_on_client(self, jobs: list[Job], broadcast: Broadcast) -> Partial:
-        """Updates that make rows run here. Steps and measurements go to V, which moves less."""
+        """Run a pass while the partitioned factor lives on the client.
+
+        Updates that make rows run here. Steps and measurements go to V, which moves less.
+        """
         updates = [not isinstance(job.work, BlockStep) for job in jobs]
         if not any(job.reads for job in jobs):
             return self._solve_here(jobs, None)
@@ -90,6 +96,7 @@ class ClusterExecutor:
         return total
 
     def _solve_here(self, jobs: list[Job], Y: NDArray | None) -> Partial:
+        """Run updates on the client, with the workers' products of V and Y if there is a Y."""
         factors = [Job(None, job.out or job.own, product_width=job.product_width) for job in jobs]
         factors = [job for job in factors if job.product_width]
         if Y is None:
@@ -114,6 +121,7 @@ class ClusterExecutor:
         return self._placement.retrying(attempt)
 
     def _on_workers(self, jobs: list[Job], broadcast: Broadcast) -> Partial:
+        """Run a pass on the workers, and record how it made its rows in case they are lost."""
         reads = any(job.reads for job in jobs)
         self.passes += reads
         total = self._placement.retrying(
@@ -148,10 +156,8 @@ class ClusterExecutor:
                     X[...] = source
 
         async def fetch(graph: Graph, address: str, order: Order) -> None:
-            order, pack = (
-                replace(order, alive=frozenset([rows.number])),
-                self._connection.is_remote(address),
-            )
+            order = replace(order, alive=frozenset([rows.number]))
+            pack = self._connection.is_remote(address)
             found = await self._connection.receive(
                 graph.submit(worker.rows_of, address, order, pack, layers), address
             )

@@ -19,16 +19,17 @@ _INLINE_BYTES = 1 << 16  # so little is quicker inside a task than beside it
 
 
 class Graph:
-    """Every pass is a fresh one, so the scheduler holds no history."""
+    """The futures of one attempt at a pass. Each has its own, so the scheduler holds no history."""
 
     def __init__(self, connection: Connection) -> None:
-        self.connection, self.began = connection, time.monotonic()
+        self.connection = connection
+        self.began = time.monotonic()
         self.busy: set[str] = set()
         self.ended: dict[str, float] = {}  # the seconds that each worker took for its own blocks
         self._futures: list[Future] = []
 
     def close(self) -> None:
-        """Explicitly, because a traceback that the user keeps would keep the futures alive."""
+        """Release the futures now, since a traceback that the user keeps would keep them alive."""
         while self._futures:
             self._futures.pop().release()
 
@@ -42,11 +43,12 @@ class Graph:
         if value.nbytes <= _INLINE_BYTES:
             return value
         self.busy.add(address)
-        self._futures.append(future := await self.connection.send(value, address))
+        future = await self.connection.send(value, address)
+        self._futures.append(future)
         return future
 
     async def broadcast(self, value: Opaque[T], addresses: list[str]) -> list[Opaque[T] | Future]:
-        """For each worker, a copy to fetch from its parent in a tree."""
+        """Give each worker a copy of the value, to fetch from its parent in a tree."""
         copies = [await self.send(value, addresses[0])]
         for index in range(1, len(addresses)):
             copy = copies[(index - 1) // _FAN]
@@ -60,18 +62,20 @@ class Graph:
         self.ended[address] = time.monotonic() - self.began
 
     async def reduce(self, level: list[tuple[str, Future]]) -> Partial:
+        """Add the workers' partial sums in a tree."""
         while len(level) > 2:  # the last two meet here, which saves a hop
             groups = (level[i : i + _FAN] for i in range(0, len(level), _FAN))
             level = [self._combined(group) for group in groups]
         return combine(*await together(self.connection.receive(f, at) for at, f in level))
 
     def _combined(self, group: list[tuple[str, Future]]) -> tuple[str, Future]:
-        address, futures = group[0][0], [future for _, future in group]
+        address = group[0][0]
+        futures = [future for _, future in group]
         return (address, self.submit(combine, address, *futures)) if group[1:] else group[0]
 
 
 async def together(coroutines: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
-    """As asyncio.gather, but the first error ends the others, and theirs go unreported."""
+    """Await all the coroutines. The first error ends the others, and theirs go unreported."""
     tasks = [asyncio.ensure_future(each) for each in coroutines]
     try:
         return await asyncio.gather(*tasks)

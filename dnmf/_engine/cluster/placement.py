@@ -32,15 +32,22 @@ _LEAST_MEASURABLE_SECONDS = 0.01  # of work in a pass; below this its time is al
 
 
 class Placement:
+    """Which worker has which blocks of V, and the repair of that after each change."""
+
     def __init__(
         self, matrix: Matrix, plan: Plan, edges: list[int], connection: Connection
     ) -> None:
-        self._matrix, self._plan, self._connection, self._n = matrix, plan, connection, edges[-1]
-        self.roster, self.checksums = Roster(connection, plan), Checksums()
+        self._matrix = matrix
+        self._plan = plan
+        self._connection = connection
+        self._n = edges[-1]
+        self.roster = Roster(connection, plan)
+        self.checksums = Checksums()
         self.factors = WeakValueDictionary[int, OnWorkers]()
         self._owners: dict[Span, str | None] = dict.fromkeys(pairwise(edges))  # by their cache
         self._lost: set[Span] = set()  # whose rows their owner does not have yet
-        self._dealt_among, self._speeds = set[str](), dict[str, float]()
+        self._dealt_among = set[str]()
+        self._speeds = dict[str, float]()
         self.rebuilds = self._attempt = 0
 
     async def run_pass(
@@ -82,7 +89,10 @@ class Placement:
         return total  # type: ignore[return-value]
 
     def retrying(self, attempt: Callable[[Graph], T]) -> T:
-        """Try again with the workers that remain, which keep their blocks and rows."""
+        """Call `attempt` until it ends without a worker's loss.
+
+        The workers that remain keep their blocks and rows.
+        """
         # Workers that have all restarted may be found out one at a time.
         for _ in range(_MOST_ATTEMPTS + len(self.roster.members)):
             try:
@@ -117,8 +127,12 @@ class Placement:
         return result
 
     def orders(self) -> dict[str, Order]:
-        """For the workers that have blocks, the fastest first: the trees' roots have more to do."""
-        members, alive = self.roster.members, frozenset(self.factors)
+        """An order for each worker that has blocks.
+
+        The fastest come first, since the roots of the trees have more to do.
+        """
+        members = self.roster.members
+        alive = frozenset(self.factors)
         spans: dict[str | None, list[Span]] = {}
         for span, cache in self._owners.items():
             spans.setdefault(cache, []).append(span)
@@ -130,7 +144,8 @@ class Placement:
 
     def _deal(self) -> None:
         """Give every block a worker. Move some if workers have joined, or differ in speed."""
-        plan, blocks = self._plan, len(self._owners)
+        plan = self._plan
+        blocks = len(self._owners)
         # Blocks are cut by cost, so some excess of rows is normal. The reserve holds it.
         most = max(1.25 * plan.spare_bytes / (plan.row_bytes * self._n or 1) * blocks, 1)
         self.roster.refresh(least=math.ceil(blocks / int(min(most, blocks))))
@@ -152,11 +167,13 @@ class Placement:
             keys = {address: key for key, address in addresses.items()}
             self._owners |= {span: keys[owner] for span, _, owner in moves}
             log.debug("Blocks of each worker: %s", dict(Counter(new)))
-        self._dealt_among, self._speeds = set(addresses), speeds
+        self._dealt_among = set(addresses)
+        self._speeds = speeds
 
     async def _move(self, graph: Graph, moves: list[tuple[Span, str | None, str]]) -> None:
         keys = {address: member.key for address, member in self.roster.members.items()}
-        alive, itemsize = frozenset(self.factors), self._matrix.dtype.itemsize
+        alive = frozenset(self.factors)
+        itemsize = self._matrix.dtype.itemsize
 
         async def give(address: str) -> None:
             taken = {span: giver for span, giver, taker in moves if taker == address}
@@ -209,5 +226,8 @@ def _runs(spans: list[Span]) -> list[list[Span]]:
     """The spans, in groups that are consecutive."""
     runs: list[list[Span]] = []
     for span in spans:
-        runs[-1].append(span) if runs and runs[-1][-1][1] == span[0] else runs.append([span])
+        if runs and runs[-1][-1][1] == span[0]:
+            runs[-1].append(span)
+        else:
+            runs.append([span])
     return runs

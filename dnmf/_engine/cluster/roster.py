@@ -25,6 +25,8 @@ _LEAST_GRACE_SECONDS = 2.0  # for a paused worker to go on by itself
 
 @dataclass
 class Member:
+    """A worker that has a cache for this fit."""
+
     cache: Future  # which keeps the cache alive
     key: str  # the cache's name on the worker
     threads: int
@@ -36,8 +38,12 @@ class Member:
 
 
 class Roster:
+    """The members of one fit. It admits new workers, and drops lost, paused and silent ones."""
+
     def __init__(self, connection: Connection, plan: Plan) -> None:
-        self._connection, self._plan, self.times = connection, plan, PassTimes()
+        self._connection = connection
+        self._plan = plan
+        self.times = PassTimes()
         self.members: dict[str, Member] = {}
         self._joining: dict[str, Pending[Member]] = {}
         self._exclusions: dict[str, tuple[float, float]] = {}  # how long, and until when
@@ -85,9 +91,14 @@ class Roster:
                     break
 
     def _look(self, is_short: bool = False) -> list[str]:
-        """Returns the members that have gone."""
-        found, now = self._connection.workers(), time.monotonic()
-        self._looked, gone = now, sorted(self.members.keys() - found.keys())
+        """Ask the scheduler for its workers, and give the members that have gone.
+
+        With `is_short`, members are so few that even workers that were dropped may join again.
+        """
+        found = self._connection.workers()
+        now = time.monotonic()
+        self._looked = now
+        gone = sorted(self.members.keys() - found.keys())
         paused = [address for address, about in found.items() if about.is_paused]
         self._paused_since = {address: self._paused_since.get(address, now) for address in paused}
         cannot_join = [each for each in self._joining if each not in found or each in paused]
@@ -106,7 +117,8 @@ class Roster:
 
     async def _join(self, address: str, threads: int) -> Member:
         await self._connection.greet(address)
-        key, client = f"dnmf-cache-{uuid4().hex}", self._connection.client
+        key = f"dnmf-cache-{uuid4().hex}"
+        client = self._connection.client
         cache = client.submit(
             worker.install, worker.Opaque((key, self._plan)), key=key, workers=[address]
         )
@@ -133,7 +145,8 @@ class Roster:
             raise WorkerLostError(f"The worker {min(gone)} has gone.")
         if self._drop_paused():
             raise WorkerLostError("A worker is paused.")
-        now, deadline = time.monotonic(), self.times.deadline
+        now = time.monotonic()
+        deadline = self.times.deadline
         if now - began < deadline:
             return
         quiet = max(min(deadline, 30), len(self._heard) / 50)  # heartbeats thin out in a crowd
@@ -174,9 +187,10 @@ class Roster:
         self.drop(address)
 
     def note(self, blocks: dict[str, int], ended: dict[str, float]) -> None:
-        """How many blocks each worker did in how many seconds."""
+        """Update each member's pace, from how many blocks it did in how many seconds."""
         rates = {w: blocks[w] / min(self.members[w].threads, blocks[w]) / ended[w] for w in ended}
-        fastest, longest = max(rates.values()), max(ended.values())
+        fastest = max(rates.values())
+        longest = max(ended.values())
         for address, member in self.members.items():
             if address in rates:
                 member.pace.note(rates[address] / fastest, longest)

@@ -19,7 +19,7 @@ _LONGEST_LINEAGE = 8
 
 @dataclass
 class BlockRows:
-    """Layers for some blocks. With `allocation`, a block's are made when they are first read."""
+    """A factor's layers for some blocks. With `allocation`, they are made when first read."""
 
     blocks: dict[Span, Layers] = field(default_factory=dict)
     allocation: tuple[Pool, int, int] | None = None
@@ -35,6 +35,8 @@ class BlockRows:
 
 
 class _Packed(NamedTuple):
+    """A mostly zero array, as a mask of bits and its non-zeros."""
+
     shape: tuple[int, ...]
     mask: NDArray
     values: NDArray
@@ -42,14 +44,18 @@ class _Packed(NamedTuple):
 
 @dataclass(frozen=True)
 class Shipment:
-    """Some blocks' rows on their way."""
+    """Some blocks' rows of a factor, in the form in which they travel."""
 
     blocks: dict[Span, tuple[NDArray | _Packed, ...]]
 
     @classmethod
     def of(cls, rows: Rows, spans: Iterable[Span], pack: bool, layers: int | None = None) -> Self:
         def packed(X: NDArray) -> NDArray | _Packed:
-            if not pack or (count := np.count_nonzero(mask := X != 0)) > X.size / 2:
+            if not pack:
+                return X
+            mask = X != 0
+            count = np.count_nonzero(mask)
+            if count > X.size / 2:
                 return X
             return _Packed(X.shape, np.packbits(mask), packing.nonzeros(X.reshape(-1), count))
 
@@ -93,26 +99,32 @@ class OnWorkers:
 
     def record(self, job: Job, other: NDArray | None) -> None:
         """Note the job that has just made these rows."""
-        job, before = replace(job, out=OnWorkers(self.number), product_width=0), Lineage()
+        job = replace(job, out=OnWorkers(self.number), product_width=0)
+        before = Lineage()
         if isinstance(job.work, Restartable) and (afresh := job.work.afresh()):
             job = replace(job, work=afresh, own=None)
         elif isinstance(own := job.own, OnWorkers):
             self.is_rebuilt = own.is_rebuilt
             if own.lineage is None or len(own.lineage) >= _LONGEST_LINEAGE:
                 return
-            job, before = replace(job, own=OnWorkers(own.number)), own.lineage
+            job = replace(job, own=OnWorkers(own.number))
+            before = own.lineage
         self.lineage = [*before, (job, other)]
 
 
 def replay(lineages: Iterable[Lineage]) -> tuple[list[Job], Broadcast]:
     """One pass that makes all these factors' rows again."""
     steps = {getattr(job.out, "number", 0): (job, Y) for each in lineages for job, Y in each}
-    jobs, stacked, others, width = list[Job](), [], {}, 0
+    jobs = list[Job]()
+    stacked = []
+    others = {}
+    width = 0
     for _, (job, Y) in sorted(steps.items()):
         if Y is not None and isinstance(job.work, BlockStep):
             others[len(jobs)] = Y
         elif Y is not None:
-            job = replace(job, columns=slice(width, width := width + Y.shape[1]))
+            job = replace(job, columns=slice(width, width + Y.shape[1]))
+            width += Y.shape[1]
             stacked.append(np.ascontiguousarray(Y))
         jobs.append(job)
     return jobs, Broadcast(stack(stacked) if stacked else None, others)

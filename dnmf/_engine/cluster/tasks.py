@@ -25,8 +25,12 @@ def _call(work: Opaque[Callable[[Any], T]], part: Any) -> Opaque[T]:
 def map_on_workers(
     connection: Connection, work: Callable[[Any], T], parts: Sequence[Any]
 ) -> Iterator[T]:
-    """Each thread takes the next part when it is free. Workers may come and go."""
-    waiting, losses = deque(range(len(parts))), [0] * len(parts)
+    """Give `work(part)` for each part as it ends, on workers that may come and go.
+
+    Each thread takes the next part when it is free.
+    """
+    waiting = deque(range(len(parts)))
+    losses = [0] * len(parts)
     sent: dict[str, Pending] = {}
     running: dict[Pending, tuple[str, int]] = {}
     paused_since: dict[str, float] = {}
@@ -36,10 +40,8 @@ def map_on_workers(
         return await connection.send(Opaque(work), address)
 
     async def run(shared: Pending, address: str, part: Any) -> T:
-        key, argument = (
-            f"dnmf-starts-{uuid4().hex}",
-            await asyncio.shield(asyncio.wrap_future(shared)),
-        )
+        key = f"dnmf-starts-{uuid4().hex}"
+        argument = await asyncio.shield(asyncio.wrap_future(shared))
         future = connection.client.submit(_call, argument, part, key=key, workers=[address])
         return (await connection.receive(future, address)).value
 

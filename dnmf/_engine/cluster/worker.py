@@ -44,7 +44,7 @@ class Opaque(Generic[T]):
 
 @dataclass(frozen=True)
 class Order:
-    """Says all that a worker should hold, so that no message is needed to take anything away."""
+    """All that a worker should hold in a pass. It drops the rest, so that needs no message."""
 
     cache: str
     attempt: int
@@ -54,8 +54,12 @@ class Order:
 
 
 class Cache:
+    """One fit's blocks, rows and threads on one worker."""
+
     def __init__(self, plan: Plan, threads: int) -> None:
-        self.plan, self.m, self.lock = plan, plan.layout.shape[1], threading.Lock()
+        self.plan = plan
+        self.m = plan.layout.shape[1]
+        self.lock = threading.Lock()
         self.threads = Threads(threads, plan.demand.dtype, self.check)
         self.sources: dict[Span, Matrix] = {}
         self.factors: dict[int, BlockRows] = {}
@@ -68,13 +72,17 @@ class Cache:
             raise WorkerLostError("The client has given this attempt up.")
 
     def close(self) -> None:
-        """Frees the arrays now. The garbage collector may not come before the next fit."""
+        """Free the arrays now, since the garbage collector may not come before the next fit."""
         self.latest += 1
         with self.lock:
             self.threads.close()
-            self.sources, self.factors, self.partitions, self.products = {}, {}, [], {}
+            self.sources = {}
+            self.factors = {}
+            self.partitions = []
+            self.products = {}
 
     def follow(self, order: Order) -> None:
+        """Drop what the order does not name, and share its blocks among the threads."""
         self.factors = {k: rows for k, rows in self.factors.items() if k in order.alive}
         if order.spans == [span for each in self.partitions for span in each.spans]:
             return
@@ -94,7 +102,10 @@ class Cache:
     def map(
         self, order: Order, task: Callable[[Partition, Iterable[Span], Iterator[Block]], Partial]
     ) -> Partial:
-        """A thread for each partition. The blocks are read only if the task takes them."""
+        """Run the task on each partition, in a thread each.
+
+        Blocks are read only if it takes them.
+        """
         tasks = []
         for partition in self.partitions:
             spans = [span for span in partition.spans if order.only is None or span in order.only]
@@ -120,7 +131,8 @@ def _cache(order: Order) -> Iterator[Cache]:
     cache.latest = max(cache.latest, order.attempt)  # which ends an earlier attempt's task
     with cache.lock:
         if order.attempt != cache.running:
-            cache.running, cache.products = order.attempt, {}
+            cache.running = order.attempt
+            cache.products = {}
         cache.check()
         yield cache
 
@@ -131,7 +143,9 @@ def install(setup: Opaque[tuple[str, Plan]]) -> str:
     Dask runs this again on a worker that restarts at its old address. The name is new each time,
     so the client learns that the blocks are gone.
     """
-    (key, plan), worker, name = setup.value, get_worker(), uuid4().hex
+    key, plan = setup.value
+    worker = get_worker()
+    name = uuid4().hex
     CACHES[name] = Cache(plan, min(worker_threads(worker), plan.tasks))
     threading.Thread(target=_keep, args=(key, name, worker), daemon=True).start()
     return name
@@ -174,7 +188,7 @@ def receive(
 
 
 def rows_of(order: Order, pack: bool, layers: int | None) -> Opaque[dict[int, Shipment]]:
-    """Of the factors and the blocks that the order names."""
+    """Pack the rows of the factors and blocks that the order names."""
     with _cache(order) as cache:
         found = {k: Shipment.of(cache.factors[k], order.spans, pack, layers) for k in order.alive}
     return Opaque(found, sum(each.__sizeof__() for each in found.values()))
@@ -183,8 +197,9 @@ def rows_of(order: Order, pack: bool, layers: int | None) -> Opaque[dict[int, Sh
 def run_pass(
     order: Order, work: Opaque[tuple[list[Job], Broadcast]], shipped: Opaque[dict[int, Shipment]]
 ) -> Partial:
-    """`shipped` has the client's rows, for the jobs of those numbers."""
-    (jobs, broadcast), local = work.value, []
+    """Run the jobs on this worker's blocks. `shipped` has the client's rows, by job."""
+    jobs, broadcast = work.value
+    local = []
     with _cache(order) as cache:
         cache.follow(order)
 
@@ -207,7 +222,7 @@ def run_pass(
 
 
 def multiply(order: Order, Y: Opaque[NDArray]) -> Partial:
-    """Some blocks of V times the stacked factors, for solves on the client."""
+    """Multiply some blocks of V with the stacked factors, for solves on the client."""
     with _cache(order) as cache:
         cache.follow(order)
         A = BlockRows(allocation=(cache.threads.pool, 1, Y.value.shape[1]))
@@ -248,5 +263,5 @@ def export(work: Opaque[tuple[Export, list[Span]]]) -> Partial:
 
 
 def relay(value: T) -> T:
-    """A copy under a key of its own, which makes some workers fetch it from this one."""
+    """Copy a value under a key of its own, which makes some workers fetch it from this one."""
     return value

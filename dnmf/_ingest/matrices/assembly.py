@@ -23,7 +23,8 @@ from dnmf._types import Names
 
 LONGEST_SIDE = 2**31 - 1
 MOST_ENTRIES = 10**13
-_LONG_SIDE, _LINES_FOR_AN_ENTRY = 50_000_000, 100
+_LONG_SIDE = 50_000_000
+_LINES_FOR_AN_ENTRY = 100
 _BYTES_TO_SORT_AN_ENTRY = 160
 Locate = Callable[..., Any]  # from a value's position to its line, or to its place in words
 
@@ -72,7 +73,10 @@ class ReadOptions:
 
 
 class Assembly:
-    """With `flipped`, the file's rows become the matrix's columns."""
+    """Takes a reader's entries and names, and writes them as a matrix.
+
+    With `flipped`, the file's rows become the matrix's columns.
+    """
 
     def __init__(
         self,
@@ -83,8 +87,11 @@ class Assembly:
         budget: int,
         allowed: Allowed,
     ) -> None:
-        self._writer, self._stack, self._dtype = writer, stack, dtype
-        self.flipped, self.allowed = flipped, allowed
+        self._writer = writer
+        self._stack = stack
+        self._dtype = dtype
+        self.flipped = flipped
+        self.allowed = allowed
         self.on_copied: Callable[[float], None] = lambda share: None
         self.capacity = min(max(budget // _BYTES_TO_SORT_AN_ENTRY, 1 << 14), 1 << 22)  # entries
         self.budget = budget
@@ -125,17 +132,22 @@ class Assembly:
         at = {self._table(0): rows, self._table(1): columns}
         for table, mask in self._kept.items():
             kept = mask[at[table]]
-            at, values = {name: each[kept] for name, each in at.items()}, values[kept]
+            at = {name: each[kept] for name, each in at.items()}
+            values = values[kept]
             at[table] = self._places[at[table]]
         self._sorter.add(at["obs"], at["var"], values)
 
     def check(self, file: File, values: NDArray, line_of: Locate, place_of: Locate) -> None:
-        if (valid := self.allowed.valid(values)).all():
+        valid = self.allowed.valid(values)
+        if valid.all():
             return
-        value = values.flat[bad := int(np.argmin(valid))]
-        kind, remedy = "NaN or infinite", MISSING_REMEDY if np.isnan(value) else "Remove it"
+        bad = int(np.argmin(valid))
+        value = values.flat[bad]
+        kind = "NaN or infinite"
+        remedy = MISSING_REMEDY if np.isnan(value) else "Remove it"
         if np.isfinite(value):
-            kind, remedy = "negative", NEGATIVE_REMEDY
+            kind = "negative"
+            remedy = NEGATIVE_REMEDY
         raise file.error(line_of(bad), f"a {kind} entry, {value:g}, at {place_of(bad)}. {remedy}.")
 
     def add_dense(self, rows: NDArray) -> None:
@@ -144,7 +156,8 @@ class Assembly:
     def add_names(self, axis: int, names: "Names | list[str]") -> None:
         if names is None:
             return
-        table, mask = self._writer.names[self._table(axis)], self._kept.get(self._table(axis))
+        table = self._writer.names[self._table(axis)]
+        mask = self._kept.get(self._table(axis))
         names = names if mask is None else np.asarray(names, object)[mask]
         for first in range(0, len(names), NAMES_PER_CHUNK):
             table.extend(np.asarray(names[first : first + NAMES_PER_CHUNK], object))
@@ -153,7 +166,7 @@ class Assembly:
         self._writer.add_labels(self._table(axis), labels)
 
     def finish(self, shape: tuple[int, int], renumber: Any = None) -> None:
-        """`renumber` is a function for each axis, from the indices given to the final ones."""
+        """Write what is left. `renumber` maps each axis's given indices to the final ones."""
         order = -1 if self.flipped else 1
         sizes = dict(zip(("obs", "var"), shape[::order], strict=True))
         sizes |= {table: int(mask.sum()) for table, mask in self._kept.items()}
@@ -169,7 +182,8 @@ class Assembly:
 
     def copy(self, V: Source) -> None:
         """Take over a matrix that can be read in blocks."""
-        matrix, layout = V.matrix, V.matrix.layout
+        matrix = V.matrix
+        layout = V.matrix.layout
         check_size("V", layout.shape, layout.entries)
         stored = matrix.true_dtype
         self.added_repeats += matrix.added_repeats

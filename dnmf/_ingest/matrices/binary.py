@@ -37,7 +37,7 @@ def compressed(group: Node, shape: Any, by_columns: bool) -> SparseInMemory:
 
 
 def choose_array(file: File, shapes: dict[str, tuple[int, ...]], layer: str | None) -> str:
-    """The one that was asked for, or the only matrix or cube. Vectors and scalars do not count."""
+    """The name of the array that was asked for, or of the only matrix or cube."""
     names = [name for name, shape in shapes.items() if len(shape) in (2, 3)]
     proper = [name for name in names if sum(size > 1 for size in shapes[name]) > 1] or names
     if layer is None and len(proper) == 1:

@@ -33,7 +33,7 @@ _READERS: dict[str, Callable[[File, Assembly, ReadOptions], None]] = {
 
 
 def format_of(file: File, asked: str | None) -> str | None:
-    """By the name, or else by the content. None for what may be a Zarr store."""
+    """A file's format by its name, or else by its content. None for what may be a Zarr store."""
     if (kind := asked or matrix_format(file.path)) != BY_CONTENT:
         return kind
     if (kind := format_by_content(file.head())) != "tabular" or tables.is_table(file):
@@ -48,6 +48,8 @@ def format_of(file: File, asked: str | None) -> str | None:
 
 @dataclass(frozen=True)
 class Conversion:
+    """The store that a conversion writes, and how."""
+
     target: Location
     allowed: Allowed
     transpose: bool = False

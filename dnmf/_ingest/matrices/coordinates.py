@@ -54,7 +54,8 @@ def _load(text: str, dtype: np.dtype) -> NDArray:
 
 def _records(file: File, chunks: Chunks, fields: list[Any], declared: int) -> Iterator[Any]:
     """Tables of the lines' numbers, each with a function from a record to its line."""
-    dtype, seen = np.dtype(fields), 0
+    dtype = np.dtype(fields)
+    seen = 0
     for number, text in chunks:
 
         def data_lines(number: int = number, text: str = text) -> list[tuple[int, str]]:
@@ -87,8 +88,10 @@ def _read_entries(
     _check_square(file, symmetry, n, m)
     fields = [("row", np.int64), ("column", np.int64)] + [("value", float)] * bool(field)
     for table, line_of in _records(file, chunks, fields, count):
-        i, j = table["row"], table["column"]
-        if (outside := (i < 1) | (i > n) | (j < 1) | (j > m)).any():
+        i = table["row"]
+        j = table["column"]
+        outside = (i < 1) | (i > n) | (j < 1) | (j > m)
+        if outside.any():
             at = int(np.argmax(outside))
             raise file.error(
                 line_of(at), f"({i[at]}, {j[at]}) is outside {n} × {m}. Indices start at 1."
@@ -101,10 +104,14 @@ def _read_entries(
 def _read_array(
     file: File, chunks: Chunks, field: type | None, symmetry: str, out: Assembly
 ) -> tuple[int, int]:
-    """Values down the columns; of a symmetric matrix, only from the diagonal down."""
+    """Read values that run down the columns.
+
+    A symmetric matrix has those from the diagonal down.
+    """
     (n, m), chunks = _head(file, chunks, 2)
     _check_square(file, symmetry, n, m)
-    count, seen = n * m if symmetry == "general" else n * (n + 1) // 2, 0
+    count = n * m if symmetry == "general" else n * (n + 1) // 2
+    seen = 0
     check_size(file, (n, m), count)
     for table, line_of in _records(file, chunks, [("value", float)], count):
         position = seen + np.arange(len(table))
@@ -113,7 +120,8 @@ def _read_array(
         if symmetry != "general":
             from_end = count - 1 - position  # counted backwards, the columns have lengths 1, 2, …
             longer = ((np.sqrt(8.0 * from_end + 1) - 1) // 2).astype(np.int64)
-            j, i = n - 1 - longer, n - 1 - (from_end - longer * (longer + 1) // 2)
+            j = n - 1 - longer
+            i = n - 1 - (from_end - longer * (longer + 1) // 2)
         # This layout lists every zero, and only ratings need them stored.
         kept = np.flatnonzero((table["value"] != 0) | (out.allowed.missing == "absent"))
         entries = i[kept] + 1, j[kept] + 1, table["value"][kept]
@@ -127,10 +135,12 @@ def _check_square(file: File, symmetry: str, n: int, m: int) -> None:
 
 
 def _add(file: File, out: Assembly, entries: _Entries, kind: _Kind, line_of: Locate) -> None:
-    (i, j, values), (field, symmetry) = entries, kind
+    i, j, values = entries
+    field, symmetry = kind
     out.check(file, values, line_of, lambda at: f"row {i[at]}, column {j[at]}")
     if field is not float:
-        if (inexact := (values != np.floor(values)) | (abs(values) > 2**53)).any():
+        inexact = (values != np.floor(values)) | (abs(values) > 2**53)
+        if inexact.any():
             at = int(np.argmax(inexact))
             raise file.error(line_of(at), f"{values[at]:g} is not an integer, as declared.")
         values = values.astype(np.int64)
@@ -163,7 +173,7 @@ def add_names(file: File, names: list[str], axis: int, shape: Any, out: Assembly
 
 
 def read_uci(file: File, out: Assembly, options: ReadOptions) -> None:
-    """Terms come from `vocab.NAME.txt`, if that lies beside `docword.NAME.txt`."""
+    """Read a UCI bag of words. Terms come from `vocab.NAME.txt`, if that lies beside it."""
     shape = _read_entries(file, file.chunks(), int, "general", out)
     folder, slash, name = file.path.rpartition("/")
     vocabulary = name.replace("docword", "vocab", 1)
@@ -187,10 +197,14 @@ def _exists(file: File) -> bool:
 
 
 def read_svmlight(file: File, out: Assembly, options: ReadOptions) -> None:
-    """Labels are dropped. Features count from 1 unless one of them is 0, as in scikit-learn."""
-    n, lowest, highest, count = 0, 1, -1, 0
+    """Read svmlight without its labels. Features count from 1 unless one of them is 0."""
+    n = 0
+    lowest = 1
+    highest = -1
+    count = 0
     for number, text in file.chunks():
-        numbers, features = [], []
+        numbers = []
+        features = []
         for at, line in enumerate(text.split("\n"), number):
             if words := line.partition("#")[0].split():
                 numbers.append(at)
@@ -200,8 +214,10 @@ def read_svmlight(file: File, out: Assembly, options: ReadOptions) -> None:
         lines = np.repeat(np.array(numbers, int), lengths)
         out.check(file, values, lines.item, lambda at, j=columns: f"feature {j[at]:.0f}")
         out.add_entries(np.repeat(n + np.arange(len(lengths)), lengths), columns, values)
-        n, count = n + len(lengths), count + len(values)
-        lowest, highest = columns.min(initial=lowest), columns.max(initial=highest)
+        n = n + len(lengths)
+        count = count + len(values)
+        lowest = columns.min(initial=lowest)
+        highest = columns.max(initial=highest)
     base = int(lowest) if options.index_base is None else options.index_base
     if isinstance(base, str) or base > lowest:
         raise InputError(f"{file} has a feature {lowest:.0f}, so index_base cannot be {base!r}.")

@@ -29,7 +29,8 @@ def read_hdf5(file: File, out: Assembly, options: ReadOptions) -> None:
         elif ten_x.groups_in(root):
             ten_x.copy_group(file, root, out, options.layer)
         else:
-            name = choose_array(file, shapes := _shapes(root), options.layer)
+            shapes = _shapes(root)
+            name = choose_array(file, shapes, options.layer)
             *rows, columns = shapes[name]
             entries = root[name]["data"] if hasattr(root[name], "keys") else root[name]
             check_size(file, (math.prod(rows), columns), entries.size)
@@ -66,12 +67,13 @@ def _source(node: Node) -> Source:
         return Source(compressed(parts, shape, by_columns=True))
     reverse = "MATLAB_class" in node.attrs
     matrix = hdf5_matrix(node, reverse)
-    rows, columns = _axis(node, 0), _axis(node, node.ndim - 1)
+    rows = _axis(node, 0)
+    columns = _axis(node, node.ndim - 1)
     return Source.labelled(matrix, rows, columns, node.shape[:: -1 if reverse else 1])
 
 
 def _axis(node: Node, axis: int) -> Axis:
-    """From a dimension scale, which is how NetCDF-4 keeps a coordinate."""
+    """The labels of an axis from its dimension scale, which is how NetCDF-4 keeps a coordinate."""
     for scale in node.dims[axis].values():
         is_stand_in = "not a netCDF variable" in _text(scale.attrs.get("NAME", ""))
         if scale.shape == (node.shape[axis],) and not is_stand_in:
@@ -96,6 +98,7 @@ def read_matlab(file: File, out: Assembly, options: ReadOptions) -> None:
         check_loadable(file, nbytes, out, "Raise it, or save the file with -v7.3")
         stream.seek(0)
         V = matlab.loadmat(stream, variable_names=[name])[name]
-    check_matrix((V := unfolded(V)).shape, V.dtype)
+    V = unfolded(V)
+    check_matrix(V.shape, V.dtype)
     matrix = SparseInMemory.of(V) if sp.issparse(V) else DenseInMemory(V)
     out.copy(Source.labelled(matrix, UNNAMED, UNNAMED, shape))

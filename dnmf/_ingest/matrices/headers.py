@@ -27,7 +27,7 @@ _INTEGER = re.compile(r"\s*[0-9]+\s*")
 
 
 def _id_form(name: str) -> str:
-    """As `normal`, with userId spelt user_id."""
+    """A column's name as it is compared, with userId spelt user_id."""
     return normal(re.sub(r"(?<=[a-z])(I[Dd]|No)$", "_id", name.strip()))
 
 
@@ -65,7 +65,8 @@ def find_shape(file: File, sample: list[Record], header: bool | None) -> Shape:
                 "such as a row of units.",
             )
         log.info("%s: skipping line %d, a title.", file, line)
-    (line, first), rest = records[0], records[1:]
+    line, first = records[0]
+    rest = records[1:]
     if header is None:
         header = _is_header(file, line, first, [cells for _, cells in rest])
     if not header:
@@ -111,7 +112,7 @@ def _is_header(file: File, line: int, first: list[str], rest: list[list[str]]) -
 
 
 def _is_an_axis(first: list[str], rest: list[list[str]]) -> bool:
-    """Numbers that look like names: 0, 1, 2, or years or wavelengths unlike what lies below."""
+    """Whether a first row of numbers looks like names: 0, 1, 2, or years, or wavelengths."""
     try:
         axis = np.array([cell.replace(",", ".") for cell in first], float)
         below = np.array([cell.replace(",", ".") for row in rest for cell in row], float)
@@ -130,7 +131,7 @@ def _is_an_axis(first: list[str], rest: list[list[str]]) -> bool:
 
 
 def find_column(source: object, header: list[str], wanted: str) -> int:
-    """By exact name, or failing that without regard to case and spacing."""
+    """The position of a column, by its exact name, or else without regard to case and spacing."""
     for matches in (lambda name: name == wanted, lambda name: normal(name) == normal(wanted)):
         found = [index for index, name in enumerate(header) if matches(name)]
         if len(found) == 1:
@@ -141,7 +142,7 @@ def find_column(source: object, header: list[str], wanted: str) -> int:
 
 
 def text_positions(rows: list[list[str]]) -> list[int]:
-    """Columns of words. Beside the numbers, a few of their cells may look like numbers too."""
+    """The columns of words. Beside the numbers, a few of their cells may look like numbers too."""
     filled = [[cell for cell in column if not is_blank(cell)] for column in zip(*rows, strict=True)]
     counts = [sum(map(is_number, cells)) for cells in filled]
     numeric = [k for k, cells in enumerate(filled) if cells and 2 * counts[k] >= len(cells)]
@@ -173,7 +174,8 @@ def triple_positions(
     file: File, header: list[str] | None, rows: list[list[str]], asked: str | None
 ) -> list[int] | None:
     """Where the row, the column and the value are, if the table lists triples."""
-    width, names = len(rows[0]), [_id_form(name) for name in header or []]
+    width = len(rows[0])
+    names = [_id_form(name) for name in header or []]
     named = [[k for k, name in enumerate(names) if name in kind] for kind in _TRIPLE_NAMES]
     others = [name for name in names if not any(name in kind for kind in _TRIPLE_NAMES)]
     if asked == "table":
@@ -206,7 +208,7 @@ def triple_positions(
 
 
 def _triple_beside_a_time(names: list[str], rows: list[list[str]]) -> list[int] | None:
-    """As ratings come: two ids, and then a value and a time, in either order."""
+    """The positions of triples in a table of ratings: two ids, then a value and a time."""
     if not 4 <= len(rows[0]) <= 5:
         return None
     columns = [[cell.strip().lstrip("'") for cell in each] for each in zip(*rows, strict=True)]

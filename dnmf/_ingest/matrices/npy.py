@@ -27,8 +27,10 @@ class _Npy:
         version = npy.read_magic(stream)
         read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
         shape, self.fortran, self.dtype = read_header(stream)
-        self.shape, self.size = shape[::-1] if self.fortran else shape, math.prod(shape)
-        self._stream, self._start = stream, stream.tell()
+        self.shape = shape[::-1] if self.fortran else shape
+        self.size = math.prod(shape)
+        self._stream = stream
+        self._start = stream.tell()
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -42,10 +44,12 @@ class _Npy:
 
 
 def _copy_dense(file: File, array: Any, out: Assembly) -> None:
-    shape, by_columns = array.shape[:: -1 if array.fortran else 1], array.fortran
+    shape = array.shape[:: -1 if array.fortran else 1]
+    by_columns = array.fortran
     if len(shape) == 3 and by_columns:
         check_loadable(file, array.size * array.dtype.itemsize, out, "Save it in C order")
-        array, by_columns = unfolded(array[:].T), False
+        array = unfolded(array[:].T)
+        by_columns = False
     elif len(shape) == 3:
         array.shape = shape[0] * shape[1], shape[2]
     check_matrix(array.shape, array.dtype)

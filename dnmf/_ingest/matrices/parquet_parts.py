@@ -26,6 +26,8 @@ _UNNAMED_INDEX_OF_DASK = "__null_dask_index__"
 
 @dataclass(frozen=True)
 class _Part:
+    """One file of a table."""
+
     file: File
     partition: dict[str, str | None]  # Hive's columns, which only the folders' names hold
 
@@ -95,7 +97,8 @@ class ParquetTable:
         for part in self._parts:
             done = 0
             for batch in parquet.batches(part.file, cells):
-                names, columns = list(batch.schema.names), list(batch.columns)
+                names = list(batch.schema.names)
+                columns = list(batch.columns)
                 for key, kind in self._hive_types.items():
                     value = self._arrow.scalar(part.partition[key], self._arrow.string())
                     names.append(key)
@@ -141,7 +144,7 @@ def _parts_of(file: File) -> list[_Part]:
 
 
 def _is_bookkeeping(name: str) -> bool:
-    """Such as _SUCCESS and _delta_log/."""
+    """Whether a file is a writer's own, such as _SUCCESS or one in _delta_log."""
     return any(piece.startswith("_") and "=" not in piece for piece in name.split("/"))
 
 

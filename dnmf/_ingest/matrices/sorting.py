@@ -18,7 +18,8 @@ class Sorter:
 
     def __init__(self, dtype: DTypeLike, capacity: int) -> None:
         self._entry = np.dtype([("row", np.int32), ("column", np.int32), ("value", dtype)])
-        self._capacity, self.count = capacity, 0
+        self._capacity = capacity
+        self.count = 0
         self.added_repeats = 0  # by `rows`
         self._file = tempfile.TemporaryFile(prefix="dnmf-")  # noqa: SIM115
 
@@ -27,7 +28,9 @@ class Sorter:
 
     def add(self, rows: NDArray, columns: NDArray, values: NDArray) -> None:
         entries = np.empty(len(rows), self._entry)
-        entries["row"], entries["column"], entries["value"] = rows, columns, values
+        entries["row"] = rows
+        entries["column"] = columns
+        entries["value"] = values
         self._file.write(entries.data)
         self.count += len(entries)
 

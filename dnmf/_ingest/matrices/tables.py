@@ -54,7 +54,7 @@ def _is_parquet(file: File) -> bool:
 
 
 def is_table(file: File) -> bool:
-    """Do its lines split evenly, and are many of the fields numbers?"""
+    """Whether a file's lines split evenly, and many of the fields are numbers."""
     with suppress(InputError):
         if _is_parquet(file):
             return True
@@ -118,7 +118,7 @@ def _noting_integers(batches: Iterator[Batch], out: Assembly) -> Iterator[Batch]
 def _empty_columns(
     table: Delimited, shape: Shape, rows: list[list[str]], keeps_named: bool
 ) -> set[int]:
-    """Those that are blank in the first rows, unless a number follows anywhere below."""
+    """The columns that are blank in the first rows, and have no number anywhere below."""
     blank = {k for k in range(shape.width) if all(is_blank(row[k]) for row in rows)}
     blank -= {k for k, name in enumerate(shape.header or ()) if name and keeps_named}
     undecided = set(blank)
@@ -136,15 +136,21 @@ def _is_called_total(name: str) -> bool:
 
 
 def _without_totals(file: File, batches: Iterator[Batch]) -> Iterator[Batch]:
-    """A spreadsheet's last row of sums would dominate a fit. A term called "total" is data."""
-    last, sums = next(batches), 0.0
+    """The batches without a spreadsheet's last row of sums, which would dominate a fit.
+
+    A term that is merely called "total" is data.
+    """
+    last = next(batches)
+    sums = 0.0
     for batch in batches:
         yield last
-        last, sums = batch, sums + np.nansum(last[2], axis=0)
+        sums = sums + np.nansum(last[2], axis=0)
+        last = batch
     lines, (names,), values = last
     if _is_called_total(names[-1]):
         if np.allclose(values[-1], sums + np.nansum(values[:-1], axis=0), rtol=0.01):
-            last, verdict = (lines[:-1], [names[:-1]], values[:-1]), "is left out"
+            last = (lines[:-1], [names[:-1]], values[:-1])
+            verdict = "is left out"
         else:
             verdict = "is kept, as it is not the sum of the others"
         warn(f"{file}, line {lines[-1]}: the row {names[-1]!r} {verdict}.")
@@ -169,7 +175,8 @@ def _best_reading(file: File, options: ReadOptions) -> tuple[Delimited, Any]:
         if options.delimiter is None and usual_width(sample)[0] <= 1:
             other = replace(table, delimiter=delimiter)
             if any(len(cells) > 1 and is_number(cells[-1]) for _, cells in other.sample()):
-                table, sample = other, other.sample()
+                table = other
+                sample = other.sample()
     if not sample:
         next(table.records(), None)
         raise file.error(None, "the file is empty.")
@@ -288,7 +295,8 @@ def _assemble(
 ) -> None:
     header, labels, numbers = roles
     axes = [_Axis(file, options.index_base) for _ in labels] if len(labels) == 2 else []
-    n, m = 0, len(numbers)
+    n = 0
+    m = len(numbers)
     for lines, names, values in batches:
 
         def line_of(at: int, lines: Any = lines) -> Any:
@@ -319,9 +327,11 @@ class _Axis:
     """Rows or columns of triples: positions if they are integers, and otherwise names."""
 
     def __init__(self, file: File, index_base: int | str | None) -> None:
-        self._file, self.is_named = file, True if index_base == "names" else None
+        self._file = file
+        self.is_named = True if index_base == "names" else None
         self.numbers: dict[str, int] = defaultdict(count().__next__)
-        self.lowest, self.highest = LONGEST_SIDE, -1
+        self.lowest = LONGEST_SIDE
+        self.highest = -1
 
     def indices(self, labels: list[str], line_of: Any) -> NDArray:
         if "" in labels:
@@ -343,10 +353,8 @@ class _Axis:
                     value="'names'",
                 )
         indices = np.array(labels, float).astype(np.int64)
-        self.lowest, self.highest = (
-            min(self.lowest, indices.min()),
-            max(self.highest, indices.max()),
-        )
+        self.lowest = min(self.lowest, indices.min())
+        self.highest = max(self.highest, indices.max())
         return indices
 
 
@@ -364,7 +372,8 @@ def _finish_triples(
     base = 1 if base == 1 else 0
     if lowest < base:
         raise InputError(f"{file} has the index 0, so index_base cannot be 1.")
-    sizes, renumber = [], []
+    sizes = []
+    renumber = []
     for side, axis in enumerate(axes):
         names = sorted(axis.numbers)  # so that the order of the triples does not matter
         out.add_names(side, names)

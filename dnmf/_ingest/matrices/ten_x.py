@@ -21,8 +21,9 @@ _MATRIX = re.compile(r"([^.].*|)matrix(.*)\.mtx(\.gz)?")
 
 
 def read_folder(given: File, out: Assembly, options: ReadOptions) -> None:
-    """Or the one sample in it whose matrix file is given."""
-    folder, chosen = given, None
+    """Read a 10x folder, or the one sample in it whose matrix file is given."""
+    folder = given
+    chosen = None
     if not is_folder(given):
         parent, slash, chosen = given.path.rpartition("/")
         folder = replace(given, path=parent + slash or ".")
@@ -58,7 +59,8 @@ def read_folder(given: File, out: Assembly, options: ReadOptions) -> None:
         file = member(bare[found[0]])
         return file, [line.rstrip("\n").split("\t") for line in file.lines() if line.strip()]
 
-    (features, rows), (barcodes, cells) = table("features", "genes"), table("barcodes")
+    features, rows = table("features", "genes")
+    barcodes, cells = table("barcodes")
     with out.flip():
         kinds = [row[2] if len(row) > 2 else _GENES for row in rows]
         out.keep(0, _of_type(given, kinds, options.layer))
@@ -76,7 +78,7 @@ def groups_in(root: Node) -> list[str]:
 
 
 def copy_group(file: File, root: Node, out: Assembly, layer: str | None) -> None:
-    """`layer` is a genome in files of version 2, and a feature type in later ones."""
+    """Read a 10x HDF5 file. `layer` is a genome in version 2, and a feature type in later ones."""
     groups = groups_in(root)
     group = root[layer if layer in groups else groups[0]]
     if "features/feature_type" in group:
@@ -92,7 +94,10 @@ def copy_group(file: File, root: Node, out: Assembly, layer: str | None) -> None
 
 
 def _of_type(file: File, kinds: Sequence[str], wanted: str | None) -> np.ndarray:
-    """Antibodies and guides are counted on other scales than genes, so they are not mixed in."""
+    """A mask of the features of one type.
+
+    Antibodies and guides are counted on other scales than genes, so they are not mixed in.
+    """
     counts = Counter(kinds)
     if wanted == "all" or (wanted is None and len(counts) < 2):
         return np.ones(len(kinds), bool)

@@ -34,6 +34,8 @@ _LANGUAGES = dict(
 
 @dataclass(frozen=True)
 class Analyzer:
+    """Turns a text into its terms."""
+
     settings: Json  # a `token_pattern` of None stands for `words`
     tokenizer: Tokenizer | None = None
 
@@ -66,7 +68,8 @@ class Analyzer:
         return cls(settings, tokenizer)
 
     def build(self) -> Callable[[Content], list[str]]:
-        own, pattern = self.settings, self.settings["token_pattern"]
+        own = self.settings
+        pattern = self.settings["token_pattern"]
         prepared = partial(words.normalised, lowercase=own["lowercase"])
         stop_words = own["stop_words"]
         if pattern is None and isinstance(stop_words, list):
@@ -112,7 +115,10 @@ class Analyzer:
 
 
 def _stop_words_of(language: str) -> Any:
-    """English is scikit-learn's. The others are listed, so that `like` outlasts their package."""
+    """The stop words to record.
+
+    English is scikit-learn's. The others are listed, so that `like` outlasts their package.
+    """
     if (name := language.lower()) not in ("english", "en", *_LANGUAGES, *_LANGUAGES.values()):
         raise InputError(
             f"stop_words has no list for {language!r}. Give the words, or one of: english, "

@@ -26,7 +26,7 @@ _BYTES_FOR_A_PROCESS = 300_000_000
 
 
 class Counter:
-    """Gives the documents' ids as it counts them."""
+    """Counts the terms of a corpus, and gives the documents' ids as it goes."""
 
     def __init__(
         self,
@@ -35,8 +35,11 @@ class Counter:
         connection: Connection | None,
         advance: Callable[[int], None],
     ) -> None:
-        self._analyzer, self._budget, self._connection = analyzer, budget, connection
-        self._advance, self._stack = advance, ExitStack()
+        self._analyzer = analyzer
+        self._budget = budget
+        self._connection = connection
+        self._advance = advance
+        self._stack = ExitStack()
         self._spool = Spool(self._stack.enter_context(tempfile.TemporaryFile(prefix="dnmf-")))  # noqa: SIM115
         self.vocabulary = self._stack.enter_context(
             closing(Vocabulary(usable(budget), self._end_run))
@@ -102,7 +105,7 @@ class Counter:
 
 
 def _absolute(member: Member) -> Member:
-    """A worker has another working directory."""
+    """The same file by its absolute path, since a worker has another working directory."""
     path = member.file.path
     return (
         member

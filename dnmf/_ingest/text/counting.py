@@ -27,7 +27,7 @@ _BATCHES_WORTH_PROCESSES = 6  # fewer are done before a process has started
 
 @dataclass(frozen=True)
 class Counts:
-    """One batch, over a vocabulary of its own."""
+    """The term counts of one batch of documents, over a vocabulary of its own."""
 
     ids: Ids
     terms: list[str]
@@ -37,7 +37,8 @@ class Counts:
         return 8 * self.matrix.nnz + 80 * (len(self.ids) + len(self.terms))
 
     def tally(self) -> "Tally":
-        size, matrix = len(self.terms), self.matrix
+        size = len(self.terms)
+        matrix = self.matrix
         uses = np.bincount(matrix.indices, matrix.data, size).astype(np.int64)
         return Tally(
             self.ids, self.terms, np.stack([np.bincount(matrix.indices, minlength=size), uses])
@@ -46,13 +47,18 @@ class Counts:
 
 @dataclass(frozen=True)
 class Tally:
+    """The terms of some documents with their frequencies, as the vocabulary adds them up."""
+
     ids: Ids
     terms: list[str]
     totals: NDArray  # for each term, its documents and its uses
 
 
 class Batch:
-    """A plain class, so that Dask does not look through the texts for keys."""
+    """Some documents.
+
+    It is a plain class, so that Dask does not look through the texts for keys.
+    """
 
     def __init__(self, documents: Iterable[Document]) -> None:
         self.documents = documents
@@ -60,26 +66,32 @@ class Batch:
 
 def count_terms(analyzer: Analyzer, batch: Any) -> Counts:
     documents = batch.documents if isinstance(batch, Batch) else from_objects(batch)
-    analyze, numbers = analyzer.build(), defaultdict[str, int](count().__next__)
-    ids, tokens, ends = [], list[int](), [0]
+    analyze = analyzer.build()
+    numbers = defaultdict[str, int](count().__next__)
+    ids = []
+    tokens = list[int]()
+    ends = [0]
     for label, text in documents:
         ids.append(label)
         tokens.extend(map(numbers.__getitem__, analyze(text)))
         ends.append(len(tokens))
-    ones, indices = np.ones(len(tokens), np.int32), np.array(tokens, np.int32)
+    ones = np.ones(len(tokens), np.int32)
+    indices = np.array(tokens, np.int32)
     matrix = sp.csr_array((ones, indices, np.array(ends, np.int32)), (len(ids), len(numbers) or 1))
     matrix.sum_duplicates()
     return Counts(ids, list(numbers), matrix.copy())
 
 
 def batched(documents: Iterable[Document]) -> Iterator[Batch]:
-    batch, size = [], 0
+    batch = []
+    size = 0
     for document in documents:
         batch.append(document)
         characters = len(document[1]) * (1 if isinstance(document[1], str) else 20)
         if (size := size + characters + 100) >= _BATCH_CHARACTERS:
             yield Batch(batch)
-            batch, size = [], 0
+            batch = []
+            size = 0
     if batch:
         yield Batch(batch)
 
@@ -122,7 +134,10 @@ def count_on_cluster(
 def count_here(
     batches: Iterable[Any], analyzer: Analyzer, processes: int
 ) -> Generator[Counts, None, None]:
-    """Tokenizing holds the GIL, so Dask is given processes. loky's need no `__main__` guard."""
+    """Count the batches on this machine.
+
+    Tokenizing holds the GIL, so Dask is given processes. loky's need no `__main__` guard.
+    """
     batches = iter(batches)
     head = list(islice(batches, _BATCHES_WORTH_PROCESSES))
     is_small = len(head) < _BATCHES_WORTH_PROCESSES or processes < 2 or not _travels(analyzer)

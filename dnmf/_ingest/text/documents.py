@@ -26,6 +26,8 @@ _ID_NAMES = ("id", "doc_id", "document_id")
 
 @dataclass(frozen=True)
 class TextOptions:
+    """`vectorize`'s arguments on how the files are written."""
+
     format: str | None
     text_column: str | None
     id_column: str | None
@@ -44,7 +46,8 @@ def read_files(members: list[Member], options: TextOptions) -> Iterator[Document
 
 
 def _whole(member: Member, options: TextOptions) -> Iterator[Document]:
-    parts, length = [], 0
+    parts = []
+    length = 0
     for _, text in member.file.chunks():
         parts.append(text)
         if (length := length + len(text)) > LONGEST_RECORD:
@@ -73,7 +76,9 @@ def _columns(source: object, header: list[str], options: TextOptions) -> tuple[i
         log.log(
             logging.WARNING if rivals or text != "text" else logging.INFO,
             "%s: the text is taken from the column %r%s. text_column= (--text-column) decides.",
-            *(source, header[names.index(text)], "".join(f", not {each!r}" for each in rivals)),
+            source,
+            header[names.index(text)],
+            "".join(f", not {each!r}" for each in rivals),
         )
     label = options.id_column
     if label is None:
@@ -82,7 +87,10 @@ def _columns(source: object, header: list[str], options: TextOptions) -> tuple[i
 
 
 def _jsonl(member: Member, options: TextOptions) -> Iterator[Document]:
-    file, keys, text, label = member.file, None, 0, None
+    file = member.file
+    keys = None
+    text = 0
+    label = None
     for number, line in enumerate(file.lines(), 1):
         if not line.strip():
             continue
@@ -104,7 +112,7 @@ def _jsonl(member: Member, options: TextOptions) -> Iterator[Document]:
 
 
 def _csv(member: Member, options: TextOptions) -> Iterator[Document]:
-    """The header is the first record that names the text column, so a title above it is passed."""
+    """Read a CSV file. Its header is the first record that names the text column."""
     file = member.file
     wanted = {normal(options.text_column)} if options.text_column else set(_TEXT_NAMES)
     readings = [
@@ -156,7 +164,7 @@ def _parquet(member: Member, options: TextOptions) -> Iterator[Document]:
 
 
 def _content(value: Any) -> Content | None:
-    """None for what is neither a text nor a list of terms."""
+    """A field as a text or a list of terms, or None if it is neither."""
     if isinstance(value, str | None):
         return value or ""
     is_listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
@@ -164,7 +172,7 @@ def _content(value: Any) -> Content | None:
 
 
 def from_objects(source: Any) -> Iterator[Document]:
-    """Strings, (id, text) pairs, a mapping, or a pandas Series, whose index gives the ids."""
+    """Read strings, (id, text) pairs, a mapping, or a pandas Series, whose index gives the ids."""
     if hasattr(source, "columns"):
         raise InputError("Pass one column of the table, such as frame['text'].")
     if hasattr(source, "fillna") and hasattr(source, "items"):

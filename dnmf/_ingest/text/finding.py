@@ -33,6 +33,8 @@ class Paths:
 
 @dataclass(frozen=True)
 class Member:
+    """One file of a corpus, or some row groups of one."""
+
     file: File
     name: str  # below the folder or pattern that it was found by
     size: int

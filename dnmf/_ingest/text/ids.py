@@ -10,15 +10,20 @@ from dnmf._store.matrices import MatrixWriter
 
 
 class RowNames:
-    """A document without an id is called by its number, if any other has one."""
+    """Writes the documents' ids.
+
+    One without an id is called by its number, if any other has one.
+    """
 
     def __init__(self, writer: MatrixWriter, source: Any) -> None:
-        self._writer, self.count = writer, 0
+        self._writer = writer
+        self.count = 0
         series = getattr(source, "_meta", source)  # a Dask series has an empty one for its types
         self._index = series.index if hasattr(series, "fillna") else None
 
     def add(self, ids: Ids) -> None:
-        names, first = self._writer.names["obs"], self.count
+        names = self._writer.names["obs"]
+        first = self.count
         self.count += len(ids)
         may_count = self._index is not None and self._index.name is None
         if not names.length and all(
@@ -37,7 +42,8 @@ class RowNames:
         is_text = self._index is None and all(isinstance(label, str) for label in ids)
         if is_text or not importlib.util.find_spec("pandas"):
             return None
-        pd, index = optional("pandas", "tables"), self._index
+        pd = optional("pandas", "tables")
+        index = self._index
         try:
             if index is None:
                 return Labels.of(pd.Index(ids))

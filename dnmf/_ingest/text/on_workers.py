@@ -38,15 +38,20 @@ _CHUNKS_FOR_A_TASK = 4
 
 
 def split(members: list[Member], options: TextOptions, threads: int) -> list[list[Member]]:
-    """Runs of files and row groups. None, unless there are several and each fits in memory."""
+    """Divide a corpus into runs of files and row groups.
+
+    There are none unless there would be several, and each fits in memory.
+    """
     pieces = [piece for member in members for piece in _pieces(member, options)]
     if len(pieces) < 2 or max(size for _, size in pieces) > _LARGEST_PART_BYTES:
         return []
     wanted = np.clip(sum(size for _, size in pieces) / (4 * threads), *_PART_BYTES)
-    parts, filled = [list[Member]()], 0
+    parts = [list[Member]()]
+    filled = 0
     for piece, size in pieces:
         if filled >= wanted:
-            parts, filled = [*parts, []], 0
+            parts = [*parts, []]
+            filled = 0
         parts[-1].append(piece)
         filled += size
     return parts
@@ -69,6 +74,8 @@ def _pieces(member: Member, options: TextOptions) -> list[tuple[Member, int]]:
 
 @dataclass
 class OnWorkers:
+    """Reads, counts and writes a corpus on the workers of a cluster."""
+
     connection: Connection
     window: int  # of results on their way to the client
 
@@ -102,7 +109,8 @@ class OnWorkers:
         return map(self.connection.patient_result, in_order(start, parts, self.window))
 
     def write(self, weighting: Weighting, writer: MatrixWriter) -> None:
-        result, shared = self.connection.patient_result, self._submit(_same, Opaque(weighting))
+        result = self.connection.patient_result
+        shared = self._submit(_same, Opaque(weighting))
         parts = [self._submit(_weigh, counts, shared) for counts in self._counts]
         self.close()
         if not self.all_see(_has_store, writer.location):
@@ -115,9 +123,11 @@ class OnWorkers:
             writer.add_pointers(indptr)
             edges.append(edges[-1] + int(indptr[-1]))
         arrays = writer.create_entries(edges[-1], weighting.dtype)
-        writes, step = [], _CHUNKS_FOR_A_TASK * max(array.chunks[0] for array in arrays)
+        writes = []
+        step = _CHUNKS_FOR_A_TASK * max(array.chunks[0] for array in arrays)
         for first, stop in pairwise([*range(0, edges[-1], step), edges[-1]]):
-            low, high = np.searchsorted(edges, first, "right") - 1, np.searchsorted(edges, stop)
+            low = np.searchsorted(edges, first, "right") - 1
+            high = np.searchsorted(edges, stop)
             where = Opaque((arrays, first, stop, edges[low]))
             writes.append(self._submit(_write, where, *parts[low:high]))
         del parts

@@ -17,7 +17,8 @@ class Spool:
     """
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._batches = file, 0
+        self._file = file
+        self._batches = 0
         self._runs: list[tuple[int, int]] = []  # batches, and where their terms are
 
     def add(self, matrix: sp.csr_array, numbers: NDArray) -> None:
@@ -32,7 +33,8 @@ class Spool:
 
     def rows(self, weighting: Weighting) -> Iterator[sp.csr_array]:
         """Each batch of the ended runs."""
-        file, start = self._file, 0
+        file = self._file
+        start = 0
         for batches, terms_at in self._runs:
             file.seek(terms_at)
             column_of = weighting.columns_of(json.loads(np.load(file).tobytes()))

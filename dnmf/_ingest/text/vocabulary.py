@@ -39,7 +39,7 @@ class Vocabulary:
         self._database.close()
 
     def add(self, tally: Tally) -> NDArray:
-        """Returns the numbers of the batch's terms, which hold until the next call."""
+        """Add a batch's frequencies. The terms' numbers that it gives hold until the next call."""
         if len(self._numbers) > self._capacity:
             self.spill()
         at = np.fromiter(map(self._numbers.__getitem__, tally.terms), np.int64, len(tally.terms))

@@ -14,6 +14,8 @@ from dnmf._types import Json
 
 @dataclass(frozen=True)
 class Weighting:
+    """The chosen terms, and how their counts become the matrix's values."""
+
     recipe: Json
     terms: Sequence[str]
     idf: NDArray
@@ -24,7 +26,7 @@ class Weighting:
         return {term: k for k, term in enumerate(self.terms)}
 
     def columns_of(self, terms: Sequence[str]) -> NDArray:
-        """−1 for a term that was not chosen."""
+        """The column of each term, or −1 for one that was not chosen."""
         return np.fromiter(map(self._positions.get, terms, repeat(-1)), np.int32, len(terms))
 
     def rows(self, counts: NDArray, columns: NDArray, indptr: NDArray) -> sp.csr_array:

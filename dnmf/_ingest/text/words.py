@@ -10,7 +10,8 @@ from typing import Any
 from dnmf._checks import optional
 
 ASCII_WORD = "[A-Za-z0-9_][A-Za-z0-9_]+"
-_ascii_words, _plain_words = re.compile(ASCII_WORD).findall, re.compile(r"\w\w+").findall
+_ascii_words = re.compile(ASCII_WORD).findall
+_plain_words = re.compile(r"\w\w+").findall
 # Outside these ranges there are no marks, nothing to normalise and no script without spaces.
 _needs_care = re.compile(
     "[\xadİ\u0300-\u0387\u0483-\u1dff\u1f00-\u1fff\u200c\u200d\u2060\u20d0-\u212b\u2c00-\U0010ffff]"
@@ -32,7 +33,10 @@ def normalised(text: str, lowercase: bool) -> str:
 
 
 def words(text: str) -> list[str]:
-    """Of two characters or more, with their marks. Without spaces, each pair of neighbours."""
+    """The words of two characters or more, with their marks.
+
+    In a script without spaces, each pair of neighbouring characters is a word.
+    """
     if text.isascii():
         return _ascii_words(text)
     if not _needs_care(text):

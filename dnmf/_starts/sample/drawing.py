@@ -23,7 +23,7 @@ Lines = Any  # a NumPy or CSR array of some rows of V, or of some columns, trans
 
 @dataclass(frozen=True)
 class Keys:
-    """For each of some rows."""
+    """What decides whether some rows are sampled: each one's number, weight, priority and cost."""
 
     numbers: NDArray
     weights: NDArray
@@ -32,6 +32,7 @@ class Keys:
 
     @classmethod
     def drawn(cls, key: np.uint64, first: int, weights: NDArray, costs: NDArray) -> Self:
+        """The keys of the rows from `first` on, with priorities drawn at random."""
         draws = np.empty((len(weights), 1))
         fill_uniform(key, first, 0.0, draws)
         weights = np.maximum(weights, 1e-300)  # an empty row comes last, but it comes
@@ -55,6 +56,8 @@ def stack_lines(parts: list[Lines]) -> Lines:
 
 @dataclass(frozen=True)
 class Sample:
+    """Some rows of V, which are all those whose priority is above the threshold."""
+
     lines: Lines
     keys: Keys
     threshold: float
@@ -62,7 +65,10 @@ class Sample:
 
     @property
     def chances(self) -> NDArray:
-        """With which each row was drawn. Sums weighted by their inverses are unbiased."""
+        """The chance with which each row was drawn.
+
+        Sums weighted by their inverses are unbiased.
+        """
         return self.keys.weights / np.maximum(self.keys.weights, self.threshold)
 
     def where(self, chosen: NDArray) -> "Sample":
@@ -79,6 +85,7 @@ class Sample:
         return replace(chosen, threshold=max(threshold, self.threshold))
 
     def within(self, budget: float) -> "Sample":
+        """The part of this sample that a smaller budget would have given."""
         threshold = max(self.threshold, self.keys.threshold(budget))
         return replace(self.where(self.keys.priorities > threshold), threshold=threshold)
 
@@ -87,7 +94,9 @@ class Reservoir:
     """Collects a sample. A process's threads share one, so that it takes its memory once."""
 
     def __init__(self, budget: float) -> None:
-        self._budget, self._lock, self.threshold = budget, threading.Lock(), 0.0
+        self._budget = budget
+        self._lock = threading.Lock()
+        self.threshold = 0.0
         self._parts: dict[int, Sample] = {}  # by their block, which a pass may repeat
 
     def __getstate__(self) -> tuple[float, float, dict[int, Sample]]:
@@ -96,7 +105,8 @@ class Reservoir:
             return self._budget, self.threshold, dict(self._parts)
 
     def __setstate__(self, state: tuple[float, float, dict[int, Sample]]) -> None:
-        (self._budget, self.threshold, self._parts), self._lock = state, threading.Lock()
+        self._budget, self.threshold, self._parts = state
+        self._lock = threading.Lock()
 
     def wanted(self, keys: Keys) -> NDArray:
         """Which of a block's rows may yet end in the sample."""
@@ -135,9 +145,11 @@ class Reservoir:
             self._parts[first] = part.where(part.keys.priorities > threshold)
 
     def sample(self) -> Sample:
-        """In the order of V's rows. This empties the reservoir."""
+        """Give the sample, in the order of V's rows. This empties the reservoir."""
         self._keep_above(max(self.threshold, self._keys().threshold(self._budget)))
-        keys, parts, self._parts = self._keys(), self._parts, {}
+        keys = self._keys()
+        parts = self._parts
+        self._parts = {}
         weights = _stacked_weights([parts[first].entry_weights for first in sorted(parts)])
         lines = stack_lines([parts.pop(first).lines for first in sorted(parts)])
         return Sample(lines, keys, self.threshold, weights)
@@ -149,7 +161,7 @@ def _stacked_weights(parts: list[Lines | None]) -> Lines | None:
 
 @dataclass(frozen=True)
 class TakeAcross(BlockStep):
-    """Rows of a V whose blocks are runs of columns, or the reverse."""
+    """Takes each block's part of the chosen rows, where the blocks cut across those."""
 
     chosen: NDArray  # a mask, as bits
 

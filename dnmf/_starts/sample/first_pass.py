@@ -59,13 +59,16 @@ class _SolveAndKeepWorst(BlockStep):
         return len(self.subproblem.G)
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
-        block, (X,), first = inputs.block, out, inputs.block.place.first
+        block = inputs.block
+        (X,) = out
+        first = inputs.block.place.first
         A = np.empty_like(X)
         block.times(inputs.other, A)
         sums = Sweep(self.subproblem)((), A, out, first)
         block.add_transposed_times(X, total)
         keys, gradient = _residuals(self.subproblem, X, A, block.line_sizes(), first)
-        if (wanted := self.worst.wanted(keys)).any():
+        wanted = self.worst.wanted(keys)
+        if wanted.any():
             self.worst.add(first, block.take(wanted), keys[wanted])
         return {**sums, "gradient": gradient, "worst": self.worst}
 
@@ -73,7 +76,9 @@ class _SolveAndKeepWorst(BlockStep):
 def from_sample(problem: Problem, reviser: Reviser, known: NDArray) -> Routine[State]:
     """Solve the sampled side for the `known` other factor, and then that factor again."""
     solve_both = _along_blocks if reviser.sizes is None else _across_blocks
-    final, problem, revisions = problem, replace(problem, r=known.shape[1]), 0
+    final = problem
+    problem = replace(problem, r=known.shape[1])
+    revisions = 0
     while True:
         Y = yield from place_factor(other_side(reviser.side), known)
         state, worst = yield from solve_both(problem, reviser, Y)
@@ -81,7 +86,8 @@ def from_sample(problem: Problem, reviser: Reviser, known: NDArray) -> Routine[S
         better = reviser.revise(problem, worst, known, state) if worst and may_revise else None
         if better is None:
             return (yield from _merged(final, state)) if problem.r > final.r else state
-        known, revisions = better, revisions + 1
+        known = better
+        revisions = revisions + 1
         del state, Y
 
 
@@ -92,7 +98,8 @@ def _merged(problem: Problem, state: State) -> Routine[State]:
         UpdateRows("W", Mix(to_w), state.W),
         UpdateRows("H", Mix(to_h), state.H),
     ]
-    (partitioned, broadcast), (X, Y) = problem.V.oriented(*SIDES), problem.V.oriented(W, H)
+    partitioned, broadcast = problem.V.oriented(*SIDES)
+    X, Y = problem.V.oriented(W, H)
     (_, x), (Y, y) = yield [
         UpdateRows(partitioned, _Penalties(Subproblem.of(partitioned, Y, problem)), X),
         UpdateRows(broadcast, Sweep(Subproblem.of(broadcast, X, problem)), Y, X),
@@ -161,7 +168,8 @@ def _other_side_requests(problem: Problem, side: Side, X: Factor, Y: Factor) -> 
 
 
 def _state(problem: Problem, side: Side, first: tuple[Factor, Sums], second: list[Reply]) -> State:
-    (X, x), ((_, before), (Y, y)) = first, second
+    X, x = first
+    (_, before), (Y, y) = second
     W, H = (X, Y) if side == "W" else (Y, X)
     objective, squared_error = evaluate(problem, W, H, x, y)  # ⟨V, WH⟩ is the later half's
     return State(
@@ -171,7 +179,8 @@ def _state(problem: Problem, side: Side, first: tuple[Factor, Sums], second: lis
 
 def missed_components(worst: Sample, Y: NDArray, least_gain: float) -> NDArray:
     """New columns for Y, each of which would lower these rows' squared error by `least_gain`."""
-    V, found = worst.lines, []
+    V = worst.lines
+    found = []
     X = np.zeros((V.shape[0], Y.shape[1]), Y.dtype)
     sweep(X.copy(), np.ascontiguousarray(V @ Y), Y.T @ Y, X, 30, 1e-3, False, 0.0)
     left = worst.keys.weights.copy()
@@ -187,5 +196,6 @@ def missed_components(worst: Sample, Y: NDArray, least_gain: float) -> NDArray:
         left[tried] = -np.inf
         if x @ x > least_gain:
             found.append(y)
-            X, Y = np.column_stack([X, x]), np.column_stack([Y, y])
+            X = np.column_stack([X, x])
+            Y = np.column_stack([Y, y])
     return np.array(found, Y.dtype).reshape(-1, len(Y)).T

@@ -71,7 +71,8 @@ class SampleFit:
         """The same fit without the other rows, and with zeros in the other columns."""
         part = copy(self)
         part.sample = self.sample.where(rows)
-        part._scales, part._lines = self._scales[rows], self._lines[rows] * columns
+        part._scales = self._scales[rows]
+        part._lines = self._lines[rows] * columns
         if sp.issparse(part._lines):
             part._lines = sp.csr_array(part._lines)
             part._lines.eliminate_zeros()
@@ -119,11 +120,13 @@ class SampleFit:
 
     def _race(self, lines: Lines, r: int, seed: Seed) -> NDArray:
         """Fit rival candidates to most of the rows, and give the H that suits the others best."""
-        scales, size = self._scales, self._size
+        scales = self._scales
+        size = self._size
         if sp.issparse(lines):
             heavy = covering(row_squares(lines.indptr, lines.data), _HEAVY_ROWS)
             if heavy.sum() >= _LEAST_COLUMNS * r:
-                lines, scales = lines[heavy], scales[heavy]
+                lines = lines[heavy]
+                scales = scales[heavy]
                 self._raced = self.sample.keys.numbers[heavy]
         dense_share = 1 if sp.issparse(lines) else _DENSE_COST
         whole = iteration_work(
@@ -147,13 +150,15 @@ class SampleFit:
             is_certain = scales == 1
             rows = unseen | is_certain
             judged = scaled(lines[rows], np.where(is_certain[rows], np.sqrt(_HELD_OUT), 1))
-        best, errors = found[0], self._row_errors(judged, found[0])
+        best = found[0]
+        errors = self._row_errors(judged, found[0])
         for H in found[1:]:
             rival = self._row_errors(judged, H)
             gains = errors - rival
             # A rival must win by more than the choice of rows could make it.
             if gains.sum() > (np.sqrt(len(gains)) * gains.std() if unseen.any() else 0):
-                best, errors = H, rival
+                best = H
+                errors = rival
         return best
 
     def _refined(self, lines: Lines, H: NDArray, seed: Seed) -> NDArray:
@@ -202,7 +207,8 @@ class SampleFit:
 
     def _row_errors(self, lines: Lines, H: NDArray) -> NDArray:
         """Each row's squared error under H, with the best W and without the penalties."""
-        A, G = np.ascontiguousarray(lines @ H), H.T @ H
+        A = np.ascontiguousarray(lines @ H)
+        G = H.T @ H
         W = np.zeros_like(A)
         sweep(W.copy(), A, G, W, 50, 1e-3, False, 0.0)
         squares = (

@@ -75,7 +75,8 @@ class SampleSize:
     @property
     def wanted(self) -> float:
         """The cost of the sample that one start should have, if memory allows."""
-        (n, m), total = self.shape, self.total
+        n, m = self.shape
+        total = self.total
         least = self.r * max(
             _LEAST_COST, _LEAST_ROWS * total / n, _LEAST_ENTRIES_IN_A_COLUMN * m * self.V.sparse
         )

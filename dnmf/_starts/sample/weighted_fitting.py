@@ -94,7 +94,8 @@ class WeightedSampleFit:
                 # A large ridge makes components alike, and noise lets them part again.
                 noise = flat * (np.sqrt(ridge) if errors else 2)
                 pair = [X + (noise * rng.random(X.shape)).astype(X.dtype) for X in pair]
-                begin, tried = partial(_unmeasured, pair=pair), replace(problem, ridge=unit * ridge)
+                begin = partial(_unmeasured, pair=pair)
+                tried = replace(problem, ridge=unit * ridge)
                 pair = self._fit(engine, tried, begin, iterations)
                 residuals = sampled(arrays_of(held, held.dtype), *pair) - held.data
                 errors.append((held_weights * np.square(residuals)).sum())
@@ -144,7 +145,7 @@ def _chosen(entries: sp.coo_array, values: NDArray, mask: NDArray) -> sp.csr_arr
 
 
 def _lowest(errors: list[float]) -> float:
-    """The vertex of a parabola through the best ridge and its neighbours."""
+    """The best ridge, as the vertex of a parabola through the lowest error and its neighbours."""
     best = int(np.argmin(errors))
     if best in (0, len(_RIDGES) - 1):
         return 0.0 if best else _RIDGES[0]
