@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from dnmf._api.transform import Fitted, transform_rows
 from dnmf._checks import check_choice, check_integer, optional
 from dnmf._engine.resources import Resources
-from dnmf._errors import ConvergenceWarning, InputError, warn
+from dnmf._errors import InputError
 from dnmf._loop.state import Record
 from dnmf._matrix.alignment import LabelledAxis, positions_of
 from dnmf._matrix.factors import distinctiveness, entries_at, in_memory, leaders, slabs
@@ -22,7 +22,7 @@ from dnmf._session.components import Components
 from dnmf._session.inputs import Inputs
 from dnmf._solvers.penalty import Penalty
 from dnmf._store import results
-from dnmf._store.labels import NUMBERED, BothLabels, Labels
+from dnmf._store.labels import BothLabels, pandas_index
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
@@ -247,8 +247,8 @@ class Result:
         n = self.W.shape[0]
         m = self.H.shape[1]
         return [
-            _index(self.row_names, self._labels[0], n),
-            _index(self.column_names, self._labels[1], m),
+            pandas_index(self.row_names, self._labels[0], n),
+            pandas_index(self.column_names, self._labels[1], m),
         ]
 
     def to_xarray(self) -> Any:
@@ -322,12 +322,6 @@ class Result:
         return plots.images(self, shape, factor, order, ax)
 
 
-def _index(names: Names, labels: Labels | None, count: int) -> Any:
-    if labels and labels != NUMBERED:
-        return labels.index(names, count)
-    return None if names is None else optional("pandas", "tables").Index(np.asarray(names))
-
-
 def _with_index(dataset: Any, dimension: str, index: Any) -> Any:
     """Add an index to a Dataset. Its own name becomes one more coordinate of the dimension."""
     taken = {"row", "column", *dataset.variables}
@@ -359,16 +353,3 @@ def assemble(outcome: Outcome) -> Result:
     if "stability" in summary:
         fields |= {"stability": np.array(summary["stability"]), "_starts": summary["starts"]}
     return Result(**fields, weights=np.array(summary["weights"]), _norm=summary["norm"])
-
-
-def warn_if_all_zero(result: Result) -> None:
-    if result.n_iter and not result.weights.any():
-        warn("Every component is zero. Lower the penalty, or change init.")
-
-
-def warn_of_limit(result: Result, when: str, advice: str) -> None:
-    warn(
-        f"The fit stopped at {result.stop_reason} {when}, before its stopping rule was met. "
-        + advice,
-        ConvergenceWarning,
-    )

@@ -8,7 +8,7 @@ from dnmf._engine.partitions import Checksum, Partition
 from dnmf._engine.plan import Plan
 from dnmf._errors import ChangedMatrixError
 from dnmf._matrix.base import Matrix, Span
-from dnmf._matrix.blocks import PanelledBlock
+from dnmf._matrix.dense_block import PanelledBlock
 
 _COMPARED_BYTES = 16 << 20
 

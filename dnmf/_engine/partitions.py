@@ -8,7 +8,9 @@ from typing import TypeVar
 
 from dnmf._engine.plan import Plan
 from dnmf._matrix.base import Matrix, Span
-from dnmf._matrix.blocks import Block, DenseBlock, PanelledBlock, SparseBlock
+from dnmf._matrix.blocks import Block
+from dnmf._matrix.dense_block import DenseBlock, PanelledBlock
+from dnmf._matrix.sparse_block import SparseBlock
 
 T = TypeVar("T")
 Checksum = tuple[tuple[str, int, int], int]  # who read from which row and column, and the CRC

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dnmf._errors import InputError
 from dnmf._ingest.files import LONGEST_RECORD, File, too_long
 from dnmf._ingest.formats import suffix
-from dnmf._matrix.blocks import MISSING_REMEDY
+from dnmf._matrix.block_base import MISSING_REMEDY
 
 Record = tuple[int, list[str]]  # with the number of its first line
 SAMPLE = 200  # records that decide a file's form

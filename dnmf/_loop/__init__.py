@@ -1,1 +1,1 @@
-"""Starts, the outer iteration and its end, as routines that know neither Dask nor files."""
+"""The outer iteration and its stop, as routines that know neither Dask nor files."""

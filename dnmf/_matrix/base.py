@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._factors import Side
-from dnmf._matrix.blocks import Block, Place, broken_pointers
+from dnmf._matrix.block_base import Place
+from dnmf._matrix.blocks import Block
 from dnmf._matrix.fill_values import FillValues
+from dnmf._matrix.sparse_block import broken_pointers
 
 Span = tuple[int, int]
 _ALIGNMENT = 64  # rows: cuts here leave the solvers' tiles, and so their inner stops, unchanged

@@ -8,7 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._matrix.base import BlockLimits, Matrix, Span
-from dnmf._matrix.blocks import Block, DenseBlock, PanelledBlock, Place, SparseBlock
+from dnmf._matrix.block_base import Place
+from dnmf._matrix.blocks import Block
+from dnmf._matrix.dense_block import DenseBlock, PanelledBlock
+from dnmf._matrix.sparse_block import SparseBlock
 
 
 class ChosenColumns(Matrix):

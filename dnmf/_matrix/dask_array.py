@@ -21,8 +21,10 @@ from dask.task_spec import DataNode
 
 from dnmf._errors import InputError, WorkerLostError
 from dnmf._matrix.base import BlockLimits, Layout, Matrix, Span
-from dnmf._matrix.blocks import Block, DenseBlock, PanelledBlock, SparseBlock
+from dnmf._matrix.blocks import Block
+from dnmf._matrix.dense_block import DenseBlock, PanelledBlock
 from dnmf._matrix.in_memory import is_sparse, to_csr, to_scipy, unmasked
+from dnmf._matrix.sparse_block import SparseBlock
 from dnmf._matrix.stored import reads_by_columns
 from dnmf._private_apis import fetch_on_worker, has_peer_to_peer_step, task_graph
 

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from dnmf._errors import InputError
 from dnmf._matrix.base import BlockLimits, Layout, Matrix, Span, cut_dense, cut_sparse
-from dnmf._matrix.blocks import Block, DenseBlock, SparseBlock, broken_pointers
+from dnmf._matrix.blocks import Block
+from dnmf._matrix.dense_block import DenseBlock
+from dnmf._matrix.sparse_block import SparseBlock, broken_pointers
 
 
 class DenseInMemory(Matrix):

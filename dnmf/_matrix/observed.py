@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 from dnmf._errors import InputError, warn
 from dnmf._matrix import observed_block
 from dnmf._matrix.base import BlockLimits, Matrix, Span
-from dnmf._matrix.blocks import Block, DenseBlock, SparseBlock, block_of
+from dnmf._matrix.blocks import Block
 from dnmf._matrix.chosen_columns import ChosenColumns
+from dnmf._matrix.dense_block import DenseBlock
+from dnmf._matrix.sparse_block import SparseBlock
 
 MISSING = ("nan", "absent")
 _WHOLE = 1 << 62  # bytes: a block is never read in panels
@@ -122,7 +124,7 @@ def _weights_of(
     for (first, stop), (top, bottom), block in zip(spans, covering, blocks, strict=True):
         assert isinstance(block, DenseBlock | SparseBlock)
         if (top, bottom) != (first, stop):
-            block = block_of(block.export()[first - top : stop - top])
+            block = type(block).alone(block.export()[first - top : stop - top])
         if bad := block.first_bad():
             row, column = (first + bad[1], bad[2])[:: -1 if weights.layout.transposed else 1]
             raise bad_weight(bad[0], f"row {row}, column {column}")

@@ -11,7 +11,9 @@ from dnmf._factors import Sums
 from dnmf._kernels import survey
 from dnmf._kernels.entrywise import inner
 from dnmf._kernels.sparse import Csr
-from dnmf._matrix.blocks import DenseBlock, Place, SparseBlock, exact_gram
+from dnmf._matrix.block_base import Place, exact_gram
+from dnmf._matrix.dense_block import DenseBlock
+from dnmf._matrix.sparse_block import SparseBlock
 from dnmf._matrix.weights import Weights, matrix_of, rows_of
 
 

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 
 from dnmf._errors import ChangedMatrixError, DamagedStoreError, InputError
 from dnmf._matrix.base import BlockLimits, Layout, Matrix, Span, cut_dense, cut_sparse
-from dnmf._matrix.blocks import Block, DenseBlock, PanelledBlock, SparseBlock, broken_pointers
+from dnmf._matrix.blocks import Block
+from dnmf._matrix.dense_block import DenseBlock, PanelledBlock
 from dnmf._matrix.fill_values import FillValues
 from dnmf._matrix.in_memory import DenseInMemory, SparseInMemory
+from dnmf._matrix.sparse_block import SparseBlock, broken_pointers
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
 

@@ -9,9 +9,10 @@ from dnmf._errors import AllZeroError, InputError, ZeroEntryError, warn
 from dnmf._factors import SIDES, Layers, Side, Sums
 from dnmf._loop.survey import Coverage, Survey
 from dnmf._matrix.base import Layout
-from dnmf._matrix.blocks import DenseBlock, SparseBlock
+from dnmf._matrix.dense_block import DenseBlock
 from dnmf._matrix.factors import in_memory
 from dnmf._matrix.source import Source
+from dnmf._matrix.sparse_block import SparseBlock
 from dnmf._requests import BlockInputs, BlockStep
 from dnmf._session.model import Model
 

@@ -205,3 +205,10 @@ def _restore(values: np.ndarray, about: Json) -> "pd.Index":
     if dtype.startswith("bool"):
         index = index.map(lambda each: each in (True, "True"), na_action="ignore")
     return index.astype(dtype)
+
+
+def pandas_index(names: Names, labels: Labels | None, count: int) -> Any:
+    """The index of `count` lines with these names and labels. None stands for a plain count."""
+    if labels and labels != NUMBERED:
+        return labels.index(names, count)
+    return None if names is None else optional("pandas", "tables").Index(np.asarray(names))

@@ -5,7 +5,8 @@ from scipy.optimize import nnls as reference_nnls
 
 from dnmf._kernels import nnls
 from dnmf._kernels.sweeps import sweep
-from dnmf._matrix.blocks import Place, SparseBlock
+from dnmf._matrix.block_base import Place
+from dnmf._matrix.sparse_block import SparseBlock
 from tests.support import papers
 
 WIDTHS = [1, 2, 3, 7, 16, 17, 33, 50, 64, 65, 130]

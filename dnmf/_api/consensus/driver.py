@@ -23,7 +23,8 @@ from dnmf._api.consensus.planning import (
     room_for_starts,
     with_pool,
 )
-from dnmf._api.result import Result, assemble, warn_if_all_zero, warn_of_limit
+from dnmf._api.outcome_warnings import warn_if_all_zero, warn_of_limit
+from dnmf._api.result import Result, assemble
 from dnmf._display.progress import Show, progress_of
 from dnmf._engine.machine import memory_budget
 from dnmf._engine.memory import size

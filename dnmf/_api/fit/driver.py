@@ -6,7 +6,8 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-from dnmf._api.result import Result, assemble, warn_if_all_zero, warn_of_limit
+from dnmf._api.outcome_warnings import warn_if_all_zero, warn_of_limit
+from dnmf._api.result import Result, assemble
 from dnmf._display.progress import Show, progress_of
 from dnmf._engine.resources import Resources
 from dnmf._loop.run import Clock

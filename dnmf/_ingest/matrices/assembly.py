@@ -13,9 +13,11 @@ from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._ingest.matrices.sorting import Sorter
 from dnmf._matrix.base import BlockLimits
-from dnmf._matrix.blocks import MISSING_REMEDY, NEGATIVE_REMEDY, DenseBlock, SparseBlock
+from dnmf._matrix.block_base import MISSING_REMEDY, NEGATIVE_REMEDY
+from dnmf._matrix.dense_block import DenseBlock
 from dnmf._matrix.observed_block import scaled
 from dnmf._matrix.source import Source
+from dnmf._matrix.sparse_block import SparseBlock
 from dnmf._store.arrays import NAMES_PER_CHUNK
 from dnmf._store.labels import Labels
 from dnmf._store.matrices import MatrixWriter

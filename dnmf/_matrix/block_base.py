@@ -1,0 +1,92 @@
+"""What dense and sparse blocks share: their place in V, and the checks of their entries."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import google_crc32c
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._errors import BadEntryError, InputError
+from dnmf._matrix.fill_values import FillValues
+
+MISSING_REMEDY = 'Fill in missing values, or leave them out with missing="nan" (--missing nan)'
+NEGATIVE_REMEDY = (
+    "NMF needs V ≥ 0: use data that is not centred, or for noise around zero pass "
+    "allow_negative=True (--allow-negative)"
+)
+Bad = tuple[float, int, int]  # an entry that cannot be fitted, with its row and column
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a block lies. A matrix that is read by columns is `transposed`."""
+
+    first: int
+    shape: tuple[int, int]  # of the whole matrix, as it is read
+    transposed: bool
+    column: int = 0
+    fill: FillValues | None = None
+    user_columns: NDArray | None = None  # their numbers in the user's V, if some are left out
+
+    @property
+    def steps(self) -> tuple[int, int]:
+        """What a row and a column each add to a position in the user's V, counted row by row."""
+        return (1, self.shape[0]) if self.transposed else (self.shape[1], 1)
+
+    def refuse(self, value: float, i: int, j: int) -> InputError:
+        row, column = (self.first + i, self.column + j)[:: -1 if self.transposed else 1]
+        if self.user_columns is not None:
+            column = self.user_columns[column]
+        if np.isnan(value):
+            problem = (
+                f"a missing cell (NaN, or {self.fill})" if self.fill else "a masked cell or NaN"
+            )
+            remedy = MISSING_REMEDY
+        elif value == 0:
+            problem = "a zero"
+            remedy = "A loss with β ≤ 0 needs V > 0: add a small constant"
+        elif np.isinf(value):
+            problem = "an infinite entry"
+            remedy = "Remove it, or use float64 if it is only large"
+        else:
+            problem = f"a negative entry, {value:g},"
+            remedy = NEGATIVE_REMEDY
+        return BadEntryError(f"V has {problem} at row {row}, column {column}. {remedy}.")
+
+
+def first_bad_position(values: NDArray, signed: bool) -> int | None:
+    valid = np.isfinite(values) & (signed | (values >= 0))
+    return None if valid.all() else int(np.argmin(valid))
+
+
+class PlainRows:
+    """What the blocks that are held by rows share. `BlockOfRows` describes their methods."""
+
+    place: Place
+
+    def by_rows(self) -> Self:
+        return self
+
+    def take_weights(self, chosen: NDArray, across: bool = False) -> None:
+        """Give None, since a plain block has no weights."""
+
+
+def contiguous(values: NDArray, dtype: np.dtype) -> NDArray:
+    """The values in this dtype and in C order, copied only if need be."""
+    with np.errstate(over="ignore"):  # the survey reports what overflowed, with its place
+        return np.ascontiguousarray(values, dtype)
+
+
+def checksum_of(*arrays: NDArray) -> int:
+    crc = 0
+    for array in arrays:
+        data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        data.flags.writeable = False
+        crc = google_crc32c.extend(crc, data)
+    return crc
+
+
+def exact_gram(X: NDArray) -> NDArray:
+    strips = (X[i : i + 8192].astype(np.float64) for i in range(0, len(X), 8192))
+    return sum((strip.T @ strip for strip in strips), np.zeros((X.shape[1],) * 2))
