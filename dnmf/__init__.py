@@ -1,4 +1,9 @@
-"""Non-negative matrix factorization, V ≈ WH, for matrices too big for memory."""
+"""Non-negative matrix factorization, V ≈ WH, for matrices too big for memory.
+
+To read the source, begin with `_requests.py`: it says how the numerics ask for work on V.
+`_api` has the calls, and `_session` opens V for them. `_run` gives a call its progress,
+checkpoints and result. `_starts` begins a fit, `_loop` iterates it, and `_engine` passes over V.
+"""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING

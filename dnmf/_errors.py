@@ -12,6 +12,10 @@ class InputError(ValueError):
     """The data or the arguments are wrong. Trying again unchanged will not help."""
 
 
+class UnseenStoreError(InputError):
+    """A worker cannot reach a store that the client can."""
+
+
 class UnclearFileError(InputError):
     """A file needs a setting of `convert` to be read. `value` is the only likely one, if any is."""
 

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 Side = Literal["W", "H"]
 SIDES: tuple[Side, Side] = ("W", "H")
 
-# Arrays over the same rows: the factor itself first, then whatever a method keeps beside it.
+# Arrays over the same rows: the factor itself first, then whatever a method keeps beside it,
+# such as the extrapolated factor. They have nothing to do with AnnData's layers.
 Layers = tuple[NDArray, ...]
 # Named values from some rows, which are added to those from the other rows.
 Sums = dict[str, Any]

@@ -5,7 +5,11 @@ it never learns where V or a factor lives, and the engine may serve many routine
 Both factors are tall here: W is n × r and H is held transposed, m × r.
 
 V is cut into blocks along one side. The factor on that side is *partitioned* like V, and the
-other is *broadcast* whole to every task. Unless V is wide or stored by columns, that is H.
+other is *broadcast* whole to every task. W is partitioned and H is broadcast,
+unless V is wide or stored by columns.
+
+*Rows* are those of a factor, so rows of H stand for V's columns. *Lines* are V's rows or its
+columns, where either may be meant.
 """
 
 from collections.abc import Generator, Sequence
@@ -74,7 +78,7 @@ class BlockStep:
     """The general step: work on a block's own entries. Any loss can be written as one."""
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         """The number and width of the layers written to `out`."""
         return 0, 0
 
@@ -92,7 +96,7 @@ class RowUpdate(Protocol):
     """The fast case, for a loss with a Gram form: rows need of V only their part of a product."""
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         """The number and width of the layers written to `out`; (0, 0) for a measurement."""
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
@@ -114,7 +118,7 @@ class Restartable(Protocol):
 class Copy:
     """Makes the same rows as it is given."""
 
-    makes: tuple[int, int]
+    out_shape: tuple[int, int]
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         for source, target in zip(own, out, strict=False):
@@ -130,7 +134,7 @@ class Mix:
     layers: int = 1
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return self.layers, self.M.shape[1]
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:

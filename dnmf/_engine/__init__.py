@@ -1,1 +1,1 @@
-"""The memory plan and the passes over V. The only code that submits to Dask."""
+"""The memory plan and the passes over V. A fit reaches Dask only through this package."""

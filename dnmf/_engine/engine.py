@@ -110,24 +110,28 @@ class Engine:
         here = [
             each for each in requests if isinstance(each, UpdateRows) and self._is_broadcast(each)
         ]
-        older = list({each.other: None for each in here if each.other and self._reads(each)})
-        passed = iter(self._run_pass(in_pass, older) if in_pass or older else ())
+        needing_product = list(
+            {each.other: None for each in here if each.other and self._reads(each)}
+        )
+        passed = iter(
+            self._run_pass(in_pass, needing_product) if in_pass or needing_product else ()
+        )
         updated = iter([self._update_broadcast(each) for each in here])
         return [next(updated if self._is_broadcast(each) else passed) for each in requests]
 
-    def _run_pass(self, requests: list[Request], older: list[Factor]) -> list[Reply]:
-        """Serve requests on the partitioned side, and multiply the `older` factors with V too."""
+    def _run_pass(self, requests: list[Request], needing_product: list[Factor]) -> list[Reply]:
+        """Serve requests on the partitioned side, and multiply more factors with V too."""
         others = list({r.other: None for r in requests if isinstance(r, UpdateRows) and r.other})
         columns = dict(zip(others, _slices([other.width for other in others]), strict=True))
         jobs = [self._job(request, columns) for request in requests]
-        jobs += [Job(None, factor.rows, product_width=factor.width) for factor in older]
+        jobs += [Job(None, factor.rows, product_width=factor.width) for factor in needing_product]
         broadcast = Broadcast(
             stack([other.whole for other in others]) if others else None,
             {k: r.other for k, r in enumerate(requests) if isinstance(r.other, np.ndarray)},
         )
         total = self._executor.run_pass(jobs, broadcast)
         replies = [self._reply(*each) for each in zip(requests, jobs, total.sums, strict=False)]
-        factors = [reply.factor for reply in replies] + older
+        factors = [reply.factor for reply in replies] + needing_product
         parts = _slices([job.product_width for job in jobs])
         for factor, job, part in zip(factors, jobs, parts, strict=True):
             if job.product_width and total.product is not None:
@@ -138,13 +142,13 @@ class Engine:
 
     def _job(self, request: Request, columns: dict[Factor, slice]) -> Job:
         if isinstance(request, MapBlocks):
-            return Job(request.step, _rows(request.own), self._allocate(*request.step.makes))
+            return Job(request.step, _rows(request.own), self._allocate(*request.step.out_shape))
         return Job(
             request.update,
             _rows(request.own),
-            self._allocate(*request.update.makes),
+            self._allocate(*request.update.out_shape),
             columns=columns[request.other] if request.other else None,
-            product_width=request.update.makes[1] if request.with_product else 0,
+            product_width=request.update.out_shape[1] if request.with_product else 0,
         )
 
     def _allocate(self, layers: int, width: int) -> Rows | None:
@@ -154,7 +158,7 @@ class Engine:
 
     def _update_broadcast(self, request: UpdateRows) -> Reply:
         m = self.plan.layout.shape[1]
-        layers, width = request.update.makes
+        layers, width = request.update.out_shape
         out = self._threads.pool.rows(m, layers, width) if layers else None
         A = request.other.product if request.other else None
         job = Job(request.update, _rows(request.own), out, A=A)
@@ -164,7 +168,7 @@ class Engine:
     def _reply(self, request: Request, job: Job, sums: Sums) -> Reply:
         if job.out is None:
             return Reply(NO_FACTOR, sums)
-        factor = Factor(job.out, sums.pop("gram"), job.makes[0])
+        factor = Factor(job.out, sums.pop("gram"), job.out_shape[0])
         known = request.own.product if isinstance(request.own, Factor) else None
         if isinstance(job.work, Mix) and known is not None and not factor.is_rebuilt:
             factor.product = known @ job.work.M.astype(self.dtype)
@@ -181,10 +185,10 @@ class Engine:
         if isinstance(factor.rows, InMemory):
             n = len(factor.whole)
             edges = [first for spans in self._threads.split(n, factor.width) for first, _ in spans]
-            stored = StoredRows.create(location, [*edges, n], copy.makes, self.dtype)
+            stored = StoredRows.create(location, [*edges, n], copy.out_shape, self.dtype)
             self._threads.solve([Job(copy, factor.rows, stored)], n, factor.width)
         else:
-            stored = StoredRows.create(location, self._edges, copy.makes, self.dtype)
+            stored = StoredRows.create(location, self._edges, copy.out_shape, self.dtype)
             self._executor.run_pass([Job(copy, factor.rows, stored)], Broadcast())
         return stored
 

@@ -52,7 +52,7 @@ class Needs:
     A reader is a process that reads V: each worker of a cluster, or else the client.
     """
 
-    V: Layout
+    layout: Layout
     demand: Demand
     workers: int
 
@@ -74,13 +74,13 @@ class Needs:
     @property
     def returned_factor(self) -> int:
         """The bytes of the partitioned factor as the user gets it."""
-        return self.V.shape[0] * self.product_row
+        return self.layout.shape[0] * self.product_row
 
     def broadcast_on_the_client(self) -> Memory:
-        m = self.V.shape[1]
+        m = self.layout.shape[1]
         return Memory(
             {
-                self.V.broadcast: m * self.held_row,
+                self.layout.broadcast: m * self.held_row,
                 "products with V": _PRODUCTS_ON_THE_CLIENT * m * self._sum_row,
             }
         )
@@ -88,13 +88,13 @@ class Needs:
     def broadcast_on_a_reader(self) -> Memory:
         if not self.workers:
             return self.broadcast_on_the_client()
-        nbytes = _COPIES_ON_A_WORKER * self.V.shape[1] * self._sum_row
-        return Memory({f"{self.V.broadcast} and products with V": nbytes})
+        nbytes = _COPIES_ON_A_WORKER * self.layout.shape[1] * self._sum_row
+        return Memory({f"{self.layout.broadcast} and products with V": nbytes})
 
     def partitioned_on_the_client(self) -> Memory:
-        n = self.V.shape[0]
+        n = self.layout.shape[0]
         in_transit = _COPIES_IN_TRANSIT * n * self.product_row if self.workers else 0
-        return Memory({self.V.partitioned: n * self.held_row, "rows in transit": in_transit})
+        return Memory({self.layout.partitioned: n * self.held_row, "rows in transit": in_transit})
 
     def partitioned_row_on_a_reader(self, home: Home) -> int:
         if home == "store":
@@ -104,11 +104,11 @@ class Needs:
         return self.held_row
 
     def partitioned_on_a_reader(self, home: Home) -> Memory:
-        rows = -(-self.V.shape[0] // max(self.workers, 1))
-        return Memory({self.V.partitioned: rows * self.partitioned_row_on_a_reader(home)})
+        rows = -(-self.layout.shape[0] // max(self.workers, 1))
+        return Memory({self.layout.partitioned: rows * self.partitioned_row_on_a_reader(home)})
 
     def one_task(self, limits: BlockLimits) -> Memory:
-        V = self.V
+        V = self.layout
         demand = self.demand
         n, m = V.shape
         itemsize = demand.dtype.itemsize

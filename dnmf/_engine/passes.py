@@ -29,8 +29,8 @@ class Job:
     product_width: int = 0  # of the factor, if it is to be multiplied with Vᵀ
 
     @property
-    def makes(self) -> tuple[int, int]:
-        return (0, 0) if self.work is None else self.work.makes
+    def out_shape(self) -> tuple[int, int]:
+        return (0, 0) if self.work is None else self.work.out_shape
 
     @property
     def reads(self) -> bool:
@@ -117,7 +117,7 @@ class Pass:
         job = self._jobs[index]
         first, stop = span
         own = job.own.read(*span) if job.own else ()
-        layers, width = job.makes
+        layers, width = job.out_shape
         if job.work is None:
             return own
         if job.out is None or isinstance(job.out, StoredRows):

@@ -155,7 +155,7 @@ def _homes(demand: Demand, capacity: Capacity) -> list[Home]:
 
 def _tasks(needs: Needs, capacity: Capacity, room: int) -> _Tasks:
     """As many tasks as are worth having and fit the room. If none fits, the smallest one."""
-    V = needs.V
+    V = needs.layout
     demand = needs.demand
     n, m = V.shape
     work = _dense_entries(V) + n * demand.width  # for each column of the factor
@@ -206,7 +206,7 @@ def _least_block_count(V: Layout, demand: Demand, capacity: Capacity, tasks: int
 
 
 def _plan_at(home: Home, needs: Needs, capacity: Capacity, tasks: _Tasks) -> Plan:
-    V = needs.V
+    V = needs.layout
     demand = needs.demand
     on_the_client = needs.broadcast_on_the_client()
     # It is fetched once, and may be transposed once.

@@ -100,7 +100,7 @@ def _alternate(problem: Problem, state: State, is_converged: ConvergenceTest) ->
 def _improvement(
     problem: Problem, state: State, side: Side, other: Factor, with_gradient: bool
 ) -> UpdateRows:
-    V = problem.V
+    V = problem.survey
     last = side == "H"
     own = getattr(state, side)
     context = Context(
@@ -127,11 +127,11 @@ def _revival(
     wanted = problem.solver.revives and problem.balance is None
     if squares.all() or not wanted or problem.penalty != _NO_PENALTY:
         return None
-    column_squares = own.gram.diagonal().mean() or np.sqrt(problem.V.squares)
+    column_squares = own.gram.diagonal().mean() or np.sqrt(problem.survey.squares)
     key = problem.seed.key(Stream.REVIVAL_OF_W if side == "W" else Stream.REVIVAL_OF_H, iteration)
     dead = np.flatnonzero(squares == 0)
     dead = dead[dead >= problem.fixed_count] if side == "H" else dead
-    return Revival(dead, np.sqrt(column_squares / problem.V.rows(side)), key)
+    return Revival(dead, np.sqrt(column_squares / problem.survey.rows(side)), key)
 
 
 def balancing_scales(w_gram: NDArray, h_gram: NDArray, ratio: float) -> tuple[NDArray, NDArray]:

@@ -60,7 +60,7 @@ class Blockwise:
 
         Its floor follows the size that the other factor leaves for it.
         """
-        V = problem.V
+        V = problem.survey
         squares = other.gram.diagonal()
         typical = np.sqrt(
             V.plain_squares / other.width / V.rows(side) / np.maximum(squares, 1e-300)
@@ -79,17 +79,17 @@ class Blockwise:
         )
 
     def _partitioned_terms(self, problem: Problem, Y: Factor) -> FactorTerms:
-        return self._terms(problem, problem.V.partitioned, Y, column_sums(Y.whole))
+        return self._terms(problem, problem.survey.partitioned, Y, column_sums(Y.whole))
 
     def _broadcast_terms(self, problem: Problem, X: Factor) -> FactorTerms:
         assert X.product is not None
-        side = other_side(problem.V.partitioned)
-        *gram, sums = X.product[problem.V.rows(side) :, : X.width].astype(float)
+        side = other_side(problem.survey.partitioned)
+        *gram, sums = X.product[problem.survey.rows(side) :, : X.width].astype(float)
         return replace(self._terms(problem, side, X, sums), other_gram=np.array(gram))
 
     def _improvement(self, problem: Problem, Y: Factor, rounds: Rounds) -> steps.ImproveBlock:
         terms = self._partitioned_terms(problem, Y)
-        V = problem.V
+        V = problem.survey
         flat = V.total / V.rows(V.partitioned) / (terms.other_sums.sum() or 1)
         return steps.ImproveBlock(self.steps_for(problem), terms, rounds, self._layers, flat)
 
@@ -105,7 +105,7 @@ class Blockwise:
         update = steps.ImproveBroadcast(
             loss, self._broadcast_terms(problem, X), momentum, self._layers
         )
-        ((Y, _),) = yield [UpdateRows(other_side(problem.V.partitioned), update, Y, X)]
+        ((Y, _),) = yield [UpdateRows(other_side(problem.survey.partitioned), update, Y, X)]
         return Y
 
     def prepare(self, problem: Problem, state: State, stop: Stop) -> Routine[State]:
@@ -116,8 +116,8 @@ class Blockwise:
         self, problem: Problem, state: State, is_converged: ConvergenceTest
     ) -> Routine[State]:
         """Improve W first, as in the textbook, whichever factor is partitioned."""
-        X, Y = problem.V.oriented(state.W, state.H)
-        if problem.V.partitioned == "H":
+        X, Y = problem.survey.oriented(state.W, state.H)
+        if problem.survey.partitioned == "H":
             Y = yield from self._improved_broadcast(problem, X, Y, state.momentum)
         step = self._improvement(problem, Y, Rounds(1, self.inner_steps, state.momentum))
         ((X, sums),) = yield [MapBlocks(step, X, Y.whole)]
@@ -126,25 +126,25 @@ class Blockwise:
         goes_on = self.extrapolates and objective <= state.objective
         count = (state.steps_since_restart or 0) + 1 if goes_on else 0
         momentum = nesterov_momentum(count)
-        if problem.V.partitioned == "W":
+        if problem.survey.partitioned == "W":
             Y = yield from self._improved_broadcast(problem, X, Y, momentum)
             X = replace(X, product=None)
-        W, H = problem.V.oriented(X, Y)
+        W, H = problem.survey.oriented(X, Y)
         moved = replace(state, W=W, H=H, objective=objective, squared_error=squared_error)
         return replace(moved, gradient=None, momentum=momentum, steps_since_restart=count)
 
     def last(self, problem: Problem, state: State) -> Routine[State]:
         """Drop the statistics, and any extrapolation that no pass has tried."""
-        X, Y = problem.V.oriented(state.W, state.H)
-        if problem.V.partitioned == "W" and Y.layers > 1:
+        X, Y = problem.survey.oriented(state.W, state.H)
+        if problem.survey.partitioned == "W" and Y.layers > 1:
             ((Y, _),) = yield [UpdateRows("H", steps.Floored(np.zeros(Y.width), layer=1), Y)]
-        W, H = problem.V.oriented(replace(X, product=None), replace(Y, product=None))
+        W, H = problem.survey.oriented(replace(X, product=None), replace(Y, product=None))
         return replace(state, W=W, H=H, gradient=None)
 
     def measure(
         self, problem: Problem, W: Factor, H: Factor, exactly: bool = False
     ) -> Routine[State]:
-        X, Y = problem.V.oriented(W, H)
+        X, Y = problem.survey.oriented(W, H)
         loss = self.steps_for(problem)
         step = steps.MeasureBlock(loss, self._partitioned_terms(problem, Y), True)
         requests = [MapBlocks(step, X, Y.whole)]
@@ -153,7 +153,7 @@ class Blockwise:
         (_, x), *exact = yield requests
         X = _with_statistics(X, x)
         update = steps.MeasureBroadcast(loss, self._broadcast_terms(problem, X))
-        ((_, y),) = yield [UpdateRows(other_side(problem.V.partitioned), update, Y, X)]
+        ((_, y),) = yield [UpdateRows(other_side(problem.survey.partitioned), update, Y, X)]
         objective, squared_error = _evaluate(problem, X, Y, x)
         if exact:
             rough = squared_error
@@ -162,7 +162,7 @@ class Blockwise:
                 objective + (squared_error - rough) / 2 * problem.loss.is_least_squares, 0.0
             )
         gradient = (x["gradient"] + y["gradient"]).tolist()
-        W, H = problem.V.oriented(X, Y)
+        W, H = problem.survey.oriented(X, Y)
         return State(W, H, objective, squared_error, gradient, None, gradient)
 
     def solve(
@@ -171,7 +171,7 @@ class Blockwise:
         """Solve one factor. The broadcast one takes a pass for every step."""
         method = self
         rounds = _ROUNDS[accuracy]
-        is_broadcast = side != problem.V.partitioned
+        is_broadcast = side != problem.survey.partitioned
         direct = self.steps_for(problem).in_one_step(is_broadcast, accuracy != "rough")
         if direct:
             method = replace(self, steps_for=lambda problem: direct)
@@ -184,7 +184,9 @@ class Blockwise:
             ((X, _),) = yield [MapBlocks(step, None, other.whole)]
             return X
 
-        flat = np.sqrt(problem.V.plain_squares / problem.V.rows(side) / (other.gram.sum() or 1))
+        flat = np.sqrt(
+            problem.survey.plain_squares / problem.survey.rows(side) / (other.gram.sum() or 1)
+        )
         ((Y, _),) = yield [UpdateRows(side, steps.Floored(np.full(other.width, flat)))]
         method = replace(method, extrapolates=True)
         X = replace(other, product=None)
@@ -199,7 +201,7 @@ class Blockwise:
     def _converged_broadcast(self, problem: Problem, X: Factor, Y: Factor) -> Routine[Factor]:
         """Extrapolated steps on Y, a pass for each, until they gain next to nothing."""
         loss = self.steps_for(problem)
-        rounding = 1e-6 * problem.scale.unit if problem.V.nonzeros else 0.0
+        rounding = 1e-6 * problem.scale.unit if problem.survey.nonzeros else 0.0
         lowest: list[float] = []  # the best objective so far, after each pass
         since_restart = 0
         previous = np.inf
@@ -238,10 +240,10 @@ def _evaluate(problem: Problem, X: Factor, Y: Factor, sums: Sums) -> tuple[float
     """The objective and ‖V − WH‖², from the sums of a pass."""
     objective = sums["loss"]
     totals = sums["sums"].sum(), column_sums(Y.whole).sum()
-    for side, factor, total in zip(problem.V.oriented(*SIDES), (X, Y), totals, strict=True):
+    for side, factor, total in zip(problem.survey.oriented(*SIDES), (X, Y), totals, strict=True):
         l1, l2 = weights(problem.penalty, side)
         objective += l1 * total + l2 * factor.gram.trace() / 2
     squared_error = (
-        problem.V.squares - 2 * sums["inner"] + sums.get("fitted", np.vdot(X.gram, Y.gram))
+        problem.survey.squares - 2 * sums["inner"] + sums.get("fitted", np.vdot(X.gram, Y.gram))
     )
     return max(float(objective), 0.0), max(float(squared_error), 0.0)

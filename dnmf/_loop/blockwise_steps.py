@@ -44,12 +44,12 @@ class ImproveBlock(BlockStep):
     finishes: bool = False  # whether the rows are then solved to a tolerance
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return self.layers, len(self.terms.floor)
 
     @property
     def total_width(self) -> int:
-        return self.loss.total_width(self.makes[1]) * self.adds_statistics
+        return self.loss.total_width(self.out_shape[1]) * self.adds_statistics
 
     def afresh(self) -> "ImproveBlock":
         rounds = Rounds(max(AFRESH_ROUNDS, self.rounds.count), max(self.rounds.steps, 2))
@@ -114,7 +114,7 @@ class ImproveBroadcast:
     layers: int
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return self.layers, len(self.terms.floor)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
@@ -133,7 +133,7 @@ class MeasureBroadcast:
 
     loss: LossSteps
     terms: FactorTerms
-    makes = (0, 0)
+    out_shape = (0, 0)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         return _gradient_sums(
@@ -149,7 +149,7 @@ class Floored:
     layer: int = 0
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return 1, len(self.floor)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:

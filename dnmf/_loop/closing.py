@@ -33,7 +33,7 @@ def with_best_w(problem: Problem, state: State) -> Routine[State]:
 
 def is_nearly_exact(problem: Problem, state: State) -> bool:
     """Whether the error must be summed entry by entry."""
-    return state.squared_error < _NEARLY_EXACT**2 * problem.V.squares
+    return state.squared_error < _NEARLY_EXACT**2 * problem.survey.squares
 
 
 def close(
@@ -41,7 +41,7 @@ def close(
 ) -> Routine[State]:
     """Give the factors as the user gets them, with their own figures."""
     had_dead = not (state.W.gram.diagonal() * state.H.gram.diagonal()).all()
-    if problem.V.coverage:
+    if problem.survey.coverage:
         W = yield from fill_unobserved(problem, "W", state.W)
         state = replace(state, W=W, H=(yield from fill_unobserved(problem, "H", state.H)))
     state = yield from arrange(state, by_weight, problem.fixed_count)

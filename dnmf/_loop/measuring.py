@@ -14,7 +14,9 @@ from dnmf._requests import BlockInputs, BlockStep, Factor, MapBlocks, Routine, U
 
 def evaluate(problem: Problem, W: Factor, H: Factor, w: Sums, h: Sums) -> tuple[float, float]:
     """The objective, and ‖V − WH‖² = ‖V‖² − 2⟨VᵀW, Hᵀ⟩ + ⟨WᵀW, HHᵀ⟩."""
-    squared_error = max(float(problem.V.squares - 2 * h["inner"] + np.vdot(W.gram, H.gram)), 0.0)
+    squared_error = max(
+        float(problem.survey.squares - 2 * h["inner"] + np.vdot(W.gram, H.gram)), 0.0
+    )
     penalties = np.sum(w["l1"] + h["l1"])  # these come by component
     if problem.penalty.l2_w or problem.penalty.l2_h:
         l2_w = problem.penalty.l2_w
@@ -41,7 +43,7 @@ class GramForm:
     def measure(
         self, problem: Problem, W: Factor, H: Factor, exactly: bool = False
     ) -> Routine[State]:
-        own, other = problem.V.oriented(W, H)
+        own, other = problem.survey.oriented(W, H)
         w, h, *exact = yield [
             UpdateRows("W", Measure(Subproblem.of("W", H, problem)), W, H),
             UpdateRows("H", Measure(Subproblem.of("H", W, problem)), H, W),

@@ -58,7 +58,7 @@ class Method(Protocol):
 class Problem:
     """What one run minimizes, and by which method."""
 
-    V: Survey
+    survey: Survey
     r: int
     solver: Solver
     method: Method
@@ -77,9 +77,9 @@ class Problem:
         A ridge suits components whose two factors are of a size. Free ones become so, but the
         scale of a fixed one is the user's choice, which must not change the fit.
         """
-        if self.fixed is None or not self.ridge or not self.V.coverage:
+        if self.fixed is None or not self.ridge or not self.survey.coverage:
             return self.known_ridge_scales
-        typical_entry = math.sqrt(self.V.plain_squares / self.V.coverage.count)
+        typical_entry = math.sqrt(self.survey.plain_squares / self.survey.coverage.count)
         mean_squares = np.square(self.fixed, dtype=float).mean(axis=0)
         scales = np.ones(self.r)
         scales[: self.fixed_count] = mean_squares / (typical_entry / self.r)
@@ -105,16 +105,16 @@ class Problem:
 
     def error_of(self, state: "State") -> float:
         """The relative error ‖V − WH‖ / ‖V‖."""
-        return math.sqrt(state.squared_error / (self.V.squares or 1))
+        return math.sqrt(state.squared_error / (self.survey.squares or 1))
 
     @property
     def has_gram_form(self) -> bool:
         """Whether products with V and Gram matrices can stand in for V's entries."""
-        return self.loss.is_least_squares and self.V.coverage is None
+        return self.loss.is_least_squares and self.survey.coverage is None
 
     @property
     def scale(self) -> ObjectiveScale:
-        V = self.V
+        V = self.survey
         if self.loss.is_least_squares:
             return ObjectiveScale(V.squares / 2, is_cost_of_zeros=True)
         unit = V.nonzeros * V.unit**self.loss.degree * (V.squares / V.plain_squares)

@@ -88,7 +88,7 @@ class _Differentiate:
     subproblem: Subproblem
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return 2, len(self.subproblem.G)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
@@ -105,7 +105,7 @@ class _Move:
     size: float
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return 1, self.width
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:

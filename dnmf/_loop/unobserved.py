@@ -16,13 +16,13 @@ def fill_unobserved(
     problem: Problem, side: Side, X: Factor, mean: Callable[[], NDArray] | None = None
 ) -> Routine[Factor]:
     """Give X with the `mean`, or that of its other rows, in the rows that no entry decides."""
-    coverage = problem.V.coverage
+    coverage = problem.survey.coverage
     if coverage is None or not len(coverage.empty[side]):
         return X
     empty = coverage.empty[side]
     if mean is None:
         ((_, sums),) = yield [UpdateRows(side, _SumOthers(empty), X)]
-    row = mean() if mean else sums["sums"] / (problem.V.rows(side) - len(empty))
+    row = mean() if mean else sums["sums"] / (problem.survey.rows(side) - len(empty))
     fill = _Fill(empty, row, problem.fixed_count if side == "H" else 0)
     ((X, _),) = yield [UpdateRows(side, fill, X)]
     return X
@@ -37,7 +37,7 @@ class _SumOthers:
     """Sums the columns of the rows that are not empty."""
 
     empty: NDArray
-    makes = (0, 0)
+    out_shape = (0, 0)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         return {"sums": column_sums(np.delete(own[0], _within(self.empty, first, len(own[0])), 0))}
@@ -52,7 +52,7 @@ class _Fill:
     fixed: int
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return 1, len(self.row)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:

@@ -76,7 +76,7 @@ class Measure:
     """Sums the objective's terms and the gradient, at the rows as they are."""
 
     subproblem: Subproblem
-    makes = (0, 0)
+    out_shape = (0, 0)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         sums = self.subproblem.value_sums(own[0], A)
@@ -118,11 +118,11 @@ class Improve:
     measures_gradient: bool
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return 1 + self.solver.extrapolates, len(self.subproblem.G)
 
     def afresh(self) -> "Sweep":
-        return Sweep(self.subproblem, self.makes[0])
+        return Sweep(self.subproblem, self.out_shape[0])
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         problem = self.subproblem
@@ -146,7 +146,7 @@ class Sweep:
     layers: int = 1
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return self.layers, len(self.subproblem.G)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
@@ -166,7 +166,7 @@ class Solve:
     subproblem: Subproblem
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return 1, len(self.subproblem.G)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
@@ -188,7 +188,7 @@ def _solve(X: NDArray, A: NDArray, G: NDArray, out: NDArray) -> bool:
 class Overlap:
     """Sums ⟨V, WH⟩, from one factor's rows and their product with V."""
 
-    makes = (0, 0)
+    out_shape = (0, 0)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         return {"inner": entrywise.inner(own[0], A)}

@@ -159,7 +159,7 @@ def _marks(states: list[State]) -> list[tuple[int, bool]]:
 
 
 def _load(place: Location, entry: Json, problem: Problem) -> Routine[State]:
-    partitioned = problem.V.partitioned
+    partitioned = problem.survey.partitioned
 
     def request(side: Side) -> UpdateRows:
         stored = StoredRows(StoredArray(place / side))

@@ -55,7 +55,7 @@ class Driver(ABC):
         self.clock = clock
         self.signals = signals
         self.checkpoints: Checkpoints | None = None
-        self.survey = session.survey(digest=output.store is not None, sampler=start.sample)
+        self.survey = session.survey(digest=output.store is not None, sampler=start.sampler)
         warn_of_empty_lines(self.survey)
         warn_of_dominant_lines(session.V, self.survey)
         problems = [session.model.problem(self.survey, r, number) for number in range(n_init)]
@@ -222,7 +222,14 @@ class Driver(ABC):
         by_weight = not self.start.keeps_order
         best = self.engine.run(close(problem, best, by_weight, with_gradient=False))
         best = replace(best, gradient=None)
-        return deliver(self.engine, self.session.V, best, self._summary(best, "interrupted"), None)
+        return deliver(
+            self.engine,
+            self.session.V,
+            best,
+            self._summary(best, "interrupted"),
+            None,
+            can_go_on=True,
+        )
 
 
 def _exception_for(number: int, message: str, result: object) -> BaseException:

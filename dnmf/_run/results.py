@@ -51,7 +51,7 @@ def summarize(state: State, problem: Problem, reason: str, settings: Json, V: So
         }
     return {
         "relative_error": problem.error_of(state),
-        "norm": math.sqrt(problem.V.squares),
+        "norm": math.sqrt(problem.survey.squares),
         "objective": state.objective,
         "n_iter": state.iteration,
         "seconds": state.seconds,
@@ -79,6 +79,7 @@ def store_result(
     summary: Json,
     output: Output,
     cosines: NDArray | None = None,
+    can_go_on: bool = False,
 ) -> None:
     """Write a result's arrays to the output, and commit them."""
 
@@ -90,7 +91,7 @@ def store_result(
         results.write_cosines(group, cosines)
         return summary | results.write_labels(group, V.row_names, V.column_names, V.labels)
 
-    output.commit_result(write, keep_checkpoint=not state.converged)
+    output.commit_result(write, keep_checkpoint=can_go_on)
 
 
 def deliver(
@@ -100,8 +101,13 @@ def deliver(
     summary: Json,
     output: Output | None,
     cosines: NDArray | None = None,
+    *,
+    can_go_on: bool,
 ) -> Outcome:
-    """Fetch the factors that fit the client, and store the result if there is an output."""
+    """Fetch the factors that fit the client, and store the result if there is an output.
+
+    The checkpoints stay if the same call `can_go_on` from them under higher limits.
+    """
     # Before the commit, which deletes the working rows and checkpoints that this may need.
     factors = {
         side: returned_factor(engine, side, X, V.shape)
@@ -109,7 +115,7 @@ def deliver(
         if not output or engine.fits_client(side)
     }
     if output:
-        store_result(engine, V, state, summary, output, cosines)
+        store_result(engine, V, state, summary, output, cosines, can_go_on)
         for side in set(SIDES) - factors.keys():
             factors[side] = StoredArray(output.location / side).lazy()
     names = V.row_names, V.column_names, V.labels

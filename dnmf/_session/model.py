@@ -90,7 +90,7 @@ class Model:
     def problem(self, V: Survey, r: int, start: int = 0) -> Problem:
         """The problem for one run of rank r. `start` numbers the runs of one call."""
         return Problem(
-            V=V,
+            survey=V,
             r=r,
             solver=self.solver,
             method=self._method(),
@@ -112,14 +112,14 @@ class Model:
         return Blockwise(self._steps_for, inner_steps, self.solver.extrapolates, self.absent_sums)
 
     def _steps_for(self, problem: Problem) -> LossSteps:
-        coverage = problem.V.coverage
+        coverage = problem.survey.coverage
         # Penalties on rows of different weights would give each a Gram matrix of its own.
         rows_differ = problem.ridge or (self.weights and problem.penalty != Penalty())
         conditions = StepConditions(
             solver=self.solver,
             dtype=self.dtype,
-            unit=problem.V.unit,
-            has_repeats=problem.V.has_repeats,
+            unit=problem.survey.unit,
+            has_repeats=problem.survey.has_repeats,
             is_weighted=coverage is not None,
             can_impute=coverage is not None and coverage.has_few_holes and not rows_differ,
             has_room_for_grams=self.has_room_for_grams,

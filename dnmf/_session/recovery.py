@@ -37,7 +37,7 @@ def with_recovery(engine: Engine, runs: list[Run], work: Callable[[], T]) -> T:
 def _rebuild(run: Run, engine: Engine) -> Routine[None]:
     """Solve the partitioned factor again from the broadcast one, which is safe on the client."""
     if state := run.state:
-        _, kept = run.problem.V.oriented(state.W, state.H)
+        _, kept = run.problem.survey.oriented(state.W, state.H)
         solved = yield from run.problem.method.solve(run.problem, engine.partitioned, kept, "close")
-        pair = run.problem.V.oriented(solved, kept)
+        pair = run.problem.survey.oriented(solved, kept)
         run.state = replace((yield from remeasure(run.problem, state, *pair)), converged=False)

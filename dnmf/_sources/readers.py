@@ -15,7 +15,7 @@ import zarr
 
 from dnmf._engine.cluster.connection import connect
 from dnmf._engine.resources import Resources
-from dnmf._errors import InputError, UnclearFileError
+from dnmf._errors import InputError, UnclearFileError, UnseenStoreError
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._ingest.matrices.assembly import Allowed
@@ -93,7 +93,15 @@ def open_source(
             else each
             for each in source.labels
         )
-        yield replace(source, row_names=rows, column_names=columns, labels=(down, across))
+        try:
+            yield replace(source, row_names=rows, column_names=columns, labels=(down, across))
+        except UnseenStoreError as error:
+            if folder not in str(error):
+                raise
+            raise InputError(
+                f"{file} was converted to a temporary store, which the workers cannot see. "
+                "Use `dnmf.convert` to write it where all can reach it, and give that store."
+            ) from None
 
 
 @contextmanager

@@ -1,1 +1,4 @@
-"""Every way to get a run's first factors. `choosing.py` has the table from `init` to a start."""
+"""Every way to get a run's first factors.
+
+`start.py` has the table of their names. `choosing.py` checks `init` and picks the default.
+"""

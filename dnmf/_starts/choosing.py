@@ -91,10 +91,10 @@ def choose_start(
     init = default_start_name(size, model, stop) if init is None else init
     if isinstance(init, str) and init in SAMPLED_STARTS:
         sample = SampleStart(size, model, resources, stop.max_time)
-        return Start(init, sample.begin, sample=sample)
+        return Start(init, sample.begin, sampler=sample)
     start = _start_without_a_sample(init, V, r, model.dtype)
     if model.ridge is None:
-        return replace(start, sample=SampleStart(size, model, resources, stop.max_time))
+        return replace(start, sampler=SampleStart(size, model, resources, stop.max_time))
     return start
 
 

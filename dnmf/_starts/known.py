@@ -44,8 +44,8 @@ def with_known(problem: Problem, begin: Begin, keeps_places: bool, keeps_w: bool
         return W, H
     W = yield from problem.method.solve(problem, "W", H, "rough")
     if problem.solver.is_multiplicative:  # and so slow to leave a zero
-        shares = problem.r * problem.V.shape[0] * H.gram.diagonal()
-        typical = np.sqrt(problem.V.plain_squares / np.where(shares > 0, shares, np.inf))
+        shares = problem.r * problem.survey.shape[0] * H.gram.diagonal()
+        typical = np.sqrt(problem.survey.plain_squares / np.where(shares > 0, shares, np.inf))
         ((W, _),) = yield [UpdateRows("W", Floored(typical / 4), W)]
     return W, H
 
@@ -55,7 +55,7 @@ def all_known(problem: Problem) -> Routine[State]:
     assert problem.fixed is not None
     pair = yield from from_components(problem, problem.fixed, "best")
     state = yield from problem.method.measure(problem, *pair)
-    is_exact = problem.V.partitioned == "W" or problem.has_gram_form
+    is_exact = problem.survey.partitioned == "W" or problem.has_gram_form
     return replace(state, converged=is_exact)
 
 
@@ -64,7 +64,7 @@ class _Overlaps:
     """Sums the inner products of the known components with H's."""
 
     known: NDArray
-    makes = (0, 0)
+    out_shape = (0, 0)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         return {"overlaps": self.known[first : first + len(own[0])].T.astype(float) @ own[0]}
@@ -79,7 +79,7 @@ class _Join:
     scale: float  # for those
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return 1, self.known.shape[1] + len(self.free)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:

@@ -37,7 +37,7 @@ class Draw:
     is_half_normal: bool = False  # instead of uniform
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return 1, self.width
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:

@@ -31,12 +31,12 @@ class Start:
     name: str  # one of START_NAMES, "given" for a pair (W, H), or "result"
     begin: Begin
     arrays: tuple[NDArray, ...] = ()  # that the user gave
-    sample: SampleStart | None = None  # which the start needs, or else the choice of a ridge
+    sampler: SampleStart | None = None  # draws rows of V, to begin from or to choose a ridge on
     as_in_scikit_learn: bool = False
     stored_digest: str | None = None  # in place of that of `arrays`
 
     @property
-    def is_sampled(self) -> bool:
+    def begins_from_sample(self) -> bool:
         return self.name in SAMPLED_STARTS
 
     @property
@@ -46,7 +46,7 @@ class Start:
 
     def begins(self, problems: list[Problem]) -> list[Begin]:
         """How each run begins. After the first they are random, or draw anew on the sample."""
-        others = self.begin if self.is_sampled else random_factors
+        others = self.begin if self.begins_from_sample else random_factors
         begins = [self.begin] + [others] * (len(problems) - 1)
         known = problems[0].fixed_count
         if known == problems[0].r:
@@ -66,16 +66,18 @@ class Start:
     def renamed(self, name: str, needs_ridge: bool) -> "Start":
         """The start of that name, for going on with a stored run that began so."""
         if name in PLAIN_STARTS:
-            return Start(name, PLAIN_STARTS[name], sample=self.sample if needs_ridge else None)
+            return Start(name, PLAIN_STARTS[name], sampler=self.sampler if needs_ridge else None)
         return Start(
-            name, self.begin, sample=self.sample if self.is_sampled or needs_ridge else None
+            name,
+            self.begin,
+            sampler=self.sampler if self.begins_from_sample or needs_ridge else None,
         )
 
     def demand(self, of_runs: Demand) -> Demand:
         """The runs' demand for memory, with room for the sample."""
-        if not self.sample:
+        if not self.sampler:
             return of_runs
-        return replace(of_runs, start_bytes=self.sample.size.nbytes, turns_blocks=False)
+        return replace(of_runs, start_bytes=self.sampler.size.nbytes, turns_blocks=False)
 
     def digest(self) -> str:
         """What a run's identity records of its start."""

@@ -50,7 +50,7 @@ def from_svd(problem: Problem, svd: Svd, fill: bool = False, jitter: bool = Fals
     negative = (u_norms * v_norms).argmax(axis=0)
     u_norms, v_norms = (norms[negative, np.arange(problem.r)] for norms in (u_norms, v_norms))
     weight = (1 - 2 * negative) * np.sqrt(values * u_norms * v_norms)
-    V = problem.V
+    V = problem.survey
     zero = V.total / (V.shape[0] * V.shape[1]) / np.sqrt(V.plain_squares / V.total) if fill else 0.0
     keys = [problem.seed.key(Stream.NNDSVD_JITTER, side) if jitter else None for side in (0, 1)]
     (W, _), (H, _) = yield [
@@ -71,8 +71,8 @@ def randomized_svd(problem: Problem, rounds: int = _POWER_ITERATIONS) -> Routine
     2024). That centres the unwanted spectrum on zero, and on text saves two rounds in eight.
     """
     r = problem.r
-    norm = np.sqrt(problem.V.squares)
-    width = min(r + OVERSAMPLING, *problem.V.shape)
+    norm = np.sqrt(problem.survey.squares)
+    width = min(r + OVERSAMPLING, *problem.survey.shape)
     ((Z, _),) = yield [
         UpdateRows("H", Draw(width, problem.seed.key(Stream.SVD_TEST_MATRIX), low=-1.0))
     ]
@@ -111,7 +111,7 @@ class _Product:
     less: NDArray | None = None
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return 1, self.M.shape[1]
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
@@ -126,7 +126,7 @@ class _SignedSquares:
     """Sums the squares of the positive and of the negative entries in each column of X M."""
 
     M: NDArray
-    makes = (0, 0)
+    out_shape = (0, 0)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         return {"squares": entrywise.signed_squares(own[0] @ self.M.astype(own[0].dtype))}
@@ -141,7 +141,7 @@ class _PositivePart:
     key: np.uint64 | None
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return 1, self.M.shape[1]
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:

@@ -24,9 +24,9 @@ class StoredRows:
 
     @classmethod
     def create(
-        cls, location: Location, edges: list[int], makes: tuple[int, int], dtype: np.dtype
+        cls, location: Location, edges: list[int], out_shape: tuple[int, int], dtype: np.dtype
     ) -> "StoredRows":
-        piece = makes[0], int(np.diff(edges).max()), makes[1]
+        piece = out_shape[0], int(np.diff(edges).max()), out_shape[1]
         shape = (len(edges) - 1, *piece)
         chunks = (1, *piece)
         return cls(create_array(location, shape, chunks, dtype, attributes={"edges": edges}))

@@ -75,7 +75,9 @@ def consensus(
     max_iter, tol, stop
         Are for each start.
     max_time
-        No further batch of starts begins after it.
+        No further batch of starts begins after it, and those under way are given up.
+    dtype
+        Is that of the result. Starts on a sparse V may run in float32 unless `tol` is below 1e-5.
     callback
         Is given a record of each finished start.
     """

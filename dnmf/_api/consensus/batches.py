@@ -31,7 +31,7 @@ from dnmf._starts.sample.weighted_rows import WeightedRows
 from dnmf._store.arrays import StoredArray
 from dnmf._types import Json
 
-_FITS_IN_MEMORY = 3  # the starts that run side by side may take one part in so many
+_MEMORY_DIVISOR = 3  # the starts that run side by side may take a third of the memory limit
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def fit_batch(engine: Engine, problems: list[Problem], stop: Stop, r: int) -> Ba
             {
                 "start": problem.seed.start,
                 "objective": state.objective,
-                "relative_error": (state.squared_error / (problem.V.squares or 1)) ** 0.5,
+                "relative_error": (state.squared_error / (problem.survey.squares or 1)) ** 0.5,
                 "converged": state.converged,
                 "ridge": problem.ridge,
             }
@@ -103,7 +103,7 @@ class InMemoryStarts:
     @property
     def at_once(self) -> int:
         """How many batches fit in memory beside each other."""
-        return max(self.size.memory // _FITS_IN_MEMORY // self.size.nbytes, 1)
+        return max(self.size.memory // _MEMORY_DIVISOR // self.size.nbytes, 1)
 
     def __call__(
         self, numbers: list[int], threads: int = 1, check: Callable[[], None] = lambda: None
@@ -124,7 +124,7 @@ class InMemoryStarts:
         """The sample that one start draws from the pool, and the model for it."""
         model = self.model
         size = self.size
-        budget = min(size.wanted, self.pool.keys.costs.sum() / 2)
+        budget = min(size.wanted_cost, self.pool.keys.costs.sum() / 2)
         key = Seed(model.seed, number).key(Stream.SAMPLE_OF_A_CONSENSUS_START)
         sample = self.pool.drawn_again(key, budget)
         count = len(sample.chances)
@@ -162,13 +162,13 @@ class InMemoryStarts:
         with open_session(V, model, resources, demands, check) as session:
             survey = session.survey()
             problems = [session.model.problem(survey, self.r, number) for number in numbers]
-            parts = in_runs_of(session.engine.plan.demand.batch_size, problems)
+            parts = batched(session.engine.plan.demand.batch_size, problems)
             return _joined(
                 [fit_batch(session.engine, part, self.stop, self.size.r) for part in parts]
             )
 
 
-def in_runs_of(count: int, items: list[T]) -> list[list[T]]:
+def batched(count: int, items: list[T]) -> list[list[T]]:
     """The items, `count` at a time."""
     return [items[first : first + count] for first in range(0, len(items), count)]
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._api.consensus.batches import Batch, InMemoryStarts, fit_batch, in_runs_of
+from dnmf._api.consensus.batches import Batch, InMemoryStarts, batched, fit_batch
 from dnmf._api.consensus.checkpoints import BatchCheckpoints, write_batch
 from dnmf._api.consensus.finished import Agreement, FinishedStarts
 from dnmf._api.consensus.planning import (
@@ -98,6 +98,7 @@ class ConsensusDriver(Driver):
     """Its `runs` hold each start's problem. The starts themselves are fitted in batches."""
 
     checkpoints: BatchCheckpoints | None
+    _agreement: Agreement | None = None
 
     def _settings(self, start: Start, stop: Stop) -> Json:
         return super()._settings(start, stop) | {"consensus": True, "max_iter": stop.max_iter}
@@ -122,6 +123,8 @@ class ConsensusDriver(Driver):
         return room_for_starts(memory_budget(self.session.resources.memory_limit))
 
     def _fit(self) -> Outcome:
+        if self._agreement is None:  # after a lost worker, only the fit to V is repeated
+            self._agreement = self._fit_and_compare_starts()
         agreement = self._agreement
         state = self._closed(self._fitted_to_v(agreement))
         V = self.session.V
@@ -134,8 +137,7 @@ class ConsensusDriver(Driver):
             stop_reason = "max_iter"
         error = self.problem.error_of(state)
         last = Record(state.iteration + 1, self.clock(), state.objective, error)
-        # A state that has not converged keeps its checkpoints, which only more time could use.
-        state = replace(state, history=(*state.history, last), converged=stop_reason != "max_time")
+        state = replace(state, history=(*state.history, last))
 
         groups = self._group_of_each_component(state, agreement)
         summary = self._summary(state, stop_reason) | {
@@ -145,12 +147,19 @@ class ConsensusDriver(Driver):
         }
         shown = np.arange(len(agreement.cosines)).reshape(len(groups), -1)[groups].ravel()
         cosines = agreement.cosines[np.ix_(shown, shown)]
-        return deliver(self.engine, V, state, summary, self.output.store, cosines)
+        return deliver(
+            self.engine,
+            V,
+            state,
+            summary,
+            self.output.store,
+            cosines,
+            can_go_on=stop_reason == "max_time",
+        )
 
-    @cached_property
-    def _agreement(self) -> Agreement:
-        """Fit the starts that are left, and compare all. A lost worker does not repeat this."""
-        sample = self.start.sample
+    def _fit_and_compare_starts(self) -> Agreement:
+        """Fit the starts that are left, and compare all."""
+        sample = self.start.sampler
         needed = cosine_bytes(len(self.runs), sample.size.start_rank if sample else self.problem.r)
         if needed > self._room:
             raise MemoryLimitError(
@@ -182,7 +191,7 @@ class ConsensusDriver(Driver):
 
     def _in_memory_starts(self) -> InMemoryStarts | None:
         """Take the pool of rows, and choose the ridge. None if the starts need V itself."""
-        sample = self.start.sample
+        sample = self.start.sampler
         if sample is None:
             return None
         model = self.session.model
@@ -190,7 +199,7 @@ class ConsensusDriver(Driver):
         context = sample.context(self.engine, self.clock)
         if model.needs_ridge(self.survey):
             self._use_ridge(self._ridge(pool, context))
-        is_sampled = self.start.is_sampled
+        is_sampled = self.start.begins_from_sample
         is_all_of_v = not pool.threshold and not model.weights
         if not is_sampled and not is_all_of_v:
             return None
@@ -208,7 +217,7 @@ class ConsensusDriver(Driver):
         if self._finished.batches:  # another sample might not choose theirs again
             return self._finished.figures[0]["ridge"]
         size = context.size
-        fit = WeightedSampleFit(pool.within(min(size.wanted, size.budget)), context)
+        fit = WeightedSampleFit(pool.within(min(size.wanted_cost, size.budget_cost)), context)
         return fit.ridge(self.survey, size.r)
 
     def _rank_and_columns(self, pool: Sample, context: SampleContext) -> tuple[int, NDArray | None]:
@@ -222,7 +231,7 @@ class ConsensusDriver(Driver):
             return self._finished.rank_with_spares or size.r, self._finished.batches[0].columns
         if not (size.is_like_text and model.has_gram_form and model.fixed is None):
             return size.r, None
-        fit = SampleFit(pool.within(size.budget), replace(context, size=size))
+        fit = SampleFit(pool.within(size.budget_cost), replace(context, size=size))
         kept = fit.informative_columns(size.start_rank, Seed(model.seed))
         return size.start_rank, np.flatnonzero(kept)
 
@@ -231,18 +240,18 @@ class ConsensusDriver(Driver):
     ) -> Generator[Batch, None, None]:
         """Fit the starts with these numbers, and give each batch as it ends."""
         if in_memory is None:
-            for part in in_runs_of(self.engine.plan.demand.batch_size, numbers):
+            for part in batched(self.engine.plan.demand.batch_size, numbers):
                 problems = [self.runs[number].problem for number in part]
                 yield fit_batch(self.engine, problems, self.stop, self.problem.r)
         else:
             # On a cluster each worker is sent the pool once, and then only numbers of starts.
-            parts = in_runs_of(1 if in_memory.is_sampled else _STARTS_IN_A_TASK, numbers)
+            parts = batched(1 if in_memory.is_sampled else _STARTS_IN_A_TASK, numbers)
             yield from self.engine.map(in_memory, parts, in_memory.at_once)
 
     def _keep(self, batch: Batch) -> None:
         """Keep a batch in the output if there is one, and in memory if all starts fit there."""
-        start_bytes = batch.components[...].nbytes / len(batch.starts)
-        all_fit = start_bytes * len(self.runs) <= self._room
+        component_bytes = batch.components[...].nbytes / len(batch.starts)
+        all_fit = component_bytes * len(self.runs) <= self._room
         if self.checkpoints:
             with self.signals.saving():
                 written = self.checkpoints.add(batch)
@@ -258,8 +267,8 @@ class ConsensusDriver(Driver):
     def _fitted_to_v(self, agreement: Agreement) -> State:
         """Solve the other factor for the medians. Medians of samples are refined on V first."""
         problem = self.problem
-        sample = self.start.sample
-        is_sampled = self.start.is_sampled
+        sample = self.start.sampler
+        is_sampled = self.start.begins_from_sample
         known = agreement.medians_with_spares.astype(self.engine.dtype)
         if sample and agreement.columns is not None:
             narrow = known

@@ -2,9 +2,9 @@
 
 | V | each start is fitted to |
 |---|---|
-| small | a copy of all of V in memory, on a core or a worker of its own |
+| small | a copy of all of V in memory; a few starts share a task, on a core or a worker |
 | large | its own sample, drawn from a larger pool of V's rows |
-| neither will do | V itself, in batches that share their passes |
+| any other, as with weights | V itself, in batches that share their passes |
 """
 
 from dataclasses import replace
@@ -38,7 +38,7 @@ RANDOM_START = Start("random", partial(random_factors, is_half_normal=True))
 def choose_consensus_start(
     init: Any, V: Source, r: int, model: Model, stop: Stop, resources: Resources
 ) -> Start:
-    """Check `init`. The start's sample is the pool of rows that the starts have in memory."""
+    """Check `init`. The start's sampler draws the pool of rows that the starts have in memory."""
     if not (init is None or (isinstance(init, str) and init in ("sample", "random"))):
         raise InputError('The starts of a consensus must differ: init is "sample" or "random".')
     if model.fixes_all(r):
@@ -53,11 +53,11 @@ def choose_consensus_start(
 
     if init == "sample" or (init is None and size.is_large and can_sample):
         sample = pool(_SAMPLES_IN_THE_POOL)
-        return Start("sample", sample.begin, sample=sample)
+        return Start("sample", sample.begin, sampler=sample)
     all_of_v = pool(np.inf)
-    if all_of_v.size.budget >= size.total and not model.weights:
-        return replace(RANDOM_START, sample=all_of_v)
-    return replace(RANDOM_START, sample=pool(1) if model.ridge is None else None)
+    if all_of_v.size.budget_cost >= size.total_cost and not model.weights:
+        return replace(RANDOM_START, sampler=all_of_v)
+    return replace(RANDOM_START, sampler=pool(1) if model.ridge is None else None)
 
 
 def batch_demands(
@@ -72,11 +72,11 @@ def batch_demands(
 
 def with_pool(demands: list[Demand], start: Start) -> list[Demand]:
     """The same demands, with room for the pool and for the finished starts."""
-    if not start.sample:
+    if not start.sampler:
         return demands
-    size = start.sample.size
+    size = start.sampler.size
     held = size.nbytes + 2 * size.memory // _SHARES
-    if start.is_sampled:  # then only the medians are fitted to V itself
+    if start.begins_from_sample:  # then only the medians are fitted to V itself
         demands = demands[-1:]
     return [replace(start.demand(demand), start_bytes=held) for demand in demands]
 

@@ -78,8 +78,9 @@ def fit(
         By default "e-hals", and "e-mu" under another loss.
     init, seed, n_init
         "sample", "race", "nndsvd", "nndsvda", "random", a pair (W, H) or an earlier result. By
-        default V's size decides. With `n_init`, further random starts share the passes over V,
-        and the best is kept.
+        default V's size decides. "sample" begins from a fit to some rows of V. "race" tries
+        several starts on such rows, and begins from the best. With `n_init`, further random
+        starts share the passes over V, and the best is kept. `seed=None` means 0.
     max_iter, max_time
         Limits, in iterations and seconds. Stopping at one warns.
     tol, stop

@@ -130,15 +130,17 @@ class FitDriver(Driver):
         V.matrix.check_unchanged()
         limit = self.stop.limit_reached(best.iteration, best.seconds)
         summary = self._summary(best, "converged" if best.converged else str(limit))
-        return deliver(self.engine, V, best, summary, self.output.store)
+        return deliver(
+            self.engine, V, best, summary, self.output.store, can_go_on=not best.converged
+        )
 
     def _prepare_sample(self) -> None:
         """Take the sample if a run has yet to begin, and choose the ridge if one is needed."""
-        sample = self.start.sample
+        sample = self.start.sampler
         if sample is None:
             return
         begun = [run.state for run in self.runs if run.state]
-        if len(begun) < len(self.runs) and (self.start.is_sampled or self._needs_ridge):
+        if len(begun) < len(self.runs) and (self.start.begins_from_sample or self._needs_ridge):
             sample.prepare(self.engine, self.clock, self.show.phase)
         if self._needs_ridge:
             # A run that has begun keeps its own, which another sample might not choose again.
@@ -146,8 +148,8 @@ class FitDriver(Driver):
 
     def _before_pass(self) -> None:
         self.signals.check()
-        if self.start.sample and all(run.state for run in self.runs):
-            self.start.sample.release()
+        if self.start.sampler and all(run.state for run in self.runs):
+            self.start.sampler.release()
         if self.checkpoints:
             with self.signals.saving():
                 self.checkpoints.save_if_due(self.runs)

@@ -80,7 +80,7 @@ class RunningSums:
             kept * self.above + above,
             kept * self.below + below,
             kept * self.column_squares + column_squares,
-            kept * self.rows + problem.V.shape[0],
+            kept * self.rows + problem.survey.shape[0],
         )
         return sums._improved(problem), state.objective
 
@@ -92,7 +92,7 @@ class RunningSums:
         P = sums[-1, :r] if loss.is_linear_at_zero else sums[:-1, r:]
         l1, l2 = weights(problem.penalty, "H")
         H = self.H.astype(float)
-        scale = problem.V.unit ** (loss.degree - 1)
+        scale = problem.survey.unit ** (loss.degree - 1)
         return H ** (1 / loss.step_power) * Q * scale, P * scale + (l1 + l2 * H if l2 else l1)
 
     def _improved(self, problem: Problem) -> "RunningSums":
@@ -100,7 +100,9 @@ class RunningSums:
             ratio = np.divide(self.above, self.below, out=0 * self.above, where=self.below > 0)
             H = ratio**problem.loss.step_power
             return replace(self, H=np.maximum(H, _FLOOR * H.max(axis=0)).astype(self.H.dtype))
-        l1, l2 = (each * self.rows / problem.V.shape[0] for each in weights(problem.penalty, "H"))
+        l1, l2 = (
+            each * self.rows / problem.survey.shape[0] for each in weights(problem.penalty, "H")
+        )
         G = self.below + l2 * np.eye(len(self.below))
         H = np.empty_like(self.H)
         A = self.above - H.dtype.type(l1) if l1 else self.above

@@ -113,7 +113,7 @@ class _CrossValidation:
         self._start = start
         self._stop = stop
         self._show = show
-        self._survey = session.survey(sampler=start.sample)
+        self._survey = session.survey(sampler=start.sampler)
         warn_of_dominant_lines(session.V, self._survey)
         squares = self._engine.run(group_squares(self._model.seed))
         self._folds = [Fold(self._model.seed, group) for group in range(trials.folds)]
@@ -147,8 +147,8 @@ class _CrossValidation:
     def _prepare_sample(self) -> None:
         """Take the sample if it is needed, and choose each rank's ridge on the first fold."""
         needs_ridge = self._model.needs_ridge(self._survey)
-        if self._start.sample and (self._start.is_sampled or needs_ridge):
-            self._start.sample.prepare(self._engine, Clock(), partial(self._show, 0))
+        if self._start.sampler and (self._start.begins_from_sample or needs_ridge):
+            self._start.sampler.prepare(self._engine, Clock(), partial(self._show, 0))
         for r in self._trials.ranks if needs_ridge else ():
             fit = self._training_sample(self._folds[0])
             assert isinstance(fit, WeightedSampleFit)
@@ -156,15 +156,15 @@ class _CrossValidation:
 
     def _training_sample(self, fold: Fold) -> SampleFit | WeightedSampleFit:
         """The part of the sample that the fold does not hold out."""
-        sample = self._start.sample
+        sample = self._start.sampler
         assert sample and sample.fit
         rows = fold.trains(sample.side, sample.fit.sample.keys.numbers)
         columns = fold.trains(other_side(sample.side), np.arange(sample.size.shape[1]))
         return sample.fit.restricted(rows, columns)
 
     def _begin(self, fold: Fold, problem: Problem) -> Routine[Pair] | Routine[State]:
-        sample = self._start.sample
-        if sample and self._start.is_sampled:
+        sample = self._start.sampler
+        if sample and self._start.begins_from_sample:
             known = self._training_sample(fold).components(problem.r, problem.seed, problem.ridge)
             return from_components(problem, known, "rough", other_side(sample.side))
         return random_factors(problem) if problem.seed.start else self._start.begin(problem)

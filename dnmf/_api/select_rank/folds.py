@@ -126,8 +126,8 @@ class _OnSubmatrix(BlockStep):
     held_out: tuple[Side, ...]
 
     @property
-    def makes(self) -> tuple[int, int]:
-        return self.step.makes
+    def out_shape(self) -> tuple[int, int]:
+        return self.step.out_shape
 
     @property
     def total_width(self) -> int:
@@ -169,8 +169,8 @@ class _Masked:
     held_out: tuple[Side, ...]
 
     @property
-    def makes(self) -> tuple[int, int]:
-        return self.update.makes
+    def out_shape(self) -> tuple[int, int]:
+        return self.update.out_shape
 
     def afresh(self) -> "_Masked | None":
         update = self.update.afresh() if isinstance(self.update, Restartable) else None

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from dnmf._engine.cluster import worker
 from dnmf._engine.cluster.graph import Graph, together
 from dnmf._engine.cluster.rows import BlockRows, Shipment
-from dnmf._engine.cluster.worker import Opaque, Order
+from dnmf._engine.cluster.worker import Assignment, Opaque
 from dnmf._engine.partitions import split_evenly
 from dnmf._engine.passes import Broadcast, Job, Partial, Pass, combine, stack
 from dnmf._engine.threads import Threads
@@ -40,30 +40,32 @@ class ClientSolves:
         """Wait for the solves under way, which must not still write when the pass is repeated."""
         wait([solve for solve in self._solves if not solve.cancel()])
 
-    async def run(self, orders: dict[str, Order], threads: dict[str, int]) -> Partial:
-        copies = await self._graph.broadcast(Opaque(self._Y, self._Y.nbytes), list(orders))
+    async def run(self, assignments: dict[str, Assignment], threads: dict[str, int]) -> Partial:
+        copies = await self._graph.broadcast(Opaque(self._Y, self._Y.nbytes), list(assignments))
         done = await together(
-            self._with_worker(address, self._stages(order, threads[address]), Y)
-            for (address, order), Y in zip(orders.items(), copies, strict=True)
+            self._with_worker(address, self._stages(assignment, threads[address]), Y)
+            for (address, assignment), Y in zip(assignments.items(), copies, strict=True)
         )
         total = combine(*(sums for sums, _ in done))
-        if products := [(at, last) for at, (_, last) in zip(orders, done, strict=True) if last]:
+        if products := [
+            (at, last) for at, (_, last) in zip(assignments, done, strict=True) if last
+        ]:
             summed = await self._graph.reduce(products)
             total = Partial(total.sums, summed.product, total.checksums | summed.checksums)
         return total
 
-    def _stages(self, order: Order, threads: int) -> list[Order]:
-        """Split a worker's order into stages, each with some blocks of every thread."""
-        rows = sum(stop - first for first, stop in order.spans)
+    def _stages(self, assignment: Assignment, threads: int) -> list[Assignment]:
+        """Split a worker's assignment into stages, each with some blocks of every thread."""
+        rows = sum(stop - first for first, stop in assignment.spans)
         count = min(rows * self._Y[0].nbytes // _STAGE_BYTES + 1, _MOST_STAGES)
-        by_thread = [split_evenly(part, count) for part in split_evenly(order.spans, threads)]
+        by_thread = [split_evenly(part, count) for part in split_evenly(assignment.spans, threads)]
         stages = (
             frozenset(s for part in stage for s in part) for stage in zip(*by_thread, strict=True)
         )
-        return [replace(order, only=only) for only in stages if only]
+        return [replace(assignment, only=only) for only in stages if only]
 
     async def _with_worker(
-        self, address: str, stages: list[Order], Y: object
+        self, address: str, stages: list[Assignment], Y: object
     ) -> tuple[Partial, Future | None]:
         graph = self._graph
         connection = self._graph.connection

@@ -1,4 +1,9 @@
-"""Passes over V on a Dask cluster: one task for each worker, between two trees."""
+"""Passes over V on a Dask cluster.
+
+The broadcast factor goes down a tree to the workers, and their sums come up another. If rows are
+solved on the workers, each has one task between the trees. If they are solved on the client, the
+pass goes in stages, which `client_solves.py` overlaps.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -15,7 +20,7 @@ from dnmf._engine.cluster.graph import Graph, together
 from dnmf._engine.cluster.placement import Placement
 from dnmf._engine.cluster.rows import OnWorkers, Shipment
 from dnmf._engine.cluster.tasks import map_on_workers
-from dnmf._engine.cluster.worker import Opaque, Order
+from dnmf._engine.cluster.worker import Assignment, Opaque
 from dnmf._engine.partitions import split_evenly
 from dnmf._engine.passes import Broadcast, Export, Job, Partial
 from dnmf._engine.plan import Plan
@@ -50,7 +55,7 @@ class ClusterExecutor:
         self._placement.roster.close()
 
     def map(self, work: Callable[..., T], parts: Sequence[Any], at_once: int) -> Iterator[T]:
-        return map_on_workers(self._connection, work, parts)
+        return map_on_workers(self._connection, work, parts, at_once)
 
     def allocate(self, layers: int, width: int) -> Rows:
         if self._plan.home == "client":
@@ -100,7 +105,7 @@ class ClusterExecutor:
         factors = [Job(None, job.out or job.own, product_width=job.product_width) for job in jobs]
         factors = [job for job in factors if job.product_width]
         if Y is None:
-            width = max(job.makes[1] for job in jobs) or self._plan.demand.width
+            width = max(job.out_shape[1] for job in jobs) or self._plan.demand.width
             total = self._threads.solve([replace(j, product_width=0) for j in jobs], self._n, width)
             return (
                 replace(self._on_workers(factors, Broadcast()), sums=total.sums)
@@ -114,7 +119,7 @@ class ClusterExecutor:
             }
             with closing(ClientSolves(graph, self._threads, jobs, Y)) as solves:
                 return self._placement.wait(
-                    graph, solves.run(self._placement.orders(), threads), is_timed=True
+                    graph, solves.run(self._placement.assignments(), threads), is_timed=True
                 )
 
         self.passes += 1 + bool(factors)
@@ -155,17 +160,17 @@ class ClusterExecutor:
                 for X, source in zip(target.read(*span), found, strict=True):
                     X[...] = source
 
-        async def fetch(graph: Graph, address: str, order: Order) -> None:
-            order = replace(order, alive=frozenset([rows.number]))
+        async def fetch(graph: Graph, address: str, assignment: Assignment) -> None:
+            assignment = replace(assignment, alive=frozenset([rows.number]))
             pack = self._connection.is_remote(address)
             found = await self._connection.receive(
-                graph.submit(worker.rows_of, address, order, pack, layers), address
+                graph.submit(worker.rows_of, address, assignment, pack, layers), address
             )
             copy(found.value[rows.number])
 
         self._placement.retrying(
             lambda g: self._placement.wait(
-                g, together(fetch(g, *each) for each in self._placement.orders().items())
+                g, together(fetch(g, *each) for each in self._placement.assignments().items())
             )
         )
 

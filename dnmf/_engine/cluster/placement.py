@@ -18,7 +18,7 @@ from dnmf._engine.cluster.connection import Connection
 from dnmf._engine.cluster.graph import Graph, together
 from dnmf._engine.cluster.roster import Roster
 from dnmf._engine.cluster.rows import OnWorkers, Shipment, replay
-from dnmf._engine.cluster.worker import Opaque, Order
+from dnmf._engine.cluster.worker import Assignment, Opaque
 from dnmf._engine.passes import Broadcast, Job, Partial
 from dnmf._engine.plan import Plan, pass_seconds
 from dnmf._errors import ClusterError, DamagedStoreError, RowsLostError, WorkerLostError
@@ -59,17 +59,17 @@ class Placement:
     ) -> Partial:
         ours = {k: job.own for k, job in enumerate(jobs) if isinstance(job.own, InMemory)}
         bare = [replace(job, own=None) if k in ours else job for k, job in enumerate(jobs)]
-        orders = {
+        assignments = {
             w: replace(o, only=only)
-            for w, o in self.orders().items()
+            for w, o in self.assignments().items()
             if not only or only & set(o.spans)
         }
         work = Opaque(
-            (bare, broadcast), broadcast.__sizeof__() + sum(8 * j.makes[1] ** 2 for j in jobs)
+            (bare, broadcast), broadcast.__sizeof__() + sum(8 * j.out_shape[1] ** 2 for j in jobs)
         )
 
         def shipment(address: str) -> Opaque[dict[int, Shipment]]:
-            spans = [span for span in orders[address].spans if not only or span in only]
+            spans = [span for span in assignments[address].spans if not only or span in only]
             pack = self._connection.is_remote(address)
             rows = {
                 k: Shipment.of(own, spans, pack, None if jobs[k].work else 1)
@@ -80,11 +80,15 @@ class Placement:
         async def start(address: str, copy: object) -> tuple[str, Any]:
             rows = await asyncio.to_thread(shipment, address) if ours else Opaque({})
             return address, graph.submit(
-                worker.run_pass, address, orders[address], copy, await graph.send(rows, address)
+                worker.run_pass,
+                address,
+                assignments[address],
+                copy,
+                await graph.send(rows, address),
             )
 
-        copies = await graph.broadcast(work, list(orders))
-        leaves = await together(map(start, orders, copies))
+        copies = await graph.broadcast(work, list(assignments))
+        leaves = await together(map(start, assignments, copies))
         *_, total = await together([*(graph.time(*leaf) for leaf in leaves), graph.reduce(leaves)])  # type: ignore[list-item]
         return total  # type: ignore[return-value]
 
@@ -118,7 +122,9 @@ class Placement:
         )
         if is_timed:
             roster.times.note(time.monotonic() - graph.began)
-            blocks = {address: len(order.spans) for address, order in self.orders().items()}
+            blocks = {
+                address: len(assignment.spans) for address, assignment in self.assignments().items()
+            }
             is_measurable = (
                 pass_seconds(self._plan.layout, self._plan.demand.width) > _LEAST_MEASURABLE_SECONDS
             )
@@ -126,8 +132,8 @@ class Placement:
                 roster.note(blocks, graph.ended)
         return result
 
-    def orders(self) -> dict[str, Order]:
-        """An order for each worker that has blocks.
+    def assignments(self) -> dict[str, Assignment]:
+        """An assignment for each worker that has blocks.
 
         The fastest come first, since the roots of the trees have more to do.
         """
@@ -137,7 +143,7 @@ class Placement:
         for span, cache in self._owners.items():
             spans.setdefault(cache, []).append(span)
         return {
-            address: Order(key, self._attempt, spans[key], alive)
+            address: Assignment(key, self._attempt, spans[key], alive)
             for address in sorted(members, key=lambda w: (members[w].pace.value < 0.5, w))
             if (key := members[address].key) in spans
         }
@@ -189,15 +195,15 @@ class Placement:
                 giver for span, giver in taken.items() if giver and alive and span not in self._lost
             }:
                 spans = [s for s, each in taken.items() if each == giver and s not in self._lost]
-                order = Order(keys[giver], self._attempt, spans, alive)
+                assignment = Assignment(keys[giver], self._attempt, spans, alive)
                 rows.append(
                     graph.submit(
-                        worker.rows_of, giver, order, self._connection.is_remote(giver), None
+                        worker.rows_of, giver, assignment, self._connection.is_remote(giver), None
                     )
                 )
-            order = Order(keys[address], self._attempt, [], alive)
+            assignment = Assignment(keys[address], self._attempt, [], alive)
             await self._connection.finished(
-                graph.submit(worker.receive, address, order, sent, *rows)
+                graph.submit(worker.receive, address, assignment, sent, *rows)
             )
 
         await together(map(give, sorted({taker for _, _, taker in moves})))

@@ -26,8 +26,8 @@ class BlockRows:
 
     def read(self, first: int, stop: int) -> Layers:
         if self.allocation and (first, stop) not in self.blocks:
-            pool, *makes = self.allocation
-            self.blocks[first, stop] = pool.rows(stop - first, *makes).layers
+            pool, *out_shape = self.allocation
+            self.blocks[first, stop] = pool.rows(stop - first, *out_shape).layers
         return self.blocks[first, stop]
 
     def __sizeof__(self) -> int:

@@ -23,11 +23,11 @@ def _call(work: Opaque[Callable[[Any], T]], part: Any) -> Opaque[T]:
 
 
 def map_on_workers(
-    connection: Connection, work: Callable[[Any], T], parts: Sequence[Any]
+    connection: Connection, work: Callable[[Any], T], parts: Sequence[Any], at_once: int
 ) -> Iterator[T]:
     """Give `work(part)` for each part as it ends, on workers that may come and go.
 
-    Each thread takes the next part when it is free.
+    Each thread takes the next part when it is free, but a worker runs at most `at_once`.
     """
     waiting = deque(range(len(parts)))
     losses = [0] * len(parts)
@@ -55,7 +55,8 @@ def map_on_workers(
                         continue
                     paused_since.pop(address, None)
                     busy = sum(at == address for at, _ in running.values())
-                    for _ in range(min(worker.threads - busy, len(waiting))):
+                    free = min(worker.threads, at_once) - busy
+                    for _ in range(min(free, len(waiting))):
                         if address not in sent:
                             sent[address] = connection.start(send(address))
                         index = waiting.popleft()

@@ -23,7 +23,7 @@ from dnmf._engine.partitions import Partition, split_evenly
 from dnmf._engine.passes import Broadcast, Export, Job, Partial, Pass, combine
 from dnmf._engine.plan import Plan
 from dnmf._engine.threads import Threads
-from dnmf._errors import ChangedMatrixError, InputError, WorkerLostError
+from dnmf._errors import ChangedMatrixError, InputError, UnseenStoreError, WorkerLostError
 from dnmf._matrix.base import Matrix, Span
 from dnmf._matrix.blocks import Block
 from dnmf._private_apis import worker_has_task, worker_threads
@@ -43,7 +43,7 @@ class Opaque(Generic[T]):
 
 
 @dataclass(frozen=True)
-class Order:
+class Assignment:
     """All that a worker should hold in a pass. It drops the rest, so that needs no message."""
 
     cache: str
@@ -66,6 +66,7 @@ class Cache:
         self.partitions: list[Partition] = []
         self.products: dict[Partition, NDArray] = {}  # under way, while the client solves
         self.running = self.latest = 0
+        self.passes = 0  # that read V here
 
     def check(self) -> None:
         if self.running < self.latest:
@@ -81,17 +82,19 @@ class Cache:
             self.partitions = []
             self.products = {}
 
-    def follow(self, order: Order) -> None:
-        """Drop what the order does not name, and share its blocks among the threads."""
-        self.factors = {k: rows for k, rows in self.factors.items() if k in order.alive}
-        if order.spans == [span for each in self.partitions for span in each.spans]:
+    def follow(self, assignment: Assignment) -> None:
+        """Drop what the assignment does not name, and share its blocks among the threads."""
+        self.factors = {k: rows for k, rows in self.factors.items() if k in assignment.alive}
+        if assignment.spans == [span for each in self.partitions for span in each.spans]:
             return
-        self.sources = {span: self.sources[span] for span in order.spans}
+        self.sources = {span: self.sources[span] for span in assignment.spans}
         for rows in self.factors.values():
             rows.blocks = {span: X for span, X in rows.blocks.items() if span in self.sources}
         cached = {span: block for each in self.partitions for span, block in each.cached.items()}
-        parts = [part for part in split_evenly(order.spans, self.threads.count) if part]
-        room = self.plan.cache_bytes(sum(stop - first for first, stop in order.spans)) / len(parts)
+        parts = [part for part in split_evenly(assignment.spans, self.threads.count) if part]
+        room = self.plan.cache_bytes(sum(stop - first for first, stop in assignment.spans)) / len(
+            parts
+        )
         self.partitions = [
             Partition({s: self.sources[s] for s in p}, self.plan, room) for p in parts
         ]
@@ -100,38 +103,49 @@ class Cache:
                 partition.keep(span, cached.pop(span))
 
     def map(
-        self, order: Order, task: Callable[[Partition, Iterable[Span], Iterator[Block]], Partial]
+        self,
+        assignment: Assignment,
+        task: Callable[[Partition, Iterable[Span], Iterator[Block]], Partial],
     ) -> Partial:
         """Run the task on each partition, in a thread each.
 
         Blocks are read only if it takes them.
         """
+        reserved = self.plan.reserved_bytes(self.passes)
         tasks = []
         for partition in self.partitions:
-            spans = [span for span in partition.spans if order.only is None or span in order.only]
-            tasks.append((partial(_with_blocks, task, partition, spans), spans))
+            spans = [
+                span
+                for span in partition.spans
+                if assignment.only is None or span in assignment.only
+            ]
+            tasks.append((partial(_with_blocks, task, partition, spans, reserved), spans))
         total = self.threads.reduce(tasks)
         checksums = set().union(*(partition.take_checksums() for partition in self.partitions))
         return replace(total, checksums=checksums)
 
 
 def _with_blocks(
-    task: Callable[..., Partial], partition: Partition, all_spans: list[Span], spans: Iterable[Span]
+    task: Callable[..., Partial],
+    partition: Partition,
+    all_spans: list[Span],
+    reserved: float,
+    spans: Iterable[Span],
 ) -> Partial:
-    return task(partition, spans, partition.blocks(all_spans))
+    return task(partition, spans, partition.blocks(all_spans, reserved))
 
 
 CACHES: dict[str, Cache] = {}
 
 
 @contextmanager
-def _cache(order: Order) -> Iterator[Cache]:
-    if (cache := CACHES.get(order.cache)) is None:
+def _cache(assignment: Assignment) -> Iterator[Cache]:
+    if (cache := CACHES.get(assignment.cache)) is None:
         raise WorkerLostError("A worker was restarted.", get_worker().address)
-    cache.latest = max(cache.latest, order.attempt)  # which ends an earlier attempt's task
+    cache.latest = max(cache.latest, assignment.attempt)  # which ends an earlier attempt's task
     with cache.lock:
-        if order.attempt != cache.running:
-            cache.running = order.attempt
+        if assignment.attempt != cache.running:
+            cache.running = assignment.attempt
             cache.products = {}
         cache.check()
         yield cache
@@ -163,15 +177,15 @@ def probe(location: Location) -> None:
         raise _unseen(f"{location} does not exist there.")
 
 
-def _unseen(reason: object) -> InputError:
-    return InputError(
+def _unseen(reason: object) -> UnseenStoreError:
+    return UnseenStoreError(
         f"The worker {get_worker().address} cannot see the store: {reason} "
         "Every worker needs the same mount, or use a URL that all can reach."
     )
 
 
 def receive(
-    order: Order, sources: Opaque[dict[Span, Matrix]], *moved: Opaque[dict[int, Shipment]]
+    assignment: Assignment, sources: Opaque[dict[Span, Matrix]], *moved: Opaque[dict[int, Shipment]]
 ) -> None:
     """Take on blocks, with the rows that other workers had for them."""
     try:
@@ -181,27 +195,32 @@ def receive(
         raise
     except InputError as error:
         raise _unseen(error) from None
-    with _cache(order) as cache:
+    with _cache(assignment) as cache:
         cache.sources |= sources.value
         for number, shipment in (item for each in moved for item in each.value.items()):
             cache.factors.setdefault(number, BlockRows()).blocks |= shipment.open().blocks
 
 
-def rows_of(order: Order, pack: bool, layers: int | None) -> Opaque[dict[int, Shipment]]:
-    """Pack the rows of the factors and blocks that the order names."""
-    with _cache(order) as cache:
-        found = {k: Shipment.of(cache.factors[k], order.spans, pack, layers) for k in order.alive}
+def rows_of(assignment: Assignment, pack: bool, layers: int | None) -> Opaque[dict[int, Shipment]]:
+    """Pack the rows of the factors and blocks that the assignment names."""
+    with _cache(assignment) as cache:
+        found = {
+            k: Shipment.of(cache.factors[k], assignment.spans, pack, layers)
+            for k in assignment.alive
+        }
     return Opaque(found, sum(each.__sizeof__() for each in found.values()))
 
 
 def run_pass(
-    order: Order, work: Opaque[tuple[list[Job], Broadcast]], shipped: Opaque[dict[int, Shipment]]
+    assignment: Assignment,
+    work: Opaque[tuple[list[Job], Broadcast]],
+    shipped: Opaque[dict[int, Shipment]],
 ) -> Partial:
     """Run the jobs on this worker's blocks. `shipped` has the client's rows, by job."""
     jobs, broadcast = work.value
     local = []
-    with _cache(order) as cache:
-        cache.follow(order)
+    with _cache(assignment) as cache:
+        cache.follow(assignment)
 
         def here(rows: Rows | None) -> Rows | None:
             return cache.factors[rows.number] if isinstance(rows, OnWorkers) else rows
@@ -209,7 +228,7 @@ def run_pass(
         for index, job in enumerate(jobs):
             if isinstance(job.out, OnWorkers):
                 rows = cache.factors.setdefault(job.out.number, BlockRows())
-                rows.allocation = cache.threads.pool, *job.makes
+                rows.allocation = cache.threads.pool, *job.out_shape
             own = shipped.value[index].open() if index in shipped.value else here(job.own)
             local.append(replace(job, own=own, out=here(job.out)))
         reads = any(job.reads for job in jobs)
@@ -218,13 +237,15 @@ def run_pass(
             part = Pass(local, broadcast, cache.m, cache.threads.pool)
             return part.over(spans, blocks if reads else None)
 
-        return cache.map(order, task)
+        total = cache.map(assignment, task)
+        cache.passes += reads
+        return total
 
 
-def multiply(order: Order, Y: Opaque[NDArray]) -> Partial:
+def multiply(assignment: Assignment, Y: Opaque[NDArray]) -> Partial:
     """Multiply some blocks of V with the stacked factors, for solves on the client."""
-    with _cache(order) as cache:
-        cache.follow(order)
+    with _cache(assignment) as cache:
+        cache.follow(assignment)
         A = BlockRows(allocation=(cache.threads.pool, 1, Y.value.shape[1]))
 
         def task(_: Partition, spans: Iterable[Span], blocks: Iterator[Block]) -> Partial:
@@ -232,19 +253,19 @@ def multiply(order: Order, Y: Opaque[NDArray]) -> Partial:
                 next(blocks).times(Y.value, A.read(*span)[0])
             return Partial([])
 
-        return replace(cache.map(order, task), sums=[{"A": BlockRows(A.blocks)}])
+        return replace(cache.map(assignment, task), sums=[{"A": BlockRows(A.blocks)}])
 
 
 def multiply_back(
-    order: Order, solved: Opaque[Shipment], is_last: bool, before: Partial | None
+    assignment: Assignment, solved: Opaque[Shipment], is_last: bool, before: Partial | None
 ) -> Partial:
     """Add some blocks' product with their new rows. The sum stays here until the last of these
     tasks, which `before` keeps in order.
     """
     rows = solved.value.open()
     width = next(iter(rows.blocks.values()))[0].shape[1]
-    with _cache(order) as cache:
-        cache.follow(order)
+    with _cache(assignment) as cache:
+        cache.follow(assignment)
 
         def task(partition: Partition, spans: Iterable[Span], blocks: Iterator[Block]) -> Partial:
             pool = cache.threads.pool
@@ -254,7 +275,8 @@ def multiply_back(
                 next(blocks).add_transposed_times(rows.read(*span)[0], cache.products[partition])
             return Partial([], cache.products.pop(partition) if is_last else None)
 
-        total = cache.map(order, task)
+        total = cache.map(assignment, task)
+        cache.passes += is_last
     return combine(total, before) if before else total
 
 

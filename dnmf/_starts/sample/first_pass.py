@@ -51,7 +51,7 @@ class _SolveAndKeepWorst(BlockStep):
     worst: Reservoir
 
     @property
-    def makes(self) -> tuple[int, int]:
+    def out_shape(self) -> tuple[int, int]:
         return 1, len(self.subproblem.G)
 
     @property
@@ -98,13 +98,13 @@ def _merged(problem: Problem, state: State) -> Routine[State]:
         UpdateRows("W", Mix(to_w), state.W),
         UpdateRows("H", Mix(to_h), state.H),
     ]
-    partitioned, broadcast = problem.V.oriented(*SIDES)
-    X, Y = problem.V.oriented(W, H)
+    partitioned, broadcast = problem.survey.oriented(*SIDES)
+    X, Y = problem.survey.oriented(W, H)
     (_, x), (Y, y) = yield [
         UpdateRows(partitioned, _Penalties(Subproblem.of(partitioned, Y, problem)), X),
         UpdateRows(broadcast, Sweep(Subproblem.of(broadcast, X, problem)), Y, X),
     ]
-    W, H = problem.V.oriented(X, Y)
+    W, H = problem.survey.oriented(X, Y)
     objective, squared_error = evaluate(problem, W, H, x, y)
     return replace(state, W=W, H=H, objective=objective, squared_error=squared_error)
 
@@ -114,7 +114,7 @@ class _Penalties:
     """Sums the L1 penalty of some rows."""
 
     subproblem: Subproblem
-    makes = (0, 0)
+    out_shape = (0, 0)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         return self.subproblem.value_sums(own[0], None)

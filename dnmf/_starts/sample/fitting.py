@@ -130,7 +130,7 @@ class SampleFit:
                 self._raced = self.sample.keys.numbers[heavy]
         dense_share = 1 if sp.issparse(lines) else _DENSE_COST
         whole = iteration_work(
-            (size.total - SOLVE_COST * r * size.shape[0]) * dense_share, sum(size.shape), r
+            (size.total_cost - SOLVE_COST * r * size.shape[0]) * dense_share, sum(size.shape), r
         )
         draws = np.empty((lines.shape[0], 1))
         fill_uniform(seed.key(Stream.HELD_OUT_OF_A_RACE), 0, 0.0, draws)
@@ -183,7 +183,7 @@ class SampleFit:
         # Sparing a component costs about WH's least squared singular value, unless rivals could
         # replace it: so a gain that is much of the error is tried too.
         spare = np.linalg.eigvals(gram @ y_gram).real.min()
-        least = max(min(spare / 2, state.squared_error / 4), _ROUNDING * problem.V.squares)
+        least = max(min(spare / 2, state.squared_error / 4), _ROUNDING * problem.survey.squares)
         new = missed_components(worst, Y, least)
         new = new[:, : problem.r - 1]
         if not new.size:

@@ -16,7 +16,7 @@ def sample_fits(size: SampleSize, model: Model, limit: int) -> bool:
     if size.rows < min(2 * size.start_rank, lines):  # twice, since rows differ in cost
         return False
     entries = size.entries * size.rows // lines
-    is_sparse = size.V.sparse or size.has_entry_weights or bool(model.missing)
+    is_sparse = size.layout.sparse or size.has_entry_weights or bool(model.missing)
     layout = Layout((size.rows, columns), False, entries, is_sparse, in_memory=True)
     widest = size.r
     if model.has_gram_form:  # the race, with the default solver

@@ -35,7 +35,7 @@ class SampleSize:
     Sizes are costs. A row costs its number of entries, plus `SOLVE_COST` r for its solve.
     """
 
-    V: Layout
+    layout: Layout
     entries: int
     r: int
     itemsize: int
@@ -55,30 +55,32 @@ class SampleSize:
     @property
     def side(self) -> Side:
         """The factor whose rows are sampled: that on V's longer side."""
-        return "W" if self.V.user_shape[0] >= self.V.user_shape[1] else "H"
+        return "W" if self.layout.user_shape[0] >= self.layout.user_shape[1] else "H"
 
     @property
     def is_across(self) -> bool:
         """Whether V's blocks cut across the sampled rows, so that none holds a whole one."""
-        return self.side != self.V.partitioned
+        return self.side != self.layout.partitioned
 
     @property
     def shape(self) -> tuple[int, int]:
         """V's shape, with the sampled side first."""
-        return max(self.V.shape), min(self.V.shape)
+        return max(self.layout.shape), min(self.layout.shape)
 
     @property
-    def total(self) -> float:
+    def total_cost(self) -> float:
         """The cost of all of V."""
         return self.entries + SOLVE_COST * self.r * self.shape[0]
 
     @property
-    def wanted(self) -> float:
+    def wanted_cost(self) -> float:
         """The cost of the sample that one start should have, if memory allows."""
         n, m = self.shape
-        total = self.total
+        total = self.total_cost
         least = self.r * max(
-            _LEAST_COST, _LEAST_ROWS * total / n, _LEAST_ENTRIES_IN_A_COLUMN * m * self.V.sparse
+            _LEAST_COST,
+            _LEAST_ROWS * total / n,
+            _LEAST_ENTRIES_IN_A_COLUMN * m * self.layout.sparse,
         )
         return (
             total if total < 1.5 * least else min(max(total / _SHARE_OF_A_HUGE_V, least), 4 * least)
@@ -88,21 +90,21 @@ class SampleSize:
     def _cost_bytes(self) -> int:
         if self.has_entry_weights:
             return 2 * (self.itemsize + 4)
-        return self.itemsize + 4 * self.V.sparse
+        return self.itemsize + 4 * self.layout.sparse
 
     @property
-    def _affordable(self) -> float:
+    def _affordable_cost(self) -> float:
         return _SHARE_OF_MEMORY * self.memory / self._cost_bytes
 
     @property
-    def budget(self) -> float:
+    def budget_cost(self) -> float:
         """The cost of the sample that is used."""
-        return min(self.multiple * self.wanted, self.total, self._affordable)
+        return min(self.multiple * self.wanted_cost, self.total_cost, self._affordable_cost)
 
     @property
     def is_like_text(self) -> bool:
         """Whether V is sparse, with most columns too rare to decide anything."""
-        return self.V.sparse and self.shape[1] >= 100 * self.r
+        return self.layout.sparse and self.shape[1] >= 100 * self.r
 
     @property
     def start_rank(self) -> int:
@@ -112,42 +114,47 @@ class SampleSize:
         go through the first pass, and are merged away by their weights in all of V.
         """
         spare = min(-(-self.r // 5), OVERSAMPLING) * (
-            self.is_like_text and self.budget < self.total
+            self.is_like_text and self.budget_cost < self.total_cost
         )
         return min(self.r + spare, self.shape[1])
 
     @property
-    def drawn(self) -> float:
-        """The cost to draw. It is more than `budget` while V's entries are only an estimate."""
+    def drawn_cost(self) -> float:
+        """The cost to draw. It exceeds `budget_cost` while V's entries are only an estimate."""
         return (
-            replace(self, entries=4 * self.entries).budget * 1.5
-            if self.V.is_estimate
-            else self.budget
+            replace(self, entries=4 * self.entries).budget_cost * 1.5
+            if self.layout.is_estimate
+            else self.budget_cost
         )
 
     @property
     def rows(self) -> int:
         """About how many rows the sample has."""
-        return round(self.shape[0] * self.budget / self.total)
+        return round(self.shape[0] * self.budget_cost / self.total_cost)
 
     @property
     def is_large(self) -> bool:
         """Whether V is so much larger than its sample that sampling pays."""
-        return self.total >= max(3 * self.wanted, _LEAST_LARGE) and self.rows >= 20 * self.r
+        return (
+            self.total_cost >= max(3 * self.wanted_cost, _LEAST_LARGE) and self.rows >= 20 * self.r
+        )
 
     @property
     def is_worth_a_race(self) -> bool:
         """Whether a V that is not large should still have rival starts."""
-        return self.total * self.r >= _LEAST_FOR_A_RACE and self.wanted <= self._affordable
+        return (
+            self.total_cost * self.r >= _LEAST_FOR_A_RACE
+            and self.wanted_cost <= self._affordable_cost
+        )
 
     @property
     def allowance(self) -> float:
         """The work that the race may do, in passes over V."""
-        return 2.0 if self.is_large else 24.0 if self.wanted == self.total else 12.0
+        return 2.0 if self.is_large else 24.0 if self.wanted_cost == self.total_cost else 12.0
 
     @property
     def nbytes(self) -> int:
         """The bytes of the sample, its working copies, and one candidate's factors at rank 2r."""
         rows = _COPIES_OF_ITS_ROWS_FACTOR * self.rows + _COPIES_OF_THE_OTHER_FACTOR * self.shape[1]
         factors = rows * 2 * self.r * self.itemsize
-        return int(_COPIES_OF_THE_SAMPLE * self.drawn * self._cost_bytes + factors)
+        return int(_COPIES_OF_THE_SAMPLE * self.drawn_cost * self._cost_bytes + factors)

@@ -70,9 +70,9 @@ class SampleStart:
     ) -> None:
         self.size = size
         self.side = size.side
-        self.worst_budget = min(_WORST_ROWS * size.total / size.shape[0], size.budget / 4)
+        self.worst_budget = min(_WORST_ROWS * size.total_cost / size.shape[0], size.budget_cost / 4)
         self.sizes: NDArray | None = None  # of all rows, if the blocks cut across them
-        reservoir = None if size.is_across else Reservoir(size.drawn)
+        reservoir = None if size.is_across else Reservoir(size.drawn_cost)
         power = 0 if model.is_weighted else model.loss.sampling_power
         self.step = _DrawRows(size.r, model.seed, power, reservoir)
         self.fit: SampleFit | WeightedSampleFit | None = None
@@ -90,11 +90,11 @@ class SampleStart:
         if self.size.is_across:
             self.sizes = sizes = self._drawn["sizes"]
             self.size = replace(self.size, entries=int(sizes[1].sum()))
-            step, assemble = TakeAcross.top(self.step.keys(0, sizes), self.size.budget)
+            step, assemble = TakeAcross.top(self.step.keys(0, sizes), self.size.budget_cost)
             sample = assemble(engine.ask(MapBlocks(step)).sums)
         else:
             self.size = replace(self.size, entries=self._drawn["entries"])
-            sample = self._drawn["reservoir"].sample().within(self.size.budget)
+            sample = self._drawn["reservoir"].sample().within(self.size.budget_cost)
         if len(sample.keys.costs) < min(self.size.start_rank, self.size.shape[0]):
             raise MemoryLimitError(
                 f'init="sample" needs at least r rows, and memory_limit leaves room for '
