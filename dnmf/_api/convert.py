@@ -1,20 +1,25 @@
 """Matrices in: `convert`."""
 
 import os
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from dnmf._checks import check_choice
-from dnmf._errors import InputError
+from dnmf._errors import InputError, warn
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import MATRIX_FORMATS
 from dnmf._ingest.matrices.assembly import Allowed, ReadOptions
 from dnmf._ingest.matrices.conversion import Conversion, format_of
 from dnmf._matrix.observed import MISSING, warn_of_repeats
-from dnmf._matrix.source import check_dtype
+from dnmf._matrix.source import Source, check_dtype
+from dnmf._sources.objects import is_instance
 from dnmf._sources.readers import read
 from dnmf._store.location import Location
+from dnmf._store.metadata import read_frame
 from dnmf._store.paths import Options
 from dnmf._types import MemoryLimit
 
@@ -42,6 +47,8 @@ def convert(
     storage_options: Options = None,
 ) -> str:
     """Write a matrix file, or anything that `fit` takes, as a Zarr store. Returns `target`.
+
+    An AnnData's `obs` and `var`, and a table's columns that are not numbers, are kept as metadata.
 
     Parameters
     ----------
@@ -72,7 +79,14 @@ def convert(
         check_choice("missing", missing, MISSING)
     allowed = Allowed(missing, bool(allow_negative))
     conversion = Conversion(
-        place, allowed, bool(transpose), dtype, overwrite, memory_limit, progress
+        place,
+        allowed,
+        bool(transpose),
+        dtype,
+        overwrite,
+        memory_limit,
+        progress,
+        keeps_metadata=True,
     )
     is_path = isinstance(source, str | os.PathLike)
     file = File(os.fspath(source), storage_options, encoding) if is_path else None
@@ -82,10 +96,22 @@ def convert(
         )
         conversion.of_file(file, options)
     else:
-        conversion.of_source(read(_with_layer(source, layer), storage_options))
+        conversion.of_source(_read_with_metadata(_with_layer(source, layer), storage_options))
     if missing == "absent":
         warn_of_repeats(read(place).matrix.added_repeats)
     return os.fspath(target)
+
+
+def _read_with_metadata(source: Any, options: Options) -> Source:
+    """Open the source. A pandas frame's columns that are not numbers become metadata."""
+    if not is_instance(source, "pandas", "DataFrame"):
+        return read(source, options)
+    is_number = np.array([dtype.kind in "biuf" for dtype in source.dtypes], bool)
+    if is_number.all() or not is_number.any():
+        return read(source, options)
+    others = source.loc[:, ~is_number]
+    warn(f"Kept as metadata, not as numbers: column {', '.join(map(repr, others.columns[:10]))}.")
+    return replace(read(source.loc[:, is_number]), metadata=(partial(read_frame, others),))
 
 
 def _with_layer(source: Any, layer: str | None) -> Any:
@@ -96,4 +122,4 @@ def _with_layer(source: Any, layer: str | None) -> Any:
         return f"{os.fspath(source).rstrip('/')}/{element}"
     if layer not in getattr(source, "layers", ()):
         raise InputError(f"The source has no layer {layer!r}.")
-    return type(source)(source.layers[layer], source.obs[[]], source.var[[]])
+    return type(source)(source.layers[layer], source.obs, source.var)

@@ -1,7 +1,8 @@
 """What a fit returns."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from dnmf._store.labels import BothLabels, pandas_index
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
+from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
 from dnmf._types import Array, ClientLike, Json, MemoryLimit, Names
 
 _SCALARS = ("relative_error", "objective", "n_iter", "converged", "stop_reason", "stationarity")
@@ -80,7 +82,7 @@ class Result:
     _starts: int | None = None
     _cosines: NDArray | None = None
     _labels: BothLabels = (None, None)
-    _weighting: Json | None = None  # of V's terms, if `vectorize` wrote it
+    _vectorizer: Vectorizer | None = None  # if `vectorize` wrote V
 
     def __repr__(self) -> str:
         n, r = self.W.shape
@@ -125,7 +127,7 @@ class Result:
         return {
             **of_consensus,
             **{name: getattr(self, name) for name in (*_SCALARS, "settings", "passes")},
-            **({"weighting": self._weighting} if self._weighting else {}),
+            **results.write_vectorizer(group, self._vectorizer),
             "norm": self._norm,
             "weights": self.weights.tolist(),
             **results.write_labels(group, self.row_names, self.column_names, self._labels),
@@ -138,6 +140,11 @@ class Result:
         missing: str | None = None,
         entry_weights: Any = None,
         allow_negative: bool | None = None,
+        format: str | None = None,
+        text_column: Any = None,
+        id_column: str | int | None = None,
+        encoding: str | None = None,
+        tokenizer: Callable[[str], Iterable[str]] | None = None,
         output: str | os.PathLike[str] | None = None,
         overwrite: bool = False,
         client: ClientLike = None,
@@ -150,14 +157,34 @@ class Result:
         Columns that it lacks count as zero, with a warning, unless `missing` is set.
         `missing` and `allow_negative` default to the fit's. With `output`, W is stored there as
         a result, and comes back as a Dask array.
+
+        If `vectorize` wrote the fitted matrix, V may be raw text: any of its sources, which
+        `format`, `text_column`, `id_column`, `encoding` and `tokenizer` describe as they do there.
         """
         resources = Resources(client, memory_limit=memory_limit)
-        return transform_rows(
-            Inputs(V, entry_weights, storage_options=storage_options),
-            self._fitted(missing, entry_weights is not None, allow_negative),
-            resources,
-            OutputOptions(output_at(output, storage_options), overwrite),
-        ).W
+        reading = {
+            "format": format,
+            "text_column": text_column,
+            "id_column": id_column,
+            "encoding": encoding,
+            "tokenizer": tokenizer,
+        }
+        with self._as_matrix(V, reading, resources, storage_options) as matrix:
+            return transform_rows(
+                Inputs(matrix, entry_weights, storage_options=storage_options),
+                self._fitted(missing, entry_weights is not None, allow_negative),
+                resources,
+                OutputOptions(output_at(output, storage_options), overwrite),
+            ).W
+
+    def _as_matrix(
+        self, V: object, reading: Json, resources: Resources, options: Options
+    ) -> AbstractContextManager[object]:
+        """V itself, or its matrix if it is raw text."""
+        from dnmf._api.raw_text import as_matrix
+
+        vocabulary = KnownVocabulary.of(self._vectorizer, self.column_names)
+        return as_matrix(V, vocabulary, self.H.dtype, reading, resources, options)
 
     def _fitted(
         self, missing: str | None, has_weights: bool, allow_negative: bool | None
@@ -180,7 +207,7 @@ class Result:
             Components.of_result(self),
             model,
             mean_row=lambda: in_memory(self.W.mean(axis=0)),
-            weighting=self._weighting,
+            vectorizer=self._vectorizer,
             inherits_missing=missing is None,
         )
 
@@ -347,9 +374,8 @@ def assemble(outcome: Outcome) -> Result:
     fields: Json = outcome._asdict() | {"history": list(outcome.history)}
     summary = fields.pop("summary")
     fields |= {name: summary[name] for name in (*_SCALARS, "settings")}
-    fields |= {f"_{name}": fields.pop(name) for name in ("cosines", "labels")}
+    fields |= {f"_{name}": fields.pop(name) for name in ("cosines", "labels", "vectorizer")}
     fields["passes"] = summary.get("passes")
-    fields["_weighting"] = summary.get("weighting")
     if "stability" in summary:
         fields |= {"stability": np.array(summary["stability"]), "_starts": summary["starts"]}
     return Result(**fields, weights=np.array(summary["weights"]), _norm=summary["norm"])

@@ -36,7 +36,8 @@ from dnmf._session.weights import with_weights
 from dnmf._starts.given import place_factor
 from dnmf._store.arrays import StoredArray
 from dnmf._store.outputs import Output
-from dnmf._types import Array, Json
+from dnmf._store.vectorizer import Vectorizer
+from dnmf._types import Array
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Fitted:
     components: Components
     model: Model
     mean_row: Callable[[], NDArray] | None = None  # of the fitted W
-    weighting: Json | None = None  # of the fitted V's terms
+    vectorizer: Vectorizer | None = None  # that wrote the fitted V
     inherits_missing: bool = False  # whether `model.missing` is the fit's, not the caller's
 
 
@@ -213,14 +214,14 @@ def _warn_of_zeros(V: Survey) -> None:
 
 
 def _warn_of_other_weighting(V: Source, fitted: Fitted) -> None:
-    if V.weighting is None:
+    if V.vectorizer is None:
         return
-    if fitted.weighting is not None:
-        differs = V.weighting != fitted.weighting
+    if fitted.vectorizer is not None:
+        differs = V.vectorizer.weighting != fitted.vectorizer.weighting
     else:  # an earlier release's result, or one of a matrix that `vectorize` did not write
         names = fitted.components.columns.names
         has_other_terms = names is not None and not same_names(V.column_names, names)
-        differs = has_other_terms and "idf" in V.weighting
+        differs = has_other_terms and "idf" in V.vectorizer.weighting
     if differs:
         warn(
             "V's terms have another weighting or vocabulary than those of the fitted matrix. "

@@ -1,35 +1,35 @@
 """Text in, document-term matrix out: `vectorize`."""
 
 import os
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
+from dnmf._api.result import Result
 from dnmf._checks import check_choice, check_integer, check_number
-from dnmf._display.progress import progress_of, running_total
-from dnmf._engine.cluster.connection import connect
-from dnmf._engine.machine import memory_budget
+from dnmf._display.progress import progress_of as progress_of
+from dnmf._display.progress import running_total as running_total
+from dnmf._engine.cluster.connection import connect as connect
+from dnmf._engine.machine import memory_budget as memory_budget
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, warn
+from dnmf._ingest.corpora.options import checked_options
 from dnmf._ingest.files import File
-from dnmf._ingest.formats import TEXT_FORMATS
-from dnmf._ingest.text import documents, finding
+from dnmf._ingest.formats import TEXT_FORMATS as TEXT_FORMATS
 from dnmf._ingest.text.analyzer import Analyzer
-from dnmf._ingest.text.corpus import Counter
-from dnmf._ingest.text.ids import RowNames
-from dnmf._ingest.text.weighting import Weighting
+from dnmf._ingest.text.counting import Counter
+from dnmf._ingest.text.writing import Reading, Target, Terms, write_matrix
 from dnmf._matrix.source import check_dtype
-from dnmf._store.arrays import StoredArray, manifest_of
-from dnmf._store.drafts import new_matrix
+from dnmf._store.arrays import StoredArray as StoredArray
+from dnmf._store.arrays import manifest_of as manifest_of
+from dnmf._store.drafts import new_matrix as new_matrix
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
+from dnmf._store.vectorizer import KnownVocabulary
 from dnmf._types import ClientLike, Json, MemoryLimit
-
-_MANY_EMPTY = 0.2
 
 
 def vectorize(
@@ -47,10 +47,12 @@ def vectorize(
     tokenizer: Callable[[str], Iterable[str]] | None = None,
     sublinear_tf: bool = False,
     dtype: DTypeLike = "float32",
-    like: str | os.PathLike[str] | None = None,
+    like: str | os.PathLike[str] | Result | None = None,
     format: str | None = None,
-    text_column: str | None = None,
-    id_column: str | None = None,
+    text_column: str | int | Sequence[str | int] | None = None,
+    id_column: str | int | None = None,
+    metadata: str | Sequence[str | int] | None = None,
+    excerpts: int | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     quoted: bool = True,
@@ -65,8 +67,8 @@ def vectorize(
     Parameters
     ----------
     source
-        A path, URL or glob; a list of paths; an iterable of texts or of (id, text) pairs; a
-        pandas or Dask series; or a Dask bag. A list of terms may stand for a text.
+        A path, URL or glob; a list of paths; an iterable of texts, of (id, text) pairs or of dicts;
+        a pandas or Dask series or frame; or a Dask bag. A list of terms may stand for a text.
     weighting
         "tfidf" or "counts".
     min_df, max_df, max_features, ngram_range, lowercase, sublinear_tf
@@ -77,17 +79,24 @@ def vectorize(
         A regular expression, or a function from a text to its terms. By default a term is a
         normalised word of any script, or a pair of characters where a script has no spaces.
     like
-        A store that `vectorize` wrote. Its vocabulary, analyzer and weighting replace the above.
+        A store that `vectorize` wrote, or the result of a fit to one. Its vocabulary, analyzer and
+        weighting replace the above.
     format
-        "files" (one document each), "lines", "jsonl", "csv" or "parquet". By default the suffix
-        decides; plain text is lines if one file is named, and files otherwise.
-    text_column, id_column, encoding, delimiter, quoted
+        "files" (one document each), "lines", "jsonl", "json", "csv", "parquet", "arrow", "wet" or
+        "wikiextractor". By default a file's name or content decides; plain text is lines if one
+        file is named, and files otherwise.
+    text_column, id_column
+        A column's name; a dotted path into nested records; or a position, in a CSV file without a
+        header. A list of text columns is joined.
+    metadata
+        A list of columns to keep beside each document, in AnnData's `obs`; or "all".
+    excerpts
+        How many characters of each document to keep, as `obs["excerpt"]`.
+    encoding, delimiter, quoted
         How the files are written, where they do not show it.
     """
-    budget = memory_budget(memory_limit)
     dtype = check_dtype(dtype)
-    if format is not None:
-        check_choice("format", format, TEXT_FORMATS)
+    options = checked_options(format, text_column, id_column, metadata, delimiter, quoted)
     _check_frequencies(min_df, max_df, max_features)
     analyzer = Analyzer.checked(stop_words, ngram_range, lowercase, token_pattern, tokenizer)
     limits = {"min_df": min_df, "max_df": max_df, "max_features": max_features}
@@ -97,42 +106,19 @@ def vectorize(
         "analyzer": analyzer.settings,
         **{name: np.asarray(limit).item() for name, limit in limits.items()},
     }
+    known = None
     if like is not None:
-        given = recipe
-        recipe, terms, idf = _stored_recipe(Location.of(like, storage_options))
-        _warn_of_overridden(given, recipe)
-        analyzer = Analyzer(recipe["analyzer"], tokenizer)
-
-    paths, source = finding.as_paths(source)
-    members = finding.find_files(paths, File("", storage_options, encoding)) if paths else []
-    with ExitStack() as stack:
-        writer = stack.enter_context(new_matrix(Location.of(target, storage_options), overwrite))
-        size = sum(member.size for member in members) or None
-        show = stack.enter_context(
-            progress_of(progress, "vectorize", size, "B" if paths else "document")
-        )
-        connection = stack.enter_context(connect(client, Resources().cluster_timeout))
-        options = documents.TextOptions(format, text_column, id_column, delimiter, quoted)
-        counter = Counter(analyzer, budget, connection, running_total(show))
-        stack.callback(counter.close)
-        rows = RowNames(writer, None if paths else source)
-        for ids in counter.of_files(members, options) if paths else counter.of_objects(source):
-            rows.add(ids)
-        if not (n := rows.count):
-            raise InputError("The source has no documents. Check the path and the format.")
-        if like is None:
-            terms, frequencies = counter.vocabulary.choose(n, min_df, max_df, max_features)
-            idf = np.log((1 + n) / (1 + frequencies)) + 1
-
-        counter.write(Weighting(recipe, terms, idf, dtype), writer)
-        writer.names["var"].extend(terms)
-        writer.add_column("idf", idf)
-        writer.finish((n, len(terms)), vectorizer=recipe)
-    if writer.empty_rows >= _MANY_EMPTY * n:
-        warn(
-            f"{writer.empty_rows:,} of {n:,} documents have no terms, so their rows are empty. "
-            "Check min_df, max_df, stop_words and how the text is split into words."
-        )
+        known = _vocabulary_of(like, storage_options)
+        _warn_of_overridden(recipe, known.vectorizer.recipe)
+        recipe = known.vectorizer.recipe
+    characters = check_integer("excerpts", excerpts or 0, least=0)
+    write_matrix(
+        Reading(source, options, File("", storage_options, encoding)),
+        Counter(Analyzer(recipe["analyzer"], tokenizer), characters),
+        Terms(recipe, dtype, known),
+        Target(Location.of(target, storage_options), overwrite, progress),
+        Resources(client, memory_limit=memory_limit),
+    )
     return os.fspath(target)
 
 
@@ -158,9 +144,19 @@ def _warn_of_overridden(given: Json, stored: Json) -> None:
         warn(message)
 
 
-def _stored_recipe(store: Location) -> tuple[Json, Any, NDArray]:
-    node = store.find()
-    recipe = ({} if node is None else manifest_of(node, store) or {}).get("vectorizer")
-    if not recipe:
-        raise InputError(f"`like` must be a matrix that vectorize wrote, and {store} is not one.")
-    return recipe, StoredArray(store / "var/_index")[:], StoredArray(store / "var/idf")[:]
+def _vocabulary_of(like: Any, options: Options) -> KnownVocabulary:
+    if isinstance(like, Result):
+        known = KnownVocabulary.of(like._vectorizer, like.column_names)
+    elif isinstance(like, str | os.PathLike):
+        known = KnownVocabulary.read(Location.of(like, options))
+    else:
+        known = None
+    if known is None:
+        shown = (
+            Location.of(like, options) if isinstance(like, str | os.PathLike) else repr(like)[:80]
+        )
+        raise InputError(
+            f"`like` must be a matrix that vectorize wrote, or the result of a fit to one, and "
+            f"{shown} is neither. A result from an older release needs its matrix."
+        )
+    return known

@@ -126,6 +126,20 @@ FILE_FORM = [
     Flag("id_column", str, "the column that names the rows"),
 ]
 WRITING = [DTYPE, OVERWRITE, MEMORY, PROGRESS, STORAGE]
+TOKENIZER = Flag("tokenizer", str, "a function from a text to its terms, as module:function")
+TEXT_FORMAT = Flag(
+    "format", str, "files, lines, jsonl, json, csv, parquet, arrow, wet or wikiextractor"
+)
+TEXT_COLUMN = Flag(
+    "text_column", str, "the text's column or dotted path; repeat it to join several"
+)
+METADATA = Flag("metadata", str, "columns to keep, such as date,author; or all")
+RAW_TEXT = [
+    TEXT_FORMAT,
+    TEXT_COLUMN,
+    *(flag for flag in FILE_FORM if flag.name in ("id_column", "encoding")),
+    TOKENIZER,
+]
 VECTORIZE = [
     Flag("weighting", str, "tfidf (default) or counts"),
     Flag("min_df", count_or_share, "fewest documents for a term: a count or a share (default: 2)"),
@@ -137,11 +151,13 @@ VECTORIZE = [
     Flag("ngram_range", ranks, "such as 1,2"),
     Flag("lowercase", bool, "lower the case (default)"),
     Flag("token_pattern", str, "a regular expression for a token"),
-    Flag("tokenizer", str, "a function from a text to its terms, as module:function"),
+    TOKENIZER,
     Flag("sublinear_tf", bool, "use 1 + log(count)"),
-    Flag("like", str, "take vocabulary and weighting from this matrix"),
-    Flag("format", str, "files, lines, jsonl, csv or parquet"),
-    Flag("text_column", str, "the column with the text (default: text)"),
+    Flag("like", str, "take vocabulary and weighting from this matrix or result"),
+    TEXT_FORMAT,
+    TEXT_COLUMN,
+    METADATA,
+    Flag("excerpts", int, "characters of each document to keep"),
     *FILE_FORM,
     CLIENT,
     *WRITING,
@@ -208,11 +224,12 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
     ),
     "topics": ("print each component's top terms", {"result": None}, [TOP, BY, STORAGE]),
     "transform": (
-        "write W for new rows",
+        "write W for new rows, or for raw text",
         {"result": None, "input": None},
         [
             Flag("output", str, "a .csv, .parquet or .zarr; - is CSV on standard output", ("-o",)),
             Flag("overwrite", bool, "replace the output"),
+            *RAW_TEXT,
             *ENTRIES,
             CLIENT,
             MEMORY,
@@ -286,6 +303,8 @@ def parse(argv: list[str] | None) -> dict[str, Any]:
                 how = {"action": argparse.BooleanOptionalAction}
             elif flag.kind is ranks:
                 how |= {"nargs": "+"}
+            elif flag in (TEXT_COLUMN, METADATA):
+                how |= {"action": "append"}
             names = f"--{flag.name.replace('_', '-')}", *flag.aliases
             command.add_argument(*names, dest=flag.name, help=flag.help, **how)
     given = vars(parser.parse_args(argv))

@@ -13,6 +13,7 @@ import dnmf
 from dnmf._api.transform import transform_rows
 from dnmf._checks import check_choice, check_integer
 from dnmf._cli import describing, exporting
+from dnmf._cli.arguments import RAW_TEXT
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, OtherRunError
 from dnmf._ingest.formats import is_matrix_file
@@ -162,14 +163,20 @@ def convert(source: str, target: str, **settings: Any) -> None:
 
 
 def vectorize(source: list[str], target: str, **settings: Any) -> None:
+    from dnmf._ingest.corpora.finding import Paths
     from dnmf._ingest.files import File
-    from dnmf._ingest.text.finding import Paths
 
     words = settings.get("stop_words", "english")
     is_file = not words.isalpha() or (os.path.isfile(words) and words != "english")
     if words == "none" or is_file:
         lines = () if words == "none" else File(words, settings.get("storage_options")).lines()
         settings["stop_words"] = [line.strip() for line in lines if line.strip()] or None
+    _say_written(dnmf.vectorize(Paths(source), target, **_for_reading_text(settings)), settings)
+
+
+def _for_reading_text(settings: Json) -> Json:
+    """The settings with the tokenizer itself, and with lists of columns as `vectorize` has them."""
+    settings = dict(settings)
     if name := settings.get("tokenizer"):
         try:
             settings["tokenizer"] = pkgutil.resolve_name(name)
@@ -177,7 +184,10 @@ def vectorize(source: list[str], target: str, **settings: Any) -> None:
             raise InputError(
                 f"--tokenizer must be an installed module:function: {error}."
             ) from None
-    _say_written(dnmf.vectorize(Paths(source), target, **settings), settings)
+    if "metadata" in settings:
+        names = [name for each in settings["metadata"] for name in each.split(",")]
+        settings["metadata"] = "all" if names == ["all"] else names
+    return settings
 
 
 def _say_written(target: str, settings: Json) -> None:
@@ -216,17 +226,22 @@ def transform(
     **given: Any,
 ) -> None:
     loaded = dnmf.load(result, storage_options=storage_options)
+    given = _for_reading_text(given)
     if output.rstrip("/").lower().endswith(".zarr"):
         given |= {"output": output, "overwrite": overwrite, "storage_options": storage_options}
         loaded.transform(input, **given)
         return
-    inputs = Inputs(input, given.pop("entry_weights", None), storage_options=storage_options)
-    has_weights = inputs.entry_weights is not None
+    reading = {flag.name: given.pop(flag.name, None) for flag in RAW_TEXT}
+    weights = given.pop("entry_weights", None)
     fitted = loaded._fitted(
-        given.pop("missing", None), has_weights, given.pop("allow_negative", None)
+        given.pop("missing", None), weights is not None, given.pop("allow_negative", None)
     )
-    with exporting.new_table(output, overwrite, storage_options) as write:
-        new = transform_rows(inputs, fitted, Resources(**given))
+    resources = Resources(**given)
+    with (
+        exporting.new_table(output, overwrite, storage_options) as write,
+        loaded._as_matrix(input, reading, resources, storage_options) as V,
+    ):
+        new = transform_rows(Inputs(V, weights, storage_options=storage_options), fitted, resources)
         write(exporting.factor_tables(new.W, new.V.row_names, new.V.labels[0], "row"))
 
 

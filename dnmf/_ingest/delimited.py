@@ -20,6 +20,7 @@ Record = tuple[int, list[str]]  # with the number of its first line
 SAMPLE = 200  # records that decide a file's form
 _BLANKS = {"", "na", "n/a", "#n/a", "null", "none"}
 _DELIMITERS = ",\t;|"
+_ESCAPE = re.compile(r'\\(?:(\\)|")')
 _HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)  # Excel's
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _GROUPED = {
@@ -51,6 +52,7 @@ class Delimited:
     file: File
     delimiter: str
     quoted: bool = True
+    has_backslashes: bool = False  # before quotes within a field, as Spark writes them
 
     @classmethod
     def candidates(cls, file: File, delimiter: str | None, quoted: bool) -> list["Delimited"]:
@@ -73,6 +75,8 @@ class Delimited:
         csv.field_size_limit(max(csv.field_size_limit(), LONGEST_RECORD))
         quoting = csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE
         lines = self.file.lines()
+        if self.has_backslashes:
+            lines = (_ESCAPE.sub(lambda found: found[1] or '""', line) for line in lines)
         is_long = len(self.delimiter) > 1
         if is_long:  # the csv module takes one character, and no text holds a NUL
             lines = (line.replace(self.delimiter, "\0") for line in lines)

@@ -54,6 +54,7 @@ class File:
     encoding: str | None = None
     on_read: Callable[[int], None] = lambda count: None  # stored bytes, for a progress bar
     detected: dict[str, str] = field(default_factory=dict)  # by path, and shared by all copies
+    opener: Callable[[], Any] | None = None  # of its bytes, if they are in an archive or in memory
 
     def __post_init__(self) -> None:
         try:
@@ -67,6 +68,15 @@ class File:
     def uncounted(self) -> "File":
         """The same file, but reading it does not count as progress."""
         return replace(self, on_read=lambda count: None)
+
+    def by_name(self) -> "File":
+        """The same file for messages, without what could not be sent to a worker."""
+        return File(self.path, self.options, self.encoding)
+
+    def is_compressed(self) -> bool:
+        with self.stored() as stored:
+            magic = stored.read(10)
+        return magic.startswith(_ZIP) or _decompressor(magic) is not None
 
     def error(
         self, line: int | None, problem: str, setting: str | None = None, value: str | None = None
@@ -119,6 +129,10 @@ class File:
     @contextmanager
     def stored(self) -> Iterator[Any]:
         """Open the bytes as they are stored."""
+        if self.opener:
+            with self.opener() as stream:
+                yield stream
+            return
         if not is_url(self.path):
             with self.ask(lambda system, path: system.open(path, "rb")) as stream:
                 yield stream
@@ -174,7 +188,7 @@ class File:
         """Give the text, some whole lines at a time, with the number of the first line."""
         line = 1
         rest = ""
-        for text in self._texts():
+        for text in self.texts():
             whole, newline, tail = text.rpartition("\n")
             if len(rest) + len(text.partition("\n")[0]) > LONGEST_RECORD:
                 raise self.error(line, too_long())
@@ -190,7 +204,8 @@ class File:
         for _, text in self.chunks():
             yield from io.StringIO(text, newline="\n")
 
-    def _texts(self) -> Iterator[str]:
+    def texts(self) -> Iterator[str]:
+        """The text in pieces of any length, with every line end as "\\n"."""
         decoder = None
         name = ""
         line = 1
@@ -201,7 +216,7 @@ class File:
             if decoder is None:
                 if piece.lstrip().startswith(b"%PDF-"):
                     raise self.error(None, "a PDF. Extract its text first, as pdftotext does.")
-                name = self._encoding_of(piece)
+                name = self.encoding_of(piece)
                 decoder = _decoder(name)
             if is_ascii and not (is_ascii := piece.isascii()) and not self.encoding:
                 name = self._legacy_encoding(piece) if name == "utf-8" else name
@@ -256,7 +271,7 @@ class File:
             self.detected.update(dict.fromkeys([self.path], *found) if found else {})
         return self.detected.get(self.path, "utf-8")
 
-    def _encoding_of(self, head: bytes) -> str:
+    def encoding_of(self, head: bytes) -> str:
         """The encoding by a byte-order mark, by the user's word, or by the NULs of UTF-16."""
         for mark, name in _MARKS:
             if head.startswith(mark):

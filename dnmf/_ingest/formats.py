@@ -7,11 +7,21 @@ from pathlib import Path
 from dnmf._store.paths import is_url, local_path
 
 MATRIX_FORMATS = ("mtx", "10x", "h5", "mat", "uci", "svmlight", "npy", "npz", "table", "triples")
-TEXT_FORMATS = ("files", "lines", "jsonl", "csv", "parquet")
+TEXT_FORMATS = (
+    "files",
+    "lines",
+    "jsonl",
+    "json",
+    "csv",
+    "parquet",
+    "arrow",
+    "wet",
+    "wikiextractor",
+)
 
 BY_CONTENT = "by content"
 
-_COMPRESSED = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|zip)$")
+_COMPRESSED = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|zip|tgz)$")
 _MATRIX_SUFFIXES = {
     "mtx": "mtx",
     "mm": "mtx",
@@ -40,7 +50,10 @@ _SVMLIGHT = re.compile(rb"(#.*\n)*[-+\d.,]+ +(qid:\d+ +)?\d+:[\d.eE+-]+ +\d+:")
 _TEXT_SUFFIXES = {
     "jsonl": "jsonl",
     "ndjson": "jsonl",
-    "json": "jsonl",
+    "json": "json",
+    "arrow": "arrow",
+    "feather": "arrow",
+    "wet": "wet",
     "csv": "csv",
     "tsv": "csv",
     "tab": "csv",
@@ -52,6 +65,10 @@ _TEXT_SUFFIXES = {
 def _name(path: str) -> str:
     name = (path.partition("?")[0] if is_url(path) else path).rstrip("/").rpartition("/")[2]
     return _COMPRESSED.sub("", name.lower())
+
+
+def is_named_compressed(path: str) -> bool:
+    return bool(_COMPRESSED.search(path.lower()))
 
 
 def suffix(path: str) -> str:

@@ -1,5 +1,6 @@
 """The files in a folder or under a pattern, on a disk or in an object store."""
 
+import os
 import re
 from dataclasses import dataclass, replace
 from typing import Any
@@ -59,6 +60,8 @@ def list_files(given: File) -> list[Listed]:
     if is_folder(given):
         root = path.rstrip("/")
         found = given.ask(lambda system, path: system.find(root + "/", detail=True))
+        if not is_url(given.path):
+            found = _through_links(system, found, (os.path.realpath(root),))
     else:
         root = re.split(r"[*?[]", path)[0].rpartition("/")[0]
         found = given.ask(lambda system, path: system.glob(path, detail=True))
@@ -71,12 +74,28 @@ def list_files(given: File) -> list[Listed]:
     for key, about in sorted(found.items()):
         name = key.removeprefix(root).lstrip("/")
         is_marker = not name or key.endswith(("/", "_$folder$")) or key in folders
-        is_hidden = any(part.startswith(".") or is_system_file(part) for part in name.split("/"))
         is_file = about["type"] == "file" or (not is_url(given.path) and system.isfile(key))
-        if is_file and not is_marker and not is_hidden:
+        if is_file and not is_marker and not is_hidden(name):
             listed.append(Listed(file_at(key), name, about["size"] or 0))
     refuse_stale_files([each.file for each in listed])
     return listed
+
+
+def is_hidden(name: str) -> bool:
+    return any(part.startswith(".") or is_system_file(part) for part in name.split("/"))
+
+
+def _through_links(system: Any, found: dict[str, Json], above: tuple[str, ...]) -> dict[str, Json]:
+    """Add the files of linked folders. A link to what is listed anyway is not followed."""
+    found = dict(found)
+    for key in [key for key, about in found.items() if about.get("islink") and os.path.isdir(key)]:
+        target = os.path.realpath(key)
+        if any(os.path.commonpath([target, each]) in (target, each) for each in above):
+            continue
+        below = system.find(target + "/", detail=True)
+        linked = {key + name.removeprefix(target): about for name, about in below.items()}
+        found |= _through_links(system, linked, (*above, target))
+    return found
 
 
 def natural_order(name: str) -> list[str | int]:

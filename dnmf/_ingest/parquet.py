@@ -1,14 +1,20 @@
 """Parquet files, a few rows at a time."""
 
 import importlib.util
+import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from dnmf._checks import optional
 from dnmf._ingest.files import File
 from dnmf._store.arrays import as_names
+from dnmf._store.columns import CATEGORY, Column
 from dnmf._store.labels import UNNAMED, Axis, Labels
+
+UNNAMED_INDEX = ("__index_level_", "__null_dask_index")
 
 
 def batches(
@@ -16,23 +22,38 @@ def batches(
     cells: int,
     choose: Callable[[Any], list[str]] | None = None,
     groups: range | None = None,
+    nbytes: int | None = None,
 ) -> Iterator[Any]:
-    """Batches of about `cells` values, in the columns that `choose` picks from the schema."""
+    """Batches of about `cells` values, in the columns that `choose` picks from the schema.
+
+    Batches are smaller if they would have far more than `nbytes`.
+    """
     arrow = optional("pyarrow", "formats")
     reader = optional("pyarrow.parquet", "formats")
+    with file.stored() as stored:
+        size = stored.seek(0, os.SEEK_END)
+    told = 0
     with file.seekable() as stream:
         try:
             table = reader.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
             columns = choose(table.schema_arrow) if choose else None
             rows = max(cells // len(columns or table.schema_arrow), 1)
-            yield from filter(len, table.iter_batches(rows, groups and list(groups), columns))
+            about = table.metadata
+            if nbytes:
+                sizes = (about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+                rows = min(rows, max(nbytes * about.num_rows // (sum(sizes) or 1), 1))
+            for batch in filter(len, table.iter_batches(rows, groups and list(groups), columns)):
+                yield batch
+                share = size * len(batch) // about.num_rows
+                file.on_read(share)
+                told += share
         except (arrow.ArrowException, OSError) as error:
             if getattr(error, "errno", None):
                 raise
             raise file.error(
                 None, f"not a whole Parquet file ({error}). Is it truncated?"
             ) from None
-    file.on_read(file.ask(lambda system, path: system.size(path)) or 0)
+    file.on_read(size - told)
 
 
 def row_groups(file: File) -> list[tuple[int, int]]:
@@ -50,6 +71,16 @@ def is_text(field: Any) -> bool:
     types = optional("pyarrow", "formats").types
     kinds = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
     return not any(is_kind(field.type) for is_kind in kinds)
+
+
+def as_column(array: Any) -> Column:
+    """An Arrow array's values, with its type."""
+    types = optional("pyarrow", "formats").types
+    kind = array.type
+    if types.is_dictionary(kind):
+        return Column(array.to_pylist(), CATEGORY, array.dictionary.to_pylist(), kind.ordered)
+    is_number = types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
+    return Column(array.to_pylist(), np.dtype(kind.to_pandas_dtype()).name if is_number else None)
 
 
 def index_columns(schema: Any) -> list[str]:
@@ -75,8 +106,5 @@ def axis_of_columns(columns: dict[str, list[Any]]) -> Axis:
         rows = zip(*columns.values(), strict=True)
         return as_names(row if len(row) > 1 else row[0] for row in rows), None
     index = optional("pandas", "tables").DataFrame(columns).set_index(list(columns)).index
-    titles = [
-        None if name.startswith(("__index_level_", "__null_dask_index")) else name
-        for name in columns
-    ]
+    titles = [None if name.startswith(UNNAMED_INDEX) else name for name in columns]
     return as_names(index), Labels.of(index.set_names(titles))

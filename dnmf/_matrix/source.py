@@ -1,7 +1,7 @@
 """A matrix with its names, and what any matrix must be."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +14,9 @@ from dnmf._matrix.alignment import LabelledAxis
 from dnmf._matrix.base import Matrix
 from dnmf._store.labels import Axis, BothLabels, Labels, is_numbered
 from dnmf._store.location import Location
-from dnmf._types import Json, Names
+from dnmf._store.metadata import Columns
+from dnmf._store.vectorizer import Vectorizer
+from dnmf._types import Names
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,8 @@ class Source:
     layers: Mapping[str, Any] = field(default_factory=dict)  # of an AnnData in memory
     labels: BothLabels = (None, None)
     unstored_is_nan: bool = False  # in a sparse V
-    weighting: Json | None = None  # of terms, if `vectorize` wrote V
+    vectorizer: Vectorizer | None = None  # if `vectorize` wrote V
+    metadata: tuple[Callable[[], Iterator[Columns]], ...] = ()  # reads that of rows, and of columns
 
     @classmethod
     def labelled(

@@ -22,6 +22,7 @@ from dnmf._store.arrays import StoredArray, manifest_of
 from dnmf._store.labels import BothLabels
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
+from dnmf._store.vectorizer import Vectorizer
 from dnmf._types import Array, Json, MemoryLimit, Names
 
 
@@ -36,6 +37,7 @@ class Outcome(NamedTuple):
     column_names: Names
     labels: BothLabels
     cosines: NDArray | None = None  # between the components of a consensus's starts
+    vectorizer: Vectorizer | None = None
 
 
 def summarize(state: State, problem: Problem, reason: str, settings: Json, V: Source) -> Json:
@@ -60,7 +62,6 @@ def summarize(state: State, problem: Problem, reason: str, settings: Json, V: So
         "stationarity": stationarity,
         "weights": np.sqrt(state.W.gram.diagonal() * state.H.gram.diagonal()).tolist(),
         "settings": {k: None if v == math.inf else v for k, v in settings.items()},
-        **({"weighting": V.weighting} if V.weighting else {}),
     }
 
 
@@ -89,7 +90,8 @@ def store_result(
         engine.export(state.H, H, transposed=True)
         results.write_history(group / "history", state.history)
         results.write_cosines(group, cosines)
-        return summary | results.write_labels(group, V.row_names, V.column_names, V.labels)
+        names = results.write_labels(group, V.row_names, V.column_names, V.labels)
+        return summary | names | results.write_vectorizer(group, V.vectorizer)
 
     output.commit_result(write, keep_checkpoint=can_go_on)
 
@@ -119,7 +121,9 @@ def deliver(
         for side in set(SIDES) - factors.keys():
             factors[side] = StoredArray(output.location / side).lazy()
     names = V.row_names, V.column_names, V.labels
-    return Outcome(summary, factors["W"], factors["H"], state.history, *names, cosines)
+    return Outcome(
+        summary, factors["W"], factors["H"], state.history, *names, cosines, V.vectorizer
+    )
 
 
 def returned_factor(engine: Engine, side: Side, X: Factor, shape: tuple[int, int]) -> Array:
@@ -156,4 +160,7 @@ def read_outcome(location: Location, memory_limit: MemoryLimit) -> Outcome:
     )
     history = records_of(results.read_history(group / "history"))
     cosines = StoredArray(group / "cosines")[...] if summary.get("stability") else None
-    return Outcome(summary, W, H, history, *results.read_labels(group, summary), cosines)
+    vectorizer = Vectorizer.read(summary, group / "idf")
+    return Outcome(
+        summary, W, H, history, *results.read_labels(group, summary), cosines, vectorizer
+    )

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dnmf._errors import InputError
@@ -13,6 +14,7 @@ from dnmf._matrix.sliced import is_sliceable, sliced_matrix, unfolded
 from dnmf._matrix.source import Source, check_matrix
 from dnmf._store.arrays import as_names
 from dnmf._store.labels import UNNAMED, Labels, axis_of
+from dnmf._store.metadata import read_frame
 
 if TYPE_CHECKING:
     import xarray
@@ -28,7 +30,8 @@ def read_anndata(V: "AnnData") -> Source:
     layers = {f"layers[{name!r}]": layer for name, layer in V.layers.items()}
     layers.update({} if V.raw is None else {"raw.X": V.raw.X})
     rows, columns = ((as_names(index), Labels.of(index)) for index in (V.obs_names, V.var_names))
-    return Source.labelled(matrix_of(V.X), rows, columns, layers=layers)
+    metadata = (partial(read_frame, V.obs), partial(read_frame, V.var))
+    return Source.labelled(matrix_of(V.X), rows, columns, layers=layers, metadata=metadata)
 
 
 def read_xarray(V: "xarray.DataArray") -> Source:

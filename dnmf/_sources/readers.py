@@ -43,6 +43,7 @@ _READERS: list[tuple[Callable[[object], bool], Callable[[Any], Source]]] = [
     (_of("dask.dataframe", "DataFrame"), frames.read_dask),
     (frames.is_other_frame, frames.read_other),
     (_of("xarray", "DataArray"), objects.read_xarray),
+    (lambda V: isinstance(V, Source), lambda V: V),
     (lambda V: True, objects.read_array),
 ]
 
@@ -71,9 +72,9 @@ def open_source(
     from dnmf._ingest.matrices.assembly import ReadOptions
     from dnmf._ingest.matrices.conversion import Conversion
 
-    with tempfile.TemporaryDirectory(prefix="dnmf-") as folder:
-        file = File(os.fspath(V), options)
-        target = Location(os.path.join(folder, "V.zarr"))
+    file = File(os.fspath(V), options)
+
+    def convert(target: Location) -> None:
         log.warning(
             "Converting %s to a temporary Zarr store. `dnmf convert` makes one to keep.", file
         )
@@ -82,6 +83,20 @@ def open_source(
         )
         with _advising_convert(file):
             how.of_file(file, ReadOptions())
+
+    with temporary_store(convert, str(file), "convert") as source:
+        yield source
+
+
+@contextmanager
+def temporary_store(write: Callable[[Location], None], subject: str, call: str) -> Iterator[Source]:
+    """A matrix that `write` makes, and that lasts as long as this context.
+
+    `call` is the function with which the user could make a lasting one of the `subject`.
+    """
+    with tempfile.TemporaryDirectory(prefix="dnmf-") as folder:
+        target = Location(os.path.join(folder, "V.zarr"))
+        write(target)
         source = read_store(target)
         rows, columns = (  # names must outlast the folder
             None if names is None else in_memory(names)
@@ -99,8 +114,8 @@ def open_source(
             if folder not in str(error):
                 raise
             raise InputError(
-                f"{file} was converted to a temporary store, which the workers cannot see. "
-                "Use `dnmf.convert` to write it where all can reach it, and give that store."
+                f"{subject} was converted to a temporary store, which the workers cannot see. "
+                f"Use `dnmf.{call}` to write it where all can reach it, and give that store."
             ) from None
 
 

@@ -1,9 +1,9 @@
 """V in a Zarr store, with the names that lie beside it."""
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import zarr
@@ -17,7 +17,8 @@ from dnmf._matrix.stored import DenseStored, SparseStored
 from dnmf._store import annotations
 from dnmf._store.arrays import StoredArray, manifest_of
 from dnmf._store.location import Location, Node
-from dnmf._types import Json
+from dnmf._store.metadata import Columns, read_stored
+from dnmf._store.vectorizer import Vectorizer
 
 _SPARSE_ENCODINGS = {"csr_matrix": False, "csc_matrix": True}  # and whether it is by columns
 
@@ -42,24 +43,24 @@ def read_store(location: Location) -> Source:
         location /= name
     matrix = _stored(node, location)
     root, rows, columns = annotations.names_around(location, node, matrix.layout.user_shape)
-    weighting = None
+    vectorizer = None
     if root and location.split()[1] == "X" and (around := root.find()) is not None:
         about = manifest_of(around, root) or {}
         matrix.added_repeats = about.get("added_repeats", 0)
-        weighting = _weighting(root, about.get("vectorizer"))
+        vectorizer = Vectorizer.read(about, root / "var/idf")
     shape = getattr(node, "shape", ())
-    return Source.labelled(matrix, rows, columns, shape, anndata=root, weighting=weighting)
+    tables = ("obs", "raw/var" if root and location == root / "raw/X" else "var")
+    metadata = tuple(partial(_stored_metadata, root / table) for table in tables) if root else ()
+    return Source.labelled(
+        matrix, rows, columns, shape, anndata=root, vectorizer=vectorizer, metadata=metadata
+    )
 
 
-def _weighting(root: Location, vectorizer: Json | None) -> Json | None:
-    """What two matrices from `vectorize` must agree on, for their values to be comparable."""
-    if not vectorizer:
-        return None
-    weighting = {name: vectorizer[name] for name in ("weighting", "sublinear_tf")}
-    if vectorizer["weighting"] == "tfidf" and (root / "var/idf").find() is not None:
-        idf = StoredArray(root / "var/idf")[:]
-        weighting["idf"] = hashlib.sha256(idf.tobytes()).hexdigest()[:16]
-    return weighting
+def _stored_metadata(table: Location) -> Iterator[Columns]:
+    node = table.find()
+    if isinstance(node, zarr.Group):
+        with table.reporting("read"):
+            yield from read_stored(node)
 
 
 def _matrix_in(group: Location) -> tuple[str, Node]:

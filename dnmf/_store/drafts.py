@@ -13,8 +13,13 @@ from dnmf._store.folders import flush, lock
 from dnmf._store.location import Location
 from dnmf._store.matrices import MatrixWriter
 from dnmf._store.outputs import is_draft, read_manifest
+from dnmf._types import Json
 
-_MEMBERS = {"X": {"c", "indptr", "indices", "data"}, "obs": {"_index"}, "var": {"_index", "idf"}}
+_MEMBERS = {
+    "X": {"c", "indptr", "indices", "data"},
+    "obs": {"_index", "_values"},
+    "var": {"_index", "_values", "idf"},
+}
 _UNFINISHED = {"dnmf": {"format": FORMAT, "kind": "unfinished"}}
 
 
@@ -30,7 +35,7 @@ def new_matrix(target: Location, overwrite: bool) -> Iterator[MatrixWriter]:
         remedy = ", or pass overwrite=True (--overwrite)" if target.folder else ""
         raise InputError(f"{target} holds a matrix already. Choose another path{remedy}.")
     if existing:
-        _refuse_additions(target)
+        _refuse_additions(target, existing)
     if target.folder is None:
         create_group(target, _UNFINISHED)
         for name in _MEMBERS:
@@ -57,8 +62,11 @@ def new_matrix(target: Location, overwrite: bool) -> Iterator[MatrixWriter]:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _refuse_additions(target: Location) -> None:
-    for path, ours in {"": set(_MEMBERS), **_MEMBERS}.items():
+def _refuse_additions(target: Location, manifest: Json) -> None:
+    for path, usual in {"": set(_MEMBERS), **_MEMBERS}.items():
+        if manifest["kind"] == "unfinished" and path in ("obs", "var"):
+            continue  # only a finished manifest lists the columns of metadata
+        ours = {*usual, *manifest.get(f"{path}_columns", ())}
         for name in (target / path).children():
             if name not in ours and name != "zarr.json" and not is_draft(name):
                 raise InputError(

@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 from dnmf._errors import InputError
+from dnmf._store.appending import Appender, encoding
 from dnmf._store.arrays import (
     CHUNK_BYTES,
     FORMAT,
@@ -16,65 +17,8 @@ from dnmf._store.arrays import (
 )
 from dnmf._store.labels import Labels
 from dnmf._store.location import Location
+from dnmf._store.metadata import MetadataWriter
 from dnmf._types import Json
-
-_UNBOUNDED = 1 << 44  # an array's length until it is known
-
-
-def _encoding(kind: str, version: str) -> Json:
-    return {"encoding-type": kind, "encoding-version": version}
-
-
-class Appender:
-    """An array that grows along one axis, written in whole chunks."""
-
-    def __init__(
-        self,
-        location: Location,
-        dtype: DTypeLike,
-        width: int | None = None,
-        by_columns: bool = False,
-    ) -> None:
-        self._location = location
-        self._dtype = dtype
-        self._by_columns = by_columns
-        self._across = () if width is None else (width,)
-        self._step = NAMES_PER_CHUNK
-        if dtype is not str:
-            self._step = max(CHUNK_BYTES // (np.dtype(dtype).itemsize * (width or 1)), 1)
-        self._array: Any = None
-        self._pending: list[NDArray] = []
-        self._written = self.length = 0
-
-    def extend(self, values: Any) -> None:
-        self._pending.append(np.asarray(values, object if self._dtype is str else self._dtype))
-        self.length += len(values)
-        if self.length - self._written >= self._step:
-            self._write(self.length // self._step * self._step, _UNBOUNDED)
-
-    def close(self) -> None:
-        self._write(self.length, self.length)
-        self._array.resize(self._oriented(self.length))
-
-    def _oriented(self, length: int) -> tuple[int, ...]:
-        return (*self._across, length) if self._by_columns else (length, *self._across)
-
-    def _write(self, stop: int, length: int) -> None:
-        if self._array is None:
-            encoding = _encoding("string-array" if self._dtype is str else "array", "0.2.0")
-            shape = self._oriented(length)
-            chunks = self._oriented(min(self._step, length))
-            self._array = create_array(self._location, shape, chunks, self._dtype, None, encoding)
-        if stop > self._written:
-            values = np.concatenate(self._pending)
-            span = slice(self._written, stop)
-            ready, rest = np.split(values, [stop - self._written])
-            if self._by_columns:
-                self._array[:, span] = ready.T
-            else:
-                self._array[span] = ready
-            self._pending = [rest.copy()]
-            self._written = stop
 
 
 class MatrixWriter:
@@ -83,8 +27,10 @@ class MatrixWriter:
     def __init__(self, location: Location) -> None:
         self.location = location
         self.names = {table: Appender(location / table / "_index", str) for table in ("obs", "var")}
+        self.metadata = {table: MetadataWriter(location / table) for table in self.names}
         self._about_labels: dict[str, Json | None] = {}
         self._label_values: dict[str, Appender] = {}
+        self._own_columns: list[str] = []  # of `var`
         self.empty_rows = 0  # of a sparse X
         self._parts: list[Appender] = []
         self._entries: int | None = None  # of a sparse X
@@ -92,7 +38,7 @@ class MatrixWriter:
             self._describe_table(table, [])
 
     def _describe_table(self, table: str, columns: list[str]) -> None:
-        described = {**_encoding("dataframe", "0.2.0"), "_index": "_index", "column-order": columns}
+        described = {**encoding("dataframe", "0.2.0"), "_index": "_index", "column-order": columns}
         create_group(self.location / table, described)
 
     def add_labels(self, table: str, labels: Labels | None) -> None:
@@ -130,7 +76,7 @@ class MatrixWriter:
     def create_entries(self, count: int, dtype: np.dtype) -> list[StoredArray]:
         """Create `indices` and `data`, for other processes to fill."""
         types = {"indices": np.dtype(np.int32), "data": dtype}
-        encoding = _encoding("array", "0.2.0")
+        attributes = encoding("array", "0.2.0")
         return [
             create_array(
                 self.location / "X" / name,
@@ -138,7 +84,7 @@ class MatrixWriter:
                 [min(CHUNK_BYTES // kind.itemsize, count)],
                 kind,
                 None,
-                encoding,
+                attributes,
             )
             for name, kind in types.items()
         ]
@@ -154,7 +100,7 @@ class MatrixWriter:
         column = Appender(self.location / "var" / name, values.dtype)
         column.extend(values)
         column.close()
-        self._describe_table("var", [name])
+        self._own_columns.append(name)
 
     def finish(self, shape: tuple[int, int], **about: Any) -> None:
         unnamed = [table for table, names in self.names.items() if not names.length]
@@ -167,7 +113,12 @@ class MatrixWriter:
         for part in (*self._parts, *self.names.values(), *self._label_values.values()):
             part.close()
         if self._entries is not None:
-            create_group(self.location / "X", {**_encoding("csr_matrix", "0.1.0"), "shape": shape})
+            create_group(self.location / "X", {**encoding("csr_matrix", "0.1.0"), "shape": shape})
         manifest = {"format": FORMAT, "kind": "matrix", "unnamed": unnamed, **about}
         manifest |= {f"{table}_labels": own for table, own in self._about_labels.items() if own}
-        create_group(self.location, {**_encoding("anndata", "0.1.0"), "dnmf": manifest})
+        for table, count in zip(self.names, shape, strict=True):
+            types = self.metadata[table].finish(count)
+            self._describe_table(table, [*(self._own_columns if table == "var" else ()), *types])
+            if types:
+                manifest[f"{table}_columns"] = types
+        create_group(self.location, {**encoding("anndata", "0.1.0"), "dnmf": manifest})

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, read_names, write_names
 from dnmf._store.labels import BothLabels, Labels
 from dnmf._store.location import Location
+from dnmf._store.vectorizer import Vectorizer
 from dnmf._types import Json, Names
 
 _SIDES = "row", "column"
@@ -41,6 +42,15 @@ def read_labels(group: Location, summary: Json) -> tuple[Names, Names, BothLabel
     rows, columns = (read_names(group / n) if n in summary["names"] else None for n in _SIDES)
     down, across = (Labels.read(summary.get(f"{n}_labels"), group / f"{n}_values") for n in _SIDES)
     return rows, columns, (down, across)
+
+
+def write_vectorizer(group: Location, vectorizer: Vectorizer | None) -> Json:
+    if vectorizer is None:
+        return {}
+    idf = vectorizer.idf
+    chunk = min(len(idf), CHUNK_BYTES // idf.itemsize)
+    create_array(group / "idf", idf.shape, (chunk,), idf.dtype, ("column",))[...] = idf
+    return {"vectorizer": vectorizer.recipe}
 
 
 def write_history(location: Location, records: Sequence[Any]) -> None:

@@ -21,6 +21,7 @@ from dnmf._matrix.sparse_block import SparseBlock
 from dnmf._store.arrays import NAMES_PER_CHUNK
 from dnmf._store.labels import Labels
 from dnmf._store.matrices import MatrixWriter
+from dnmf._store.metadata import Columns
 from dnmf._types import Names
 
 LONGEST_SIDE = 2**31 - 1
@@ -94,6 +95,7 @@ class Assembly:
         self._dtype = dtype
         self.flipped = flipped
         self.allowed = allowed
+        self.keeps_metadata = False
         self.on_copied: Callable[[float], None] = lambda share: None
         self.capacity = min(max(budget // _BYTES_TO_SORT_AN_ENTRY, 1 << 14), 1 << 22)  # entries
         self.budget = budget
@@ -167,6 +169,12 @@ class Assembly:
     def add_labels(self, axis: int, labels: Labels | None) -> None:
         self._writer.add_labels(self._table(axis), labels)
 
+    def add_metadata(self, axis: int, columns: Columns) -> None:
+        """Add what else is known of the next rows or columns."""
+        if self.keeps_metadata and columns:
+            count = len(next(iter(columns.values())).values)
+            self._writer.metadata[self._table(axis)].add(columns, count)
+
     def finish(self, shape: tuple[int, int], renumber: Any = None) -> None:
         """Write what is left. `renumber` maps each axis's given indices to the final ones."""
         order = -1 if self.flipped else 1
@@ -197,6 +205,9 @@ class Assembly:
         for axis, names in enumerate((V.row_names, V.column_names)):
             self.add_names(axis, names)
             self.add_labels(axis, V.labels[axis])
+        for axis, read in enumerate(V.metadata if self.keeps_metadata else ()):
+            for columns in read():
+                self.add_metadata(axis, columns)
         limits = BlockLimits(1 << 16, min(self.capacity, 1 << 20) * 16, tasks=1)
         spans = list(pairwise(matrix.cut(limits, dtype.itemsize)))
         with self.flip(layout.transposed):

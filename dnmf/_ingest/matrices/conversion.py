@@ -57,6 +57,7 @@ class Conversion:
     overwrite: bool = False
     memory_limit: MemoryLimit = None
     progress: bool | None = None
+    keeps_metadata: bool = False
 
     def of_file(self, file: File, options: ReadOptions) -> None:
         kind = str(format_of(file, options.format))
@@ -79,5 +80,6 @@ class Conversion:
             writer = stack.enter_context(new_matrix(self.target, self.overwrite))
             show = stack.enter_context(progress_of(self.progress, "convert", size, "B"))
             out = Assembly(writer, stack, self.transpose, self.dtype, budget, self.allowed)
+            out.keeps_metadata = self.keeps_metadata
             out.on_copied = lambda share: show(int(share * (size or 0)))
             yield out, show

@@ -1,6 +1,7 @@
 """AnnData's HDF5 files."""
 
 import math
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from dnmf._matrix.base import Matrix
 from dnmf._matrix.in_memory import DenseInMemory
 from dnmf._matrix.source import Source, check_matrix
 from dnmf._store.arrays import MISSING_NAME, as_names, names_of_codes
+from dnmf._store.metadata import read_stored
 
 
 def copy_layer(file: File, root: Node, out: Assembly, layer: str | None) -> None:
@@ -49,9 +51,9 @@ def _anndata(root: Node, name: str) -> Source:
     else:
         check_matrix(node.shape, node.dtype)
         matrix = DenseInMemory(node, transposed=False)
-    return Source(
-        matrix, _index(root["obs"]), _index(root["raw/var" if name == "raw/X" else "var"])
-    )
+    tables = (root["obs"], root["raw/var" if name == "raw/X" else "var"])
+    metadata = tuple(partial(read_stored, table) for table in tables)
+    return Source(matrix, _index(tables[0]), _index(tables[1]), metadata=metadata)
 
 
 def _index(table: Node) -> NDArray:

@@ -63,7 +63,9 @@ def read_parquet(file: File, out: Assembly, options: ReadOptions) -> None:
         options = replace(options, id_column="")
     elif options.id_column is not None:
         range_column = None
-    labels, numbers, is_triples = column_roles(file, header, sample, options, empty, index)
+    labels, numbers, metadata, is_triples = column_roles(
+        file, header, sample, options, empty, out.keeps_metadata, index
+    )
     _warn_of_partitions(file, table, [header[k] for k in labels], [header[k] for k in numbers])
     if words := [header[k] for k in numbers if text[k]]:
         raise file.error(None, f"the columns {', '.join(words[:10])} are not numeric. Drop them.")
@@ -80,6 +82,7 @@ def read_parquet(file: File, out: Assembly, options: ReadOptions) -> None:
                 joined, typed = parquet.axis_of_columns(named)
                 names = names if len(named) == 1 else [np.asarray(joined).tolist()]
                 out.add_labels(0, typed)
+            out.add_metadata(0, {name: parquet.as_column(batch[k]) for name, k in metadata.items()})
             is_single = all(str(batch[k].type) == "float" for k in numbers)
             yield None, names, values.astype(np.float32 if is_single else float)
 

@@ -27,12 +27,13 @@ def column_roles(
     rows: list[list[str]],
     options: ReadOptions,
     empty: Iterable[int],
+    keeps_metadata: bool,
     stored_index: list[int] | None = None,
-) -> tuple[list[int], list[int], bool]:
-    """The columns of labels and those of numbers, and whether they are triples."""
+) -> tuple[list[int], list[int], dict[str, int], bool]:
+    """The columns of labels, of numbers and of metadata, and whether they are triples."""
     asked = options.format or ("table" if options.id_column else None)
     if triple := triple_positions(file, header, rows, asked):
-        return triple[:2], triple[2:], True
+        return triple[:2], triple[2:], {}, True
     words = text_positions(rows)
     if stored_index and options.id_column is None:
         labels = stored_index
@@ -48,12 +49,13 @@ def column_roles(
             "`dnmf vectorize`.",
             setting="delimiter",
         )
+    names = {k: header[k] if header and header[k] else f"{k + 1}" for k in notes}
+    metadata = {names[k]: k for k in notes if keeps_metadata and k not in empty}
     if notes:
-        called = ", ".join(
-            repr(header[k]) if header and header[k] else f"{k + 1}" for k in notes[:10]
-        )
-        warn(f"{file}: left out, as text or empty: column {called}.")
-    return labels, numbers, False
+        called = ", ".join(repr(name) if header else name for name in list(names.values())[:10])
+        kept = " Their text is kept as metadata." if metadata else ""
+        warn(f"{file}: left out, as text or empty: column {called}.{kept}")
+    return labels, numbers, metadata, False
 
 
 def assemble_table(

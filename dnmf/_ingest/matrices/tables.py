@@ -28,6 +28,7 @@ from dnmf._ingest.matrices.assembly import Assembly, ReadOptions
 from dnmf._ingest.matrices.headers import Shape, find_shape
 from dnmf._ingest.matrices.parquet_tables import read_parquet
 from dnmf._ingest.matrices.table_rows import CELLS_AT_ONCE, TableRows, assemble_table, column_roles
+from dnmf._store.columns import CELLS, Column
 from dnmf._store.labels import Labels
 
 
@@ -66,7 +67,9 @@ def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
         )
     first_rows = [cells for _, cells in sample]
     empty = _empty_columns(table, shape, first_rows, keeps_named=out.allowed.missing == "nan")
-    labels, numbers, _ = column_roles(file, shape.header, first_rows, options, empty)
+    labels, numbers, metadata, _ = column_roles(
+        file, shape.header, first_rows, options, empty, out.keeps_metadata
+    )
     cells = ((at, row[k]) for at, row in sample for k in numbers)
     decimal = decimal_mark(table, cells, options.decimal)
     # A triple without a value is one that is absent.
@@ -89,6 +92,8 @@ def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
         while batch := list(islice(records, max(CELLS_AT_ONCE // shape.width, 1))):
             rows = [(record[0], table.fitted(record, shape.width)) for record in batch]
             names = [[row[k].strip() for _, row in rows] for k in labels]
+            notes = {name: [row[k].strip() for _, row in rows] for name, k in metadata.items()}
+            out.add_metadata(0, {name: Column(cells, CELLS) for name, cells in notes.items()})
             yield [at for at, _ in rows], names, numbers_of(rows)
 
     rows = _without_totals(file, batches()) if len(labels) == 1 else batches()

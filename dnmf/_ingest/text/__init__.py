@@ -1,1 +1,1 @@
-"""Documents to counts of terms."""
+"""From documents to a matrix: their words, the counts, the vocabulary and the weights."""

@@ -1,22 +1,21 @@
 """From a document to its terms, by the settings that a store records."""
 
 import re
-import warnings
+import unicodedata
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from dnmf._checks import check_integer, optional
 from dnmf._errors import InputError
-from dnmf._ingest.text import words
-from dnmf._ingest.text.documents import Content
+from dnmf._ingest.corpora.documents import Content
+from dnmf._ingest.text import english, words
+from dnmf._ingest.text.splitter import Splitter, splitter_for
 from dnmf._types import Json
 
 Tokenizer = Callable[[str], Iterable[str]]
 
-# scikit-learn's pattern finds these same tokens, but asks Unicode's tables about every character.
-_ON_ASCII = {r"(?u)\b\w\w+\b": words.ASCII_WORD}
 _LANGUAGES = dict(
     re.findall(
         r"(\w+):(\w+)",
@@ -60,45 +59,74 @@ class Analyzer:
                 "lowercase": bool(lowercase),
                 "token_pattern": pattern,
             }
-            cls(settings).build()("")
+            if pattern is not None and re.compile(pattern).groups > 1:
+                raise ValueError("token_pattern may have one capturing group at most")
         except (ValueError, TypeError, re.error) as error:
             raise InputError(f"Check stop_words, ngram_range and token_pattern: {error}.") from None
         if tokenizer is not None:
             settings["tokenizer"] = getattr(tokenizer, "__qualname__", type(tokenizer).__name__)
-        return cls(settings, tokenizer)
+        return cls(settings, tokenizer)._with_parts_of_stop_words()
 
-    def build(self) -> Callable[[Content], list[str]]:
-        own = self.settings
+    def _with_parts_of_stop_words(self) -> "Analyzer":
+        """Stop "didn" too, if "didn't" is a stop word and is split there.
+
+        The parts are recorded, so `like` removes just what its store did. A phrase is not split.
+        """
+        listed = self.settings["stop_words"]
+        if not isinstance(listed, list):
+            return self
+        punctuated = [
+            word
+            for word in listed
+            if len(word.split()) == 1 and any(unicodedata.category(c)[0] == "P" for c in word)
+        ]
+        parts = {part for word in punctuated for part in self.words(word)} - set(listed)
+        return replace(self, settings=self.settings | {"stop_words": sorted([*listed, *parts])})
+
+    @cached_property
+    def stop_words(self) -> frozenset[str]:
+        listed = self.settings["stop_words"]
+        if listed == "english":
+            return english.STOP_WORDS
+        if self.settings["token_pattern"] is None:
+            return frozenset(map(self._normalised, listed or ()))
+        return frozenset(listed or ())
+
+    @property
+    def ngram_range(self) -> tuple[int, int]:
+        low, high = self.settings["ngram_range"]
+        return low, high
+
+    @property
+    def splitter(self) -> Splitter | None:
+        """What finds the same words in compiled code, if these settings allow it."""
+        if "tokenizer" in self.settings:
+            return None
+        return splitter_for(self.settings["token_pattern"], self.settings["lowercase"])
+
+    def terms(self, content: Content) -> list[str]:
+        """A document's terms, in plain Python: the n-grams of its words that are no stop words."""
+        stop_words = self.stop_words
+        kept = [word for word in self.words(content) if word not in stop_words]
+        low, high = self.ngram_range
+        found = list(kept) if low == 1 else []
+        for n in range(max(low, 2), min(high, len(kept)) + 1):
+            found += map(" ".join, zip(*(kept[k:] for k in range(n)), strict=False))
+        return found
+
+    def words(self, content: Content) -> list[str]:
         pattern = self.settings["token_pattern"]
-        prepared = partial(words.normalised, lowercase=own["lowercase"])
-        stop_words = own["stop_words"]
-        if pattern is None and isinstance(stop_words, list):
-            stop_words = list(map(prepared, stop_words))
-
-        def of_scikit_learn(**how: Any) -> Callable[[Any], list[str]]:
-            vectorizer = optional("sklearn.feature_extraction.text", "text").CountVectorizer
-            shared = {"stop_words": stop_words, "ngram_range": tuple(own["ngram_range"])}
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Your stop_words may be inconsistent")
-                return vectorizer(**shared, **how).build_analyzer()
-
-        of_terms = of_scikit_learn(preprocessor=lambda terms: terms, tokenizer=list)
-        if pattern is None:
-            split = self._own_terms if "tokenizer" in own else words.words
-            return lambda content: of_terms(
-                split(prepared(content)) if isinstance(content, str) else map(prepared, content)
-            )
-        general, quick = (
-            of_scikit_learn(token_pattern=each, lowercase=own["lowercase"])
-            for each in (pattern, _ON_ASCII.get(pattern, pattern))
-        )
-
-        def analyze(content: Content) -> list[str]:
-            if not isinstance(content, str):
+        if not isinstance(content, str):
+            if pattern is not None:
                 raise InputError("A document is a list of terms, which token_pattern cannot split.")
-            return (quick if content.isascii() else general)(content)
+            return list(map(self._normalised, content))
+        if pattern is not None:
+            return re.findall(pattern, content.lower() if self.settings["lowercase"] else content)
+        split = self._own_terms if "tokenizer" in self.settings else words.words
+        return split(self._normalised(content))
 
-        return analyze
+    def _normalised(self, text: str) -> str:
+        return words.normalised(text, self.settings["lowercase"])
 
     def _own_terms(self, text: str) -> list[str]:
         if self.tokenizer is None:

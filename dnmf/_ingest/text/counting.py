@@ -1,94 +1,80 @@
-"""Tokenizing and counting batches of documents, in parallel and in order."""
+"""The term counts of one batch of documents."""
 
-from collections import defaultdict, deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
-from itertools import chain, count, islice
-from typing import Any
-from uuid import uuid4
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
 
-import cloudpickle
-import dask
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dnmf._checks import optional
-from dnmf._engine.cluster.connection import Connection
 from dnmf._errors import InputError
+from dnmf._ingest.corpora.documents import BATCH_BYTES, Block, Documents, Rows, Texts
+from dnmf._ingest.strings import Strings, spans_between
+from dnmf._ingest.term_table import TermTable
 from dnmf._ingest.text.analyzer import Analyzer
-from dnmf._ingest.text.documents import Document, Ids, from_objects
+from dnmf._ingest.text.splitter import Splitter
+from dnmf._kernels.text import counting as kernels
+from dnmf._kernels.text.utf8 import PADDING
+from dnmf._store.columns import TEXT, Column
 
-_BATCH_CHARACTERS = 3_000_000  # even as UTF-8, under the 10 MB at which Dask warns
-_BATCHES_WORTH_PROCESSES = 6  # fewer are done before a process has started
-
-
-@dataclass(frozen=True)
-class Counts:
-    """The term counts of one batch of documents, over a vocabulary of its own."""
-
-    ids: Ids
-    terms: list[str]
-    matrix: sp.csr_array
-
-    def __sizeof__(self) -> int:
-        return 8 * self.matrix.nnz + 80 * (len(self.ids) + len(self.terms))
-
-    def tally(self) -> "Tally":
-        size = len(self.terms)
-        matrix = self.matrix
-        uses = np.bincount(matrix.indices, matrix.data, size).astype(np.int64)
-        return Tally(
-            self.ids, self.terms, np.stack([np.bincount(matrix.indices, minlength=size), uses])
-        )
+EXCERPT = "excerpt"
+_WORDS_FOR_A_TERM = 16  # about, in a batch
+_WORDS_FOR_AN_NGRAM = 4
 
 
 @dataclass(frozen=True)
 class Tally:
-    """The terms of some documents with their frequencies, as the vocabulary adds them up."""
+    """Distinct terms, with the number of each one's documents and of its uses."""
 
-    ids: Ids
-    terms: list[str]
-    totals: NDArray  # for each term, its documents and its uses
+    terms: Strings
+    totals: NDArray  # terms × 2
+
+    @classmethod
+    def merged(cls, tallies: Sequence["Tally"]) -> "Tally":
+        if len(tallies) == 1:
+            return tallies[0]
+        table = TermTable(max((len(each.terms) for each in tallies), default=0))
+        numbers = [table.add(each.terms) for each in tallies]
+        totals = np.zeros((len(table), 2), np.int64)
+        for at, each in zip(numbers, tallies, strict=True):
+            kernels.add_rows(each.totals, at, totals)
+        return cls(table.terms(), totals)
+
+
+@dataclass(frozen=True)
+class Counts:
+    """A batch's rows, over terms of its own. The columns within a row are not sorted."""
+
+    rows: list[Rows]
+    tally: Tally
+    matrix: sp.csr_array
+
+    def __sizeof__(self) -> int:
+        return 8 * self.matrix.nnz + 100 * self.matrix.shape[0] + 2 * self.tally.terms.nbytes
 
 
 class Batch:
-    """Some documents.
+    """Blocks that are counted together.
 
     It is a plain class, so that Dask does not look through the texts for keys.
     """
 
-    def __init__(self, documents: Iterable[Document]) -> None:
-        self.documents = documents
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self.blocks = blocks
+
+    def parsed(self) -> "Batch":
+        return Batch([block.parse() for block in self.blocks])
 
 
-def count_terms(analyzer: Analyzer, batch: Any) -> Counts:
-    documents = batch.documents if isinstance(batch, Batch) else from_objects(batch)
-    analyze = analyzer.build()
-    numbers = defaultdict[str, int](count().__next__)
-    ids = []
-    tokens = list[int]()
-    ends = [0]
-    for label, text in documents:
-        ids.append(label)
-        tokens.extend(map(numbers.__getitem__, analyze(text)))
-        ends.append(len(tokens))
-    ones = np.ones(len(tokens), np.int32)
-    indices = np.array(tokens, np.int32)
-    matrix = sp.csr_array((ones, indices, np.array(ends, np.int32)), (len(ids), len(numbers) or 1))
-    matrix.sum_duplicates()
-    return Counts(ids, list(numbers), matrix.copy())
-
-
-def batched(documents: Iterable[Document]) -> Iterator[Batch]:
+def batched(blocks: Iterable[Block]) -> Iterator[Batch]:
     batch = []
     size = 0
-    for document in documents:
-        batch.append(document)
-        characters = len(document[1]) * (1 if isinstance(document[1], str) else 20)
-        if (size := size + characters + 100) >= _BATCH_CHARACTERS:
+    for block in blocks:
+        batch.append(block)
+        size += block.nbytes
+        if size >= BATCH_BYTES // 2:
             yield Batch(batch)
             batch = []
             size = 0
@@ -96,59 +82,86 @@ def batched(documents: Iterable[Document]) -> Iterator[Batch]:
         yield Batch(batch)
 
 
-def in_order(start: Callable[[Any], Any], items: Iterable[Any], window: int) -> Iterator[Any]:
-    """Each item's future, with at most `window` of them under way."""
-    pending: deque[Any] = deque()
-    for item in items:
-        pending.append(start(item))
-        if len(pending) >= window:
-            yield pending.popleft()
-    while pending:
-        yield pending.popleft()
+@dataclass(frozen=True)
+class Counter:
+    """Counts a batch, in any thread or process."""
+
+    analyzer: Analyzer
+    excerpts: int = 0  # characters
+
+    def __call__(self, batch: Batch) -> Counts:
+        parts = [block.parse() for block in batch.blocks]
+        texts = Texts.joined([part.texts for part in parts])
+        splitter = self.analyzer.splitter
+        if splitter is None or texts.listed:
+            tally, matrix = count_in_python(self.analyzer, texts)
+        else:
+            tally, matrix = count_compiled(self.analyzer, splitter, texts.strings)
+        return Counts(list(map(self._rows, parts)), tally, matrix)
+
+    def _rows(self, documents: Documents) -> Rows:
+        rows = documents.rows
+        if not self.excerpts:
+            return rows
+        if EXCERPT in rows.metadata:
+            raise InputError(f"Both metadata and excerpts give a column {EXCERPT!r}. Drop one.")
+        column = Column(documents.texts.excerpts(self.excerpts), TEXT)
+        return replace(rows, metadata=rows.metadata | {EXCERPT: column})
 
 
-def _travels(analyzer: Analyzer) -> bool:
-    try:
-        return bool(cloudpickle.dumps(analyzer))
-    except Exception:  # whatever a segmenter's own __reduce__ raises
-        return False
+def count_in_python(analyzer: Analyzer, texts: Texts) -> tuple[Tally, sp.csr_array]:
+    """Count the terms that `analyzer.terms` gives, whatever it splits by."""
+    distinct = defaultdict[str, int](count().__next__)
+    found = list[int]()
+    ends = [0]
+    for content in texts.contents():
+        found.extend(map(distinct.__getitem__, analyzer.terms(content)))
+        ends.append(len(found))
+    table = TermTable(len(distinct))
+    numbers = table.add(Strings.of(list(distinct)))[np.array(found, np.int32)]
+    return _count_rows(table.terms(), numbers, spans_between(np.array(ends)), first_term=0)
 
 
-def count_on_cluster(
-    batches: Iterable[Any], analyzer: Analyzer, connection: Connection
-) -> Generator[Counts, None, None]:
-    workers = connection.check_installed()
-    if not _travels(analyzer):
-        raise InputError("tokenizer cannot be pickled for the workers. Define it in a module.")
-    task = partial(count_terms, analyzer)
+def count_compiled(
+    analyzer: Analyzer, splitter: Splitter, texts: Strings
+) -> tuple[Tally, sp.csr_array]:
+    words, ranges = splitter.split(texts, analyzer.words)
+    table = TermTable(len(words) // _WORDS_FOR_A_TERM)
+    table.add(Strings.of(list(analyzer.stop_words)))  # so they have the lowest numbers
+    first_term = len(table)
+    numbers = table.add(words)
+    if analyzer.ngram_range == (1, 1):
+        return _count_rows(table.terms(first_term), numbers, ranges, first_term)
 
-    def start(batch: Any) -> Any:
-        if isinstance(batch, Batch):
-            return connection.client.submit(task, batch, key=f"dnmf-count-{uuid4().hex}")
-        return connection.client.compute(dask.delayed(task)(batch))
+    low, high = analyzer.ngram_range
+    joined = np.empty(words.lengths.sum() + len(words) + PADDING, np.uint8)
+    longest = int(np.diff(ranges).max(initial=0))
+    spans = np.empty((len(words) * max(min(high, longest) - low + 1, 0), 2), np.int64)
+    ngram_ranges = np.empty_like(ranges)
+    size = kernels.fill_ngrams(
+        words.data,
+        words.spans,
+        numbers,
+        ranges,
+        first_term,
+        (low, high),
+        joined,
+        spans,
+        ngram_ranges,
+    )
+    table = TermTable(size // _WORDS_FOR_AN_NGRAM)
+    numbers = table.add(Strings(joined, spans[:size]))
+    return _count_rows(table.terms(), numbers, ngram_ranges, first_term=0)
 
-    for future in in_order(start, batches, 2 * sum(w.threads for w in workers.values()) + 1):
-        yield connection.patient_result(future)
 
-
-def count_here(
-    batches: Iterable[Any], analyzer: Analyzer, processes: int
-) -> Generator[Counts, None, None]:
-    """Count the batches on this machine.
-
-    Tokenizing holds the GIL, so Dask is given processes. loky's need no `__main__` guard.
-    """
-    batches = iter(batches)
-    head = list(islice(batches, _BATCHES_WORTH_PROCESSES))
-    is_small = len(head) < _BATCHES_WORTH_PROCESSES or processes < 2 or not _travels(analyzer)
-    tasks = (dask.delayed(partial(count_terms, analyzer))(b) for b in chain(head, batches))
-    if is_small:
-        yield from (task.compute(scheduler="sync") for task in tasks)
-        return
-    loky = optional("joblib.externals.loky", "text")
-    with loky.ProcessPoolExecutor(processes) as pool, ThreadPoolExecutor(2 * processes) as waiters:
-
-        def start(task: Any) -> Any:
-            return waiters.submit(task.compute, scheduler="processes", pool=pool)
-
-        yield from (future.result() for future in in_order(start, tasks, 2 * processes))
+def _count_rows(
+    terms: Strings, numbers: NDArray, ranges: NDArray, first_term: int
+) -> tuple[Tally, sp.csr_array]:
+    places = np.full(len(terms), -1, np.int32)
+    counts = np.empty(len(numbers), np.int32)
+    indices = np.empty(len(numbers), np.int32)
+    indptr = np.zeros(len(ranges) + 1, np.int32)
+    totals = np.zeros((len(terms), 2), np.int64)
+    kernels.count_rows(numbers, ranges, first_term, places, counts, indices, indptr, totals)
+    arrays = (counts[: indptr[-1]].copy(), indices[: indptr[-1]].copy(), indptr)
+    return Tally(terms, totals), sp.csr_array(arrays, (len(ranges), len(terms)))

@@ -1,16 +1,18 @@
 """`vectorize` of a source that splits: the workers read it, keep the counts, and write the rows.
 
-Only each part's ids and tally of terms come to the client. A lost worker's parts are counted
-again, by Dask's own means.
+Only each part's ids, metadata and tally of terms come to the client. A lost worker's parts are
+counted again, by Dask's own means.
 """
 
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
+from functools import partial
+from itertools import islice, pairwise
 from typing import Any
 from uuid import uuid4
 
+import dask
 import numpy as np
 import scipy.sparse as sp
 from distributed import Future
@@ -18,12 +20,14 @@ from numpy.typing import NDArray
 
 from dnmf._engine.cluster.connection import Connection
 from dnmf._engine.cluster.worker import Opaque
-from dnmf._ingest import parquet
-from dnmf._ingest.formats import text_format
-from dnmf._ingest.text.analyzer import Analyzer
-from dnmf._ingest.text.counting import Batch, Counts, Tally, count_terms, in_order
-from dnmf._ingest.text.documents import TextOptions, read_files
-from dnmf._ingest.text.finding import Member
+from dnmf._ingest.corpora.documents import Rows
+from dnmf._ingest.corpora.finding import Member
+from dnmf._ingest.corpora.objects import read_objects
+from dnmf._ingest.corpora.options import TextOptions
+from dnmf._ingest.corpora.reading import read_files
+from dnmf._ingest.text.counting import Counter, Counts, Tally, batched
+from dnmf._ingest.text.parallel import in_order
+from dnmf._ingest.text.parts import divide
 from dnmf._ingest.text.weighting import Weighting
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
@@ -31,55 +35,38 @@ from dnmf._store.matrices import MatrixWriter
 
 log = logging.getLogger("dnmf")
 
-_PART_BYTES = (1 << 20, 24 << 20)  # larger parts repeat fewer terms, but need more memory
-_LARGEST_PART_BYTES = 96 << 20
-_EXPANSION = 4  # of a compressed file
 _CHUNKS_FOR_A_TASK = 4
+_MOST_WORKERS = 100  # to ask of an adaptive cluster
 
 
-def split(members: list[Member], options: TextOptions, threads: int) -> list[list[Member]]:
-    """Divide a corpus into runs of files and row groups.
+@dataclass(frozen=True)
+class Summary:
+    """What the client needs of a part."""
 
-    There are none unless there would be several, and each fits in memory.
-    """
-    pieces = [piece for member in members for piece in _pieces(member, options)]
-    if len(pieces) < 2 or max(size for _, size in pieces) > _LARGEST_PART_BYTES:
-        return []
-    wanted = np.clip(sum(size for _, size in pieces) / (4 * threads), *_PART_BYTES)
-    parts = [list[Member]()]
-    filled = 0
-    for piece, size in pieces:
-        if filled >= wanted:
-            parts = [*parts, []]
-            filled = 0
-        parts[-1].append(piece)
-        filled += size
-    return parts
+    rows: list[Rows]
+    tally: Tally
+    empty_shards: list[str]
+    bytes_read: int
 
 
-def _pieces(member: Member, options: TextOptions) -> list[tuple[Member, int]]:
-    path = member.file.path
-    if (options.format or text_format(path)) != "parquet" or not (
-        groups := parquet.row_groups(member.file)
-    ):
-        is_packed = path.lower().endswith((".gz", ".bz2", ".xz", ".zst", ".zip"))
-        return [(member, member.size * (_EXPANSION if is_packed else 1))]
-    firsts = accumulate((rows for rows, _ in groups), initial=0)
-    size = member.size // len(groups)
-    return [
-        (replace(member, groups=range(k, k + 1), first_row=first, size=size), nbytes)
-        for k, (first, (_, nbytes)) in enumerate(zip(firsts, groups, strict=False))
-    ]
+@dataclass(frozen=True)
+class _Counted:
+    """A part's batches, as its worker keeps them."""
+
+    batches: list[Counts]
+    empty_shards: list[str]
+    bytes_read: int
+
+    def __sizeof__(self) -> int:
+        return sum(each.__sizeof__() for each in self.batches)
 
 
-@dataclass
 class OnWorkers:
     """Reads, counts and writes a corpus on the workers of a cluster."""
 
-    connection: Connection
-    window: int  # of results on their way to the client
-
-    def __post_init__(self) -> None:
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+        self._threads = sum(each.threads for each in connection.check_installed().values())
         self._counts: list[Future] = []
 
     def close(self) -> None:
@@ -94,19 +81,40 @@ class OnWorkers:
         found = self.connection.client.run(check, subject, on_error="return")
         return all(answer is True for answer in found.values())
 
-    def can_read(self, parts: list[list[Member]]) -> bool:
-        if not (found := self.all_see(_has_files, [parts[0][0], parts[-1][-1]])):
+    def divide(self, members: list[Member], options: TextOptions) -> list[list[Member]]:
+        """The parts for the workers to read, or none if the client must read."""
+        parts = divide(members, options, self._threads)
+        if not parts:
+            return []
+        if not self.all_see(_has_files, [parts[0][0], parts[-1][-1]]):
             log.warning("The workers do not see the files, so the client reads them.")
-        return found
+            return []
+        # What reading has to tell the user would otherwise stay in a worker's log.
+        for block in islice(read_files(parts[0][:1], options, []), 1):
+            block.parse()
+        return parts
 
-    def count(
-        self, parts: list[list[Member]], options: TextOptions, analyzer: Analyzer
-    ) -> Iterator[Tally]:
-        def start(part: list[Member]) -> Future:
-            self._counts.append(self._submit(_count, Opaque((part, options, analyzer))))
-            return self._submit(Counts.tally, self._counts[-1])
+    def count(self, parts: list[Any], options: TextOptions, counter: Counter) -> Iterator[Summary]:
+        """Count lists of members, or the delayed partitions of a Dask collection."""
+        work = Opaque((options, counter))
 
-        return map(self.connection.patient_result, in_order(start, parts, self.window))
+        def start(part: Any) -> Future:
+            if isinstance(part, list):
+                counted = self._submit(_count_files, Opaque(part), work)
+            else:
+                task = dask.delayed(partial(_count_objects, work))(part)
+                counted = self.connection.client.compute(task)
+            self._counts.append(counted)
+            return self._submit(_summary, counted, priority=1)
+
+        lines = 0  # of a file, before the range that comes next
+        with self.connection.asking_for(min(len(parts), _MOST_WORKERS)):
+            futures = in_order(start, parts, 2 * self._threads + 1)
+            for part, future in zip(parts, futures, strict=True):
+                summary = self.connection.patient_result(future)
+                if isinstance(part, list) and part[0].byte_range:
+                    summary, lines = _after(lines if part[0].byte_range[0] else 0, summary)
+                yield summary
 
     def write(self, weighting: Weighting, writer: MatrixWriter) -> None:
         result = self.connection.patient_result
@@ -147,16 +155,35 @@ def _same(value: Opaque[Weighting]) -> Weighting:
     return value.value
 
 
-def _count(work: Opaque[tuple[list[Member], TextOptions, Analyzer]]) -> Counts:
-    members, options, analyzer = work.value
-    return count_terms(analyzer, Batch(read_files(members, options)))
+def _after(lines: int, summary: Summary) -> tuple[Summary, int]:
+    """Number a range's lines from the start of its file, and tell the number of the last."""
+    places = [each.places.after(lines) for each in summary.rows if each.places]
+    rows = [replace(each, places=own) for each, own in zip(summary.rows, places, strict=True)]
+    return replace(summary, rows=rows), places[-1].last if places else lines
 
 
-def _weigh(counts: Counts, weighting: Weighting) -> sp.csr_array:
-    matrix = counts.matrix
-    return weighting.rows(
-        matrix.data, weighting.columns_of(counts.terms)[matrix.indices], matrix.indptr
-    )
+def _count_files(part: Opaque[list[Member]], work: Opaque[tuple[TextOptions, Counter]]) -> _Counted:
+    options, counter = work.value
+    empty_shards: list[str] = []
+    batches = list(map(counter, batched(read_files(part.value, options, empty_shards))))
+    return _Counted(batches, empty_shards, sum(member.size for member in part.value))
+
+
+def _count_objects(work: Opaque[tuple[TextOptions, Counter]], partition: Any) -> _Counted:
+    options, counter = work.value
+    return _Counted(list(map(counter, batched(read_objects(partition, options)))), [], 0)
+
+
+def _summary(part: _Counted) -> Summary:
+    rows = [each for batch in part.batches for each in batch.rows]
+    tally = Tally.merged([batch.tally for batch in part.batches])
+    return Summary(rows, tally, part.empty_shards, part.bytes_read)
+
+
+def _weigh(part: _Counted, weighting: Weighting) -> sp.csr_array:
+    rows = [weighting.rows(b.matrix, weighting.columns_of(b.tally.terms)) for b in part.batches]
+    none = sp.csr_array((0, len(weighting.terms)), dtype=weighting.dtype)
+    return sp.vstack([none, *rows], format="csr")
 
 
 def _indptr(rows: sp.csr_array) -> NDArray:

@@ -1,81 +1,154 @@
 """Frequencies of more distinct terms than memory holds, and the choice among them."""
 
-import sqlite3
-from collections import defaultdict
-from collections.abc import Callable
-from contextlib import closing
-from itertools import compress, count
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
+from dnmf._ingest.strings import Strings, offsets_of, padded, spans_between
+from dnmf._ingest.term_table import TermTable
 from dnmf._ingest.text.counting import Tally
+from dnmf._kernels.text.counting import add_rows
+from dnmf._kernels.text.terms import fill_partitions
+from dnmf._kernels.text.utf8 import PADDING
 
-_BYTES_FOR_A_TERM = 1000  # in a dict, with room left for the batches under way
+_PARTITIONS = 1 << 16
+_BYTES_BESIDE_A_TERM = 200  # in a table that doubles, and in the copies that a spill makes
+_COPIES_OF_A_TERM = 4
+_MOST_BYTES = 1 << 30  # a larger table only misses the caches more
+_FIGURES = 3  # that a spilled term has: its length, its documents and its uses
+_NUMBER_BYTES = 8
+
+
+def _memory_for(terms: NDArray | int, nbytes: NDArray | int) -> NDArray | int:
+    return _BYTES_BESIDE_A_TERM * terms + _COPIES_OF_A_TERM * nbytes
+
+
+@dataclass(frozen=True)
+class _Spill:
+    """Where a table lies in the file, with its terms sorted by their partitions."""
+
+    firsts: int  # for each partition and for the end: the first term, and its first byte
+    figures: int
+    data: int
 
 
 class Vocabulary:
-    """Adds up in memory, and empties that into a temporary database whenever it is full.
+    """Adds up terms in a table, and spills that to a temporary file whenever it is full.
 
-    Terms are then numbered afresh, so `on_spill` is given them in the order of their old numbers.
+    A hash divides the terms into partitions. The spills are merged some partitions at a time.
     """
 
-    def __init__(self, budget: int, on_spill: Callable[[list[str]], None]) -> None:
-        self._on_spill = on_spill
-        self._capacity = min(max(budget // _BYTES_FOR_A_TERM, 1000), 1_000_000)
-        self._database = sqlite3.connect("")  # on disk, and gone when closed
-        self._database.execute(
-            "CREATE TABLE terms (term TEXT PRIMARY KEY, documents INT, uses INT) WITHOUT ROWID"
-        )
+    def __init__(self, budget: int) -> None:
+        self._budget = min(budget, _MOST_BYTES)
+        self._file = tempfile.TemporaryFile(prefix="dnmf-")  # noqa: SIM115
+        self._spills: list[_Spill] = []
+        self._memory = np.zeros(_PARTITIONS + 1, np.int64)  # that the partitions before each need
         self._clear()
 
     def _clear(self) -> None:
-        self._numbers: dict[str, int] = defaultdict(count().__next__)
-        self._totals = np.zeros((2, 0), np.int64)
+        self._table = TermTable()
+        self._totals = np.zeros((0, 2), np.int64)
 
     def close(self) -> None:
-        self._database.close()
+        self._file.close()
+
+    @property
+    def is_full(self) -> bool:
+        return bool(_memory_for(len(self._table), self._table.term_bytes) > self._budget)
+
+    def terms(self) -> Strings:
+        """The terms since the last spill, by their numbers."""
+        return self._table.terms()
 
     def add(self, tally: Tally) -> NDArray:
-        """Add a batch's frequencies. The terms' numbers that it gives hold until the next call."""
-        if len(self._numbers) > self._capacity:
-            self.spill()
-        at = np.fromiter(map(self._numbers.__getitem__, tally.terms), np.int64, len(tally.terms))
-        if (lacking := len(self._numbers) - self._totals.shape[1]) > 0:
-            self._totals = np.pad(self._totals, [(0, 0), (0, 2 * lacking)])
-        self._totals[:, at] += tally.totals
-        return at
+        """Add some frequencies, and return the terms' numbers, which hold until the next spill."""
+        numbers = self._table.add(tally.terms)
+        if len(self._table) > len(self._totals):
+            self._totals = np.pad(self._totals, [(0, len(self._table)), (0, 0)])
+        add_rows(np.require(tally.totals, requirements="W"), numbers, self._totals)
+        return numbers
+
+    def _take(self) -> Tally:
+        tally = Tally(self.terms(), self._totals[: len(self._table)])
+        self._clear()
+        return tally
 
     def spill(self) -> None:
-        self._on_spill(list(self._numbers))
-        documents, uses = self._totals.tolist()
-        self._database.executemany(
-            "INSERT INTO terms VALUES (?, ?, ?) ON CONFLICT (term) DO UPDATE SET "
-            "documents = documents + excluded.documents, uses = uses + excluded.uses",
-            (
-                (term, documents[k], uses[k])
-                for term in sorted(self._numbers)
-                for k in [self._numbers[term]]
-            ),
+        tally = self._take()
+        partitions = np.empty(len(tally.terms), np.uint16)
+        fill_partitions(tally.terms.data, tally.terms.spans, partitions)
+        order = np.argsort(partitions, kind="stable")
+        terms = tally.terms[order].compact()
+        lengths = terms.lengths
+        first_terms = offsets_of(np.bincount(partitions, minlength=_PARTITIONS))
+        first_bytes = offsets_of(lengths)[first_terms]
+        self._memory += _memory_for(first_terms, first_bytes)
+        self._spills.append(
+            _Spill(
+                self._append(np.column_stack([first_terms, first_bytes])),
+                self._append(np.column_stack([lengths, tally.totals.take(order, axis=0)])),
+                self._append(terms.data[:-PADDING]),
+            )
         )
-        self._clear()
+
+    def _append(self, array: NDArray) -> int:
+        position = self._file.tell()
+        self._file.write(array.ravel().data)
+        return position
+
+    def _read(self, position: int, nbytes: int) -> bytes:
+        self._file.seek(position)
+        return self._file.read(nbytes)
+
+    def _read_rows(self, position: int, width: int, first: int, stop: int) -> NDArray:
+        row_bytes = width * _NUMBER_BYTES
+        content = self._read(position + first * row_bytes, (stop - first) * row_bytes)
+        return np.frombuffer(content, np.int64).reshape(-1, width)
+
+    def _read_partitions(self, spill: _Spill, low: int, high: int) -> Tally:
+        (first, start), (stop, end) = self._read_rows(spill.firsts, 2, low, high + 1)[[0, -1]]
+        figures = self._read_rows(spill.figures, _FIGURES, first, stop)
+        data = padded(self._read(spill.data + start, end - start))
+        return Tally(Strings(data, spans_between(offsets_of(figures[:, 0]))), figures[:, 1:].copy())
+
+    def _merged(self) -> Iterator[Tally]:
+        """Each term once, with its totals in the whole corpus."""
+        if not self._spills:
+            yield self._take()
+            return
+        self.spill()
+        groups = self._memory // self._budget
+        edges = [0, *(np.flatnonzero(np.diff(groups[:-1])) + 1).tolist(), _PARTITIONS]
+        for low, high in pairwise(edges):
+            for spill in self._spills:
+                self.add(self._read_partitions(spill, low, high))
+            yield self._take()
 
     def choose(
         self, n: int, min_df: float, max_df: float, max_features: int | None
-    ) -> tuple[list[str], NDArray]:
-        """The spilled terms that scikit-learn would keep, in its order, and their frequencies."""
-        bounds = [int(df) if isinstance(df, Integral) else float(df * n) for df in (min_df, max_df)]
-        query = "SELECT {} FROM terms WHERE documents BETWEEN ? AND ? ORDER BY term"
-        rows = self._database.execute(query.format("documents, uses"), bounds)
-        documents, uses = np.fromiter(rows, np.dtype((np.float64, 2))).T
-        if not len(documents):
+    ) -> tuple[Strings, NDArray]:
+        """The terms that scikit-learn would keep, in its order, and their document frequencies."""
+        least, most = (df if isinstance(df, Integral) else float(df * n) for df in (min_df, max_df))
+        parts = []
+        for tally in self._merged():
+            is_kept = (least <= tally.totals[:, 0]) & (tally.totals[:, 0] <= most)
+            parts.append(Tally(tally.terms[is_kept].compact(), tally.totals[is_kept]))
+        terms = Strings.joined([part.terms for part in parts])
+        totals = np.concatenate([part.totals for part in parts])
+        parts.clear()
+        if not len(terms):
             raise InputError(
-                f"No term is in at least {bounds[0]:g} and at most {bounds[1]:g} of the {n:,} "
+                f"No term is in at least {least:g} and at most {most:g} of the {n:,} "
                 "documents. Lower min_df, raise max_df, or check how the documents are split."
             )
-        kept = np.zeros(len(uses), bool)
-        kept[(-uses).argsort()[:max_features]] = True  # this very sort, to break ties alike
-        with closing(self._database.execute(query.format("term"), bounds)) as rows:
-            return [term for (term,) in compress(rows, kept)], documents[kept]
+        order = terms.argsort()
+        if max_features is not None:
+            uses = totals[order, 1].astype(float)
+            order = order[np.sort((-uses).argsort()[:max_features])]  # this sort breaks ties alike
+        return terms[order].compact(), totals[order, 0].astype(float)

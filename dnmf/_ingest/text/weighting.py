@@ -1,14 +1,14 @@
 """From counts over some terms to weighted rows over the chosen ones."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import repeat
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dnmf._ingest.strings import Strings
+from dnmf._ingest.term_table import TermTable
 from dnmf._types import Json
 
 
@@ -17,27 +17,35 @@ class Weighting:
     """The chosen terms, and how their counts become the matrix's values."""
 
     recipe: Json
-    terms: Sequence[str]
+    terms: Strings
     idf: NDArray
     dtype: np.dtype
 
     @cached_property
-    def _positions(self) -> dict[str, int]:
-        return {term: k for k, term in enumerate(self.terms)}
+    def _table(self) -> TermTable:
+        table = TermTable(len(self.terms))
+        table.add(self.terms)
+        return table
 
-    def columns_of(self, terms: Sequence[str]) -> NDArray:
+    def columns_of(self, terms: Strings) -> NDArray:
         """The column of each term, or −1 for one that was not chosen."""
-        return np.fromiter(map(self._positions.get, terms, repeat(-1)), np.int32, len(terms))
+        return self._table.find(terms)
 
-    def rows(self, counts: NDArray, columns: NDArray, indptr: NDArray) -> sp.csr_array:
-        kept = columns >= 0
-        ends = np.concatenate([[0], np.cumsum(kept)])[indptr]
-        arrays = counts[kept].astype(float), columns[kept], ends
-        rows = sp.csr_array(arrays, (len(indptr) - 1, len(self.terms)))
-        rows.sort_indices()
+    def rows(self, counts: sp.csr_array, columns: NDArray) -> sp.csr_array:
+        """Weigh counts whose columns go to these."""
+        kept = np.flatnonzero(columns >= 0)
+        kept = kept[np.argsort(columns[kept])]
+        # Going through columns sorts all rows in linear time.
+        chosen = counts.tocsc()[:, kept].tocsr()
+        indptr = chosen.indptr
+        columns = columns[kept]
+        values = chosen.data.astype(float)
         if self.recipe["sublinear_tf"]:
-            rows.data = 1 + np.log(rows.data)
-        if self.recipe["weighting"] == "tfidf":
-            rows.data *= self.idf[rows.indices]
-            rows.data /= np.repeat(np.sqrt(rows.power(2).sum(axis=1)), np.diff(rows.indptr))
-        return rows.astype(self.dtype)
+            values = 1 + np.log(values)
+        if self.recipe["weighting"] == "tfidf" and len(values):
+            values *= self.idf[columns].take(chosen.indices)
+            lengths = np.diff(indptr)
+            squares = np.add.reduceat(values * values, indptr[:-1][lengths > 0])
+            values /= np.repeat(np.sqrt(squares), lengths[lengths > 0])
+        arrays = (values.astype(self.dtype), columns.take(chosen.indices), indptr)
+        return sp.csr_array(arrays, (counts.shape[0], len(self.terms)))

@@ -1,0 +1,113 @@
+"""Raw text in the place of a matrix, as `Result.transform` takes it."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dnmf._engine.resources import Resources
+from dnmf._errors import InputError
+from dnmf._ingest.corpora.fields import TEXT_NAMES
+from dnmf._ingest.corpora.finding import find_files
+from dnmf._ingest.corpora.options import TextOptions, checked_options
+from dnmf._ingest.corpora.reading import read_files
+from dnmf._ingest.delimited import is_blank, is_number, normal
+from dnmf._ingest.files import File
+from dnmf._ingest.formats import BY_CONTENT, format_by_content, matrix_format, suffix
+from dnmf._ingest.listing import is_folder, size_of_file
+from dnmf._ingest.matrices.tables import is_table
+from dnmf._ingest.text.analyzer import Analyzer
+from dnmf._ingest.text.counting import Counter
+from dnmf._ingest.text.writing import Reading, Target, Terms, write_matrix
+from dnmf._session.orientation import loaded_if_small
+from dnmf._sources.objects import is_instance
+from dnmf._sources.readers import temporary_store
+from dnmf._store.location import Location
+from dnmf._store.paths import Options
+from dnmf._store.vectorizer import KnownVocabulary
+from dnmf._types import Json
+
+
+@contextmanager
+def as_matrix(
+    V: object,
+    known: KnownVocabulary | None,
+    dtype: np.dtype,
+    given: Json,
+    resources: Resources,
+    options: Options,
+) -> Iterator[object]:
+    """Give V itself if it is a matrix, and else the matrix of its text over the known terms.
+
+    `given` has `vectorize`'s arguments on how text is read, which say that it is text.
+    """
+    given = {name: value for name, value in given.items() if value is not None}
+    if isinstance(V, str | os.PathLike):
+        is_text = bool(given) or (known is not None and _holds_text(File(os.fspath(V), options)))
+    else:
+        is_text = bool(given) or _is_text(V)
+    if not is_text:
+        yield V
+        return
+    if known is None:
+        raise InputError(
+            "This result holds no vocabulary, so it cannot take raw text"
+            f"{''.join(f' or {name}' for name in given)}. Give a matrix with its columns, such as "
+            "`vectorize(texts, target, like=the fitted matrix)` writes."
+        )
+    recipe = known.vectorizer.recipe
+    counter = Counter(Analyzer(recipe["analyzer"], given.pop("tokenizer", None)))
+    template = File("", options, given.pop("encoding", None))
+    reading = Reading(V, checked_options(**given), template)
+
+    def write(target: Location) -> None:
+        write_matrix(reading, counter, Terms(recipe, dtype, known), Target(target), resources)
+
+    with temporary_store(write, "The text", "vectorize") as source:
+        # Workers on other hosts can be sent a matrix in memory, and could not read this store.
+        yield replace(source, matrix=loaded_if_small(source.matrix, dtype, resources))
+
+
+def _is_text(V: Any) -> bool:
+    if isinstance(V, Iterator | Mapping) and not hasattr(V, "shape"):
+        return True
+    if is_instance(V, "dask.bag", "Bag") or is_instance(V, "datasets", "Dataset"):
+        return True
+    if hasattr(V, "fillna") and hasattr(V, "columns"):
+        kinds = ((normal(name), dtype.kind) for name, dtype in V.dtypes.items())
+        return any(name in TEXT_NAMES and kind not in "biuf" for name, kind in kinds)
+    if isinstance(V, list | tuple):
+        items = (each[-1] if isinstance(each, list | tuple) and each else each for each in V)
+        return any(isinstance(each, str | Mapping | os.PathLike) for each in items)
+    return getattr(V, "ndim", 0) == 1 and getattr(V.dtype, "kind", "") in "OUT"
+
+
+def _holds_text(file: File) -> bool:
+    """Whether a path names a corpus, and not a store or a matrix file."""
+    kind = matrix_format(file.path)
+    if kind not in (None, BY_CONTENT, "tabular"):
+        return False
+    is_file = size_of_file(file) is not None
+    if not is_file and kind is None:
+        is_pattern = any(mark in file.path for mark in "*?[")
+        is_store = not is_pattern and Location.of(file.path, file.options).find() is not None
+        is_store = is_store or suffix(file.path) == "zarr"
+        return not is_store and (is_pattern or is_folder(file))
+    if is_file and file.path.lower().endswith(".zarr.zip"):
+        return False
+    if is_file and format_by_content(file.head()) != "tabular":
+        return False
+    if is_file and not is_table(file):
+        return True
+    # A table is text if it has a text column, and that is no term with its counts.
+    try:
+        options = TextOptions()
+        block = next(read_files(find_files([file.path], file, options), options, []))
+        documents = block.parse()
+    except (InputError, StopIteration):
+        return False
+    words = " ".join(documents.texts.strings[:100].tolist()).split()
+    return bool(documents.texts.listed) or not all(is_number(x) or is_blank(x) for x in words)

@@ -1,0 +1,146 @@
+"""Which files a source names, and which of them hold documents."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+from typing import Any
+
+from dnmf._errors import InputError, warn
+from dnmf._ingest.corpora.detection import ARCHIVES, PLAIN, XML, detect
+from dnmf._ingest.corpora.options import TextOptions
+from dnmf._ingest.files import File
+from dnmf._ingest.formats import suffix, text_format
+from dnmf._ingest.listing import Listed, list_files, natural_order, size_of_file
+
+_MARKERS = re.compile(  # of Hadoop, Spark and Delta Lake
+    r"_(SUCCESS|DONE|FAILURE|(common_)?metadata|(started|committed)_\w+|temporary|delta_log"
+    r"|spark_metadata|logs)|.*_\$folder\$"
+)
+_SIDE_FILES = re.compile(  # of a data set whose documents are records
+    r"(readme|licen[cs]e|changelog|citation|notice|(md5|sha\d*|check)sums?)(\.(md|txt|rst|cff))?"
+    r"|dataset_(infos?|dict)\.json|state\.json|cache-\w+\.arrow"
+    r"|.*\.(py|ipynb|sh|ya?ml|toml|cfg|lock|md5|sha\d+)",
+    re.IGNORECASE,
+)
+# These names are side files too, unless the documents are JSON files themselves.
+_JSON_SIDE_FILES = re.compile(r"(meta(data)?|manifest|index|info|config|schema|stats)\.json")
+_NOT_TEXT = re.compile(
+    r"pdf|e?ps|rtf|epub|(doc|xls|ppt)[xm]?|od[tsp]"
+    r"|png|jpe?g|gif|tiff?|bmp|ico|svg|webp|heic|mp[34]|wav|flac|ogg|avi|mov|mkv"
+    r"|crc|pkl|np[yz]|h5|pyc"
+)
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Several paths or URLs, whether or not they exist."""
+
+    paths: list[str]
+
+
+@dataclass(frozen=True)
+class Member:
+    """One file of a corpus, or a part of one."""
+
+    file: File
+    name: str  # below the folder or pattern that it was found by
+    size: int
+    is_alone: bool  # named by itself, not as one of many
+    is_shard: bool = False  # one of many files that hold records
+    format: str | None = None  # if it has been detected already
+    byte_range: tuple[int, int] | None = None  # in which its lines begin, if not all
+    groups: range | None = None  # of a Parquet file's rows, if not all
+    first_row: int = 0
+
+
+def as_paths(source: Any) -> tuple[list[str] | None, Any]:
+    """The paths, if the source is nothing else; and the source, with its first item put back."""
+    if isinstance(source, Paths):
+        return source.paths, source
+    if isinstance(source, str | os.PathLike):
+        return [os.fspath(source)], source
+    is_listed = hasattr(source, "__iter__") and not isinstance(source, Mapping | bytes)
+    if not is_listed or hasattr(source, "to_delayed") or hasattr(source, "columns"):
+        return None, source
+    items = iter(source)
+    head = list(islice(items, 1))
+    while head and _is_path(head[-1]) and (following := list(islice(items, 1))):
+        head += following
+    if not head or not _is_path(head[-1]):
+        return None, source if hasattr(source, "fillna") else chain(head, items)
+    if any(isinstance(each, str) for each in head):
+        warn("Every string names a file, so the files are read.")
+    return list(map(os.fspath, head)), source
+
+
+def _is_path(item: object) -> bool:
+    is_short = isinstance(item, str) and len(item) < 4096
+    return isinstance(item, os.PathLike) or (is_short and os.path.isfile(str(item)))
+
+
+def find_files(patterns: list[str], template: File, options: TextOptions) -> list[Member]:
+    members = []
+    for pattern in patterns:
+        file = replace(template, path=pattern)
+        if (size := size_of_file(file)) is not None:
+            name = str(file).rpartition("/")[2] if len(patterns) == 1 else str(file)
+            members.append(Member(file, name, size, len(patterns) == 1))
+            continue
+        listed = list_files(file)
+        if not listed:
+            raise InputError(f"{file} does not exist, or holds no files. Check the path.")
+        members += members_among(listed, file, options)
+    return members
+
+
+def members_among(listed: list[Listed], folder: File, options: TextOptions) -> list[Member]:
+    """The files of a folder or an archive that hold documents, in the order to read them."""
+    kept = [each for each in listed if not _holds_no_text(each.name)]
+    data = [each for each in kept if not _SIDE_FILES.fullmatch(_base_name(each))]
+    are_shards = _are_shards(data, options)
+    if are_shards or any(text_format(each.name) for each in data):
+        others = [each for each in data if not _JSON_SIDE_FILES.fullmatch(_base_name(each))]
+        is_json = all(text_format(each.name) == "json" for each in others)
+        kept = data if is_json else others
+    _tell_of_skipped(listed, kept, folder)
+    if are_shards:
+        kept.sort(key=lambda each: natural_order(each.name))
+    return [Member(each.file, each.name, each.size, False, are_shards) for each in kept]
+
+
+def _base_name(file: Listed) -> str:
+    return file.name.rpartition("/")[2]
+
+
+def _holds_no_text(name: str) -> bool:
+    return bool(_NOT_TEXT.fullmatch(suffix(name))) or any(map(_MARKERS.fullmatch, name.split("/")))
+
+
+def _are_shards(files: list[Listed], options: TextOptions) -> bool:
+    """Whether the files hold records. If their names do not say, the largest one's content does."""
+    if options.format or not files:
+        return options.format not in (None, "files")
+    unnamed = [each for each in files if not text_format(each.name)]
+    if not unnamed:
+        return True
+    largest = max(unnamed, key=lambda each: each.size)
+    return detect(largest.file, options, is_alone=False) not in (None, PLAIN, XML, *ARCHIVES)
+
+
+def _tell_of_skipped(listed: list[Listed], kept: list[Listed], folder: File) -> None:
+    names = {each.name for each in kept}
+    skipped = [each.name for each in listed if each.name not in names]
+    if skipped and not kept:
+        raise InputError(
+            f"{folder} holds no plain text, only {some_of(skipped)}. Extract the text of PDF and "
+            "office files first, as pdftotext and pandoc do."
+        )
+    if set(skipped) - {"_SUCCESS"}:
+        count = len(skipped)
+        warn(f"{folder}: skipped {count:,} file(s) that hold no documents: {some_of(skipped)}.")
+
+
+def some_of(names: list[str]) -> str:
+    return ", ".join(names[:8]) + ", …" * (len(names) > 8)

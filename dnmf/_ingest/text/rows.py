@@ -1,0 +1,86 @@
+"""Documents' ids and metadata, as the names, labels and columns of a matrix's `obs`."""
+
+import importlib.util
+import logging
+from typing import Any
+
+from dnmf._checks import optional
+from dnmf._errors import InputError
+from dnmf._ingest.corpora.documents import Rows
+from dnmf._ingest.corpora.options import TextOptions
+from dnmf._store.labels import Labels
+from dnmf._store.matrices import MatrixWriter
+
+log = logging.getLogger("dnmf")
+Ids = list[Any]
+_RECORDS_TO_JUDGE_BY = 10_000  # before a field that none has is worth a warning
+
+
+class RowWriter:
+    """Writes the documents' ids and metadata.
+
+    One without an id is called by its number, if any other has one.
+    """
+
+    def __init__(self, writer: MatrixWriter, source: Any, options: TextOptions) -> None:
+        self._writer = writer
+        self.count = 0
+        series = getattr(source, "_meta", source)  # a Dask series has an empty one for its types
+        has_index = hasattr(series, "fillna") and options.id_column is None
+        self._index = series.index if has_index else None
+        if has_index and hasattr(series, "columns") and series.index.name is None:
+            self._index = None  # the ids may come from a column
+        self._absent: dict[str, str] | None = None  # from every record so far
+
+    def add(self, rows: Rows) -> None:
+        if not len(rows):
+            return
+        before = self.count
+        self._add_ids(rows.ids)
+        self._writer.metadata["obs"].add(rows.metadata, len(rows))
+        known = rows.absent if self._absent is None else self._absent
+        self._absent = {name: message for name, message in known.items() if name in rows.absent}
+        if before < _RECORDS_TO_JUDGE_BY <= self.count:
+            for message in self._absent.values():
+                log.warning("%s That is an error unless a later record has it.", message)
+
+    def check_fields(self) -> None:
+        """Refuse a field that was asked for, and that no record had."""
+        for message in (self._absent or {}).values():
+            raise InputError(message)
+
+    def _add_ids(self, ids: Ids) -> None:
+        names = self._writer.names["obs"]
+        first = self.count
+        self.count += len(ids)
+        may_count = self._index is not None and self._index.name is None
+        if not names.length and all(
+            label is None or (may_count and type(label) is int and label == k)
+            for k, label in enumerate(ids, first)
+        ):
+            return
+        if None in ids:
+            ids = [k if label is None else label for k, label in enumerate(ids, first)]
+        ids = [*range(names.length, first), *ids]
+        texts = list(map(str, ids))
+        if not "".join(texts).isascii():  # half a surrogate pair could not be stored
+            texts = [text.encode(errors="backslashreplace").decode() for text in texts]
+        names.extend(texts)
+        self._writer.add_labels("obs", self._labels(ids))
+
+    def _labels(self, ids: Ids) -> Labels | None:
+        is_text = self._index is None and set(map(type, ids)) == {str}
+        if is_text or not importlib.util.find_spec("pandas"):
+            return None
+        pd = optional("pandas", "tables")
+        index = self._index
+        try:
+            if index is None:
+                return Labels.of(pd.Index(ids))
+            if not hasattr(index, "levels"):
+                return Labels.of(pd.Index(ids, index.dtype, name=index.name, tupleize_cols=False))
+            levels = zip(zip(*ids, strict=True), index.dtypes, strict=True)
+            arrays = [pd.Index(list(values), dtype) for values, dtype in levels]
+            return Labels.of(pd.MultiIndex.from_arrays(arrays, names=index.names))
+        except (TypeError, ValueError):
+            return None

@@ -1,0 +1,103 @@
+"""From a source of text to a finished store: count, choose the terms, weigh and write."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dnmf._display.progress import progress_of, running_total
+from dnmf._engine.cluster.connection import connect
+from dnmf._engine.machine import memory_budget
+from dnmf._engine.resources import Resources
+from dnmf._errors import InputError, warn
+from dnmf._ingest.corpora import finding
+from dnmf._ingest.corpora.options import TextOptions
+from dnmf._ingest.files import File
+from dnmf._ingest.strings import Strings
+from dnmf._ingest.text.corpus import Corpus
+from dnmf._ingest.text.counting import Counter
+from dnmf._ingest.text.rows import RowWriter
+from dnmf._ingest.text.weighting import Weighting
+from dnmf._store.drafts import new_matrix
+from dnmf._store.location import Location
+from dnmf._store.vectorizer import KnownVocabulary
+from dnmf._types import Json
+
+_MANY_EMPTY = 0.2
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A source of text, and how it is written."""
+
+    source: Any
+    options: TextOptions
+    template: File  # with the encoding and the storage options of its files
+
+
+@dataclass(frozen=True)
+class Terms:
+    """How the terms are chosen and weighted."""
+
+    recipe: Json
+    dtype: np.dtype
+    known: KnownVocabulary | None = None
+
+
+@dataclass(frozen=True)
+class Target:
+    """The store to write."""
+
+    location: Location
+    overwrite: bool = False
+    progress: bool | None = False
+
+
+def write_matrix(
+    reading: Reading, counter: Counter, terms: Terms, target: Target, resources: Resources
+) -> None:
+    budget = memory_budget(resources.memory_limit)
+    options = reading.options
+    paths, source = finding.as_paths(reading.source)
+    members = finding.find_files(paths, reading.template, options) if paths else []
+    with ExitStack() as stack:
+        writer = stack.enter_context(new_matrix(target.location, target.overwrite))
+        size = sum(member.size for member in members) or None
+        show = stack.enter_context(
+            progress_of(target.progress, "vectorize", size, "B" if paths else "document")
+        )
+        connection = stack.enter_context(connect(resources.client, resources.cluster_timeout))
+        corpus = Corpus(counter, budget, connection, running_total(show))
+        stack.callback(corpus.close)
+        obs = RowWriter(writer, None if paths else source, options)
+        for rows in (
+            corpus.count_files(members, options) if paths else corpus.count_objects(source, options)
+        ):
+            obs.add(rows)
+        obs.check_fields()
+        n = obs.count
+        if not n:
+            raise InputError("The source has no documents. Check the path and the format.")
+
+        weighting = _weighting(corpus, terms, n)
+        corpus.write(weighting, writer)
+        for names in weighting.terms.lists():
+            writer.names["var"].extend(names)
+        writer.add_column("idf", weighting.idf)
+        writer.finish((n, len(weighting.terms)), vectorizer=terms.recipe)
+    if writer.empty_rows >= _MANY_EMPTY * n:
+        warn(
+            f"{writer.empty_rows:,} of {n:,} documents have no terms, so their rows are empty. "
+            "Check min_df, max_df, stop_words and how the text is split into words."
+        )
+
+
+def _weighting(corpus: Corpus, terms: Terms, n: int) -> Weighting:
+    recipe = terms.recipe
+    if terms.known:
+        chosen = Strings.of(terms.known.terms.tolist())
+        return Weighting(recipe, chosen, terms.known.vectorizer.idf, terms.dtype)
+    limits = (recipe[name] for name in ("min_df", "max_df", "max_features"))
+    chosen, frequencies = corpus.vocabulary.choose(n, *limits)
+    return Weighting(recipe, chosen, np.log((1 + n) / (1 + frequencies)) + 1, terms.dtype)

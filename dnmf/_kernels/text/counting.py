@@ -1,0 +1,95 @@
+"""From the numbered words of documents to n-grams, and to rows of counts.
+
+`ranges` has each document's first word and stop. Numbers below `first_term` are stop words.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._kernels.jit import kernel
+
+
+@kernel
+def fill_ngrams(
+    data: NDArray,
+    words: NDArray,
+    numbers: NDArray,
+    ranges: NDArray,
+    first_term: int,
+    sizes: tuple[int, int],
+    joined: NDArray,
+    ngrams: NDArray,
+    ngram_ranges: NDArray,
+) -> int:
+    """Join the words that are kept with spaces, so that each n-gram is a span of `joined`.
+
+    Returns the number of n-grams.
+    """
+    low, high = sizes
+    starts = np.empty(len(words), np.int64)
+    size = 0
+    count = 0
+    for document in range(len(ranges)):
+        ngram_ranges[document, 0] = count
+        kept = 0
+        for word in range(ranges[document, 0], ranges[document, 1]):
+            if numbers[word] < first_term:
+                continue
+            starts[kept] = size
+            kept += 1
+            for at in range(words[word, 0], words[word, 1]):
+                joined[np.uint64(size)] = data[np.uint64(at)]
+                size += 1
+            for n in range(low, min(high, kept) + 1):
+                ngrams[count, 0] = starts[kept - n]
+                ngrams[count, 1] = size
+                count += 1
+            joined[size] = 0x20
+            size += 1
+        ngram_ranges[document, 1] = count
+    return count
+
+
+@kernel
+def count_rows(
+    numbers: NDArray,
+    ranges: NDArray,
+    first_term: int,
+    places: NDArray,
+    counts: NDArray,
+    indices: NDArray,
+    indptr: NDArray,
+    totals: NDArray,
+) -> None:
+    """Write a CSR matrix of counts, and add up each term's documents and uses in `totals`.
+
+    `places` starts at −1, and has each term's latest entry. One before the row's first entry is
+    from another document, so nothing is sorted or cleared.
+    """
+    size = 0
+    for document in range(len(ranges)):
+        first = size
+        for word in range(ranges[document, 0], ranges[document, 1]):
+            term = numbers[np.uint64(word)] - first_term
+            if term < 0:
+                continue
+            place = places[np.uint64(term)]
+            if place >= first:
+                counts[np.uint64(place)] += 1
+            else:
+                places[np.uint64(term)] = size
+                indices[np.uint64(size)] = term
+                counts[np.uint64(size)] = 1
+                size += 1
+        indptr[document + 1] = size
+    for entry in range(size):
+        totals[np.uint64(indices[entry]), 0] += 1
+        totals[np.uint64(indices[entry]), 1] += counts[entry]
+
+
+@kernel
+def add_rows(rows: NDArray, at: NDArray, totals: NDArray) -> None:
+    """`totals[at] += rows`, in a fraction of NumPy's time."""
+    for k in range(len(at)):
+        totals[at[k], 0] += rows[k, 0]
+        totals[at[k], 1] += rows[k, 1]
