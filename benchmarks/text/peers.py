@@ -1,4 +1,4 @@
-"""The same job by other tools. Each ends with the weighted entries in memory, and stores nothing."""
+"""The same job by other tools. Each ends with the weighted entries in memory."""
 
 import json
 

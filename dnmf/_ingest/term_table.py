@@ -52,7 +52,8 @@ class TermTable:
 
     def _number(self, terms: Strings, numbers: NDArray, adds: bool) -> tuple[int, int]:
         table = (self._slots, self._data, self._offsets, self._count)
-        return kernels.number(terms.data, terms.spans, numbers, *table, adds)
+        keys = np.empty(kernels.AHEAD, np.uint64)
+        return kernels.number(terms.data, terms.spans, numbers, *table, keys, adds)
 
     def _grow(self) -> None:
         if self._count + 1 < len(self._offsets):

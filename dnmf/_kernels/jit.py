@@ -22,6 +22,15 @@ def summing_kernel(function: Kernel) -> Kernel:
     return kernel(function, fastmath={"reassoc", "contract"})
 
 
+def helper(function: Kernel) -> Kernel:
+    """A function that only kernels call, and that makes no array.
+
+    It needs no wrapper for Python and no reference counts, so it compiles and runs faster.
+    """
+    options: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(error_model="numpy", **options)(function)
+
+
 def inlined(function: Kernel) -> Kernel:
     """A helper that is pasted into its caller, so that constant arguments stay constants."""
     return numba.njit(inline="always")(function)

@@ -4,6 +4,7 @@ import collections
 import sys
 import unicodedata
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -121,8 +122,11 @@ def test_terms_are_numbered_and_sorted_as_in_python(terms):
 
 
 def test_terms_with_the_same_hash_stay_apart():
+    key_of = kernels._key
+    compiled_key = numba.njit(lambda data, start, stop: key_of(data, start, stop))
+
     def key(term):
-        return int(kernels._key(np.frombuffer(term + bytes(8), np.uint8).copy(), 0, len(term)))
+        return int(compiled_key(np.frombuffer(term + bytes(8), np.uint8).copy(), 0, len(term)))
 
     # A long term's last eight bytes enter its key by an exclusive or, so they can cancel the rest.
     one = b"aaaaaaaa" + bytes(8)

@@ -19,6 +19,8 @@ import pytest
 import dnmf
 from dnmf._ingest.text import parts
 
+pytestmark = pytest.mark.usefixtures("compiled_however_small")
+
 TEXTS = ["pear plum, fig", 'plum "fig" lime', "oak elm ash", "elm ash yéw"]
 WORDS = [
     ["fig", "pear", "plum"],
@@ -184,7 +186,7 @@ def test_binary_text(encoding):
     path = write("a.parquet", arrow_bytes(pq.write_table, table))
     assert_whole(read(path, encoding=encoding))
     if encoding:
-        with pytest.raises(dnmf.InputError, match="row 4.*encoding"):
+        with pytest.raises(dnmf.InputError, match=r"row 4.*encoding"):
             read(path)
 
 

@@ -51,7 +51,7 @@ def saved(kind):
 
 
 @pytest.mark.parametrize("kind", ["frame", "dask", "jsonl", "csv", "parquet"])
-def test_types_and_missing_values_survive(kind):
+def test_types_and_missing_values_survive(kind, compiled_however_small):
     obs = obs_of(saved(kind), metadata="all", excerpts=10)
     assert list(obs) == ["year", "score", "is_new", "code", "excerpt"]
     assert [obs[name].dtype.kind for name in ("year", "score", "is_new")] == ["i", "f", "b"]

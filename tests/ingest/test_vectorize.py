@@ -18,6 +18,7 @@ TEXTS = [" ".join(np.random.default_rng(i).choice(WORDS, i % 25)) for i in range
 IDS = [f"doc{i:02}" for i in range(60)]
 FRAME = pd.DataFrame({"id": IDS, "year": 1900, "text": TEXTS})
 DEFAULTS = {"min_df": 2, "max_df": 0.8, "stop_words": "english"}
+pytestmark = pytest.mark.usefixtures("compiled_however_small")
 
 
 def assert_equals_scikit_learn(path, texts=TEXTS, kind=TfidfVectorizer, **settings):

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from dnmf._ingest.strings import Strings, offsets_of
 from dnmf._store.columns import Column
 
-BATCH_BYTES = 3_000_000  # well under the 10 MB at which Dask warns of a large argument
+BATCH_BYTES = 4_400_000  # under the 10 MB at which Dask warns of a large argument
+SMALL_BYTES = 1_100_000  # which Python is through with long before a kernel is first compiled
 Content = str | list[str]  # a text, or its terms
 _LONGEST_CHARACTER = 4  # bytes
 

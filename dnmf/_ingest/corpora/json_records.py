@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -10,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from dnmf._errors import InputError
-from dnmf._ingest.corpora.documents import BATCH_BYTES, Documents, Places, Rows, Texts
+from dnmf._ingest.corpora.documents import BATCH_BYTES, SMALL_BYTES, Documents, Places, Rows, Texts
 from dnmf._ingest.corpora.fields import Field, as_content, documents_of, find_field, not_a_text
 from dnmf._ingest.corpora.finding import Member
 from dnmf._ingest.corpora.lines import Lines, read_lines
+from dnmf._ingest.corpora.objects import DictRecords
 from dnmf._ingest.corpora.options import TextOptions
 from dnmf._ingest.files import LONGEST_RECORD, File, too_long
 from dnmf._ingest.strings import Strings, encoded, padded, spans_between
@@ -24,6 +26,7 @@ from dnmf._store.columns import Column
 
 _SHORTEST_FIELD = len('"":0')
 _SHORTEST_RECORD = len("{}")
+_DEEPEST = 1000  # levels, about as in Python
 _BOM = "\ufeff"
 ErrorAt = Callable[[int, str], InputError]  # from a record's position and the problem
 
@@ -43,7 +46,8 @@ class JsonRecords:
         self._error_at = error_at
         self.is_object = np.empty(len(strings), bool)
         fields = np.empty((int(strings.lengths.sum()) // _SHORTEST_FIELD + 1, 5), np.int64)
-        count = kernels.scan_objects(strings.data, strings.spans, self.is_object, fields)
+        opened = np.zeros(_DEEPEST, np.uint8)
+        count = kernels.scan_objects(strings.data, strings.spans, opened, self.is_object, fields)
         self._record_of = fields[:count, 0]
         self._values = fields[:count, 3:]
         table = TermTable()
@@ -153,6 +157,13 @@ class _JsonLines:
 
     def parse(self) -> Documents:
         lines = self.lines
+        if lines.member.is_alone and max(lines.member.size, len(lines.strings.data)) < SMALL_BYTES:
+            # What is unusual or wrong is left to the way below, which knows the line.
+            with suppress(ValueError, RecursionError, InputError):
+                values = list(map(json.loads, lines.strings.tolist()))
+                if all(isinstance(value, dict) for value in values):
+                    records = DictRecords(str(lines.member.file), values)
+                    return documents_of(records, self.options, lines.places)
         return _documents(
             str(lines.member.file), lines.strings, lines.places, self.options, lines.error
         )

@@ -18,13 +18,13 @@ _FRAME_ROWS = 2000  # in a block
 
 
 def in_blocks(items: Iterable[T], size_of: Callable[[T], int]) -> Iterator[list[T]]:
-    """Lists of the items, of about half a batch's bytes."""
+    """Lists of the items, of about a quarter of a batch."""
     block = []
     size = 0
     for item in items:
         block.append(item)
         size += size_of(item) + _BYTES_BESIDE_A_DOCUMENT
-        if size >= BATCH_BYTES // 2:
+        if size >= BATCH_BYTES // 4:
             yield block
             block = []
             size = 0

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._ingest.corpora.documents import BATCH_BYTES, Block, Documents, Rows, Texts
+from dnmf._ingest.corpora.documents import BATCH_BYTES, SMALL_BYTES, Block, Documents, Rows, Texts
 from dnmf._ingest.strings import Strings, spans_between
 from dnmf._ingest.term_table import TermTable
 from dnmf._ingest.text.analyzer import Analyzer
@@ -93,7 +93,7 @@ class Counter:
         parts = [block.parse() for block in batch.blocks]
         texts = Texts.joined([part.texts for part in parts])
         splitter = self.analyzer.splitter
-        if splitter is None or texts.listed:
+        if splitter is None or texts.listed or texts.strings.lengths.sum() < SMALL_BYTES:
             tally, matrix = count_in_python(self.analyzer, texts)
         else:
             tally, matrix = count_compiled(self.analyzer, splitter, texts.strings)

@@ -34,7 +34,8 @@ class Weighting:
     def rows(self, counts: sp.csr_array, columns: NDArray) -> sp.csr_array:
         """Weigh counts whose columns go to these."""
         kept = np.flatnonzero(columns >= 0)
-        kept = kept[np.argsort(columns[kept])]
+        # NumPy sorts numbers far faster than it finds their order.
+        kept = np.sort(columns[kept].astype(np.int64) << 32 | kept) & 0xFFFFFFFF
         # Going through columns sorts all rows in linear time.
         chosen = counts.tocsc()[:, kept].tocsr()
         indptr = chosen.indptr

@@ -7,6 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels.jit import kernel
+from dnmf._kernels.simd import prefetch
+from dnmf._kernels.text.utf8 import ZERO, load_8, store_8
+
+_AHEAD = 16
 
 
 @kernel
@@ -27,7 +31,7 @@ def fill_ngrams(
     """
     low, high = sizes
     starts = np.empty(len(words), np.int64)
-    size = 0
+    size = ZERO
     count = 0
     for document in range(len(ranges)):
         ngram_ranges[document, 0] = count
@@ -37,9 +41,10 @@ def fill_ngrams(
                 continue
             starts[kept] = size
             kept += 1
-            for at in range(words[word, 0], words[word, 1]):
-                joined[np.uint64(size)] = data[np.uint64(at)]
-                size += 1
+            length = words[word, 1] - words[word, 0]
+            for offset in range(0, length, 8):
+                store_8(joined, size + offset, load_8(data, words[word, 0] + offset))
+            size += length
             for n in range(low, min(high, kept) + 1):
                 ngrams[count, 0] = starts[kept - n]
                 ngrams[count, 1] = size
@@ -73,14 +78,14 @@ def count_rows(
             term = numbers[np.uint64(word)] - first_term
             if term < 0:
                 continue
-            place = places[np.uint64(term)]
-            if place >= first:
-                counts[np.uint64(place)] += 1
-            else:
-                places[np.uint64(term)] = size
-                indices[np.uint64(size)] = term
-                counts[np.uint64(size)] = 1
-                size += 1
+            # Whether a term is new cannot be predicted, so this has no branch for it.
+            is_new = places[np.uint64(term)] < first
+            place = size if is_new else places[np.uint64(term)]
+            places[np.uint64(term)] = place
+            indices[np.uint64(size)] = term
+            counts[np.uint64(size)] = 0
+            counts[np.uint64(place)] += 1
+            size += is_new
         indptr[document + 1] = size
     for entry in range(size):
         totals[np.uint64(indices[entry]), 0] += 1
@@ -91,5 +96,6 @@ def count_rows(
 def add_rows(rows: NDArray, at: NDArray, totals: NDArray) -> None:
     """`totals[at] += rows`, in a fraction of NumPy's time."""
     for k in range(len(at)):
+        prefetch(totals, 2 * np.int64(at[min(k + _AHEAD, len(at) - 1)]))
         totals[at[k], 0] += rows[k, 0]
         totals[at[k], 1] += rows[k, 1]

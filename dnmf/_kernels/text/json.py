@@ -7,8 +7,8 @@ characters in strings. A helper returns the position after what it skipped, or â
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._kernels.jit import kernel
-from dnmf._kernels.text.utf8 import REPLACEMENT, encode, load_8
+from dnmf._kernels.jit import helper, kernel
+from dnmf._kernels.text.utf8 import HIGH_BITS, REPLACEMENT, ZERO, encode, load_8, store_8
 
 QUOTE = ord('"')
 _BACKSLASH = ord("\\")
@@ -18,9 +18,7 @@ _TO_CLOSING = 2  # from an opening bracket's code to its closing one's
 _COMMA = ord(",")
 _COLON = ord(":")
 _U = ord("u")
-_DEEPEST = 1000  # levels, about as in Python
 _ONES = np.uint64(0x0101010101010101)
-_HIGH_BITS = np.uint64(0x8080808080808080)
 _NULL = np.uint64(int.from_bytes(b"null", "little"))
 _TRUE = np.uint64(int.from_bytes(b"true", "little"))
 _NAN = np.uint64(int.from_bytes(b"NaN", "little"))
@@ -34,14 +32,14 @@ _HEX[list(b"0123456789abcdef")] = range(16)
 _HEX[list(b"ABCDEF")] = range(10, 16)
 
 
-@kernel
+@helper
 def _holds(eight: np.uint64, byte: int) -> np.uint64:
     """Not zero if one of the eight bytes is this one."""
     differences = eight ^ (_ONES * np.uint64(byte))
-    return (differences - _ONES) & ~differences & _HIGH_BITS
+    return (differences - _ONES) & ~differences & HIGH_BITS
 
 
-@kernel
+@helper
 def _four_hex_digits(data: NDArray, at: int) -> int:
     """Their value, which is negative if one is no digit."""
     value = 0
@@ -50,14 +48,14 @@ def _four_hex_digits(data: NDArray, at: int) -> int:
     return value
 
 
-@kernel
+@helper
 def _skip_space(data: NDArray, at: int, stop: int) -> int:
     while at < stop and (data[at] == 32 or data[at] == 10 or data[at] == 9 or data[at] == 13):
         at += 1
     return at
 
 
-@kernel
+@helper
 def _skip_string(data: NDArray, at: int, stop: int) -> int:
     if at >= stop or data[at] != QUOTE:
         return -1
@@ -82,7 +80,7 @@ def _skip_string(data: NDArray, at: int, stop: int) -> int:
     return -1
 
 
-@kernel
+@helper
 def _skip_digits(data: NDArray, at: int, stop: int) -> int:
     first = at
     while at < stop and 0x30 <= data[at] <= 0x39:
@@ -90,7 +88,7 @@ def _skip_digits(data: NDArray, at: int, stop: int) -> int:
     return at if at > first else -1
 
 
-@kernel
+@helper
 def _skip_scalar(data: NDArray, at: int, stop: int) -> int:
     if data[at] == QUOTE:
         return _skip_string(data, at, stop)
@@ -113,7 +111,7 @@ def _skip_scalar(data: NDArray, at: int, stop: int) -> int:
     return at
 
 
-@kernel
+@helper
 def _scan_object(
     data: NDArray, at: int, stop: int, opened: NDArray, fields: NDArray, count: int
 ) -> int:
@@ -136,7 +134,7 @@ def _scan_object(
             if at >= stop or data[at] != _COLON:
                 return -1
             at = _skip_space(data, at + 1, stop)
-        if at >= stop or depth == _DEEPEST:
+        if at >= stop or depth + 1 == len(opened):
             return -1
         if depth == 1:
             fields[count, 3] = at
@@ -172,13 +170,15 @@ def _scan_object(
 
 
 @kernel
-def scan_objects(data: NDArray, spans: NDArray, is_object: NDArray, fields: NDArray) -> int:
+def scan_objects(
+    data: NDArray, spans: NDArray, opened: NDArray, is_object: NDArray, fields: NDArray
+) -> int:
     """Tell which spans hold an object, and list those objects' fields. Returns their number.
 
     A row of `fields` has the span's number, the span of the key, and the span of the value.
+    `opened` starts as zeros, and has room for the bracket of each level.
     """
-    opened = np.zeros(_DEEPEST + 1, np.uint8)  # the bracket of each level
-    count = 0
+    count = ZERO
     for k in range(len(spans)):
         found = _scan_object(data, spans[k, 0], spans[k, 1], opened, fields, count)
         is_object[k] = found >= 0
@@ -196,7 +196,7 @@ def find_records(data: NDArray, stop: int, arrays: int, spans: NDArray) -> tuple
     else begins, and how many arrays are open there.
     """
     count = 0
-    at = _skip_space(data, 0, stop)
+    at = _skip_space(data, ZERO, stop)
     while at < stop:
         end = at + 1
         if data[at] == _OBJECT or data[at] == QUOTE:
@@ -216,7 +216,7 @@ def find_records(data: NDArray, stop: int, arrays: int, spans: NDArray) -> tuple
     return count, at, arrays
 
 
-@kernel
+@helper
 def _skip_record(data: NDArray, at: int, stop: int) -> int:
     depth = 0
     while 0 <= at < stop:
@@ -234,13 +234,18 @@ def _skip_record(data: NDArray, at: int, stop: int) -> int:
 @kernel
 def unescape(data: NDArray, strings: NDArray, out: NDArray, offsets: NDArray) -> None:
     """Decode the insides of valid strings. Half a surrogate pair becomes U+FFFD."""
-    size = 0
+    size = ZERO
     for k in range(len(strings)):
         at = strings[k, 0]
         stop = strings[k, 1]
         while at < stop:
+            eight = load_8(data, at)
             byte = data[np.uint64(at)]
-            if byte != _BACKSLASH:
+            if at + 8 <= stop and not _holds(eight, _BACKSLASH):
+                store_8(out, size, eight)
+                size += 8
+                at += 8
+            elif byte != _BACKSLASH:
                 out[np.uint64(size)] = byte
                 size += 1
                 at += 1

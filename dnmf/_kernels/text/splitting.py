@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._kernels.jit import kernel
-from dnmf._kernels.text.utf8 import decode, encode
+from dnmf._kernels.jit import helper, kernel
+from dnmf._kernels.text.utf8 import ZERO, decode, encode
 
 # The columns of the table. FORM is the code point once it is normalised and lowered.
 KIND = 0
@@ -63,8 +63,8 @@ def split(
     into words. `ranges` gets each document's first word and stop, or −1 if the table cannot
     decide it. Returns the numbers of bytes and of words that were written.
     """
-    size = 0
-    count = 0
+    size = ZERO
+    count = ZERO
     for document in range(len(documents)):
         start = documents[document, 0]
         stop = documents[document, 1]
@@ -84,7 +84,7 @@ def split(
     return size, count // 2
 
 
-@kernel
+@helper
 def _split_ascii(
     data: NDArray,
     start: int,
@@ -126,7 +126,7 @@ def _split_ascii(
     return kept
 
 
-@kernel
+@helper
 def _split_any(
     data: NDArray,
     start: int,
@@ -221,7 +221,7 @@ def _split_any(
     return size - 1, count if is_decided else -1
 
 
-@kernel
+@helper
 def _ends_a_word(data: NDArray, start: int, at: int, stop: int, table: NDArray) -> bool:
     """Unicode's condition Final_Sigma: a cased letter comes before `at`, and none after."""
     flags = CASE_IGNORABLE

@@ -7,22 +7,24 @@ A longer one has a hash for a key and is compared in full, so no collision merge
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._kernels.jit import kernel
+from dnmf._kernels.jit import helper, kernel
+from dnmf._kernels.simd import prefetch
 from dnmf._kernels.text.utf8 import PADDING, load_8
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+AHEAD = 32
 _HALF = np.uint64(32)
 _LOW_HALF = np.uint64(0xFFFFFFFF)
 _ALL = np.uint64(0xFFFFFFFFFFFFFFFF)
 
 
-@kernel
+@helper
 def _mixed(key: np.uint64) -> np.uint64:
     key *= _GOLDEN
     return (key ^ (key >> _HALF)) * _GOLDEN
 
 
-@kernel
+@helper
 def _key(data: NDArray, start: int, stop: int) -> np.uint64:
     length = stop - start
     if length == 0:
@@ -37,7 +39,7 @@ def _key(data: NDArray, start: int, stop: int) -> np.uint64:
     return key ^ load_8(data, stop - 8)
 
 
-@kernel
+@helper
 def _are_equal(one: NDArray, at: int, other: NDArray, other_at: int, length: int) -> bool:
     """Compare two terms of more than eight bytes."""
     for offset in range(0, length - 8, 8):
@@ -55,17 +57,23 @@ def number(
     known: NDArray,
     offsets: NDArray,
     count: int,
+    keys: NDArray,
     adds: bool,
 ) -> tuple[int, int]:
     """Write each span's number. A new term is added to the `count` known ones, or else is −1.
 
+    `keys` is room for `AHEAD` keys.
     Stops early when `known` or `offsets` is full. Returns the spans done, and the new count.
     """
     mask = np.uint64(len(slots) - 1)
     for k in range(len(spans)):
+        if k % AHEAD == 0:  # so that the slots of several terms are on their way together
+            for ahead in range(min(AHEAD, len(spans) - k)):
+                keys[ahead] = _key(data, spans[k + ahead, 0], spans[k + ahead, 1])
+                prefetch(slots, 2 * np.int64((_mixed(keys[ahead]) >> _HALF) & mask))
         start = spans[k, 0]
         length = spans[k, 1] - start
-        key = _key(data, start, start + length)
+        key = keys[k % AHEAD]
         slot = (_mixed(key) >> _HALF) & mask
         while True:
             entry = slots[slot, 1]
