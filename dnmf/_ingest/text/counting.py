@@ -61,8 +61,9 @@ class Batch:
     It is a plain class, so that Dask does not look through the texts for keys.
     """
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
+    def __init__(self, blocks: Sequence[Block], is_small: bool = False) -> None:
         self.blocks = blocks
+        self.is_small = is_small  # and all that its source has
 
     def parsed(self) -> "Batch":
         return Batch([block.parse() for block in self.blocks])
@@ -71,6 +72,7 @@ class Batch:
 def batched(blocks: Iterable[Block]) -> Iterator[Batch]:
     batch = []
     size = 0
+    is_first = True
     for block in blocks:
         batch.append(block)
         size += block.nbytes
@@ -78,8 +80,9 @@ def batched(blocks: Iterable[Block]) -> Iterator[Batch]:
             yield Batch(batch)
             batch = []
             size = 0
+            is_first = False
     if batch:
-        yield Batch(batch)
+        yield Batch(batch, is_small=is_first and size < SMALL_BYTES)
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class Counter:
         parts = [block.parse() for block in batch.blocks]
         texts = Texts.joined([part.texts for part in parts])
         splitter = self.analyzer.splitter
-        if splitter is None or texts.listed or texts.strings.lengths.sum() < SMALL_BYTES:
+        if splitter is None or texts.listed or batch.is_small:
             tally, matrix = count_in_python(self.analyzer, texts)
         else:
             tally, matrix = count_compiled(self.analyzer, splitter, texts.strings)
