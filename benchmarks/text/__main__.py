@@ -19,6 +19,7 @@ KERNEL_TERMS = {
     "max_df": 0.2,
     "max_features": 50_000,
 }
+CORPORA = {"prose": {}, "kernel": KERNEL_TERMS}
 HEADER = ["", "MB", "dnmf, s", "other, s", "ratio"]
 
 
@@ -41,21 +42,26 @@ def compared(label, path, peer_settings=None, **settings):
     return row(f"{label}, against `TfidfVectorizer`", path, ours, theirs), store, V
 
 
-def whole_job(work):
-    for name, settings in (("prose", {}), ("kernel", KERNEL_TERMS)):
+def matrix(work):
+    for name, settings in CORPORA.items():
         path = corpora.json_lines(name, GB, work)
-        counted, store, V = compared(name, path, **settings)
+        counted = compared(name, path, **settings)[0]
         yield counted
-        _, _, ours, theirs, _ = counted
+        seconds = vectorized(corpora.as_parquet(path), **settings)[0]
+        yield row("as Parquet, against the same", path, seconds, counted[3])
+
+
+def whole_job(work):
+    """scikit-learn's fits take most of an hour."""
+    for name, settings in CORPORA.items():
+        path = corpora.json_lines(name, GB, work)
+        (_, _, ours, theirs, _), store, V = compared(name, path, **settings)
         our_fit, result = timed(lambda store=store: dnmf.fit(store, 50, progress=False))
         model = NMF(50, random_state=0)
         their_fit, W = timed(lambda model=model, V=V: model.fit_transform(V))
         share = (1 - result.relative_error**2) / quality(V, W, model.components_)
-        label = f"and on to 50 topics, at {share:.1%} of `NMF`'s quality"
+        label = f"{name} to 50 topics, at {share:.1%} of `NMF`'s quality"
         yield row(label, path, ours + our_fit, theirs + their_fit)
-        parquet = corpora.as_parquet(path)
-        seconds = vectorized(parquet, **settings)[0]
-        yield row("as Parquet, against the same", path, seconds, theirs)
 
 
 def queries(work):
@@ -96,7 +102,16 @@ def growth(work):
     seconds = []
     for nbytes in (GB // 10, GB):
         path = corpora.json_lines("kernel", nbytes, work)
-        flags = ("--ngram-range", "1,2", "--min-df", "20", "--memory-limit", "1GB", "--overwrite")
+        flags = (
+            "--ngram-range",
+            "1,2",
+            "--min-df",
+            "20",
+            "--memory-limit",
+            "1GB",
+            "--overwrite",
+            "--no-progress",
+        )
         took, peak, _ = watched("-m", "dnmf", "vectorize", path, work / "text.zarr", *flags)
         print(f"<!-- {nbytes:,} bytes: a peak of {peak / 1e6:.0f} MB -->")
         seconds.append(took)
@@ -105,7 +120,7 @@ def growth(work):
 
 def first_call(work):
     path = corpora.json_lines("prose", GB // 1000, work)
-    command = ("-m", "dnmf", "vectorize", path, work / "text.zarr", "--overwrite")
+    command = ("-m", "dnmf", "vectorize", path, work / "text.zarr", "--overwrite", "--no-progress")
     with tempfile.TemporaryDirectory() as cache:
         os.environ["NUMBA_CACHE_DIR"] = cache
         first = watched(*command)[0]
@@ -115,7 +130,7 @@ def first_call(work):
 
 
 if __name__ == "__main__":
-    parts = (other_terms, compression, cluster, growth, first_call, queries, whole_job)
+    parts = (matrix, other_terms, compression, cluster, growth, first_call, queries, whole_job)
     by_name = {part.__name__: part for part in parts}
     arguments = begin(__doc__, list(by_name))
     vectorized(corpora.json_lines("prose", GB // 100, arguments.work), ngram_range=(1, 2))

@@ -10,13 +10,14 @@ import numpy as np
 
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError
+from dnmf._ingest.corpora.detection import ARCHIVES, detect
 from dnmf._ingest.corpora.fields import TEXT_NAMES
 from dnmf._ingest.corpora.finding import find_files
 from dnmf._ingest.corpora.options import TextOptions, checked_options
 from dnmf._ingest.corpora.reading import read_files
-from dnmf._ingest.delimited import is_blank, is_number, normal
+from dnmf._ingest.delimited import normal
 from dnmf._ingest.files import File
-from dnmf._ingest.formats import BY_CONTENT, format_by_content, matrix_format, suffix
+from dnmf._ingest.formats import BY_CONTENT, format_by_content, matrix_format
 from dnmf._ingest.listing import is_folder, size_of_file
 from dnmf._ingest.matrices.tables import is_table
 from dnmf._ingest.text.analyzer import Analyzer
@@ -29,6 +30,8 @@ from dnmf._store.location import Location
 from dnmf._store.paths import Options
 from dnmf._store.vectorizer import KnownVocabulary
 from dnmf._types import Json
+
+_ROWS_TO_JUDGE_BY = 100
 
 
 @contextmanager
@@ -82,7 +85,7 @@ def _is_text(V: Any) -> bool:
     if isinstance(V, list | tuple):
         items = (each[-1] if isinstance(each, list | tuple) and each else each for each in V)
         return any(isinstance(each, str | Mapping | os.PathLike) for each in items)
-    return getattr(V, "ndim", 0) == 1 and getattr(V.dtype, "kind", "") in "OUT"
+    return getattr(V, "ndim", 0) == 1 and getattr(V.dtype, "kind", "") in ("O", "U", "T")
 
 
 def _holds_text(file: File) -> bool:
@@ -90,24 +93,35 @@ def _holds_text(file: File) -> bool:
     kind = matrix_format(file.path)
     if kind not in (None, BY_CONTENT, "tabular"):
         return False
+    if kind is None and _is_store(file):
+        return False
     is_file = size_of_file(file) is not None
     if not is_file and kind is None:
-        is_pattern = any(mark in file.path for mark in "*?[")
-        is_store = not is_pattern and Location.of(file.path, file.options).find() is not None
-        is_store = is_store or suffix(file.path) == "zarr"
-        return not is_store and (is_pattern or is_folder(file))
-    if is_file and file.path.lower().endswith(".zarr.zip"):
-        return False
+        return any(mark in file.path for mark in "*?[") or is_folder(file)
+    if is_file and detect(file, TextOptions(), is_alone=True) in ARCHIVES:
+        return kind != "tabular" or _has_prose_column(file)
     if is_file and format_by_content(file.head()) != "tabular":
         return False
-    if is_file and not is_table(file):
+    return (is_file and not is_table(file)) or _has_prose_column(file)
+
+
+def _is_store(file: File) -> bool:
+    if ".zarr" in file.path.lower():
         return True
-    # A table is text if it has a text column, and that is no term with its counts.
     try:
-        options = TextOptions()
-        block = next(read_files(find_files([file.path], file, options), options, []))
-        documents = block.parse()
+        return Location.of(file.path, file.options).find() is not None
+    except InputError:
+        return False
+
+
+def _has_prose_column(table: File) -> bool:
+    """Whether a table has a text column that is neither a term's counts nor the rows' names."""
+    options = TextOptions()
+    try:
+        texts = (
+            next(read_files(find_files([table.path], table, options), options, [])).parse().texts
+        )
     except (InputError, StopIteration):
         return False
-    words = " ".join(documents.texts.strings[:100].tolist()).split()
-    return bool(documents.texts.listed) or not all(is_number(x) or is_blank(x) for x in words)
+    cells = texts.strings[:_ROWS_TO_JUDGE_BY].tolist()
+    return bool(texts.listed) or any(len(x.split()) > 1 or not x.isascii() for x in cells)

@@ -83,7 +83,10 @@ class _Lines:
             self._pending = None
             self._shown = time.monotonic()
             amount = f"{done / 1e6:,.1f} MB" if self.unit == "B" else f"{self.unit} {done:,}"
-            parts = amount if done else "", note, f"{self._shown - self._began:.1f} s"
+            seconds = self._shown - self._began
+            parts = [amount if done else "", note, f"{seconds:.1f} s"]
+            if self.unit == "B" and self.total and 0 < done < self.total and seconds >= 1:
+                parts.append(f"about {seconds * (self.total / done - 1):,.0f} s left")
             self._show(done, f"{self.title}: {', '.join(filter(None, parts))}", fields)
             self._shown = self._shown if done else -float("inf")
 

@@ -49,11 +49,20 @@ def read_store(location: Location) -> Source:
         matrix.added_repeats = about.get("added_repeats", 0)
         vectorizer = Vectorizer.read(about, root / "var/idf")
     shape = getattr(node, "shape", ())
-    tables = ("obs", "raw/var" if root and location == root / "raw/X" else "var")
-    metadata = tuple(partial(_stored_metadata, root / table) for table in tables) if root else ()
+    metadata = tuple(partial(_stored_metadata, each) for each in _tables_of(location, root))
     return Source.labelled(
         matrix, rows, columns, shape, anndata=root, vectorizer=vectorizer, metadata=metadata
     )
+
+
+def _tables_of(matrix: Location, root: Location | None) -> list[Location]:
+    """The tables of an AnnData that describe this matrix's rows and its columns."""
+    if root is None:
+        return []
+    if matrix == root / "raw/X":
+        return [root / "obs", root / "raw/var"]
+    is_like_x = matrix == root / "X" or matrix.split()[0] == root / "layers"
+    return [root / "obs", root / "var"] if is_like_x else []
 
 
 def _stored_metadata(table: Location) -> Iterator[Columns]:

@@ -173,7 +173,10 @@ def read_stored(table: Any) -> Iterator[Columns]:
     if not hasattr(table, "keys"):  # a record array, before anndata 0.7
         yield {name: _plain(table[name]) for name in table.dtype.names[1:]}
         return
-    nodes = {as_text(name): table[name] for name in table.attrs.get("column-order", ())}
+    names = list(map(as_text, table.attrs.get("column-order", ())))
+    nodes = {name: table[name] for name in names if name in table and _is_column(table[name])}
+    if unknown := [name for name in names if name not in nodes]:
+        warn(f"Left out, as of an unknown kind: the metadata {', '.join(map(repr, unknown[:10]))}.")
     if not nodes:
         return
     categories = {name: _categories_of(table, name) for name in nodes}
@@ -183,6 +186,12 @@ def read_stored(table: Any) -> Iterator[Columns]:
     for first in range(0, any_node.shape[0], NAMES_PER_CHUNK):
         rows = slice(first, first + NAMES_PER_CHUNK)
         yield {name: _read_column(node, rows, categories[name]) for name, node in nodes.items()}
+
+
+def _is_column(node: Any) -> bool:
+    if not hasattr(node, "keys"):
+        return node.ndim == 1
+    return ("codes" in node and "categories" in node) or ("values" in node and "mask" in node)
 
 
 def _categories_of(table: Any, name: str) -> Column | None:

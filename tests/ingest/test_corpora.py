@@ -232,6 +232,13 @@ def test_what_would_give_wrong_rows_is_refused(content, settings, cause):
     assert not Path("V.zarr").exists()
 
 
+def test_a_file_without_any_text_is_named():
+    write("corpus/a.jsonl", LINES * 2)
+    write("corpus/notes.json", '{"version": 2}')
+    with pytest.warns(UserWarning, match=r"without a text field.*notes\.json"):
+        read("corpus")
+
+
 def test_a_stop_word_removes_its_parts_and_a_phrase_does_not():
     V = read(["pears didn't fall", "new york"], stop_words=["Didn’t", "new york"])
     assert list(V.var_names) == ["fall", "new", "pears", "york"]

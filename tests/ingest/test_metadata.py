@@ -3,6 +3,7 @@
 import datetime
 import json
 import pickle
+import shutil
 
 import anndata
 import dask.dataframe as dd
@@ -139,6 +140,11 @@ def test_transform_takes_raw_text(result, tmp_path):
     np.testing.assert_allclose(result.transform(renamed, text_column="story"), wanted, atol=1e-5)
     anndata.read_zarr("V.zarr").to_df()[:4].to_csv("matrix.csv")
     np.testing.assert_allclose(result.transform("matrix.csv"), wanted, atol=1e-5)
+    cells = anndata.read_zarr("V.zarr").to_df()[:4].rename("d{}".format).stack()
+    cells.rename_axis(["document", "term"]).rename("value").to_csv("triples.csv")
+    np.testing.assert_allclose(result.transform("triples.csv"), wanted, atol=1e-5)
+    shutil.make_archive("matrix", "zip", "V.zarr")
+    np.testing.assert_allclose(result.transform("matrix.zip")[:4], wanted, atol=1e-5)
     assert not result.transform(["unknown words"]).any()
 
 

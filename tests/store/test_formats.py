@@ -9,6 +9,7 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -134,9 +135,27 @@ def test_what_format_3_added(tmp_path):
         dnmf.fit(tmp_path / "repeats", 1, missing="absent")
 
 
+def test_text_with_metadata_in_format_3(tmp_path):
+    shutil.unpack_archive(FIXTURES / "format-3-text.zip", tmp_path)
+    obs = anndata.read_zarr(tmp_path / "with-metadata").obs
+    assert obs["year"].isna().tolist() == [False, True, False, False]
+    assert obs["excerpt"].iloc[0] == "pear"
+    stored = dnmf.load(tmp_path / "with-vectorizer")
+    wanted = stored.transform(tmp_path / "with-metadata")[:1]
+    np.testing.assert_allclose(stored.transform(["pear plum"]), wanted, atol=1e-6)
+
+
+def write_text_stores(folder):
+    texts = ["pear plum", "plum pear fig", "oak elm", "elm oak ash"]
+    frame = pd.DataFrame({"text": texts, "year": pd.array([1999, None, 2001, 2002], "Int64")})
+    matrix = dnmf.vectorize(frame, folder / "with-metadata", min_df=1, metadata="all", excerpts=4)
+    dnmf.fit(matrix, 2, output=folder / "with-vectorizer")
+
+
 if __name__ == "__main__":
     if (archive := FIXTURES / f"format-{FORMAT}.zip").exists():
         raise SystemExit(f"{archive} stands for users' stores, and must not change.")
     with tempfile.TemporaryDirectory() as work:
         write_stores(Path(work))
+        write_text_stores(Path(work))
         shutil.make_archive(str(archive.with_suffix("")), "zip", work)

@@ -99,7 +99,10 @@ def _find_header(file: File, options: TextOptions) -> tuple[Delimited, int, list
     try:
         check_schema(str(file), cells, choose_fields(str(file), cells, options))
     except InputError as error:
-        advice = "If the file has no header, give the text's position, counted from 0."
+        advice = (
+            "If the file has no header, give the text's position, counted from 0. If it is no "
+            "table, pass format='lines' or 'files' (--format)."
+        )
         raise InputError(f"{error} {advice}") from None
     return table, line, cells
 

@@ -41,7 +41,7 @@ def detect(file: File, options: TextOptions, is_alone: bool) -> str | None:
     if head.startswith((b"ustar\0", b"ustar  \0"), _TAR_MARK_AT):
         return "tar"
     if options.format and options.format != "jsonl":
-        return options.format if head else None
+        return options.format if head or options.format == "files" else None
     for mark, kind in _MARKS.items():
         if head.startswith(mark):
             return kind
@@ -82,6 +82,8 @@ def _json_layout(text: str, named: str | None) -> str:
 def _is_table(text: str, options: TextOptions, is_one_document: bool) -> bool:
     """Whether the first lines are rows of equal width, which prose is only by a rare chance."""
     if options.delimiter or options.text_columns:
+        return True
+    if not is_one_document and text.partition("\n")[0].strip() == "text":  # a lone column's header
         return True
     is_cut = len(text) >= _SAMPLE_CHARACTERS // 4
     for delimiter in "\t,;|":

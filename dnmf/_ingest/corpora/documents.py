@@ -76,6 +76,7 @@ class Rows:
     metadata: dict[str, Column] = field(default_factory=dict)
     # By each field that was asked for and is in none of these records, the error for that.
     absent: dict[str, str] = field(default_factory=dict)
+    has_text: bool = True  # whether any of the records has a text field
 
     def __len__(self) -> int:
         return len(self.own_ids)

@@ -178,7 +178,7 @@ def documents_of(
     if choice.id:
         ids = records.column(choice.id).values
     metadata = {each.name: records.column(each) for each in choice.metadata}
-    rows = Rows(ids or [None] * len(records), places, metadata, choice.absent)
+    rows = Rows(ids or [None] * len(records), places, metadata, choice.absent, bool(choice.texts))
     return Documents(_side_by_side(list(map(records.texts, choice.texts)), len(records)), rows)
 
 

@@ -61,7 +61,7 @@ def format_of(member: Member, options: TextOptions) -> str | None:
     if kind == XML:
         raise member.file.error(None, _XML_ADVICE)
     if kind is None:
-        is_shard = member.is_shard or text_format(member.file.path) or options.format == "lines"
+        is_shard = member.is_shard or text_format(member.file.path)
         return None if is_shard or member.is_alone else "files"
     if kind == PLAIN:
         return "lines" if member.is_alone else "files"
@@ -93,7 +93,7 @@ def _read_archive(
 ) -> Iterator[Block]:
     with open_archive(archive.file.uncounted(), kind) as listed:
         members = members_among(listed, archive.file, options)
-        if len(listed) == 1:  # it stands for the archive, as a gzipped file does
+        if len(listed) == len(members) == 1:  # it stands for the archive, as a gzipped file does
             members = [replace(members[0], name=archive.name, is_alone=archive.is_alone)]
         elif not archive.is_alone:
             members = [replace(each, name=f"{archive.name}/{each.name}") for each in members]

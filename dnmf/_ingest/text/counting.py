@@ -31,17 +31,6 @@ class Tally:
     terms: Strings
     totals: NDArray  # terms × 2
 
-    @classmethod
-    def merged(cls, tallies: Sequence["Tally"]) -> "Tally":
-        if len(tallies) == 1:
-            return tallies[0]
-        table = TermTable(max((len(each.terms) for each in tallies), default=0))
-        numbers = [table.add(each.terms) for each in tallies]
-        totals = np.zeros((len(table), 2), np.int64)
-        for at, each in zip(numbers, tallies, strict=True):
-            kernels.add_rows(each.totals, at, totals)
-        return cls(table.terms(), totals)
-
 
 @dataclass(frozen=True)
 class Counts:

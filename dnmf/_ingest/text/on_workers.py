@@ -5,7 +5,7 @@ counted again, by Dask's own means.
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, pairwise
@@ -20,14 +20,15 @@ from numpy.typing import NDArray
 
 from dnmf._engine.cluster.connection import Connection
 from dnmf._engine.cluster.worker import Opaque
-from dnmf._ingest.corpora.documents import Rows
+from dnmf._ingest.corpora.documents import Block, Rows
 from dnmf._ingest.corpora.finding import Member
 from dnmf._ingest.corpora.objects import read_objects
 from dnmf._ingest.corpora.options import TextOptions
 from dnmf._ingest.corpora.reading import read_files
-from dnmf._ingest.text.counting import Counter, Counts, Tally, batched
+from dnmf._ingest.text.counting import Counter, Tally, batched
 from dnmf._ingest.text.parallel import in_order
 from dnmf._ingest.text.parts import divide
+from dnmf._ingest.text.vocabulary import RunningTally
 from dnmf._ingest.text.weighting import Weighting
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
@@ -53,12 +54,12 @@ class Summary:
 class _Counted:
     """A part's batches, as its worker keeps them."""
 
-    batches: list[Counts]
-    empty_shards: list[str]
-    bytes_read: int
+    summary: Summary
+    batches: list[tuple[sp.csr_array, NDArray]]  # with each column's number among the part's terms
 
     def __sizeof__(self) -> int:
-        return sum(each.__sizeof__() for each in self.batches)
+        entries = sum(8 * each.nnz + 100 * each.shape[0] + at.nbytes for each, at in self.batches)
+        return entries + 2 * self.summary.tally.terms.nbytes
 
 
 class OnWorkers:
@@ -165,23 +166,34 @@ def _after(lines: int, summary: Summary) -> tuple[Summary, int]:
 def _count_files(part: Opaque[list[Member]], work: Opaque[tuple[TextOptions, Counter]]) -> _Counted:
     options, counter = work.value
     empty_shards: list[str] = []
-    batches = list(map(counter, batched(read_files(part.value, options, empty_shards))))
-    return _Counted(batches, empty_shards, sum(member.size for member in part.value))
+    blocks = read_files(part.value, options, empty_shards)
+    return _count(blocks, counter, empty_shards, sum(member.size for member in part.value))
 
 
 def _count_objects(work: Opaque[tuple[TextOptions, Counter]], partition: Any) -> _Counted:
     options, counter = work.value
-    return _Counted(list(map(counter, batched(read_objects(partition, options)))), [], 0)
+    return _count(read_objects(partition, options), counter, [], 0)
+
+
+def _count(
+    blocks: Iterable[Block], counter: Counter, empty_shards: list[str], nbytes: int
+) -> _Counted:
+    total = RunningTally()
+    rows = []
+    batches = []
+    for counts in map(counter, batched(blocks)):
+        rows += counts.rows
+        batches.append((counts.matrix, total.add(counts.tally)))
+    return _Counted(Summary(rows, total.tally(), empty_shards, nbytes), batches)
 
 
 def _summary(part: _Counted) -> Summary:
-    rows = [each for batch in part.batches for each in batch.rows]
-    tally = Tally.merged([batch.tally for batch in part.batches])
-    return Summary(rows, tally, part.empty_shards, part.bytes_read)
+    return part.summary
 
 
 def _weigh(part: _Counted, weighting: Weighting) -> sp.csr_array:
-    rows = [weighting.rows(b.matrix, weighting.columns_of(b.tally.terms)) for b in part.batches]
+    columns = weighting.columns_of(part.summary.tally.terms)
+    rows = [weighting.rows(counts, columns[numbers]) for counts, numbers in part.batches]
     none = sp.csr_array((0, len(weighting.terms)), dtype=weighting.dtype)
     return sp.vstack([none, *rows], format="csr")
 

@@ -15,7 +15,7 @@ from dnmf._ingest.formats import is_named_compressed, text_format
 from dnmf._store.paths import is_url, local_path
 
 _PART_BYTES = (1 << 20, 32 << 20)  # larger parts repeat fewer terms, but need more memory
-_LARGEST_PART_BYTES = 256 << 20  # whose counts a worker holds at once
+_LARGEST_PART_BYTES = 128 << 20  # whose counts a worker holds at once
 _EXPANSION = 4  # of a compressed file
 _PARTS_FOR_A_THREAD = 4
 

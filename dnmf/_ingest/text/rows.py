@@ -5,15 +5,16 @@ import logging
 from typing import Any
 
 from dnmf._checks import optional
-from dnmf._errors import InputError
+from dnmf._errors import InputError, warn
 from dnmf._ingest.corpora.documents import Rows
+from dnmf._ingest.corpora.finding import some_of
 from dnmf._ingest.corpora.options import TextOptions
 from dnmf._store.labels import Labels
 from dnmf._store.matrices import MatrixWriter
 
 log = logging.getLogger("dnmf")
 Ids = list[Any]
-_RECORDS_TO_JUDGE_BY = 10_000  # before a field that none has is worth a warning
+_RECORDS_TO_JUDGE_BY = 10_000  # that a field is missing from all
 
 
 class RowWriter:
@@ -31,6 +32,8 @@ class RowWriter:
         if has_index and hasattr(series, "columns") and series.index.name is None:
             self._index = None  # the ids may come from a column
         self._absent: dict[str, str] | None = None  # from every record so far
+        self._without_text: dict[str, None] = {}  # the names of files
+        self._has_text = False
 
     def add(self, rows: Rows) -> None:
         if not len(rows):
@@ -40,7 +43,12 @@ class RowWriter:
         self._writer.metadata["obs"].add(rows.metadata, len(rows))
         known = rows.absent if self._absent is None else self._absent
         self._absent = {name: message for name, message in known.items() if name in rows.absent}
+        self._has_text |= rows.has_text
+        if not rows.has_text and rows.places:
+            self._without_text[rows.places.name] = None
         if before < _RECORDS_TO_JUDGE_BY <= self.count:
+            if not self._has_text:
+                self.check_fields()
             for message in self._absent.values():
                 log.warning("%s That is an error unless a later record has it.", message)
 
@@ -48,6 +56,9 @@ class RowWriter:
         """Refuse a field that was asked for, and that no record had."""
         for message in (self._absent or {}).values():
             raise InputError(message)
+        if self._without_text:
+            files = some_of(list(self._without_text))
+            warn(f"Records without a text field became empty rows, in: {files}.")
 
     def _add_ids(self, ids: Ids) -> None:
         names = self._writer.names["obs"]

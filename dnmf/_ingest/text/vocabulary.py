@@ -38,6 +38,25 @@ class _Spill:
     data: int
 
 
+class RunningTally:
+    """The sum of some tallies, in memory."""
+
+    def __init__(self) -> None:
+        self.table = TermTable()
+        self._totals = np.zeros((0, 2), np.int64)
+
+    def add(self, tally: Tally) -> NDArray:
+        """Add some frequencies, and return their terms' numbers in the sum."""
+        numbers = self.table.add(tally.terms)
+        if len(self.table) > len(self._totals):
+            self._totals = np.pad(self._totals, [(0, len(self.table)), (0, 0)])
+        add_rows(np.require(tally.totals, requirements="W"), numbers, self._totals)
+        return numbers
+
+    def tally(self) -> Tally:
+        return Tally(self.table.terms(), self._totals[: len(self.table)])
+
+
 class Vocabulary:
     """Adds up terms in a table, and spills that to a temporary file whenever it is full.
 
@@ -49,34 +68,27 @@ class Vocabulary:
         self._file = tempfile.TemporaryFile(prefix="dnmf-")  # noqa: SIM115
         self._spills: list[_Spill] = []
         self._memory = np.zeros(_PARTITIONS + 1, np.int64)  # that the partitions before each need
-        self._clear()
-
-    def _clear(self) -> None:
-        self._table = TermTable()
-        self._totals = np.zeros((0, 2), np.int64)
+        self._sum = RunningTally()
 
     def close(self) -> None:
         self._file.close()
 
     @property
     def is_full(self) -> bool:
-        return bool(_memory_for(len(self._table), self._table.term_bytes) > self._budget)
+        table = self._sum.table
+        return bool(_memory_for(len(table), table.term_bytes) > self._budget)
 
     def terms(self) -> Strings:
         """The terms since the last spill, by their numbers."""
-        return self._table.terms()
+        return self._sum.table.terms()
 
     def add(self, tally: Tally) -> NDArray:
         """Add some frequencies, and return the terms' numbers, which hold until the next spill."""
-        numbers = self._table.add(tally.terms)
-        if len(self._table) > len(self._totals):
-            self._totals = np.pad(self._totals, [(0, len(self._table)), (0, 0)])
-        add_rows(np.require(tally.totals, requirements="W"), numbers, self._totals)
-        return numbers
+        return self._sum.add(tally)
 
     def _take(self) -> Tally:
-        tally = Tally(self.terms(), self._totals[: len(self._table)])
-        self._clear()
+        tally = self._sum.tally()
+        self._sum = RunningTally()
         return tally
 
     def spill(self) -> None:
