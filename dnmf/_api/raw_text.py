@@ -97,7 +97,10 @@ def _holds_text(file: File) -> bool:
         return False
     is_file = size_of_file(file) is not None
     if not is_file and kind is None:
-        return any(mark in file.path for mark in "*?[") or is_folder(file)
+        is_corpus = any(mark in file.path for mark in "*?[") or is_folder(file)
+        if not is_corpus and " " in file.path:
+            raise InputError(f"{str(file)[:80]!r} is no path that exists. Give texts in a list.")
+        return is_corpus
     if is_file and detect(file, TextOptions(), is_alone=True) in ARCHIVES:
         return kind != "tabular" or _has_prose_column(file)
     if is_file and format_by_content(file.head()) != "tabular":

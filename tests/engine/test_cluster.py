@@ -3,8 +3,11 @@
 import gc
 import logging
 import signal
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from itertools import pairwise
 
 import dask.array as da
 import numpy as np
@@ -17,9 +20,20 @@ from distributed import Client, LocalCluster, get_task_stream
 from sklearn.feature_extraction.text import TfidfVectorizer
 
 import dnmf
+from dnmf._engine.cluster.connection import connect
+from dnmf._engine.cluster.tasks import map_on_workers
 from dnmf._solvers import SOLVERS
 from tests.support.matrices import assert_same_bits, assert_same_product, counts, planted
-from tests.support.processes import DASK, DNMF, LOOPBACK, cache_count, free_port, run, wait_until
+from tests.support.processes import (
+    DASK,
+    DNMF,
+    LOOPBACK,
+    Cluster,
+    cache_count,
+    free_port,
+    run,
+    wait_until,
+)
 from tests.support.stores import logged, write
 
 V = planted(600, 40, 4, noise=0.5)
@@ -245,3 +259,25 @@ def test_vectorize_on_workers(client, tmp_path):
     for number, source in enumerate([texts, db.from_sequence(texts, npartitions=5)]):
         path = dnmf.vectorize(source, tmp_path / str(number), client=client)
         np.testing.assert_allclose(dnmf.open_matrix(path).compute().todense(), expected, 1e-6)
+
+
+def test_a_converted_file_that_the_workers_cannot_see(client, tmp_path, monkeypatch):
+    np.save(tmp_path / "V.npy", V)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", "/proc/self/cwd")
+    with pytest.raises(dnmf.InputError, match=r"temporary store.*dnmf\.convert"):
+        fit(tmp_path / "V.npy", client=client)
+
+
+@pytest.mark.slow
+def test_a_worker_runs_no_more_tasks_at_once_than_fit():
+    def work(part):
+        began = time.monotonic()
+        time.sleep(0.2)
+        return began, time.monotonic()
+
+    with closing(Cluster(0)) as cluster, cluster.client() as client:
+        cluster.add_worker(threads=3)
+        with connect(client, 60) as connection:
+            spans = sorted(map_on_workers(connection, work, range(3), at_once=1))
+    assert all(one[1] <= following[0] for one, following in pairwise(spans))

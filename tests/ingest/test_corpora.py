@@ -18,6 +18,8 @@ import pytest
 
 import dnmf
 from dnmf._ingest.text import parts
+from dnmf._ingest.text.rows import RowWriter
+from dnmf._ingest.text.vocabulary import Vocabulary
 
 pytestmark = pytest.mark.usefixtures("compiled_however_small")
 
@@ -182,7 +184,12 @@ def test_nested_and_joined_text(kind):
 
 @pytest.mark.parametrize("encoding", [None, "cp1252"])
 def test_binary_text(encoding):
-    table = pa.table({"id": IDS, "text": [text.encode(encoding or "utf-8") for text in TEXTS]})
+    table = pa.table(
+        {
+            "id": pa.array(IDS, pa.binary()),
+            "text": [text.encode(encoding or "utf-8") for text in TEXTS],
+        }
+    )
     path = write("a.parquet", arrow_bytes(pq.write_table, table))
     assert_whole(read(path, encoding=encoding))
     if encoding:
@@ -239,6 +246,44 @@ def test_a_file_without_any_text_is_named():
         read("corpus")
 
 
+def test_a_description_among_json_documents():
+    for name, record in zip(("a", "b", "c", "index"), RECORDS, strict=True):
+        write(f"corpus/{name}.json", json.dumps(record))
+    write("corpus/metadata.json", '{"name": "trees"}')
+    with pytest.warns(UserWarning, match=r"skipped 1.*metadata\.json"):
+        assert_whole(read("corpus"))
+
+
+def test_records_beside_plain_files_get_a_warning():
+    write("corpus/a.jsonl", LINES)
+    write("corpus/urls.txt", "pear")
+    with pytest.warns(UserWarning, match=r"both records.*urls\.txt"):
+        read("corpus")
+
+
+def test_tabs_make_a_table_of_a_shard_only():
+    dialogue = "ANNA\tpears\nBEN\tplums\nANNA\tfigs\n"
+    write("plays/1", dialogue)
+    assert read("plays").n_obs == 1
+    write("shards/part-00000", dialogue)
+    assert read("shards", text_column=1).n_obs == 3
+    with pytest.raises(dnmf.InputError, match="position"):
+        read("shards")
+
+
+def test_an_array_of_texts_and_a_position_under_a_header():
+    assert_whole(read(write("a.json", json.dumps(TEXTS))), None)
+    with pytest.warns(UserWarning, match="header"):
+        assert_whole(read(write("a.csv", CONTENTS["CSV"]), text_column=1), None)
+
+
+def test_hive_partitions_are_columns():
+    TABLE.assign(year=[1999, 1999, 2001, 2001]).to_parquet("hive", partition_cols=["year"])
+    for metadata in ("all", ["year"]):
+        V = read("hive", metadata=metadata)
+        assert V.obs["year"].to_dict() == {"a": 1999, "b": 1999, "c": 2001, "d": 2001}
+
+
 def test_a_stop_word_removes_its_parts_and_a_phrase_does_not():
     V = read(["pears didn't fall", "new york"], stop_words=["Didn’t", "new york"])
     assert list(V.var_names) == ["fall", "new", "pears", "york"]
@@ -264,3 +309,20 @@ def test_a_workers_error_has_the_line_of_the_file(client, monkeypatch):
     monkeypatch.setattr(parts, "_PART_BYTES", (300, 300))
     with pytest.raises(dnmf.InputError, match="line 81: not one JSON"):
         read(write("all.jsonl", LINES * 20 + "{broken\n" + LINES), client=client)
+
+
+@pytest.mark.parametrize(
+    "moment", [(RowWriter, "add"), (Vocabulary, "choose")], ids=["count", "write"]
+)
+def test_a_worker_is_lost(moment, cluster, client, monkeypatch):
+    monkeypatch.setattr(parts, "_PART_BYTES", (300, 300))
+    step = getattr(*moment)
+
+    def after_a_kill(*arguments):
+        if len(cluster.workers) == 2:
+            cluster.kill_worker()
+        return step(*arguments)
+
+    monkeypatch.setattr(*moment, after_a_kill)
+    assert words_of(read(write("all.jsonl", LINES * 30), client=client)) == WORDS * 30
+    assert len(cluster.workers) == 1

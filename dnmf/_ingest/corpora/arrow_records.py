@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -23,10 +24,11 @@ from dnmf._ingest.corpora.finding import Member
 from dnmf._ingest.corpora.options import TextOptions
 from dnmf._ingest.files import LONGEST_RECORD, File, too_long
 from dnmf._ingest.strings import Strings, padded, spans_between
-from dnmf._store.columns import Column
+from dnmf._store.columns import CELLS, Column
 
 _MOST_CELLS = 1 << 16  # in a batch
-ARROW_FILE = b"ARROW1"
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_ARROW_FILE = b"ARROW1"
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class ArrowRecords:
     places: Places
     options: TextOptions
     index: list[str]  # the columns in which pandas stored its index
+    partitions: dict[str, str]  # the columns that Hive keeps in the names of folders
     has_schema = True
 
     @property
@@ -50,7 +53,7 @@ class ArrowRecords:
 
     @property
     def names(self) -> list[str]:
-        return self.batch.schema.names
+        return [*self.batch.schema.names, *self.partitions]
 
     def __len__(self) -> int:
         return len(self.batch)
@@ -66,7 +69,14 @@ class ArrowRecords:
 
     def _find(self, field: Field) -> Any:
         types = optional("pyarrow", "formats").types
-        array = self.batch[field.keys[0]]
+        key = field.keys[0]
+        if key in self.partitions:
+            return (
+                None
+                if field.below
+                else optional("pyarrow", "formats").repeat(self.partitions[key], len(self))
+            )
+        array = self.batch[key]
         path = field.below
         while path:
             names = [each.name for each in array.type] if types.is_struct(array.type) else []
@@ -81,6 +91,8 @@ class ArrowRecords:
         return self._find(field) is not None
 
     def column(self, field: Field) -> Column:
+        if field.keys[0] in self.partitions:
+            return Column([self.partitions[field.keys[0]]] * len(self), CELLS)
         return parquet.as_column(self._find(field))
 
     def texts(self, field: Field) -> Texts:
@@ -130,18 +142,27 @@ class _Reader:
         self._member = member
         self._options = options
         self._index: list[str] = []
+        self._partitions: dict[str, str] = {}
         self._rows = member.first_row
 
     def choose(self, schema: Any) -> list[str]:
         source = str(self._member.file)
-        choice = choose_fields(source, schema.names, self._options)
-        check_schema(source, schema.names, choice)
+        folders = (each.partition("=") for each in self._member.name.split("/")[:-1])
+        self._partitions = {
+            unquote(key): "" if value == _HIVE_NULL else unquote(value)
+            for key, is_partition, value in folders
+            if is_partition and key not in schema.names
+        }
+        columns = [*schema.names, *self._partitions]
+        choice = choose_fields(source, columns, self._options)
+        check_schema(source, columns, choice)
         self._index = [] if choice.id else parquet.index_columns(schema)
         options = self._options
         names = (*options.text_columns, options.id_column, *options.metadata)
         if any(isinstance(name, int) for name in names):  # positions must stay as they are
             return schema.names
-        return list(dict.fromkeys([*(each.keys[0] for each in choice.fields), *self._index]))
+        wanted = dict.fromkeys([*(each.keys[0] for each in choice.fields), *self._index])
+        return [name for name in wanted if name not in self._partitions]
 
     def blocks(self, batch: Any) -> Iterator[ArrowRecords]:
         member = self._member
@@ -154,7 +175,9 @@ class _Reader:
             numbers = np.arange(len(part)) + self._rows + 1
             self._rows += len(part)
             places = Places(member.name, numbers, self._rows)
-            yield ArrowRecords(member.file.by_name(), part, places, self._options, self._index)
+            yield ArrowRecords(
+                member.file.by_name(), part, places, self._options, self._index, self._partitions
+            )
 
 
 def read_parquet(member: Member, options: TextOptions) -> Iterator[ArrowRecords]:
@@ -172,7 +195,7 @@ def read_arrow(member: Member, options: TextOptions) -> Iterator[ArrowRecords]:
     with file.seekable() as stream:
         size = stream.seek(0, os.SEEK_END)
         stream.seek(0)
-        has_footer = stream.read(len(ARROW_FILE)) == ARROW_FILE
+        has_footer = stream.read(len(_ARROW_FILE)) == _ARROW_FILE
         stream.seek(0)
         try:
             table = (arrow.ipc.open_file if has_footer else arrow.ipc.open_stream)(stream)

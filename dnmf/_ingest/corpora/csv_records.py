@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dnmf._errors import InputError, UnclearFileError
+from dnmf._errors import InputError, UnclearFileError, warn
 from dnmf._ingest.corpora.documents import Documents, Places, Texts
 from dnmf._ingest.corpora.fields import TEXT_NAMES, Field, check_schema, choose_fields, documents_of
 from dnmf._ingest.corpora.finding import Member
@@ -95,13 +95,17 @@ def _find_header(file: File, options: TextOptions) -> tuple[Delimited, int, list
     line, cells = next(iter(sample), None) or next(table.records(), (1, []))
     positions = [str(k) for k in range(len(cells))]
     if options.text_columns and all(str(name) in positions for name in options.text_columns):
+        if any(normal(cells[int(at)]) in TEXT_NAMES for at in options.text_columns):
+            warn(f"{file}: the first record names a text column, so it is skipped as a header.")
+            return table, line, positions
         return table, line if cells == positions else 0, positions
     try:
         check_schema(str(file), cells, choose_fields(str(file), cells, options))
     except InputError as error:
         advice = (
             "If the file has no header, give the text's position, counted from 0. If it is no "
-            "table, pass format='lines' or 'files' (--format)."
+            "table, pass format='lines' or 'files' (--format). To leave it out, give a pattern "
+            "such as folder/*.txt."
         )
         raise InputError(f"{error} {advice}") from None
     return table, line, cells

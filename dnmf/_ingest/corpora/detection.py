@@ -26,7 +26,7 @@ _TAR_MARK_AT = 257
 _JSON = re.compile(r'\s*(\[\s*)?\{\s*("(\\.|[^"\\])*"\s*:|\})')
 _XML = re.compile(r"\s*<(\?xml|!DOCTYPE (?!html)|mediawiki\b|\w+ [^>]*xmlns)", re.IGNORECASE)
 _HTML = re.compile(r"<html\b", re.IGNORECASE)
-_PROSE_SUFFIXES = ("txt", "text", "md", "rst", "html", "htm")
+_SHARD = re.compile(r"(^|[._-])(part|shard|chunk)([._-]|$)|^[0-9]{6}_[0-9]")  # as of Spark and Hive
 _SAMPLE_CHARACTERS = 1 << 16
 _SAMPLE_ROWS = 30
 _LEAST_ROWS = 3  # to take a file for a table by its cells alone
@@ -57,7 +57,8 @@ def detect(file: File, options: TextOptions, is_alone: bool) -> str | None:
         return "wikiextractor"
     if (suffix(file.path) == "xml" or _XML.match(text)) and not _HTML.search(text[:1000]):
         return XML
-    is_one_document = not is_alone and suffix(file.path) in _PROSE_SUFFIXES
+    # Among many files, only one that is named like a shard is judged by its cells alone.
+    is_one_document = not is_alone and not _SHARD.search(file.path.rpartition("/")[2])
     return "csv" if _is_table(text, options, is_one_document) else PLAIN
 
 

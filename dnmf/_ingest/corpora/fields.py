@@ -13,7 +13,7 @@ from dnmf._ingest.corpora.options import Name, TextOptions
 from dnmf._ingest.delimited import normal
 from dnmf._ingest.matrices.headers import find_column
 from dnmf._ingest.strings import Strings
-from dnmf._store.columns import Column
+from dnmf._store.columns import Column, as_text
 
 log = logging.getLogger("dnmf")
 
@@ -135,7 +135,7 @@ def choose_fields(
         label = find(options.id_column)
     metadata = list(filter(None, map(find, options.metadata)))
     if options.keeps_all:
-        used = {each.name for each in [*texts, label] if each}
+        used = {each.keys[0] for each in texts} | ({label.name} if label else set())
         metadata = [Field((name,)) for name in names if name not in used]
     return Choice(texts, label, metadata, absent)
 
@@ -177,6 +177,8 @@ def documents_of(
         check_schema(records.source, records.names, choice)
     if choice.id:
         ids = records.column(choice.id).values
+    if ids and bytes in set(map(type, ids)):
+        ids = [as_text(each) if isinstance(each, bytes) else each for each in ids]
     metadata = {each.name: records.column(each) for each in choice.metadata}
     rows = Rows(ids or [None] * len(records), places, metadata, choice.absent, bool(choice.texts))
     return Documents(_side_by_side(list(map(records.texts, choice.texts)), len(records)), rows)
@@ -203,5 +205,10 @@ def not_a_text(value: Any) -> str:
     """What to say of a text field that holds this."""
     problem = f"the text is {type(value).__name__}, not a string."
     if isinstance(value, dict) and value:
-        return f"{problem} text_column= (--text-column) takes a dotted path to one of its fields."
+        return (
+            f"{problem} text_column= (--text-column) takes a dotted path to one of its fields. "
+            "If pandas wrote the file, write it with orient='records'."
+        )
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return f"{problem} If its items are the records, take them out, as `jq '.data[]'` does."
     return problem

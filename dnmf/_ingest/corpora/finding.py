@@ -9,6 +9,7 @@ from typing import Any
 
 from dnmf._errors import InputError, warn
 from dnmf._ingest.corpora.detection import ARCHIVES, PLAIN, XML, detect
+from dnmf._ingest.corpora.fields import TEXT_NAMES
 from dnmf._ingest.corpora.options import TextOptions
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import suffix, text_format
@@ -24,7 +25,7 @@ _SIDE_FILES = re.compile(  # of a data set whose documents are records
     r"|.*\.(py|ipynb|sh|ya?ml|toml|cfg|lock|md5|sha\d+)",
     re.IGNORECASE,
 )
-# These names are side files too, unless the documents are JSON files themselves.
+# These names are side files too, unless they are documents among other JSON files.
 _JSON_SIDE_FILES = re.compile(r"(meta(data)?|manifest|index|info|config|schema|stats)\.json")
 _NOT_TEXT = re.compile(
     r"pdf|e?ps|rtf|epub|(doc|xls|ppt)[xm]?|od[tsp]"
@@ -103,8 +104,13 @@ def members_among(listed: list[Listed], folder: File, options: TextOptions) -> l
     if are_shards or any(text_format(each.name) for each in data):
         others = [each for each in data if not _JSON_SIDE_FILES.fullmatch(_base_name(each))]
         is_json = all(text_format(each.name) == "json" for each in others)
-        kept = data if is_json else others
+        names = {each.name for each in others}
+        kept = [
+            each for each in data if each.name in names or (is_json and _has_text(each, options))
+        ]
     _tell_of_skipped(listed, kept, folder)
+    if not are_shards and not options.format:
+        _tell_of_mixture(kept, folder)
     if are_shards:
         kept.sort(key=lambda each: natural_order(each.name))
     return [Member(each.file, each.name, each.size, False, are_shards) for each in kept]
@@ -116,6 +122,22 @@ def _base_name(file: Listed) -> str:
 
 def _holds_no_text(name: str) -> bool:
     return bool(_NOT_TEXT.fullmatch(suffix(name))) or any(map(_MARKERS.fullmatch, name.split("/")))
+
+
+def _has_text(side_file: Listed, options: TextOptions) -> bool:
+    head = side_file.file.head().decode(errors="replace").lower()
+    names = (str(name).lower().partition(".")[0] for name in options.text_columns or TEXT_NAMES)
+    return any(f'"{name}' in head for name in names)
+
+
+def _tell_of_mixture(files: list[Listed], folder: File) -> None:
+    records = [each.name for each in files if text_format(each.name)]
+    plain = [each.name for each in files if not text_format(each.name)]
+    if records and plain:
+        warn(
+            f"{folder} holds both records ({some_of(records)}) and other files ({some_of(plain)}), "
+            "and all are read as documents. A pattern such as folder/*.txt picks one kind."
+        )
 
 
 def _are_shards(files: list[Listed], options: TextOptions) -> bool:

@@ -16,7 +16,7 @@ from dnmf._ingest.corpora.fields import Field, as_content, documents_of, find_fi
 from dnmf._ingest.corpora.finding import Member
 from dnmf._ingest.corpora.lines import Lines, read_lines
 from dnmf._ingest.corpora.objects import DictRecords
-from dnmf._ingest.corpora.options import TextOptions
+from dnmf._ingest.corpora.options import TextOptions, refuse_fields
 from dnmf._ingest.files import LONGEST_RECORD, File, too_long
 from dnmf._ingest.strings import Strings, encoded, padded, spans_between
 from dnmf._ingest.term_table import TermTable
@@ -189,8 +189,8 @@ class _JsonValues:
     def parse(self) -> Documents:
         error = partial(_error_at_record, self.file)
         strings = self.strings
-        is_plain = not self.options.naming_fields
-        if is_plain and (strings.data[strings.spans[:, 0]] == kernels.QUOTE).all():
+        if (strings.data[strings.spans[:, 0]] == kernels.QUOTE).all():
+            refuse_fields(self.file, self.options)
             return Documents(_texts_in(strings, error), Rows([None] * len(strings), self.places))
         return _documents(str(self.file), strings, self.places, self.options, error)
 

@@ -21,7 +21,7 @@ from dnmf._store.columns import TEXT, Column
 
 EXCERPT = "excerpt"
 _WORDS_FOR_A_TERM = 16  # about, in a batch
-_WORDS_FOR_AN_NGRAM = 4
+_WORDS_FOR_AN_NGRAM = 2
 
 
 @dataclass(frozen=True)

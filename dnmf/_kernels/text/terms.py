@@ -13,6 +13,7 @@ from dnmf._kernels.text.utf8 import PADDING, load_8
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 AHEAD = 32
+_SLOTS_BEYOND_THE_CACHE = 1 << 20
 _HALF = np.uint64(32)
 _LOW_HALF = np.uint64(0xFFFFFFFF)
 _ALL = np.uint64(0xFFFFFFFFFFFFFFFF)
@@ -48,6 +49,24 @@ def _are_equal(one: NDArray, at: int, other: NDArray, other_at: int, length: int
     return load_8(one, at + length - 8) == load_8(other, other_at + length - 8)
 
 
+@helper
+def _look_ahead(
+    data: NDArray, spans: NDArray, slots: NDArray, known: NDArray, offsets: NDArray, keys: NDArray
+) -> None:
+    """Write some terms' keys, and fetch what finding them will read, so that the waits overlap."""
+    mask = np.uint64(len(slots) - 1)
+    for k in range(len(spans)):
+        keys[k] = _key(data, spans[k, 0], spans[k, 1])
+        prefetch(slots, 2 * np.int64((_mixed(keys[k]) >> _HALF) & mask))
+    if len(slots) < _SLOTS_BEYOND_THE_CACHE:
+        return
+    for k in range(len(spans)):
+        prefetch(offsets, np.int64(slots[(_mixed(keys[k]) >> _HALF) & mask, 1] & _LOW_HALF))
+    for k in range(len(spans)):
+        found = np.int64(slots[(_mixed(keys[k]) >> _HALF) & mask, 1] & _LOW_HALF) - 1
+        prefetch(known, offsets[found * (found > 0)])
+
+
 @kernel
 def number(
     data: NDArray,
@@ -67,10 +86,8 @@ def number(
     """
     mask = np.uint64(len(slots) - 1)
     for k in range(len(spans)):
-        if k % AHEAD == 0:  # so that the slots of several terms are on their way together
-            for ahead in range(min(AHEAD, len(spans) - k)):
-                keys[ahead] = _key(data, spans[k + ahead, 0], spans[k + ahead, 1])
-                prefetch(slots, 2 * np.int64((_mixed(keys[ahead]) >> _HALF) & mask))
+        if k % AHEAD == 0:
+            _look_ahead(data, spans[k : k + AHEAD], slots, known, offsets, keys)
         start = spans[k, 0]
         length = spans[k, 1] - start
         key = keys[k % AHEAD]
