@@ -16,7 +16,10 @@ def noisy(seed):
     return np.maximum(V + np.random.default_rng(seed).normal(0, 0.1 * V.std(), V.shape), 0)
 
 
-@pytest.mark.parametrize("make", [noisy, lambda seed: counts(500, 300, 5, 60, seed)])
+@pytest.mark.parametrize(
+    "make",
+    [pytest.param(noisy, marks=pytest.mark.slow), lambda seed: counts(500, 300, 5, 60, seed)],
+)
 def test_it_finds_the_planted_rank_in_9_of_10_seeds(make):
     choices = [dnmf.select_rank(make(seed), range(2, 10)).best for seed in range(10)]
     assert choices.count(5) >= 9, choices

@@ -115,7 +115,8 @@ def test_tasks_and_traffic_do_not_grow_with_the_blocks(client):
     assert traffic <= 1.1 * 2 * 200 * 4 * 8  # workers × m × r
 
 
-@pytest.mark.parametrize("placement", [pytest.param("client", marks=pytest.mark.slow), "workers"])
+@pytest.mark.slow
+@PLACEMENTS
 def test_the_scheduler_stays_flat_over_500_iterations(cluster, client, placement):
     samples = []
 

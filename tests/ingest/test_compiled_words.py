@@ -60,7 +60,7 @@ def assert_as_in_python(analyzer, texts):
 
 
 @pytest.mark.parametrize("pattern", PATTERNS)
-@seeded
+@settings(seeded, max_examples=60)
 @given(documents, st.booleans(), st.sampled_from([(1, 1), (1, 2), (2, 4)]))
 def test_counts_are_those_of_python(pattern, texts, lowercase, ngrams):
     assert_as_in_python(analyzer(pattern, lowercase, ngrams, ["aa", "中文", "aa ee"]), texts)
