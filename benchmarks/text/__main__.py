@@ -20,6 +20,7 @@ KERNEL_TERMS = {
     "max_features": 50_000,
 }
 CORPORA = {"prose": {}, "kernel": KERNEL_TERMS}
+PEER_ITERATIONS = {"prose": 50, "kernel": 200}  # its default of 200 would take long on prose
 HEADER = ["", "MB", "dnmf, s", "other, s", "ratio"]
 
 
@@ -42,26 +43,33 @@ def compared(label, path, peer_settings=None, **settings):
     return row(f"{label}, against `TfidfVectorizer`", path, ours, theirs), store, V
 
 
-def matrix(work):
+def matrix(work, with_fit=False):
     for name, settings in CORPORA.items():
         path = corpora.json_lines(name, GB, work)
-        counted = compared(name, path, **settings)[0]
+        counted, store, V = compared(name, path, **settings)
+        ours, theirs = counted[2:4]
         yield counted
+        if with_fit:
+            our_fit, their_fit, share = fits(store, V, PEER_ITERATIONS[name])
+            label = f"{name} to 50 topics, at {share:.1%} of `NMF`'s quality"
+            yield row(label, path, ours + our_fit, theirs + their_fit)
         seconds = vectorized(corpora.as_parquet(path), **settings)[0]
-        yield row("as Parquet, against the same", path, seconds, counted[3])
+        yield row("as Parquet, against `TfidfVectorizer` above", path, seconds, theirs)
+
+
+def fits(store, V, peer_iterations):
+    """The seconds of dnmf's fit and of scikit-learn's, and the ratio of their qualities."""
+    dnmf.fit(store, 50, progress=False, max_iter=1)  # compiles
+    ours, result = timed(lambda: dnmf.fit(store, 50, progress=False))
+    model = NMF(50, random_state=0, max_iter=peer_iterations)
+    theirs, W = timed(lambda: model.fit_transform(V))
+    print(f"<!-- fits: {ours:.1f} s, and {theirs:.0f} s for {model.n_iter_} iterations -->")
+    return ours, theirs, (1 - result.relative_error**2) / quality(V, W, model.components_)
 
 
 def whole_job(work):
-    """scikit-learn's fits take most of an hour."""
-    for name, settings in CORPORA.items():
-        path = corpora.json_lines(name, GB, work)
-        (_, _, ours, theirs, _), store, V = compared(name, path, **settings)
-        our_fit, result = timed(lambda store=store: dnmf.fit(store, 50, progress=False))
-        model = NMF(50, random_state=0)
-        their_fit, W = timed(lambda model=model, V=V: model.fit_transform(V))
-        share = (1 - result.relative_error**2) / quality(V, W, model.components_)
-        label = f"{name} to 50 topics, at {share:.1%} of `NMF`'s quality"
-        yield row(label, path, ours + our_fit, theirs + their_fit)
+    """The rows of `matrix`, and each with its fit. That takes half an hour."""
+    return matrix(work, with_fit=True)
 
 
 def queries(work):
@@ -72,7 +80,7 @@ def queries(work):
 
 
 def other_terms(work):
-    yield compared("bigrams", corpora.json_lines("prose", GB // 4, work), ngram_range=(1, 2))[0]
+    yield compared("bigrams", corpora.json_lines("prose", GB, work), ngram_range=(1, 2))[0]
     yield compared("Russian", corpora.json_lines("russian", GB // 4, work))[0]
     pairs = {"tokenizer": words, "token_pattern": None}  # its own pattern finds whole clauses
     yield compared("Chinese", corpora.json_lines("chinese", GB // 10, work), pairs)[0]

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._ingest.table_formats import refuse_stale_files
 from dnmf._store.paths import is_system_file, is_url
@@ -27,6 +28,8 @@ def size_of_file(file: File) -> int | None:
     None for a folder, or if nothing is there.
     """
     about = file.ask(_about)
+    if about.get("type") == "other":
+        raise InputError(f"{file} is a pipe or a device. Write its content to a file first.")
     return (about["size"] or 0) if about.get("type") == "file" else None
 
 

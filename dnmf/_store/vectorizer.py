@@ -4,12 +4,11 @@ import hashlib
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._store.arrays import StoredArray, manifest_of
 from dnmf._store.location import Location
-from dnmf._types import Json, Names
+from dnmf._types import Array, Json, Names
 
 
 @dataclass(frozen=True)
@@ -40,11 +39,11 @@ class KnownVocabulary:
     """A vectorizer with its terms."""
 
     vectorizer: Vectorizer
-    terms: NDArray
+    terms: Array
 
     @classmethod
     def of(cls, vectorizer: Vectorizer | None, terms: Names) -> Self | None:
-        return None if vectorizer is None or terms is None else cls(vectorizer, np.asarray(terms))
+        return None if vectorizer is None or terms is None else cls(vectorizer, terms)
 
     @classmethod
     def read(cls, store: Location) -> Self | None:

@@ -326,3 +326,9 @@ def test_a_worker_is_lost(moment, cluster, client, monkeypatch):
     monkeypatch.setattr(*moment, after_a_kill)
     assert words_of(read(write("all.jsonl", LINES * 30), client=client)) == WORDS * 30
     assert len(cluster.workers) == 1
+
+
+def test_a_pipe_is_refused_as_one(tmp_path):
+    os.mkfifo(tmp_path / "texts")
+    with pytest.raises(dnmf.InputError, match="is a pipe"):
+        dnmf.vectorize(tmp_path / "texts", tmp_path / "corpus.zarr")

@@ -1,5 +1,6 @@
 """Documents that are Python objects: texts, pairs, dicts, and pandas series and frames."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -51,13 +52,28 @@ def _as_texts(values: Iterable[Any], first: int) -> Texts:
     return Texts.of(contents)
 
 
+class _PythonRecords(ABC):
+    """`Records` whose columns are lists of Python objects."""
+
+    first: int  # the number of the first, for messages
+
+    @abstractmethod
+    def column(self, field: Field) -> Column: ...
+
+    def has(self, field: Field) -> bool:
+        return any(value is not None for value in self.column(field).values)
+
+    def texts(self, field: Field) -> Texts:
+        return _as_texts(self.column(field).values, self.first)
+
+
 @dataclass(frozen=True)
-class DictRecords:
+class DictRecords(_PythonRecords):
     """The `Records` that are dicts."""
 
     source: str
     dicts: list[Mapping[str, Any]]
-    first: int = 0  # the number of the first, for messages
+    first: int = 0
     has_schema = False
 
     @property
@@ -67,12 +83,6 @@ class DictRecords:
     def __len__(self) -> int:
         return len(self.dicts)
 
-    def has(self, field: Field) -> bool:
-        return any(value is not None for value in self.column(field).values)
-
-    def texts(self, field: Field) -> Texts:
-        return _as_texts(self.column(field).values, self.first)
-
     def column(self, field: Field) -> Column:
         found = (
             next((each[key] for key in field.keys if key in each), None) for each in self.dicts
@@ -81,7 +91,7 @@ class DictRecords:
 
 
 @dataclass(frozen=True)
-class _FrameRecords:
+class _FrameRecords(_PythonRecords):
     """The `Records` that are the rows of a pandas frame."""
 
     frame: Any
@@ -95,12 +105,6 @@ class _FrameRecords:
 
     def __len__(self) -> int:
         return len(self.frame)
-
-    def has(self, field: Field) -> bool:
-        return any(value is not None for value in self.column(field).values)
-
-    def texts(self, field: Field) -> Texts:
-        return _as_texts(self.column(field).values, self.first)
 
     def column(self, field: Field) -> Column:
         column = Column.of_series(self.frame.iloc[:, self.names.index(field.keys[0])])

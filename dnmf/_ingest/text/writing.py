@@ -96,7 +96,7 @@ def write_matrix(
 def _weighting(corpus: Corpus, terms: Terms, n: int) -> Weighting:
     recipe = terms.recipe
     if terms.known:
-        chosen = Strings.of(terms.known.terms.tolist())
+        chosen = Strings.of(np.asarray(terms.known.terms).tolist())
         return Weighting(recipe, chosen, terms.known.vectorizer.idf, terms.dtype)
     limits = (recipe[name] for name in ("min_df", "max_df", "max_features"))
     chosen, frequencies = corpus.vocabulary.choose(n, *limits)

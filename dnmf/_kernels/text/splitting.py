@@ -154,6 +154,14 @@ def _split_any(
     length = 0
     at = start
     while at <= stop:
+        if state == LETTER and not cuts_long_runs:
+            at, size, letters, flags = _copy_plain_letters(data, at, stop, table, lowered, size)
+            if letters:
+                length += letters
+                end = size
+                last_starter = flags
+                last_class = 0
+
         kind = SEPARATOR  # the end of the document closes a word as a space would
         form = 0x20
         following = at + 1
@@ -219,6 +227,30 @@ def _split_any(
         latest = here
         end = size
     return size - 1, count if is_decided else -1
+
+
+@helper
+def _copy_plain_letters(
+    data: NDArray, at: int, stop: int, table: NDArray, lowered: NDArray, size: int
+) -> tuple[int, int, int, int]:
+    """Lower the letters from `at` on that need no look at their neighbours, as most do.
+
+    Returns the new `at` and `size`, the number of letters, and the flags of the last.
+    """
+    letters = 0
+    last_flags = 0
+    while at < stop:
+        code, following = decode(data, at)
+        row = np.uint64(code)
+        flags = table[row, FLAGS]
+        needs_neighbours = flags & (COMPOSES_BACKWARD | CAPITAL_SIGMA) | table[row, COMBINING_CLASS]
+        if table[row, KIND] != LETTER or needs_neighbours:
+            break
+        size = encode(table[row, FORM], lowered, size)
+        at = following
+        letters += 1
+        last_flags = flags
+    return at, size, letters, last_flags
 
 
 @helper
