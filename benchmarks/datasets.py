@@ -14,6 +14,12 @@ import dnmf
 
 GCIDE = Path("/usr/share/dictd/gcide.dict.dz")  # from Debian's dict-gcide
 LINUX = Path("/usr/src/linux-source-6.1.tar.xz")  # from Debian's linux-source-6.1
+KERNEL_TERMS = {
+    "token_pattern": "[A-Za-z]{3,20}",
+    "min_df": 20,
+    "max_df": 0.2,
+    "max_features": 50_000,
+}
 PAPER_RANKS = {"classic": 20, "la1": 20, "ohscal": 20, "cbcl": 49, "orl": 30}
 
 
@@ -44,9 +50,10 @@ def kernel_documents():
 def kernel(work, weighting="tfidf"):
     """The path of KERNEL's store."""
     path = work / f"kernel-{weighting}.zarr"
-    terms = {"token_pattern": "[A-Za-z]{3,20}", "min_df": 20, "max_df": 0.2, "max_features": 50_000}
     if not path.exists():
-        dnmf.vectorize(kernel_documents(), path, weighting=weighting, progress=False, **terms)
+        dnmf.vectorize(
+            kernel_documents(), path, weighting=weighting, progress=False, **KERNEL_TERMS
+        )
     return path
 
 

@@ -15,17 +15,33 @@ FIT = """
 import json, sys, time, warnings, dnmf
 warnings.simplefilter("ignore")
 path, report, options = sys.argv[1], sys.argv[2], json.loads(sys.argv[3])
-dnmf.fit(sys.argv[4], 50, max_iter=1)  # loads the kernels
+r = options.pop("r", 50)
+loss = options.get("loss", "frobenius")
+dnmf.fit(sys.argv[4], min(r, 100), max_iter=1, loss=loss)  # loads the kernels
 opened = [0]
 def note(event, arguments):
     if event == "open" and str(arguments[0]).startswith(path) and "/c/" in str(arguments[0]):
         opened[0] += "/indptr/" not in str(arguments[0]) and "/X/" in str(arguments[0])
 sys.addaudithook(note)
 began = time.perf_counter()
-result = dnmf.fit(path, 50, progress=False, **options)
+result = dnmf.fit(path, r, progress=False, **options)
 seconds = time.perf_counter() - began
 json.dump([seconds, opened[0], 1 - result.relative_error**2], open(report, "w"))
 """
+COPY = """
+import sys, anndata.io, dask.array, dnmf, zarr
+X = zarr.open(sys.argv[1], mode="r")["X"]
+V = anndata.io.read_elem(X) if isinstance(X, zarr.Group) else dask.array.from_zarr(X)
+dnmf.convert(V, sys.argv[2], progress=False)
+"""
+
+
+def written_again(path):
+    """A copy by the checkout on PYTHONPATH, which may not read this one's format."""
+    copy = Path(path).with_suffix(".baseline.zarr")
+    if not copy.exists():
+        watched("-P", "-c", COPY, path, copy)
+    return copy
 
 
 def fit(checkout, path, work, **options):
@@ -39,6 +55,8 @@ def fit(checkout, path, work, **options):
         else datasets.large_sparse(10_000, work)
     )
     os.environ["PYTHONPATH"] = str(checkout)
+    if checkout != HERE:
+        path, warm_up = written_again(path), written_again(warm_up)
     _, peak, _ = watched("-P", "-c", FIT, path, report, json.dumps(options), warm_up)
     seconds, opened, found = json.loads(report.read_text())
     chunks = [p for p in Path(path, "X").rglob("*") if p.is_file() and p.name != "zarr.json"]

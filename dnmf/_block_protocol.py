@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
-from dnmf._factors import Sums
+from dnmf._factors import Csr, Sums
 
 
 class BlockPlace(Protocol):
@@ -32,8 +32,8 @@ class BlockOfRows(Protocol):
     @property
     def place(self) -> BlockPlace: ...
 
-    def times(self, Y: NDArray, out: NDArray) -> None:
-        """Write the block times Y to `out`."""
+    def times(self, Y: NDArray, out: NDArray, nonzeros: Csr | None = None) -> None:
+        """Write the block times Y to `out`. If Y is mostly zero, `nonzeros` may save work."""
 
     def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
         """Add the transposed block times X to `out`."""

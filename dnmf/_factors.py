@@ -13,6 +13,7 @@ SIDES: tuple[Side, Side] = ("W", "H")
 Layers = tuple[NDArray, ...]
 # Named values from some rows, which are added to those from the other rows.
 Sums = dict[str, Any]
+Csr = tuple[NDArray, NDArray, NDArray]  # indptr, indices, data
 
 
 def other_side(side: Side) -> Side:

@@ -20,7 +20,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._block_protocol import BlockOfRows
-from dnmf._factors import Layers, Side, Sums
+from dnmf._factors import Csr, Layers, Side, Sums
+from dnmf._kernels.mostly_zero import times_small
 
 
 class Rows(Protocol):
@@ -72,6 +73,7 @@ class BlockInputs(NamedTuple):
     block: BlockOfRows
     own: Layers  # the block's rows of the partitioned factor
     other: NDArray  # all of the broadcast one
+    other_nonzeros: Csr | None = None  # if they are few
 
 
 class BlockStep:
@@ -128,7 +130,7 @@ class Copy:
 
 @dataclass(frozen=True)
 class Mix:
-    """Makes the rows X M. The engine carries X's product with V through the same M."""
+    """Makes the rows X M. The engine carries X's Gram matrix and product through the same M."""
 
     M: NDArray
     layers: int = 1
@@ -139,7 +141,7 @@ class Mix:
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
         for source, target in zip(own, out, strict=False):
-            np.matmul(source, self.M.astype(target.dtype), out=target)
+            times_small(source, self.M, target)
         return {}
 
 
@@ -150,6 +152,7 @@ class MapBlocks:
     step: BlockStep
     own: Factor | None = None
     other: NDArray | None = None
+    with_product: bool = False  # as in `UpdateRows`
 
 
 @dataclass(frozen=True)

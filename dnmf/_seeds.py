@@ -20,6 +20,7 @@ class Stream(IntEnum):
     HELD_OUT_OF_A_RACE = 7
     NNDSVD_JITTER = 8
     SAMPLE_OF_A_CONSENSUS_START = 9
+    GAINS_OF_COLUMNS = 10
 
 
 class Seed(NamedTuple):

@@ -1,24 +1,20 @@
 """From raw text to a matrix and to topics, against scikit-learn, Polars and DuckDB. Needs Linux."""
 
 import os
+import shutil
 import tempfile
 
 import anndata
 from sklearn.decomposition import NMF
 
 import dnmf
+from benchmarks.datasets import KERNEL_TERMS
 from benchmarks.harness import begin, quality, table, timed, watched, workers
 from benchmarks.text import corpora, peers
 from dnmf._ingest.files import File
 from dnmf._ingest.text.words import words
 
 GB = 10**9
-KERNEL_TERMS = {
-    "token_pattern": "[A-Za-z]{3,20}",
-    "min_df": 20,
-    "max_df": 0.2,
-    "max_features": 50_000,
-}
 CORPORA = {"prose": {}, "kernel": KERNEL_TERMS}
 PEER_ITERATIONS = {"prose": 50, "kernel": 200}  # its default of 200 would take long on prose
 HEADER = ["", "MB", "dnmf, s", "other, s", "ratio"]
@@ -26,8 +22,10 @@ HEADER = ["", "MB", "dnmf, s", "other, s", "ratio"]
 
 def vectorized(path, **settings):
     """The seconds of a whole call, and its store."""
-    settings = {"min_df": 5, "overwrite": True, "progress": False, **settings}
-    return timed(lambda: dnmf.vectorize(path, path.parent / "text.zarr", **settings))
+    settings = {"min_df": 5, "progress": False, **settings}
+    target = path.parent / "text.zarr"
+    shutil.rmtree(target, ignore_errors=True)
+    return timed(lambda: dnmf.vectorize(path, target, **settings))
 
 
 def row(label, path, ours, theirs):
@@ -79,9 +77,12 @@ def queries(work):
     yield row("prose, against DuckDB", path, ours, timed(lambda: peers.duckdb(path))[0])
 
 
-def other_terms(work):
+def bigrams(work):
     yield compared("bigrams", corpora.json_lines("prose", GB, work), ngram_range=(1, 2))[0]
-    yield compared("Russian", corpora.json_lines("russian", GB // 4, work))[0]
+
+
+def scripts(work):
+    yield compared("Russian", corpora.json_lines("russian", GB, work))[0]
     pairs = {"tokenizer": words, "token_pattern": None}  # its own pattern finds whole clauses
     yield compared("Chinese", corpora.json_lines("chinese", GB // 10, work), pairs)[0]
 
@@ -138,7 +139,7 @@ def first_call(work):
 
 
 if __name__ == "__main__":
-    parts = (matrix, other_terms, compression, cluster, growth, first_call, queries, whole_job)
+    parts = (matrix, bigrams, scripts, compression, cluster, growth, first_call, queries, whole_job)
     by_name = {part.__name__: part for part in parts}
     arguments = begin(__doc__, list(by_name))
     vectorized(corpora.json_lines("prose", GB // 100, arguments.work), ngram_range=(1, 2))

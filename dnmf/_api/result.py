@@ -15,7 +15,7 @@ from dnmf._engine.resources import Resources
 from dnmf._errors import InputError
 from dnmf._loop.state import Record
 from dnmf._matrix.alignment import LabelledAxis, positions_of
-from dnmf._matrix.factors import distinctiveness, entries_at, in_memory, leaders, slabs
+from dnmf._matrix.factors import best_ranking, entries_at, in_memory, leaders, slabs, top_terms
 from dnmf._run.options import OutputOptions, output_at
 from dnmf._run.results import Outcome
 from dnmf._session.arguments import check_model
@@ -246,15 +246,10 @@ class Result:
 
     @property
     def _best_ranking(self) -> str:
-        return "distinctive" if self.settings.get("loss") == "kl" else "weight"
+        return best_ranking(self.settings)
 
     def _terms(self, k: int, by: str = "weight") -> list[list[tuple[Any, float]]]:
-        is_plain = check_choice("by", by, ("weight", "distinctive")) == "weight"
-        return leaders(
-            self.H.T if is_plain else distinctiveness(self.H.T),
-            check_integer("k", k),
-            self.column_names,
-        )
+        return top_terms(self.H, k, by, self.column_names)
 
     def _documents(self, k: int) -> list[list[tuple[Any, float]]]:
         return leaders(self.W, check_integer("k", k), self.row_names)

@@ -3,7 +3,6 @@
 import logging
 import os
 import pkgutil
-import re
 import sys
 from typing import Any
 
@@ -203,18 +202,6 @@ def select_rank(input: str, ranks: Any = None, plot: str | None = None, **settin
     print(selection)
     if plot:
         exporting.write_image(selection.plot(), plot, settings.get("storage_options"))
-
-
-def topics(
-    result: str, top: int = 10, by: str | None = None, storage_options: Options = None
-) -> None:
-    loaded = dnmf.load(result, storage_options=storage_options)
-    shares = loaded.weights / (loaded.weights.sum() or 1)
-    for number, terms in enumerate(loaded.top_terms(top, by=by or loaded._best_ranking)):
-        # A term must not reach the terminal as an escape sequence.
-        line = re.sub(r"[\x00-\x1f\x7f-\x9f]", "\ufffd", ", ".join(map(str, terms)))
-        stable = "" if loaded.stability is None else f"  stability {loaded.stability[number]:.2f}"
-        print(f"{number:3d} {shares[number]:6.1%}{stable}  {line}")
 
 
 def transform(

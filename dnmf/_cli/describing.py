@@ -19,7 +19,7 @@ from dnmf._session.arguments import check_model, check_rank, check_stop
 from dnmf._session.model import Model
 from dnmf._sources.readers import open_source
 from dnmf._starts.choosing import default_start_name, start_fits
-from dnmf._starts.sample.size import SampleSize
+from dnmf._starts.sample.text_size import size_for_a_fit
 from dnmf._starts.start import SAMPLED_STARTS
 from dnmf._store.arrays import manifest_of
 from dnmf._store.location import Location
@@ -84,8 +84,8 @@ def _plan(V: Source, r: int, model: Model, resources: Resources) -> Lines:
     layout = V.matrix.layout
     itemsize = model.dtype.itemsize
     stop = check_stop(model)
-    demand = model.demand([r], resources.inner_solves, has_output=True)
-    sample = SampleSize.of(V.matrix, r, model.dtype, resources.memory_limit)
+    demand = model.demand_of_a_fit(r, 1, stop, resources.inner_solves, has_output=True)
+    sample = size_for_a_fit(V.matrix, r, model, resources.memory_limit)
     start = default_start_name(sample, model, stop)
     lines = "rows" if sample.side == "W" else "columns"
     if start in SAMPLED_STARTS:

@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import time
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -90,9 +91,8 @@ def _run(settings: dict[str, Any], reporting: dict[str, Any]) -> dict[str, Any] 
         )
         if settings["client"]:
             logs.adopt_dask()
-    from dnmf._cli import commands
-
-    return getattr(commands, name.replace("-", "_"))(**settings)
+    module = import_module("dnmf._cli.topics" if name == "topics" else "dnmf._cli.commands")
+    return getattr(module, name.replace("-", "_"))(**settings)
 
 
 def _report(summary: dict[str, Any], reporting: dict[str, Any]) -> None:

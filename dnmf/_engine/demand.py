@@ -21,6 +21,10 @@ class Demand:
     block_copies: int = 1  # how many times its own size a block takes, with weights and holes
     gram_width: int = 0  # more numbers for each broadcast row, if it has its own Gram matrix
     batch_size: int = 1  # how many of the caller's starts this is for
+    # A lean plan stores the broadcast factor's further layers, and lets tasks share their sums.
+    may_be_lean: bool = False
+    is_lean: bool = False
+    given_copies: int = 0  # of the broadcast factor, which a start holds throughout
 
 
 @dataclass(frozen=True)

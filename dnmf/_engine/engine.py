@@ -9,11 +9,13 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._engine.broadcast import Broadcast
 from dnmf._engine.executor import Executor
-from dnmf._engine.passes import Broadcast, Export, Job, stack
+from dnmf._engine.passes import Export, Job, PartlyStored, stack
 from dnmf._engine.plan import Plan
 from dnmf._engine.threads import Threads
 from dnmf._factors import Side, Sums
+from dnmf._kernels.mostly_zero import times_small
 from dnmf._requests import (
     NO_FACTOR,
     Copy,
@@ -141,14 +143,14 @@ class Engine:
         return replies
 
     def _job(self, request: Request, columns: dict[Factor, slice]) -> Job:
-        if isinstance(request, MapBlocks):
-            return Job(request.step, _rows(request.own), self._allocate(*request.step.out_shape))
+        work = request.step if isinstance(request, MapBlocks) else request.update
         return Job(
-            request.update,
+            work,
             _rows(request.own),
-            self._allocate(*request.update.out_shape),
-            columns=columns[request.other] if request.other else None,
-            product_width=request.update.out_shape[1] if request.with_product else 0,
+            self._allocate(*work.out_shape),
+            columns=columns[request.other] if isinstance(request.other, Factor) else None,
+            product_width=work.out_shape[1] if request.with_product else 0,
+            has_gram=_is_mix(request),
         )
 
     def _allocate(self, layers: int, width: int) -> Rows | None:
@@ -156,22 +158,36 @@ class Engine:
             return StoredRows.create(self.scratch(), self._edges, (layers, width), self.dtype)
         return self._executor.allocate(layers, width) if layers else None
 
+    def _allocate_broadcast(self, layers: int, width: int) -> Rows:
+        m = self.plan.layout.shape[1]
+        pool = self._threads.pool
+        if layers == 1 or not self.plan.demand.is_lean:
+            return pool.rows(m, layers, width)
+        edges = self._threads.edges(m, width)
+        further = StoredRows.create(self.scratch(), edges, (layers - 1, width), self.dtype)
+        weakref.finalize(further, self._unused.append, further.array.location)
+        return PartlyStored((pool.empty(m, width),), further=further)
+
     def _update_broadcast(self, request: UpdateRows) -> Reply:
         m = self.plan.layout.shape[1]
         layers, width = request.update.out_shape
-        out = self._threads.pool.rows(m, layers, width) if layers else None
+        out = self._allocate_broadcast(layers, width) if layers else None
         A = request.other.product if request.other else None
-        job = Job(request.update, _rows(request.own), out, A=A)
+        job = Job(request.update, _rows(request.own), out, A=A, has_gram=_is_mix(request))
         width = width or (request.own.width if isinstance(request.own, Factor) else 1)
         return self._reply(request, job, self._threads.solve([job], m, width).sums[0])
 
     def _reply(self, request: Request, job: Job, sums: Sums) -> Reply:
         if job.out is None:
             return Reply(NO_FACTOR, sums)
-        factor = Factor(job.out, sums.pop("gram"), job.out_shape[0])
-        known = request.own.product if isinstance(request.own, Factor) else None
-        if isinstance(job.work, Mix) and known is not None and not factor.is_rebuilt:
-            factor.product = known @ job.work.M.astype(self.dtype)
+        if not job.has_gram:
+            return Reply(Factor(job.out, sums.pop("gram"), job.out_shape[0]), sums)
+        own = cast(Factor, request.own)
+        M = cast(Mix, job.work).M
+        factor = Factor(job.out, M.T @ own.gram @ M, job.out_shape[0])
+        if own.product is not None and not factor.is_rebuilt:
+            product = self._threads.pool.empty(len(own.product), factor.width)
+            factor.product = times_small(own.product, M, product)
         return Reply(factor, sums)
 
     def probe(self, location: Location) -> None:
@@ -184,8 +200,8 @@ class Engine:
         copy = Copy((factor.layers, factor.width))
         if isinstance(factor.rows, InMemory):
             n = len(factor.whole)
-            edges = [first for spans in self._threads.split(n, factor.width) for first, _ in spans]
-            stored = StoredRows.create(location, [*edges, n], copy.out_shape, self.dtype)
+            edges = self._threads.edges(n, factor.width)
+            stored = StoredRows.create(location, edges, copy.out_shape, self.dtype)
             self._threads.solve([Job(copy, factor.rows, stored)], n, factor.width)
         else:
             stored = StoredRows.create(location, self._edges, copy.out_shape, self.dtype)
@@ -213,6 +229,7 @@ class Engine:
         self._executor.export(Export(rows, target, transposed), spans)
 
     def fetch(self, factor: Factor) -> NDArray:
+        self._threads.pool.clear()  # the caller may need the room, for a transposed copy
         if isinstance(factor.rows, InMemory):
             return factor.whole
         if isinstance(factor.rows, StoredRows):
@@ -223,6 +240,13 @@ class Engine:
 
     def fits_client(self, side: Side) -> bool:
         return side != self.partitioned or self.plan.result_fits
+
+
+def _is_mix(request: Request) -> bool:
+    """Whether the new factor's sums follow from the old one's, which must still be exact."""
+    if not isinstance(request, UpdateRows) or not isinstance(request.update, Mix):
+        return False
+    return isinstance(request.own, Factor) and not request.own.is_rebuilt
 
 
 def _rows(own: Factor | Rows | None) -> Rows | None:

@@ -5,7 +5,8 @@ from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
-from dnmf._engine.passes import Broadcast, Export, Job, Partial
+from dnmf._engine.broadcast import Broadcast
+from dnmf._engine.passes import Export, Job, Partial
 from dnmf._matrix.base import Span
 from dnmf._requests import Rows, T
 from dnmf._store.location import Location

@@ -13,6 +13,8 @@ Home = Literal["client", "workers", "store"]  # where the partitioned factor liv
 
 INTERPRETER_BYTES = 350_000_000  # Python, NumPy, Dask, Zarr and numba's compiler
 _PRODUCTS_ON_THE_CLIENT = 3  # the old product with V, the new one, and the stacked factors
+LEAN_SUMS = 2  # that the tasks of a lean plan share; later they hold the product and the new factor
+_LEAN_COPIES = 1.25  # of the broadcast factor: the old one, and a list of its non-zeros
 _COPIES_ON_A_WORKER = 4  # the broadcast factor, its product, and two that are being added
 _COPIES_IN_TRANSIT = 2  # of the partitioned factor: its product arrives, and its rows leave
 _BLOCKS_IN_FLIGHT = 4  # one in use, one read ahead, its compressed form and its decoder's copy
@@ -78,11 +80,23 @@ class Needs:
 
     def broadcast_on_the_client(self) -> Memory:
         m = self.layout.shape[1]
+        if self.demand.is_lean:
+            return self._lean_broadcast()
         return Memory(
             {
                 self.layout.broadcast: m * self.held_row,
                 "products with V": _PRODUCTS_ON_THE_CLIENT * m * self._sum_row,
             }
+        )
+
+    def _lean_broadcast(self) -> Memory:
+        nbytes = self.layout.shape[1] * self.product_row
+        # W is updated first. If it is broadcast, its new rows and the old product outlast the pass.
+        is_updated_first = self.layout.broadcast == "W"
+        copies = _LEAN_COPIES + self.demand.given_copies + is_updated_first
+        sums = LEAN_SUMS + is_updated_first + (_COPIES_IN_TRANSIT if self.workers else 0)
+        return Memory(
+            {self.layout.broadcast: int(copies * nbytes), "products with V": sums * nbytes}
         )
 
     def broadcast_on_a_reader(self) -> Memory:
@@ -113,7 +127,7 @@ class Needs:
         n, m = V.shape
         itemsize = demand.dtype.itemsize
 
-        partial_sums = m * self._sum_row
+        partial_sums = 0 if demand.is_lean and not self.workers else m * self._sum_row
         if not V.sparse:  # BLAS makes a block's product before it is added
             partial_sums += m * self.product_row
         if demand.block_copies > 1:

@@ -1,20 +1,26 @@
 """What one task does with its blocks. The same code runs in a thread and on a worker."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from typing import cast
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._engine.broadcast import Broadcast
 from dnmf._engine.buffers import Pool
 from dnmf._engine.partitions import Checksum
 from dnmf._factors import Layers, Sums, add_sums
+from dnmf._kernels.mostly_zero import Gram
 from dnmf._matrix.base import Span
 from dnmf._matrix.blocks import Block
 from dnmf._requests import NO_ARRAY, BlockInputs, BlockStep, InMemory, Rows, RowUpdate
 from dnmf._store.arrays import StoredArray
 from dnmf._store.rows import StoredRows
+
+SharedTurn = Callable[[], AbstractContextManager[Any]]  # waits for a turn to add to a shared sum
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class Job:
     columns: slice | None = None  # an update's part of V times the stacked factors
     A: NDArray | None = None  # or its whole product, where that is known beforehand
     product_width: int = 0  # of the factor, if it is to be multiplied with Vᵀ
+    has_gram: bool = False  # whether the new factor's Gram matrix is known without a sum
 
     @property
     def out_shape(self) -> tuple[int, int]:
@@ -38,14 +45,17 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Broadcast:
-    """What every task of a pass needs whole."""
+class PartlyStored(InMemory):
+    """A factor in memory whose further layers, which only its own updates read, are in a store."""
 
-    stacked: NDArray | None = None  # the factors of all updates, side by side
-    others: dict[int, NDArray] = field(default_factory=dict)  # a step's, by its job's number
+    further: StoredRows = field(kw_only=True)
 
-    def __sizeof__(self) -> int:
-        return sum(X.nbytes for X in (self.stacked, *self.others.values()) if X is not None)
+    def read(self, first: int, stop: int) -> Layers:
+        return *super().read(first, stop), *self.further.read(first, stop)
+
+    def write(self, first: int, layers: Layers) -> None:
+        self.layers[0][first : first + len(layers[0])] = layers[0]
+        self.further.write(first, layers[1:])
 
 
 @dataclass
@@ -75,12 +85,25 @@ class Pass:
     once, and there is one partial sum. Updates share one product with it in each direction.
     """
 
-    def __init__(self, jobs: Sequence[Job], broadcast: Broadcast, m: int, pool: Pool) -> None:
+    def __init__(
+        self,
+        jobs: Sequence[Job],
+        broadcast: Broadcast,
+        m: int,
+        pool: Pool,
+        shared: SharedTurn | None = None,
+    ) -> None:
         self._jobs = jobs
         self._broadcast = broadcast
         self._pool = pool
-        width = sum(job.product_width for job in jobs)
-        self._product = pool.zeros(m, width) if width else None
+        width = product_width(jobs)
+        self._product = pool.zeros(m, width) if width and not shared else None
+        self._turn_to_add: SharedTurn = shared or partial(nullcontext, self._product)
+        self._grams = {
+            index: Gram(job.out_shape[1])
+            for index, job in enumerate(jobs)
+            if job.out_shape[0] and not job.has_gram
+        }
         self._totals = {
             index: pool.zeros(m, job.work.total_width)
             for index, job in enumerate(jobs)
@@ -104,13 +127,14 @@ class Pass:
         if block and (Y := self._broadcast.stacked) is not None:
             if len(self._A) < height:
                 self._A = self._pool.empty(height, Y.shape[1])
-            block.times(Y, self._A[:height])
+            block.times(Y, self._A[:height], self._broadcast.nonzeros())
         if block and any(isinstance(job.work, BlockStep) for job in self._jobs):
             block = cast(Block, block.by_rows())
         made = [self._run(index, span, block) for index in range(len(self._jobs))]
-        if block and self._product is not None:
+        if block and product_width(self._jobs):
             wanted = [X[0] for X, job in zip(made, self._jobs, strict=True) if job.product_width]
-            block.add_transposed_times(stack(wanted), self._product)
+            with self._turn_to_add() as product:
+                block.add_transposed_times(stack(wanted), product)
 
     def _run(self, index: int, span: Span, block: Block | None) -> Layers:
         """Run one job on one block. Give the rows that it made, or else its own."""
@@ -120,29 +144,37 @@ class Pass:
         layers, width = job.out_shape
         if job.work is None:
             return own
-        if job.out is None or isinstance(job.out, StoredRows):
+        if job.out is None or isinstance(job.out, StoredRows | PartlyStored):
             out = tuple(np.empty((layers, stop - first, width), self._pool.dtype))
         else:
             out = job.out.read(*span)
         if isinstance(job.work, BlockStep):
             assert block
-            inputs = BlockInputs(block.by_rows(), own, self._broadcast.others.get(index, NO_ARRAY))
+            other = self._broadcast.others.get(index, NO_ARRAY)
+            inputs = BlockInputs(block.by_rows(), own, other, self._broadcast.nonzeros(index))
             sums = job.work(inputs, out, self._totals.get(index, NO_ARRAY))
         elif job.columns:
             A = np.ascontiguousarray(self._A[: stop - first, job.columns])
             sums = job.work(own, A, out, first)
         else:
             sums = job.work(own, NO_ARRAY if job.A is None else job.A[first:stop], out, first)
-        if isinstance(job.out, StoredRows):
+        if isinstance(job.out, StoredRows | PartlyStored):
             job.out.write(first, out)
-        gram = {"gram": (out[0].T @ out[0]).astype(np.float64)} if layers else {}
-        self._sums[index] = add_sums([self._sums[index], sums, gram])
+        if index in self._grams:
+            self._grams[index].add(out[0])
+        self._sums[index] = add_sums([self._sums[index], sums])
         return out or own
 
     def partial(self) -> Partial:
         for index, total in self._totals.items():
             self._sums[index]["total"] = total
+        for index, gram in self._grams.items():
+            self._sums[index]["gram"] = gram.total()
         return Partial(self._sums, self._product)
+
+
+def product_width(jobs: Sequence[Job]) -> int:
+    return sum(job.product_width for job in jobs)
 
 
 def stack(factors: list[NDArray]) -> NDArray:

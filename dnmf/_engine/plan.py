@@ -78,8 +78,13 @@ def useful_threads(V: Layout, width: int) -> int:
 def make_plan(V: Layout, demand: Demand, capacity: Capacity) -> Plan:
     """Plan for the first home of the partitioned factor in which everything fits, or raise.
 
-    A Gram matrix for each broadcast row is given up if need be: see the plan's own `demand`.
+    If need be, a Gram matrix for each broadcast row is given up, or the plan is lean. Its own
+    `demand` tells.
     """
+    if demand.may_be_lean:
+        with suppress(InputError):
+            return _first_fitting(V, demand, capacity)
+        return _first_fitting(V, replace(demand, is_lean=True), capacity)
     if demand.gram_width:
         with suppress(InputError):
             return _first_fitting(V, demand, capacity)

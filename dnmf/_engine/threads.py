@@ -12,11 +12,14 @@ import dask.threaded
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._engine.broadcast import Broadcast
 from dnmf._engine.buffers import Pool
 from dnmf._engine.checksums import Checksums
+from dnmf._engine.memory import LEAN_SUMS
 from dnmf._engine.partitions import Partition, split_evenly
-from dnmf._engine.passes import Broadcast, Export, Job, Partial, Pass, combine
+from dnmf._engine.passes import Export, Job, Partial, Pass, combine, product_width
 from dnmf._engine.plan import Plan
+from dnmf._engine.shared_sums import SharedSum
 from dnmf._matrix.base import Matrix, Span
 from dnmf._requests import Rows, T
 from dnmf._store.location import Location
@@ -89,6 +92,10 @@ class Threads:
         edges = sorted({min(tiles * i // count * 64, rows) for i in range(count + 1)})
         return [spans for spans in split_evenly(list(pairwise(edges)), threads) if spans]
 
+    def edges(self, rows: int, width: int) -> list[int]:
+        """Where `solve` cuts a factor."""
+        return [*(first for spans in self.split(rows, width) for first, _ in spans), rows]
+
     def solve(self, jobs: list[Job], rows: int, width: int) -> Partial:
         """Run jobs that need nothing more from V, over all rows of a factor."""
 
@@ -143,15 +150,36 @@ class ThreadExecutor:
     def run_pass(self, jobs: list[Job], broadcast: Broadcast) -> Partial:
         reads = any(job.reads for job in jobs)
         reserved = self._plan.reserved_bytes(self.passes)
+        sums = self._shared_sums(product_width(jobs))
 
-        def task(partition: Partition, spans: Iterable[Span]) -> Partial:
-            blocks = partition.blocks(partition.spans, reserved) if reads else None
-            return Pass(jobs, broadcast, self._m, self._threads.pool).over(spans, blocks)
+        def task(index: int, spans: Iterable[Span]) -> Partial:
+            partition = self._partitions[index]
+            shared = sums[index % len(sums)] if sums else None
+            try:
+                turn = partial(shared.turn, index) if shared else None
+                blocks = partition.blocks(partition.spans, reserved) if reads else None
+                return Pass(jobs, broadcast, self._m, self._threads.pool, turn).over(spans, blocks)
+            finally:
+                if shared:
+                    shared.leave(index)
 
         self.passes += reads
-        total = self._threads.reduce([(partial(task, p), p.spans) for p in self._partitions])
+        tasks = [(partial(task, k), each.spans) for k, each in enumerate(self._partitions)]
+        total = self._threads.reduce(tasks)
+        if sums:
+            total.product = combine(*(Partial([], s.array) for s in sums), in_place=True).product
         self._checksums.check(crc for each in self._partitions for crc in each.take_checksums())
         return total
+
+    def _shared_sums(self, width: int) -> list[SharedSum]:
+        """The sums for a product of this width, or none if each task has room for its own."""
+        tasks = range(len(self._partitions))
+        if not width or not self._plan.demand.is_lean or len(tasks) <= LEAN_SUMS:
+            return []
+        pool = self._threads.pool
+        return [
+            SharedSum(pool.zeros(self._m, width), tasks[k::LEAN_SUMS]) for k in range(LEAN_SUMS)
+        ]
 
     def allocate(self, layers: int, width: int) -> Rows:
         return self._threads.pool.rows(self._n, layers, width)

@@ -7,10 +7,10 @@ triangle of its Gram matrix, row by row. Equations of different blocks add.
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._factors import Csr
 from dnmf._kernels import simd
 from dnmf._kernels.jit import inlined, kernel
 from dnmf._kernels.nnls import block_pivoting
-from dnmf._kernels.sparse import Csr
 
 _LANES = 16
 _VECTOR = simd.lanes(_LANES)

@@ -22,6 +22,11 @@ def summing_kernel(function: Kernel) -> Kernel:
     return kernel(function, fastmath={"reassoc", "contract"})
 
 
+def bare_kernel(function: Kernel) -> Kernel:
+    """A kernel that makes no array, and so needs no reference counts in its loops."""
+    return kernel(function, _nrt=False)
+
+
 def helper(function: Kernel) -> Kernel:
     """A function that only kernels call, and that makes no array.
 

@@ -10,9 +10,9 @@ All is float64, and entries of V and WH are in units of V's typical one.
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._factors import Csr
 from dnmf._kernels.jit import kernel, summing_kernel
 from dnmf._kernels.nnls import active_set
-from dnmf._kernels.sparse import Csr
 
 _TOLERANCE = 1e-7  # of a row's objective: a step that promises less is the last
 _ROUNDING = 1e-14  # of a row's Σ v^β

@@ -8,9 +8,10 @@ sum of y v / x·y. After a row's first step those rows are in cache, so further 
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._factors import Csr
 from dnmf._kernels import simd
 from dnmf._kernels.jit import inlined, kernel, summing_kernel
-from dnmf._kernels.sparse import Csr, head_and_tail, prefetch_ahead
+from dnmf._kernels.sparse import head_and_tail, prefetch_ahead
 
 _CACHED_BYTES = 1 << 19  # a smaller Y needs no prefetching
 

@@ -125,21 +125,41 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     return types.void(array, types.intp), emit
 
 
+def _pairwise(operation: Callable[..., Any]) -> Any:
+    """An intrinsic that reduces a vector's lanes to one number, half against half."""
+
+    @intrinsic
+    def reduce(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            value = args[0]
+            half = vector.lanes // 2
+            while half:
+                low = _shuffle(builder, value, value, list(range(half)))
+                high = _shuffle(builder, value, value, list(range(half, 2 * half)))
+                value = operation(builder, low, high)
+                half = half // 2
+            return builder.extract_element(value, _INT32(0))
+
+        return vector.dtype(vector), emit
+
+    return reduce
+
+
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
-    """The sum of the lanes, pairwise."""
+def nonzero_lanes(_: Any, vector: Any) -> Any:
+    """A bit for each lane that is not zero, with the first lane lowest."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        value = args[0]
-        half = vector.lanes // 2
-        while half:
-            low = _shuffle(builder, value, value, list(range(half)))
-            high = _shuffle(builder, value, value, list(range(half, 2 * half)))
-            value = builder.fadd(low, high)
-            half = half // 2
-        return builder.extract_element(value, _INT32(0))
+        differs = builder.fcmp_unordered("!=", args[0], vector.llvm(None))
+        return builder.zext(builder.bitcast(differs, ir.IntType(vector.lanes)), ir.IntType(64))
 
-    return vector.dtype(vector), emit
+    return types.int64(vector), emit
+
+
+@intrinsic
+def lowest_lane(_: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set."""
+    return bits(bits), lambda context, builder, _, args: builder.cttz(args[0], ir.IntType(1)(1))
 
 
 @intrinsic
@@ -214,5 +234,12 @@ _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 
-# The second operand wins over a NaN in the first.
-maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    """The second operand wins over a NaN in the first."""
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+maximum = _lanewise(_larger)
+largest = _pairwise(_larger)
+total = _pairwise(lambda builder, a, b: builder.fadd(a, b))

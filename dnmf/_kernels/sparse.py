@@ -13,10 +13,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._factors import Csr
 from dnmf._kernels import simd
 from dnmf._kernels.jit import inlined, kernel
-
-Csr = tuple[NDArray, NDArray, NDArray]  # indptr, indices, data
 
 _PANEL_BYTES = 256  # of a factor's row: half the registers of AVX2 or NEON
 _AHEAD = 16  # non-zeros between asking memory for a row and using it

@@ -1,13 +1,14 @@
 """One iteration of any alternating method."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._factors import Side
+from dnmf._factors import Side, Sums
 from dnmf._loop.measuring import GramForm, evaluate
-from dnmf._loop.problem import ConvergenceTest, Problem
+from dnmf._loop.problem import Problem
 from dnmf._loop.state import Gradient, State
 from dnmf._loop.stopping import Stop
 from dnmf._loop.updates import Improve, Measure, Revival, Subproblem
@@ -32,32 +33,46 @@ class Alternating(GramForm):
         yield from ()
         # Lin (2007), equation (21)
         tolerance = max(1e-3, stop.tol) * Gradient(*state.first_gradient).norm
-        return replace(state, tolerances=(tolerance, tolerance))
+        W = _without_spent_product(state.W, stop)
+        return replace(state, W=W, tolerances=(tolerance, tolerance))
 
-    def iterate(
-        self, problem: Problem, state: State, is_converged: ConvergenceTest
-    ) -> Routine[State]:
-        return _alternate(problem, state, is_converged)
+    def iterate(self, problem: Problem, state: State, stop: Stop) -> Routine[State]:
+        return _alternate(problem, state, stop)
 
 
-def _alternate(problem: Problem, state: State, is_converged: ConvergenceTest) -> Routine[State]:
+def _without_spent_product(W: Factor, stop: Stop) -> Factor:
+    """W without VᵀW, if that is as large as H and no test will need it."""
+    return W if stop.needs_gradient or W.product is None else replace(W, product=None)
+
+
+def _alternate(problem: Problem, state: State, stop: Stop) -> Routine[State]:
     """Improve W, then H.
 
-    The old state's gradient is complete only once this iteration's products are known. If
-    `is_converged` then accepts the old state, that is returned: the test costs no pass.
+    A state's gradient is complete only once both its products are known. So that no pass serves
+    that alone, the run may end at the old state, or halfway, with the new W and the old H.
     """
-    with_gradient = is_converged is not None
-    ((W, w),) = yield [_improvement(problem, state, "W", state.H, with_gradient)]
-    requests = [_improvement(problem, state, "H", W, with_gradient)]
-    if with_gradient and state.h_gradient is None:
+    with_gradient = stop.needs_gradient
+    may_end_halfway = stop.rule is None and problem.balance is None
+    improvement = partial(_improvement, problem, state, stop.negligible(problem.scale, state))
+    ((W, w),) = yield [improvement("W", state.H, with_gradient or may_end_halfway, may_end_halfway)]
+    requests = [improvement("H", W, with_gradient, measures_new_rows=True)]
+    if may_end_halfway:
+        requests.append(UpdateRows("H", Measure(Subproblem.of("H", W, problem)), state.H, W))
+    elif with_gradient and state.h_gradient is None:
         measure = Measure(Subproblem.of("H", state.W, problem))
         requests.append(UpdateRows("H", measure, state.H, state.W))
     (H, h), *measured = yield requests
-    if is_converged and state.gradient is None:
+    W = _without_spent_product(W, stop)
+    if with_gradient and state.gradient is None:
         h_gradient = measured[0].sums["gradient"] if measured else state.h_gradient
         state = replace(state, gradient=(w["gradient"] + h_gradient).tolist())
-        if is_converged(state):
+        if stop.met(problem.scale, state):
             return replace(state, converged=True)
+    if may_end_halfway:
+        halfway = _halfway(problem, state, W, w, measured[0].sums)
+        objective, _ = evaluate(problem, W, H, w, h)
+        if stop.met_halfway(problem.scale, state, halfway.objective, objective):
+            return replace(halfway, converged=True)
 
     if problem.balance is not None:
         w_scale, h_scale = balancing_scales(W.gram, H.gram, problem.balance)
@@ -97,14 +112,38 @@ def _alternate(problem: Problem, state: State, is_converged: ConvergenceTest) ->
     )
 
 
+def _halfway(problem: Problem, state: State, W: Factor, w: Sums, h: Sums) -> State:
+    """The state at the new W and the old H, from the sums of both there."""
+    objective, squared_error = evaluate(problem, W, state.H, w, h)
+    return replace(
+        state,
+        W=W,
+        objective=objective,
+        squared_error=squared_error,
+        gradient=(w["gradient"] + h["gradient"]).tolist(),
+        h_gradient=h["gradient"].tolist(),
+    )
+
+
 def _improvement(
-    problem: Problem, state: State, side: Side, other: Factor, with_gradient: bool
+    problem: Problem,
+    state: State,
+    negligible: float,
+    side: Side,
+    other: Factor,
+    with_gradient: bool,
+    measures_new_rows: bool,
 ) -> UpdateRows:
     V = problem.survey
     last = side == "H"
     own = getattr(state, side)
     context = Context(
-        V.rows(side), V.shape[not last], V.nonzeros, state.tolerances[last], V.factor_unit
+        V.rows(side),
+        V.shape[not last],
+        V.nonzeros,
+        state.tolerances[last],
+        V.factor_unit,
+        negligible,
     )
     update = Improve(
         problem.solver,
@@ -112,7 +151,7 @@ def _improvement(
         context,
         momentum=0.0 if state.skips_momentum else state.momentum,
         revival=_revival(problem, state.iteration, side, own, other),
-        closes_iteration=last,
+        measures_new_rows=measures_new_rows,
         measures_gradient=with_gradient,
     )
     return UpdateRows(side, update, own, other, with_product=True)

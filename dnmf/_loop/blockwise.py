@@ -18,7 +18,7 @@ from dnmf._kernels.entrywise import column_sums
 from dnmf._loop import blockwise_steps as steps
 from dnmf._loop.blockwise_steps import Rounds, nesterov_momentum
 from dnmf._loop.measuring import ExactError
-from dnmf._loop.problem import Accuracy, ConvergenceTest, Problem
+from dnmf._loop.problem import Accuracy, Problem
 from dnmf._loop.state import State
 from dnmf._loop.stopping import Stop
 from dnmf._losses.steps import FactorTerms, LossSteps
@@ -112,9 +112,7 @@ class Blockwise:
         yield from ()
         return replace(state, momentum=0.0, steps_since_restart=0)
 
-    def iterate(
-        self, problem: Problem, state: State, is_converged: ConvergenceTest
-    ) -> Routine[State]:
+    def iterate(self, problem: Problem, state: State, stop: Stop) -> Routine[State]:
         """Improve W first, as in the textbook, whichever factor is partitioned."""
         X, Y = problem.survey.oriented(state.W, state.H)
         if problem.survey.partitioned == "H":

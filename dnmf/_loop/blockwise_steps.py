@@ -56,7 +56,7 @@ class ImproveBlock(BlockStep):
         return replace(self, rounds=rounds, adds_statistics=False)
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
-        block, own, Y = inputs
+        block, own, Y, _ = inputs
         X = out[0]
         last = own[0] if own else np.full_like(X, self.flat)
         before = own[-1] if own else last
@@ -94,7 +94,7 @@ class MeasureBlock(BlockStep):
         return self.loss.total_width(len(self.terms.floor))
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
-        block, (X, *_), Y = inputs
+        block, (X, *_), Y, _ = inputs
         sums = self.loss.add_statistics(block, X, Y, self.terms, total)
         if self.with_gradient:
             sums |= _gradient_sums(X, self.loss.gradient(block, X, Y, self.terms), self.terms)

@@ -1,7 +1,6 @@
 """The problem that a run solves, and the method by which it iterates."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
 
@@ -21,8 +20,6 @@ from dnmf._solvers.penalty import Penalty
 # How well one factor is solved for the other. "rough" and "close" take a bounded number of steps,
 # and leave multiplicative updates room to go on. "best" is to a tolerance.
 Accuracy = Literal["rough", "close", "best"]
-# Tells whether a state with a gradient has converged. None where the stop needs no gradient.
-ConvergenceTest = Callable[[State], bool] | None
 Pair = tuple[Factor, Factor]  # W and H
 
 
@@ -35,10 +32,8 @@ class Method(Protocol):
     def prepare(self, problem: "Problem", state: State, stop: Stop) -> Routine[State]:
         """Turn a measured start into the state that the first iteration needs."""
 
-    def iterate(
-        self, problem: "Problem", state: State, is_converged: ConvergenceTest
-    ) -> Routine[State]:
-        """Take one iteration."""
+    def iterate(self, problem: "Problem", state: State, stop: Stop) -> Routine[State]:
+        """Take one iteration. If it finds on its way that `stop` is met, the state says so."""
 
     def last(self, problem: "Problem", state: State) -> Routine[State]:
         """Give the factors to return, which may differ from those to go on from."""

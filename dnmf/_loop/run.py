@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 from dnmf._loop.problem import Pair, Problem
 from dnmf._loop.state import Record, State
@@ -42,18 +41,16 @@ class Run:
         """Iterate until the stop. `start` is called only if there is no state to go on from."""
         problem = self.problem
         stop = self.stop
-        is_converged = partial(stop.met, problem.scale)
         state = self.state = self.state or (yield from self._begin(start))
         while not (state.converged or stop.limit_reached(state.iteration, state.seconds)):
-            test = is_converged if stop.needs_gradient else None
-            state = yield from problem.method.iterate(problem, state, test)
-            if state.converged:
+            state = yield from problem.method.iterate(problem, state, stop)
+            if state.converged and state.W is self.state.W:  # it had converged before
                 self.state = state
                 break
             error = problem.error_of(state)
             record = Record(state.iteration + 1, self.clock(), state.objective, error)
             state = replace(state, history=(*state.history, record))
-            if is_converged(state):
+            if stop.met(problem.scale, state):
                 state = replace(state, converged=True)
             self.state = state
             report(record)

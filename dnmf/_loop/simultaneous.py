@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from dnmf._factors import Layers, Sums
 from dnmf._kernels.entrywise import gradient_sums, inner
 from dnmf._loop.measuring import GramForm, evaluate, remeasure
-from dnmf._loop.problem import ConvergenceTest, Problem
+from dnmf._loop.problem import Problem
 from dnmf._loop.state import State
 from dnmf._loop.stopping import Stop
 from dnmf._loop.updates import Subproblem
@@ -33,9 +33,7 @@ class Simultaneous(GramForm):
         state = yield from remeasure(problem, state, state.W, H)
         return replace(state, step_size=first_step_size(state.W.gram + H.gram))
 
-    def iterate(
-        self, problem: Problem, state: State, is_converged: ConvergenceTest
-    ) -> Routine[State]:
+    def iterate(self, problem: Problem, state: State, stop: Stop) -> Routine[State]:
         return _step_both(problem, self.solver, state)
 
 

@@ -10,6 +10,8 @@ from dnmf._loop.state import Gradient, State
 DEFAULT_TOLERANCES = {"progress": 1e-4, "projected-gradient": 1e-4, "residual": 1e-6, "kkt": 1e-4}
 MULTIPLICATIVE_TOLERANCE = 4e-5  # under a β loss, where slow gains go on for longer
 LEFT_TO_GAIN = 1e-3  # of the explained share, and ten times that of the unexplained one
+_LEAST_CHANGE = 0.01  # all smaller ones together would gain about a third of that
+_FASTEST_DECAY = 0.5
 _SLOWEST_DECAY = 0.9
 _WINDOW = 4  # iterations; longer than the pause that a failed extrapolation causes
 _LARGEST_RESIDUAL = 1e-2  # Liu, Li and Zheng (2012), equation (30)
@@ -37,16 +39,22 @@ class Stop:
     max_iter: int
     max_time: float | None = None
     is_default: bool = False  # whether the user gave neither `stop` nor `tol`
+    least_change: float = 0.0  # that is worth making, as a share of its row's largest component
 
     def after(self, start: str) -> "Stop":
         """The stop for a run from this start. A sampled start has a default of its own."""
         if start == "sample" and self.is_default:
-            return replace(self, rule=None, tol=LEFT_TO_GAIN)
+            return replace(self, rule=None, tol=LEFT_TO_GAIN, least_change=_LEAST_CHANGE)
         return self
 
     @property
     def needs_gradient(self) -> bool:
         return self.rule not in ("progress", None) and self.tol > 0
+
+    def negligible(self, scale: ObjectiveScale, state: State) -> float:
+        """The changes that an iteration may leave out. Fewer, as a fit comes near to exact."""
+        unexplained, _ = scale.shares(state.objective)
+        return self.least_change * min(10 * unexplained, 1.0) ** 0.5
 
     def limit_reached(self, iteration: int, seconds: float) -> str | None:
         """The name of the limit that has been reached, if any."""
@@ -85,17 +93,42 @@ class Stop:
         gain = abs(state.history[-1 - _WINDOW].objective / scale.unit - unexplained) / _WINDOW
         return gain <= self.tol * max(min(unexplained, explained), self.tol)
 
-    def _has_little_left(self, scale: ObjectiveScale, state: State) -> bool:
-        """Whether all further iterations together would gain under `tol`.
+    def met_halfway(
+        self, scale: ObjectiveScale, state: State, halfway: float, objective: float
+    ) -> bool:
+        """Whether the iteration after `state` may end before its update of H, as the default stop.
 
-        Near a minimum the gains fall geometrically, so the last two tell what is left.
+        The objective is `halfway` then, and `objective` after that update.
         """
-        objectives = [state.first_objective or 0.0, *(each.objective for each in state.history)]
-        gains = [abs(a - b) for a, b in pairwise(objectives[-5:])]
+        if not state.objective >= halfway >= objective:
+            return False
+        w_gain = state.objective - halfway
+        h_gain = halfway - objective
+        if gains := [each for each in _last_gains(state) if each]:
+            later = _sum_after(w_gain + h_gain, (w_gain + h_gain) / gains[-1])
+        else:  # the two halves must tell how fast the gains fall
+            later = _sum_after(h_gain, h_gain / (w_gain or 1))
+        return self._is_little(scale, halfway, h_gain + later)
+
+    def _has_little_left(self, scale: ObjectiveScale, state: State) -> bool:
+        """Whether all further iterations together would gain under `tol`."""
+        gains = _last_gains(state)
         if len(gains) < 2 or (not gains[-1] and gains[-2]):  # an extrapolation was undone
             return False
         before = next((gain for gain in reversed(gains[:-1]) if gain), np.inf)
-        decay = min(max(gains[-1] / before, 0.5), _SLOWEST_DECAY)
-        unexplained, explained = scale.shares(state.objective)
-        left = gains[-1] / scale.unit * decay / (1 - decay)
-        return left <= self.tol * max(min(10 * unexplained, explained), self.tol / 10)
+        return self._is_little(scale, state.objective, _sum_after(gains[-1], gains[-1] / before))
+
+    def _is_little(self, scale: ObjectiveScale, objective: float, left: float) -> bool:
+        unexplained, explained = scale.shares(objective)
+        return left / scale.unit <= self.tol * max(min(10 * unexplained, explained), self.tol / 10)
+
+
+def _last_gains(state: State) -> list[float]:
+    objectives = [state.first_objective or 0.0, *(each.objective for each in state.history)]
+    return [abs(a - b) for a, b in pairwise(objectives[-5:])]
+
+
+def _sum_after(gain: float, decay: float) -> float:
+    """All gains after this one. Near a minimum they fall geometrically."""
+    decay = min(max(decay, _FASTEST_DECAY), _SLOWEST_DECAY)
+    return gain * decay / (1 - decay)

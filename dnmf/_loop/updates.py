@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from dnmf._factors import Layers, Side, Sums
 from dnmf._kernels import entrywise, hashing
-from dnmf._kernels.sweeps import sweep
+from dnmf._kernels.greedy_descent import descend
+from dnmf._kernels.mostly_zero import times_small
 from dnmf._loop.problem import Problem
 from dnmf._requests import Factor
 from dnmf._solvers.base import Context, Solver
@@ -54,7 +55,7 @@ class Subproblem:
         return A - A.dtype.type(self.l1) if self.l1 else A
 
     def gradient(self, X: NDArray, A: NDArray) -> NDArray:
-        gradient = X @ self.G.astype(X.dtype)
+        gradient = times_small(X, self.G)
         gradient -= self.linear(A)
         if self.known is not None:
             gradient[:, : self.known.shape[1]] = 0
@@ -114,7 +115,7 @@ class Improve:
     context: Context
     momentum: float
     revival: Revival | None
-    closes_iteration: bool  # then the new rows are measured, otherwise the old ones
+    measures_new_rows: bool  # or else the old ones
     measures_gradient: bool
 
     @property
@@ -132,9 +133,9 @@ class Improve:
             self.revival(out[-1], first)
         if self.solver.extrapolates:
             entrywise.extrapolate(out[1], own[-1], self.momentum, out[0])
-        sums = {**problem.value_sums(out[0], A if self.closes_iteration else None), "moved": moved}
+        sums = {**problem.value_sums(out[0], A if self.measures_new_rows else None), "moved": moved}
         if self.measures_gradient:
-            sums["gradient"] = problem.gradient_sums((out if self.closes_iteration else own)[0], A)
+            sums["gradient"] = problem.gradient_sums((out if self.measures_new_rows else own)[0], A)
         return sums
 
 
@@ -175,12 +176,12 @@ class Solve:
 
 
 def _sweep(X: NDArray, A: NDArray, G: NDArray, out: NDArray) -> bool:
-    sweep(X, A, G.astype(A.dtype), out, *_SWEEPS, False, 0.0)
+    descend(X, A, G, out, *_SWEEPS)
     return True
 
 
 def _solve(X: NDArray, A: NDArray, G: NDArray, out: NDArray) -> bool:
-    sweep(X, A, G.astype(A.dtype), out, 30, 1e-3, False, 0.0)
+    descend(X, A, G, out, 30, 1e-3)
     return BPP().improve(out, A, G, out, Context(len(A), 0, 0))
 
 

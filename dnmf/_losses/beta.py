@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._factors import Csr
 from dnmf._kernels import entrywise, newton
-from dnmf._kernels.sparse import Csr
 from dnmf._losses.loss import Loss
 from dnmf._losses.multiplicative import MultiplicativeSteps, strips
 from dnmf._losses.steps import FactorTerms

@@ -11,10 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dnmf._factors import Sums
+from dnmf._factors import Csr, Sums
 from dnmf._kernels import poisson
 from dnmf._kernels.entrywise import column_sums, inner
-from dnmf._kernels.sparse import Csr
 from dnmf._losses.beta import BetaSteps
 from dnmf._losses.least_squares import ridge_penalty
 from dnmf._losses.loss import Loss, StepConditions

@@ -16,9 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._factors import Sums
+from dnmf._factors import Csr, Sums
 from dnmf._kernels import entrywise, grams, sparse
-from dnmf._kernels.sparse import Csr
 from dnmf._kernels.sweeps import sweep
 from dnmf._losses.loss import Loss, StepConditions
 from dnmf._losses.steps import FactorTerms, LossSteps

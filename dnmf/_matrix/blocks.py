@@ -4,6 +4,7 @@ from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
+from dnmf._factors import Csr
 from dnmf._matrix.block_base import Place
 from dnmf._matrix.dense_block import DenseBlock
 from dnmf._matrix.sparse_block import SparseBlock
@@ -18,7 +19,7 @@ class Block(Protocol):
     @property
     def nbytes(self) -> float: ...
 
-    def times(self, Y: NDArray, out: NDArray) -> None: ...
+    def times(self, Y: NDArray, out: NDArray, nonzeros: Csr | None = None) -> None: ...
 
     def add_transposed_times(self, X: NDArray, out: NDArray) -> None: ...
 

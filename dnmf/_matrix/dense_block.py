@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._factors import Sums, add_sums
+from dnmf._factors import Csr, Sums, add_sums
 from dnmf._kernels import survey
 from dnmf._kernels.entrywise import inner
 from dnmf._matrix.block_base import (
@@ -60,7 +60,7 @@ class DenseBlock(PlainRows):
     def nbytes(self) -> int:
         return self.values.nbytes
 
-    def times(self, Y: NDArray, out: NDArray) -> None:
+    def times(self, Y: NDArray, out: NDArray, nonzeros: Csr | None = None) -> None:
         np.matmul(self.values, Y, out=out)
 
     def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
@@ -137,7 +137,7 @@ class PanelledBlock(PlainRows):
         for panel in self.panels():
             yield panel, slice(panel.place.column, panel.place.column + panel.values.shape[1])
 
-    def times(self, Y: NDArray, out: NDArray) -> None:
+    def times(self, Y: NDArray, out: NDArray, nonzeros: Csr | None = None) -> None:
         out[...] = 0
         for panel, span in self._each():
             out += panel.values @ Y[span]

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._types import Array, Names
+from dnmf._checks import check_choice, check_integer
+from dnmf._types import Array, Json, Names
 
 _ENTRIES_AT_ONCE = 1 << 21
 
@@ -45,7 +46,18 @@ def leaders(X: Array, k: int, names: Names) -> list[list[tuple[Any, float]]]:
     ]
 
 
-def distinctiveness(X: Array) -> Array:
+def best_ranking(settings: Json) -> str:
+    """The `by` under which a fit's terms read best."""
+    return "distinctive" if settings.get("loss") == "kl" else "weight"
+
+
+def top_terms(H: Array, k: int, by: str, names: Names) -> list[list[tuple[Any, float]]]:
+    """Each component's k leading columns, with their scores."""
+    is_plain = check_choice("by", by, ("weight", "distinctive")) == "weight"
+    return leaders(H.T if is_plain else _distinctiveness(H.T), check_integer("k", k), names)
+
+
+def _distinctiveness(X: Array) -> Array:
     """Each term's score √p log(p / p̄) in each component.
 
     With p in place of its root, a slight excess of a very common term would still lead.

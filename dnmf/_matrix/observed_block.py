@@ -7,10 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dnmf._factors import Sums
+from dnmf._factors import Csr, Sums
 from dnmf._kernels import survey
 from dnmf._kernels.entrywise import inner
-from dnmf._kernels.sparse import Csr
 from dnmf._matrix.block_base import Place, exact_gram
 from dnmf._matrix.dense_block import DenseBlock
 from dnmf._matrix.sparse_block import SparseBlock
@@ -76,7 +75,7 @@ class ObservedBlock:
     def checksum(self) -> int:
         return self.weighted.checksum() ^ SparseBlock(self.marks, self.place).checksum()
 
-    def times(self, Y: NDArray, out: NDArray) -> None:
+    def times(self, Y: NDArray, out: NDArray, nonzeros: Csr | None = None) -> None:
         """Multiply without the weights and with zeros in the holes, which serves the starts."""
         self.values.times(Y, out)
 

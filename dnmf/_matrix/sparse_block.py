@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._factors import Sums
-from dnmf._kernels import columns, sparse, survey
+from dnmf._factors import Csr, Sums
+from dnmf._kernels import columns, mostly_zero, sparse, survey
 from dnmf._matrix.block_base import (
     Bad,
     Place,
@@ -28,7 +28,7 @@ class SparseBlock(PlainRows):
     They may be unsorted, and repeat.
     """
 
-    csr: sparse.Csr
+    csr: Csr
     place: Place
 
     @classmethod
@@ -60,11 +60,19 @@ class SparseBlock(PlainRows):
     def nbytes(self) -> int:
         return sum(part.nbytes for part in self.csr)
 
-    def times(self, Y: NDArray, out: NDArray) -> None:
-        sparse.times(self.csr, Y, out)
+    def times(self, Y: NDArray, out: NDArray, nonzeros: Csr | None = None) -> None:
+        if nonzeros:
+            out.fill(0)
+            mostly_zero.gather(np.arange(len(out)), self.csr, Y, nonzeros, out)
+        else:
+            sparse.times(self.csr, Y, out)
 
     def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
-        sparse.add_transposed_times(self.csr, X, out)
+        if nonzeros := mostly_zero.nonzeros_if_few(X):
+            numbers, *csc = self._by_columns().arrays
+            mostly_zero.gather(numbers, tuple(csc), X, nonzeros, out)
+        else:
+            sparse.add_transposed_times(self.csr, X, out)
 
     def checksum(self) -> int:
         return checksum_of(*self.csr)
@@ -73,6 +81,9 @@ class SparseBlock(PlainRows):
         """The block in the form that suits many products: by columns, unless it is too sparse."""
         if len(self.csr[2]) < self.place.shape[1] / 2:  # too few columns repeat for it to pay
             return self
+        return self._by_columns()
+
+    def _by_columns(self) -> "ColumnBlock":
         csc = self.as_stored().tocsc()
         numbers = np.flatnonzero(np.diff(csc.indptr))
         indptr = np.append(csc.indptr[numbers], csc.nnz)
@@ -182,11 +193,18 @@ class ColumnBlock:
     def nbytes(self) -> int:
         return sum(part.nbytes for part in self.arrays)
 
-    def times(self, Y: NDArray, out: NDArray) -> None:
-        columns.times(self.arrays, Y, out)
+    def times(self, Y: NDArray, out: NDArray, nonzeros: Csr | None = None) -> None:
+        if nonzeros:
+            out.fill(0)
+            mostly_zero.scatter(self.arrays[0], self.arrays[1:], Y, nonzeros, out)
+        else:
+            columns.times(self.arrays, Y, out)
 
     def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
-        columns.add_transposed_times(self.arrays, X, out)
+        if nonzeros := mostly_zero.nonzeros_if_few(X):
+            mostly_zero.gather(self.arrays[0], self.arrays[1:], X, nonzeros, out)
+        else:
+            columns.add_transposed_times(self.arrays, X, out)
 
     def by_rows(self) -> SparseBlock:
         numbers, indptr, indices, data = self.arrays

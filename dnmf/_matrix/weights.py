@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dnmf._factors import Csr
 from dnmf._kernels import grams, sparse
 from dnmf._kernels.entrywise import inner
-from dnmf._kernels.sparse import Csr
 
 
 def arrays_of(matrix: sp.csr_array, dtype: np.dtype) -> Csr:

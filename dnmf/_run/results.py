@@ -11,14 +11,13 @@ from numpy.typing import NDArray
 from dnmf._engine.engine import Engine
 from dnmf._engine.machine import memory_budget
 from dnmf._engine.memory import usable
-from dnmf._errors import InputError
 from dnmf._factors import SIDES, Side
 from dnmf._loop.problem import Problem
 from dnmf._loop.state import Gradient, Record, State, records_of
 from dnmf._matrix.source import Source
 from dnmf._requests import Factor
 from dnmf._store import results
-from dnmf._store.arrays import StoredArray, manifest_of
+from dnmf._store.arrays import StoredArray
 from dnmf._store.labels import BothLabels
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
@@ -141,23 +140,9 @@ def returned_factor(engine: Engine, side: Side, X: Factor, shape: tuple[int, int
 
 def read_outcome(location: Location, memory_limit: MemoryLimit) -> Outcome:
     """Read a stored result, or the latest of a series. Large factors stay in the store."""
-    node = location.find()
-    manifest = {} if node is None else manifest_of(node, location) or {}
-    if manifest.get("kind") == "series" and manifest["finished"]:
-        return read_outcome(location / manifest["finished"][-1], memory_limit)
-    if manifest.get("kind") not in ("result", "series"):
-        problem = "does not exist, or is no Zarr store" if node is None else "is not a dnmf result"
-        raise InputError(f"{location} {problem}. Give the `output` of a fit.")
-    if not (summary := manifest.get("result")):
-        raise InputError(
-            f"{location} holds no finished result yet. Run its fit again to resume it."
-        )
-    group = location / summary["path"]
+    group, summary = results.locate(location)
     room = usable(memory_budget(memory_limit)) // 2
-    W, H = (
-        X[...] if np.prod(X.shape) * X.dtype.itemsize <= room else X.lazy()
-        for X in (StoredArray(group / "W"), StoredArray(group / "H"))
-    )
+    W, H = (results.read_factor(group / side, room) for side in SIDES)
     history = records_of(results.read_history(group / "history"))
     cosines = StoredArray(group / "cosines")[...] if summary.get("stability") else None
     vectorizer = Vectorizer.read(summary, group / "idf")

@@ -150,6 +150,16 @@ class Model:
             gram_width=grams if self.loss.is_least_squares else 0,
         )
 
+    def demand_of_a_fit(
+        self, r: int, n_init: int, stop: Stop, inner_solves: str, has_output: bool
+    ) -> Demand:
+        """The demand of `fit`, which may be lean if an iteration holds nothing more than usual."""
+        is_usual = isinstance(self._method(), Alternating) and not (
+            self.balance or stop.needs_gradient
+        )
+        demand = self.demand([r] * n_init, inner_solves, has_output)
+        return replace(demand, may_be_lean=is_usual and n_init == 1 and self.fixed is None)
+
     def describe(self, stop: Stop) -> Json:
         """The settings that decide the iterates, as JSON can hold them."""
         described: Json = {

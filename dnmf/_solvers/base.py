@@ -20,6 +20,7 @@ class Context:
     nonzeros: int  # of V
     tolerance: float = 0.0  # for the projected gradient's norm over all rows
     unit: float = 1.0  # the size of an entry, if both factors have the same
+    negligible: float = 0.0  # a change that need not be made, as a share of its row
 
     def rho(self, r: int) -> float:
         """The first inner step's cost over a later one's (Gillis and Glineur 2012, section 3.1)."""

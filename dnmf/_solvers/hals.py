@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._kernels.greedy_descent import descend
 from dnmf._kernels.sweeps import sweep
 from dnmf._solvers.base import Context, Solver, check_acceleration, most_steps
 
@@ -37,7 +38,10 @@ class HALS(Solver):
 
     def improve(self, X: NDArray, A: NDArray, G: NDArray, out: NDArray, context: Context) -> bool:
         sweeps = self._sweeps(context, len(G))
-        sweep(X, A, G.astype(X.dtype), out, sweeps, float(self.eps), False, 0.0)
+        if self.extrapolate and self.eps and self.alpha:
+            descend(X, A, G, out, sweeps, float(self.eps), context.negligible)
+        else:  # the paper's own iterates, whatever X's density
+            sweep(X, A, G.astype(X.dtype), out, sweeps, float(self.eps), False, 0.0)
         return True
 
     def _sweeps(self, context: Context, r: int) -> int:

@@ -27,6 +27,7 @@ from dnmf._starts.given import from_components, given_factors
 from dnmf._starts.sample.memory import sample_fits
 from dnmf._starts.sample.size import SampleSize
 from dnmf._starts.sample.start import SampleStart
+from dnmf._starts.sample.text_size import size_for_a_fit
 from dnmf._starts.start import PLAIN_STARTS, SAMPLED_STARTS, START_NAMES, Start
 from dnmf._starts.svd import nndsvd
 from dnmf._store.arrays import as_names
@@ -87,7 +88,7 @@ def choose_start(
             start = choose_start(init.init, V, r, model, stop, resources)
         return replace(start, as_in_scikit_learn=True)
 
-    size = SampleSize.of(V.matrix, r, model.dtype, resources.memory_limit)
+    size = size_for_a_fit(V.matrix, r, model, resources.memory_limit)
     init = default_start_name(size, model, stop) if init is None else init
     if isinstance(init, str) and init in SAMPLED_STARTS:
         sample = SampleStart(size, model, resources, stop.max_time)
@@ -100,7 +101,7 @@ def choose_start(
 
 def start_fits(init: Any, V: Source, r: int, model: Model, stop: Stop, limit: int) -> bool:
     """Whether the start that this memory limit would lead to has room under it."""
-    size = SampleSize.of(V.matrix, r, model.dtype, limit)
+    size = size_for_a_fit(V.matrix, r, model, limit)
     name = default_start_name(size, model, stop) if init is None else init
     is_sampled = isinstance(name, str) and name in SAMPLED_STARTS
     return sample_fits(size, model, limit) if is_sampled or model.ridge is None else True

@@ -6,6 +6,9 @@ It needs only the two Gram matrices, and gives a small matrix to multiply each f
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._loop.problem import Pair
+from dnmf._requests import Mix, Routine, UpdateRows
+
 
 def _leading(c: NDArray, a: NDArray, b: NDArray, d: NDArray) -> tuple[NDArray, NDArray]:
     """Both squared singular values of p₁s₁ + p₂s₂, from c = p₁·p₂ and the s's Gram matrix."""
@@ -43,6 +46,16 @@ def merge(w_gram: NDArray, h_gram: NDArray, r: int) -> tuple[NDArray, NDArray]:
     # Back to the ratio of ‖w‖ to ‖h‖ that the fit had, which a penalty may have set.
     scale = np.sqrt(ratio * np.sqrt(S.diagonal()[kept]))
     return to_w[:, kept] * scale, to_h[:, kept] / np.where(scale > 0, scale, 1)
+
+
+def merged(pair: Pair, r: int) -> Routine[Pair]:
+    """Both factors with at most r components."""
+    W, H = pair
+    if W.width <= r:
+        return pair
+    to_w, to_h = merge(W.gram, H.gram, r)
+    (W, _), (H, _) = yield [UpdateRows("W", Mix(to_w), W), UpdateRows("H", Mix(to_h), H)]
+    return W, H
 
 
 def _merged_pair(C: NDArray, S: NDArray) -> tuple[NDArray, NDArray]:

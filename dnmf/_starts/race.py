@@ -10,12 +10,13 @@ from dnmf._loop.problem import Pair, Problem
 from dnmf._loop.run import Clock, Run
 from dnmf._loop.state import State
 from dnmf._loop.stopping import Stop
-from dnmf._requests import Mix, Routine, UpdateRows
+from dnmf._requests import Routine
 from dnmf._seeds import Seed
-from dnmf._starts.merging import merge
+from dnmf._starts.merging import merged
 from dnmf._starts.svd import from_svd, randomized_svd
 
 _RANKS = (2, 1.5, 1)  # over r. None always wins, and the best of them is near the best of all.
+HIGH_RANK = 50  # from here on, many components make up for the luck of each
 _MOST_CANDIDATES = 6
 _ITERATIONS = 8  # at the higher rank, and again at r
 SVD_ROUNDS = 2  # a candidate gains from a rough SVD's variety
@@ -31,7 +32,7 @@ def candidate_ranks(
 ) -> list[int]:
     """The rank at which each candidate begins. The fit will end at the rank `final`.
 
-    There are as many as the allowance of work pays for, and at least two.
+    There are as many as the allowance of work pays for. Up to a high rank there are at least two.
     """
     ranks: list[int] = []
     for factor in islice(cycle(_RANKS), _MOST_CANDIDATES):
@@ -39,10 +40,10 @@ def candidate_ranks(
         cost = _ITERATIONS * (
             iteration_work(entries, sum(shape), rank) + iteration_work(entries, sum(shape), r)
         )
-        if cost <= allowance or not ranks:
+        if cost <= allowance or (not ranks and final <= HIGH_RANK):
             ranks.append(rank)
             allowance -= cost
-    return ranks if len(ranks) > 1 else [*ranks, r]
+    return ranks if len(ranks) > (final <= HIGH_RANK) else [*ranks, r]
 
 
 def _descend(problem: Problem, pair: Pair, stop: Stop, clock: Clock) -> Routine[State]:
@@ -57,14 +58,7 @@ def merged_down(problem: Problem, pair: Pair, stop: Stop, clock: Clock) -> Routi
     """Fit loosely at the pair's own rank, merge to r, and fit again."""
     loose = replace(stop, max_iter=_ITERATIONS)
     state = yield from _descend(replace(problem, r=pair[0].width), pair, loose, clock)
-    pair = state.W, state.H
-    if state.W.width > problem.r:
-        to_w, to_h = merge(state.W.gram, state.H.gram, problem.r)
-        (W, _), (H, _) = yield [
-            UpdateRows("W", Mix(to_w), state.W),
-            UpdateRows("H", Mix(to_h), state.H),
-        ]
-        pair = W, H
+    pair = yield from merged((state.W, state.H), problem.r)
     del state
     return (yield from _descend(problem, pair, loose, clock))
 

@@ -74,7 +74,8 @@ class Start:
         )
 
     def demand(self, of_runs: Demand) -> Demand:
-        """The runs' demand for memory, with room for the sample."""
+        """The runs' demand for memory, with room for the sample or the given factors."""
+        of_runs = replace(of_runs, given_copies=int(bool(self.arrays)))
         if not self.sampler:
             return of_runs
         return replace(of_runs, start_bytes=self.sampler.size.nbytes, turns_blocks=False)

@@ -6,13 +6,43 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, read_names, write_names
+from dnmf._errors import InputError
+from dnmf._store.arrays import (
+    CHUNK_BYTES,
+    StoredArray,
+    create_array,
+    manifest_of,
+    read_names,
+    write_names,
+)
 from dnmf._store.labels import BothLabels, Labels
 from dnmf._store.location import Location
 from dnmf._store.vectorizer import Vectorizer
-from dnmf._types import Json, Names
+from dnmf._types import Array, Json, Names
 
 _SIDES = "row", "column"
+
+
+def locate(location: Location) -> tuple[Location, Json]:
+    """The group and the summary of a stored result, or of the latest of a series."""
+    node = location.find()
+    manifest = {} if node is None else manifest_of(node, location) or {}
+    if manifest.get("kind") == "series" and manifest["finished"]:
+        return locate(location / manifest["finished"][-1])
+    if manifest.get("kind") not in ("result", "series"):
+        problem = "does not exist, or is no Zarr store" if node is None else "is not a dnmf result"
+        raise InputError(f"{location} {problem}. Give the `output` of a fit.")
+    if not (summary := manifest.get("result")):
+        raise InputError(
+            f"{location} holds no finished result yet. Run its fit again to resume it."
+        )
+    return location / summary["path"], summary
+
+
+def read_factor(location: Location, most_bytes: int) -> Array:
+    """A NumPy array, or a Dask array if it is larger than that."""
+    X = StoredArray(location)
+    return X[:, :] if np.prod(X.shape) * X.dtype.itemsize <= most_bytes else X.lazy()
 
 
 def create_factors(
@@ -38,8 +68,12 @@ def write_labels(group: Location, rows: Names, columns: Names, labels: BothLabel
     return written
 
 
+def read_side_names(group: Location, summary: Json, side: str) -> Names:
+    return read_names(group / side) if side in summary["names"] else None
+
+
 def read_labels(group: Location, summary: Json) -> tuple[Names, Names, BothLabels]:
-    rows, columns = (read_names(group / n) if n in summary["names"] else None for n in _SIDES)
+    rows, columns = (read_side_names(group, summary, side) for side in _SIDES)
     down, across = (Labels.read(summary.get(f"{n}_labels"), group / f"{n}_values") for n in _SIDES)
     return rows, columns, (down, across)
 

@@ -38,12 +38,12 @@ def large(tmp_path_factory):
     return matrix, write(tmp_path_factory.mktemp("large") / "V", matrix, 1000)
 
 
-def test_a_large_default_fit_reads_v_six_times_at_most(large, command, caplog):
+def test_a_large_default_fit_reads_v_four_times_at_most(large, command, caplog):
     caplog.set_level(logging.INFO, "dnmf")
     root, reads = logged(large[1])
     result = dnmf.fit(root, 6, memory_limit="60MB")
     assert result.settings["init"] == "sample" and "racing starts on" in caplog.text
-    assert max(reads().values()) == result.passes <= 6
+    assert max(reads().values()) == result.passes <= 4
     assert quality(result) >= 0.999 * quality(dnmf.fit(large[0], 6, init="nndsvd"))
     assert result.relative_error == pytest.approx(true_error(large[0], result), rel=1e-4)
     assert "sample, on about" in command("info", large[1], "--rank", 6)[1]
@@ -114,10 +114,10 @@ def test_select_rank_in_a_few_passes(tmp_path):
 
 
 def test_it_resumes_with_the_same_bits_and_counts_all_passes(tmp_path):
-    options = {"init": "sample", "output": tmp_path}
+    options = {"init": "sample", "tol": 1e-4, "output": tmp_path}
     first = dnmf.fit(V, 5, max_iter=1, **options)
     whole = dnmf.fit(V, 5, **options)
-    assert_same_bits(whole, dnmf.fit(V, 5, init="sample"))
+    assert_same_bits(whole, dnmf.fit(V, 5, init="sample", tol=1e-4))
     assert dnmf.load(tmp_path).passes == whole.passes > first.passes
 
 

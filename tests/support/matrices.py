@@ -19,6 +19,19 @@ def counts(n=400, m=120, r=5, length=30, seed=0, dtype=np.float64):
     return sp.csr_array(rng.poisson(length * rates).astype(dtype))
 
 
+def text(n=6000, m=3000, topics=150, length=12, seed=0, dtype=np.float32):
+    """Short documents of unit length. Each has words of one topic, and two at random."""
+    rng = np.random.default_rng(seed)
+    popularity = 1 / (np.arange(topics) + 20.0)
+    topic = rng.choice(topics, n, p=popularity / popularity.sum())
+    words = rng.integers(m, size=(topics, 8))[topic[:, None], rng.integers(8, size=(n, length))]
+    words[:, :2] = rng.integers(m, size=(n, 2))
+    V = sp.csr_array(
+        (np.ones(words.size), (np.repeat(np.arange(n), length), words.ravel())), (n, m)
+    )
+    return sp.csr_array(V / sp.linalg.norm(V, axis=1)[:, None], dtype=dtype)
+
+
 def start(shape, r, seed=1):
     rng = np.random.default_rng(seed)
     return rng.random((shape[0], r)) + 0.01, rng.random((r, shape[1])) + 0.01

@@ -44,7 +44,9 @@ def run_fit(
         if not isinstance(init, AsInScikitLearn) and not model.fixes_all(r):
             check_rank(r, V.shape)
         start = choose_start(init, V, r, model, stop, resources)
-        of_runs = model.demand([r] * n_init, resources.inner_solves, output.store is not None)
+        of_runs = model.demand_of_a_fit(
+            r, n_init, stop, resources.inner_solves, output.store is not None
+        )
         rest_fits = partial(start_fits, init, V, r, model, stop)
         with open_session(
             V, model, resources, [start.demand(of_runs)], signals.check, rest_fits

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._engine.resources import Resources
-from dnmf._kernels.sweeps import sweep
+from dnmf._kernels.greedy_descent import descend
+from dnmf._kernels.mostly_zero import gram_of, times_small
 from dnmf._loop.problem import Problem
 from dnmf._losses.loss import Loss
 from dnmf._matrix.in_memory import by_rows_in_memory
@@ -24,7 +25,7 @@ from dnmf._starts.given import place_factor
 from dnmf._starts.merging import merge
 from dnmf._starts.sample.drawing import Lines
 
-_SWEEPS = 2
+_SWEEPS = 2, 0.1  # at most so many, until one moves by this share of the first
 _MIXING_STEPS = 50
 _MOST_NEW = 10  # components for one batch
 _FLOOR = 1e-10  # of a component's largest entry
@@ -106,16 +107,16 @@ class RunningSums:
         G = self.below + l2 * np.eye(len(self.below))
         H = np.empty_like(self.H)
         A = self.above - H.dtype.type(l1) if l1 else self.above
-        sweep(self.H, A, G.astype(H.dtype), H, _SWEEPS, 0.0, False, 0.0)
+        descend(self.H, A, G, H, *_SWEEPS)
         return replace(self, H=H)
 
     def merged(self, r: int) -> "RunningSums":
         """The same sums for r components. They follow the merge, since each is linear in W."""
         if r == self.H.shape[1]:
             return self
-        to_w, to_h = merge(self.below, (self.H.T @ self.H).astype(float), r)
-        H = self.H @ to_h.astype(self.H.dtype)
-        above = self.above @ to_w.astype(self.H.dtype)
+        to_w, to_h = merge(self.below, gram_of(self.H), r)
+        H = times_small(self.H, to_h)
+        above = times_small(self.above, to_w)
         return replace(self, H=H, above=above, below=to_w.T @ self.below @ to_w)
 
     def components(self, r: int) -> NDArray:
@@ -127,14 +128,14 @@ class RunningSums:
         if r == self.H.shape[1]:
             return self.H
         G = self.below
-        S = (self.H.T @ self.H).astype(float)
+        S = gram_of(self.H)
         to_w, to_h = (_smoothed(*each) for each in zip(merge(G, S, r), (G, S), strict=True))
         tiny = np.finfo(float).tiny
         both = G @ S
         for _ in range(_MIXING_STEPS):
             to_w *= both @ to_h / (G @ to_w @ (to_h.T @ S @ to_h) + tiny)
             to_h *= both.T @ to_w / (S @ to_h @ (to_w.T @ G @ to_w) + tiny)
-        return self.H @ to_h.astype(self.H.dtype)
+        return times_small(self.H, to_h)
 
     def with_missed_columns(self) -> "RunningSums":
         """Replace the weakest components by the columns whose error outweighs them.
@@ -145,7 +146,7 @@ class RunningSums:
         G = self.below
         width = self.H.shape[1]
         errors = self.column_squares - np.einsum(
-            "jk,jk->j", H, 2 * self.above - H @ G.astype(H.dtype), dtype=float
+            "jk,jk->j", H, 2 * self.above - times_small(H, G), dtype=float
         )
         count = min(_MOST_NEW, width // 2, len(errors))
         worst = np.argsort(-errors, kind="stable")[:count]

@@ -29,7 +29,7 @@ from dnmf._starts.given import from_components
 from dnmf._starts.random import random_factors
 from dnmf._starts.sample.fitting import SampleFit
 from dnmf._starts.sample.memory import sample_fits
-from dnmf._starts.sample.size import SampleSize
+from dnmf._starts.sample.text_size import size_for_a_fit
 from dnmf._starts.sample.weighted_fitting import WeightedSampleFit
 from dnmf._starts.start import Start
 
@@ -64,7 +64,7 @@ def cross_validate(
     highest = trials.ranks[-1]
     with open_inputs(inputs, model, highest, resources) as (V, model):
         _check_highest_rank(highest, V.shape)
-        size = SampleSize.of(V.matrix, highest, model.dtype, resources.memory_limit)
+        size = size_for_a_fit(V.matrix, highest, model, resources.memory_limit)
         may_sample = init in (None, "sample") or model.ridge is None
         rest_fits = partial(sample_fits, size, model) if may_sample else None
         if init is None:

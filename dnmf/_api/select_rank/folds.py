@@ -138,7 +138,7 @@ class _OnSubmatrix(BlockStep):
         return replace(self, step=step) if isinstance(step, BlockStep) else None
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
-        block, own, other = inputs
+        block, own, other, _ = inputs
         place = inputs.block.place
         down, across = SIDES[::-1] if place.transposed else SIDES
         rows = self.fold.kept(down, place.first, place.first + len((own or out)[0]), self.held_out)

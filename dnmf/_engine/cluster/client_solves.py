@@ -12,12 +12,13 @@ from dataclasses import replace
 from distributed import Future
 from numpy.typing import NDArray
 
+from dnmf._engine.broadcast import Broadcast
 from dnmf._engine.cluster import worker
 from dnmf._engine.cluster.graph import Graph, together
 from dnmf._engine.cluster.rows import BlockRows, Shipment
 from dnmf._engine.cluster.worker import Assignment, Opaque
 from dnmf._engine.partitions import split_evenly
-from dnmf._engine.passes import Broadcast, Job, Partial, Pass, combine, stack
+from dnmf._engine.passes import Job, Partial, Pass, combine, stack
 from dnmf._engine.threads import Threads
 from dnmf._factors import Layers
 from dnmf._matrix.base import Span
@@ -41,7 +42,9 @@ class ClientSolves:
         wait([solve for solve in self._solves if not solve.cancel()])
 
     async def run(self, assignments: dict[str, Assignment], threads: dict[str, int]) -> Partial:
-        copies = await self._graph.broadcast(Opaque(self._Y, self._Y.nbytes), list(assignments))
+        is_remote = any(map(self._graph.connection.is_remote, assignments))
+        sent = Broadcast(self._Y).to_send(pack=is_remote)
+        copies = await self._graph.broadcast(Opaque(sent, sent.nbytes), list(assignments))
         done = await together(
             self._with_worker(address, self._stages(assignment, threads[address]), Y)
             for (address, assignment), Y in zip(assignments.items(), copies, strict=True)

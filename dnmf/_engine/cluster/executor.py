@@ -8,11 +8,12 @@ pass goes in stages, which `client_solves.py` overlaps.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
-from itertools import count, pairwise
+from itertools import count, groupby, pairwise
 from typing import Any
 
 from numpy.typing import NDArray
 
+from dnmf._engine.broadcast import Broadcast
 from dnmf._engine.cluster import worker
 from dnmf._engine.cluster.client_solves import ClientSolves
 from dnmf._engine.cluster.connection import Connection
@@ -22,7 +23,7 @@ from dnmf._engine.cluster.rows import OnWorkers, Shipment
 from dnmf._engine.cluster.tasks import map_on_workers
 from dnmf._engine.cluster.worker import Assignment, Opaque
 from dnmf._engine.partitions import split_evenly
-from dnmf._engine.passes import Broadcast, Export, Job, Partial
+from dnmf._engine.passes import Export, Job, Partial, stack
 from dnmf._engine.plan import Plan
 from dnmf._engine.threads import Threads
 from dnmf._matrix.base import Matrix, Span
@@ -90,15 +91,20 @@ class ClusterExecutor:
                 if job.out and made.out:
                     self._fetch_into(job.out, made.out, None)
             return total
-        here = [job for job, is_update in zip(jobs, updates, strict=True) if is_update]
-        total = self._solve_here(here, broadcast.stacked)
-        for index, job in enumerate(jobs):
-            if not updates[index]:
-                others = {0: broadcast.others[index]} if index in broadcast.others else {}
-                step = self._with_rows_on_client([job], Broadcast(others=others))
-                total.sums.insert(index, step.sums[0])
-                total.checksums |= step.checksums
-        return total
+        if all(updates):
+            return self._solve_here(jobs, broadcast.stacked)
+        parts = []
+        for are_updates, run in groupby(range(len(jobs)), updates.__getitem__):
+            numbers = list(run)
+            others = {k - numbers[0]: broadcast.others[k] for k in numbers if k in broadcast.others}
+            theirs = Broadcast(broadcast.stacked if are_updates else None, others)
+            parts.append(self._with_rows_on_client([jobs[k] for k in numbers], theirs))
+        products = [part.product for part in parts if part.product is not None]
+        return Partial(
+            [sums for part in parts for sums in part.sums],
+            stack(products) if products else None,
+            set().union(*(part.checksums for part in parts)),
+        )
 
     def _solve_here(self, jobs: list[Job], Y: NDArray | None) -> Partial:
         """Run updates on the client, with the workers' products of V and Y if there is a Y."""

@@ -12,6 +12,7 @@ from itertools import pairwise
 from typing import Any
 from weakref import WeakValueDictionary
 
+from dnmf._engine.broadcast import Broadcast
 from dnmf._engine.checksums import Checksums
 from dnmf._engine.cluster import dealing, worker
 from dnmf._engine.cluster.connection import Connection
@@ -19,7 +20,7 @@ from dnmf._engine.cluster.graph import Graph, together
 from dnmf._engine.cluster.roster import Roster
 from dnmf._engine.cluster.rows import OnWorkers, Shipment, replay
 from dnmf._engine.cluster.worker import Assignment, Opaque
-from dnmf._engine.passes import Broadcast, Job, Partial
+from dnmf._engine.passes import Job, Partial
 from dnmf._engine.plan import Plan, pass_seconds
 from dnmf._errors import ClusterError, DamagedStoreError, RowsLostError, WorkerLostError
 from dnmf._matrix.base import Matrix, Span
@@ -64,9 +65,8 @@ class Placement:
             for w, o in self.assignments().items()
             if not only or only & set(o.spans)
         }
-        work = Opaque(
-            (bare, broadcast), broadcast.__sizeof__() + sum(8 * j.out_shape[1] ** 2 for j in jobs)
-        )
+        sent = broadcast.to_send(pack=any(map(self._connection.is_remote, assignments)))
+        work = Opaque((bare, sent), sent.nbytes + sum(8 * j.out_shape[1] ** 2 for j in jobs))
 
         def shipment(address: str) -> Opaque[dict[int, Shipment]]:
             spans = [span for span in assignments[address].spans if not only or span in only]

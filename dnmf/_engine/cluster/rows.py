@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._engine.broadcast import Broadcast
 from dnmf._engine.buffers import Pool
-from dnmf._engine.passes import Broadcast, Job, stack
+from dnmf._engine.passes import Job, stack
 from dnmf._factors import Layers
-from dnmf._kernels import packing
+from dnmf._kernels.packing import Packed, packed, unpacked
 from dnmf._matrix.base import Span
 from dnmf._requests import BlockStep, Restartable, Rows
 
@@ -34,45 +35,22 @@ class BlockRows:
         return sum(X.nbytes for layers in self.blocks.values() for X in layers)
 
 
-class _Packed(NamedTuple):
-    """A mostly zero array, as a mask of bits and its non-zeros."""
-
-    shape: tuple[int, ...]
-    mask: NDArray
-    values: NDArray
-
-
 @dataclass(frozen=True)
 class Shipment:
     """Some blocks' rows of a factor, in the form in which they travel."""
 
-    blocks: dict[Span, tuple[NDArray | _Packed, ...]]
+    blocks: dict[Span, tuple[NDArray | Packed, ...]]
 
     @classmethod
     def of(cls, rows: Rows, spans: Iterable[Span], pack: bool, layers: int | None = None) -> Self:
-        def packed(X: NDArray) -> NDArray | _Packed:
-            if not pack:
-                return X
-            mask = X != 0
-            count = np.count_nonzero(mask)
-            if count > X.size / 2:
-                return X
-            return _Packed(X.shape, np.packbits(mask), packing.nonzeros(X.reshape(-1), count))
-
-        return cls({span: tuple(map(packed, rows.read(*span)[:layers])) for span in spans})
+        form = packed if pack else np.asarray
+        return cls({span: tuple(map(form, rows.read(*span)[:layers])) for span in spans})
 
     def open(self) -> BlockRows:
-        def unpacked(X: NDArray | _Packed) -> NDArray:
-            if not isinstance(X, _Packed):
-                return X
-            mask = np.unpackbits(X.mask, count=X.shape[0] * X.shape[1])
-            return packing.spread(mask, X.values).reshape(X.shape)
-
         return BlockRows({span: tuple(map(unpacked, each)) for span, each in self.blocks.items()})
 
     def __sizeof__(self) -> int:
-        arrays = (X for layers in self.blocks.values() for X in layers)
-        return sum((X.values if isinstance(X, _Packed) else X).nbytes for X in arrays)
+        return sum(X.nbytes for layers in self.blocks.values() for X in layers)
 
 
 Lineage = list[tuple[Job, NDArray | None]]  # each job with the broadcast factor that it used

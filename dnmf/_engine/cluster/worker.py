@@ -17,10 +17,11 @@ from uuid import uuid4
 from distributed import Worker, get_worker
 from numpy.typing import NDArray
 
+from dnmf._engine.broadcast import SentBroadcast
 from dnmf._engine.cluster.rows import BlockRows, OnWorkers, Shipment
 from dnmf._engine.machine import serial_blas
 from dnmf._engine.partitions import Partition, split_evenly
-from dnmf._engine.passes import Broadcast, Export, Job, Partial, Pass, combine
+from dnmf._engine.passes import Export, Job, Partial, Pass, combine
 from dnmf._engine.plan import Plan
 from dnmf._engine.threads import Threads
 from dnmf._errors import ChangedMatrixError, InputError, UnseenStoreError, WorkerLostError
@@ -213,11 +214,12 @@ def rows_of(assignment: Assignment, pack: bool, layers: int | None) -> Opaque[di
 
 def run_pass(
     assignment: Assignment,
-    work: Opaque[tuple[list[Job], Broadcast]],
+    work: Opaque[tuple[list[Job], SentBroadcast]],
     shipped: Opaque[dict[int, Shipment]],
 ) -> Partial:
     """Run the jobs on this worker's blocks. `shipped` has the client's rows, by job."""
-    jobs, broadcast = work.value
+    jobs, sent = work.value
+    broadcast = sent.opened
     local = []
     with _cache(assignment) as cache:
         cache.follow(assignment)
@@ -242,15 +244,18 @@ def run_pass(
         return total
 
 
-def multiply(assignment: Assignment, Y: Opaque[NDArray]) -> Partial:
+def multiply(assignment: Assignment, sent: Opaque[SentBroadcast]) -> Partial:
     """Multiply some blocks of V with the stacked factors, for solves on the client."""
+    broadcast = sent.value.opened
+    Y = broadcast.stacked
+    assert Y is not None
     with _cache(assignment) as cache:
         cache.follow(assignment)
-        A = BlockRows(allocation=(cache.threads.pool, 1, Y.value.shape[1]))
+        A = BlockRows(allocation=(cache.threads.pool, 1, Y.shape[1]))
 
         def task(_: Partition, spans: Iterable[Span], blocks: Iterator[Block]) -> Partial:
             for span in spans:
-                next(blocks).times(Y.value, A.read(*span)[0])
+                next(blocks).times(Y, A.read(*span)[0], broadcast.nonzeros())
             return Partial([])
 
         return replace(cache.map(assignment, task), sums=[{"A": BlockRows(A.blocks)}])

@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 
 from dnmf._factors import SIDES, Layers, Side, Sums, other_side
 from dnmf._kernels.entrywise import gradient_sums
-from dnmf._kernels.sweeps import sweep
+from dnmf._kernels.greedy_descent import descend
 from dnmf._loop.measuring import evaluate
 from dnmf._loop.problem import Problem
 from dnmf._loop.state import State
 from dnmf._loop.updates import Measure, Subproblem, Sweep
 from dnmf._requests import (
+    NO_FACTOR,
     BlockInputs,
     BlockStep,
     Factor,
@@ -26,7 +27,7 @@ from dnmf._requests import (
 )
 from dnmf._starts.given import place_factor
 from dnmf._starts.merging import merge
-from dnmf._starts.sample.drawing import Keys, Reservoir, Sample, TakeAcross
+from dnmf._starts.sample.drawing import Keys, Lines, Reservoir, Sample, TakeAcross
 
 _MOST_REVISIONS = 2  # each costs a pass
 _MOST_TRIALS = 5
@@ -39,13 +40,13 @@ class Reviser(Protocol):
     sizes: NDArray | None  # of all those rows, if they lie across V's blocks
     worst_budget: float  # the cost of the worst explained rows that may be kept
 
-    def revise(self, problem: Problem, worst: Sample, Y: NDArray, state: State) -> NDArray | None:
+    def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:
         """A better Y, given the worst explained rows and the state that Y led to."""
 
 
 @dataclass(frozen=True)
 class _SolveAndKeepWorst(BlockStep):
-    """Solve a block's rows, add their product with it, and keep the worst explained."""
+    """Solve a block's rows, and keep the worst explained."""
 
     subproblem: Subproblem
     worst: Reservoir
@@ -54,18 +55,13 @@ class _SolveAndKeepWorst(BlockStep):
     def out_shape(self) -> tuple[int, int]:
         return 1, len(self.subproblem.G)
 
-    @property
-    def total_width(self) -> int:
-        return len(self.subproblem.G)
-
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
         block = inputs.block
         (X,) = out
         first = inputs.block.place.first
         A = np.empty_like(X)
-        block.times(inputs.other, A)
+        block.times(inputs.other, A, inputs.other_nonzeros)
         sums = Sweep(self.subproblem)((), A, out, first)
-        block.add_transposed_times(X, total)
         keys, gradient = _residuals(self.subproblem, X, A, block.line_sizes(), first)
         wanted = self.worst.wanted(keys)
         if wanted.any():
@@ -73,33 +69,20 @@ class _SolveAndKeepWorst(BlockStep):
         return {**sums, "gradient": gradient, "worst": self.worst}
 
 
-def from_sample(problem: Problem, reviser: Reviser, known: NDArray) -> Routine[State]:
+def from_sample(problem: Problem, reviser: Reviser, known: Lines) -> Routine[State]:
     """Solve the sampled side for the `known` other factor, and then that factor again."""
-    solve_both = _along_blocks if reviser.sizes is None else _across_blocks
-    final = problem
-    problem = replace(problem, r=known.shape[1])
-    revisions = 0
-    while True:
-        Y = yield from place_factor(other_side(reviser.side), known)
-        state, worst = yield from solve_both(problem, reviser, Y)
-        may_revise = revisions < _MOST_REVISIONS
-        better = reviser.revise(problem, worst, known, state) if worst and may_revise else None
-        if better is None:
-            return (yield from _merged(final, state)) if problem.r > final.r else state
-        known = better
-        revisions = revisions + 1
-        del state, Y
+    state = yield from _solved_and_revised(replace(problem, r=known.shape[1]), reviser, known)
+    if state.W.width == problem.r:
+        return state
 
-
-def _merged(problem: Problem, state: State) -> Routine[State]:
-    """Merge components down to rank r. Their product with V is carried along, so V is not read."""
-    to_w, to_h = merge(state.W.gram, state.H.gram, problem.r)
-    (W, _), (H, _) = yield [
-        UpdateRows("W", Mix(to_w), state.W),
-        UpdateRows("H", Mix(to_h), state.H),
-    ]
+    # Merge the spare components away. Their product with V is carried along, so V is not read.
+    # Each step lets go of what it replaces, which a lean plan counts on.
     partitioned, broadcast = problem.survey.oriented(*SIDES)
-    X, Y = problem.survey.oriented(W, H)
+    to_x, to_y = problem.survey.oriented(*merge(state.W.gram, state.H.gram, problem.r))
+    X, Y = problem.survey.oriented(state.W, state.H)
+    state = replace(state, W=NO_FACTOR, H=NO_FACTOR)
+    ((X, _),) = yield [UpdateRows(partitioned, Mix(to_x), X)]
+    ((Y, _),) = yield [UpdateRows(broadcast, Mix(to_y), Y)]
     (_, x), (Y, y) = yield [
         UpdateRows(partitioned, _Penalties(Subproblem.of(partitioned, Y, problem)), X),
         UpdateRows(broadcast, Sweep(Subproblem.of(broadcast, X, problem)), Y, X),
@@ -107,6 +90,21 @@ def _merged(problem: Problem, state: State) -> Routine[State]:
     W, H = problem.survey.oriented(X, Y)
     objective, squared_error = evaluate(problem, W, H, x, y)
     return replace(state, W=W, H=H, objective=objective, squared_error=squared_error)
+
+
+def _solved_and_revised(problem: Problem, reviser: Reviser, known: Lines) -> Routine[State]:
+    solve_both = _along_blocks if reviser.sizes is None else _across_blocks
+    revisions = 0
+    while True:
+        Y = yield from place_factor(other_side(reviser.side), known)
+        state, worst = yield from solve_both(problem, reviser, Y)
+        may_revise = revisions < _MOST_REVISIONS
+        better = reviser.revise(problem, worst, known, state) if worst and may_revise else None
+        if better is None:
+            return state
+        known = better
+        revisions = revisions + 1
+        del state, Y
 
 
 @dataclass(frozen=True)
@@ -126,8 +124,7 @@ def _along_blocks(
     """Solve both factors and find the worst explained rows, where blocks hold whole rows."""
     worst = Reservoir(reviser.worst_budget)
     step = _SolveAndKeepWorst(Subproblem.of(reviser.side, Y, problem), worst)
-    ((X, x),) = yield [MapBlocks(step, other=Y.whole)]
-    X.product = x["total"]
+    ((X, x),) = yield [MapBlocks(step, other=Y.whole, with_product=True)]
     state = _state(
         problem, reviser.side, (X, x), (yield _other_side_requests(problem, reviser.side, X, Y))
     )
@@ -177,12 +174,15 @@ def _state(problem: Problem, side: Side, first: tuple[Factor, Sums], second: lis
     )
 
 
-def missed_components(worst: Sample, Y: NDArray, least_gain: float) -> NDArray:
-    """New columns for Y, each of which would lower these rows' squared error by `least_gain`."""
+def missed_components(worst: Sample, Y: NDArray, G: NDArray, least_gain: float) -> NDArray:
+    """New columns for Y, each of which would lower these rows' squared error by `least_gain`.
+
+    Both may lack columns of V in which these rows are zero. G is the Gram matrix of all of Y.
+    """
     V = worst.lines
     found = []
     X = np.zeros((V.shape[0], Y.shape[1]), Y.dtype)
-    sweep(X.copy(), np.ascontiguousarray(V @ Y), Y.T @ Y, X, 30, 1e-3, False, 0.0)
+    descend(X.copy(), np.ascontiguousarray(V @ Y), G, X, 30, 1e-3)
     left = worst.keys.weights.copy()
     for _ in range(_MOST_TRIALS):
         # Power iteration on the residual, from its largest row.

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._engine.engine import Engine
+from dnmf._kernels.greedy_descent import descend
 from dnmf._kernels.hashing import fill_uniform
 from dnmf._kernels.survey import row_squares
-from dnmf._kernels.sweeps import sweep
 from dnmf._loop.problem import Problem
 from dnmf._loop.run import Begin
 from dnmf._loop.state import State
@@ -47,7 +47,7 @@ _LEAST_COLUMNS = 50  # for each component
 _HEAVY_ROWS = 0.93  # the share of a sparse sample's squares that the race sees
 _FINAL_ITERATIONS = 1  # on all of the sample
 _MOST_ITERATIONS = 200
-_ROUNDING = 1e-8  # of ‖V‖²
+ROUNDING = 1e-8  # of ‖V‖²
 _NEGLIGIBLE = 1e-3  # of the error
 
 
@@ -78,7 +78,7 @@ class SampleFit:
             part._lines.eliminate_zeros()
         return part
 
-    def components(self, r: int, seed: Seed, ridge: float = 0.0) -> NDArray:
+    def components(self, r: int, seed: Seed, ridge: float = 0.0) -> Lines:
         """H for one start. The first start is the race's winner, and the others are random."""
         if not self._loss.is_least_squares:
             return self._without_a_race(r, seed)
@@ -173,7 +173,7 @@ class SampleFit:
         with self._open(lines, H.shape[1], H.shape[1], seed) as (engine, problem):
             return engine.run(self._context.descend(problem, begin, _TOLERANCE, most)).H.whole
 
-    def revise(self, problem: Problem, worst: Sample, Y: NDArray, state: State) -> NDArray | None:
+    def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:
         """Give the worst explained rows components of their own, if the others can spare any."""
         worst = worst.where(~np.isin(worst.keys.numbers, self._raced))
         if not len(worst.keys.numbers):
@@ -183,8 +183,8 @@ class SampleFit:
         # Sparing a component costs about WH's least squared singular value, unless rivals could
         # replace it: so a gain that is much of the error is tried too.
         spare = np.linalg.eigvals(gram @ y_gram).real.min()
-        least = max(min(spare / 2, state.squared_error / 4), _ROUNDING * problem.survey.squares)
-        new = missed_components(worst, Y, least)
+        least = max(min(spare / 2, state.squared_error / 4), ROUNDING * problem.survey.squares)
+        new = missed_components(worst, Y, y_gram, least)
         new = new[:, : problem.r - 1]
         if not new.size:
             return None
@@ -210,7 +210,7 @@ class SampleFit:
         A = np.ascontiguousarray(lines @ H)
         G = H.T @ H
         W = np.zeros_like(A)
-        sweep(W.copy(), A, G, W, 50, 1e-3, False, 0.0)
+        descend(W.copy(), A, G, W, 50, 1e-3)
         squares = (
             row_squares(lines.indptr, lines.data)
             if sp.issparse(lines)

@@ -12,7 +12,8 @@ from dnmf._starts.sample.size import SampleSize
 
 def sample_fits(size: SampleSize, model: Model, limit: int) -> bool:
     size = replace(size, memory=usable(limit))
-    lines, columns = size.shape
+    lines = size.shape[0]
+    columns = size.columns
     if size.rows < min(2 * size.start_rank, lines):  # twice, since rows differ in cost
         return False
     entries = size.entries * size.rows // lines
@@ -21,6 +22,6 @@ def sample_fits(size: SampleSize, model: Model, limit: int) -> bool:
     widest = size.r
     if model.has_gram_form:  # the race, with the default solver
         model = Model.plain(model.loss, model.dtype)
-        widest = max(min(2 * size.r, columns), size.r)
+        widest = max(min(size.widest, columns), size.r)
     demand = model.demand([widest])
     return plan_fits(layout, demand, Capacity(threads=1, budget=limit))

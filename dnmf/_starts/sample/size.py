@@ -65,7 +65,8 @@ class SampleSize:
     @property
     def shape(self) -> tuple[int, int]:
         """V's shape, with the sampled side first."""
-        return max(self.layout.shape), min(self.layout.shape)
+        n, m = self.layout.user_shape
+        return (n, m) if self.side == "W" else (m, n)
 
     @property
     def total_cost(self) -> float:
@@ -133,11 +134,13 @@ class SampleSize:
         return round(self.shape[0] * self.budget_cost / self.total_cost)
 
     @property
+    def is_many_samples(self) -> bool:
+        return self.total_cost >= max(3 * self.wanted_cost, _LEAST_LARGE)
+
+    @property
     def is_large(self) -> bool:
         """Whether V is so much larger than its sample that sampling pays."""
-        return (
-            self.total_cost >= max(3 * self.wanted_cost, _LEAST_LARGE) and self.rows >= 20 * self.r
-        )
+        return self.is_many_samples and self.rows >= 20 * self.r
 
     @property
     def is_worth_a_race(self) -> bool:
@@ -153,8 +156,18 @@ class SampleSize:
         return 2.0 if self.is_large else 24.0 if self.wanted_cost == self.total_cost else 12.0
 
     @property
+    def widest(self) -> int:
+        """The highest rank at which the sample is fitted."""
+        return 2 * self.r
+
+    @property
+    def columns(self) -> int:
+        """How many of the sample's columns are fitted, at most."""
+        return self.shape[1]
+
+    @property
     def nbytes(self) -> int:
-        """The bytes of the sample, its working copies, and one candidate's factors at rank 2r."""
-        rows = _COPIES_OF_ITS_ROWS_FACTOR * self.rows + _COPIES_OF_THE_OTHER_FACTOR * self.shape[1]
-        factors = rows * 2 * self.r * self.itemsize
+        """The bytes of the sample, its working copies, and one candidate's factors."""
+        rows = _COPIES_OF_ITS_ROWS_FACTOR * self.rows + _COPIES_OF_THE_OTHER_FACTOR * self.columns
+        factors = rows * self.widest * self.itemsize
         return int(_COPIES_OF_THE_SAMPLE * self.drawn_cost * self._cost_bytes + factors)

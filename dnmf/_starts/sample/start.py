@@ -18,10 +18,12 @@ from dnmf._seeds import Seed, Stream, stream_key
 from dnmf._session.model import Model
 from dnmf._starts.given import from_components
 from dnmf._starts.sample.context import SampleContext
-from dnmf._starts.sample.drawing import Keys, Reservoir, Sample, TakeAcross
+from dnmf._starts.sample.drawing import Keys, Lines, Reservoir, Sample, TakeAcross
 from dnmf._starts.sample.first_pass import from_sample
 from dnmf._starts.sample.fitting import SampleFit
 from dnmf._starts.sample.size import SOLVE_COST, SampleSize
+from dnmf._starts.sample.text_fitting import TextSampleFit
+from dnmf._starts.sample.text_size import TextSampleSize
 from dnmf._starts.sample.weighted_fitting import WeightedSampleFit
 
 _WORST_ROWS = 256  # that the first pass keeps, to find what the sample has missed
@@ -80,7 +82,7 @@ class SampleStart:
         self._resources = resources
         self._max_time = max_time
         self._drawn: Sums = {}
-        self._components: dict[Seed, NDArray] = {}
+        self._components: dict[Seed, Lines] = {}
 
     def keep(self, sums: Sums) -> None:
         self._drawn = sums
@@ -115,8 +117,13 @@ class SampleStart:
         sample = self.take(engine)
         lines = "rows" if self.side == "W" else "columns"
         show(f"racing starts on {len(sample.keys.costs):,} of {self.size.shape[0]:,} {lines}")
-        kind = WeightedSampleFit if self._model.is_weighted else SampleFit
-        self.fit = kind(sample, self.context(engine, clock))
+        context = self.context(engine, clock)
+        if self._model.is_weighted:
+            self.fit = WeightedSampleFit(sample, context)
+        elif isinstance(self.size, TextSampleSize):
+            self.fit = TextSampleFit(sample, context)
+        else:
+            self.fit = SampleFit(sample, context)
 
     def ridge(self, V: Survey) -> float:
         """The ridge that the sample's held-out entries favour."""
@@ -135,7 +142,7 @@ class SampleStart:
             return from_sample(problem, self, components)
         return from_components(problem, components, "rough", other_side(self.side))
 
-    def revise(self, problem: Problem, worst: Sample, Y: NDArray, state: State) -> NDArray | None:
+    def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:
         if not isinstance(self.fit, SampleFit):
             return None
         return self.fit.revise(problem, worst, Y, state)

@@ -1,0 +1,79 @@
+"""The sample of a fit that will start greedily, as one of text does."""
+
+from dataclasses import dataclass, fields
+
+from dnmf._factors import Side
+from dnmf._matrix.base import Matrix
+from dnmf._session.model import Model
+from dnmf._starts.race import HIGH_RANK
+from dnmf._starts.sample.size import SampleSize
+from dnmf._types import MemoryLimit
+
+_DENSITY_OF_TEXT = 0.02  # at most
+_TERMS_OF_TEXT = 5  # at least, for each component
+_MOST_TERMS_FOR_A_DOCUMENT = 10  # of a wide V whose rows are still the ones to sample
+# The sample's rows:
+_LEAST_ROWS = 40_000
+_LEAST_SHARE = 1 / 25  # up to four times as many as would do
+_MOST_SHARE = 1 / 8  # which bounds the start's work by about two passes
+# And for each component:
+_WANTED_ROWS = 2500
+_FEW_ROWS = 30
+_TOO_FEW_ROWS = 5  # if the memory limit leaves no more
+# What is fitted:
+_LEAST_COLUMNS = 20_000
+_COLUMNS = 20  # for each component
+_PICKS = 1.5  # for each component
+_MORE_PICKS = 35
+_MOST_SPARES = 5
+
+
+@dataclass(frozen=True)
+class TextSampleSize(SampleSize):
+    """The sample is fitted on its leading columns alone, so V's width does not decide its size."""
+
+    @property
+    def side(self) -> Side:
+        n, m = self.layout.user_shape
+        return "W" if m <= _MOST_TERMS_FOR_A_DOCUMENT * n else "H"
+
+    @property
+    def is_like_text(self) -> bool:
+        return True
+
+    @property
+    def wanted_cost(self) -> float:
+        n = self.shape[0]
+        enough = max(min(_WANTED_ROWS * self.r, _MOST_SHARE * n), _FEW_ROWS * self.r, _LEAST_ROWS)
+        rows = min(max(enough, _LEAST_SHARE * n), 4 * enough)
+        return self.total_cost * (1 if n < 1.5 * rows else rows / n)
+
+    @property
+    def is_large(self) -> bool:
+        return self.is_many_samples and self.rows >= _TOO_FEW_ROWS * self.r
+
+    @property
+    def start_rank(self) -> int:
+        return min(super().start_rank, self.r + _MOST_SPARES)
+
+    @property
+    def widest(self) -> int:
+        return round(_PICKS * self.start_rank) + _MORE_PICKS
+
+    @property
+    def columns(self) -> int:
+        return min(max(_LEAST_COLUMNS, _COLUMNS * self.r), self.shape[1])
+
+
+def size_for_a_fit(V: Matrix, r: int, model: Model, memory_limit: MemoryLimit) -> SampleSize:
+    """The size of a sample, whose kind tells how it will be fitted.
+
+    On a small V at a low rank, a race is cheap and ends a little better than a greedy start.
+    """
+    size = SampleSize.of(V, r, model.dtype, memory_limit)
+    n, m = size.shape
+    is_thin = size.entries <= _DENSITY_OF_TEXT * n * m and m >= _TERMS_OF_TEXT * r
+    if not (model.has_gram_form and V.layout.sparse and (is_thin or size.is_like_text)):
+        return size
+    of_text = TextSampleSize(*(getattr(size, each.name) for each in fields(size)))
+    return of_text if of_text.is_large or r >= HIGH_RANK else size
