@@ -26,7 +26,8 @@ sys.addaudithook(note)
 began = time.perf_counter()
 result = dnmf.fit(path, r, progress=False, **options)
 seconds = time.perf_counter() - began
-json.dump([seconds, opened[0], 1 - result.relative_error**2], open(report, "w"))
+figures = {"seconds": seconds, "opened": opened[0], "quality": 1 - result.relative_error**2}
+json.dump(figures | {"passes": result.passes, "objective": result.objective}, open(report, "w"))
 """
 COPY = """
 import sys, anndata.io, dask.array, dnmf, zarr
@@ -46,6 +47,11 @@ def written_again(path):
 
 def fit(checkout, path, work, **options):
     """Seconds, reads of V, quality and peak RSS in MB."""
+    figures = run(checkout, path, work, **options)
+    return [figures[name] for name in ("seconds", "reads", "quality", "peak")]
+
+
+def run(checkout, path, work, **options):
     report, output = work / "report.json", work / "result.zarr"
     shutil.rmtree(output, ignore_errors=True)
     options |= {"output": str(output)} if options.pop("stores", False) else {}
@@ -58,9 +64,10 @@ def fit(checkout, path, work, **options):
     if checkout != HERE:
         path, warm_up = written_again(path), written_again(warm_up)
     _, peak, _ = watched("-P", "-c", FIT, path, report, json.dumps(options), warm_up)
-    seconds, opened, found = json.loads(report.read_text())
+    figures = json.loads(report.read_text())
     chunks = [p for p in Path(path, "X").rglob("*") if p.is_file() and p.name != "zarr.json"]
-    return seconds, opened / sum("indptr" not in p.parts for p in chunks), found, round(peak / 1e6)
+    reads = figures["opened"] / sum("indptr" not in p.parts for p in chunks)
+    return figures | {"reads": reads, "peak": round(peak / 1e6)}
 
 
 def compared(label, path, arguments, **options):

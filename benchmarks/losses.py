@@ -92,6 +92,14 @@ def online(arguments):
     table(title, ["", "seconds", "of the full fit's quality"], rows)
 
 
+def kernel(arguments):
+    path = datasets.kernel(work := arguments.work.absolute(), "counts")
+    checkouts = {"dnmf": large.HERE, "baseline": arguments.baseline}
+    runs = ((name, large.run(at, path, work, loss="kl")) for name, at in checkouts.items() if at)
+    rows = ((name, x["seconds"], x["passes"], f"{x['objective']:,.0f}") for name, x in runs)
+    table("KL on KERNEL's counts", ["", "seconds", "passes", "divergence"], rows)
+
+
 def memory(arguments):
     path = datasets.large_sparse(5_200_000, work := arguments.work.absolute())
     options = {"loss": "kl", "memory_limit": "1GB", "max_iter": 2, "stores": True}
@@ -101,7 +109,7 @@ def memory(arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (defaults, iteration, online, memory)}
+    parts = {part.__name__: part for part in (defaults, kernel, iteration, online, memory)}
     arguments = begin(__doc__, list(parts))
     for name in arguments.only:
         parts[name](arguments)

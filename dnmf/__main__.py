@@ -1,6 +1,4 @@
-import sys
-
-from dnmf._cli.main import main
+from dnmf._cli.main import command
 
 if __name__ == "__main__":
-    sys.exit(main())
+    command()

@@ -14,7 +14,7 @@ def row(name, r, arguments):
 
     def fits(init):
         dnmf.fit(V, r, init=init, max_iter=1)
-        runs = [timed(partial(dnmf.fit, V, r, init=init, seed=seed)) for seed in range(5)]
+        runs = [timed(partial(dnmf.fit, V, r, init=init, seed=seed)) for seed in range(10)]
         return float(np.median([t for t, _ in runs])), [quality(V, x.W, x.H) for _, x in runs]
 
     rivals = dnmf.fit(V, r, init="nndsvd", n_init=20)
@@ -28,7 +28,7 @@ def run(arguments):
     ranks = {**(datasets.PAPER_RANKS if arguments.data else {}), "gcide": 50}
     header = ["", "r", "default", "seconds", "`nndsvd`", "seconds", "the default's time over that"]
     table(
-        "Quality over the best of 20 starts, for 5 seeds",
+        "Quality over the best of 20 starts, for 10 seeds",
         header,
         (row(*each, arguments) for each in ranks.items()),
     )

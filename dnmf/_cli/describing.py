@@ -19,7 +19,7 @@ from dnmf._session.arguments import check_model, check_rank, check_stop
 from dnmf._session.model import Model
 from dnmf._sources.readers import open_source
 from dnmf._starts.choosing import default_start_name, start_fits
-from dnmf._starts.sample.text_size import size_for_a_fit
+from dnmf._starts.sample.size_of_a_fit import size_for_a_fit
 from dnmf._starts.start import SAMPLED_STARTS
 from dnmf._store.arrays import manifest_of
 from dnmf._store.location import Location

@@ -1,5 +1,6 @@
 """Run one command, and turn however it ends into an exit code."""
 
+import gc
 import io
 import json
 import logging
@@ -16,7 +17,20 @@ from dnmf._errors import InputError, MissingExtraError
 from dnmf._store.credentials import redact
 
 log = logging.getLogger("dnmf")
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _STATUS = {0: "finished", 2: "bad_input", 130: "interrupted", 143: "interrupted"}
+
+
+def command() -> None:
+    """Be the process `dnmf`.
+
+    Its libraries make a million objects that live to the end, and each of Python's collections
+    would walk them all. That is a second of a short command.
+    """
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    code = main()
+    gc.freeze()
+    sys.exit(code)
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -162,7 +162,8 @@ class Pass:
             job.out.write(first, out)
         if index in self._grams:
             self._grams[index].add(out[0])
-        self._sums[index] = add_sums([self._sums[index], sums])
+        before = self._sums[index]
+        self._sums[index] = add_sums([before, sums]) if before else sums
         return out or own
 
     def partial(self) -> Partial:

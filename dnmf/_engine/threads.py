@@ -43,20 +43,23 @@ class Threads:
         self.executor.shutdown()
         self.pool.clear()
 
+    def _checked(self, spans: list[Span]) -> Iterator[Span]:
+        for span in spans:
+            self.check()
+            yield span
+
     def reduce(self, tasks: Sequence[tuple[Task, list[Span]]]) -> Partial:
         """Run each task over its spans, and add the results pairwise, in a fixed order."""
+        if len(tasks) == 1:
+            return tasks[0][0](self._checked(tasks[0][1]))
         errors: list[tuple[int, BaseException]] = []
         failed = threading.Event()
 
         def guarded(spans: list[Span]) -> Iterator[Span]:
-            for span in spans:
-                self.check()
+            for span in self._checked(spans):
                 yield span
                 if failed.is_set():
                     return
-
-        if len(tasks) == 1:
-            return tasks[0][0](guarded(tasks[0][1]))
 
         def leaf(index: int) -> Partial | None:
             # Raising here would return to the caller while other tasks still write.
@@ -87,6 +90,8 @@ class Threads:
     def split(self, rows: int, width: int) -> list[list[Span]]:
         """Even runs of whole tiles for each thread that the work can keep busy."""
         threads = max(min(self.count, rows * width * width // _WORK_FOR_A_THREAD), 1)
+        if threads == 1 and rows <= _SPAN_ROWS:
+            return [[(0, rows)]]
         count = threads * -(-rows // (threads * _SPAN_ROWS))
         tiles = -(-rows // 64)
         edges = sorted({min(tiles * i // count * 64, rows) for i in range(count + 1)})

@@ -25,11 +25,11 @@ def descend(
     X: NDArray, A: NDArray, G: NDArray, out: NDArray, most: int, eps: float, negligible: float = 0.0
 ) -> None:
     """Improve X about as much as `sweep` would, by whichever is quicker at X's density."""
-    G = G.astype(X.dtype)
+    G = np.ascontiguousarray(G, X.dtype)
     if _stays_mostly_zero(X, A, G, most, eps):
         descend_by_rows(X, A, G, out, most, eps, negligible)
     else:
-        sweep(X, A, G, out, most, eps, False, 0.0)
+        sweep(X, A, G, out, most, eps)
 
 
 def _stays_mostly_zero(X: NDArray, A: NDArray, G: NDArray, most: int, eps: float) -> bool:

@@ -21,18 +21,21 @@ def totals(values: NDArray, least: float) -> tuple[float, float, int, int]:
     return total, squares, nonzeros, bad
 
 
-@kernel
 def merged_values(indptr: NDArray, indices: NDArray, data: NDArray, width: int) -> NDArray:
     """`data` with a row's duplicates added into the first of them and zero in the others."""
-    row = np.zeros(width, data.dtype)
     merged = np.empty(data.size, data.dtype)
+    _merge(indptr, indices, data, np.zeros(width, data.dtype), merged)
+    return merged
+
+
+@kernel
+def _merge(indptr: NDArray, indices: NDArray, data: NDArray, row: NDArray, merged: NDArray) -> None:
     for i in range(indptr.size - 1):
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             row[np.uint64(indices[p])] += data[p]
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             merged[p] = row[np.uint64(indices[p])]
             row[np.uint64(indices[p])] = 0
-    return merged
 
 
 @kernel
@@ -98,12 +101,16 @@ def add_column_squares(indices: NDArray, data: NDArray, columns: NDArray) -> Non
         columns[np.uint64(indices[p])] += np.float64(data[p]) ** 2
 
 
-@summing_kernel
 def row_squares(indptr: NDArray, data: NDArray) -> NDArray:
     squares = np.empty(indptr.size - 1)
+    _fill_row_squares(indptr.astype(np.int64, copy=False), data, squares)
+    return squares
+
+
+@summing_kernel
+def _fill_row_squares(indptr: NDArray, data: NDArray, squares: NDArray) -> None:
     for i in range(indptr.size - 1):
         total = 0.0
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             total += np.float64(data[p]) ** 2
         squares[i] = total
-    return squares

@@ -5,17 +5,22 @@ rows. Rows are independent, so a sweep is the scalar algorithm run in every lane
 stays in the first-level cache for all its sweeps, and decides for itself when to stop.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels import simd
-from dnmf._kernels.jit import inlined, kernel
+from dnmf._kernels.jit import bare_kernel, helper, inlined
 
 TILE_ROWS = 64
 _TILE = simd.lanes(TILE_ROWS)
+# numba would compile `_transpose` anew for each literal.
+_ZERO: Any = np.int64(0)
+_TILE_ROWS: Any = np.int64(TILE_ROWS)
 
 
-@kernel
+@helper
 def _transpose(
     source: NDArray,
     start: int,
@@ -81,7 +86,6 @@ def _multiplicative_sweep(x: NDArray, a: NDArray, G: NDArray, xG: NDArray, floor
     return simd.total(change)
 
 
-@kernel
 def sweep(
     X: NDArray,
     A: NDArray,
@@ -89,31 +93,51 @@ def sweep(
     out: NDArray,
     most: int,
     eps: float,
-    multiplicative: bool,
-    floor: float,
+    floor: float | None = None,
 ) -> None:
-    """Sweep each tile `most` times, or until it moves by under `eps` of its first sweep's move."""
-    n, r = X.shape
-    size = r * TILE_ROWS
-    spare = np.zeros(3 * size + simd.LINE_BYTES, X.dtype)
-    scratch = spare[-np.int64(spare.ctypes.data) % simd.LINE_BYTES // X.itemsize :]  # aligned
-    x = scratch[:size]
-    a = scratch[size : 2 * size]
-    xG = scratch[2 * size :]
+    """Sweep each tile `most` times, or until it moves by under `eps` of its first sweep's move.
+
+    With a `floor` the sweeps are multiplicative. Each kind is compiled only when it is used.
+    """
+    size = len(G) * TILE_ROWS
+    spare = np.empty(3 * size + simd.LINE_BYTES, X.dtype)
+    first = -spare.ctypes.data % simd.LINE_BYTES // X.itemsize
+    x, a, xG = spare[first : first + 3 * size].reshape(3, size)
+    G = np.ascontiguousarray(G, X.dtype)
+    flat = (each.reshape(-1) for each in (X, A, out))
+    _sweep_tiles(*flat, G, x, a, xG, most, float(eps), floor)
+
+
+@bare_kernel
+def _sweep_tiles(
+    X: NDArray,
+    A: NDArray,
+    out: NDArray,
+    G: NDArray,
+    x: NDArray,
+    a: NDArray,
+    xG: NDArray,
+    most: int,
+    eps: float,
+    floor: float | None,
+) -> None:
+    r = len(G)
+    n = X.size // r
     for first in range(0, n, TILE_ROWS):
         height = min(TILE_ROWS, n - first)
         if height < TILE_ROWS:
-            scratch[:] = 0  # spare lanes hold the solved problem x = a = 0
-        _transpose(X.reshape(-1), first * r, r, x, 0, TILE_ROWS, height, r)
-        _transpose(A.reshape(-1), first * r, r, a, 0, TILE_ROWS, height, r)
+            for at in range(x.size):  # spare lanes hold the solved problem x = a = 0
+                x[at] = a[at] = 0
+        _transpose(X, first * r, r, x, _ZERO, _TILE_ROWS, height, r)
+        _transpose(A, first * r, r, a, _ZERO, _TILE_ROWS, height, r)
         enough = 0.0
         for done in range(most):
-            if multiplicative:
-                change = _multiplicative_sweep(x, a, G, xG, floor)
-            else:
+            if floor is None:
                 change = _hals_sweep(x, a, G)
+            else:
+                change = _multiplicative_sweep(x, a, G, xG, floor)
             if done == 0:
                 enough = eps * eps * change
             if change <= enough:
                 break
-        _transpose(x, 0, TILE_ROWS, out.reshape(-1), first * r, r, r, height)
+        _transpose(x, _ZERO, _TILE_ROWS, out, first * r, r, r, height)

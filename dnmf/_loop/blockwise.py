@@ -163,6 +163,18 @@ class Blockwise:
         W, H = problem.survey.oriented(X, Y)
         return State(W, H, objective, squared_error, gradient, None, gradient)
 
+    def begin_at(self, problem: Problem, H: Factor) -> Routine[State]:
+        """Solve a partitioned W roughly, measure it, and improve H, all in one pass."""
+        step = replace(self._improvement(problem, H, _ROUNDS["rough"]), with_gradient=True)
+        ((W, w),) = yield [MapBlocks(step, None, H.whole)]
+        W = _with_statistics(W, w)
+        update = steps.MeasureBroadcast(step.loss, self._broadcast_terms(problem, W))
+        ((_, h),) = yield [UpdateRows("H", update, H, W)]
+        objective, squared_error = _evaluate(problem, W, H, w)
+        H = yield from self._improved_broadcast(problem, W, H, momentum=0.0)
+        gradient = (w["gradient"] + h["gradient"]).tolist()
+        return State(replace(W, product=None), H, objective, squared_error, gradient, None)
+
     def solve(
         self, problem: Problem, side: Side, other: Factor, accuracy: Accuracy
     ) -> Routine[Factor]:

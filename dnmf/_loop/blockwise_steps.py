@@ -42,6 +42,7 @@ class ImproveBlock(BlockStep):
     flat: float
     adds_statistics: bool = True
     finishes: bool = False  # whether the rows are then solved to a tolerance
+    with_gradient: bool = False
 
     @property
     def out_shape(self) -> tuple[int, int]:
@@ -53,7 +54,7 @@ class ImproveBlock(BlockStep):
 
     def afresh(self) -> "ImproveBlock":
         rounds = Rounds(max(AFRESH_ROUNDS, self.rounds.count), max(self.rounds.steps, 2))
-        return replace(self, rounds=rounds, adds_statistics=False)
+        return replace(self, rounds=rounds, adds_statistics=False, with_gradient=False)
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
         block, own, Y, _ = inputs
@@ -78,6 +79,8 @@ class ImproveBlock(BlockStep):
         for layer in out[1:]:
             layer[...] = own[0] if own else X
         sums = self.loss.add_statistics(block, X, Y, self.terms, total) if self.total_width else {}
+        if self.with_gradient:
+            sums |= _gradient_sums(X, self.loss.gradient(block, X, Y, self.terms), self.terms)
         return {**sums, "sums": entrywise.column_sums(X)}
 
 

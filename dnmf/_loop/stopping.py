@@ -10,7 +10,8 @@ from dnmf._loop.state import Gradient, State
 DEFAULT_TOLERANCES = {"progress": 1e-4, "projected-gradient": 1e-4, "residual": 1e-6, "kkt": 1e-4}
 MULTIPLICATIVE_TOLERANCE = 4e-5  # under a β loss, where slow gains go on for longer
 LEFT_TO_GAIN = 1e-3  # of the explained share, and ten times that of the unexplained one
-_LEAST_CHANGE = 0.01  # all smaller ones together would gain about a third of that
+LEFT_TO_GAIN_ON_COUNTS = 2e-3  # of the KL divergence, which falls slowly for dozens of passes
+_LEAST_CHANGE = 0.01  # all smaller ones together would gain about a third of `LEFT_TO_GAIN`
 _FASTEST_DECAY = 0.5
 _SLOWEST_DECAY = 0.9
 _WINDOW = 4  # iterations; longer than the pause that a failed extrapolation causes
@@ -39,12 +40,13 @@ class Stop:
     max_iter: int
     max_time: float | None = None
     is_default: bool = False  # whether the user gave neither `stop` nor `tol`
+    left_to_gain: float = LEFT_TO_GAIN  # the tolerance of that default
     least_change: float = 0.0  # that is worth making, as a share of its row's largest component
 
     def after(self, start: str) -> "Stop":
         """The stop for a run from this start. A sampled start has a default of its own."""
         if start == "sample" and self.is_default:
-            return replace(self, rule=None, tol=LEFT_TO_GAIN, least_change=_LEAST_CHANGE)
+            return replace(self, rule=None, tol=self.left_to_gain, least_change=_LEAST_CHANGE)
         return self
 
     @property

@@ -143,7 +143,7 @@ class Imputing(OwnGrams):
     def _sweep(self, X: NDArray, A: NDArray, G: NDArray, terms: FactorTerms, out: NDArray) -> None:
         G = (G + terms.l2 * np.eye(len(G))).astype(X.dtype)
         np.fill_diagonal(G[: terms.fixed], 0)  # which the sweep takes for a dead component
-        sweep(X, A - A.dtype.type(terms.l1), G, out, self.sweeps, self.eps, False, 0.0)
+        sweep(X, A - A.dtype.type(terms.l1), G, out, self.sweeps, self.eps)
 
     def improve(
         self, block: ObservedBlock, X: NDArray, Y: NDArray, terms: FactorTerms, steps: int

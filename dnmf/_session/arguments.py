@@ -4,7 +4,13 @@ from typing import Any
 
 from dnmf._checks import check_choice, check_integer, check_number
 from dnmf._errors import InputError, warn
-from dnmf._loop.stopping import DEFAULT_TOLERANCES, MULTIPLICATIVE_TOLERANCE, Stop
+from dnmf._loop.stopping import (
+    DEFAULT_TOLERANCES,
+    LEFT_TO_GAIN,
+    LEFT_TO_GAIN_ON_COUNTS,
+    MULTIPLICATIVE_TOLERANCE,
+    Stop,
+)
 from dnmf._losses.table import LOSSES, loss_named
 from dnmf._matrix.observed import MISSING
 from dnmf._session.model import GivenWeights, Model
@@ -67,6 +73,7 @@ def check_stop(
         max_iter=check_integer("max_iter", max_iter, least=0),
         max_time=None if max_time is None else check_number("max_time", max_time, infinite=True),
         is_default=stop is None and tol is None,
+        left_to_gain=LEFT_TO_GAIN_ON_COUNTS if model.is_of_counts else LEFT_TO_GAIN,
     )
 
 

@@ -78,6 +78,11 @@ class Model:
         """Whether products with V and Gram matrices can stand in for V's entries."""
         return self.loss.is_least_squares and not self.is_weighted
 
+    @property
+    def is_of_counts(self) -> bool:
+        """Whether the loss is KL, and every entry counts alike."""
+        return self.loss.is_linear_at_zero and not self.is_weighted
+
     def needs_ridge(self, V: Survey) -> bool:
         """Whether a ridge is to be chosen: most entries are missing, and there is no penalty."""
         if self.ridge is not None or V.coverage is None:

@@ -19,5 +19,5 @@ class Additive(Solver):
     revives = False
 
     def improve(self, X: NDArray, A: NDArray, G: NDArray, out: NDArray, context: Context) -> bool:
-        sweep(X, A, G.astype(X.dtype), out, 1, 0.0, False, 0.0)
+        sweep(X, A, G, out, 1, 0.0)
         return True

@@ -22,9 +22,10 @@ class Context:
     unit: float = 1.0  # the size of an entry, if both factors have the same
     negligible: float = 0.0  # a change that need not be made, as a share of its row
 
-    def rho(self, r: int) -> float:
+    def rho(self, r: int, cost_of_v: int | None = None) -> float:
         """The first inner step's cost over a later one's (Gillis and Glineur 2012, section 3.1)."""
-        return 1 + (self.nonzeros + self.other_rows * r) / (self.rows * r + self.rows)
+        nonzeros = self.nonzeros if cost_of_v is None else cost_of_v
+        return 1 + (nonzeros + self.other_rows * r) / (self.rows * r + self.rows)
 
 
 @dataclass(frozen=True, kw_only=True)

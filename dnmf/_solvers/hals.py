@@ -1,7 +1,7 @@
 """Hierarchical alternating least squares."""
 
 import zlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,14 +41,14 @@ class HALS(Solver):
         if self.extrapolate and self.eps and self.alpha:
             descend(X, A, G, out, sweeps, float(self.eps), context.negligible)
         else:  # the paper's own iterates, whatever X's density
-            sweep(X, A, G.astype(X.dtype), out, sweeps, float(self.eps), False, 0.0)
+            sweep(X, A, G, out, sweeps, self.eps)
         return True
 
     def _sweeps(self, context: Context, r: int) -> int:
         if not self.extrapolate:
             return most_steps(self.alpha, context.rho(r))
         cost = min(_NONZERO_COST * context.nonzeros, context.rows * context.other_rows)
-        rho = replace(context, nonzeros=cost).rho(r)
+        rho = context.rho(r, cost)
         return most_steps(self.alpha, min(rho, 2 * (_MOST_EXTRAPOLATED_SWEEPS - 1)))
 
 

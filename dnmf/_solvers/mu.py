@@ -40,5 +40,5 @@ class MU(Solver):
     def improve(self, X: NDArray, A: NDArray, G: NDArray, out: NDArray, context: Context) -> bool:
         steps = most_steps(self.alpha, context.rho(len(G)))
         floor = self.delta * min(1.0, 1e3 * context.unit)  # which would swamp a V in tiny units
-        sweep(X, A, G.astype(X.dtype), out, steps, float(self.eps), True, float(floor))
+        sweep(X, A, G, out, steps, self.eps, float(floor))
         return True

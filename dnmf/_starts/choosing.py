@@ -26,8 +26,8 @@ from dnmf._sources.readers import read
 from dnmf._starts.given import from_components, given_factors
 from dnmf._starts.sample.memory import sample_fits
 from dnmf._starts.sample.size import SampleSize
+from dnmf._starts.sample.size_of_a_fit import size_for_a_fit
 from dnmf._starts.sample.start import SampleStart
-from dnmf._starts.sample.text_size import size_for_a_fit
 from dnmf._starts.start import PLAIN_STARTS, SAMPLED_STARTS, START_NAMES, Start
 from dnmf._starts.svd import nndsvd
 from dnmf._store.arrays import as_names

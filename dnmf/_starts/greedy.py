@@ -11,7 +11,7 @@ from dnmf._kernels import mostly_zero
 from dnmf._kernels.hashing import fill_uniform
 from dnmf._matrix.sparse_block import SparseBlock
 
-_PROBES = 32  # random vectors, which estimate a gain to about a quarter
+_PROBES = 40  # random vectors, which estimate a gain to about a fifth
 _LEAST_CANDIDATES = 1500
 _CANDIDATES_FOR_A_PICK = 3
 _MOST_PAIRS_FOR_AN_ENTRY = 50  # that summing C may take

@@ -38,7 +38,7 @@ def test_a_sweep_equals_the_formula(step, n, r, dtype):
     V, W, H = rng.random((n, 90)), rng.random((n, r)) / r, rng.random((r, 90))
     out = np.empty((n, r), dtype)
     arrays = (each.astype(dtype) for each in (W, V @ H.T, H @ H.T))
-    sweep(*arrays, out, 1, 0.0, step is papers.mu, 1e-16)
+    sweep(*arrays, out, 1, 0.0, 1e-16 if step is papers.mu else None)
     np.testing.assert_allclose(out, step(V, W, H), atol=100 * np.finfo(dtype).eps)
 
 

@@ -108,7 +108,7 @@ def test_a_dense_answer_keeps_the_tiles(start):
     X = np.full_like(A, start)
     found, expected = np.empty_like(X), np.empty_like(X)
     descend(X, A, Y, found, 30, 0.03)
-    sweep(X, A, Y, expected, 30, 0.03, False, 0.0)
+    sweep(X, A, Y, expected, 30, 0.03)
     np.testing.assert_array_equal(found, expected)
 
 

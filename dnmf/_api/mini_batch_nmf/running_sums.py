@@ -110,15 +110,6 @@ class RunningSums:
         descend(self.H, A, G, H, *_SWEEPS)
         return replace(self, H=H)
 
-    def merged(self, r: int) -> "RunningSums":
-        """The same sums for r components. They follow the merge, since each is linear in W."""
-        if r == self.H.shape[1]:
-            return self
-        to_w, to_h = merge(self.below, gram_of(self.H), r)
-        H = times_small(self.H, to_h)
-        above = times_small(self.above, to_w)
-        return replace(self, H=H, above=above, below=to_w.T @ self.below @ to_w)
-
     def components(self, r: int) -> NDArray:
         """The r components whose fit is nearest to WH.
 
@@ -150,20 +141,24 @@ class RunningSums:
         )
         count = min(_MOST_NEW, width // 2, len(errors))
         worst = np.argsort(-errors, kind="stable")[:count]
-        squares = np.einsum("jk,jk->k", H, H, dtype=float)
+        S = gram_of(H)
+        squares = S.diagonal()
         worst = worst[errors[worst] > np.sort(G.diagonal() * squares)[:count]]
         if not len(worst):
             return self
-        # As if the rows so far had had such a component, which only their sums can tell.
-        rest = self.merged(width - len(worst))
+        # The sums follow a merge, since each is linear in W.
+        room = [(0, 0), (0, len(worst))]
+        to_w, to_h = (np.pad(each, room) for each in merge(G, S, width - len(worst)))
+        H = times_small(H, to_h)
+        above = times_small(self.above, to_w)
+        G = to_w.T @ G @ to_w
+        # As if the rows so far had had the new components, which only their sums can tell.
+        new = np.arange(width - len(worst), width)
         length = np.sqrt(squares.mean()) or 1.0
-        new = np.zeros((len(H), len(worst)), H.dtype)
-        new[worst, np.arange(len(worst))] = length
-        energies = errors[worst] / length**2
-        G = np.diag(np.concatenate([np.zeros(rest.H.shape[1]), energies]))
-        G[: len(rest.below), : len(rest.below)] = rest.below
-        above = np.hstack([rest.above, new * energies.astype(H.dtype)])
-        return replace(self, H=np.hstack([rest.H, new]), above=above, below=G)
+        H[worst, new] = length
+        above[worst, new] = errors[worst] / length
+        G[new, new] = errors[worst] / length**2
+        return replace(self, H=H, above=above, below=G)
 
 
 def _smoothed(mix: NDArray, gram: NDArray) -> NDArray:

@@ -29,7 +29,7 @@ from dnmf._starts.given import from_components
 from dnmf._starts.random import random_factors
 from dnmf._starts.sample.fitting import SampleFit
 from dnmf._starts.sample.memory import sample_fits
-from dnmf._starts.sample.text_size import size_for_a_fit
+from dnmf._starts.sample.size_of_a_fit import size_for_a_fit
 from dnmf._starts.sample.weighted_fitting import WeightedSampleFit
 from dnmf._starts.start import Start
 

@@ -15,6 +15,7 @@ from dnmf._requests import Routine
 from dnmf._session.model import Model
 from dnmf._session.session import Session, open_session
 from dnmf._starts.sample.size import SampleSize
+from dnmf._starts.sample.size_of_a_fit import TextSampleSize
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,10 @@ class SampleContext:
     ) -> AbstractContextManager[Session]:
         """A session on rows in memory, for runs up to the rank `widest`."""
         here = replace(self.resources, is_local=True)
-        return open_session(Source(matrix), model, here, [model.demand([widest])], self.check)
+        demand = model.demand([widest])
+        if isinstance(self.size, TextSampleSize):  # which is multiplied too seldom to repay that
+            demand = replace(demand, turns_blocks=False)
+        return open_session(Source(matrix), model, here, [demand], self.check)
 
     def descend(self, problem: Problem, begin: Begin, tol: float, max_iter: int) -> Routine[State]:
         return Run(problem, self.stop(tol, max_iter), self.clock).descend(begin)

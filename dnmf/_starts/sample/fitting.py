@@ -46,7 +46,9 @@ _LEAST_HELD_OUT = 10  # rows for each component
 _LEAST_COLUMNS = 50  # for each component
 _HEAVY_ROWS = 0.93  # the share of a sparse sample's squares that the race sees
 _FINAL_ITERATIONS = 1  # on all of the sample
+_LEAST_ITERATIONS = 25
 _MOST_ITERATIONS = 200
+_PASSES_ON_COUNTS = 4  # over V, whose work the fit of a sample of counts may do
 ROUNDING = 1e-8  # of ‖V‖²
 _NEGLIGIBLE = 1e-3  # of the error
 
@@ -99,8 +101,11 @@ class SampleFit:
     def _without_a_race(self, r: int, seed: Seed) -> NDArray:
         """Fit one candidate. A race merges components, which works only under least squares."""
         begin = random_factors if seed.start else partial(nndsvd, fill=True)
+        share = self._size.budget_cost / self._size.total_cost
+        most = round(_PASSES_ON_COUNTS / share) if self._size.is_for_counts else _MOST_ITERATIONS
+        most = min(max(most, _LEAST_ITERATIONS), _MOST_ITERATIONS)
         with self._open(self._lines, r, r, seed) as (engine, problem):
-            state = engine.run(self._context.descend(problem, begin, _TOLERANCE, _MOST_ITERATIONS))
+            state = engine.run(self._context.descend(problem, begin, _TOLERANCE, most))
             H = engine.run(problem.method.last(problem, state)).H.whole
         return smoothed(H)
 

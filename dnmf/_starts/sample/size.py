@@ -43,6 +43,7 @@ class SampleSize:
     limit: MemoryLimit = None  # the user's
     multiple: float = 1  # of the size that one start wants
     has_entry_weights: bool = False  # which are sampled beside the entries
+    is_for_counts: bool = False  # of a fit under KL, where a rare column counts as much as any
 
     @classmethod
     def of(cls, V: Matrix, r: int, dtype: np.dtype, memory_limit: MemoryLimit) -> Self:

@@ -9,6 +9,7 @@ from dnmf._engine.engine import Engine
 from dnmf._engine.resources import Resources
 from dnmf._errors import MemoryLimitError
 from dnmf._factors import Layers, Sums, other_side
+from dnmf._loop.blockwise import Blockwise
 from dnmf._loop.problem import Pair, Problem
 from dnmf._loop.run import Clock
 from dnmf._loop.state import State
@@ -16,14 +17,14 @@ from dnmf._loop.survey import Survey
 from dnmf._requests import BlockInputs, BlockStep, MapBlocks, Routine
 from dnmf._seeds import Seed, Stream, stream_key
 from dnmf._session.model import Model
-from dnmf._starts.given import from_components
+from dnmf._starts.given import from_components, place_factor
 from dnmf._starts.sample.context import SampleContext
 from dnmf._starts.sample.drawing import Keys, Lines, Reservoir, Sample, TakeAcross
 from dnmf._starts.sample.first_pass import from_sample
 from dnmf._starts.sample.fitting import SampleFit
 from dnmf._starts.sample.size import SOLVE_COST, SampleSize
+from dnmf._starts.sample.size_of_a_fit import TextSampleSize
 from dnmf._starts.sample.text_fitting import TextSampleFit
-from dnmf._starts.sample.text_size import TextSampleSize
 from dnmf._starts.sample.weighted_fitting import WeightedSampleFit
 
 _WORST_ROWS = 256  # that the first pass keeps, to find what the sample has missed
@@ -58,6 +59,12 @@ class _DrawRows(BlockStep):
             lines = block.take(wanted)
             self.reservoir.add(block.place.first, lines, keys[wanted], block.take_weights(wanted))
         return {"reservoir": self.reservoir, "entries": int(sizes[1].sum())}
+
+
+def _in_one_pass(problem: Problem, components: NDArray) -> Routine[State]:
+    assert isinstance(problem.method, Blockwise)
+    H = yield from place_factor("H", components)
+    return (yield from problem.method.begin_at(problem, H))
 
 
 class SampleStart:
@@ -140,6 +147,8 @@ class SampleStart:
         components = self._components[problem.seed]
         if has_gram_form:
             return from_sample(problem, self, components)
+        if self.size.is_for_counts and self.side == problem.survey.partitioned == "W":
+            return _in_one_pass(problem, components)
         return from_components(problem, components, "rough", other_side(self.side))
 
     def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:

@@ -1,6 +1,6 @@
-"""The sample of a fit that will start greedily, as one of text does."""
+"""The sample of a single fit, which differs from that of a consensus on text and on counts."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 from dnmf._factors import Side
 from dnmf._matrix.base import Matrix
@@ -26,6 +26,8 @@ _COLUMNS = 20  # for each component
 _PICKS = 1.5  # for each component
 _MORE_PICKS = 35
 _MOST_SPARES = 5
+# Under KL a fit is slow to mend what a small sample has got wrong.
+_SAMPLES_OF_COUNTS = 4
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,9 @@ def size_for_a_fit(V: Matrix, r: int, model: Model, memory_limit: MemoryLimit) -
     On a small V at a low rank, a race is cheap and ends a little better than a greedy start.
     """
     size = SampleSize.of(V, r, model.dtype, memory_limit)
+    if model.is_of_counts and size.is_large:
+        multiple = min(_SAMPLES_OF_COUNTS, max(_MOST_SHARE * size.total_cost / size.wanted_cost, 1))
+        return replace(size, multiple=multiple, is_for_counts=True)
     n, m = size.shape
     is_thin = size.entries <= _DENSITY_OF_TEXT * n * m and m >= _TERMS_OF_TEXT * r
     if not (model.has_gram_form and V.layout.sparse and (is_thin or size.is_like_text)):
