@@ -16,6 +16,7 @@ from dnmf._ingest.text.words import words
 
 GB = 10**9
 CORPORA = {"prose": {}, "kernel": KERNEL_TERMS}
+SIZES = {"prose": GB, "kernel": 2 * GB}  # which is all of KERNEL
 PEER_ITERATIONS = {"prose": 50, "kernel": 200}  # its default of 200 would take long on prose
 HEADER = ["", "MB", "dnmf, s", "other, s", "ratio"]
 
@@ -43,7 +44,7 @@ def compared(label, path, peer_settings=None, **settings):
 
 def matrix(work, with_fit=False):
     for name, settings in CORPORA.items():
-        path = corpora.json_lines(name, GB, work)
+        path = corpora.json_lines(name, SIZES[name], work)
         counted, store, V = compared(name, path, **settings)
         ours, theirs = counted[2:4]
         yield counted

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from dnmf._checks import check_integer
 from dnmf._matrix.factors import best_ranking, top_terms
 from dnmf._store import results
 from dnmf._store.location import Location
@@ -18,7 +19,9 @@ def topics(
     group, summary = results.locate(Location.of(result, storage_options))
     H = results.read_factor(group / "H", _MOST_BYTES_AT_ONCE)
     names = results.read_side_names(group, summary, "column")
-    ranked = top_terms(H, top, by or best_ranking(summary["settings"]), names)
+    ranked = top_terms(
+        H, check_integer("--top", top), by or best_ranking(summary["settings"]), names
+    )
     shares = np.array(summary["weights"]) / (sum(summary["weights"]) or 1)
     stability = summary.get("stability")
     for number, terms in enumerate(ranked):

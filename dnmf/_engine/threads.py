@@ -80,7 +80,8 @@ class Threads:
             keys.append(f"sum-{len(graph)}")
             graph[keys[-1]] = (join, left, right)
         try:
-            total = dask.threaded.get(graph, keys[0], pool=self.executor)
+            # Tasks that share a sum wait for each other, so none may queue behind another.
+            total = dask.threaded.get(graph, keys[0], pool=self.executor, chunksize=1)
         finally:
             failed.set()
         if errors:

@@ -97,7 +97,8 @@ def _change(scratch: NDArray, G: NDArray, r: int, k: int, least: float) -> None:
     at = np.uint64(k)
     old = scratch[_X, at]
     change = max(scratch[_DESCENT, at] * scratch[_INVERSE, at], -old)
-    if abs(change) * scratch[_LENGTH, at] <= least and not change == -old < 0:
+    falls_to_zero = old > 0 and change == -old
+    if abs(change) * scratch[_LENGTH, at] <= least and not falls_to_zero:
         return
     scratch[_X, at] = old + change
     for j in range(0, width, LANES):
@@ -108,12 +109,12 @@ def _change(scratch: NDArray, G: NDArray, r: int, k: int, least: float) -> None:
 
 @inlined
 def _change_those_above(
-    scratch: NDArray, G: NDArray, r: int, row: int, bar: float, least: float
+    scratch: NDArray, G: NDArray, r: int, judged: int, bar: float, least: float
 ) -> None:
-    """Try the coordinates whose entry in this row of `scratch` is above the bar."""
+    """Try the coordinates whose entry in the row `judged` of `scratch` is above the bar."""
     width = scratch.shape[1]
     for first in range(0, width, LANES):
-        excess = simd.maximum(simd.load(scratch, row * width + first, VECTOR) - bar, 0)
+        excess = simd.maximum(simd.load(scratch, judged * width + first, VECTOR) - bar, 0)
         lanes = simd.nonzero_lanes(excess)
         while lanes:
             _change(scratch, G, r, first + simd.lowest_lane(lanes), least)

@@ -154,7 +154,7 @@ def _take_and_add(
 
 @bare_kernel
 def nonzeros_times(X: Csr, M: NDArray, out: NDArray) -> None:
-    """out = X M, for an M that stays in the cache."""
+    """out = X M, for an M that stays in the cache and has at least `LEAST_WIDTH` columns."""
     indptr, indices, data = X
     width = M.shape[1]
     for i in range(indptr.size - 1):

@@ -52,24 +52,25 @@ def _alternate(problem: Problem, state: State, stop: Stop) -> Routine[State]:
     that alone, the run may end at the old state, or halfway, with the new W and the old H.
     """
     with_gradient = stop.needs_gradient
-    may_end_halfway = stop.rule is None and problem.balance is None
+    may_end_halfway = stop.asks_what_is_left and problem.balance is None
     improvement = partial(_improvement, problem, state, stop.negligible(problem.scale, state))
-    ((W, w),) = yield [improvement("W", state.H, with_gradient or may_end_halfway, may_end_halfway)]
+    measures_w = with_gradient or may_end_halfway
+    ((W, w),) = yield [improvement("W", state.H, measures_w, measures_new_rows=may_end_halfway)]
     requests = [improvement("H", W, with_gradient, measures_new_rows=True)]
     if may_end_halfway:
         requests.append(UpdateRows("H", Measure(Subproblem.of("H", W, problem)), state.H, W))
     elif with_gradient and state.h_gradient is None:
         measure = Measure(Subproblem.of("H", state.W, problem))
         requests.append(UpdateRows("H", measure, state.H, state.W))
-    (H, h), *measured = yield requests
+    (H, h), *at_old_h = yield requests
     W = _without_spent_product(W, stop)
     if with_gradient and state.gradient is None:
-        h_gradient = measured[0].sums["gradient"] if measured else state.h_gradient
+        h_gradient = at_old_h[0].sums["gradient"] if at_old_h else state.h_gradient
         state = replace(state, gradient=(w["gradient"] + h_gradient).tolist())
         if stop.met(problem.scale, state):
             return replace(state, converged=True)
     if may_end_halfway:
-        halfway = _halfway(problem, state, W, w, measured[0].sums)
+        halfway = _halfway(problem, state, W, w, at_old_h[0].sums)
         objective, _ = evaluate(problem, W, H, w, h)
         if stop.met_halfway(problem.scale, state, halfway.objective, objective):
             return replace(halfway, converged=True)

@@ -33,7 +33,11 @@ class Method(Protocol):
         """Turn a measured start into the state that the first iteration needs."""
 
     def iterate(self, problem: "Problem", state: State, stop: Stop) -> Routine[State]:
-        """Take one iteration. If it finds on its way that `stop` is met, the state says so."""
+        """Take one iteration.
+
+        If it finds on its way that `stop` is met, the state says so. That may be the old state,
+        which must then keep the very same W.
+        """
 
     def last(self, problem: "Problem", state: State) -> Routine[State]:
         """Give the factors to return, which may differ from those to go on from."""

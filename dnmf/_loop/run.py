@@ -44,7 +44,7 @@ class Run:
         state = self.state = self.state or (yield from self._begin(start))
         while not (state.converged or stop.limit_reached(state.iteration, state.seconds)):
             state = yield from problem.method.iterate(problem, state, stop)
-            if state.converged and state.W is self.state.W:  # it had converged before
+            if state.converged and state.W is self.state.W:  # the old state, which has its record
                 self.state = state
                 break
             error = problem.error_of(state)
@@ -65,6 +65,6 @@ class Run:
         else:
             state = yield from problem.method.measure(problem, *begun)
         state = replace(state, ridge=problem.ridge or None)
-        if self.stop.rule is None:
+        if self.stop.asks_what_is_left:
             state = replace(state, first_objective=state.objective)
         return (yield from problem.method.prepare(problem, state, self.stop))

@@ -50,6 +50,11 @@ class Stop:
         return self
 
     @property
+    def asks_what_is_left(self) -> bool:
+        """Whether this is the default after a sample."""
+        return self.rule is None
+
+    @property
     def needs_gradient(self) -> bool:
         return self.rule not in ("progress", None) and self.tol > 0
 
@@ -68,7 +73,7 @@ class Stop:
         """Whether the run has converged."""
         if self.tol == 0:
             return False
-        if self.rule is None:
+        if self.asks_what_is_left:
             return self._has_little_left(scale, state)
         if self.rule == "progress":
             return self._stalled(scale, state)

@@ -9,33 +9,114 @@ from numpy.typing import NDArray
 
 from dnmf._kernels import mostly_zero
 from dnmf._kernels.hashing import fill_uniform
+from dnmf._kernels.survey import add_column_squares
 from dnmf._matrix.sparse_block import SparseBlock
 
 _PROBES = 40  # random vectors, which estimate a gain to about a fifth
 _LEAST_CANDIDATES = 1500
 _CANDIDATES_FOR_A_PICK = 3
-_MOST_PAIRS_FOR_AN_ENTRY = 50  # that summing C may take
+_MOST_ROUNDS = 24
+_FEW_REPEATS = 0.1
+_SAME_TOPIC = 0.5  # a cosine
+_OVERESTIMATE = 1.5  # of the largest of many estimates
+_MOST_PAIRS_FOR_AN_ENTRY = 100
 _TRIED_TOGETHER = 32
 _SPANNED = 1e-4  # of a column's squares: less is left of one that the picks span
+_ROUNDING = 1e-6
+_POWER_ITERATIONS = 2
+_ROWS_TO_PROBE = 20_000
+_ROWS_FOR_A_COMPONENT = 200
+_MOSTLY_SPANNED = 0.1
 _NEGLIGIBLE = 0.02  # of a component's largest entry
 
 
 def column_squares(S: sp.csr_array) -> NDArray:
-    return np.bincount(S.indices, np.square(S.data, dtype=float), S.shape[1])
+    squares = np.zeros(S.shape[1])
+    add_column_squares(S.indices, S.data, squares)
+    return squares
+
+
+class _Residual:
+    """What some components leave of C, which is C − BBᵀ. It is never formed."""
+
+    def __init__(self, S: sp.csr_array, key: np.uint64) -> None:
+        self._S = S
+        self._block = SparseBlock.alone(S)
+        self.squares = column_squares(S)
+        self._B = np.empty((S.shape[1], 0), S.dtype)
+        self._probes = np.empty((S.shape[1], _PROBES), S.dtype)
+        fill_uniform(key, 0, -1.0, self._probes)
+        self._probes *= np.sqrt(3 / _PROBES)  # so that they keep lengths, on average
+        self._probed = self._times(self._probes)
+
+    def _times(self, X: NDArray) -> NDArray:
+        half = np.empty((self._S.shape[0], X.shape[1]), X.dtype)
+        self._block.times(X, half, mostly_zero.nonzeros_if_few(X))
+        product = -(self._B @ (self._B.T @ X))
+        self._block.add_transposed_times(half, product)
+        return product
+
+    def gains(self) -> NDArray:
+        """Every column's gain, as the random vectors estimate it."""
+        left = self.squares - np.einsum("jk,jk->j", self._B, self._B, dtype=float)
+        left = np.maximum(left, _MOSTLY_SPANNED * self.squares)
+        lengths = np.einsum("jk,jk->j", self._probed, self._probed, dtype=float)
+        return lengths / np.where(left > 0, left, 1)
+
+    def among(self, columns: NDArray) -> NDArray:
+        """The square part for these columns."""
+        part = self._S[:, columns]
+        part.sort_indices()
+        gram = mostly_zero.Gram(len(columns))
+        gram.add_nonzeros(SparseBlock.alone(part).csr)
+        B = self._B[columns]
+        return gram.total().astype(B.dtype) - B @ B.T
+
+    def leading_values(self) -> NDArray:
+        """Lower bounds on the largest eigenvalues, by subspace iteration from the probes."""
+        product = self._probed
+        for _ in range(_POWER_ITERATIONS):
+            basis = product @ _whitening(product.T @ product)
+            product = self._times(basis)
+        return np.linalg.eigvalsh((basis.T @ product).astype(float))
+
+    def deflate(self, H: NDArray) -> None:
+        """Project S away from S H. That takes a whole topic away, and not only one of its terms."""
+        product = self._times(H)
+        new = product @ _whitening(H.T @ product)
+        self._probed -= new @ (new.T @ self._probes)
+        self._B = np.hstack([self._B, new])
+
+
+def _whitening(gram: NDArray) -> NDArray:
+    """The T for which Tᵀ `gram` T is I, but for zeros in directions that rounding has swamped."""
+    values, vectors = np.linalg.eigh(gram.astype(float))
+    is_kept = values > max(_ROUNDING * values[-1], np.finfo(gram.dtype).tiny)
+    return (vectors * is_kept / np.sqrt(np.where(is_kept, values, 1))).astype(gram.dtype)
+
+
+def _of_unit_length(S: sp.csr_array) -> tuple[sp.csr_array, float]:
+    """S over its norm, which keeps its powers within float32's range; and that norm."""
+    norm = float(np.sqrt(np.square(S.data, dtype=float).sum())) or 1.0
+    return sp.csr_array((S.data / S.dtype.type(norm), S.indices, S.indptr), S.shape), norm
 
 
 def estimated_gains(S: sp.csr_array, key: np.uint64) -> NDArray:
-    """Every column's gain, from the product of C with a few random vectors."""
-    squares = column_squares(S)
-    probes = np.empty((S.shape[1], _PROBES), S.dtype)
-    fill_uniform(key, 0, -1.0, probes)
-    probes /= np.sqrt(squares.sum()) or 1  # keeps the product within float32's range
-    block = SparseBlock.alone(S)
-    product = np.empty((S.shape[0], _PROBES), S.dtype)
-    block.times(probes, product)
-    probes.fill(0)
-    block.add_transposed_times(product, probes)
-    return np.einsum("jk,jk->j", probes, probes, dtype=float) / np.where(squares > 0, squares, 1)
+    """Every column's gain, as a share of ‖S‖²."""
+    return _Residual(_of_unit_length(S)[0], key).gains()
+
+
+def missed_gain(S: sp.csr_array, H: NDArray, weak: float, key: np.uint64) -> float:
+    """About what H lacks: by how much directions that it leaves would gain over twice `weak`.
+
+    One column tells little of a topic that is spread thinly over hundreds of terms.
+    """
+    step = max(S.shape[0] // max(_ROWS_TO_PROBE, _ROWS_FOR_A_COMPONENT * H.shape[1]), 1)
+    unit_length, norm = _of_unit_length(S[::step])
+    residual = _Residual(unit_length, key)
+    lengths = np.linalg.norm(H, axis=0)
+    residual.deflate(H / np.where(lengths > 0, lengths, 1))
+    return float(np.maximum(step * norm**2 * residual.leading_values() - 2 * weak, 0).sum())
 
 
 def largest(values: NDArray, count: int) -> NDArray:
@@ -43,53 +124,78 @@ def largest(values: NDArray, count: int) -> NDArray:
     return np.sort(np.argsort(-values, kind="stable")[:count])
 
 
-def greedy_components(S: sp.csr_array, gains: NDArray, count: int) -> NDArray:
-    """`count` components, as columns. Each is what one picked column explains of the others."""
-    candidates = largest(gains, max(_LEAST_CANDIDATES, _CANDIDATES_FOR_A_PICK * count))
-    C = _gram(S[:, candidates])
-    unit = C.max() or 1.0
-    found = _pivoted_cholesky((C / unit).astype(np.float32), count)
-    found *= found > _NEGLIGIBLE * found.max(axis=1, keepdims=True)
-    # Both factors of a component begin with the same length, as under NNDSVD.
-    lengths = np.linalg.norm(found, axis=1, keepdims=True)
+def greedy_components(S: sp.csr_array, count: int, key: np.uint64) -> NDArray:
+    """`count` components, as columns. Each is what one picked column explains of the others.
+
+    C is formed only among some candidates. The terms of a few broad topics could be all of those,
+    so a round of picks ends when a column outside would gain more, and new candidates are chosen.
+    """
+    thinned, norm = _of_unit_length(_thinned(S))
+    residual = _Residual(thinned, key)
     H = np.zeros((S.shape[1], count), S.dtype)
-    H[candidates] = (unit**0.25 * found / np.sqrt(np.where(lengths > 0, lengths, 1))).T
-    return H
+    done = 0
+    for rounds_left in range(_MOST_ROUNDS, 0, -1):
+        gains = residual.gains()
+        candidates = largest(gains, max(_LEAST_CANDIDATES, _CANDIDATES_FOR_A_PICK * (count - done)))
+        rival = np.delete(gains, candidates).max(initial=0) / _OVERESTIMATE
+        wanted = -(-(count - done) // rounds_left), count - done
+        found = _pivoted_cholesky(
+            residual.among(candidates), residual.squares[candidates], *wanted, rival
+        )
+        if not len(found):
+            break
+        found *= found > _NEGLIGIBLE * found.max(axis=1, keepdims=True)
+        found = _distinct(found) if rounds_left > 1 else found
+        # Both factors of a component begin with the same length, as under NNDSVD.
+        new = slice(done, done + len(found))
+        H[candidates, new] = (found / np.sqrt(np.linalg.norm(found, axis=1, keepdims=True))).T
+        done += len(found)
+        if done == count:
+            break
+        residual.deflate(np.ascontiguousarray(H[:, new]))
+    return H * S.dtype.type(np.sqrt(norm))
 
 
-def _gram(S: sp.csr_array) -> NDArray:
-    """SᵀS. If rows are long, some of them stand for all."""
+def _distinct(found: NDArray) -> NDArray:
+    """Drop the rows that repeat an earlier one, as picks from one topic do, if they are many."""
+    unit = found / np.linalg.norm(found, axis=1, keepdims=True)
+    is_repeat = np.tril(unit @ unit.T, -1).max(axis=1) > _SAME_TOPIC
+    return found[~is_repeat] if is_repeat.mean() > _FEW_REPEATS else found
+
+
+def _thinned(S: sp.csr_array) -> sp.csr_array:
+    """S, or some of its rows if they are so long that their pairs of entries would cost much."""
     pairs = np.square(np.diff(S.indptr), dtype=float).sum() / 2
-    step = max(int(pairs / (_MOST_PAIRS_FOR_AN_ENTRY * max(S.nnz, 1_000_000))), 1)
-    S = S[::step] if step > 1 else S
-    S.sort_indices()
-    gram = mostly_zero.Gram(S.shape[1])
-    gram.add_nonzeros(SparseBlock.alone(S).csr)
-    return step * gram.total()
+    step = int(pairs / (_MOST_PAIRS_FOR_AN_ENTRY * max(S.nnz, 1_000_000)))
+    return S[::step] if step > 1 else S
 
 
-def _pivoted_cholesky(C: NDArray, count: int) -> NDArray:
+def _pivoted_cholesky(
+    C: NDArray, squares: NDArray, least: int, count: int, rival: float
+) -> NDArray:
     """The first rows of C's Cholesky factor, each pivoted on the column of the largest gain.
 
+    There are `count`, unless after the first `least` the gains fall to the rival's.
     A pick seldom raises another column's gain. So old gains serve as bounds, and only the columns
     with the highest bounds are brought up to date (Minoux 1978).
     """
     factor = np.zeros((count, len(C)), C.dtype)
-    bounds = _gains(C, np.arange(len(C)), C.diagonal())
+    bounds = _gains(C, np.arange(len(C)), squares)
     done = 0
-    while done < count and bounds.max() > 0:
+    while done < count and bounds.max() > (rival if done >= least else 0):
         tried, others = np.split(np.argsort(-bounds, kind="stable"), [_TRIED_TOGETHER])
         best_other = bounds[others].max(initial=0)
         left = C[tried] - factor[:done, tried].T @ factor[:done]
         while True:
-            bounds[tried] = gains = _gains(left, tried, C.diagonal())
+            bounds[tried] = gains = _gains(left, tried, squares)
             best = gains.argmax()
-            if done == count or gains[best] < best_other or not gains[best]:
+            is_enough = done == count or gains[best] <= (rival if done >= least else 0)
+            if is_enough or gains[best] < best_other:
                 break
             factor[done] = left[best] / np.sqrt(left[best, tried[best]])
             left -= np.outer(factor[done, tried], factor[done])
             done += 1
-    return factor
+    return factor[:done]
 
 
 def _gains(left: NDArray, columns: NDArray, squares: NDArray) -> NDArray:

@@ -16,7 +16,7 @@ from dnmf._starts.merging import merged
 from dnmf._starts.svd import from_svd, randomized_svd
 
 _RANKS = (2, 1.5, 1)  # over r. None always wins, and the best of them is near the best of all.
-HIGH_RANK = 50  # from here on, many components make up for the luck of each
+HIGH_RANK = 50  # about here, many components make up for the luck of each
 _MOST_CANDIDATES = 6
 _ITERATIONS = 8  # at the higher rank, and again at r
 SVD_ROUNDS = 2  # a candidate gains from a rough SVD's variety
@@ -35,15 +35,16 @@ def candidate_ranks(
     There are as many as the allowance of work pays for. Up to a high rank there are at least two.
     """
     ranks: list[int] = []
+    least = 1 if final > HIGH_RANK else 2
     for factor in islice(cycle(_RANKS), _MOST_CANDIDATES):
         rank = max(min(round(factor * final), *shape), r)
         cost = _ITERATIONS * (
             iteration_work(entries, sum(shape), rank) + iteration_work(entries, sum(shape), r)
         )
-        if cost <= allowance or (not ranks and final <= HIGH_RANK):
+        if cost <= allowance or len(ranks) + 1 < least:
             ranks.append(rank)
             allowance -= cost
-    return ranks if len(ranks) > (final <= HIGH_RANK) else [*ranks, r]
+    return ranks if len(ranks) >= least else [*ranks, r]
 
 
 def _descend(problem: Problem, pair: Pair, stop: Stop, clock: Clock) -> Routine[State]:

@@ -59,7 +59,7 @@ def test_it_takes_the_same_steps_and_resumes(lean, is_wide, tmp_path):
     V = planted(9000, 400, 8)
     V = V.T.copy() if is_wide else V
     options = {"init": "random", "tol": 0}
-    with dask.config.set(num_workers=5):
+    with dask.config.set(num_workers=5, chunksize=4):
         usual = dnmf.fit(V, 8, max_iter=6, **options)
         lean()
         whole = dnmf.fit(V, 8, max_iter=6, **options)

@@ -37,7 +37,7 @@ def test_the_picks_are_those_of_a_plain_greedy_selection():
     gains = estimated_gains(S, np.uint64(1))
     exact = np.square(left).sum(axis=0) / left.diagonal()
     assert np.corrcoef(np.log(gains), np.log(exact))[0, 1] > 0.9
-    for component in greedy_components(S, gains, 10).T:
+    for component in greedy_components(S, 10, np.uint64(1)).T:
         pick = (np.square(left).sum(axis=0) / np.maximum(left.diagonal(), 1e-9)).argmax()
         row = left[pick] / np.sqrt(left[pick, pick])
         left -= np.outer(row, row)
@@ -132,6 +132,18 @@ def test_rare_rows_with_a_topic_of_their_own_are_found(size):
 def test_it_resumes_with_the_same_bits(tmp_path, result):
     assert dnmf.fit(V, R, max_iter=2, output=tmp_path).n_iter == 2
     assert_same_bits(dnmf.fit(V, R, output=tmp_path), result)
+
+
+@pytest.mark.parametrize(
+    ("n", "topics", "terms"), [(12_000, 60, 100), (320_000, 20, 300), (300_000, 10, 2000)]
+)
+def test_the_terms_of_strong_broad_topics_do_not_crowd_out_the_weak(n, topics, terms):
+    rng = np.random.default_rng(0)
+    shares = np.geomspace(1, 0.3, topics)
+    topic = rng.choice(topics, n, p=shares / shares.sum())
+    words = (terms * topic[:, None] + rng.integers(terms, size=(n, 30))).ravel()
+    matrix = sp.csr_array((np.ones(words.size, "f4"), (np.arange(n).repeat(30), words)))
+    assert len(set(dnmf.fit(matrix, topics).H.argmax(axis=1) // terms)) == topics
 
 
 def test_fewer_distinct_rows_than_components():

@@ -15,14 +15,15 @@ _MOST_TERMS_FOR_A_DOCUMENT = 10  # of a wide V whose rows are still the ones to 
 # The sample's rows:
 _LEAST_ROWS = 40_000
 _LEAST_SHARE = 1 / 25  # up to four times as many as would do
-_MOST_SHARE = 1 / 8  # which bounds the start's work by about two passes
+_WANTED_SHARE = 1 / 8  # at most, so that the start on a large V costs about two passes
 # And for each component:
 _WANTED_ROWS = 2500
 _FEW_ROWS = 30
 _TOO_FEW_ROWS = 5  # if the memory limit leaves no more
 # What is fitted:
-_LEAST_COLUMNS = 20_000
-_COLUMNS = 20  # for each component
+_WANTED_COLUMNS = 60_000
+_LEAST_COLUMNS = 20  # for each component
+_SHARE_OF_MEMORY = 1 / 32  # for one copy of their factor
 _PICKS = 1.5  # for each component
 _MORE_PICKS = 35
 _MOST_SPARES = 5
@@ -46,7 +47,7 @@ class TextSampleSize(SampleSize):
     @property
     def wanted_cost(self) -> float:
         n = self.shape[0]
-        enough = max(min(_WANTED_ROWS * self.r, _MOST_SHARE * n), _FEW_ROWS * self.r, _LEAST_ROWS)
+        enough = max(min(_WANTED_ROWS * self.r, _WANTED_SHARE * n), _FEW_ROWS * self.r, _LEAST_ROWS)
         rows = min(max(enough, _LEAST_SHARE * n), 4 * enough)
         return self.total_cost * (1 if n < 1.5 * rows else rows / n)
 
@@ -64,7 +65,9 @@ class TextSampleSize(SampleSize):
 
     @property
     def columns(self) -> int:
-        return min(max(_LEAST_COLUMNS, _COLUMNS * self.r), self.shape[1])
+        affordable = int(_SHARE_OF_MEMORY * self.memory / (self.widest * self.itemsize))
+        columns = max(min(_WANTED_COLUMNS, affordable), _LEAST_COLUMNS * self.r)
+        return min(columns, self.shape[1])
 
 
 def size_for_a_fit(V: Matrix, r: int, model: Model, memory_limit: MemoryLimit) -> SampleSize:
@@ -74,7 +77,9 @@ def size_for_a_fit(V: Matrix, r: int, model: Model, memory_limit: MemoryLimit) -
     """
     size = SampleSize.of(V, r, model.dtype, memory_limit)
     if model.is_of_counts and size.is_large:
-        multiple = min(_SAMPLES_OF_COUNTS, max(_MOST_SHARE * size.total_cost / size.wanted_cost, 1))
+        multiple = min(
+            _SAMPLES_OF_COUNTS, max(_WANTED_SHARE * size.total_cost / size.wanted_cost, 1)
+        )
         return replace(size, multiple=multiple, is_for_counts=True)
     n, m = size.shape
     is_thin = size.entries <= _DENSITY_OF_TEXT * n * m and m >= _TERMS_OF_TEXT * r

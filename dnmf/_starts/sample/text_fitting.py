@@ -1,5 +1,6 @@
 """Fits of a sample of text: more components than are wanted are picked, and merged down."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from math import inf
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dnmf._errors import MemoryLimitError
 from dnmf._kernels.survey import row_squares
 from dnmf._loop.problem import Pair, Problem
 from dnmf._loop.run import Clock, Run
@@ -17,7 +19,13 @@ from dnmf._requests import Routine
 from dnmf._seeds import Seed, Stream
 from dnmf._solvers.penalty import Penalty
 from dnmf._starts.given import place_factor
-from dnmf._starts.greedy import column_squares, estimated_gains, greedy_components, largest
+from dnmf._starts.greedy import (
+    column_squares,
+    estimated_gains,
+    greedy_components,
+    largest,
+    missed_gain,
+)
 from dnmf._starts.merging import merge, merged
 from dnmf._starts.sample.drawing import Lines, Sample
 from dnmf._starts.sample.first_pass import missed_components
@@ -25,6 +33,10 @@ from dnmf._starts.sample.fitting import ROUNDING, SampleFit
 
 _ITERATIONS = 3, 2, 2  # at each stage, from the widest rank to r
 _LEAST_CHANGE = 0.03
+_RECURRING = 8  # rows of the sample; as many terms are fitted as recur so
+_TERMS = 100  # at least, for each component
+_WEAK = 0.1  # the quantile of the components' weights that a missed one is compared with
+_CLEARLY_MISSED = 0.003  # of what is explained
 _LEADING = 0.02  # of the lines, whose share of the squares tells terms from documents
 
 
@@ -32,28 +44,39 @@ class TextSampleFit(SampleFit):
     """Its components have few terms, so they are held without their zeros."""
 
     def components(self, r: int, seed: Seed, ridge: float = 0.0) -> Lines:
-        """H for one start. The first is greedy, on the terms that could begin the most."""
+        """H for one start. The first is greedy, unless that misses broad topics."""
         if seed.start:
             return sp.csr_array(super().components(r, seed))
+        H, has_missed = self._greedy(r, seed)
+        if has_missed:
+            with suppress(MemoryLimitError):  # a race needs more room
+                return sp.csr_array(super().components(r, seed))
+        return H
+
+    def _greedy(self, r: int, seed: Seed) -> tuple[sp.csr_array, bool]:
+        """H from the terms that could begin the most, and whether it has clearly missed topics."""
         size = self._size
         lines = self._lines
         is_turned = _has_terms_as_rows(lines, self._scales, size.shape)
         if is_turned:  # then the documents, too, are sampled
             documents = np.arange(0, size.shape[1], max(size.shape[1] // size.rows, 1))
             lines = sp.csr_array(lines[:, documents].T)
-        gains = estimated_gains(lines, seed.key(Stream.GAINS_OF_COLUMNS))
-        terms = largest(gains, size.columns)
+        key = seed.key(Stream.GAINS_OF_COLUMNS)
+        recurring = int(np.count_nonzero(np.bincount(lines.indices) >= _RECURRING))
+        terms = largest(estimated_gains(lines, key), min(max(recurring, _TERMS * r), size.columns))
         lines = lines[:, terms]
         widest = max(min(round(size.widest * r / size.start_rank), *lines.shape), r)
-        H = greedy_components(lines, gains[terms], widest)
+        H = greedy_components(lines, widest, key)
         with self._open(lines, r, widest, seed) as (engine, problem):
             if is_turned:
                 problem = replace(problem, penalty=_turned(problem.penalty))
             stop = Stop("progress", 0, 0, self._context.max_time, least_change=_LEAST_CHANGE)
             W, Y = engine.run(_merged_down(problem, H, stop, self._context.clock))
-            if is_turned:
-                return _spread(engine.fetch(W), documents, size.shape[1])
-            return _spread(Y.whole, terms, size.shape[1])
+            found = engine.fetch(W) if is_turned else Y.whole
+        weights = W.gram.diagonal() * Y.gram.diagonal()
+        missed = missed_gain(lines, Y.whole, np.quantile(weights, _WEAK), key)
+        H = _spread(found, documents if is_turned else terms, size.shape[1])
+        return H, missed > _CLEARLY_MISSED * np.vdot(W.gram, Y.gram)
 
     def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:
         """Exchange the weakest components for any that the worst explained rows need more."""
