@@ -12,9 +12,11 @@ from benchmarks.harness import quality, table, timed
 def row(name, r, arguments):
     V = datasets.load(name, arguments.data, arguments.work)
 
+    seeds = range(10 if name == "gcide" else 5)
+
     def fits(init):
         dnmf.fit(V, r, init=init, max_iter=1)
-        runs = [timed(partial(dnmf.fit, V, r, init=init, seed=seed)) for seed in range(10)]
+        runs = [timed(partial(dnmf.fit, V, r, init=init, seed=seed)) for seed in seeds]
         return float(np.median([t for t, _ in runs])), [quality(V, x.W, x.H) for _, x in runs]
 
     rivals = dnmf.fit(V, r, init="nndsvd", n_init=20)
@@ -28,7 +30,7 @@ def run(arguments):
     ranks = {**(datasets.PAPER_RANKS if arguments.data else {}), "gcide": 50}
     header = ["", "r", "default", "seconds", "`nndsvd`", "seconds", "the default's time over that"]
     table(
-        "Quality over the best of 20 starts, for 10 seeds",
+        "Quality over the best of 20 starts, for 5 seeds, and 10 on GCIDE",
         header,
         (row(*each, arguments) for each in ranks.items()),
     )

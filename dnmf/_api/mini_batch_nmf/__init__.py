@@ -14,6 +14,8 @@ from dnmf._sources.readers import read
 from dnmf._starts.sample.drawing import Lines
 
 _START_ITERATIONS = 20
+_MUCH_NEW = 0.1  # of the rows so far
+_MOST_STEPS_BETWEEN_EXCHANGES = 8
 _START_ROWS = 10  # for each component; a start on fewer may lack some of them for good
 
 
@@ -227,9 +229,10 @@ class MiniBatchNMF(Estimator):
         online, loss = absorb_batch(
             online, batch, float(self.forget_factor**age), model, self._resources
         )
-        if self._loss.is_least_squares and not (
-            self.alpha_W or model.penalty.l1_h or model.penalty.l2_h
-        ):
+        is_penalised = self.alpha_W or model.penalty.l1_h or model.penalty.l2_h
+        # A batch that adds little to the rows so far can wait, since the sums keep its errors.
+        is_due = rows >= _MUCH_NEW * seen or self.n_steps_ % _MOST_STEPS_BETWEEN_EXCHANGES == 0
+        if self._loss.is_least_squares and not is_penalised and is_due:
             online = online.with_missed_columns()
         self._sums = vars(online)
         self._rows_seen += rows

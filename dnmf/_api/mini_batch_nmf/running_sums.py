@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 from dnmf._engine.resources import Resources
 from dnmf._kernels.greedy_descent import descend
 from dnmf._kernels.mostly_zero import gram_of, times_small
+from dnmf._loop.measuring import evaluate
 from dnmf._loop.problem import Problem
+from dnmf._loop.updates import Subproblem, Sweep
 from dnmf._losses.loss import Loss
 from dnmf._matrix.in_memory import by_rows_in_memory
 from dnmf._matrix.source import Source
-from dnmf._requests import Routine
+from dnmf._requests import Factor, Routine, UpdateRows
 from dnmf._session.model import Model
 from dnmf._session.session import open_session
 from dnmf._solvers.penalty import weights
@@ -67,23 +69,24 @@ class RunningSums:
     ) -> Routine[tuple["RunningSums", float]]:
         """Add the batch to `kept` of the sums, and improve H. Gives the batch's loss too."""
         H = yield from place_factor("H", self.H)
-        W = yield from problem.method.solve(
-            problem, "W", H, "rough" if problem.loss.is_least_squares else "close"
-        )
-        state = yield from problem.method.measure(problem, W, H)
-        assert state.W.product is not None
-        above = state.W.product
-        below = W.gram
-        if not problem.loss.is_least_squares:
-            above, below = self._multiplicative_terms(problem, above.astype(float))
+        if problem.loss.is_least_squares:
+            above, below, loss = yield from _least_squares_terms(problem, H)
+        else:
+            W = yield from problem.method.solve(problem, "W", H, "close")
+            state = yield from problem.method.measure(problem, W, H)
+            assert state.W.product is not None
+            above, below = self._multiplicative_terms(problem, state.W.product.astype(float))
+            loss = state.objective
+        all_above = kept * self.above
+        all_above += above
         sums = RunningSums(
             self.H,
-            kept * self.above + above,
+            all_above,
             kept * self.below + below,
             kept * self.column_squares + column_squares,
             kept * self.rows + problem.survey.shape[0],
         )
-        return sums._improved(problem), state.objective
+        return sums._improved(problem), loss
 
     def _multiplicative_terms(self, problem: Problem, sums: NDArray) -> tuple[NDArray, NDArray]:
         """The numerator and the denominator of H's update, from a pass's statistics."""
@@ -159,6 +162,15 @@ class RunningSums:
         above[worst, new] = errors[worst] / length
         G[new, new] = errors[worst] / length**2
         return replace(self, H=H, above=above, below=G)
+
+
+def _least_squares_terms(problem: Problem, H: Factor) -> Routine[tuple[NDArray, NDArray, float]]:
+    """A batch's VᵀW, WᵀW and loss, from one pass."""
+    update = Sweep(Subproblem.of("W", H, problem))
+    ((W, w),) = yield [UpdateRows("W", update, other=H, with_product=True)]
+    h = Subproblem.of("H", W, problem).value_sums(H.whole, None) | {"inner": w["inner"]}
+    assert W.product is not None
+    return W.product, W.gram, evaluate(problem, W, H, w, h)[0]
 
 
 def _smoothed(mix: NDArray, gram: NDArray) -> NDArray:

@@ -16,6 +16,8 @@ _MOST_TERMS_FOR_A_DOCUMENT = 10  # of a wide V whose rows are still the ones to 
 _LEAST_ROWS = 40_000
 _LEAST_SHARE = 1 / 25  # up to four times as many as would do
 _WANTED_SHARE = 1 / 8  # at most, so that the start on a large V costs about two passes
+_MEMORY_FOR_ROWS = 0.6  # with their factor, which is gone before V's own is made
+_COPIES = 4  # of the sample, and of that factor
 # And for each component:
 _WANTED_ROWS = 2500
 _FEW_ROWS = 30
@@ -23,7 +25,7 @@ _TOO_FEW_ROWS = 5  # if the memory limit leaves no more
 # What is fitted:
 _WANTED_COLUMNS = 60_000
 _LEAST_COLUMNS = 20  # for each component
-_SHARE_OF_MEMORY = 1 / 32  # for one copy of their factor
+_MEMORY_FOR_COLUMNS = 1 / 32  # for one copy of their factor
 _PICKS = 1.5  # for each component
 _MORE_PICKS = 35
 _MOST_SPARES = 5
@@ -52,6 +54,13 @@ class TextSampleSize(SampleSize):
         return self.total_cost * (1 if n < 1.5 * rows else rows / n)
 
     @property
+    def _affordable_cost(self) -> float:
+        n = self.shape[0]
+        widest = _picks_for(self.r + _MOST_SPARES)
+        row_bytes = _COPIES * (self.entries / n * self._cost_bytes + widest * self.itemsize)
+        return _MEMORY_FOR_ROWS * self.memory / row_bytes * self.total_cost / n
+
+    @property
     def is_large(self) -> bool:
         return self.is_many_samples and self.rows >= _TOO_FEW_ROWS * self.r
 
@@ -61,13 +70,17 @@ class TextSampleSize(SampleSize):
 
     @property
     def widest(self) -> int:
-        return round(_PICKS * self.start_rank) + _MORE_PICKS
+        return _picks_for(self.start_rank)
 
     @property
     def columns(self) -> int:
-        affordable = int(_SHARE_OF_MEMORY * self.memory / (self.widest * self.itemsize))
+        affordable = int(_MEMORY_FOR_COLUMNS * self.memory / (self.widest * self.itemsize))
         columns = max(min(_WANTED_COLUMNS, affordable), _LEAST_COLUMNS * self.r)
         return min(columns, self.shape[1])
+
+
+def _picks_for(rank: int) -> int:
+    return round(_PICKS * rank) + _MORE_PICKS
 
 
 def size_for_a_fit(V: Matrix, r: int, model: Model, memory_limit: MemoryLimit) -> SampleSize:
