@@ -36,7 +36,7 @@ def gradient_sums(X: NDArray, gradient: NDArray) -> tuple[float, float, float, f
     g = gradient.reshape(-1)
     plain = projected = violation = violations = 0.0
     for i in range(x.size):
-        square = np.float64(g[i]) ** 2
+        square = np.float64(g[i]) * np.float64(g[i])
         plain += square
         projected += square if (x[i] > 0) | (g[i] < 0) else 0.0
         gap = abs(min(x[i], g[i]))

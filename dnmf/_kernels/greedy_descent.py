@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels import mostly_zero, simd
-from dnmf._kernels.jit import bare_kernel, inlined
+from dnmf._kernels.jit import bare_kernel, helper, inlined
 from dnmf._kernels.mostly_zero import LANES, LEAST_WIDTH, VECTOR
 from dnmf._kernels.sweeps import sweep
 
@@ -75,7 +75,7 @@ def _largest_component(scratch: NDArray) -> float:
     return simd.largest(largest)
 
 
-@inlined
+@helper
 def _largest_change(scratch: NDArray) -> float:
     """Write the size of the best change to each coordinate, and give the largest."""
     width = scratch.shape[1]
@@ -107,7 +107,7 @@ def _change(scratch: NDArray, G: NDArray, r: int, k: int, least: float) -> None:
         simd.store(scratch, _DESCENT * width + j, descent)
 
 
-@inlined
+@helper
 def _change_those_above(
     scratch: NDArray, G: NDArray, r: int, judged: int, bar: float, least: float
 ) -> None:

@@ -24,4 +24,4 @@ def fill_uniform(key: np.uint64, first_row: int, low: float, out: NDArray) -> No
     first = first_row * out.shape[1]
     for i in range(flat.size):
         bits = np.int32(mix(key, first + i) >> np.uint64(41))  # 23 bits are exact in float32
-        flat[i] = low + (1 - low) * (bits + 0.5) / 2**23
+        flat[i] = low + (1 - low) * (bits + 0.5) / (1 << 23)

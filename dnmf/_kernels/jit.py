@@ -10,7 +10,8 @@ Kernel = Callable[..., Any]
 
 def kernel(function: Kernel, **options: Any) -> Kernel:
     """Compile on first use, release the GIL, and cache on disk where some folder is writable."""
-    options = {"nogil": True, "error_model": "numpy", **options}
+    # No kernel is passed to another as a value, and the wrapper for that would be compiled too.
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no writable cache folder

@@ -17,7 +17,7 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 
 LINE_BYTES = 64
 _INT32 = ir.IntType(32)
@@ -146,6 +146,33 @@ def _pairwise(operation: Callable[..., Any]) -> Any:
 
 
 @intrinsic
+def four_totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """A vector of the sums of four vectors' lanes. They share their last shuffles."""
+    four = Vector(a.dtype, 4)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        def added(left: Any, right: Any, picks: list[int], offset: int) -> Any:
+            low = _shuffle(builder, left, right, picks)
+            high = _shuffle(builder, left, right, [pick + offset for pick in picks])
+            return builder.fadd(low, high)
+
+        def in_four_lanes(value: Any) -> Any:
+            count = a.lanes
+            if count < 4:  # the picks beyond it are zeros
+                return _shuffle(builder, value, a.llvm(None), [min(k, count) for k in range(4)])
+            while count > 4:
+                count //= 2
+                value = added(value, value, list(range(count)), count)
+            return value
+
+        first, second, third, fourth = map(in_four_lanes, args)
+        evens = [0, 2, 4, 6]
+        return added(added(first, second, evens, 1), added(third, fourth, evens, 1), evens, 1)
+
+    return four(a, b, c, d), emit
+
+
+@intrinsic
 def nonzero_lanes(_: Any, vector: Any) -> Any:
     """A bit for each lane that is not zero, with the first lane lowest."""
 
@@ -193,40 +220,33 @@ def transpose_square(
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), emit
 
 
-def _lanewise(operation: Callable[..., Any]) -> Any:
-    """An intrinsic of two operands. One may be a scalar, which is broadcast."""
+def _lanewise(operation: Callable[..., Any]) -> Callable[..., Any]:
+    """What emits an operation on two operands. One may be a scalar, which is broadcast."""
 
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        vector = left if isinstance(left, Vector) else right
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = signature.return_type
+        operands = [
+            value
+            if isinstance(kind, Vector)
+            else _broadcast(builder, context.cast(builder, value, kind, vector.dtype), vector.lanes)
+            for value, kind in zip(args, signature.args, strict=True)
+        ]
+        return operation(builder, *operands)
 
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            operands = [
-                value
-                if isinstance(kind, Vector)
-                else _broadcast(
-                    builder, context.cast(builder, value, kind, vector.dtype), vector.lanes
-                )
-                for value, kind in zip(args, signature.args, strict=True)
-            ]
-            return operation(builder, *operands)
+    return emit
 
-        return vector(left, right), emit
 
-    return apply
+def _vector_among(left: Any, right: Any) -> Vector | None:
+    return next((kind for kind in (left, right) if isinstance(kind, Vector)), None)
 
 
 def _define(symbol: Any, instruction: str) -> None:
+    """Teach numba an operator. An `overload` would compile a function for each pair of types."""
     # "contract" lets a product and a sum fuse into one multiply-add.
-    apply = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
-
-    def implementation(left: Any, right: Any) -> Any:
-        return apply(left, right)
-
-    def choose(left: Any, right: Any) -> Any:
-        return implementation if isinstance(left, Vector) or isinstance(right, Vector) else None
-
-    overload(symbol)(choose)
+    emit = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    extending.type_callable(symbol)(lambda context: _vector_among)
+    for operands in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        extending.lower_builtin(symbol, *operands)(emit)
 
 
 _define(operator.add, "fadd")
@@ -240,6 +260,11 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-maximum = _lanewise(_larger)
+@intrinsic
+def maximum(_: Any, left: Any, right: Any) -> Any:
+    vector: Any = _vector_among(left, right)
+    return vector(left, right), _lanewise(_larger)
+
+
 largest = _pairwise(_larger)
 total = _pairwise(lambda builder, a, b: builder.fadd(a, b))

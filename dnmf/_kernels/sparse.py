@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from dnmf._factors import Csr
 from dnmf._kernels import simd
-from dnmf._kernels.jit import inlined, kernel
+from dnmf._kernels.jit import bare_kernel, inlined, kernel
 
 _PANEL_BYTES = 256  # of a factor's row: half the registers of AVX2 or NEON
 _AHEAD = 16  # non-zeros between asking memory for a row and using it
@@ -66,7 +66,7 @@ def prefetch_ahead(
         simd.prefetch(X, row + tail + len(lanes) - 1 - lane)
 
 
-@kernel
+@bare_kernel
 def _gather(
     indptr: NDArray,
     indices: NDArray,
@@ -91,7 +91,7 @@ def _gather(
         simd.store(out, i * width + tail, tail_sum)
 
 
-@kernel
+@bare_kernel
 def _scatter(
     indptr: NDArray,
     indices: NDArray,

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels.hashing import mix
-from dnmf._kernels.jit import kernel, summing_kernel
+from dnmf._kernels.jit import bare_kernel, helper, kernel, summing_kernel
 
 
 @summing_kernel
@@ -28,7 +28,7 @@ def merged_values(indptr: NDArray, indices: NDArray, data: NDArray, width: int) 
     return merged
 
 
-@kernel
+@bare_kernel
 def _merge(indptr: NDArray, indices: NDArray, data: NDArray, row: NDArray, merged: NDArray) -> None:
     for i in range(indptr.size - 1):
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
@@ -38,7 +38,7 @@ def _merge(indptr: NDArray, indices: NDArray, data: NDArray, row: NDArray, merge
             row[np.uint64(indices[p])] = 0
 
 
-@kernel
+@helper
 def _entry_digest(position: int, value: float) -> np.uint64:
     bits = np.float64(value).view(np.uint64)
     return mix(bits, position) if value != 0 else np.uint64(0)
@@ -54,7 +54,7 @@ def dense_digest(V: NDArray, top: int, left: int, row_step: int, column_step: in
     return digest
 
 
-@kernel
+@bare_kernel
 def sparse_digest(
     indptr: NDArray, indices: NDArray, data: NDArray, first: int, row_step: int, column_step: int
 ) -> np.uint64:
@@ -95,10 +95,11 @@ def dense_line_squares(V: NDArray, columns: NDArray) -> NDArray:
     return rows
 
 
-@kernel
+@bare_kernel
 def add_column_squares(indices: NDArray, data: NDArray, columns: NDArray) -> None:
     for p in range(data.size):
-        columns[np.uint64(indices[p])] += np.float64(data[p]) ** 2
+        value = np.float64(data[p])
+        columns[np.uint64(indices[p])] += value * value
 
 
 def row_squares(indptr: NDArray, data: NDArray) -> NDArray:
@@ -112,5 +113,6 @@ def _fill_row_squares(indptr: NDArray, data: NDArray, squares: NDArray) -> None:
     for i in range(indptr.size - 1):
         total = 0.0
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            total += np.float64(data[p]) ** 2
+            value = np.float64(data[p])
+            total += value * value
         squares[i] = total

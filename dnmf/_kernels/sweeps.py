@@ -68,7 +68,7 @@ def _hals_sweep(x: NDArray, a: NDArray, G: NDArray) -> float:
     return simd.total(change)
 
 
-@inlined
+@helper
 def _multiplicative_sweep(x: NDArray, a: NDArray, G: NDArray, xG: NDArray, floor: float) -> float:
     """x ← max(floor, x a / xG), in place. Returns the squared change."""
     for k in range(len(G)):

@@ -50,7 +50,7 @@ class KullbackLeiblerSteps(BetaSteps):
         if isinstance(block, SparseBlock):
             csr = block.merged().csr if self.conditions.has_repeats else block.csr
             ratios = poisson.ratios(csr, X, Y, self.least_fitted, total)
-            loss, overlap = poisson.loss_sums(csr[2], ratios, _log(ratios))
+            loss, overlap = poisson.loss_sums(csr[2], ratios)
             return {"loss": loss + column_sums(X) @ terms.other_sums, "inner": overlap}
         loss = overlap = 0.0
         for V, rows in strips(block):

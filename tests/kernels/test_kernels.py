@@ -52,3 +52,12 @@ def test_exact_methods_equal_scipys_nnls(method, seed):
     B, X = rng.normal(size=(30, r + 5)), rng.random((30, r)) * (rng.random((30, r)) < 0.5)
     method(X, B @ C, C.T @ C)
     np.testing.assert_allclose(X, [reference_nnls(C, b)[0] for b in B], atol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_poisson_loss_has_numpys_logarithm(dtype):
+    from dnmf._kernels.poisson import loss_sums
+
+    for ratio in np.append(np.geomspace(1e-37, 1e37, 301), np.linspace(0.5, 2, 301)).astype(dtype):
+        loss, _ = loss_sums(np.ones(40, dtype), np.full(40, ratio))
+        assert loss / 40 + 1 == pytest.approx(np.log(float(ratio)), rel=3e-7, abs=1e-14)

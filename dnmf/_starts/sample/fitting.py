@@ -22,6 +22,7 @@ from dnmf._matrix.in_memory import by_rows_in_memory
 from dnmf._seeds import Seed, Stream
 from dnmf._session.model import Model
 from dnmf._starts.given import from_components
+from dnmf._starts.greedy import column_squares, largest
 from dnmf._starts.merging import merge
 from dnmf._starts.race import (
     candidate_ranks,
@@ -119,8 +120,7 @@ class SampleFit:
         rank = min(r, *filled.shape)
         with self._open(filled, rank, rank, seed) as (engine, problem):
             kept[kept] = engine.run(informative_columns(problem))
-        squares = np.bincount(lines.indices, np.square(lines.data), len(kept))
-        kept[np.argsort(-squares, kind="stable")[: _LEAST_COLUMNS * r]] = True
+        kept[largest(column_squares(lines), _LEAST_COLUMNS * r)] = True
         return kept
 
     def _race(self, lines: Lines, r: int, seed: Seed) -> NDArray:
@@ -180,7 +180,7 @@ class SampleFit:
 
     def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:
         """Give the worst explained rows components of their own, if the others can spare any."""
-        worst = worst.where(~np.isin(worst.keys.numbers, self._raced))
+        worst = self._unseen(worst)
         if not len(worst.keys.numbers):
             return None
         gram = getattr(state, self._size.side).gram
@@ -209,6 +209,10 @@ class SampleFit:
             revised = min(map(engine.run, rivals), key=lambda state: state.objective).H.whole
         after, before = (self._row_errors(lines, H).sum() for H in (revised, Y))
         return revised if after < (1 - _NEGLIGIBLE) * before else None
+
+    def _unseen(self, worst: Sample) -> Sample:
+        """Those of the worst explained rows that the race has not had its chance with."""
+        return worst.where(~np.isin(worst.keys.numbers, self._raced))
 
     def _row_errors(self, lines: Lines, H: NDArray) -> NDArray:
         """Each row's squared error under H, with the best W and without the penalties."""

@@ -80,7 +80,7 @@ class TextSampleFit(SampleFit):
 
     def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:
         """Exchange the weakest components for any that the worst explained rows need more."""
-        worst = worst.where(~np.isin(worst.keys.numbers, self._raced))
+        worst = self._unseen(worst)
         if not worst.lines.nnz:
             return None
         gram = getattr(state, self._size.side).gram
