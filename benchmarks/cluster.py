@@ -6,6 +6,7 @@ import signal
 import subprocess
 import threading
 import time
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 
@@ -29,8 +30,9 @@ print(json.dumps([time.perf_counter() - began, 1 - result.relative_error**2]))
 """
 
 
-def on_hosts(checkout, placements, arguments):
-    """For each placement: seconds, quality, and the bytes that reached the scheduler."""
+@contextmanager
+def two_worker_hosts(checkout):
+    """Gives the hosts, the scheduler's address, and the options for a process on the client's."""
     environment = {"env": {**os.environ, "PYTHONPATH": str(checkout)}, "stderr": subprocess.DEVNULL}
     with hosts("scheduler", "client", "worker1", "worker2") as made:
         scheduler = f"tcp://{made.addresses['scheduler']}:8786"
@@ -42,6 +44,12 @@ def on_hosts(checkout, placements, arguments):
         }.items():
             own = "--host", made.addresses[name], "--dashboard-address", "127.0.0.1:0"
             made.python(name, "-m", "dask", *command, *own, **environment)
+        yield made, scheduler, environment
+
+
+def on_hosts(checkout, placements, arguments):
+    """For each placement: seconds, quality, and the bytes that reached the scheduler."""
+    with two_worker_hosts(checkout) as (made, scheduler, environment):
 
         def fit(placement, path):
             before = made.received("scheduler")

@@ -22,8 +22,8 @@ def matched(H, other):
     return cosines[linear_sum_assignment(cosines, maximize=True)]
 
 
-def by_cnmf(counts, r, work):
-    """Its seconds, the matrix that it prepared, its components, and how many starts found each."""
+def by_cnmf(counts, r, work, starts=STARTS):
+    """Its seconds to prepare and to fit, its matrix, its components, and how often each came."""
     import anndata
     import cnmf
     import joblib
@@ -32,7 +32,7 @@ def by_cnmf(counts, r, work):
     shutil.rmtree(work / "cnmf", ignore_errors=True)
     anndata.AnnData(counts).write_h5ad(path := work / "counts.h5ad")
     model = cnmf.cNMF(output_dir=str(work), name="cnmf")
-    model.prepare(str(path), components=[r], n_iter=STARTS, seed=0)
+    preparing, _ = timed(lambda: model.prepare(str(path), components=[r], n_iter=starts, seed=0))
 
     def run():  # on all cores, as its manual advises
         cores = joblib.cpu_count()
@@ -43,8 +43,8 @@ def by_cnmf(counts, r, work):
     seconds, _ = timed(run)
     H = pd.read_csv(model.paths["consensus_spectra__txt"] % (r, "0_5"), sep="\t", index_col=0)
     H, found = H.to_numpy(), np.load(model.paths["merged_spectra"] % r, allow_pickle=True)["data"]
-    shares = np.mean([matched(H, each) > 0.95 for each in found.reshape(STARTS, r, -1)], axis=0)
-    return seconds, anndata.read_h5ad(model.paths["normalized_counts"]).X, H, shares
+    shares = np.mean([matched(H, each) > 0.95 for each in found.reshape(starts, r, -1)], axis=0)
+    return preparing, seconds, anndata.read_h5ad(model.paths["normalized_counts"]).X, H, shares
 
 
 def factorize(model, worker, workers):
@@ -57,7 +57,7 @@ def cnmf(arguments):
 
     def row(r):
         with contextlib.redirect_stdout(io.StringIO()):
-            theirs, V, H, shares = by_cnmf(counts, r, arguments.work)
+            _, theirs, V, H, shares = by_cnmf(counts, r, arguments.work)
         dnmf.consensus(V, r, n_init=10)  # compiles
         ours, result = timed(lambda: dnmf.consensus(V, r, n_init=STARTS))
         cosines = matched(H, result.H)[shares >= 0.8]

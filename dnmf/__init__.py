@@ -20,6 +20,7 @@ if _TYPE_CHECKING:
     from dnmf._api.nmf import NMF as NMF
     from dnmf._api.nmf import non_negative_factorization as non_negative_factorization
     from dnmf._api.open_matrix import open_matrix
+    from dnmf._api.prepare import prepare
     from dnmf._api.result import Result
     from dnmf._api.select_rank import select_rank
     from dnmf._api.vectorize import vectorize
@@ -35,7 +36,7 @@ _SCIKIT_LEARN = {
 __all__ = [
     "BPP", "GZ", "HALS", "MU", "PG", "ActiveSet", "Additive", "ConvergenceWarning", "DirectPG",
     "InputError", "Newton", "Penalty", "Result", "consensus", "convert", "fit", "load",
-    "open_matrix", "select_rank", "vectorize",
+    "open_matrix", "prepare", "select_rank", "vectorize",
 ]  # fmt: skip
 
 # Each name is imported on first use, so that `dnmf --help` waits for neither NumPy nor Dask.
@@ -50,6 +51,7 @@ _MODULES = {
     "fit": "_api.fit",
     "load": "_api.load",
     "open_matrix": "_api.open_matrix",
+    "prepare": "_api.prepare",
     "select_rank": "_api.select_rank",
     "vectorize": "_api.vectorize",
     **_SCIKIT_LEARN,

@@ -1,42 +1,50 @@
-"""Gene expression programs and their usages, from an AnnData of counts.
+"""Gene expression programs, from a 10x folder or an .h5ad of raw counts. Needs anndata.
 
-python programs.py [counts.h5ad] [programs.h5ad]
+python programs.py [COUNTS] [--rank 6] [--output programs.h5ad]
+
+Without COUNTS, cells are generated.
 """
 
-import sys
+import argparse
+import tempfile
 
 import anndata
-import dask.array as da
 import numpy as np
 import scipy.sparse as sp
 
 import dnmf
 
-if sys.argv[1:]:
-    cells = anndata.read_h5ad(sys.argv[1])
-else:
+
+def generated_cells():
     rng = np.random.default_rng(0)
     rates = rng.dirichlet(np.full(6, 0.2), 2000) @ rng.dirichlet(np.full(3000, 0.1), 6)
-    cells = anndata.AnnData(sp.csr_matrix(rng.poisson(1500 * rates), dtype=np.float32))
+    return anndata.AnnData(sp.csr_matrix(rng.poisson(1500 * rates), dtype=np.float32))
 
-# dnmf selects and scales nothing. As in cNMF, overdispersed genes get unit variance.
-counts = da.from_array(sp.csr_matrix(cells.X), chunks=(1000, -1), asarray=False)
-counts = counts.map_blocks(sp.csr_matrix.toarray, meta=np.empty((0, 0), counts.dtype))
-mean, deviation = da.compute(counts.mean(axis=0), counts.std(axis=0))
-dispersion = np.where(mean > 0.02, deviation**2 / (mean + mean**2 / 4 + 1e-9), 0)
-genes = np.sort(np.argsort(-dispersion)[: min(2000, np.count_nonzero(dispersion))])
-scaled = counts[:, genes] / deviation[genes]
 
-result = dnmf.consensus(scaled, 6)
+parser = argparse.ArgumentParser()
+parser.add_argument("counts", nargs="?")
+parser.add_argument("--rank", type=int, default=6)
+parser.add_argument("--output")
+arguments = parser.parse_args()
 
-programs = np.zeros((cells.n_vars, 6), result.H.dtype)
-programs[genes] = result.H.T
-totals = programs.sum(axis=0)
-usages = result.W * totals
-cells.varm["programs"] = programs / totals
+if arguments.counts is None:
+    cells = generated_cells()
+elif arguments.counts.endswith(".h5ad"):
+    cells = anndata.read_h5ad(arguments.counts)
+else:
+    with tempfile.TemporaryDirectory() as folder:
+        cells = anndata.read_zarr(dnmf.convert(arguments.counts, f"{folder}/cells.zarr"))
+
+# For cells beyond memory, give `prepare` the path of the store instead.
+genes = dnmf.prepare(cells, weighting="unit-variance", select="variable")
+result = dnmf.consensus(genes, arguments.rank)
+
+usages = result.W * result.H.sum(axis=1)
 cells.obsm["usages"] = usages / np.maximum(usages.sum(axis=1, keepdims=True), 1e-30)
+cells.varm["scores"] = result.scores(cells).T
 cells.uns["stability"] = result.stability
-for stability, program in zip(result.stability, programs.T, strict=True):
-    print(f"stability {stability:.2f}:", *cells.var_names[np.argsort(-program)[:8]])
-if sys.argv[2:]:
-    cells.write_h5ad(sys.argv[2])
+
+for stability, scores in zip(result.stability, cells.varm["scores"].T, strict=True):
+    print(f"stability {stability:.2f}:", *cells.var_names[np.argsort(-scores)[:8]])
+if arguments.output:
+    cells.write_h5ad(arguments.output)

@@ -1,6 +1,7 @@
 import re
 import sys
 
+import anndata
 import nbformat
 from nbclient import NotebookClient
 
@@ -49,6 +50,8 @@ def test_spectra_are_unmixed_better_as_measured(tmp_path):
     assert measured < 0.6 * clipped
 
 
-def test_the_planted_programs_are_stable():
-    found = re.findall(r"stability (\S+):", example("programs.py"))
+def test_the_planted_programs_are_stable_and_go_back_into_the_cells(tmp_path):
+    found = re.findall(r"stability (\S+):", example("programs.py", "--output", tmp_path / "p.h5ad"))
     assert len(found) == 6 and min(map(float, found)) > 0.9
+    cells = anndata.read_h5ad(tmp_path / "p.h5ad")
+    assert cells.obsm["usages"].shape == (2000, 6) and cells.varm["scores"].shape == (3000, 6)

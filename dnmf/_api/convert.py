@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dnmf._checks import check_choice
+from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, warn
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import MATRIX_FORMATS
@@ -17,7 +18,7 @@ from dnmf._ingest.matrices.conversion import Conversion, format_of
 from dnmf._matrix.observed import MISSING, warn_of_repeats
 from dnmf._matrix.source import Source, check_dtype
 from dnmf._sources.objects import is_instance
-from dnmf._sources.readers import read
+from dnmf._sources.readers import LazySource, read
 from dnmf._store.location import Location
 from dnmf._store.metadata import read_frame
 from dnmf._store.paths import Options
@@ -49,6 +50,7 @@ def convert(
     """Write a matrix file, or anything that `fit` takes, as a Zarr store. Returns `target`.
 
     An AnnData's `obs` and `var`, and a table's columns that are not numbers, are kept as metadata.
+    The copy of a prepared matrix keeps its recipe, and hands it to its results.
 
     Parameters
     ----------
@@ -95,6 +97,9 @@ def convert(
             format, layer, delimiter, decimal, header, id_column, index_base, quoted
         )
         conversion.of_file(file, options)
+    elif isinstance(source, LazySource) and layer is None:
+        with source.opened(Resources(memory_limit=memory_limit)) as prepared:
+            conversion.of_source(prepared)
     else:
         conversion.of_source(_read_with_metadata(_with_layer(source, layer), storage_options))
     if missing == "absent":

@@ -32,7 +32,7 @@ from dnmf._session.model import Model
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
 from dnmf._sources.objects import is_instance
-from dnmf._sources.readers import open_source, read
+from dnmf._sources.readers import LazySource, open_source, read
 from dnmf._starts.choosing import AsInScikitLearn
 from dnmf._store.arrays import as_names
 
@@ -306,7 +306,12 @@ def _labels_that_scikit_learn_ignores(X: Any) -> NDArray | None:
 
 def is_lazy(X: Any) -> bool:
     library = type(X).__module__.partition(".")[0]
-    return isinstance(X, str | os.PathLike) or library in ("zarr", "dask", "sparse", "h5py")
+    return isinstance(X, str | os.PathLike | LazySource) or library in (
+        "zarr",
+        "dask",
+        "sparse",
+        "h5py",
+    )
 
 
 @contextmanager

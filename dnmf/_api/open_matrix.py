@@ -17,7 +17,7 @@ _BLOCK = BlockLimits(rows=1 << 17, nbytes=32 << 20, tasks=1)
 def open_matrix(path: str | os.PathLike[str], *, storage_options: Options = None) -> Any:
     """The matrix in a Zarr store as a Dask array, with `sparse.COO` blocks if it is sparse.
 
-    Slice or scale it, then pass it to `fit`. Row and column names do not come along.
+    Row and column names do not come along. To choose lines or to weigh counts, use `prepare`.
     """
     import dask.array as da
     import sparse

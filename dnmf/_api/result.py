@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dnmf._api import labelled
 from dnmf._api.transform import Fitted, transform_rows
-from dnmf._checks import check_choice, check_integer, optional
+from dnmf._checks import check_choice, check_integer
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError
 from dnmf._loop.state import Record
@@ -23,10 +24,11 @@ from dnmf._session.components import Components
 from dnmf._session.inputs import Inputs
 from dnmf._solvers.penalty import Penalty
 from dnmf._store import results
-from dnmf._store.labels import BothLabels, pandas_index
+from dnmf._store.labels import BothLabels, is_numbered, pandas_index
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
+from dnmf._store.preparation import Preparation
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
 from dnmf._types import Array, ClientLike, Json, MemoryLimit, Names
 
@@ -83,6 +85,7 @@ class Result:
     _cosines: NDArray | None = None
     _labels: BothLabels = (None, None)
     _vectorizer: Vectorizer | None = None  # if `vectorize` wrote V
+    _preparation: Preparation | None = None  # if `prepare` made V
 
     def __repr__(self) -> str:
         n, r = self.W.shape
@@ -128,6 +131,7 @@ class Result:
             **of_consensus,
             **{name: getattr(self, name) for name in (*_SCALARS, "settings", "passes")},
             **results.write_vectorizer(group, self._vectorizer),
+            **results.write_preparation(group, self._preparation),
             "norm": self._norm,
             "weights": self.weights.tolist(),
             **results.write_labels(group, self.row_names, self.column_names, self._labels),
@@ -158,6 +162,9 @@ class Result:
         `missing` and `allow_negative` default to the fit's. With `output`, W is stored there as
         a result, and comes back as a Dask array.
 
+        If the fitted matrix came from `prepare`, V is raw counts. They get the fit's columns and
+        weighting, with the statistics of the fit.
+
         If `vectorize` wrote the fitted matrix, V may be raw text: any of its sources, which
         `format`, `text_column`, `id_column`, `encoding` and `tokenizer` describe as they do there.
         """
@@ -183,8 +190,13 @@ class Result:
         """V itself, or its matrix if it is raw text."""
         from dnmf._api.raw_text import as_matrix
 
-        vocabulary = KnownVocabulary.of(self._vectorizer, self.column_names)
-        return as_matrix(V, vocabulary, self.H.dtype, reading, resources, options)
+        return as_matrix(V, self._vocabulary, self.H.dtype, reading, resources, options)
+
+    @property
+    def _vocabulary(self) -> KnownVocabulary | None:
+        if self._preparation:
+            return self._preparation.vocabulary
+        return KnownVocabulary.of(self._vectorizer, self.column_names)
 
     def _fitted(
         self, missing: str | None, has_weights: bool, allow_negative: bool | None
@@ -208,8 +220,30 @@ class Result:
             model,
             mean_row=lambda: in_memory(self.W.mean(axis=0)),
             vectorizer=self._vectorizer,
+            preparation=self._preparation,
             inherits_missing=missing is None,
         )
+
+    def scores(
+        self,
+        V: object,
+        *,
+        client: ClientLike = None,
+        memory_limit: MemoryLimit = None,
+        storage_options: Options = None,
+    ) -> NDArray:
+        """cNMF's scores, r × m: how each column of V goes with each component.
+
+        V is the raw counts of the fitted rows, with all columns, also those that the fit left out.
+        A prepared matrix stands for the counts behind it. Each row is scaled to the same total and
+        each column is z-scored, and the scores are their least squares coefficients on W.
+        """
+        from dnmf._api.scores import column_scores
+
+        numbered = is_numbered(self._labels[0])
+        rows = LabelledAxis("the result", "row", len(self.W), self.row_names, numbered)
+        resources = Resources(client, memory_limit=memory_limit)
+        return column_scores(self.W, rows, V, resources, storage_options)
 
     def predict(self, rows: ArrayLike, columns: ArrayLike, *, by: str | None = None) -> NDArray:
         """The entries of WH at these pairs of rows and columns. WH is never formed.
@@ -256,13 +290,7 @@ class Result:
 
     def to_pandas(self) -> tuple[Any, Any]:
         """W and H as DataFrames, in memory, with V's index and columns."""
-        pd = optional("pandas", "tables")
-        components = pd.RangeIndex(self.H.shape[0], name="component")
-        rows, columns = self._indexes()
-        return (
-            pd.DataFrame(np.asarray(self.W), index=rows, columns=components),
-            pd.DataFrame(np.asarray(self.H), index=components, columns=columns),
-        )
+        return labelled.frames(self.W, self.H, *self._indexes())
 
     def _indexes(self) -> list[Any]:
         """The pandas indexes of the rows and of the columns. None stands for a plain count."""
@@ -275,18 +303,8 @@ class Result:
 
     def to_xarray(self) -> Any:
         """A Dataset of W, H and `weight`, over `row`, `component` and `column`."""
-        dataset = optional("xarray", "tables").Dataset(
-            {
-                "W": (("row", "component"), self.W),
-                "H": (("component", "column"), self.H),
-                "weight": ("component", self.weights),
-                **({} if self.stability is None else {"stability": ("component", self.stability)}),
-            },
-            {"component": np.arange(len(self.weights))},
-        )
-        for dimension, index in zip(("row", "column"), self._indexes(), strict=True):
-            dataset = dataset if index is None else _with_index(dataset, dimension, index)
-        return dataset
+        of_components = {"weight": self.weights, "stability": self.stability}
+        return labelled.dataset(self.W, self.H, of_components, *self._indexes())
 
     def plot_convergence(
         self,
@@ -344,22 +362,6 @@ class Result:
         return plots.images(self, shape, factor, order, ax)
 
 
-def _with_index(dataset: Any, dimension: str, index: Any) -> Any:
-    """Add an index to a Dataset. Its own name becomes one more coordinate of the dimension."""
-    taken = {"row", "column", *dataset.variables}
-    if hasattr(index, "levels"):
-        titles = [
-            f"{dimension}_level_{k}" if name is None or name in taken else name
-            for k, name in enumerate(index.names)
-        ]
-        coordinates = optional("xarray", "tables").Coordinates
-        return dataset.assign_coords(
-            coordinates.from_pandas_multiindex(index.set_names(titles), dimension)
-        )
-    titles = [dimension] + [index.name] * (index.name not in (None, *taken))
-    return dataset.assign_coords(dict.fromkeys(titles, (dimension, index.rename(dimension))))
-
-
 def _without_values(ranked: list[list[tuple[Any, float]]]) -> list[list[Any]]:
     return [[label for label, _ in component] for component in ranked]
 
@@ -369,7 +371,8 @@ def assemble(outcome: Outcome) -> Result:
     fields: Json = outcome._asdict() | {"history": list(outcome.history)}
     summary = fields.pop("summary")
     fields |= {name: summary[name] for name in (*_SCALARS, "settings")}
-    fields |= {f"_{name}": fields.pop(name) for name in ("cosines", "labels", "vectorizer")}
+    private = ("cosines", "labels", "vectorizer", "preparation")
+    fields |= {f"_{name}": fields.pop(name) for name in private}
     fields["passes"] = summary.get("passes")
     if "stability" in summary:
         fields |= {"stability": np.array(summary["stability"]), "_starts": summary["starts"]}

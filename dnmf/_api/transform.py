@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._api.prepare.applying import prepared_like, warn_of_other_weighting
 from dnmf._engine.demand import Demand
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, warn
@@ -18,7 +19,7 @@ from dnmf._loop.survey import Survey
 from dnmf._loop.unobserved import fill_unobserved
 from dnmf._matrix.alignment import same_names
 from dnmf._matrix.base import Matrix
-from dnmf._matrix.chosen_columns import ChosenColumns
+from dnmf._matrix.chosen_lines import chosen_columns
 from dnmf._matrix.observed import Observed
 from dnmf._matrix.source import Source
 from dnmf._requests import Factor, InMemory, Routine
@@ -36,8 +37,9 @@ from dnmf._session.weights import with_weights
 from dnmf._starts.given import place_factor
 from dnmf._store.arrays import StoredArray
 from dnmf._store.outputs import Output
+from dnmf._store.preparation import Preparation
 from dnmf._store.vectorizer import Vectorizer
-from dnmf._types import Array
+from dnmf._types import Array, Names
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Fitted:
     model: Model
     mean_row: Callable[[], NDArray] | None = None  # of the fitted W
     vectorizer: Vectorizer | None = None  # that wrote the fitted V
+    preparation: Preparation | None = None  # that made it
     inherits_missing: bool = False  # whether `model.missing` is the fit's, not the caller's
 
 
@@ -77,8 +80,8 @@ def transform_rows(
     with ExitStack() as stack:
         opened = stack.enter_context(opener(inputs.storage_options, resources))
         V = opened(inputs.V, Allowed(model.missing, model.allow_negative))
+        V = _prepared_as_fitted(V, fitted, resources)
         components, is_known = fitted.components.laid_over(V, model.dtype)
-        _warn_of_other_weighting(V, fitted)
         is_dense = not V.matrix.layout.sparse
         is_made_dense = fitted.inherits_missing and model.missing == "absent" and is_dense
         if is_made_dense:
@@ -169,7 +172,7 @@ def _as_it_is_solved(
         return matrix
     if isinstance(matrix, Observed):
         return matrix.chosen_columns(np.flatnonzero(is_known))
-    return ChosenColumns(matrix, np.flatnonzero(is_known))
+    return chosen_columns(matrix, np.flatnonzero(is_known))
 
 
 def _solve(model: Model, V: Survey, H: Factor, absent: _AbsentColumns | None) -> Routine[Factor]:
@@ -213,15 +216,31 @@ def _warn_of_zeros(V: Survey) -> None:
         )
 
 
-def _warn_of_other_weighting(V: Source, fitted: Fitted) -> None:
-    if V.vectorizer is None:
+def _prepared_as_fitted(V: Source, fitted: Fitted, resources: Resources) -> Source:
+    """V after what `prepare` did to the fitted matrix. Warns if their values are not comparable."""
+    preparation = fitted.preparation
+    if preparation is None:
+        if V.preparation and V.preparation.weightings:
+            warn_of_other_weighting()
+        else:
+            _warn_of_other_vectorizer(V, fitted.vectorizer, fitted.components.columns.names)
+        return V
+    if preparation.vocabulary and not (preparation.weightings and V.weightings):
+        _warn_of_other_vectorizer(V, preparation.vocabulary.vectorizer, None)
+    # Blocks of whole rows are weighted without a pass for the rows' sums.
+    matrix = loaded_if_small(V.matrix, fitted.components.H.dtype, resources)
+    V = replace(V, matrix=by_rows_if_cheap(matrix, len(fitted.components.H), resources))
+    return prepared_like(V, preparation, resources)
+
+
+def _warn_of_other_vectorizer(V: Source, fitted: Vectorizer | None, names: Names) -> None:
+    if V.vocabulary is None:
         return
-    if fitted.vectorizer is not None:
-        differs = V.vectorizer.weighting != fitted.vectorizer.weighting
+    own = V.vocabulary.vectorizer.weighting
+    if fitted is not None:
+        differs = own != fitted.weighting
     else:  # an earlier release's result, or one of a matrix that `vectorize` did not write
-        names = fitted.components.columns.names
-        has_other_terms = names is not None and not same_names(V.column_names, names)
-        differs = has_other_terms and "idf" in V.vectorizer.weighting
+        differs = "idf" in own and names is not None and not same_names(V.column_names, names)
     if differs:
         warn(
             "V's terms have another weighting or vocabulary than those of the fitted matrix. "

@@ -2,14 +2,13 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from dnmf._api.result import Result
-from dnmf._checks import check_choice, check_integer, check_number
+from dnmf._checks import check_choice, check_frequencies, check_integer
 from dnmf._display.progress import progress_of as progress_of
 from dnmf._display.progress import running_total as running_total
 from dnmf._engine.cluster.connection import connect as connect
@@ -29,6 +28,7 @@ from dnmf._store.drafts import new_matrix as new_matrix
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
 from dnmf._store.vectorizer import KnownVocabulary
+from dnmf._store.vocabularies import read_vocabulary
 from dnmf._types import ClientLike, Json, MemoryLimit
 
 
@@ -97,7 +97,7 @@ def vectorize(
     """
     dtype = check_dtype(dtype)
     options = checked_options(format, text_column, id_column, metadata, delimiter, quoted)
-    _check_frequencies(min_df, max_df, max_features)
+    check_frequencies(min_df, max_df, max_features)
     analyzer = Analyzer.checked(stop_words, ngram_range, lowercase, token_pattern, tokenizer)
     limits = {"min_df": min_df, "max_df": max_df, "max_features": max_features}
     recipe: Json = {
@@ -122,14 +122,6 @@ def vectorize(
     return os.fspath(target)
 
 
-def _check_frequencies(min_df: float, max_df: float, max_features: int | None) -> None:
-    for name, value in (("min_df", min_df), ("max_df", max_df)):
-        if check_number(name, value) > 1 and not isinstance(value, Integral):
-            raise InputError(f"{name} is a count (an integer) or a share up to 1.0, not {value}.")
-    if max_features is not None:
-        check_integer("max_features", max_features)
-
-
 def _warn_of_overridden(given: Json, stored: Json) -> None:
     given, stored = ({**each, **each["analyzer"]} for each in (given, stored))
     defaults = (vectorize.__kwdefaults__ or {}) | {"ngram_range": [1, 1]}
@@ -146,9 +138,9 @@ def _warn_of_overridden(given: Json, stored: Json) -> None:
 
 def _vocabulary_of(like: Any, options: Options) -> KnownVocabulary:
     if isinstance(like, Result):
-        known = KnownVocabulary.of(like._vectorizer, like.column_names)
+        known = like._vocabulary
     elif isinstance(like, str | os.PathLike):
-        known = KnownVocabulary.read(Location.of(like, options))
+        known = read_vocabulary(Location.of(like, options))
     else:
         known = None
     if known is None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+from dnmf._cli import preparing
 from dnmf._errors import InputError
 from dnmf._version import __version__
 
@@ -74,6 +75,11 @@ SOLVER = Flag(
 LOSS = Flag("loss", loss, "frobenius (default), kl, is, or a number β")
 MISSING = Flag("missing", str, "nan or absent: the entries that are left out")
 NEGATIVE = Flag("allow_negative", bool, "take negative entries, such as noise around zero")
+PREPARE = Flag(
+    "prepare",
+    preparing.settings,
+    "weigh and choose as V is read, such as weighting=tfidf,min_df=5,filters=year>=2000",
+)
 ENTRIES = [
     MISSING,
     Flag("entry_weights", str, "a store or file of weights: like V, or one row or column"),
@@ -105,6 +111,7 @@ FIT = [
         "init", str, "sample, race, nndsvd, nndsvda, random, a result's path, or with --run: latest"
     ),
     *METHOD,
+    PREPARE,
     *ENTRIES,
     Flag("fixed", str, "a store, file or result with known components as its rows"),
     Flag("max_time", float, "limit in seconds"),
@@ -166,6 +173,7 @@ CONVERT = [
     Flag("format", str, "mtx, 10x, h5, mat, uci, svmlight, npy, npz, table or triples"),
     Flag("transpose", bool, "swap rows and columns"),
     Flag("layer", str, "an AnnData's layer, a file's array, or 10x's feature type"),
+    PREPARE,
     MISSING,
     NEGATIVE,
     *FILE_FORM,
@@ -182,12 +190,12 @@ FILE = Flag("output", str, "a .csv or .parquet file; - is CSV on standard output
 COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
     "fit": (
         "factorize a matrix",
-        {"input": "?"},
+        {"input": "*"},
         [*FIT, Flag("config", str, "TOML file of settings; DNMF_* and flags override it")],
     ),
     "consensus": (
         "keep the components that recur across many starts",
-        {"input": None},
+        {"input": "+"},
         [
             *(flag for flag in FIT if flag.name not in _NOT_FOR_CONSENSUS),
             Flag("n_init", int, "number of starts (default: 30)"),
@@ -201,23 +209,24 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
     "info": (
         "describe a matrix or a result; with --rank, a fit's memory plan",
         {"path": None},
-        [RANK, LOSS, MISSING, SOLVER, DTYPE, CLIENT, INNER_SOLVES, MEMORY, STORAGE],
+        [RANK, PREPARE, LOSS, MISSING, SOLVER, DTYPE, CLIENT, INNER_SOLVES, MEMORY, STORAGE],
     ),
     "vectorize": (
         "turn text into a document-term matrix",
         {"source": "+", "target": None},
         VECTORIZE,
     ),
-    "convert": ("turn a matrix file into a Zarr store", {"source": None, "target": None}, CONVERT),
+    "convert": ("turn a matrix file into a Zarr store", {"source": "+", "target": None}, CONVERT),
     "select-rank": (
         "compare ranks by held-out error",
-        {"input": None},
+        {"input": "+"},
         [
             Flag("ranks", ranks, "such as 10,20,40 or 5:50:5"),
             Flag("init", str, "sample or nndsvd (default: by size)"),
             Flag("folds", int, "held-out corners, up to 3 (default: 2)"),
             Flag("plot", str, "image file for the curves"),
             *METHOD,
+            PREPARE,
             *ENTRIES,
             *EXECUTION,
         ],
@@ -230,6 +239,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
             Flag("output", str, "a .csv, .parquet or .zarr; - is CSV on standard output", ("-o",)),
             Flag("overwrite", bool, "replace the output"),
             *RAW_TEXT,
+            PREPARE,
             *ENTRIES,
             CLIENT,
             MEMORY,
@@ -271,7 +281,9 @@ def _reading(flag: Flag) -> Callable[[str], Any]:
     def read(text: str) -> Any:
         try:
             return flag.kind(text)
-        except ValueError:
+        except ValueError as error:
+            if flag is PREPARE and isinstance(error, InputError):
+                raise argparse.ArgumentTypeError(str(error).rstrip(".")) from None
             shown = "this" if flag is STORAGE else repr(text)
             raise argparse.ArgumentTypeError(f"cannot use {shown} ({flag.help})") from None
 
@@ -310,4 +322,8 @@ def parse(argv: list[str] | None) -> dict[str, Any]:
     given = vars(parser.parse_args(argv))
     for name in given.keys() & {"ranks", "ngram_range"}:
         given[name] = [each for group in given[name] for each in group]
+    if given["command"] != "vectorize":  # several matrices are a stack, and one is itself
+        for name in given.keys() & {"input", "source"}:
+            if isinstance(paths := given[name], list) and len(paths) == 1:
+                given[name] = paths[0]
     return given

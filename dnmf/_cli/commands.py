@@ -4,6 +4,7 @@ import logging
 import os
 import pkgutil
 import sys
+import tempfile
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import dnmf
 from dnmf._api.transform import transform_rows
 from dnmf._checks import check_choice, check_integer
 from dnmf._cli import describing, exporting
-from dnmf._cli.arguments import RAW_TEXT
+from dnmf._cli.arguments import CONVERT, MISSING, NEGATIVE, RAW_TEXT, WRITING
+from dnmf._cli.inputs import prepared
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, OtherRunError
 from dnmf._ingest.formats import is_matrix_file
@@ -31,6 +33,7 @@ from dnmf._types import Json
 
 log = logging.getLogger("dnmf")
 info = describing.info
+_READING_FLAGS = {flag.name for flag in CONVERT if flag not in (*WRITING, MISSING, NEGATIVE)}
 
 
 def _require(**settings: Any) -> None:
@@ -75,6 +78,7 @@ def fit(
 ) -> Json:
     _require(input=input, rank=rank, output=output)
     options = settings.get("storage_options")
+    input = prepared(input, settings.pop("prepare", None), options)
     if run is None and (keep is not None or init == "latest"):
         raise InputError(
             "--keep and --init latest are for a series of runs. Name this one with --run."
@@ -140,7 +144,8 @@ def consensus(
     options = settings.get("storage_options")
     if plot:
         exporting.check_image(plot)
-    result = dnmf.consensus(input, rank, output=output, **_with_fixed(_with_penalty(settings)))
+    V = prepared(input, settings.pop("prepare", None), options)
+    result = dnmf.consensus(V, rank, output=output, **_with_fixed(_with_penalty(settings)))
     if plot:
         exporting.write_image(result.plot_consensus(), plot, options)
     stability = np.asarray(result.stability).round(4).tolist()
@@ -157,8 +162,20 @@ def _summary(result: Any, output: str, options: Options) -> Json:
     }
 
 
-def convert(source: str, target: str, **settings: Any) -> None:
-    _say_written(dnmf.convert(source, target, **settings), settings)
+def convert(source: Any, target: str, prepare: Json | None = None, **settings: Any) -> None:
+    options = settings.get("storage_options")
+    with tempfile.TemporaryDirectory(prefix="dnmf-") as folder:
+        how_it_is_read = {name: settings[name] for name in settings.keys() & _READING_FLAGS}
+        if how_it_is_read and (prepare is not None or isinstance(source, list)):
+            # `prepare` takes no such flags, so it is given plain copies that are made with them.
+            settings = {name: settings[name] for name in settings.keys() - _READING_FLAGS}
+            shared = {name: settings[name] for name in settings.keys() - {"overwrite"}}
+            source = [
+                dnmf.convert(path, f"{folder}/{number}.zarr", **how_it_is_read, **shared)
+                for number, path in enumerate(source if isinstance(source, list) else [source])
+            ]
+        dnmf.convert(prepared(source, prepare, options), target, **settings)
+    _say_written(target, settings)
 
 
 def vectorize(source: list[str], target: str, **settings: Any) -> None:
@@ -198,7 +215,8 @@ def select_rank(input: str, ranks: Any = None, plot: str | None = None, **settin
     _require(ranks=ranks)
     if plot:
         exporting.check_image(plot)
-    selection = dnmf.select_rank(input, ranks, **_with_penalty(settings))
+    V = prepared(input, settings.pop("prepare", None), settings.get("storage_options"))
+    selection = dnmf.select_rank(V, ranks, **_with_penalty(settings))
     print(selection)
     if plot:
         exporting.write_image(selection.plot(), plot, settings.get("storage_options"))
@@ -206,7 +224,7 @@ def select_rank(input: str, ranks: Any = None, plot: str | None = None, **settin
 
 def transform(
     result: str,
-    input: str,
+    input: Any,
     output: str = "-",
     overwrite: bool = False,
     storage_options: Options = None,
@@ -214,6 +232,7 @@ def transform(
 ) -> None:
     loaded = dnmf.load(result, storage_options=storage_options)
     given = _for_reading_text(given)
+    input = prepared(input, given.pop("prepare", None), storage_options)
     if output.rstrip("/").lower().endswith(".zarr"):
         given |= {"output": output, "overwrite": overwrite, "storage_options": storage_options}
         loaded.transform(input, **given)

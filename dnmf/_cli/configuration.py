@@ -7,6 +7,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from dnmf._cli import preparing
 from dnmf._cli.arguments import FIT, Flag, json_object, loss, weights
 from dnmf._errors import InputError
 
@@ -16,7 +17,9 @@ _TOML_TYPES: dict[Any, Any] = {
     loss: str | int | float,
     weights: dict,
     json_object: dict,
+    preparing.settings: dict,
 }
+_TOML_TYPES_BY_NAME: dict[str, Any] = {"memory_limit": int | str, "input": str | list}
 _TRUTH = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 # Kubernetes makes such variables of every Service whose name starts with dnmf.
 _SERVICE_LINK = re.compile(r"DNMF(_\w+)?_(SERVICE_HOST|SERVICE_PORT\w*|PORT|PORT_\d+_\w+)")
@@ -62,10 +65,10 @@ def _from_file(path: str) -> dict[str, Any]:
     settings = {}
     for key, value in table.items():
         flag = _flag(key.replace("-", "_"), f"{key!r} in {path}")
-        kind = int | str if flag.name == "memory_limit" else _TOML_TYPES.get(flag.kind, flag.kind)
+        kind = _TOML_TYPES_BY_NAME.get(flag.name) or _TOML_TYPES.get(flag.kind, flag.kind)
         if not isinstance(value, kind) or (isinstance(value, bool) and flag.kind is not bool):
             raise InputError(
                 f"{key} in {path} cannot be {type(value).__name__}. It takes: {flag.help}."
             )
-        settings[flag.name] = value
+        settings[flag.name] = preparing.checked(value) if flag.name == "prepare" else value
     return settings

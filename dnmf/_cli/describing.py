@@ -5,12 +5,14 @@ from functools import partial
 from typing import Any
 
 from dnmf._api.result import assemble
+from dnmf._cli.inputs import prepared
 from dnmf._engine.cluster.connection import connect
 from dnmf._engine.memory import size
 from dnmf._engine.memory_advice import advising_a_limit
 from dnmf._engine.opening import find_capacity
 from dnmf._engine.plan import make_plan
 from dnmf._engine.resources import Resources
+from dnmf._errors import InputError
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._ingest.matrices.assembly import Allowed
 from dnmf._matrix.source import Source
@@ -31,6 +33,7 @@ Lines = dict[str, Any]
 def info(
     path: str,
     rank: int | None = None,
+    prepare: Lines | None = None,
     loss: str | float = "frobenius",
     missing: str | None = None,
     solver: str | None = None,
@@ -42,6 +45,8 @@ def info(
     location = Location.of(path, storage_options)
     node = None if is_matrix_file(path) else location.find()
     manifest = {} if node is None else manifest_of(node, location) or {}
+    if prepare is not None and manifest.get("kind") in ("series", "result"):
+        raise InputError(f"--prepare is for a matrix, and {location} is a result. Leave it out.")
     if manifest.get("kind") == "series":
         finished, unfinished = (
             ", ".join(manifest[key]) or "none" for key in ("finished", "started")
@@ -51,7 +56,8 @@ def info(
         _print(_result(location, manifest))
     else:
         model = check_model(loss=loss, solver=solver, missing=missing)
-        with open_source(path, storage_options, resources, Allowed(missing)) as V:
+        given = prepared(path, prepare, storage_options)
+        with open_source(given, storage_options, resources, Allowed(missing)) as V:
             _print({"matrix": location, **_matrix(V)})
             if rank is not None:
                 model = replace(model, dtype=V.working_dtype(dtype))
@@ -64,7 +70,8 @@ def _print(lines: Lines) -> None:
 
 def shape_of(V: Source) -> str:
     layout = V.matrix.layout
-    content = f"sparse, {layout.entries:,} non-zeros" if layout.sparse else "dense"
+    about = "about " * layout.is_estimate
+    content = f"sparse, {about}{layout.entries:,} non-zeros" if layout.sparse else "dense"
     return f"{V.shape[0]:,} × {V.shape[1]:,}, {content}"
 
 
@@ -72,8 +79,11 @@ def _matrix(V: Source) -> Lines:
     layout = V.matrix.layout
     dtype = V.matrix.dtype
     names = {"rows": V.row_names, "columns": V.column_names}
+    steps = V.preparation.steps if V.preparation else ()
+    recipes = (", ".join(f"{key}={value}" for key, value in x.recipe.items()) for x in steps)
     return {
         "shape": shape_of(V),
+        **({"prepared": "; then ".join(recipes)} if steps else {}),
         "dtype": f"{dtype}, {size(layout.nbytes(dtype.itemsize))} decoded",
         "read by": "columns" if layout.transposed else "rows",
         "names": ", ".join(kind for kind, each in names.items() if each is not None) or "none",

@@ -8,8 +8,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from dnmf._display.shown import ShownResult, ShownSelection
+from dnmf._matrix.factors import in_memory
+from dnmf._types import Names
 
 _CARD_COMPONENTS = 8
+_CARD_NAMES = 8
 _MOST_POINTS = 400
 _STYLE = """
 .dnmf { font: 13px/1.45 system-ui, sans-serif; max-width: 62em; --line: rgb(128 128 128 / .3) }
@@ -66,8 +69,14 @@ def _facts(result: ShownResult, extra: str = "") -> str:
             "converged" if result.converged else f"stopped: {result.stop_reason}"
         ),
     }
-    cells = (f"<div><small>{_text(k)}</small><b>{_text(v)}</b></div>" for k, v in facts.items())
-    return f'<div class="facts">{"".join(cells)}{extra}</div>'
+    return f'<div class="facts">{_cells(facts)}{extra}</div>'
+
+
+def _cells(facts: dict[str, str]) -> str:
+    return "".join(
+        f"<div><small>{_text(name)}</small><b>{_text(value)}</b></div>"
+        for name, value in facts.items()
+    )
 
 
 def _curve(result: ShownResult, width: int, height: int, labelled: bool) -> str:
@@ -133,6 +142,20 @@ def card(result: ShownResult) -> str:
         )
         + (f"<small>and {rest} more: see <code>top_terms()</code></small>" if rest > 0 else "")
         + "</div>"
+    )
+
+
+def prepared_card(facts: dict[str, str], names: dict[str, Names]) -> str:
+    """A prepared matrix: its settings, and its first names where those are known."""
+    lines = "".join(
+        f"<tr><th>{_text(kind)}</th><td>{_list(in_memory(known[:_CARD_NAMES]))}"
+        f"{', …' * (len(known) > _CARD_NAMES)}</td></tr>"
+        for kind, known in names.items()
+        if known is not None
+    )
+    return (
+        f'<style>{_STYLE}</style><div class="dnmf card"><div class="facts">{_cells(facts)}</div>'
+        f"{f'<table><tbody>{lines}</tbody></table>' if lines else ''}</div>"
     )
 
 

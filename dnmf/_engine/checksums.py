@@ -28,7 +28,7 @@ class Checksums:
 
     def compare_here(self, matrix: Matrix, plan: Plan, spans: list[Span]) -> None:
         """Read some of the workers' blocks here too. A stale copy may have the same metadata."""
-        if matrix.reader() != "store":
+        if matrix.reader() != "store" or matrix.probes_values():
             return
         block_bytes = matrix.layout.nbytes(plan.demand.dtype.itemsize) / len(spans)
         count = min(max(int(_COMPARED_BYTES / block_bytes), 2), len(spans))

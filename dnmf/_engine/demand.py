@@ -18,6 +18,7 @@ class Demand:
     start_bytes: int = 0  # that V's cache leaves free in the first two passes
     sees_entries: bool = False  # then rows are solved beside V, and a block holds them whole
     turns_blocks: bool = True  # to columns when they are cached, which pays over many products
+    reads_once: bool = False  # then no block is cached
     block_copies: int = 1  # how many times its own size a block takes, with weights and holes
     gram_width: int = 0  # more numbers for each broadcast row, if it has its own Gram matrix
     batch_size: int = 1  # how many of the caller's starts this is for

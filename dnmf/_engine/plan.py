@@ -53,6 +53,8 @@ class Plan:
 
     def reserved_bytes(self, passes: int) -> float:
         """What each task's cache leaves free for the start, after so many passes."""
+        if self.demand.reads_once:
+            return math.inf
         return self.demand.start_bytes / self.tasks if passes < 2 else 0
 
     def cache_bytes(self, rows: int) -> int:
@@ -82,9 +84,12 @@ def make_plan(V: Layout, demand: Demand, capacity: Capacity) -> Plan:
     `demand` tells.
     """
     if demand.may_be_lean:
+        lean = _first_fitting(V, replace(demand, is_lean=True), capacity)
         with suppress(InputError):
-            return _first_fitting(V, demand, capacity)
-        return _first_fitting(V, replace(demand, is_lean=True), capacity)
+            plan = _first_fitting(V, demand, capacity)
+            # Storing the further layers costs far less than leaving half of the threads idle.
+            return plan if 2 * plan.tasks > lean.tasks else lean
+        return lean
     if demand.gram_width:
         with suppress(InputError):
             return _first_fitting(V, demand, capacity)

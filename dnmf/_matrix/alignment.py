@@ -47,8 +47,8 @@ def align(wanted: LabelledAxis, given: LabelledAxis, *, needs_all: bool = False)
 
     wanted_names = in_memory(wanted_names)
     given_names = in_memory(given_names)
-    position_of = {name: at for at, name in enumerate(_with_occurrences(given_names))}
-    positions = np.array([position_of.get(name, -1) for name in _with_occurrences(wanted_names)])
+    position_of = {name: at for at, name in enumerate(with_occurrences(given_names))}
+    positions = np.array([position_of.get(name, -1) for name in with_occurrences(wanted_names)])
     is_found = positions >= 0
     if not is_found.any():
         raise InputError(
@@ -85,7 +85,7 @@ def same_names(ours: Names, theirs: Names) -> bool:
 
 def positions_of(wanted: ArrayLike, axis: LabelledAxis, by: str | None) -> NDArray:
     """The positions that these keys stand for. `by` is as in `Result.predict`."""
-    keys = _as_keys(wanted)
+    keys = as_keys(wanted)
     if not keys.size:
         return keys.astype(np.int64)
     are_integers = keys.dtype.kind in "iu"
@@ -107,7 +107,7 @@ def positions_of(wanted: ArrayLike, axis: LabelledAxis, by: str | None) -> NDArr
     return positions
 
 
-def _as_keys(wanted: ArrayLike) -> NDArray:
+def as_keys(wanted: ArrayLike) -> NDArray:
     """An array in which dates and tuples print as they did when they became names."""
     keys = np.asarray(wanted)
     if keys.dtype.kind in "mM" and "pandas" in sys.modules:
@@ -180,7 +180,7 @@ def _check_lengths(wanted: LabelledAxis, given: LabelledAxis) -> None:
         )
 
 
-def _with_occurrences(names: Iterable[str]) -> Iterator[tuple[str, int]]:
+def with_occurrences(names: Iterable[str]) -> Iterator[tuple[str, int]]:
     """Each name with how often it has occurred, so that a repeated name matches in order."""
     seen: Counter[str] = Counter()
     for name in names:

@@ -102,6 +102,10 @@ class Matrix(ABC):
     def probe(self) -> None:  # noqa: B027
         """Raise if this process cannot see the data that the client sees."""
 
+    def probes_values(self) -> bool:
+        """Whether `probe` would notice other values too, and not only other metadata."""
+        return False
+
     def check_unchanged(self) -> None:  # noqa: B027
         """Raise if the data has been written since it was opened."""
 
@@ -115,6 +119,12 @@ class Matrix(ABC):
         None if none can differ.
         """
         return None
+
+
+def common_reader(parts: Iterable[Matrix]) -> str | None:
+    """The reader of a matrix that is made from these. A host's name is narrower than "store"."""
+    readers = {part.reader() for part in parts} - {None}
+    return min(readers - {"store"} or readers, key=str, default=None)
 
 
 def cut_dense(layout: Layout, limits: BlockLimits, itemsize: int) -> list[int]:

@@ -27,17 +27,26 @@ class Place:
     transposed: bool
     column: int = 0
     fill: FillValues | None = None
-    user_columns: NDArray | None = None  # their numbers in the user's V, if some are left out
+    # The numbers that its rows, and its columns, have in the user's V if some are left out.
+    user_numbers: tuple[NDArray | None, NDArray | None] = (None, None)
 
     @property
     def steps(self) -> tuple[int, int]:
         """What a row and a column each add to a position in the user's V, counted row by row."""
         return (1, self.shape[0]) if self.transposed else (self.shape[1], 1)
 
+    def in_v(self, i: int, j: int) -> tuple[int, int]:
+        """The row and column that an entry of the block has in the user's V."""
+        row, column = (
+            int(at if numbers is None else numbers[at])
+            for at, numbers in zip(
+                (self.first + i, self.column + j), self.user_numbers, strict=True
+            )
+        )
+        return (column, row) if self.transposed else (row, column)
+
     def refuse(self, value: float, i: int, j: int) -> InputError:
-        row, column = (self.first + i, self.column + j)[:: -1 if self.transposed else 1]
-        if self.user_columns is not None:
-            column = self.user_columns[column]
+        row, column = self.in_v(i, j)
         if np.isnan(value):
             problem = (
                 f"a missing cell (NaN, or {self.fill})" if self.fill else "a masked cell or NaN"

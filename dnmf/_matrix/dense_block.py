@@ -133,6 +133,12 @@ class PanelledBlock(PlainRows):
     place: Place
     nbytes = float("inf")
 
+    def mapped(self, change: Callable[[DenseBlock], DenseBlock], place: Place) -> "PanelledBlock":
+        """The block whose panels are these, changed. Those that are left empty are dropped."""
+        return PanelledBlock(
+            lambda: (p for p in map(change, self.panels()) if p.values.size), place
+        )
+
     def _each(self) -> Iterator[tuple[DenseBlock, slice]]:
         for panel in self.panels():
             yield panel, slice(panel.place.column, panel.place.column + panel.values.shape[1])

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from dnmf._errors import InputError, warn
 from dnmf._matrix import observed_block
-from dnmf._matrix.base import BlockLimits, Matrix, Span
+from dnmf._matrix.base import BlockLimits, Matrix, Span, common_reader
 from dnmf._matrix.blocks import Block
-from dnmf._matrix.chosen_columns import ChosenColumns
+from dnmf._matrix.chosen_lines import chosen_columns
 from dnmf._matrix.dense_block import DenseBlock
+from dnmf._matrix.derived import WHOLE
 from dnmf._matrix.sparse_block import SparseBlock
 
 MISSING = ("nan", "absent")
-_WHOLE = 1 << 62  # bytes: a block is never read in panels
 
 
 class Observed(Matrix):
@@ -56,13 +56,13 @@ class Observed(Matrix):
 
     def chosen_columns(self, numbers: NDArray) -> "Observed":
         """The same matrix with only these columns of V, and their weights."""
-        weights = self._weights and ChosenColumns(self._weights, numbers)
+        weights = self._weights and chosen_columns(self._weights, numbers)
         scales = self._scales
         if scales and self.layout.transposed:
             scales = scales[0][numbers], scales[1]
         elif scales:
             scales = scales[0], scales[1][numbers]
-        return Observed(ChosenColumns(self._V, numbers), self._missing, weights, scales)
+        return Observed(chosen_columns(self._V, numbers), self._missing, weights, scales)
 
     def turned(self) -> Matrix | None:
         V = self._V.turned()
@@ -83,7 +83,7 @@ class Observed(Matrix):
     def blocks(self, spans: Iterable[Span], dtype: np.dtype, most_bytes: int) -> Iterator[Block]:
         spans = list(spans)
         weights = self._weights and _weights_of(self._weights, spans, dtype)
-        for (first, stop), block in zip(spans, self._V.blocks(spans, dtype, _WHOLE), strict=True):
+        for (first, stop), block in zip(spans, self._V.blocks(spans, dtype, WHOLE), strict=True):
             assert isinstance(block, DenseBlock | SparseBlock)
             if weights:
                 yield observed_block.listed(block, next(weights), self._missing)
@@ -112,15 +112,14 @@ class Observed(Matrix):
             each.check_unchanged()
 
     def reader(self) -> str | None:
-        readers = {each.reader() for each in self._parts} - {None}
-        return min(readers - {"store"} or readers, key=str, default=None)
+        return common_reader(self._parts)
 
 
 def _weights_of(
     weights: Matrix, spans: list[Span], dtype: np.dtype
 ) -> Iterator[DenseBlock | SparseBlock]:
     covering = [weights.covering(*span) for span in spans]
-    blocks = weights.blocks(covering, dtype, _WHOLE)
+    blocks = weights.blocks(covering, dtype, WHOLE)
     for (first, stop), (top, bottom), block in zip(spans, covering, blocks, strict=True):
         assert isinstance(block, DenseBlock | SparseBlock)
         if (top, bottom) != (first, stop):

@@ -12,10 +12,12 @@ from numpy.typing import DTypeLike
 from dnmf._errors import InputError
 from dnmf._matrix.alignment import LabelledAxis
 from dnmf._matrix.base import Matrix
+from dnmf._store.frequencies import Frequencies
 from dnmf._store.labels import Axis, BothLabels, Labels, is_numbered
 from dnmf._store.location import Location
 from dnmf._store.metadata import Columns
-from dnmf._store.vectorizer import Vectorizer
+from dnmf._store.preparation import Preparation
+from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
 from dnmf._types import Names
 
 
@@ -32,6 +34,8 @@ class Source:
     unstored_is_nan: bool = False  # in a sparse V
     vectorizer: Vectorizer | None = None  # if `vectorize` wrote V
     metadata: tuple[Callable[[], Iterator[Columns]], ...] = ()  # reads that of rows, and of columns
+    frequencies: Callable[[], Frequencies | None] | None = None  # reads those that its store keeps
+    preparation: Preparation | None = None  # if `prepare` made V
 
     @classmethod
     def labelled(
@@ -45,6 +49,21 @@ class Source:
     @property
     def shape(self) -> tuple[int, int]:
         return self.matrix.layout.user_shape
+
+    @property
+    def vocabulary(self) -> KnownVocabulary | None:
+        """The terms of the matrix that `vectorize` wrote, if V is one or was prepared from one."""
+        if self.preparation:
+            return self.preparation.vocabulary
+        return KnownVocabulary.of(self.vectorizer, self.column_names)
+
+    @property
+    def weightings(self) -> list[Any]:
+        """What dnmf knows to have been done to the counts, in a form that can be compared."""
+        weightings: list[Any] = []
+        if (vocabulary := self.vocabulary) and vocabulary.vectorizer.is_weighted:
+            weightings.append(vocabulary.vectorizer.weighting)
+        return weightings + (self.preparation.weightings if self.preparation else [])
 
     def rows(self, owner: str = "V") -> LabelledAxis:
         """The rows, for matching. Messages will call this matrix `owner`."""

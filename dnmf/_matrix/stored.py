@@ -45,12 +45,24 @@ class _Stored(Matrix):
         self._parts = arrays
         self._descriptions = [array.description() for array in arrays]
         self._stamps = [array.stamps() for array in arrays]
+        self._checksums: list[list[bytes]] | None = None  # as the client sees them
 
     def reader(self) -> str:
         return "store"
 
+    def probes_values(self) -> bool:
+        return all(array.id for array in self._parts)
+
+    def part(self, first: int, stop: int) -> Matrix:
+        if self._checksums is None and self.probes_values():
+            self._checksums = [array.checksums() for array in self._parts]
+        return self
+
     def probe(self) -> None:
-        if [array.description() for array in self._parts] != self._descriptions:
+        is_same = [array.description() for array in self._parts] == self._descriptions
+        if is_same and self._checksums:
+            is_same = [array.checksums() for array in self._parts] == self._checksums
+        if not is_same:
             raise ChangedMatrixError.on_a_worker(self._location)
 
     def check_unchanged(self) -> None:

@@ -21,6 +21,7 @@ from dnmf._store.arrays import StoredArray
 from dnmf._store.labels import BothLabels
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
+from dnmf._store.preparation import Preparation
 from dnmf._store.vectorizer import Vectorizer
 from dnmf._types import Array, Json, MemoryLimit, Names
 
@@ -37,10 +38,13 @@ class Outcome(NamedTuple):
     labels: BothLabels
     cosines: NDArray | None = None  # between the components of a consensus's starts
     vectorizer: Vectorizer | None = None
+    preparation: Preparation | None = None
 
 
 def summarize(state: State, problem: Problem, reason: str, settings: Json, V: Source) -> Json:
     """The figures of a result, as its manifest holds them."""
+    if V.preparation:
+        settings = settings | {"prepare": V.preparation.steps[-1].recipe}
     stationarity = None
     if state.gradient is not None:
         now = Gradient(*state.gradient)
@@ -90,7 +94,8 @@ def store_result(
         results.write_history(group / "history", state.history)
         results.write_cosines(group, cosines)
         names = results.write_labels(group, V.row_names, V.column_names, V.labels)
-        return summary | names | results.write_vectorizer(group, V.vectorizer)
+        origin = results.write_vectorizer(group, V.vectorizer)
+        return summary | names | origin | results.write_preparation(group, V.preparation)
 
     output.commit_result(write, keep_checkpoint=can_go_on)
 
@@ -121,7 +126,14 @@ def deliver(
             factors[side] = StoredArray(output.location / side).lazy()
     names = V.row_names, V.column_names, V.labels
     return Outcome(
-        summary, factors["W"], factors["H"], state.history, *names, cosines, V.vectorizer
+        summary,
+        factors["W"],
+        factors["H"],
+        state.history,
+        *names,
+        cosines,
+        V.vectorizer,
+        V.preparation,
     )
 
 
@@ -146,6 +158,6 @@ def read_outcome(location: Location, memory_limit: MemoryLimit) -> Outcome:
     history = records_of(results.read_history(group / "history"))
     cosines = StoredArray(group / "cosines")[...] if summary.get("stability") else None
     vectorizer = Vectorizer.read(summary, group / "idf")
-    return Outcome(
-        summary, W, H, history, *results.read_labels(group, summary), cosines, vectorizer
-    )
+    names = results.read_labels(group, summary)
+    preparation = Preparation.read(summary, group)
+    return Outcome(summary, W, H, history, *names, cosines, vectorizer, preparation)

@@ -19,7 +19,7 @@ from dnmf._matrix.observed import warn_of_repeats
 from dnmf._matrix.source import Source
 from dnmf._requests import BlockStep, MapBlocks
 from dnmf._session.model import Model
-from dnmf._session.surveying import SurveyBlock, survey_of
+from dnmf._session.surveying import CountEmptyRows, SurveyBlock, survey_of
 from dnmf._sources.objects import read_array
 from dnmf._sources.stores import matrices_in, read_store
 
@@ -53,6 +53,8 @@ class Session:
         requests = [MapBlocks(SurveyBlock(digest, model.loss.needs_positive, model.allow_negative))]
         if sampler:
             requests.append(MapBlocks(sampler.step))
+        if self.V.preparation:
+            requests.append(MapBlocks(CountEmptyRows()))
         try:
             replies = self.engine.ask_all(requests)
         except BadEntryError as error:
@@ -61,6 +63,8 @@ class Session:
             sampler.keep(replies[1].sums)
         sums = replies[0].sums
         survey = survey_of(sums, self.engine.plan.layout, model, may_be_zero)
+        if self.V.preparation:
+            replies[-1].sums["empty"].warn(self.V.shape[0])
         if model.missing == "absent":
             warn_of_repeats(self.V.matrix.added_repeats + sums["added_repeats"])
         return survey

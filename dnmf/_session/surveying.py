@@ -10,6 +10,7 @@ from dnmf._factors import SIDES, Layers, Side, Sums
 from dnmf._loop.survey import Coverage, Survey
 from dnmf._matrix.base import Layout
 from dnmf._matrix.dense_block import DenseBlock
+from dnmf._matrix.empty_rows import EmptyRows
 from dnmf._matrix.factors import in_memory
 from dnmf._matrix.source import Source
 from dnmf._matrix.sparse_block import SparseBlock
@@ -37,6 +38,14 @@ class SurveyBlock(BlockStep):
             if zero := block.first_zero():
                 raise ZeroEntryError(str(block.place.refuse(0, *zero)))
         return sums
+
+
+@dataclass(frozen=True)
+class CountEmptyRows(BlockStep):
+    """Counts the rows of the user's V that are all zero."""
+
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        return {"empty": EmptyRows.of(inputs.block)}
 
 
 def survey_of(sums: Sums, layout: Layout, model: Model, may_be_zero: bool) -> Survey:

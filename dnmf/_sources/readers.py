@@ -5,8 +5,9 @@ import os
 import shlex
 import sys
 import tempfile
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -30,6 +31,14 @@ from dnmf._store.paths import Options
 log = logging.getLogger("dnmf")
 
 
+class LazySource(ABC):
+    """A V that may need a pass over its data before it can be read, as a prepared matrix does."""
+
+    @abstractmethod
+    def opened(self, resources: Resources) -> AbstractContextManager[Source]:
+        """Give the source, and make that pass with these resources if it is yet to be made."""
+
+
 def _of(module: str, name: str) -> Callable[[object], bool]:
     return partial(objects.is_instance, module=module, name=name)
 
@@ -43,7 +52,6 @@ _READERS: list[tuple[Callable[[object], bool], Callable[[Any], Source]]] = [
     (_of("dask.dataframe", "DataFrame"), frames.read_dask),
     (frames.is_other_frame, frames.read_other),
     (_of("xarray", "DataArray"), objects.read_xarray),
-    (lambda V: isinstance(V, Source), lambda V: V),
     (lambda V: True, objects.read_array),
 ]
 
@@ -56,12 +64,20 @@ def read(V: object, options: Options = None) -> Source:
 
 @contextmanager
 def open_source(
-    V: object, options: Options, resources: Resources, allowed: Allowed | None = None
+    V: object,
+    options: Options,
+    resources: Resources,
+    allowed: Allowed | None = None,
+    keeps_metadata: bool = False,
 ) -> Iterator[Source]:
     """Open anything that a call takes as V.
 
     A matrix file is first written to a temporary store, which lasts as long as this context.
     """
+    if isinstance(V, LazySource):
+        with V.opened(resources) as source:
+            yield source
+        return
     if "distributed" in sys.modules and hasattr(V, "__dask_graph__"):
         with _persisted_where_needed(V, resources) as collection:
             yield read(collection, options)
@@ -79,7 +95,11 @@ def open_source(
             "Converting %s to a temporary Zarr store. `dnmf convert` makes one to keep.", file
         )
         how = Conversion(
-            target, allowed or Allowed(), memory_limit=resources.memory_limit, progress=False
+            target,
+            allowed or Allowed(),
+            memory_limit=resources.memory_limit,
+            progress=False,
+            keeps_metadata=keeps_metadata,
         )
         with _advising_convert(file):
             how.of_file(file, ReadOptions())
@@ -113,10 +133,14 @@ def temporary_store(write: Callable[[Location], None], subject: str, call: str) 
         except UnseenStoreError as error:
             if folder not in str(error):
                 raise
-            raise InputError(
-                f"{subject} was converted to a temporary store, which the workers cannot see. "
-                f"Use `dnmf.{call}` to write it where all can reach it, and give that store."
-            ) from None
+            raise unseen_temporary_store(subject, call) from None
+
+
+def unseen_temporary_store(subject: str, call: str) -> InputError:
+    return InputError(
+        f"{subject} was converted to a temporary store, which the workers cannot see. "
+        f"Use `dnmf.{call}` to write it where all can reach it, and give that store."
+    )
 
 
 @contextmanager

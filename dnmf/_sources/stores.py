@@ -16,9 +16,12 @@ from dnmf._matrix.source import Source, check_matrix
 from dnmf._matrix.stored import DenseStored, SparseStored
 from dnmf._store import annotations
 from dnmf._store.arrays import StoredArray, manifest_of
+from dnmf._store.frequencies import Frequencies
 from dnmf._store.location import Location, Node
 from dnmf._store.metadata import Columns, read_stored
+from dnmf._store.preparation import PREPARED, Preparation
 from dnmf._store.vectorizer import Vectorizer
+from dnmf._types import Json
 
 _SPARSE_ENCODINGS = {"csr_matrix": False, "csc_matrix": True}  # and whether it is by columns
 
@@ -43,16 +46,25 @@ def read_store(location: Location) -> Source:
         location /= name
     matrix = _stored(node, location)
     root, rows, columns = annotations.names_around(location, node, matrix.layout.user_shape)
-    vectorizer = None
+    written: Json = {}
     if root and location.split()[1] == "X" and (around := root.find()) is not None:
         about = manifest_of(around, root) or {}
         matrix.added_repeats = about.get("added_repeats", 0)
-        vectorizer = Vectorizer.read(about, root / "var/idf")
+        written = _what_dnmf_wrote(root, about, matrix)
     shape = getattr(node, "shape", ())
     metadata = tuple(partial(_stored_metadata, each) for each in _tables_of(location, root))
-    return Source.labelled(
-        matrix, rows, columns, shape, anndata=root, vectorizer=vectorizer, metadata=metadata
-    )
+    return Source.labelled(matrix, rows, columns, shape, anndata=root, metadata=metadata, **written)
+
+
+def _what_dnmf_wrote(root: Location, manifest: Json, X: Matrix) -> Json:
+    """The fields of a `Source` that only dnmf's own stores have."""
+    written: Json = {"vectorizer": Vectorizer.read(manifest, root / "var/idf")}
+    if about := manifest.get("frequencies"):
+        values = root / ("X/data" if X.layout.sparse else "X")
+        written["frequencies"] = partial(Frequencies.read, root, about, values)
+    if "preparation" in manifest and (root / "var" / PREPARED).find() is not None:
+        written["preparation"] = Preparation.read(manifest, root / "var" / PREPARED)
+    return written
 
 
 def _tables_of(matrix: Location, root: Location | None) -> list[Location]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._checks import check_choice
+from dnmf._checks import check_choice, check_entries
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError
 from dnmf._factors import SIDES, Side
@@ -170,11 +170,5 @@ def _factor(name: str, value: Any, shape: tuple[int, int], dtype: np.dtype) -> N
         raise InputError(f"init's {name} must be an array of real numbers.") from None
     if X.shape != shape:
         raise InputError(f"init's {name} has the shape {X.shape}, but V and r need {shape}.")
-    valid = (X >= 0) & np.isfinite(X)
-    if not valid.all():
-        i, j = np.argwhere(~valid)[0]
-        raise InputError(
-            f"init's {name} has {X[i, j]} at row {i}, column {j}. "
-            "It must be finite and non-negative."
-        )
+    check_entries(f"init's {name}", X)
     return X

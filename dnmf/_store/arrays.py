@@ -10,7 +10,9 @@ from uuid import uuid4
 import numpy as np
 import zarr
 from numpy.typing import DTypeLike, NDArray
+from zarr.abc.store import SuffixByteRequest
 from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.core.buffer import default_buffer_prototype
 from zarr.core.group import GroupMetadata
 from zarr.core.metadata import ArrayMetadata
 from zarr.storage import StorePath
@@ -30,6 +32,8 @@ MISSING_NAME = "nan"
 CHUNK_BYTES = 4 << 20
 NAMES_PER_CHUNK = 1 << 16
 _MOST_NAMES_IN_MEMORY = 1_000_000
+_CRC_BYTES = 4
+_CHECKSUMMED_FILES = 6
 _STAMPED_FILES = 256
 _STAMPED_OBJECTS = 4  # of an object store, where each is a request
 
@@ -178,10 +182,28 @@ class StoredArray:
 
     def stamps(self) -> list[Any]:
         """The sizes and times of chunks all over the array. A rewrite changes these."""
-        count = math.prod(self._files)
         most = _STAMPED_FILES if self.location.folder else _STAMPED_OBJECTS
-        numbers = np.linspace(0, count - 1, min(count, most)).astype(int)
-        return [self._file(number).stamp() for number in numbers]
+        return [file.stamp() for file in self._spread_files(most)]
+
+    def checksums(self) -> list[bytes]:
+        """The CRCs with which dnmf has ended some chunks all over the array. Nothing is decoded."""
+        store = self._readable.store
+        last_bytes = SuffixByteRequest(_CRC_BYTES)
+        found = []
+        for file in self._spread_files(_CHECKSUMMED_FILES):
+            with self.location.reporting("read"):
+                try:
+                    end = zarr.core.sync.sync(
+                        store.get(file.path, default_buffer_prototype(), last_bytes)
+                    )
+                except DamagedStoreError:  # reading the chunk will say more
+                    end = None
+            found.append(b"" if end is None else end.to_bytes())
+        return found
+
+    def _spread_files(self, most: int) -> list[Location]:
+        count = math.prod(self._files)
+        return list(map(self._file, np.linspace(0, count - 1, min(count, most)).astype(int)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -262,6 +284,12 @@ class _Pinned:
                 )
 
 
+def write_vector(location: Location, values: NDArray, dimension: str | None = None) -> None:
+    chunk = min(len(values), CHUNK_BYTES // values.itemsize)
+    dimensions = [dimension] if dimension else None
+    create_array(location, values.shape, [chunk], values.dtype, dimensions)[...] = values
+
+
 def write_names(
     location: Location, names: Array, dimension: str | None = None, attributes: Json | None = None
 ) -> None:
@@ -279,6 +307,15 @@ def read_names(location: Location) -> Array:
         names = array.lazy()
         return names if names.dtype == object else names.map_blocks(as_names, dtype=object)
     return array[:] if array.dtype == object else as_names(array[:])
+
+
+def names_of_numbers(numbers: NDArray) -> Array:
+    """The numbers as names, which are made only when they are read if there are very many."""
+    if len(numbers) <= _MOST_NAMES_IN_MEMORY:
+        return as_names(numbers.tolist())
+    import dask.array as da
+
+    return da.from_array(numbers, NAMES_PER_CHUNK, name=False).map_blocks(as_names, dtype=object)
 
 
 def names_of_codes(categories: NDArray, codes: NDArray) -> NDArray:

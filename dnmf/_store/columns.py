@@ -3,12 +3,13 @@
 import datetime
 import json
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 CATEGORY = "category"
 CELLS = "cells"  # of a CSV file, whose type is to be told from their text
@@ -40,6 +41,14 @@ class Column:
         dtype = getattr(series.dtype, "numpy_dtype", series.dtype)
         is_number = isinstance(dtype, np.dtype) and dtype.kind in "biuf"
         return cls(values, dtype.name if is_number else None)
+
+    def take(self, positions: NDArray) -> Self:
+        return replace(self, values=[self.values[at] for at in positions.tolist()])
+
+    def plain_values(self) -> list[Any]:
+        """The values as numbers, text, dates or None, whatever a frame held."""
+        plain = (str, int, float, datetime.date, Decimal, np.generic, type(None))
+        return [value if isinstance(value, plain) else as_text(value) for value in self.values]
 
     def types(self) -> set[str]:
         """The types that occur, for `common_type`."""

@@ -10,15 +10,17 @@ from uuid import uuid4
 from dnmf._errors import InputError
 from dnmf._store.arrays import FORMAT, create_group
 from dnmf._store.folders import flush, lock
+from dnmf._store.frequencies import FREQUENCIES
 from dnmf._store.location import Location
 from dnmf._store.matrices import MatrixWriter
 from dnmf._store.outputs import is_draft, read_manifest
+from dnmf._store.preparation import PREPARED
 from dnmf._types import Json
 
 _MEMBERS = {
     "X": {"c", "indptr", "indices", "data"},
     "obs": {"_index", "_values"},
-    "var": {"_index", "_values", "idf"},
+    "var": {"_index", "_values", "idf", FREQUENCIES, PREPARED},
 }
 _UNFINISHED = {"dnmf": {"format": FORMAT, "kind": "unfinished"}}
 

@@ -15,10 +15,14 @@ from dnmf._store.arrays import (
     create_array,
     create_group,
 )
+from dnmf._store.frequencies import Frequencies
 from dnmf._store.labels import Labels
 from dnmf._store.location import Location
 from dnmf._store.metadata import MetadataWriter
+from dnmf._store.preparation import PREPARED, Preparation
 from dnmf._types import Json
+
+_MOST_COLUMNS_SUMMED = 1 << 22  # beyond this, the frequencies would outweigh the rows in memory
 
 
 class MatrixWriter:
@@ -32,6 +36,8 @@ class MatrixWriter:
         self._label_values: dict[str, Appender] = {}
         self._own_columns: list[str] = []  # of `var`
         self.empty_rows = 0  # of a sparse X
+        self._frequencies: Frequencies | None = None
+        self._sums_frequencies = True
         self._parts: list[Appender] = []
         self._entries: int | None = None  # of a sparse X
         for table in self.names:
@@ -55,7 +61,19 @@ class MatrixWriter:
             for first in range(0, len(labels.values), NAMES_PER_CHUNK):
                 values.extend(labels.values[first : first + NAMES_PER_CHUNK])
 
+    def set_frequencies(self, frequencies: Frequencies) -> None:
+        """Take the frequencies of all of X, which then need not be summed as it is written."""
+        self._frequencies = frequencies
+        self._sums_frequencies = False
+
+    def _add_frequencies(self, lines: Any, by_columns: bool = False) -> None:
+        if self._sums_frequencies and lines.shape[1] <= _MOST_COLUMNS_SUMMED:
+            more = Frequencies.of(lines, by_columns)
+            so_far = self._frequencies
+            self._frequencies = so_far.joined(more, by_columns) if so_far else more
+
     def add_sparse(self, rows: Any) -> None:
+        self._add_frequencies(rows)
         self.add_pointers(rows.indptr)
         if len(self._parts) == 1:
             types = {"indices": np.int32, "data": rows.dtype}
@@ -91,6 +109,7 @@ class MatrixWriter:
 
     def add_dense(self, lines: NDArray, by_columns: bool) -> None:
         """Add rows of X, or with `by_columns` rows of its transpose."""
+        self._add_frequencies(lines, by_columns)
         if not self._parts:
             self._parts = [Appender(self.location / "X", lines.dtype, lines.shape[1], by_columns)]
         self._parts[0].extend(lines)
@@ -101,6 +120,11 @@ class MatrixWriter:
         column.extend(values)
         column.close()
         self._own_columns.append(name)
+
+    def add_preparation(self, preparation: Preparation) -> Json:
+        """Write what `prepare` did to X, and give the manifest's entry."""
+        create_group(self.location / "var" / PREPARED)
+        return preparation.write(self.location / "var" / PREPARED)
 
     def finish(self, shape: tuple[int, int], **about: Any) -> None:
         unnamed = [table for table, names in self.names.items() if not names.length]
@@ -115,6 +139,9 @@ class MatrixWriter:
         if self._entries is not None:
             create_group(self.location / "X", {**encoding("csr_matrix", "0.1.0"), "shape": shape})
         manifest = {"format": FORMAT, "kind": "matrix", "unnamed": unnamed, **about}
+        if self._frequencies:
+            values = "X" if self._entries is None else "X/data"
+            manifest |= self._frequencies.write(self.location, self.location / values)
         manifest |= {f"{table}_labels": own for table, own in self._about_labels.items() if own}
         for table, count in zip(self.names, shape, strict=True):
             types = self.metadata[table].finish(count)

@@ -14,11 +14,13 @@ from dnmf._errors import warn
 from dnmf._store.appending import Appender, encoding
 from dnmf._store.arrays import NAMES_PER_CHUNK, as_names, create_group
 from dnmf._store.columns import CATEGORY, DATE, TEXT, Column, as_text, common_type
+from dnmf._store.frequencies import FREQUENCIES
 from dnmf._store.location import Location
+from dnmf._store.preparation import PREPARED
 
 Columns = dict[str, Column]  # of the same rows
 _NOT_IN_A_KEY = re.compile(r"[/\\\x00-\x1f\ud800-\udfff]|^\.")
-_RESERVED_KEYS = ("_index", "_values", "zarr.json")
+_RESERVED_KEYS = ("_index", "_values", FREQUENCIES, PREPARED, "zarr.json")
 _LONGEST_KEY = 60  # characters, so that any file system takes it
 
 

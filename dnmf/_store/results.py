@@ -14,9 +14,11 @@ from dnmf._store.arrays import (
     manifest_of,
     read_names,
     write_names,
+    write_vector,
 )
 from dnmf._store.labels import BothLabels, Labels
 from dnmf._store.location import Location
+from dnmf._store.preparation import Preparation
 from dnmf._store.vectorizer import Vectorizer
 from dnmf._types import Array, Json, Names
 
@@ -81,10 +83,12 @@ def read_labels(group: Location, summary: Json) -> tuple[Names, Names, BothLabel
 def write_vectorizer(group: Location, vectorizer: Vectorizer | None) -> Json:
     if vectorizer is None:
         return {}
-    idf = vectorizer.idf
-    chunk = min(len(idf), CHUNK_BYTES // idf.itemsize)
-    create_array(group / "idf", idf.shape, (chunk,), idf.dtype, ("column",))[...] = idf
+    write_vector(group / "idf", vectorizer.idf, "column")
     return {"vectorizer": vectorizer.recipe}
+
+
+def write_preparation(group: Location, preparation: Preparation | None) -> Json:
+    return preparation.write(group) if preparation else {}
 
 
 def write_history(location: Location, records: Sequence[Any]) -> None:

@@ -6,9 +6,14 @@ from typing import Self
 
 from numpy.typing import NDArray
 
-from dnmf._store.arrays import StoredArray, manifest_of
+from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
 from dnmf._types import Array, Json, Names
+
+
+def is_weighted(recipe: Json) -> bool:
+    """Whether the settings of `vectorize` or `prepare` change the counts."""
+    return recipe["weighting"] != "counts" or recipe["sublinear_tf"]
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,10 @@ class Vectorizer:
         if not about.get("vectorizer") or idf.find() is None:
             return None
         return cls(about["vectorizer"], StoredArray(idf)[:])
+
+    @property
+    def is_weighted(self) -> bool:
+        return is_weighted(self.recipe)
 
     @property
     def weighting(self) -> Json:
@@ -44,18 +53,3 @@ class KnownVocabulary:
     @classmethod
     def of(cls, vectorizer: Vectorizer | None, terms: Names) -> Self | None:
         return None if vectorizer is None or terms is None else cls(vectorizer, terms)
-
-    @classmethod
-    def read(cls, store: Location) -> Self | None:
-        """The vocabulary of a matrix, a result, or the latest result of a series."""
-        node = store.find()
-        manifest = {} if node is None else manifest_of(node, store) or {}
-        if manifest.get("kind") == "series" and manifest["finished"]:
-            return cls.read(store / manifest["finished"][-1])
-        if summary := manifest.get("result"):
-            vectorizer = Vectorizer.read(summary, store / summary["path"] / "idf")
-            names = store / summary["path"] / "column"
-        else:
-            vectorizer = Vectorizer.read(manifest, store / "var/idf")
-            names = store / "var/_index"
-        return cls(vectorizer, StoredArray(names)[:]) if vectorizer else None

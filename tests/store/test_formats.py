@@ -32,6 +32,7 @@ FRAME = pd.DataFrame(
     V, pd.MultiIndex.from_product([["n", "s"], range(6)]), pd.date_range("2020", periods=8)
 )
 
+SHORT_TEXTS = ["pear plum", "plum pear fig", "oak elm", "elm oak ash"]
 RATINGS = pd.DataFrame(np.where(np.add.outer(range(12), range(8)) % 3, np.nan, V + 1))
 SHARES = np.full((1, 8), 1 / 8)
 REPEATED = sp.coo_array(([1.0, 2, 3], ([0, 0, 1], [0, 0, 1])))
@@ -145,9 +146,25 @@ def test_text_with_metadata_in_format_3(tmp_path):
     np.testing.assert_allclose(stored.transform(["pear plum"]), wanted, atol=1e-6)
 
 
+def test_prepared_stores_in_format_3(tmp_path):
+    shutil.unpack_archive(FIXTURES / "format-3-prepared.zip", tmp_path)
+    stored = dnmf.load(tmp_path / "of-prepared")
+    assert stored.settings["prepare"]["weighting"] == "tfidf"
+    assert list(stored.column_names) == ["elm", "oak", "pear", "plum"]
+    for V in (tmp_path / "counts", tmp_path / "prepared", SHORT_TEXTS):
+        np.testing.assert_allclose(stored.transform(V), stored.W, atol=1e-3)
+    assert dnmf.prepare(tmp_path / "counts", min_df=2).shape == (4, 4)
+
+
+def write_prepared_stores(folder):
+    counts = dnmf.vectorize(SHORT_TEXTS, folder / "counts", min_df=1, weighting="counts")
+    V = dnmf.prepare(counts, weighting="tfidf", min_df=2)
+    dnmf.convert(V, folder / "prepared")
+    dnmf.fit(V, 2, output=folder / "of-prepared")
+
+
 def write_text_stores(folder):
-    texts = ["pear plum", "plum pear fig", "oak elm", "elm oak ash"]
-    frame = pd.DataFrame({"text": texts, "year": pd.array([1999, None, 2001, 2002], "Int64")})
+    frame = pd.DataFrame({"text": SHORT_TEXTS, "year": pd.array([1999, None, 2001, 2002], "Int64")})
     matrix = dnmf.vectorize(frame, folder / "with-metadata", min_df=1, metadata="all", excerpts=4)
     dnmf.fit(matrix, 2, output=folder / "with-vectorizer")
 
@@ -158,4 +175,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as work:
         write_stores(Path(work))
         write_text_stores(Path(work))
+        write_prepared_stores(Path(work))
         shutil.make_archive(str(archive.with_suffix("")), "zip", work)

@@ -15,6 +15,7 @@ from dnmf._ingest.matrices.sorting import Sorter
 from dnmf._matrix.base import BlockLimits
 from dnmf._matrix.block_base import MISSING_REMEDY, NEGATIVE_REMEDY
 from dnmf._matrix.dense_block import DenseBlock
+from dnmf._matrix.empty_rows import EmptyRows
 from dnmf._matrix.observed_block import scaled
 from dnmf._matrix.source import Source
 from dnmf._matrix.sparse_block import SparseBlock
@@ -22,7 +23,7 @@ from dnmf._store.arrays import NAMES_PER_CHUNK
 from dnmf._store.labels import Labels
 from dnmf._store.matrices import MatrixWriter
 from dnmf._store.metadata import Columns
-from dnmf._types import Names
+from dnmf._types import Json, Names
 
 LONGEST_SIDE = 2**31 - 1
 MOST_ENTRIES = 10**13
@@ -100,6 +101,7 @@ class Assembly:
         self.capacity = min(max(budget // _BYTES_TO_SORT_AN_ENTRY, 1 << 14), 1 << 22)  # entries
         self.budget = budget
         self.added_repeats = 0  # entries that were added to another at the same place
+        self._about: Json = {}  # for the manifest
         self._sorter: Sorter | None = None
         self._kept: dict[str, NDArray] = {}  # masks, by the table of the side
 
@@ -187,8 +189,9 @@ class Assembly:
             for rows in self._sorter.rows(shape, both):
                 self._writer.add_sparse(rows)
             self.added_repeats += self._sorter.added_repeats
-        about = {"added_repeats": self.added_repeats} if self.added_repeats else {}
-        self._writer.finish(shape, **about)
+        if self.added_repeats:
+            self._about["added_repeats"] = self.added_repeats
+        self._writer.finish(shape, **self._about)
 
     def copy(self, V: Source) -> None:
         """Take over a matrix that can be read in blocks."""
@@ -200,6 +203,10 @@ class Assembly:
         # Counts stay integers on disk, but are added and checked as floats, which do not wrap.
         dtype = stored if stored in (np.float32, np.float64) else np.dtype(np.float64)
         kept = np.dtype(np.int64) if layout.sparse and stored.kind in "biu" else stored
+        if V.preparation and self._dtype == np.float64:  # its weights are computed as it is read
+            dtype = kept = self._dtype
+        if V.preparation and not self.flipped:
+            self._about |= self._writer.add_preparation(V.preparation)
         if self.allowed.missing == "nan" and matrix.fill and stored.kind != "f":
             kept = np.dtype(np.float32 if stored.itemsize < 4 else float)
         for axis, names in enumerate((V.row_names, V.column_names)):
@@ -210,6 +217,7 @@ class Assembly:
                 self.add_metadata(axis, columns)
         limits = BlockLimits(1 << 16, min(self.capacity, 1 << 20) * 16, tasks=1)
         spans = list(pairwise(matrix.cut(limits, dtype.itemsize)))
+        empty = EmptyRows()
         with self.flip(layout.transposed):
             for (first, stop), block in zip(
                 spans, matrix.blocks(spans, dtype, 1 << 62), strict=True
@@ -217,6 +225,8 @@ class Assembly:
                 assert isinstance(block, DenseBlock | SparseBlock)
                 checked = scaled(block, None, "nan") if self.allowed.missing == "nan" else block
                 checked.survey(False, self.allowed.negative)
+                if V.preparation:
+                    empty += EmptyRows.of(block)
                 rows: Any = block.export().astype(kept, copy=False)
                 if isinstance(block, SparseBlock):
                     self.added_repeats += len(block.csr[2]) - rows.nnz
@@ -231,3 +241,4 @@ class Assembly:
                 self.on_copied(stop / layout.shape[0])
             matrix.check_unchanged()
             self.finish(layout.shape)
+        empty.warn(V.shape[0])

@@ -4,7 +4,6 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +12,11 @@ from dnmf._errors import InputError
 from dnmf._ingest.strings import Strings, offsets_of, padded, spans_between
 from dnmf._ingest.term_table import TermTable
 from dnmf._ingest.text.counting import Tally
+from dnmf._ingest.text.frequencies import least_and_most, most_frequent
 from dnmf._kernels.text.counting import add_rows
 from dnmf._kernels.text.terms import fill_partitions
 from dnmf._kernels.text.utf8 import PADDING
+from dnmf._store.frequencies import Frequencies
 
 _PARTITIONS = 1 << 16
 _BYTES_BESIDE_A_TERM = 200  # in a table that doubles, and in the copies that a spill makes
@@ -144,9 +145,9 @@ class Vocabulary:
 
     def choose(
         self, n: int, min_df: float, max_df: float, max_features: int | None
-    ) -> tuple[Strings, NDArray]:
-        """The terms that scikit-learn would keep, in its order, and their document frequencies."""
-        least, most = (df if isinstance(df, Integral) else float(df * n) for df in (min_df, max_df))
+    ) -> tuple[Strings, Frequencies]:
+        """The terms that scikit-learn would keep, in its order, and their counts' frequencies."""
+        least, most = least_and_most(min_df, max_df, n)
         parts = []
         for tally in self._merged():
             is_kept = (least <= tally.totals[:, 0]) & (tally.totals[:, 0] <= most)
@@ -161,6 +162,6 @@ class Vocabulary:
             )
         order = terms.argsort()
         if max_features is not None:
-            uses = totals[order, 1].astype(float)
-            order = order[np.sort((-uses).argsort()[:max_features])]  # this sort breaks ties alike
-        return terms[order].compact(), totals[order, 0].astype(float)
+            order = order[most_frequent(totals[order, 1], max_features)]
+        documents, uses = totals[order].T.astype(float)
+        return terms[order].compact(), Frequencies(documents, uses, fractions=0)

@@ -17,11 +17,14 @@ from dnmf._ingest.files import File
 from dnmf._ingest.strings import Strings
 from dnmf._ingest.text.corpus import Corpus
 from dnmf._ingest.text.counting import Counter
+from dnmf._ingest.text.frequencies import inverse_frequencies
 from dnmf._ingest.text.rows import RowWriter
 from dnmf._ingest.text.weighting import Weighting
 from dnmf._store.drafts import new_matrix
+from dnmf._store.frequencies import Frequencies
 from dnmf._store.location import Location
-from dnmf._store.vectorizer import KnownVocabulary
+from dnmf._store.matrices import MatrixWriter
+from dnmf._store.vectorizer import KnownVocabulary, is_weighted
 from dnmf._types import Json
 
 _MANY_EMPTY = 0.2
@@ -80,7 +83,7 @@ def write_matrix(
         if not n:
             raise InputError("The source has no documents. Check the path and the format.")
 
-        weighting = _weighting(corpus, terms, n)
+        weighting = _weighting(corpus, terms, n, writer)
         corpus.write(weighting, writer)
         for names in weighting.terms.lists():
             writer.names["var"].extend(names)
@@ -93,11 +96,16 @@ def write_matrix(
         )
 
 
-def _weighting(corpus: Corpus, terms: Terms, n: int) -> Weighting:
+def _weighting(corpus: Corpus, terms: Terms, n: int, writer: MatrixWriter) -> Weighting:
+    """Choose the terms, and tell the writer how often they occur."""
     recipe = terms.recipe
     if terms.known:
         chosen = Strings.of(np.asarray(terms.known.terms).tolist())
         return Weighting(recipe, chosen, terms.known.vectorizer.idf, terms.dtype)
     limits = (recipe[name] for name in ("min_df", "max_df", "max_features"))
     chosen, frequencies = corpus.vocabulary.choose(n, *limits)
-    return Weighting(recipe, chosen, np.log((1 + n) / (1 + frequencies)) + 1, terms.dtype)
+    documents = frequencies.nonzeros
+    if is_weighted(recipe):  # the sums of the weighted values are not known
+        frequencies = Frequencies(documents, np.full(len(chosen), np.nan), int(documents.sum()))
+    writer.set_frequencies(frequencies)
+    return Weighting(recipe, chosen, inverse_frequencies(documents, n), terms.dtype)

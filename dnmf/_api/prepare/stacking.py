@@ -1,0 +1,236 @@
+"""Opening what `prepare` is given, and making one source of several."""
+
+import os
+import weakref
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._engine.resources import Resources
+from dnmf._errors import InputError, warn
+from dnmf._ingest.formats import is_matrix_file
+from dnmf._ingest.matrices.assembly import Allowed
+from dnmf._matrix.alignment import same_names, with_occurrences
+from dnmf._matrix.base import Matrix
+from dnmf._matrix.chosen_lines import chosen_columns
+from dnmf._matrix.factors import in_memory
+from dnmf._matrix.source import Source
+from dnmf._matrix.stacked import Stacked
+from dnmf._session.orientation import loaded_if_small
+from dnmf._sources.readers import open_source
+from dnmf._store.arrays import NAMES_PER_CHUNK, as_names, names_of_numbers
+from dnmf._store.columns import Column
+from dnmf._store.frequencies import Frequencies
+from dnmf._store.labels import Axis, Labels
+from dnmf._store.metadata import Columns
+from dnmf._store.paths import Options
+from dnmf._store.vectorizer import Vectorizer, is_weighted
+from dnmf._types import Json
+
+
+class OpenParts:
+    """The matrices that V stands for. A file's temporary store lasts as long as this object."""
+
+    def __init__(self, V: Any, recipe: Json, resources: Resources, options: Options) -> None:
+        self.given = list(V) if is_stack(V) else [V]
+        if not self.given:
+            raise InputError("V is an empty list. Give at least one matrix.")
+        self.files = [
+            os.fspath(each)
+            for each in self.given
+            if isinstance(each, str | os.PathLike) and is_matrix_file(os.fspath(each))
+        ]
+        # The call that reads the prepared matrix decides whether it takes such entries.
+        allowed = Allowed(missing="nan", negative=not is_weighted(recipe))
+        with ExitStack() as stack:
+            self.sources = [
+                stack.enter_context(
+                    open_source(each, options, resources, allowed, keeps_metadata=True)
+                )
+                for each in self.given
+            ]
+            if self.files:
+                weakref.finalize(self, stack.pop_all().close)
+
+
+def is_stack(V: Any) -> bool:
+    """Whether V is a list of matrices, and not a matrix that is written as a list of rows."""
+    if not isinstance(V, list | tuple):
+        return False
+    is_row = (isinstance(x, list | tuple | int | float) or getattr(x, "ndim", 2) < 2 for x in V)
+    return not any(is_row)
+
+
+def stacked(parts: list[Source], resources: Resources) -> Source:
+    """The rows of all parts in turn, over all their columns in the order in which those appear."""
+    if len(parts) == 1:
+        return parts[0]
+    names, positions = _common_columns(parts)
+    matrix = Stacked(
+        [
+            chosen_columns(_by_rows(part, number, resources), own)
+            for number, (part, own) in enumerate(zip(parts, positions, strict=True))
+        ]
+    )
+    has_same_columns = all(same_names(part.column_names, names) for part in parts)
+    column_labels = parts[0].labels[1] if has_same_columns else _common_type(parts, axis=1)
+    has_frequencies = all(part.frequencies for part in parts)
+    is_alike = _check_weightings(parts)
+    return Source.labelled(
+        matrix,
+        _stacked_rows(parts),
+        (names, column_labels),
+        unstored_is_nan=any(part.unstored_is_nan for part in parts),
+        metadata=(partial(_row_metadata, parts), partial(_column_metadata, parts, positions)),
+        frequencies=partial(_frequencies, parts, positions) if has_frequencies else None,
+        vectorizer=_common_vectorizer(parts, len(positions[0])) if is_alike else None,
+        preparation=parts[0].preparation if is_alike and has_same_columns else None,
+    )
+
+
+def _common_columns(parts: list[Source]) -> tuple[NDArray | None, list[NDArray]]:
+    """All names, and for each part the position that each of them has there, or −1."""
+    unnamed = [number for number, part in enumerate(parts) if part.column_names is None]
+    if len(unnamed) == len(parts):
+        widths = [part.shape[1] for part in parts]
+        if len(set(widths)) > 1:
+            raise InputError(
+                f"The matrices in V have {', '.join(map(str, widths))} columns, and no names to "
+                "match them by. Give them the same columns, or names."
+            )
+        return None, [np.arange(widths[0])] * len(parts)
+    if unnamed:
+        raise InputError(
+            f"V[{unnamed[0]}] has no column names, so it cannot be matched with the others. "
+            "Give names to all the matrices, or to none."
+        )
+
+    number_of: dict[tuple[str, int], int] = {}
+    places = []
+    for index, part in enumerate(parts):
+        known = len(number_of)
+        keys = with_occurrences(in_memory(part.column_names))  # type: ignore[arg-type]
+        places.append(np.array([number_of.setdefault(key, len(number_of)) for key in keys]))
+        if known and places[-1].min() >= known:
+            warn(
+                f"V[{index}] shares no column name with the matrices before it. Check that it is "
+                "not transposed, and that all use the same kind of names."
+            )
+    positions = np.full((len(parts), len(number_of)), -1, np.int32)
+    for own, place in zip(positions, places, strict=True):
+        own[place] = np.arange(len(place))
+    return as_names(name for name, _ in number_of), list(positions)
+
+
+def _by_rows(part: Source, number: int, resources: Resources) -> Matrix:
+    matrix = part.matrix
+    if not matrix.layout.transposed:
+        return matrix
+    if turned := loaded_if_small(matrix, part.working_dtype(), resources).turned():
+        return turned
+    raise InputError(
+        f"V[{number}] is stored by columns, and a stack is read by rows. Write it by rows with "
+        "dnmf.convert, and stack that."
+    )
+
+
+def _stacked_rows(parts: list[Source]) -> Axis:
+    """The rows' names. Those of a part that has none are its positions."""
+    if all(part.row_names is None for part in parts):
+        return None, None
+    names = [
+        names_of_numbers(np.arange(part.shape[0])) if part.row_names is None else part.row_names
+        for part in parts
+    ]
+    labels = _common_type(parts, axis=0)
+    typed = [each for part in parts if (each := part.labels[0])]
+    values = [each.values for each in typed if each.values is not None]
+    if len(values) == len(parts) and all(each.about == typed[0].about for each in typed):
+        labels = Labels(typed[0].about, np.concatenate(values))
+    return np.concatenate(names), labels
+
+
+def _common_type(parts: list[Source], axis: int) -> Labels | None:
+    """The labels that all parts have on this axis, if their names alone tell their values."""
+    abouts = []
+    for part in parts:
+        labels = part.labels[axis]
+        if labels is None or labels.values is not None or "levels" not in labels.about:
+            return None
+        abouts.append({key: value for key, value in labels.about.items() if key != "freq"})
+    return Labels(abouts[0]) if all(about == abouts[0] for about in abouts) else None
+
+
+def _row_metadata(parts: list[Source]) -> Iterator[Columns]:
+    """Every column that any part has. It is missing in the rows of the others."""
+    readers = [part.metadata[0] if part.metadata else partial(iter, ()) for part in parts]
+    own_columns: list[Columns] = [next(read(), {}) for read in readers]
+    templates = reduce(lambda known, more: more | known, own_columns)
+    names = list(dict.fromkeys(name for columns in own_columns for name in columns))
+
+    def completed(columns: Columns, count: int) -> Columns:
+        missing = [None] * count
+        return {x: columns.get(x) or replace(templates[x], values=missing) for x in names}
+
+    for part, read, own in zip(parts, readers, own_columns, strict=True):
+        if own:
+            yield from (completed(each, len(each[next(iter(own))].values)) for each in read())
+        elif names:
+            n = part.shape[0]
+            counts = (min(n - first, NAMES_PER_CHUNK) for first in range(0, n, NAMES_PER_CHUNK))
+            yield from (completed({}, count) for count in counts)
+
+
+def _column_metadata(parts: list[Source], positions: list[NDArray]) -> Iterator[Columns]:
+    """For each column of the stack, what the first part that has a value for it says."""
+    merged: Columns = {}
+    for part, own in zip(parts, positions, strict=True):
+        places = np.flatnonzero(own >= 0)
+        places = places[np.argsort(own[places])].tolist()
+        first = 0
+        for columns in filter(None, part.metadata[1]() if part.metadata[1:] else ()):
+            for name, column in columns.items():
+                values = merged.setdefault(name, Column([None] * len(own))).values
+                for place, value in zip(places[first:], column.plain_values(), strict=False):
+                    values[place] = value if values[place] is None else values[place]
+            first += len(column.values)
+    yield merged
+
+
+def _frequencies(parts: list[Source], positions: list[NDArray]) -> Frequencies | None:
+    placed = []
+    for part, own in zip(parts, positions, strict=True):
+        if not (found := part.frequencies and part.frequencies()):
+            return None
+        nonzeros, totals = (np.where(own >= 0, x[own], 0) for x in (found.nonzeros, found.totals))
+        placed.append(Frequencies(nonzeros, totals, found.fractions))
+    return reduce(Frequencies.joined, placed)
+
+
+def _check_weightings(parts: list[Source]) -> bool:
+    """Tell whether the parts are weighted alike, as far as dnmf knows, and warn if they are not."""
+    is_alike = all(part.weightings == parts[0].weightings for part in parts)
+    if not is_alike:
+        warn(
+            "The matrices in V are weighted differently, so their values are not comparable. "
+            "Stack raw counts, and weigh the stack."
+        )
+    return is_alike
+
+
+def _common_vectorizer(parts: list[Source], width: int) -> Vectorizer | None:
+    """What turns text into rows of the stack, if all parts were split into words alike."""
+    vectorizers = [part.vectorizer for part in parts if part.vectorizer]
+    if len(vectorizers) < len(parts):
+        return None
+    first = vectorizers[0]
+    if any(each.recipe["analyzer"] != first.recipe["analyzer"] for each in vectorizers):
+        return None
+    if first.recipe["weighting"] == "counts":
+        return Vectorizer(first.recipe, np.ones(width))
+    return first if len(first.idf) == width else None

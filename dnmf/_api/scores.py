@@ -1,0 +1,120 @@
+"""`Result.scores`: each column of V regressed on the components, as cNMF scores its genes.
+
+With T the counts per million, the scores are (WᵀW)⁻¹(WᵀT − (Wᵀ1)μᵀ) diag(1/σ), so T stays sparse.
+"""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._api.prepare import prepare
+from dnmf._api.prepare.prepared import Prepared
+from dnmf._api.prepare.selection import with_rows
+from dnmf._api.prepare.stacking import is_stack
+from dnmf._api.prepare.statistics import PER_MILLION, Moments, joined_parts, normalizing
+from dnmf._engine.resources import Resources
+from dnmf._errors import InputError
+from dnmf._factors import Layers, Sums
+from dnmf._matrix.alignment import LabelledAxis, align
+from dnmf._matrix.block_base import exact_gram
+from dnmf._matrix.factors import in_memory, slabs
+from dnmf._matrix.source import Source
+from dnmf._matrix.weighted import Weighted
+from dnmf._requests import NO_ARRAY, BlockInputs, BlockStep, Factor, InMemory, MapBlocks
+from dnmf._session.single_pass import sum_over_blocks
+from dnmf._sources.readers import open_source
+from dnmf._store.paths import Options
+from dnmf._types import Array
+
+_LEAST_VARIANCE = 1e-12  # as in cNMF
+
+
+@dataclass(frozen=True)
+class _SumAgainstUsages(BlockStep):
+    """Gives for each column of T its product with W, its sum, and the sum of its squares."""
+
+    r: int
+    is_by_columns: bool
+
+    @property
+    def total_width(self) -> int:
+        return 0 if self.is_by_columns else self.r + 2
+
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        block: Any = inputs.block
+        if bad := block.first_bad():
+            row, column = block.place.in_v(*bad[1:])
+            raise InputError(
+                f"V has a negative or missing entry at row {row}, column {column}. Scores need "
+                "raw counts."
+            )
+        W = inputs.other if self.is_by_columns else inputs.own[0]
+        X = np.column_stack([W, np.ones(len(W))])
+        squares = block.line_sizes(across=not self.is_by_columns)[0]
+        if self.is_by_columns:
+            product = np.empty((len(squares), self.r + 1))
+            block.times(X, product)
+            return {"parts": [(block.place.first, np.column_stack([product, squares]))]}
+        product = np.zeros((len(squares), self.r + 1))
+        block.add_transposed_times(X, product)
+        total += np.column_stack([product, squares])
+        return {}
+
+
+@dataclass(frozen=True)
+class _LazyRows:
+    """A W that is too large for memory, and is read where its block of V is."""
+
+    W: Array
+
+    def read(self, first: int, stop: int) -> Layers:
+        return (in_memory(self.W[first:stop]),)
+
+
+def column_scores(
+    W: Array, rows: LabelledAxis, V: object, resources: Resources, options: Options
+) -> NDArray:
+    """The r × m scores of V's columns, over the `rows` that W has."""
+    with _opened_raw(V, resources, options) as raw:
+        raw, W = _over_the_same_rows(raw, W, rows)
+        T = Weighted(raw.matrix, normalizing(raw.matrix, PER_MILLION, resources))
+        step = _SumAgainstUsages(W.shape[1], T.layout.transposed)
+        if step.is_by_columns:
+            sums = joined_parts(sum_over_blocks(T, MapBlocks(step, other=in_memory(W)), resources))
+        else:
+            own = InMemory((W,)) if isinstance(W, np.ndarray) else _LazyRows(W)
+            sums = sum_over_blocks(T, MapBlocks(step, Factor(own, NO_ARRAY)), resources)["total"]
+
+    moments = Moments(np.full(len(sums), len(W)), sums[:, -2], sums[:, -1])
+    gram = np.zeros((W.shape[1],) * 2)
+    usage_sums = np.zeros(W.shape[1])
+    for _, slab in slabs(W):
+        gram += exact_gram(slab)
+        usage_sums += slab.sum(axis=0, dtype=float)
+    variances = moments.variances()
+    centred = np.where(variances > 0, sums[:, :-2].T - np.outer(usage_sums, moments.means), 0)
+    deviations = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+    return np.linalg.lstsq(gram, centred / deviations, rcond=None)[0]
+
+
+def _opened_raw(V: Any, resources: Resources, options: Options) -> AbstractContextManager[Source]:
+    if is_stack(V):
+        V = prepare(V, storage_options=options)
+    return V.opened_raw() if isinstance(V, Prepared) else open_source(V, options, resources)
+
+
+def _over_the_same_rows(V: Source, W: Array, rows: LabelledAxis) -> tuple[Source, Array]:
+    """V with only the rows that W has, and W in their order."""
+    if V.row_names is None and rows.names is not None and rows.length < V.shape[0]:
+        # `prepare` has labelled the rows that it chose with their positions.
+        given = LabelledAxis("V", "row", V.shape[0], is_numbered=True)
+    else:
+        given = V.rows()
+    positions = align(rows, given, needs_all=True)
+    if positions is None:
+        return V, W
+    order = np.argsort(positions)
+    return with_rows(V, positions[order]), W[order]

@@ -1,0 +1,126 @@
+"""V with its values changed as they are read: rows and columns scaled, and logarithms taken."""
+
+import platform
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._errors import BadEntryError
+from dnmf._factors import Csr
+from dnmf._kernels import preparing
+from dnmf._matrix.base import Matrix, Span
+from dnmf._matrix.block_base import Place
+from dnmf._matrix.blocks import Block, PlainBlock
+from dnmf._matrix.dense_block import DenseBlock
+from dnmf._matrix.derived import WHOLE, Derived, in_whole_strips
+from dnmf._matrix.sparse_block import SparseBlock
+
+Change = Callable[[Csr, Place, NDArray], None]  # writes a block's new values to an array
+
+
+class Weighted(Derived):
+    """V after some changes to its values. Its blocks are whole, and no entry in them repeats."""
+
+    def __init__(self, V: Matrix, *changes: Change) -> None:
+        super().__init__(V)
+        self._changes = changes
+        self.dtype = np.dtype(np.float64 if V.dtype.str[1:] == "f8" else np.float32)
+        self.fill = None
+        self.layout = in_whole_strips(self.layout)
+
+    def blocks(self, spans: Iterable[Span], dtype: np.dtype, most_bytes: int) -> Iterator[Block]:
+        for block in self._V.blocks(spans, dtype, WHOLE):
+            assert isinstance(block, DenseBlock | SparseBlock)
+            yield self._changed(_without_repeats(block))
+
+    def _changed(self, block: PlainBlock) -> PlainBlock:
+        if not self._changes:
+            return block
+        indptr, indices, data = entries_of(block)
+        out = np.empty_like(data)  # V's own values may be the user's
+        for change in self._changes:
+            change((indptr, indices, data), block.place, out)
+            data = out
+        if isinstance(block, DenseBlock):
+            return replace(block, values=out.reshape(block.values.shape))
+        return replace(block, csr=(indptr, indices, out))
+
+    def reader(self) -> str | None:
+        reader = super().reader()
+        has_logarithms = any(isinstance(change, TakeLogarithms) for change in self._changes)
+        # Another host's library may round a logarithm otherwise.
+        return platform.node() if reader and has_logarithms else reader
+
+
+def entries_of(block: PlainBlock) -> Csr:
+    """A block as CSR arrays. A dense one lists its zeros too, so that one kernel serves both."""
+    if isinstance(block, SparseBlock):
+        return block.csr
+    height, width = block.values.shape
+    indices = np.tile(np.arange(width, dtype=np.int32), height)
+    return np.arange(height + 1) * width, indices, block.values.ravel()
+
+
+def _without_repeats(block: PlainBlock) -> PlainBlock:
+    if isinstance(block, DenseBlock) or preparing.ascends(*block.csr[:2]):
+        return block
+    return block.merged()
+
+
+def row_sums(csr: Csr, power: int = 1) -> NDArray:
+    indptr, _, data = csr
+    sums = np.empty(len(indptr) - 1)
+    preparing.fill_row_sums(indptr, data, power, sums)
+    return sums
+
+
+@dataclass(frozen=True)
+class Normalize:
+    """Scales each of a block's rows, so that its sum or its Euclidean length is `target`."""
+
+    power: int
+    target: float
+
+    def scales(self, sums: NDArray) -> NDArray:
+        """The factors for rows whose entries, to the power, have these sums."""
+        sizes = np.sqrt(sums) if self.power == 2 else sums
+        return self.target / np.where(sizes > 0, sizes, 1)
+
+    def __call__(self, csr: Csr, place: Place, out: NDArray) -> None:
+        indptr, _, data = csr
+        preparing.scale_rows(indptr, data, self.scales(row_sums(csr, self.power)), out)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Multiplies each row of the user's V by its factor, or with `axis` 1 each column."""
+
+    factors: NDArray
+    axis: int
+
+    def __call__(self, csr: Csr, place: Place, out: NDArray) -> None:
+        indptr, indices, data = csr
+        if self.axis == place.transposed:
+            preparing.scale_rows(indptr, data, self.factors[place.first :], out)
+        else:
+            preparing.scale_columns(indices, data, self.factors, out)
+
+
+@dataclass(frozen=True)
+class TakeLogarithms:
+    """log(1 + v), or if sublinear 1 + log(v) for the non-zeros."""
+
+    is_sublinear: bool = False
+
+    def __call__(self, csr: Csr, place: Place, out: NDArray) -> None:
+        indptr, indices, data = csr
+        if (is_negative := data < 0).any():
+            at = int(np.argmax(is_negative))
+            row, column = place.in_v(int(np.searchsorted(indptr, at, "right")) - 1, indices[at])
+            raise BadEntryError(
+                f"V has a negative entry at row {row}, column {column}, which has no logarithm. "
+                "Give raw counts."
+            )
+        preparing.take_logarithms(data, self.is_sublinear, out)
