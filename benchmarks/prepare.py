@@ -3,7 +3,6 @@
 import contextlib
 import io
 import json
-import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -20,6 +19,7 @@ from benchmarks.harness import begin, table, timed, watched
 STARTS = 30
 RANK = 10
 CELLS_AT_ONCE = 20_000
+CELLS_FOR_CNMF = 100_000  # which take it about ten minutes
 
 # The bytes that the client decodes of V are counted where all its chunks are read.
 JOB = f"""
@@ -111,7 +111,7 @@ def cells(arguments):
 
 
 def cnmf(arguments):
-    count = int(os.environ.get("CELLS", 100_000))
+    count = CELLS_FOR_CNMF
     watched("-P", *job(count, arguments))
     ours = figures(arguments)
     counts = sp.csr_matrix(datasets.read_sparse(generated_cells(count, arguments)))
