@@ -19,7 +19,7 @@ demo: $(VENV)/has-demo
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
 
-test-all: $(VENV)/has-test
+test-all: $(VENV)/has-test $(VENV)/kubernetes
 	$(PYTEST)
 
 # The stores and fits on the lowest versions that pyproject.toml allows, and on the newest.
@@ -41,6 +41,11 @@ lint: $(VENV)/has-test $(VENV)/has-lint
 
 clean:
 	find dnmf -name __pycache__ -prune -exec rm -r {} +
+
+# Without micromamba, the tests on a real control plane are skipped.
+$(VENV)/kubernetes: | $(VENV)/bin/python
+	-micromamba create --yes --quiet --prefix $(abspath $@) --channel conda-forge \
+		kubernetes-server kubernetes-client etcd
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,6 +5,7 @@ import io
 import json
 import shutil
 import subprocess
+from itertools import starmap
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,7 @@ path, small, report, options = *sys.argv[1:4], json.loads(sys.argv[4])
 def job(path):
     genes = dnmf.prepare(path, weighting="unit-variance", select="variable")
     result = dnmf.consensus(genes, {RANK}, n_init={STARTS}, progress=False, **options)
-    result.scores(genes, **{{k: v for k, v in options.items() if k != "wait_for_workers"}})
+    result.scores(genes, client=options.get("client"), memory_limit=options.get("memory_limit"))
     return result
 job(small)  # loads the kernels
 decoded, read = [0], StoredArray.__getitem__
@@ -112,16 +113,21 @@ def cells(arguments):
 
 def cnmf(arguments):
     count = CELLS_FOR_CNMF
-    watched("-P", *job(count, arguments))
-    ours = figures(arguments)
+    ours = {}
+    for init in ("random", "sample"):
+        watched("-P", *job(count, arguments, init=init))
+        ours[init] = figures(arguments)
     counts = sp.csr_matrix(datasets.read_sparse(generated_cells(count, arguments)))
     with contextlib.redirect_stdout(io.StringIO()):
         preparing, fitting, _, H, shares = by_cnmf(counts, RANK, arguments.work, STARTS)
     theirs = preparing + fitting
-    cosines = matched(H, np.array(ours["H"]))[shares >= 0.8]
-    row = f"{count:,}", ours["seconds"], theirs, theirs / ours["seconds"], cosines.round(4).tolist()
-    header = "cells", "seconds", "cnmf", "lead", "cosines with its stable programs"
-    table(f"The whole job with {STARTS} starts", header, [row])
+
+    def row(init, found):
+        cosines = np.sort(matched(H, np.array(found["H"]))[shares >= 0.8]).round(3).tolist()
+        return init, found["seconds"], theirs, theirs / found["seconds"], cosines
+
+    header = "init", "seconds", "cnmf", "lead", "cosines with its stable programs"
+    table(f"The whole job on {count:,} cells", header, starmap(row, ours.items()))
 
 
 def hosts(arguments):

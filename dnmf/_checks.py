@@ -33,16 +33,6 @@ def check_number(
     raise InputError(f"{name} must be a finite number {kind}{bound}, not {value!r}.")
 
 
-def check_entries(subject: str, X: Any) -> None:
-    """Raise at the first entry of a factor that is negative or not finite."""
-    valid = (X >= 0) & (X < math.inf)
-    if not valid.all():
-        i, j = divmod(int(valid.argmin()), X.shape[1])
-        raise InputError(
-            f"{subject} has {X[i, j]:g} at row {i}, column {j}. It must be finite and non-negative."
-        )
-
-
 def check_frequencies(min_df: float, max_df: float, max_features: int | None) -> None:
     for name, value in (("min_df", min_df), ("max_df", max_df)):
         if check_number(name, value) > 1 and not isinstance(value, Integral):

@@ -41,6 +41,10 @@ class AllZeroError(InputError):
     """V has no non-zero entry."""
 
 
+class NoTermsError(InputError):
+    """No term of a corpus passes its limits yet."""
+
+
 class DamagedStoreError(InputError):
     """A stored chunk is missing or does not decode."""
 

@@ -53,3 +53,13 @@ def test_the_public_names_resolve_and_are_all_in_the_reference():
     reference = (ROOT / "docs/api.md").read_text()
     for name in [*dnmf.__all__, "NMF"]:
         assert getattr(dnmf, name).__doc__ and f"`{name}" in reference.replace("dnmf.", "")
+
+
+def test_built_kernels_seed_a_new_cache_and_leave_an_old_one(tmp_path):
+    from dnmf._kernels.built_cache import seed_cache
+
+    (tmp_path / "built").mkdir()
+    for content in ("first", "second"):
+        (tmp_path / "built/kernel").write_text(content)
+        seed_cache(tmp_path / "cache", tmp_path / "built")
+        assert (tmp_path / "cache/kernel").read_text() == "first"

@@ -12,9 +12,10 @@ from dnmf._checks import optional
 from dnmf._types import Array
 
 
-def frames(W: Array, H: Array, rows: Any, columns: Any) -> tuple[Any, Any]:
+def frames(W: Array, H: Array, ids: NDArray, rows: Any, columns: Any) -> tuple[Any, Any]:
     pd = optional("pandas", "tables")
-    components = pd.RangeIndex(H.shape[0], name="component")
+    is_count = np.array_equal(ids, np.arange(len(ids)))
+    components = pd.Index(range(len(ids)) if is_count else ids, name="component")
     return (
         pd.DataFrame(np.asarray(W), index=rows, columns=components),
         pd.DataFrame(np.asarray(H), index=components, columns=columns),
@@ -22,12 +23,17 @@ def frames(W: Array, H: Array, rows: Any, columns: Any) -> tuple[Any, Any]:
 
 
 def dataset(
-    W: Array, H: Array, of_components: dict[str, NDArray | None], rows: Any, columns: Any
+    W: Array,
+    H: Array,
+    ids: NDArray,
+    of_components: dict[str, NDArray | None],
+    rows: Any,
+    columns: Any,
 ) -> Any:
     variables = {name: ("component", x) for name, x in of_components.items() if x is not None}
     found = optional("xarray", "tables").Dataset(
         {"W": (("row", "component"), W), "H": (("component", "column"), H), **variables},
-        {"component": np.arange(H.shape[0])},
+        {"component": ids},
     )
     for dimension, index in (("row", rows), ("column", columns)):
         found = found if index is None else _with_index(found, dimension, index)

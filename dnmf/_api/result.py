@@ -48,6 +48,11 @@ class Result:
     relative_error, objective
         ‖V − WH‖ / ‖V‖; and the loss, by default ½‖V − WH‖², plus the penalties. Both are over
         the observed entries, with their weights.
+    ids
+        A number for each component. It follows the component through fits that start from this
+        result, for as long as it is recognisably the same, and is never given to another.
+    changes
+        After a start from a result, lists of ids under "kept", "new" and "retired". Else None.
     n_iter, history
         The number of iterations, and a record of each.
     passes
@@ -86,6 +91,20 @@ class Result:
     _labels: BothLabels = (None, None)
     _vectorizer: Vectorizer | None = None  # if `vectorize` wrote V
     _preparation: Preparation | None = None  # if `prepare` made V
+    changes: dict[str, list[int]] | None = None
+    _ids: tuple[int, ...] | None = None  # unless they are 0 to r − 1
+    _next_id: int | None = None
+
+    @property
+    def ids(self) -> NDArray:
+        return np.array(self._ids or range(len(self.weights)))
+
+    @property
+    def _about_ids(self) -> Json:
+        """The ids as a stored summary has them."""
+        if self._ids is None:
+            return {}
+        return {"ids": list(self._ids), "next_id": self._next_id, "changes": self.changes}
 
     def __repr__(self) -> str:
         n, r = self.W.shape
@@ -129,6 +148,7 @@ class Result:
             of_consensus = {"stability": self.stability.tolist(), "starts": self._starts}
         return {
             **of_consensus,
+            **self._about_ids,
             **{name: getattr(self, name) for name in (*_SCALARS, "settings", "passes")},
             **results.write_vectorizer(group, self._vectorizer),
             **results.write_preparation(group, self._preparation),
@@ -221,6 +241,7 @@ class Result:
             mean_row=lambda: in_memory(self.W.mean(axis=0)),
             vectorizer=self._vectorizer,
             preparation=self._preparation,
+            ids=self._about_ids and self._about_ids | {"changes": None},
             inherits_missing=missing is None,
         )
 
@@ -290,7 +311,7 @@ class Result:
 
     def to_pandas(self) -> tuple[Any, Any]:
         """W and H as DataFrames, in memory, with V's index and columns."""
-        return labelled.frames(self.W, self.H, *self._indexes())
+        return labelled.frames(self.W, self.H, self.ids, *self._indexes())
 
     def _indexes(self) -> list[Any]:
         """The pandas indexes of the rows and of the columns. None stands for a plain count."""
@@ -304,7 +325,7 @@ class Result:
     def to_xarray(self) -> Any:
         """A Dataset of W, H and `weight`, over `row`, `component` and `column`."""
         of_components = {"weight": self.weights, "stability": self.stability}
-        return labelled.dataset(self.W, self.H, of_components, *self._indexes())
+        return labelled.dataset(self.W, self.H, self.ids, of_components, *self._indexes())
 
     def plot_convergence(
         self,
@@ -337,7 +358,7 @@ class Result:
         """Bars of the top terms, on one axes for each component (the first 12 by default)."""
         from dnmf._display import plots
 
-        return plots.top_terms(self._terms(k, by), components, ax)
+        return plots.top_terms(self._terms(k, by), self.ids, components, ax)
 
     def plot_images(
         self,
@@ -374,6 +395,9 @@ def assemble(outcome: Outcome) -> Result:
     private = ("cosines", "labels", "vectorizer", "preparation")
     fields |= {f"_{name}": fields.pop(name) for name in private}
     fields["passes"] = summary.get("passes")
+    if "ids" in summary:
+        fields |= {"_ids": tuple(summary["ids"]), "_next_id": summary["next_id"]}
+        fields["changes"] = summary["changes"]
     if "stability" in summary:
         fields |= {"stability": np.array(summary["stability"]), "_starts": summary["starts"]}
     return Result(**fields, weights=np.array(summary["weights"]), _norm=summary["norm"])

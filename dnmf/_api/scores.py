@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from dnmf._api.prepare import prepare
 from dnmf._api.prepare.prepared import Prepared
-from dnmf._api.prepare.selection import with_rows
 from dnmf._api.prepare.stacking import is_stack
 from dnmf._api.prepare.statistics import PER_MILLION, Moments, joined_parts, normalizing
 from dnmf._engine.resources import Resources
@@ -20,6 +19,7 @@ from dnmf._errors import InputError
 from dnmf._factors import Layers, Sums
 from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._matrix.block_base import exact_gram
+from dnmf._matrix.chosen_sources import with_rows
 from dnmf._matrix.factors import in_memory, slabs
 from dnmf._matrix.source import Source
 from dnmf._matrix.weighted import Weighted

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,7 +39,7 @@ from dnmf._store.arrays import StoredArray
 from dnmf._store.outputs import Output
 from dnmf._store.preparation import Preparation
 from dnmf._store.vectorizer import Vectorizer
-from dnmf._types import Array, Names
+from dnmf._types import Array, Json, Names
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ class Fitted:
     mean_row: Callable[[], NDArray] | None = None  # of the fitted W
     vectorizer: Vectorizer | None = None  # that wrote the fitted V
     preparation: Preparation | None = None  # that made it
+    ids: Json = field(default_factory=dict)  # of the components, as a summary has them
     inherits_missing: bool = False  # whether `model.missing` is the fit's, not the caller's
 
 
@@ -117,7 +118,9 @@ def transform_rows(
             matrix.check_unchanged()
             if store:
                 state = engine.run(_measure(problem, W, H))
-                return Transformed(_store(session, V, problem, state, components, store), V)
+                return Transformed(
+                    _store(session, V, problem, state, components, fitted.ids, store), V
+                )
             rows = returned_factor(engine, "W", W, V.shape)
             if not measures_loss:
                 return Transformed(rows, V)
@@ -192,7 +195,13 @@ def _measure(problem: Problem, W: Factor, H: Factor) -> Routine[State]:
 
 
 def _store(
-    session: Session, V: Source, problem: Problem, state: State, components: NDArray, store: Output
+    session: Session,
+    V: Source,
+    problem: Problem,
+    state: State,
+    components: NDArray,
+    ids: Json,
+    store: Output,
 ) -> Array:
     """Write a result that all of dnmf's tools open. Its H has V's columns, also the unknown."""
     engine = session.engine
@@ -203,7 +212,7 @@ def _store(
     if problem.ridge:
         settings |= describe_ridge(problem)
     summary = summarize(state, problem, "converged", settings, V)
-    store_result(engine, V, state, summary | {"passes": engine.passes}, store)
+    store_result(engine, V, state, summary | ids | {"passes": engine.passes}, store)
     return StoredArray(store.location / "W").lazy()
 
 

@@ -122,10 +122,24 @@ FIT = [
     Flag("checkpoint_every", float, "seconds between checkpoints (default: 120)"),
     Flag("run", str, "this run's name; OUTPUT is then a series of runs"),
     Flag("keep", int, "with --run: finished runs to keep (default: all)"),
+    Flag(
+        "text", str, "first add what is new in this folder or bucket to INPUT, a corpus that grows"
+    ),
+    Flag("vectorize", json_object, "with --text: settings of `dnmf vectorize`, as JSON"),
+    Flag("report", str, "afterwards write the report to this HTML file"),
     Flag("log_format", str, "text (default) or json"),
     Flag("summary", str, "file for a JSON summary, written however the run ends"),
 ]
-_NOT_FOR_CONSENSUS = ("run", "keep", "init", "n_init", "checkpoint_every")
+_NOT_FOR_CONSENSUS = (
+    "run",
+    "keep",
+    "init",
+    "n_init",
+    "checkpoint_every",
+    "text",
+    "vectorize",
+    "report",
+)
 FILE_FORM = [
     Flag("encoding", str, "such as cp1252 (default: detected)"),
     Flag("delimiter", str, "between fields (default: detected)"),
@@ -161,6 +175,7 @@ VECTORIZE = [
     TOKENIZER,
     Flag("sublinear_tf", bool, "use 1 + log(count)"),
     Flag("like", str, "take vocabulary and weighting from this matrix or result"),
+    Flag("append", bool, "TARGET is a corpus that grows: add only what is new"),
     TEXT_FORMAT,
     TEXT_COLUMN,
     METADATA,

@@ -16,11 +16,10 @@ from dnmf._cli import describing, exporting
 from dnmf._cli.arguments import CONVERT, MISSING, NEGATIVE, RAW_TEXT, WRITING
 from dnmf._cli.inputs import prepared
 from dnmf._engine.resources import Resources
-from dnmf._errors import InputError, OtherRunError
+from dnmf._errors import InputError, NoTermsError, OtherRunError
 from dnmf._ingest.formats import is_matrix_file
-from dnmf._run.results import read_outcome
 from dnmf._session.inputs import Inputs
-from dnmf._sources.readers import read
+from dnmf._sources.readers import at_commits, read
 from dnmf._starts.choosing import StartOfFinishedRun
 from dnmf._starts.start import START_NAMES
 from dnmf._store.arrays import manifest_of
@@ -36,7 +35,7 @@ info = describing.info
 _READING_FLAGS = {flag.name for flag in CONVERT if flag not in (*WRITING, MISSING, NEGATIVE)}
 
 
-def _require(**settings: Any) -> None:
+def require(**settings: Any) -> None:
     for name, value in settings.items():
         if value is None:
             flag = "the matrix as its first argument" if name == "input" else f"--{name}"
@@ -76,7 +75,7 @@ def fit(
     init: Any = None,
     **settings: Any,
 ) -> Json:
-    _require(input=input, rank=rank, output=output)
+    require(input=input, rank=rank, output=output)
     options = settings.get("storage_options")
     input = prepared(input, settings.pop("prepare", None), options)
     if run is None and (keep is not None or init == "latest"):
@@ -102,7 +101,6 @@ def _fit_in_series(
     input: str, rank: int, output: str, run: str, keep: int | None, init: str | None, settings: Any
 ) -> Json:
     options = settings.get("storage_options")
-    limit = settings.get("memory_limit")
     keep = None if keep is None else check_integer("keep", keep)
     series = Series(Location.of(output, options))
     path = f"{output.rstrip('/')}/{run}"
@@ -117,9 +115,6 @@ def _fit_in_series(
                 raise
     earlier = series.before(run) if is_finished else series.start(run)
     earlier, init = (earlier, None) if init == "latest" else (None, init)
-    if earlier and (components := read_outcome(series.run(earlier), limit).H.shape[0]) != rank:
-        log.warning("The run %s has rank %d, so this one starts afresh.", earlier, components)
-        earlier = None
     if earlier:
         log.info("Starting from the run %s.", earlier)
         init = f"{output.rstrip('/')}/{earlier}"
@@ -134,13 +129,15 @@ def _finished_run(input: str, rank: int, path: str, init: Any, settings: Json) -
     if init == "latest":
         start = stored.get("settings", {}).get("init", "")
         init = StartOfFinishedRun(start) if start.startswith("result:") else None
-    return fit(input, rank, path, init=init, **{**settings, "overwrite": False})
+    # A corpus may have grown since, also by this very job's second attempt.
+    V = at_commits(input, stored.get("commits", {}), settings.get("storage_options"))
+    return fit(V, rank, path, init=init, **{**settings, "overwrite": False})
 
 
 def consensus(
     input: str, rank: Any = None, output: Any = None, plot: str | None = None, **settings: Any
 ) -> Json:
-    _require(rank=rank, output=output)
+    require(rank=rank, output=output)
     options = settings.get("storage_options")
     if plot:
         exporting.check_image(plot)
@@ -159,6 +156,8 @@ def _summary(result: Any, output: str, options: Options) -> Json:
         "shape": [result.W.shape[0], result.H.shape[1]],
         "rank": result.H.shape[0],
         **{name: getattr(result, name) for name in names},
+        "ids": result.ids.tolist(),
+        "changes": result.changes,
     }
 
 
@@ -179,15 +178,21 @@ def convert(source: Any, target: str, prepare: Json | None = None, **settings: A
 
 
 def vectorize(source: list[str], target: str, **settings: Any) -> None:
+    write_text(source, target, **settings)
+    _say_written(target, settings)
+
+
+def write_text(source: list[str], target: str, **settings: Any) -> None:
     from dnmf._ingest.corpora.finding import Paths
     from dnmf._ingest.files import File
 
     words = settings.get("stop_words", "english")
-    is_file = not words.isalpha() or (os.path.isfile(words) and words != "english")
+    is_named = isinstance(words, str) and words != "english"
+    is_file = is_named and (not words.isalpha() or os.path.isfile(words))
     if words == "none" or is_file:
         lines = () if words == "none" else File(words, settings.get("storage_options")).lines()
         settings["stop_words"] = [line.strip() for line in lines if line.strip()] or None
-    _say_written(dnmf.vectorize(Paths(source), target, **_for_reading_text(settings)), settings)
+    dnmf.vectorize(Paths(source), target, **_for_reading_text(settings))
 
 
 def _for_reading_text(settings: Json) -> Json:
@@ -208,11 +213,16 @@ def _for_reading_text(settings: Json) -> Json:
 
 def _say_written(target: str, settings: Json) -> None:
     options = settings.get("storage_options")
-    print(f"Wrote {redact(target, options)}: {describing.shape_of(read(target, options))}.")
+    try:
+        shape = describing.shape_of(read(target, options))
+    except NoTermsError:
+        shape = "no terms yet"
+    verb = "Now in" if settings.get("append") else "Wrote"
+    print(f"{verb} {redact(target, options)}: {shape}.")
 
 
 def select_rank(input: str, ranks: Any = None, plot: str | None = None, **settings: Any) -> None:
-    _require(ranks=ranks)
+    require(ranks=ranks)
     if plot:
         exporting.check_image(plot)
     V = prepared(input, settings.pop("prepare", None), settings.get("storage_options"))
@@ -248,7 +258,7 @@ def transform(
         loaded._as_matrix(input, reading, resources, storage_options) as V,
     ):
         new = transform_rows(Inputs(V, weights, storage_options=storage_options), fitted, resources)
-        write(exporting.factor_tables(new.W, new.V.row_names, new.V.labels[0], "row"))
+        write(exporting.factor_tables(new.W, new.V.row_names, new.V.labels[0], "row", loaded.ids))
 
 
 def export(
@@ -265,11 +275,15 @@ def export(
         if what == "topics":
             write([exporting.topic_table(loaded, top)])
         elif what == "W":
-            write(exporting.factor_tables(loaded.W, loaded.row_names, loaded._labels[0], "row"))
+            write(
+                exporting.factor_tables(
+                    loaded.W, loaded.row_names, loaded._labels[0], "row", loaded.ids
+                )
+            )
         else:
             write(
                 exporting.factor_tables(
-                    loaded.H.T, loaded.column_names, loaded._labels[1], "column"
+                    loaded.H.T, loaded.column_names, loaded._labels[1], "column", loaded.ids
                 )
             )
 
@@ -281,11 +295,17 @@ def report(
     top: int = 12,
     storage_options: Options = None,
 ) -> None:
-    from dnmf._display import pages
-
-    title = title or redact(result, storage_options).rstrip("/").rpartition("/")[2]
-    page = pages.report(dnmf.load(result, storage_options=storage_options), title, top, 3)
-    with exporting.new_file(output, True, storage_options) as file:
-        file.write(page.encode())
+    write_report(result, output, storage_options, title, top)
     if output != "-":
         print(f"Wrote {redact(output, storage_options)}.", file=sys.stderr)
+
+
+def write_report(
+    result: str, output: str, options: Options, title: str | None = None, top: int = 12
+) -> None:
+    from dnmf._display import pages
+
+    title = title or redact(result, options).rstrip("/").rpartition("/")[2]
+    page = pages.report(dnmf.load(result, storage_options=options), title, top, 3)
+    with exporting.new_file(output, True, options) as file:
+        file.write(page.encode())

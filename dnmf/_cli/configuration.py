@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dnmf._cli import preparing
-from dnmf._cli.arguments import FIT, Flag, json_object, loss, weights
+from dnmf._cli.arguments import FIT, VECTORIZE, Flag, json_object, loss, weights
 from dnmf._errors import InputError
 
 _FLAGS = {flag.name: flag for flag in (*FIT, Flag("input", str, "the matrix"))}
@@ -19,7 +19,11 @@ _TOML_TYPES: dict[Any, Any] = {
     json_object: dict,
     preparing.settings: dict,
 }
-_TOML_TYPES_BY_NAME: dict[str, Any] = {"memory_limit": int | str, "input": str | list}
+_TOML_TYPES_BY_NAME: dict[str, Any] = {
+    "memory_limit": int | str,
+    "input": str | list,
+    "text": str | list,
+}
 _TRUTH = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
 # Kubernetes makes such variables of every Service whose name starts with dnmf.
 _SERVICE_LINK = re.compile(r"DNMF(_\w+)?_(SERVICE_HOST|SERVICE_PORT\w*|PORT|PORT_\d+_\w+)")
@@ -28,6 +32,19 @@ _SERVICE_LINK = re.compile(r"DNMF(_\w+)?_(SERVICE_HOST|SERVICE_PORT\w*|PORT|PORT
 def complete(flags: dict[str, Any]) -> dict[str, Any]:
     path = flags.pop("config", None) or os.environ.get("DNMF_CONFIG")
     return {**(_from_file(path) if path else {}), **_from_environment(), **flags}
+
+
+def vectorize_settings(table: dict[str, Any]) -> dict[str, Any]:
+    """The table `vectorize` as the flags of that command would give it."""
+    known = [flag.name for flag in VECTORIZE]
+    settings = {key.replace("-", "_"): value for key, value in table.items()}
+    for name in settings.keys() - known:
+        near = difflib.get_close_matches(name, known, 1)
+        remedy = f"Did you mean {near[0]}?" if near else "See `dnmf vectorize --help`."
+        raise InputError(f"Unknown setting {name!r} in vectorize. {remedy}")
+    if isinstance(settings.get("metadata"), str):
+        settings["metadata"] = [settings["metadata"]]
+    return settings
 
 
 def _flag(name: str, where: str) -> Flag:

@@ -58,7 +58,8 @@ def info(
         model = check_model(loss=loss, solver=solver, missing=missing)
         given = prepared(path, prepare, storage_options)
         with open_source(given, storage_options, resources, Allowed(missing)) as V:
-            _print({"matrix": location, **_matrix(V)})
+            commits = {"commit": max(V.commits.values())} if V.commits else {}
+            _print({"matrix": location, **commits, **_matrix(V)})
             if rank is not None:
                 model = replace(model, dtype=V.working_dtype(dtype))
                 _print(_plan(V, check_rank(rank, V.shape), model, resources))

@@ -10,6 +10,7 @@ from functools import partial
 from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dnmf._checks import optional
 from dnmf._errors import InputError
@@ -29,13 +30,15 @@ class Table(dict[str, Any]):
     index: Callable[[], Any] | None = None  # gives those names with their types
 
 
-def factor_tables(X: Array, names: Names, labels: Labels | None, side: str) -> Iterator[Table]:
+def factor_tables(
+    X: Array, names: Names, labels: Labels | None, side: str, ids: NDArray
+) -> Iterator[Table]:
     """A factor as tables of some rows each, with a column for each component."""
     for first, rows in slabs(X):
         stop = first + len(rows)
         own = None if names is None else in_memory(names[first:stop])
         table = Table({side: np.arange(first, stop) if own is None else own})
-        table |= {f"component_{k}": column for k, column in enumerate(rows.T)}
+        table |= {f"component_{k}": column for k, column in zip(ids, rows.T, strict=True)}
         if labels and "levels" in labels.about:
             table.index = partial(labels.index, own, len(rows), first)
         yield table
@@ -44,11 +47,15 @@ def factor_tables(X: Array, names: Names, labels: Labels | None, side: str) -> I
 def topic_table(result: Any, k: int) -> Table:
     rows = [
         (component, rank, term, weight)
-        for component, terms in enumerate(result._terms(k))
+        for component, terms in zip(result.ids.tolist(), result._terms(k), strict=True)
         for rank, (term, weight) in enumerate(terms, 1)
     ]
     names = ("component", "rank", "term", "weight")
-    return Table({name: [row[index] for row in rows] for index, name in enumerate(names)})
+    table = Table({name: [row[index] for row in rows] for index, name in enumerate(names)})
+    if result.changes:
+        new = result.changes["new"]
+        table["change"] = ["new" if each in new else "kept" for each in table["component"]]
+    return table
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from dnmf._store.credentials import redact
 
 log = logging.getLogger("dnmf")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
+_OWN_MODULES = {"topics": "topics", "fit": "job"}
 _STATUS = {0: "finished", 2: "bad_input", 130: "interrupted", 143: "interrupted"}
 
 
@@ -105,7 +106,7 @@ def _run(settings: dict[str, Any], reporting: dict[str, Any]) -> dict[str, Any] 
         )
         if settings["client"]:
             logs.adopt_dask()
-    module = import_module("dnmf._cli.topics" if name == "topics" else "dnmf._cli.commands")
+    module = import_module(f"dnmf._cli.{_OWN_MODULES.get(name, 'commands')}")
     return getattr(module, name.replace("-", "_"))(**settings)
 
 
@@ -121,6 +122,9 @@ def _report(summary: dict[str, Any], reporting: dict[str, Any]) -> None:
             f"Wrote {summary['output']}: relative error {summary['relative_error']:.6g} after "
             f"{steps} ({summary['stop_reason']})."
         )
+        if changes := summary.get("changes"):
+            kept, new, retired = (changes[kind] for kind in ("kept", "new", "retired"))
+            print(f"Kept {len(kept)} components; new: {new}; retired: {retired}.")
     if path := reporting.get("summary"):
         try:
             Path(path).write_text(json.dumps(summary) + "\n")

@@ -24,8 +24,13 @@ def topics(
     )
     shares = np.array(summary["weights"]) / (sum(summary["weights"]) or 1)
     stability = summary.get("stability")
+    ids = summary.get("ids") or range(len(ranked))
+    changes = summary.get("changes") or {"new": [], "retired": []}
     for number, terms in enumerate(ranked):
         # A term must not reach the terminal as an escape sequence.
         line = re.sub(r"[\x00-\x1f\x7f-\x9f]", "\ufffd", ", ".join(str(term) for term, _ in terms))
         stable = f"  stability {stability[number]:.2f}" if stability else ""
-        print(f"{number:3d} {shares[number]:6.1%}{stable}  {line}")
+        mark = "(new) " * (ids[number] in changes["new"])
+        print(f"{ids[number]:3d} {shares[number]:6.1%}{stable}  {mark}{line}")
+    if changes["retired"]:
+        print("retired:", ", ".join(map(str, changes["retired"])))

@@ -108,8 +108,10 @@ def _topics(result: ShownResult, columns: dict[str, list[Any]], count: int) -> s
     total = result.weights.sum() or 1
     largest = result.weights.max() or 1
     stability = result.stability
+    ids = result.ids.tolist()
+    new = result.changes["new"] if result.changes else []
     rows = (
-        f'<tr><td class="tight">{k}</td><td class="tight">'
+        f'<tr><td class="tight">{ids[k]}{" <b>new</b>" * (ids[k] in new)}</td><td class="tight">'
         f'<span class="bar" style="width:{4 * weight / largest:.2f}em"></span>'
         f"{weight / total:.1%}</td>"
         + ("" if stability is None else f'<td class="tight">{stability[k]:.2f}</td>')
@@ -122,6 +124,16 @@ def _topics(result: ShownResult, columns: dict[str, list[Any]], count: int) -> s
     return (
         f'<table class="topics"><thead><tr><th>#</th><th>weight</th>{head}</tr></thead>'
         f"<tbody>{''.join(rows)}</tbody></table>"
+    )
+
+
+def _changes(result: ShownResult) -> str:
+    if not (changes := result.changes):
+        return ""
+    listed = {kind: ", ".join(map(str, changes[kind])) or "none" for kind in ("new", "retired")}
+    return (
+        f"<p>Since the result that this fit started from: {len(changes['kept'])} kept; "
+        f"new: {_text(listed['new'])}; retired: {_text(listed['retired'])}.</p>"
     )
 
 
@@ -185,7 +197,7 @@ def report(result: ShownResult, title: str, terms: int, documents: int) -> str:
 h1 {{ overflow-wrap: anywhere }} .topics td:last-child {{ font-size: .85em; width: 32% }}</style>
 </head><body class="dnmf"><h1>{_text(title)}</h1>{_facts(result)}
 {course}
-<h2>Topics</h2>{_topics(result, columns, len(result.weights))}
+<h2>Topics</h2>{_changes(result)}{_topics(result, columns, len(result.weights))}
 <h2>Settings</h2><table>{rows}</table></body></html>
 """
 

@@ -49,7 +49,7 @@ def convergence(
     return ax
 
 
-def top_terms(ranked: list[Any], components: Sequence[int] | None, ax: Any) -> Any:
+def top_terms(ranked: list[Any], ids: Any, components: Sequence[int] | None, ax: Any) -> Any:
     room = _PANELS if ax is None else np.size(ax)
     chosen = list(range(min(room, len(ranked))) if components is None else components)
     if not chosen or not all(0 <= each < len(ranked) for each in chosen):
@@ -67,7 +67,7 @@ def top_terms(ranked: list[Any], components: Sequence[int] | None, ax: Any) -> A
         terms = ranked[component]
         panel.barh(range(len(terms)), [weight for _, weight in terms])
         panel.set_yticks(range(len(terms)), [_literal(str(term)[:30]) for term, _ in terms])
-        panel.set_title(f"component {component}", fontsize="medium")
+        panel.set_title(f"component {ids[component]}", fontsize="medium")
         panel.yaxis.set_inverted(True)
         panel.spines[["top", "right"]].set_visible(False)
     return ax

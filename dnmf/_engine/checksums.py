@@ -34,8 +34,9 @@ class Checksums:
         count = min(max(int(_COMPARED_BYTES / block_bytes), 2), len(spans))
         chosen = [spans[i] for i in np.linspace(0, len(spans) - 1, count).astype(int)]
         partition = Partition(dict.fromkeys(chosen, matrix), plan, 0)
-        for block in partition.blocks(chosen):
-            if isinstance(block, PanelledBlock):
-                next(block.panels())
+        with partition.blocks(chosen) as blocks:
+            for block in blocks:
+                if isinstance(block, PanelledBlock):
+                    next(block.panels())
         if not self.agree(partition.take_checksums()):
             raise ChangedMatrixError.on_a_worker()

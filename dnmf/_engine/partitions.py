@@ -1,7 +1,8 @@
 """One thread's blocks of V: those that fit stay decoded, and the rest are read one ahead."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
 from itertools import groupby, pairwise
 from typing import TypeVar
@@ -30,8 +31,17 @@ class Partition:
         self.cached: dict[Span, Block] = {}
         self._checksums: set[Checksum] = set()
 
-    def blocks(self, spans: Sequence[Span], reserved: float = 0) -> Iterator[Block]:
-        """Give the blocks of these spans. What it caches of them leaves `reserved` bytes free."""
+    def blocks(
+        self, spans: Sequence[Span], reserved: float = 0
+    ) -> closing[Generator[Block, None, None]]:
+        """Give the blocks of these spans. What it caches of them leaves `reserved` bytes free.
+
+        The context ends the thread that reads ahead. If the garbage collector did that after an
+        error, it might be inside the start of another thread, and both would wait for ever.
+        """
+        return closing(self._blocks(spans, reserved))
+
+    def _blocks(self, spans: Sequence[Span], reserved: float) -> Generator[Block, None, None]:
         unread = [span for span in spans if span not in self.cached]
         if not unread:
             yield from map(self.cached.__getitem__, spans)

@@ -163,8 +163,9 @@ class ThreadExecutor:
             shared = sums[index % len(sums)] if sums else None
             try:
                 turn = partial(shared.turn, index) if shared else None
-                blocks = partition.blocks(partition.spans, reserved) if reads else None
-                return Pass(jobs, broadcast, self._m, self._threads.pool, turn).over(spans, blocks)
+                work = Pass(jobs, broadcast, self._m, self._threads.pool, turn)
+                with partition.blocks(partition.spans, reserved) as blocks:
+                    return work.over(spans, blocks if reads else None)
             finally:
                 if shared:
                     shared.leave(index)

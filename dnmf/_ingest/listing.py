@@ -8,9 +8,11 @@ from typing import Any
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._ingest.table_formats import refuse_stale_files
-from dnmf._store.paths import is_system_file, is_url
+from dnmf._store.paths import is_system_file, is_url, local_path
 from dnmf._store.retries import root_cause
 from dnmf._types import Json
+
+_MARKS_OF_A_VERSION = ("ETag", "md5Hash", "etag", "mtime", "last_modified", "blob_id", "created")
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Listed:
     file: File
     name: str  # below the folder, or below the part of the pattern that has no wildcard
     size: int
+    stamp: str = ""  # which changes when the file is written again
 
 
 def size_of_file(file: File) -> int | None:
@@ -27,10 +30,27 @@ def size_of_file(file: File) -> int | None:
 
     None for a folder, or if nothing is there.
     """
+    found = listed_file(file)
+    return None if found is None else found.size
+
+
+def listed_file(file: File) -> Listed | None:
+    """The file that this path names by itself, if it does."""
     about = file.ask(_about)
     if about.get("type") == "other":
         raise InputError(f"{file} is a pipe or a device. Write its content to a file first.")
-    return (about["size"] or 0) if about.get("type") == "file" else None
+    if about.get("type") != "file":
+        return None
+    return Listed(file, file.path, about["size"] or 0, _stamp(file, about))
+
+
+def _stamp(file: File, about: Json) -> str:
+    """The size, with the hash of the content where a store has one, and else with the time."""
+    if about.get("islink"):
+        status = os.stat(local_path(file.path))
+        about = {"size": status.st_size, "mtime": status.st_mtime}
+    marks = (about.get(name) for name in _MARKS_OF_A_VERSION)
+    return f"{about['size']}:{next(filter(None, marks), '')}"
 
 
 def is_folder(file: File) -> bool:
@@ -79,7 +99,8 @@ def list_files(given: File) -> list[Listed]:
         is_marker = not name or key.endswith(("/", "_$folder$")) or key in folders
         is_file = about["type"] == "file" or (not is_url(given.path) and system.isfile(key))
         if is_file and not is_marker and not is_hidden(name):
-            listed.append(Listed(file_at(key), name, about["size"] or 0))
+            file = file_at(key)
+            listed.append(Listed(file, name, about["size"] or 0, _stamp(file, about)))
     refuse_stale_files([each.file for each in listed])
     return listed
 

@@ -1,11 +1,18 @@
 """How every kernel is compiled."""
 
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 
+from dnmf._kernels.built_cache import seed_cache
+
 Kernel = Callable[..., Any]
+
+if os.environ.get("NUMBA_CACHE_DIR"):
+    seed_cache(Path(os.environ["NUMBA_CACHE_DIR"]))
 
 
 def kernel(function: Kernel, **options: Any) -> Kernel:

@@ -23,8 +23,9 @@ Change = Callable[[Csr, Place, NDArray], None]  # writes a block's new values to
 class Weighted(Derived):
     """V after some changes to its values. Its blocks are whole, and no entry in them repeats."""
 
-    def __init__(self, V: Matrix, *changes: Change) -> None:
+    def __init__(self, V: Matrix, *changes: Change, may_repeat: bool = True) -> None:
         super().__init__(V)
+        self._may_repeat = may_repeat
         self._changes = changes
         self.dtype = np.dtype(np.float64 if V.dtype.str[1:] == "f8" else np.float32)
         self.fill = None
@@ -33,7 +34,7 @@ class Weighted(Derived):
     def blocks(self, spans: Iterable[Span], dtype: np.dtype, most_bytes: int) -> Iterator[Block]:
         for block in self._V.blocks(spans, dtype, WHOLE):
             assert isinstance(block, DenseBlock | SparseBlock)
-            yield self._changed(_without_repeats(block))
+            yield self._changed(_without_repeats(block) if self._may_repeat else block)
 
     def _changed(self, block: PlainBlock) -> PlainBlock:
         if not self._changes:
@@ -91,6 +92,9 @@ class Normalize:
     def __call__(self, csr: Csr, place: Place, out: NDArray) -> None:
         indptr, _, data = csr
         preparing.scale_rows(indptr, data, self.scales(row_sums(csr, self.power)), out)
+
+
+UNIT_LENGTH = Normalize(power=2, target=1.0)
 
 
 @dataclass(frozen=True)

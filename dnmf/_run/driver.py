@@ -123,6 +123,7 @@ class Driver(ABC):
                 if not self.output.overwrite:
                     advice = "To fit again and replace it, pass overwrite=True (--overwrite)."
                     raise OtherRunError(f"{error} {advice}") from None
+        store.commits = self.session.V.commits
         store.claim()
         self.engine.scratch = store.new_place
         self.engine.probe(store.location)
@@ -171,6 +172,8 @@ class Driver(ABC):
         summary = summarize(state, self.problem, stop_reason, settings, self.session.V)
         earlier = self.checkpoints.earlier_passes if self.checkpoints else 0
         summary["passes"] = earlier + self.engine.passes
+        if commits := self.session.V.commits:
+            summary["commits"] = commits
         if self.output.store:
             summary["identity"] = self._identity(self.start, self.stop)
         return summary

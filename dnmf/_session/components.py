@@ -6,7 +6,6 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._checks import check_entries
 from dnmf._errors import InputError, warn
 from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._matrix.source import Source
@@ -63,7 +62,12 @@ def known_components(fixed: Any, V: Source, r: int, opened: Opener) -> NDArray:
     H = np.asarray(components.H, float)
     if len(H) > r:
         raise InputError(f"fixed has {len(H)} components, which is more than r={r}. Raise r.")
-    check_entries("fixed", H)
+    valid = (H >= 0) & np.isfinite(H)
+    if not valid.all():
+        i, j = np.argwhere(~valid)[0]
+        raise InputError(
+            f"fixed has {H[i, j]:g} at row {i}, column {j}. It must be finite and non-negative."
+        )
     known, is_given = components.laid_over(V, np.dtype(float))
     if not is_given.all():
         first = int(np.argmin(is_given))

@@ -12,12 +12,11 @@ from dnmf._engine.memory_advice import FitsLimit
 from dnmf._engine.opening import open_engine
 from dnmf._engine.resources import Resources
 from dnmf._errors import BadEntryError, InputError
-from dnmf._factors import Sums
 from dnmf._loop.survey import Survey
 from dnmf._losses.least_squares import FROBENIUS
 from dnmf._matrix.observed import warn_of_repeats
 from dnmf._matrix.source import Source
-from dnmf._requests import BlockStep, MapBlocks
+from dnmf._requests import MapBlocks, Reply
 from dnmf._session.model import Model
 from dnmf._session.surveying import CountEmptyRows, SurveyBlock, survey_of
 from dnmf._sources.objects import read_array
@@ -29,11 +28,10 @@ log = logging.getLogger("dnmf")
 class Sampler(Protocol):
     """Something that draws from V's blocks while they are surveyed, which saves it a pass."""
 
-    @property
-    def step(self) -> BlockStep: ...
+    def requests(self, engine: Engine) -> list[MapBlocks]: ...
 
-    def keep(self, sums: Sums) -> None:
-        """Take what `step` has summed."""
+    def keep(self, replies: list[Reply]) -> None:
+        """Take the replies to those requests."""
 
 
 @dataclass(frozen=True)
@@ -51,8 +49,8 @@ class Session:
         """Make the first pass over V, which refuses what cannot be factorized."""
         model = self.model
         requests = [MapBlocks(SurveyBlock(digest, model.loss.needs_positive, model.allow_negative))]
-        if sampler:
-            requests.append(MapBlocks(sampler.step))
+        of_sampler = sampler.requests(self.engine) if sampler else []
+        requests += of_sampler
         if self.V.preparation:
             requests.append(MapBlocks(CountEmptyRows()))
         try:
@@ -60,7 +58,7 @@ class Session:
         except BadEntryError as error:
             raise InputError(f"{error}{_advice_on_layers(self.V)}") from None
         if sampler:
-            sampler.keep(replies[1].sums)
+            sampler.keep(replies[1 : 1 + len(of_sampler)])
         sums = replies[0].sums
         survey = survey_of(sums, self.engine.plan.layout, model, may_be_zero)
         if self.V.preparation:

@@ -25,6 +25,8 @@ from dnmf._matrix.source import Source
 from dnmf._private_apis import has_peer_to_peer_step
 from dnmf._sources import frames, objects
 from dnmf._sources.stores import read_store
+from dnmf._store.arrays import manifest_of
+from dnmf._store.corpus import CorpusStore
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
 
@@ -37,6 +39,25 @@ class LazySource(ABC):
     @abstractmethod
     def opened(self, resources: Resources) -> AbstractContextManager[Source]:
         """Give the source, and make that pass with these resources if it is yet to be made."""
+
+    @abstractmethod
+    def at_commits(self, commits: dict[str, int], options: Options) -> "LazySource":
+        """The same matrix, of the corpora as they were at these commits."""
+
+
+def at_commits(V: object, commits: dict[str, int], options: Options) -> object:
+    """V as it was at these commits, if it is of those corpora and they still have them."""
+    if isinstance(V, LazySource):
+        return V.at_commits(commits, options)
+    if not isinstance(V, str | os.PathLike) or is_matrix_file(os.fspath(V)):
+        return V
+    location = Location.of(V, options)
+    node = location.find()
+    manifest = {} if node is None else manifest_of(node, location) or {}
+    if manifest.get("kind") != "corpus" or manifest["id"] not in commits:
+        return V
+    place = CorpusStore(location, manifest["id"]).place_of(commits[manifest["id"]])
+    return V if place.find() is None else place
 
 
 def _of(module: str, name: str) -> Callable[[object], bool]:

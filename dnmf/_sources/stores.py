@@ -14,11 +14,12 @@ from dnmf._matrix.fill_values import FillValues
 from dnmf._matrix.sliced import sliced_matrix
 from dnmf._matrix.source import Source, check_matrix
 from dnmf._matrix.stored import DenseStored, SparseStored
+from dnmf._sources.corpus import find_commit, read_corpus
 from dnmf._store import annotations
 from dnmf._store.arrays import StoredArray, manifest_of
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.location import Location, Node
-from dnmf._store.metadata import Columns, read_stored
+from dnmf._store.metadata import read_table
 from dnmf._store.preparation import PREPARED, Preparation
 from dnmf._store.vectorizer import Vectorizer
 from dnmf._types import Json
@@ -41,6 +42,8 @@ def read_store(location: Location) -> Source:
     manifest = manifest_of(node, location)
     if manifest and manifest["kind"] == "unfinished":
         raise InputError(f"{location} was never finished. Write it again.")
+    if manifest and manifest["kind"] in ("corpus", "commit"):
+        return read_corpus(*find_commit(location, manifest))
     if isinstance(node, zarr.Group) and node.attrs.get("encoding-type") not in _SPARSE_ENCODINGS:
         name, node = _matrix_in(location)
         location /= name
@@ -52,7 +55,7 @@ def read_store(location: Location) -> Source:
         matrix.added_repeats = about.get("added_repeats", 0)
         written = _what_dnmf_wrote(root, about, matrix)
     shape = getattr(node, "shape", ())
-    metadata = tuple(partial(_stored_metadata, each) for each in _tables_of(location, root))
+    metadata = tuple(partial(read_table, each) for each in _tables_of(location, root))
     return Source.labelled(matrix, rows, columns, shape, anndata=root, metadata=metadata, **written)
 
 
@@ -75,13 +78,6 @@ def _tables_of(matrix: Location, root: Location | None) -> list[Location]:
         return [root / "obs", root / "raw/var"]
     is_like_x = matrix == root / "X" or matrix.split()[0] == root / "layers"
     return [root / "obs", root / "var"] if is_like_x else []
-
-
-def _stored_metadata(table: Location) -> Iterator[Columns]:
-    node = table.find()
-    if isinstance(node, zarr.Group):
-        with table.reporting("read"):
-            yield from read_stored(node)
 
 
 def _matrix_in(group: Location) -> tuple[str, Node]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._checks import check_choice, check_entries
+from dnmf._checks import check_choice
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError
 from dnmf._factors import SIDES, Side
@@ -23,8 +23,9 @@ from dnmf._solvers import SOLVERS
 from dnmf._solvers.base import Solver
 from dnmf._sources.objects import is_instance
 from dnmf._sources.readers import read
-from dnmf._starts.given import from_components, given_factors
+from dnmf._starts.given import given_factors
 from dnmf._starts.sample.memory import sample_fits
+from dnmf._starts.sample.renewal import RenewedStart
 from dnmf._starts.sample.size import SampleSize
 from dnmf._starts.sample.size_of_a_fit import size_for_a_fit
 from dnmf._starts.sample.start import SampleStart
@@ -93,6 +94,10 @@ def choose_start(
     if isinstance(init, str) and init in SAMPLED_STARTS:
         sample = SampleStart(size, model, resources, stop.max_time)
         return Start(init, sample.begin, sampler=sample)
+    if isinstance(init, HasComponents):
+        H, _ = Components.of_result(init).laid_over(V, model.dtype)
+        renewed = RenewedStart(H, size, model, resources, stop.max_time)
+        return Start("result", renewed.begin, (H,), sampler=renewed)
     start = _start_without_a_sample(init, V, r, model.dtype)
     if model.ridge is None:
         return replace(start, sampler=SampleStart(size, model, resources, stop.max_time))
@@ -112,11 +117,6 @@ def _start_without_a_sample(init: Any, V: Source, r: int, dtype: np.dtype) -> St
         return Start(init, PLAIN_STARTS[check_choice("init", init, START_NAMES)])
     if isinstance(init, StartOfFinishedRun):
         return Start("result", _start_is_gone, stored_digest=init.digest)
-    if isinstance(init, HasComponents):
-        if init.H.shape[0] != r:
-            raise InputError(f"The result given as init has {init.H.shape[0]} components, not {r}.")
-        H, _ = Components.of_result(init).laid_over(V, dtype)
-        return Start("result", partial(from_components, components=H, accuracy="close"), (H,))
     if not isinstance(init, tuple | list) or len(init) != 2:
         raise InputError(
             f"init must be one of {', '.join(START_NAMES)}, a pair (W, H) or a Result, "
@@ -170,5 +170,11 @@ def _factor(name: str, value: Any, shape: tuple[int, int], dtype: np.dtype) -> N
         raise InputError(f"init's {name} must be an array of real numbers.") from None
     if X.shape != shape:
         raise InputError(f"init's {name} has the shape {X.shape}, but V and r need {shape}.")
-    check_entries(f"init's {name}", X)
+    valid = (X >= 0) & np.isfinite(X)
+    if not valid.all():
+        i, j = np.argwhere(~valid)[0]
+        raise InputError(
+            f"init's {name} has {X[i, j]} at row {i}, column {j}. "
+            "It must be finite and non-negative."
+        )
     return X

@@ -101,6 +101,11 @@ def _of_unit_length(S: sp.csr_array) -> tuple[sp.csr_array, float]:
     return sp.csr_array((S.data / S.dtype.type(norm), S.indices, S.indptr), S.shape), norm
 
 
+def _with_unit_columns(H: NDArray) -> NDArray:
+    lengths = np.linalg.norm(H, axis=0)
+    return np.ascontiguousarray(H / np.where(lengths > 0, lengths, 1))
+
+
 def estimated_gains(S: sp.csr_array, key: np.uint64) -> NDArray:
     """Every column's gain, as a share of ‖S‖²."""
     return _Residual(_of_unit_length(S)[0], key).gains()
@@ -114,8 +119,7 @@ def missed_gain(S: sp.csr_array, H: NDArray, weak: float, key: np.uint64) -> flo
     step = max(S.shape[0] // max(_ROWS_TO_PROBE, _ROWS_FOR_A_COMPONENT * H.shape[1]), 1)
     unit_length, norm = _of_unit_length(S[::step])
     residual = _Residual(unit_length, key)
-    lengths = np.linalg.norm(H, axis=0)
-    residual.deflate(H / np.where(lengths > 0, lengths, 1))
+    residual.deflate(_with_unit_columns(H))
     return float(np.maximum(step * norm**2 * residual.leading_values() - 2 * weak, 0).sum())
 
 
@@ -124,14 +128,19 @@ def largest(values: NDArray, count: int) -> NDArray:
     return np.sort(np.argsort(-values, kind="stable")[:count])
 
 
-def greedy_components(S: sp.csr_array, count: int, key: np.uint64) -> NDArray:
+def greedy_components(
+    S: sp.csr_array, count: int, key: np.uint64, known: NDArray | None = None
+) -> NDArray:
     """`count` components, as columns. Each is what one picked column explains of the others.
 
     C is formed only among some candidates. The terms of a few broad topics could be all of those,
     so a round of picks ends when a column outside would gain more, and new candidates are chosen.
+    What some `known` components explain is taken away first.
     """
     thinned, norm = _of_unit_length(_thinned(S))
     residual = _Residual(thinned, key)
+    if known is not None:
+        residual.deflate(_with_unit_columns(known))
     H = np.zeros((S.shape[1], count), S.dtype)
     done = 0
     for rounds_left in range(_MOST_ROUNDS, 0, -1):

@@ -3,6 +3,8 @@
 It needs only the two Gram matrices, and gives a small matrix to multiply each factor by.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,6 +22,17 @@ def _leading(c: NDArray, a: NDArray, b: NDArray, d: NDArray) -> tuple[NDArray, N
 
 def merge(w_gram: NDArray, h_gram: NDArray, r: int) -> tuple[NDArray, NDArray]:
     """Merge the pair that changes WH least, until r components are left."""
+    to_w, to_h, _ = merge_favouring(w_gram, h_gram, r, None)
+    return to_w, to_h
+
+
+def merge_favouring(
+    w_gram: NDArray, h_gram: NDArray, r: int, favour: NDArray | None
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Merge as `merge` does, and give the numbers of the components that are left too.
+
+    With `favour`, a component counts as so many times its worth. The worthier of a pair goes on.
+    """
     norms = np.sqrt(w_gram.diagonal())
     alive = norms * h_gram.diagonal() > 0
     ratio = np.median(norms[alive] / np.sqrt(h_gram.diagonal()[alive])) if alive.any() else 1.0
@@ -29,10 +42,13 @@ def merge(w_gram: NDArray, h_gram: NDArray, r: int) -> tuple[NDArray, NDArray]:
     C = to_w @ w_gram @ to_w
     S = to_h @ h_gram @ to_h
     penalties = _leading(C, S.diagonal()[:, None], S, S.diagonal())[1]
+    penalties *= _favour_of_the_weaker(favour, S.diagonal(), np.arange(len(C))[:, None])
     np.fill_diagonal(penalties, np.inf)
     kept = np.ones(len(C), bool)
     while kept.sum() > r:
         pair = list(np.unravel_index(penalties.argmin(), penalties.shape))
+        if favour is not None:
+            pair.sort(key=lambda k: -favour[k] * S[k, k])
         i, j = pair
         u, v = _merged_pair(C[np.ix_(pair, pair)], S[np.ix_(pair, pair)])
         for gram, to_factor, weights in ((C, to_w, u), (S, to_h, v)):
@@ -41,11 +57,23 @@ def merge(w_gram: NDArray, h_gram: NDArray, r: int) -> tuple[NDArray, NDArray]:
             gram[i] = weights @ gram[pair]
         kept[j] = False
         anew = np.where(kept, _leading(C[i], S[i, i], S[i], S.diagonal())[1], np.inf)
-        penalties[i] = penalties[:, i] = anew
+        penalties[i] = penalties[:, i] = anew * _favour_of_the_weaker(favour, S.diagonal(), i)
         penalties[i, i] = penalties[j] = penalties[:, j] = np.inf
     # Back to the ratio of ‖w‖ to ‖h‖ that the fit had, which a penalty may have set.
     scale = np.sqrt(ratio * np.sqrt(S.diagonal()[kept]))
-    return to_w[:, kept] * scale, to_h[:, kept] / np.where(scale > 0, scale, 1)
+    return (
+        to_w[:, kept] * scale,
+        to_h[:, kept] / np.where(scale > 0, scale, 1),
+        np.flatnonzero(kept),
+    )
+
+
+def _favour_of_the_weaker(favour: NDArray | None, squares: NDArray, own: Any) -> Any:
+    """For the pairs of the components `own` with each one, the favour of the one that would go."""
+    if favour is None:
+        return 1.0
+    worth = favour * squares
+    return np.where(worth[own] < worth, favour[own], favour)
 
 
 def merged(pair: Pair, r: int) -> Routine[Pair]:

@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 from dnmf._engine.demand import Demand
 from dnmf._loop.problem import Problem
 from dnmf._loop.run import Begin
+from dnmf._loop.stopping import Stop
 from dnmf._session.model import digest_of
 from dnmf._starts.known import all_known, with_known
 from dnmf._starts.random import random_factors
+from dnmf._starts.sample.renewal import RenewedStart
 from dnmf._starts.sample.start import SampleStart
 from dnmf._starts.svd import nndsvd
 
@@ -38,6 +40,16 @@ class Start:
     @property
     def begins_from_sample(self) -> bool:
         return self.name in SAMPLED_STARTS
+
+    @property
+    def needs_sample(self) -> bool:
+        """Whether the first run looks at the sample to begin."""
+        return self.begins_from_sample or isinstance(self.sampler, RenewedStart)
+
+    def stop(self, given: Stop) -> Stop:
+        """The stop of runs from this start. On a large V a result stands for a sample's fit."""
+        is_like_a_sample = isinstance(self.sampler, RenewedStart) and self.sampler.size.is_large
+        return given.after("sample" if is_like_a_sample else self.name)
 
     @property
     def keeps_order(self) -> bool:

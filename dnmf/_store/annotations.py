@@ -53,14 +53,14 @@ def names_around(
         if isinstance(found, zarr.Group) and (root / "obs").find() is not None:
             manifest = manifest_of(found, root) or {}
             rows, columns = (
-                _table(root, table, size, manifest) if table else UNNAMED
+                axis_in_table(root, table, size, manifest) if table else UNNAMED
                 for table, size in zip(_TABLES[kind], shape, strict=True)
             )
             return root, rows, columns
     return None, UNNAMED, UNNAMED
 
 
-def _table(root: Location, table: str, size: int, manifest: Json) -> Axis:
+def axis_in_table(root: Location, table: str, size: int, manifest: Json) -> Axis:
     names = None if table in manifest.get("unnamed", []) else _index(root / table, size)
     return names, Labels.read(manifest.get(f"{table}_labels"), root / table / "_values")
 

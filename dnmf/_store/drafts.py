@@ -32,7 +32,12 @@ def new_matrix(target: Location, overwrite: bool) -> Iterator[MatrixWriter]:
     A folder is built as a draft and moved into place. An object store cannot move, so there the
     root is marked unfinished until the last write, and a finished one is never replaced.
     """
-    existing = read_manifest(target, "matrix", "unfinished")
+    existing = read_manifest(target, "matrix", "unfinished", "corpus")
+    if existing and existing["kind"] == "corpus":
+        raise InputError(
+            f"{target} holds a corpus that grows, which is never replaced. Add to it with "
+            "vectorize(append=True) (--append), or choose another path."
+        )
     if existing and existing["kind"] == "matrix" and not (overwrite and target.folder):
         remedy = ", or pass overwrite=True (--overwrite)" if target.folder else ""
         raise InputError(f"{target} holds a matrix already. Choose another path{remedy}.")

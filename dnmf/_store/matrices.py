@@ -28,20 +28,28 @@ _MOST_COLUMNS_SUMMED = 1 << 22  # beyond this, the frequencies would outweigh th
 class MatrixWriter:
     """Takes X as CSR rows or as dense strips, and names for its rows and columns."""
 
+    kind = "matrix"
+    tables: tuple[str, ...] = ("obs", "var")
+    sums_frequencies = True
+
     def __init__(self, location: Location) -> None:
         self.location = location
-        self.names = {table: Appender(location / table / "_index", str) for table in ("obs", "var")}
+        self.names = {table: Appender(location / table / "_index", str) for table in self.tables}
         self.metadata = {table: MetadataWriter(location / table) for table in self.names}
         self._about_labels: dict[str, Json | None] = {}
         self._label_values: dict[str, Appender] = {}
         self._own_columns: list[str] = []  # of `var`
         self.empty_rows = 0  # of a sparse X
         self._frequencies: Frequencies | None = None
-        self._sums_frequencies = True
         self._parts: list[Appender] = []
         self._entries: int | None = None  # of a sparse X
         for table in self.names:
             self._describe_table(table, [])
+
+    @property
+    def entries(self) -> int:
+        """How many a sparse X has so far."""
+        return self._entries or 0
 
     def _describe_table(self, table: str, columns: list[str]) -> None:
         described = {**encoding("dataframe", "0.2.0"), "_index": "_index", "column-order": columns}
@@ -64,10 +72,10 @@ class MatrixWriter:
     def set_frequencies(self, frequencies: Frequencies) -> None:
         """Take the frequencies of all of X, which then need not be summed as it is written."""
         self._frequencies = frequencies
-        self._sums_frequencies = False
+        self.sums_frequencies = False
 
     def _add_frequencies(self, lines: Any, by_columns: bool = False) -> None:
-        if self._sums_frequencies and lines.shape[1] <= _MOST_COLUMNS_SUMMED:
+        if self.sums_frequencies and lines.shape[1] <= _MOST_COLUMNS_SUMMED:
             more = Frequencies.of(lines, by_columns)
             so_far = self._frequencies
             self._frequencies = so_far.joined(more, by_columns) if so_far else more
@@ -128,7 +136,7 @@ class MatrixWriter:
 
     def finish(self, shape: tuple[int, int], **about: Any) -> None:
         unnamed = [table for table, names in self.names.items() if not names.length]
-        for (table, names), count in zip(self.names.items(), shape, strict=True):
+        for (table, names), count in zip(self.names.items(), shape, strict=False):
             for first in range(0, count if table in unnamed else 0, NAMES_PER_CHUNK):
                 names.extend(list(map(str, range(first, min(first + NAMES_PER_CHUNK, count)))))
             if names.length != count:
@@ -138,12 +146,12 @@ class MatrixWriter:
             part.close()
         if self._entries is not None:
             create_group(self.location / "X", {**encoding("csr_matrix", "0.1.0"), "shape": shape})
-        manifest = {"format": FORMAT, "kind": "matrix", "unnamed": unnamed, **about}
+        manifest = {"format": FORMAT, "kind": self.kind, "unnamed": unnamed, **about}
         if self._frequencies:
             values = "X" if self._entries is None else "X/data"
             manifest |= self._frequencies.write(self.location, self.location / values)
         manifest |= {f"{table}_labels": own for table, own in self._about_labels.items() if own}
-        for table, count in zip(self.names, shape, strict=True):
+        for table, count in zip(self.names, shape, strict=False):
             types = self.metadata[table].finish(count)
             self._describe_table(table, [*(self._own_columns if table == "var" else ()), *types])
             if types:

@@ -9,6 +9,7 @@ from itertools import chain
 from typing import IO, Any
 
 import numpy as np
+import zarr
 
 from dnmf._errors import warn
 from dnmf._store.appending import Appender, encoding
@@ -168,6 +169,13 @@ def read_frame(frame: Any) -> Iterator[Columns]:
     for first in range(0, len(frame) if len(frame.columns) else 0, NAMES_PER_CHUNK):
         rows = frame.iloc[first : first + NAMES_PER_CHUNK]
         yield {str(name): Column.of_series(series) for name, series in rows.items()}
+
+
+def read_table(table: Location) -> Iterator[Columns]:
+    node = table.find()
+    if isinstance(node, zarr.Group):
+        with table.reporting("read"):
+            yield from read_stored(node)
 
 
 def read_stored(table: Any) -> Iterator[Columns]:

@@ -58,6 +58,7 @@ class Output:
         self.location = location
         self._owner = uuid4().hex[:12]
         self._numbers = count()
+        self.commits: dict[str, int] = {}  # of the corpora that the run reads
         self._manifest = self._read()
 
     def _read(self) -> Json:
@@ -104,8 +105,9 @@ class Output:
         entry = {"path": self._relative(place), "states": states}
         flush(place.folder)
         kept = [entry, *earlier][: None if adds else _CHECKPOINTS_KEPT]
+        if_any = {"adds": adds, "commits": self.commits}
         self._commit(
-            run={"identity": identity, "checkpoints": kept} | ({"adds": True} if adds else {})
+            run={"identity": identity, "checkpoints": kept} | {k: v for k, v in if_any.items() if v}
         )
         self._sweep(also=[each["path"] for each in earlier])
 

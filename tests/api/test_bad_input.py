@@ -1,3 +1,5 @@
+import threading
+
 import anndata
 import dask.array as da
 import numpy as np
@@ -126,3 +128,11 @@ def test_a_warning_points_at_the_callers_line():
     with pytest.warns(dnmf.ConvergenceWarning) as caught:
         dnmf.consensus(np.eye(6) + 1, 2, n_init=2, max_iter=1)
     assert caught[0].filename == __file__
+
+
+def test_a_refused_matrix_leaves_no_reading_thread():
+    bad = V.copy()
+    bad[0, 0] = -1
+    with pytest.raises(dnmf.InputError) as held:
+        dnmf.fit(bad, 3)
+    assert held.value and not any("dnmf-read" in each.name for each in threading.enumerate())

@@ -16,6 +16,7 @@ from tests.support.matrices import planted
 from tests.support.processes import wait_until
 
 pytestmark = needs_kubectl
+ONLY_THE_FIT = {'text = "/data/text"': ""}
 CORPUS = pd.DataFrame(planted(900, 80, 5, noise=1)).add_prefix("term")
 
 
@@ -60,7 +61,11 @@ def ending(driver):
 @pytest.mark.slow
 def test_two_nights_an_eviction_and_a_bad_input_on_the_cluster_overlay(s3, processes, tmp_path):
     bucket, options = s3
-    edits = {'"/data/': f'"{bucket}/', "rank = 50": "rank = 5", "keep = 7": "keep = 2"}
+    edits = ONLY_THE_FIT | {
+        '"/data/': f'"{bucket}/',
+        "rank = 50": "rank = 5",
+        "keep = 7": "keep = 2",
+    }
     edits["cluster_timeout = 600"] = "cluster_timeout = 90\n        tol = 0\n        max_iter = 20"
     node = Node(render("cluster", ["s3", "tls"], edits), secrets(options), tmp_path, processes)
     system = s3fs.S3FileSystem(**options, use_listings_cache=False)
@@ -101,7 +106,7 @@ def test_two_nights_an_eviction_and_a_bad_input_on_the_cluster_overlay(s3, proce
 
 
 def test_the_single_pod_overlay_on_a_volume(processes, tmp_path):
-    edits = {'"/data/': f'"{tmp_path}/', "rank = 50": "rank = 5"}
+    edits = ONLY_THE_FIT | {'"/data/': f'"{tmp_path}/', "rank = 50": "rank = 5"}
     node = Node(render("single-pod", edits=edits), {}, tmp_path, processes)
     dnmf.convert(CORPUS, tmp_path / "corpus.zarr")
     summary, log = ending(node.start("driver", "dnmf-1"))

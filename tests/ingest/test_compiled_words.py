@@ -150,4 +150,4 @@ def test_a_vocabulary_that_spills_often_counts_exactly():
     terms, found = vocabulary.choose(40, 2, 39, None)
     vocabulary.close()
     wanted = sorted(pair for pair in frequencies.items() if 2 <= pair[1] <= 39)
-    assert list(zip(terms.tolist(), found, strict=True)) == wanted
+    assert list(zip(terms.tolist(), found.nonzeros, strict=True)) == wanted

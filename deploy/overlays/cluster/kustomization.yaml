@@ -1,4 +1,4 @@
-# A nightly fit on Dask workers. Edit this file, then: kubectl apply -k deploy/overlays/cluster
+# A nightly job on Dask workers. Edit this file, then: kubectl apply -k deploy/overlays/cluster
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [../../base, dask.yaml, scheduler.yaml, workers.yaml]
@@ -17,8 +17,10 @@ configMapGenerator:
     literals:
       - |  # any flag of `dnmf fit`
         dnmf.toml=
+        text = "/data/text"  # leave this out if the input is a matrix that you write yourself
         input = "/data/corpus.zarr"
         output = "/data/topics"
+        report = "/data/topics.html"
         rank = 50
         init = "latest"
         keep = 7

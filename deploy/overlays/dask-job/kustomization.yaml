@@ -1,5 +1,6 @@
 # One fit on the Dask operator. Edit this file, then: kubectl apply -k deploy/overlays/dask-job
-# To run again, first: kubectl delete daskjob dnmf. (delete -k would take the volume too.)
+# To run again, first: kubectl delete daskjob dnmf --cascade=foreground
+# (delete -k would take the volume too.)
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [../../base, dask-job.yaml, operator-access.yaml]

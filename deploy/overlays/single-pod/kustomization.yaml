@@ -1,4 +1,4 @@
-# A nightly fit in one pod. Edit this file, then: kubectl apply -k deploy/overlays/single-pod
+# A nightly job in one pod. Edit this file, then: kubectl apply -k deploy/overlays/single-pod
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [../../base]
@@ -14,8 +14,10 @@ configMapGenerator:
     literals:
       - |  # any flag of `dnmf fit`
         dnmf.toml=
+        text = "/data/text"  # leave this out if the input is a matrix that you write yourself
         input = "/data/corpus.zarr"
         output = "/data/topics"
+        report = "/data/topics.html"
         rank = 50
         init = "latest"
         keep = 7

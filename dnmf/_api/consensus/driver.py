@@ -36,6 +36,7 @@ from dnmf._loop.problem import Accuracy
 from dnmf._loop.run import Begin, Clock, Run
 from dnmf._loop.state import Record, State
 from dnmf._loop.stopping import Stop
+from dnmf._run.commits import as_it_began
 from dnmf._run.driver import Driver
 from dnmf._run.options import OutputOptions
 from dnmf._run.results import Outcome, deliver
@@ -74,6 +75,7 @@ def run_consensus(
 ) -> Result:
     clock = Clock()
     signals = Interruption()
+    inputs = as_it_began(inputs, r, model, stop, output)
     with open_inputs(inputs, model, r, resources) as (V, model):
         if not model.fixes_all(r):
             check_rank(r, V.shape)

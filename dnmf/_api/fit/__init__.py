@@ -81,6 +81,8 @@ def fit(
         default V's size decides. "sample" begins from a fit to some rows of V. "race" tries
         several starts on such rows, and begins from the best. With `n_init`, further random
         starts share the passes over V, and the best is kept. `seed=None` means 0.
+        A start from a result keeps its components and their `ids`, but replaces the weakest by any
+        new one that is clearly worth more. Its rank may differ from r.
     max_iter, max_time
         Limits, in iterations and seconds. Stopping at one warns.
     tol, stop

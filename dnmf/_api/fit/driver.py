@@ -11,20 +11,24 @@ from dnmf._api.result import Result, assemble
 from dnmf._display.progress import Show, progress_of
 from dnmf._engine.resources import Resources
 from dnmf._loop.run import Clock
-from dnmf._loop.state import Record
+from dnmf._loop.state import Record, State
 from dnmf._loop.stopping import Stop
 from dnmf._run.checkpoints import Checkpoints
+from dnmf._run.commits import as_it_began
 from dnmf._run.driver import Driver
+from dnmf._run.ids import EarlierComponents
 from dnmf._run.options import OutputOptions
 from dnmf._run.results import Outcome, deliver
 from dnmf._run.signals import Interruption
 from dnmf._session.arguments import check_rank
+from dnmf._session.components import HasComponents
 from dnmf._session.inputs import Inputs, open_inputs
 from dnmf._session.model import Model
 from dnmf._session.session import Session, open_session
 from dnmf._starts.choosing import AsInScikitLearn, choose_start, start_fits, svd_start_name
 from dnmf._starts.start import SAMPLED_STARTS, Start
 from dnmf._store.outputs import Output
+from dnmf._types import Json
 
 
 def run_fit(
@@ -40,6 +44,7 @@ def run_fit(
 ) -> Result:
     clock = Clock()
     signals = Interruption()
+    inputs = as_it_began(inputs, r, model, stop, output)
     with open_inputs(inputs, model, r, resources) as (V, model):
         if not isinstance(init, AsInScikitLearn) and not model.fixes_all(r):
             check_rank(r, V.shape)
@@ -51,9 +56,7 @@ def run_fit(
         with open_session(
             V, model, resources, [start.demand(of_runs)], signals.check, rest_fits
         ) as session:
-            driver = FitDriver(
-                session, r, n_init, start, stop, output, clock, signals, chose_start=init is None
-            )
+            driver = FitDriver(session, r, n_init, start, stop, output, clock, signals, init)
             result = driver.run(assemble)
     warn_if_all_zero(result)
     if not result.converged:
@@ -75,17 +78,22 @@ class FitDriver(Driver):
         output: OutputOptions,
         clock: Clock,
         signals: Interruption,
-        chose_start: bool,
+        init: Any,
     ) -> None:
-        super().__init__(session, r, n_init, start, stop.after(start.name), output, clock, signals)
+        super().__init__(session, r, n_init, start, start.stop(stop), output, clock, signals)
         self._given_stop = stop
-        self._chose_start = chose_start  # rather than the user
+        self._chose_start = init is None  # rather than the user
+        self._earlier = None
+        if isinstance(init, HasComponents):
+            self._earlier = EarlierComponents.of(init, start.arrays[0])
         self._needs_ridge = session.model.needs_ridge(self.survey)
         self._reported: int | None = None  # the latest iteration
 
     def _open_checkpoints(self, store: Output) -> Checkpoints:
         if self._chose_start:
             self._follow_stored_start(store)
+        elif self.start.name == "result":
+            self._follow_stored_stop(store)
         identity = self._identity(self.start, self.stop)
         return Checkpoints(store, self.engine, identity, self.output.checkpoint_every)
 
@@ -100,6 +108,13 @@ class FitDriver(Driver):
                 self.start = start
                 self.runs = [replace(run, stop=stop) for run in self.runs]
                 return
+
+    def _follow_stored_stop(self, store: Output) -> None:
+        """V's size decides the default stop after a result, and did not in earlier releases."""
+        identities = [each.get("identity") for each in (store.run, store.result) if each]
+        for stop in (self._given_stop, self._given_stop.after("sample")):
+            if self._identity(self.start, stop) in identities:
+                self.runs = [replace(run, stop=stop) for run in self.runs]
 
     def _progress_bar(self) -> AbstractContextManager[Show]:
         return progress_of(self.output.progress, "fit", self.stop.max_iter, "iteration")
@@ -136,13 +151,20 @@ class FitDriver(Driver):
             self.engine, V, best, summary, self.output.store, can_go_on=not best.converged
         )
 
+    def _summary(self, state: State, stop_reason: str) -> Json:
+        summary = super()._summary(state, stop_reason)
+        if self._earlier:
+            H = self.engine.fetch(state.H)
+            summary |= self._earlier.passed_on(H, self.problem.loss.is_least_squares)
+        return summary
+
     def _prepare_sample(self) -> None:
         """Take the sample if a run has yet to begin, and choose the ridge if one is needed."""
         sample = self.start.sampler
         if sample is None:
             return
         begun = [run.state for run in self.runs if run.state]
-        if len(begun) < len(self.runs) and (self.start.begins_from_sample or self._needs_ridge):
+        if len(begun) < len(self.runs) and (self.start.needs_sample or self._needs_ridge):
             sample.prepare(self.engine, self.clock, self.show.phase)
         if self._needs_ridge:
             # A run that has begun keeps its own, which another sample might not choose again.

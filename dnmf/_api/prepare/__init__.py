@@ -6,14 +6,16 @@ and `applying.py` does the same to new rows. `prepared.py` is what the caller ge
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from dnmf._api.prepare.filters import check_filters, passing
 from dnmf._api.prepare.prepared import Prepared
 from dnmf._api.prepare.recipe import check_recipe
-from dnmf._api.prepare.selection import positions, with_rows
+from dnmf._api.prepare.selection import positions
 from dnmf._api.prepare.stacking import OpenParts, stacked
 from dnmf._engine.resources import Resources
+from dnmf._matrix.chosen_sources import with_rows
 from dnmf._store.paths import Options
 from dnmf._types import ClientLike, MemoryLimit
 
@@ -81,4 +83,12 @@ def prepare(
     candidates = None if columns is None else positions(columns, raw.columns(), "columns")
     if candidates is not None:
         recipe["columns"] = len(candidates)
-    return Prepared(raw, recipe, candidates, parts, resources)
+    again = partial(
+        prepare,
+        **{name: recipe[name] for name in recipe.keys() - {"rows", "columns", "filters"}},
+        rows=rows,
+        columns=columns,
+        filters=filters,
+        storage_options=storage_options,
+    )
+    return Prepared(raw, recipe, candidates, parts, resources, again if raw.commits else None)

@@ -5,18 +5,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._api.prepare.selection import with_columns
 from dnmf._api.prepare.statistics import holds_counts, normalizing
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, warn
 from dnmf._matrix.alignment import LabelledAxis, align
+from dnmf._matrix.chosen_sources import with_columns
 from dnmf._matrix.source import Source
-from dnmf._matrix.weighted import Change, Normalize, Scale, TakeLogarithms, Weighted
+from dnmf._matrix.weighted import UNIT_LENGTH, Change, Normalize, Scale, TakeLogarithms, Weighted
 from dnmf._store.preparation import Preparation, Step
 from dnmf._types import Json
 
 _AS_IN_SCANPY = Normalize(power=1, target=1e4)
-_UNIT_LENGTH = Normalize(power=2, target=1.0)
 
 
 def weighted(
@@ -40,7 +39,7 @@ def weighted(
     if weighting in ("tfidf", "unit-variance"):
         changes.append(Scale(scales, axis=1))
     if weighting == "tfidf":  # a row's length is over the columns that stay
-        changes.append(normalizing(Weighted(V.matrix, *changes), _UNIT_LENGTH, resources))
+        changes.append(normalizing(Weighted(V.matrix, *changes), UNIT_LENGTH, resources))
     return replace(V, matrix=Weighted(V.matrix, *changes), frequencies=None) if changes else V
 
 

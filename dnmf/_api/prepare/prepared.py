@@ -1,8 +1,9 @@
 """What `prepare` returns."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 from numpy.typing import NDArray
 
@@ -13,7 +14,8 @@ from dnmf._api.prepare.stacking import OpenParts
 from dnmf._engine.resources import Resources
 from dnmf._errors import ChangedMatrixError, UnseenStoreError
 from dnmf._matrix.source import Source
-from dnmf._sources.readers import LazySource, unseen_temporary_store
+from dnmf._sources.readers import LazySource, at_commits, unseen_temporary_store
+from dnmf._store.paths import Options
 from dnmf._store.preparation import Preparation
 from dnmf._types import Json, Names
 
@@ -34,7 +36,9 @@ class Prepared(LazySource):
         candidates: NDArray | None,
         parts: OpenParts,
         resources: Resources,
+        again: Callable[[Any], "Prepared"] | None,
     ) -> None:
+        self._again = again  # prepares another V alike, if this one is of a corpus that grows
         self._raw = raw  # with the chosen rows, and all columns
         self._recipe = recipe
         self._candidates = candidates
@@ -68,6 +72,11 @@ class Prepared(LazySource):
             ) from None
         with self._advising_convert():
             yield self._fit(resources)
+
+    def at_commits(self, commits: dict[str, int], options: Options) -> "Prepared":
+        if self._again is None or self._raw.commits == commits:
+            return self
+        return self._again([at_commits(part, commits, options) for part in self._parts.given])
 
     @contextmanager
     def opened_raw(self) -> Iterator[Source]:

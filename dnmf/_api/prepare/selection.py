@@ -1,8 +1,7 @@
-"""From masks, names and positions to a matrix of those lines, with their names and metadata."""
+"""From masks, names and positions to the positions of those lines."""
 
-from collections.abc import Callable, Iterator, Set
+from collections.abc import Set
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,10 @@ from numpy.typing import NDArray
 
 from dnmf._errors import InputError, warn
 from dnmf._matrix.alignment import LabelledAxis, align, as_keys, positions_of
-from dnmf._matrix.chosen_lines import chosen_columns, chosen_rows
 from dnmf._matrix.factors import in_memory
-from dnmf._matrix.source import Source
 from dnmf._sources.objects import is_instance
-from dnmf._store.arrays import as_names, names_of_numbers
-from dnmf._store.labels import Axis, Labels, axis_of, is_numbered
-from dnmf._store.metadata import Columns
-from dnmf._types import Names
+from dnmf._store.arrays import as_names
+from dnmf._store.labels import axis_of, is_numbered
 
 
 def positions(given: Any, axis: LabelledAxis, argument: str) -> NDArray:
@@ -125,74 +120,3 @@ def _warn_if_they_may_be_labels(
             f"The integers in {argument} are taken as positions, though V's {axis.kind}s are "
             "labelled with other numbers. Give labels as text, or give a mask."
         )
-
-
-def with_rows(V: Source, numbers: NDArray) -> Source:
-    """V with only the rows that have these numbers."""
-    if np.array_equal(numbers, np.arange(V.shape[0])):
-        return V
-    names, labels = _chosen_axis(V.row_names, V.labels[0], numbers)
-    return replace(
-        V,
-        matrix=chosen_rows(V.matrix, numbers),
-        row_names=names,
-        labels=(labels, V.labels[1]),
-        metadata=_chosen_metadata(V, 0, numbers),
-        frequencies=None,
-    )
-
-
-def with_columns(V: Source, numbers: NDArray, entries: int | None = None) -> Source:
-    """V with only the columns that have these numbers, which hold `entries` if that is known."""
-    if np.array_equal(numbers, np.arange(V.shape[1])):
-        return V
-    names, labels = _chosen_axis(V.column_names, V.labels[1], numbers)
-    return replace(
-        V,
-        matrix=chosen_columns(V.matrix, numbers, entries),
-        column_names=names,
-        labels=(V.labels[0], labels),
-        metadata=_chosen_metadata(V, 1, numbers),
-        frequencies=None,
-    )
-
-
-def _chosen_axis(names: Names, labels: Labels | None, numbers: NDArray) -> Axis:
-    """Lines without names are labelled with their old positions, as pandas leaves them."""
-    if names is None:
-        return names_of_numbers(numbers), Labels.of_integers(["0"])
-    if labels is None:
-        return names[numbers], None
-    about = {key: value for key, value in labels.about.items() if key != "freq"}
-    return names[numbers], Labels(about, None if labels.values is None else labels.values[numbers])
-
-
-def _chosen_metadata(V: Source, axis: int, numbers: NDArray) -> tuple:
-    return tuple(
-        partial(taken, read, numbers) if own == axis else read
-        for own, read in enumerate(V.metadata)
-    )
-
-
-def taken(read: Callable[[], Iterator[Columns]], numbers: NDArray) -> Iterator[Columns]:
-    """The metadata of the lines with these numbers. It streams if they ascend."""
-    ascending, order = np.unique(numbers, return_inverse=True)
-    parts = _taken_in_order(read(), ascending)
-    if np.array_equal(ascending, numbers):
-        yield from parts
-    elif held := list(parts):
-        whole = {
-            name: replace(column, values=[x for part in held for x in part[name].values])
-            for name, column in held[0].items()
-        }
-        yield {name: column.take(order) for name, column in whole.items()}
-
-
-def _taken_in_order(parts: Iterator[Columns], ascending: NDArray) -> Iterator[Columns]:
-    first = 0
-    for columns in filter(None, parts):
-        stop = first + len(next(iter(columns.values())).values)
-        rows = ascending[slice(*np.searchsorted(ascending, [first, stop]))] - first
-        if len(rows):
-            yield {name: column.take(rows) for name, column in columns.items()}
-        first = stop

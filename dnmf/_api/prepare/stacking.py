@@ -4,7 +4,6 @@ import os
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -21,12 +20,12 @@ from dnmf._matrix.chosen_lines import chosen_columns
 from dnmf._matrix.factors import in_memory
 from dnmf._matrix.source import Source
 from dnmf._matrix.stacked import Stacked
+from dnmf._matrix.stacked_sources import common_labels, stacked_metadata, stacked_rows
 from dnmf._session.orientation import loaded_if_small
 from dnmf._sources.readers import open_source
-from dnmf._store.arrays import NAMES_PER_CHUNK, as_names, names_of_numbers
+from dnmf._store.arrays import as_names
 from dnmf._store.columns import Column
 from dnmf._store.frequencies import Frequencies
-from dnmf._store.labels import Axis, Labels
 from dnmf._store.metadata import Columns
 from dnmf._store.paths import Options
 from dnmf._store.vectorizer import Vectorizer, is_weighted
@@ -78,15 +77,16 @@ def stacked(parts: list[Source], resources: Resources) -> Source:
         ]
     )
     has_same_columns = all(same_names(part.column_names, names) for part in parts)
-    column_labels = parts[0].labels[1] if has_same_columns else _common_type(parts, axis=1)
+    column_labels = parts[0].labels[1] if has_same_columns else common_labels(parts, axis=1)
     has_frequencies = all(part.frequencies for part in parts)
     is_alike = _check_weightings(parts)
     return Source.labelled(
         matrix,
-        _stacked_rows(parts),
+        stacked_rows(parts),
         (names, column_labels),
         unstored_is_nan=any(part.unstored_is_nan for part in parts),
-        metadata=(partial(_row_metadata, parts), partial(_column_metadata, parts, positions)),
+        metadata=(partial(stacked_metadata, parts), partial(_column_metadata, parts, positions)),
+        commits={key: number for part in parts for key, number in part.commits.items()},
         frequencies=partial(_frequencies, parts, positions) if has_frequencies else None,
         vectorizer=_common_vectorizer(parts, len(positions[0])) if is_alike else None,
         preparation=parts[0].preparation if is_alike and has_same_columns else None,
@@ -137,53 +137,6 @@ def _by_rows(part: Source, number: int, resources: Resources) -> Matrix:
         f"V[{number}] is stored by columns, and a stack is read by rows. Write it by rows with "
         "dnmf.convert, and stack that."
     )
-
-
-def _stacked_rows(parts: list[Source]) -> Axis:
-    """The rows' names. Those of a part that has none are its positions."""
-    if all(part.row_names is None for part in parts):
-        return None, None
-    names = [
-        names_of_numbers(np.arange(part.shape[0])) if part.row_names is None else part.row_names
-        for part in parts
-    ]
-    labels = _common_type(parts, axis=0)
-    typed = [each for part in parts if (each := part.labels[0])]
-    values = [each.values for each in typed if each.values is not None]
-    if len(values) == len(parts) and all(each.about == typed[0].about for each in typed):
-        labels = Labels(typed[0].about, np.concatenate(values))
-    return np.concatenate(names), labels
-
-
-def _common_type(parts: list[Source], axis: int) -> Labels | None:
-    """The labels that all parts have on this axis, if their names alone tell their values."""
-    abouts = []
-    for part in parts:
-        labels = part.labels[axis]
-        if labels is None or labels.values is not None or "levels" not in labels.about:
-            return None
-        abouts.append({key: value for key, value in labels.about.items() if key != "freq"})
-    return Labels(abouts[0]) if all(about == abouts[0] for about in abouts) else None
-
-
-def _row_metadata(parts: list[Source]) -> Iterator[Columns]:
-    """Every column that any part has. It is missing in the rows of the others."""
-    readers = [part.metadata[0] if part.metadata else partial(iter, ()) for part in parts]
-    own_columns: list[Columns] = [next(read(), {}) for read in readers]
-    templates = reduce(lambda known, more: more | known, own_columns)
-    names = list(dict.fromkeys(name for columns in own_columns for name in columns))
-
-    def completed(columns: Columns, count: int) -> Columns:
-        missing = [None] * count
-        return {x: columns.get(x) or replace(templates[x], values=missing) for x in names}
-
-    for part, read, own in zip(parts, readers, own_columns, strict=True):
-        if own:
-            yield from (completed(each, len(each[next(iter(own))].values)) for each in read())
-        elif names:
-            n = part.shape[0]
-            counts = (min(n - first, NAMES_PER_CHUNK) for first in range(0, n, NAMES_PER_CHUNK))
-            yield from (completed({}, count) for count in counts)
 
 
 def _column_metadata(parts: list[Source], positions: list[NDArray]) -> Iterator[Columns]:

@@ -133,7 +133,8 @@ def _with_blocks(
     reserved: float,
     spans: Iterable[Span],
 ) -> Partial:
-    return task(partition, spans, partition.blocks(all_spans, reserved))
+    with partition.blocks(all_spans, reserved) as blocks:
+        return task(partition, spans, blocks)
 
 
 CACHES: dict[str, Cache] = {}

@@ -77,6 +77,7 @@ class Rows:
     # By each field that was asked for and is in none of these records, the error for that.
     absent: dict[str, str] = field(default_factory=dict)
     has_text: bool = True  # whether any of the records has a text field
+    file: str | None = None  # the key of the member that they are from, if it has one
 
     def __len__(self) -> int:
         return len(self.own_ids)

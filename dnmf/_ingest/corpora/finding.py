@@ -13,7 +13,8 @@ from dnmf._ingest.corpora.fields import TEXT_NAMES
 from dnmf._ingest.corpora.options import TextOptions
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import suffix, text_format
-from dnmf._ingest.listing import Listed, list_files, natural_order, size_of_file
+from dnmf._ingest.listing import Listed, is_folder, list_files, listed_file, natural_order
+from dnmf._store.paths import is_url
 
 _MARKERS = re.compile(  # of Hadoop, Spark and Delta Lake
     r"_(SUCCESS|DONE|FAILURE|(common_)?metadata|(started|committed)_\w+|temporary|delta_log"
@@ -54,6 +55,8 @@ class Member:
     byte_range: tuple[int, int] | None = None  # in which its lines begin, if not all
     groups: range | None = None  # of a Parquet file's rows, if not all
     first_row: int = 0
+    stamp: str = ""  # which changes when the file is written again
+    key: str | None = None  # by which a corpus that grows knows the file
 
 
 def as_paths(source: Any) -> tuple[list[str] | None, Any]:
@@ -81,19 +84,28 @@ def _is_path(item: object) -> bool:
     return isinstance(item, os.PathLike) or (is_short and os.path.isfile(str(item)))
 
 
-def find_files(patterns: list[str], template: File, options: TextOptions) -> list[Member]:
+def find_files(
+    patterns: list[str], template: File, options: TextOptions, may_be_empty: bool = False
+) -> list[Member]:
     members = []
     for pattern in patterns:
         file = replace(template, path=pattern)
-        if (size := size_of_file(file)) is not None:
+        if found := listed_file(file):
             name = str(file).rpartition("/")[2] if len(patterns) == 1 else str(file)
-            members.append(Member(file, name, size, len(patterns) == 1))
+            members.append(Member(file, name, found.size, len(patterns) == 1, stamp=found.stamp))
             continue
         listed = list_files(file)
+        if not listed and may_be_empty and _may_be_filled_later(file):
+            continue
         if not listed:
             raise InputError(f"{file} does not exist, or holds no files. Check the path.")
         members += members_among(listed, file, options)
     return members
+
+
+def _may_be_filled_later(file: File) -> bool:
+    """Whether this is a folder or a pattern, and no wrong path. A bucket has no empty folders."""
+    return is_url(file.path) or is_folder(file) or any(mark in file.path for mark in "*?[")
 
 
 def members_among(listed: list[Listed], folder: File, options: TextOptions) -> list[Member]:
@@ -113,7 +125,10 @@ def members_among(listed: list[Listed], folder: File, options: TextOptions) -> l
         _tell_of_mixture(kept, folder)
     if are_shards:
         kept.sort(key=lambda each: natural_order(each.name))
-    return [Member(each.file, each.name, each.size, False, are_shards) for each in kept]
+    return [
+        Member(each.file, each.name, each.size, False, are_shards, stamp=each.stamp)
+        for each in kept
+    ]
 
 
 def _base_name(file: Listed) -> str:

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from dnmf._ingest.corpora import arrow_records, crawls, csv_records, json_records
@@ -74,10 +74,28 @@ def read_files(members: list[Member], options: TextOptions, skipped: list[str]) 
         kind = format_of(member, options)
         if kind is None:
             skipped.append(member.name)
-        elif kind in ARCHIVES:
-            yield from _read_archive(member, kind, options, skipped)
+            continue
+        if kind in ARCHIVES:
+            blocks = _read_archive(member, kind, options, skipped)
         else:
-            yield from _READERS[kind](member, options)
+            blocks = _READERS[kind](member, options)
+        yield from (_OfFile(block, member.key) if member.key else block for block in blocks)
+
+
+@dataclass(frozen=True)
+class _OfFile:
+    """A block whose rows say which file they are from."""
+
+    block: Block
+    key: str
+
+    @property
+    def nbytes(self) -> int:
+        return self.block.nbytes
+
+    def parse(self) -> Documents:
+        documents = self.block.parse()
+        return replace(documents, rows=replace(documents.rows, file=self.key))
 
 
 def _in_memory_if_small(member: Member) -> Member:

@@ -203,8 +203,12 @@ class Assembly:
         # Counts stay integers on disk, but are added and checked as floats, which do not wrap.
         dtype = stored if stored in (np.float32, np.float64) else np.dtype(np.float64)
         kept = np.dtype(np.int64) if layout.sparse and stored.kind in "biu" else stored
-        if V.preparation and self._dtype == np.float64:  # its weights are computed as it is read
+        if (
+            V.preparation or V.commits
+        ) and self._dtype == np.float64:  # its weights are computed as it is read
             dtype = kept = self._dtype
+        if V.commits and V.vectorizer and self.keeps_metadata and not self.flipped:
+            self._about["vectorizer"] = V.vectorizer.recipe  # whose idf is among the metadata
         if V.preparation and not self.flipped:
             self._about |= self._writer.add_preparation(V.preparation)
         if self.allowed.missing == "nan" and matrix.fill and stored.kind != "f":

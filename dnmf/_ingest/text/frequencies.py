@@ -5,6 +5,10 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._store.frequencies import Frequencies
+from dnmf._store.vectorizer import is_weighted
+from dnmf._types import Json
+
 
 def least_and_most(min_df: float, max_df: float, n: int) -> tuple[float, float]:
     """The limits as numbers of documents. An integer is a count, and a float is a share of n."""
@@ -20,3 +24,11 @@ def most_frequent(totals: NDArray, count: int) -> NDArray:
 def inverse_frequencies(documents: NDArray, n: int) -> NDArray:
     """The smoothed idf of terms that are in so many of n documents."""
     return np.log((1 + n) / (1 + documents)) + 1
+
+
+def weighted_frequencies(of_counts: Frequencies, recipe: Json) -> Frequencies:
+    """The frequencies after the recipe's weighting. The sums of weighted values are not known."""
+    documents = of_counts.nonzeros
+    if not is_weighted(recipe):
+        return of_counts
+    return Frequencies(documents, np.full(len(documents), np.nan), int(documents.sum()))

@@ -194,7 +194,7 @@ def _summary(part: _Counted) -> Summary:
 def _weigh(part: _Counted, weighting: Weighting) -> sp.csr_array:
     columns = weighting.columns_of(part.summary.tally.terms)
     rows = [weighting.rows(counts, columns[numbers]) for counts, numbers in part.batches]
-    none = sp.csr_array((0, len(weighting.terms)), dtype=weighting.dtype)
+    none = sp.csr_array((0, weighting.width), dtype=weighting.dtype)
     return sp.vstack([none, *rows], format="csr")
 
 

@@ -2,6 +2,7 @@
 
 import importlib.util
 import logging
+from collections import Counter
 from typing import Any
 
 from dnmf._checks import optional
@@ -26,6 +27,7 @@ class RowWriter:
     def __init__(self, writer: MatrixWriter, source: Any, options: TextOptions) -> None:
         self._writer = writer
         self.count = 0
+        self.rows_of_files = Counter[str | None]()  # by their key
         series = getattr(source, "_meta", source)  # a Dask series has an empty one for its types
         has_index = hasattr(series, "fillna") and options.id_column is None
         self._index = series.index if has_index else None
@@ -39,6 +41,7 @@ class RowWriter:
         if not len(rows):
             return
         before = self.count
+        self.rows_of_files[rows.file] += len(rows)
         self._add_ids(rows.ids)
         self._writer.metadata["obs"].add(rows.metadata, len(rows))
         known = rows.absent if self._absent is None else self._absent

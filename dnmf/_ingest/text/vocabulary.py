@@ -143,25 +143,32 @@ class Vocabulary:
                 self.add(self._read_partitions(spill, low, high))
             yield self._take()
 
-    def choose(
-        self, n: int, min_df: float, max_df: float, max_features: int | None
-    ) -> tuple[Strings, Frequencies]:
-        """The terms that scikit-learn would keep, in its order, and their counts' frequencies."""
-        least, most = least_and_most(min_df, max_df, n)
+    def within(self, least: float, most: float) -> Tally:
+        """The terms that are in at least and at most so many documents."""
         parts = []
         for tally in self._merged():
             is_kept = (least <= tally.totals[:, 0]) & (tally.totals[:, 0] <= most)
             parts.append(Tally(tally.terms[is_kept].compact(), tally.totals[is_kept]))
         terms = Strings.joined([part.terms for part in parts])
-        totals = np.concatenate([part.totals for part in parts])
-        parts.clear()
-        if not len(terms):
+        return Tally(terms, np.concatenate([part.totals for part in parts]))
+
+    def choose(
+        self, n: int, min_df: float, max_df: float, max_features: int | None
+    ) -> tuple[Strings, Frequencies]:
+        """The terms that scikit-learn would keep, in its order, and their counts' frequencies."""
+        least, most = least_and_most(min_df, max_df, n)
+        tally = self.within(least, most)
+        if not len(tally.terms):
             raise InputError(
                 f"No term is in at least {least:g} and at most {most:g} of the {n:,} "
                 "documents. Lower min_df, raise max_df, or check how the documents are split."
             )
-        order = terms.argsort()
-        if max_features is not None:
-            order = order[most_frequent(totals[order, 1], max_features)]
-        documents, uses = totals[order].T.astype(float)
-        return terms[order].compact(), Frequencies(documents, uses, fractions=0)
+        order = in_column_order(tally.terms, tally.totals[:, 1], max_features)
+        documents, uses = tally.totals[order].T.astype(float)
+        return tally.terms[order].compact(), Frequencies(documents, uses, fractions=0)
+
+
+def in_column_order(terms: Strings, uses: NDArray, max_features: int | None) -> NDArray:
+    """The positions of the terms in sorted order, of only the most used if there is a limit."""
+    order = terms.argsort()
+    return order if max_features is None else order[most_frequent(uses[order], max_features)]

@@ -20,6 +20,13 @@ class Weighting:
     terms: Strings
     idf: NDArray
     dtype: np.dtype
+    # In a corpus that grows: the terms' columns, and the number of all. Otherwise they are all.
+    numbers: NDArray | None = None
+    all_terms: int | None = None
+
+    @property
+    def width(self) -> int:
+        return self.all_terms or len(self.terms)
 
     @cached_property
     def _table(self) -> TermTable:
@@ -29,7 +36,8 @@ class Weighting:
 
     def columns_of(self, terms: Strings) -> NDArray:
         """The column of each term, or −1 for one that was not chosen."""
-        return self._table.find(terms)
+        found = self._table.find(terms)
+        return found if self.numbers is None else self.numbers[found].astype(np.int32)
 
     def rows(self, counts: sp.csr_array, columns: NDArray) -> sp.csr_array:
         """Weigh counts whose columns go to these."""
@@ -49,4 +57,4 @@ class Weighting:
             squares = np.add.reduceat(values * values, indptr[:-1][lengths > 0])
             values /= np.repeat(np.sqrt(squares), lengths[lengths > 0])
         arrays = (values.astype(self.dtype), columns.take(chosen.indices), indptr)
-        return sp.csr_array(arrays, (counts.shape[0], len(self.terms)))
+        return sp.csr_array(arrays, (counts.shape[0], self.width))

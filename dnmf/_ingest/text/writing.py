@@ -1,7 +1,8 @@
 """From a source of text to a finished store: count, choose the terms, weigh and write."""
 
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,19 @@ from dnmf._engine.machine import memory_budget
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, warn
 from dnmf._ingest.corpora import finding
+from dnmf._ingest.corpora.finding import Member
 from dnmf._ingest.corpora.options import TextOptions
 from dnmf._ingest.files import File
 from dnmf._ingest.strings import Strings
 from dnmf._ingest.text.corpus import Corpus
 from dnmf._ingest.text.counting import Counter
-from dnmf._ingest.text.frequencies import inverse_frequencies
+from dnmf._ingest.text.frequencies import inverse_frequencies, weighted_frequencies
 from dnmf._ingest.text.rows import RowWriter
 from dnmf._ingest.text.weighting import Weighting
 from dnmf._store.drafts import new_matrix
-from dnmf._store.frequencies import Frequencies
 from dnmf._store.location import Location
 from dnmf._store.matrices import MatrixWriter
-from dnmf._store.vectorizer import KnownVocabulary, is_weighted
+from dnmf._store.vectorizer import KnownVocabulary
 from dnmf._types import Json
 
 _MANY_EMPTY = 0.2
@@ -60,38 +61,58 @@ class Target:
 def write_matrix(
     reading: Reading, counter: Counter, terms: Terms, target: Target, resources: Resources
 ) -> None:
-    budget = memory_budget(resources.memory_limit)
-    options = reading.options
     paths, source = finding.as_paths(reading.source)
-    members = finding.find_files(paths, reading.template, options) if paths else []
-    with ExitStack() as stack:
-        writer = stack.enter_context(new_matrix(target.location, target.overwrite))
-        size = sum(member.size for member in members) or None
-        show = stack.enter_context(
-            progress_of(target.progress, "vectorize", size, "B" if paths else "document")
-        )
-        connection = stack.enter_context(connect(resources.client, resources.cluster_timeout))
-        corpus = Corpus(counter, budget, connection, running_total(show))
-        stack.callback(corpus.close)
-        obs = RowWriter(writer, None if paths else source, options)
-        for rows in (
-            corpus.count_files(members, options) if paths else corpus.count_objects(source, options)
-        ):
-            obs.add(rows)
-        obs.check_fields()
+    members = finding.find_files(paths, reading.template, reading.options) if paths else None
+    reading = replace(reading, source=source)
+    with (
+        new_matrix(target.location, target.overwrite) as writer,
+        counted(reading, members, counter, writer, resources, target.progress) as (corpus, obs),
+    ):
         n = obs.count
         if not n:
             raise InputError("The source has no documents. Check the path and the format.")
-
         weighting = _weighting(corpus, terms, n, writer)
         corpus.write(weighting, writer)
         for names in weighting.terms.lists():
             writer.names["var"].extend(names)
         writer.add_column("idf", weighting.idf)
         writer.finish((n, len(weighting.terms)), vectorizer=terms.recipe)
-    if writer.empty_rows >= _MANY_EMPTY * n:
+    warn_of_empty_rows(writer.empty_rows, n)
+
+
+@contextmanager
+def counted(
+    reading: Reading,
+    members: list[Member] | None,
+    counter: Counter,
+    writer: MatrixWriter,
+    resources: Resources,
+    progress: bool | None,
+) -> Iterator[tuple[Corpus, RowWriter]]:
+    """Count these files, or else the source's objects. The writer gets their ids and metadata."""
+    options = reading.options
+    size = sum(member.size for member in members or ()) or None
+    with (
+        progress_of(progress, "vectorize", size, "B" if members else "document") as show,
+        connect(resources.client, resources.cluster_timeout) as connection,
+    ):
+        budget = memory_budget(resources.memory_limit)
+        with closing(Corpus(counter, budget, connection, running_total(show))) as corpus:
+            obs = RowWriter(writer, reading.source if members is None else None, options)
+            if members is None:
+                found = corpus.count_objects(reading.source, options)
+            else:
+                found = corpus.count_files(members, options)
+            for rows in found:
+                obs.add(rows)
+            obs.check_fields()
+            yield corpus, obs
+
+
+def warn_of_empty_rows(count: int, n: int) -> None:
+    if n and count >= _MANY_EMPTY * n:
         warn(
-            f"{writer.empty_rows:,} of {n:,} documents have no terms, so their rows are empty. "
+            f"{count:,} of {n:,} documents have no terms, so their rows are empty. "
             "Check min_df, max_df, stop_words and how the text is split into words."
         )
 
@@ -104,8 +125,5 @@ def _weighting(corpus: Corpus, terms: Terms, n: int, writer: MatrixWriter) -> We
         return Weighting(recipe, chosen, terms.known.vectorizer.idf, terms.dtype)
     limits = (recipe[name] for name in ("min_df", "max_df", "max_features"))
     chosen, frequencies = corpus.vocabulary.choose(n, *limits)
-    documents = frequencies.nonzeros
-    if is_weighted(recipe):  # the sums of the weighted values are not known
-        frequencies = Frequencies(documents, np.full(len(chosen), np.nan), int(documents.sum()))
-    writer.set_frequencies(frequencies)
-    return Weighting(recipe, chosen, inverse_frequencies(documents, n), terms.dtype)
+    writer.set_frequencies(weighted_frequencies(frequencies, recipe))
+    return Weighting(recipe, chosen, inverse_frequencies(frequencies.nonzeros, n), terms.dtype)

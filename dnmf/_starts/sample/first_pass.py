@@ -131,6 +131,18 @@ def _along_blocks(
     return state, x["worst"].sample() if x["worst"] else None
 
 
+def solving_w(subproblem: Subproblem, H: NDArray) -> MapBlocks:
+    """The request that solves W for a given H, where blocks hold whole rows. It needs no survey."""
+    return MapBlocks(_SolveAndKeepWorst(subproblem, Reservoir(0)), other=H, with_product=True)
+
+
+def after_solving_w(problem: Problem, solved: Reply, H: NDArray) -> Routine[State]:
+    """Improve H for the W that `solving_w` gave. V is not read."""
+    Y = yield from place_factor("H", H)
+    replies = yield _other_side_requests(problem, "W", solved.factor, Y)
+    return _state(problem, "W", solved, replies)
+
+
 def _across_blocks(
     problem: Problem, reviser: Reviser, Y: Factor
 ) -> Routine[tuple[State, Sample | None]]:

@@ -1,7 +1,7 @@
 """Fits of a sample whose entries all count alike."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -80,6 +80,17 @@ class SampleFit:
             part._lines = sp.csr_array(part._lines)
             part._lines.eliminate_zeros()
         return part
+
+    @property
+    def scales(self) -> NDArray:
+        """By which the sampled rows have been multiplied."""
+        return self._scales
+
+    def opened(
+        self, r: int, seed: Seed, ridge: float = 0.0
+    ) -> AbstractContextManager[tuple[Engine, Problem]]:
+        """An engine on the sample, and its problem at rank r."""
+        return self._open(self._lines, r, r, seed)
 
     def components(self, r: int, seed: Seed, ridge: float = 0.0) -> Lines:
         """H for one start. The first start is the race's winner, and the others are random."""

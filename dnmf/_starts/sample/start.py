@@ -14,7 +14,7 @@ from dnmf._loop.problem import Pair, Problem
 from dnmf._loop.run import Clock
 from dnmf._loop.state import State
 from dnmf._loop.survey import Survey
-from dnmf._requests import BlockInputs, BlockStep, MapBlocks, Routine
+from dnmf._requests import BlockInputs, BlockStep, MapBlocks, Reply, Routine
 from dnmf._seeds import Seed, Stream, stream_key
 from dnmf._session.model import Model
 from dnmf._starts.given import from_components, place_factor
@@ -70,8 +70,8 @@ def _in_one_pass(problem: Problem, components: NDArray) -> Routine[State]:
 class SampleStart:
     """The life of a call's sample.
 
-    The survey runs `step` and hands its sums to `keep`. `prepare` then takes the sample, each run
-    calls `begin`, and `release` frees it.
+    The survey serves its `requests`, and hands the replies to `keep`. `prepare` then takes the
+    sample, each run calls `begin`, and `release` frees it.
     """
 
     def __init__(
@@ -91,8 +91,11 @@ class SampleStart:
         self._drawn: Sums = {}
         self._components: dict[Seed, Lines] = {}
 
-    def keep(self, sums: Sums) -> None:
-        self._drawn = sums
+    def requests(self, engine: Engine) -> list[MapBlocks]:
+        return [MapBlocks(self.step)]
+
+    def keep(self, replies: list[Reply]) -> None:
+        self._drawn = replies[0].sums
 
     def take(self, engine: Engine) -> Sample:
         """Give the sample, which may take one more pass. V's entries are counted by now."""
@@ -144,8 +147,13 @@ class SampleStart:
             assert self.fit
             r = self.size.start_rank if has_gram_form else problem.r
             self._components[problem.seed] = self.fit.components(r, problem.seed, problem.ridge)
-        components = self._components[problem.seed]
-        if has_gram_form:
+        return self._from_components(problem, self._components[problem.seed])
+
+    def _from_components(
+        self, problem: Problem, components: Lines
+    ) -> Routine[State] | Routine[Pair]:
+        """Go from the factor on the side that was not sampled to both."""
+        if self._model.has_gram_form:
             return from_sample(problem, self, components)
         if self.size.is_for_counts and self.side == problem.survey.partitioned == "W":
             return _in_one_pass(problem, components)

@@ -1,6 +1,7 @@
 """Fits of a sample of text: more components than are wanted are picked, and merged down."""
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from math import inf
@@ -52,6 +53,17 @@ class TextSampleFit(SampleFit):
             with suppress(MemoryLimitError):  # a race needs more room
                 return sp.csr_array(super().components(r, seed))
         return H
+
+    def on_recurring_terms(self) -> tuple["TextSampleFit", NDArray]:
+        """The same fit without the rarest terms, and the numbers of those that it has."""
+        lines = self._lines
+        recurring = int(np.count_nonzero(np.bincount(lines.indices) >= _RECURRING))
+        count = min(max(recurring, _TERMS * self._size.r), self._size.columns)
+        terms = largest(column_squares(lines), count)
+        part = copy(self)
+        part._lines = lines[:, terms]
+        part.sample = replace(self.sample, lines=part._lines)
+        return part, terms
 
     def _greedy(self, r: int, seed: Seed) -> tuple[sp.csr_array, bool]:
         """H from the terms that could begin the most, and whether it has clearly missed topics."""

@@ -55,13 +55,23 @@ class WeightedSampleFit:
         rows = WeightedRows.of(self.sample, self.context.model, self.context.size.side)
         return rows if self._columns is None else rows.with_columns(self._columns)
 
+    @property
+    def scales(self) -> NDArray:
+        """By which the sampled rows have been multiplied. They were drawn evenly."""
+        return np.ones(len(self.sample.chances))
+
+    @contextmanager
+    def opened(self, r: int, seed: Seed, ridge: float) -> Iterator[tuple[Engine, Problem]]:
+        """An engine on the sample, and its problem at rank r."""
+        with self._open(self._rows, r) as (engine, problem):
+            yield engine, replace(problem, seed=seed, ridge=ridge)
+
     def components(self, r: int, seed: Seed, ridge: float) -> NDArray:
         """H for one start. The first start takes over what the choice of the ridge has found."""
         H = None if seed.start else self._at_best_ridge.get(r)
         if H is None:
             begin = random_factors if seed.start or ridge else partial(nndsvd, fill=True)
-            with self._open(self._rows, r) as (engine, problem):
-                problem = replace(problem, seed=seed, ridge=ridge)
+            with self.opened(r, seed, ridge) as (engine, problem):
                 _, H = self._fit(engine, problem, begin, _MOST_ITERATIONS)
         return H if self.context.model.loss.is_least_squares else smoothed(H)
 

@@ -1,4 +1,4 @@
-"""Text in, document-term matrix out: `vectorize`."""
+"""Text in, document-term matrix out: `vectorize`. The other files add to a corpus that grows."""
 
 import os
 from collections.abc import Callable, Iterable, Sequence
@@ -8,23 +8,18 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dnmf._api.result import Result
+from dnmf._api.vectorize.appending import append_to
 from dnmf._checks import check_choice, check_frequencies, check_integer
-from dnmf._display.progress import progress_of as progress_of
-from dnmf._display.progress import running_total as running_total
-from dnmf._engine.cluster.connection import connect as connect
-from dnmf._engine.machine import memory_budget as memory_budget
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, warn
 from dnmf._ingest.corpora.options import checked_options
 from dnmf._ingest.files import File
-from dnmf._ingest.formats import TEXT_FORMATS as TEXT_FORMATS
 from dnmf._ingest.text.analyzer import Analyzer
 from dnmf._ingest.text.counting import Counter
 from dnmf._ingest.text.writing import Reading, Target, Terms, write_matrix
 from dnmf._matrix.source import check_dtype
-from dnmf._store.arrays import StoredArray as StoredArray
-from dnmf._store.arrays import manifest_of as manifest_of
-from dnmf._store.drafts import new_matrix as new_matrix
+from dnmf._sources.stores import read_store
+from dnmf._store.arrays import manifest_of
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
 from dnmf._store.vectorizer import KnownVocabulary
@@ -48,6 +43,7 @@ def vectorize(
     sublinear_tf: bool = False,
     dtype: DTypeLike = "float32",
     like: str | os.PathLike[str] | Result | None = None,
+    append: bool = False,
     format: str | None = None,
     text_column: str | int | Sequence[str | int] | None = None,
     id_column: str | int | None = None,
@@ -81,6 +77,9 @@ def vectorize(
     like
         A store that `vectorize` wrote, or the result of a fit to one. Its vocabulary, analyzer and
         weighting replace the above.
+    append
+        `target` is a corpus that grows. Files that it has read, and that have not changed, are
+        passed over. It then equals one `vectorize` of all the text.
     format
         "files" (one document each), "lines", "jsonl", "json", "csv", "parquet", "arrow", "wet" or
         "wikiextractor". By default a file's name or content decides; plain text is lines if one
@@ -96,6 +95,9 @@ def vectorize(
         How the files are written, where they do not show it.
     """
     dtype = check_dtype(dtype)
+    for name, is_given in (("like", like is not None), ("overwrite", overwrite)):
+        if append and is_given:
+            raise InputError(f"append does not go with {name}. Leave one of them out.")
     options = checked_options(format, text_column, id_column, metadata, delimiter, quoted)
     check_frequencies(min_df, max_df, max_features)
     analyzer = Analyzer.checked(stop_words, ngram_range, lowercase, token_pattern, tokenizer)
@@ -112,7 +114,7 @@ def vectorize(
         _warn_of_overridden(recipe, known.vectorizer.recipe)
         recipe = known.vectorizer.recipe
     characters = check_integer("excerpts", excerpts or 0, least=0)
-    write_matrix(
+    (append_to if append else write_matrix)(
         Reading(source, options, File("", storage_options, encoding)),
         Counter(Analyzer(recipe["analyzer"], tokenizer), characters),
         Terms(recipe, dtype, known),
@@ -140,7 +142,7 @@ def _vocabulary_of(like: Any, options: Options) -> KnownVocabulary:
     if isinstance(like, Result):
         known = like._vocabulary
     elif isinstance(like, str | os.PathLike):
-        known = read_vocabulary(Location.of(like, options))
+        known = _stored_vocabulary(Location.of(like, options))
     else:
         known = None
     if known is None:
@@ -152,3 +154,10 @@ def _vocabulary_of(like: Any, options: Options) -> KnownVocabulary:
             f"{shown} is neither. A result from an older release needs its matrix."
         )
     return known
+
+
+def _stored_vocabulary(location: Location) -> KnownVocabulary | None:
+    node = location.find()
+    manifest = {} if node is None else manifest_of(node, location) or {}
+    is_corpus = manifest.get("kind") in ("corpus", "commit")
+    return read_store(location).vocabulary if is_corpus else read_vocabulary(location)

@@ -1,0 +1,32 @@
+"""`dnmf fit` as a job: add the new text, fit, and write the report. Each step can be retried."""
+
+from typing import Any
+
+from dnmf._cli import commands
+from dnmf._cli.configuration import vectorize_settings
+from dnmf._errors import InputError
+from dnmf._types import Json
+
+_SHARED = ("client", "memory_limit", "progress", "storage_options")
+
+
+def fit(
+    text: str | list[str] | None = None,
+    vectorize: Json | None = None,
+    report: str | None = None,
+    **settings: Any,
+) -> Json:
+    commands.require(**{name: settings.get(name) for name in ("input", "rank", "output")})
+    if vectorize is not None and text is None:
+        raise InputError("The settings under vectorize need text (--text), which is missing.")
+    if text is not None:
+        if not isinstance(settings["input"], str):
+            raise InputError("With text (--text), the input is one corpus, to which it is added.")
+        shared = {name: settings[name] for name in settings.keys() & _SHARED}
+        paths = [text] if isinstance(text, str) else text
+        own = vectorize_settings(vectorize or {})
+        commands.write_text(paths, settings["input"], **shared | own | {"append": True})
+    summary = commands.fit(**settings)
+    if report is not None:
+        commands.write_report(settings["output"], report, settings.get("storage_options"))
+    return summary

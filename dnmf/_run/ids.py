@@ -1,0 +1,71 @@
+"""Which components of a fit are still those of the result that it started from."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._starts.matching import cosines_between, match
+from dnmf._types import Json
+
+_RECOGNISABLE = 0.7  # a correlation, at which half of a component's variation is the earlier one's
+_UNCHANGED = 0.99  # a cosine, for components that are too flat or too short to correlate
+
+
+@dataclass(frozen=True)
+class EarlierComponents:
+    """The components of the result that a fit starts from, laid over V's columns."""
+
+    H: NDArray  # transposed
+    ids: list[int]
+    next_id: int  # no lower one may be given again
+
+    @classmethod
+    def of(cls, result: Any, H: NDArray) -> Self:
+        ids = np.asarray(getattr(result, "ids", np.arange(H.shape[1]))).tolist()
+        return cls(H, ids, getattr(result, "_next_id", None) or max(ids) + 1)
+
+    def passed_on(self, H: NDArray, is_least_squares: bool) -> Json:
+        """The ids of these components and their changes, as a result's summary holds them."""
+        likeness = _likeness(H, self.H, is_least_squares)
+        size = max(likeness.shape)
+        scores = np.zeros((size, size))
+        scores[: H.shape[1], : len(self.ids)] = np.where(likeness >= _RECOGNISABLE, likeness, 0)
+        partners = match(scores + 1e-6 * np.eye(size))  # equal components keep their places
+
+        ids = []
+        next_id = self.next_id
+        for place, partner in enumerate(partners[: H.shape[1]]):
+            if scores[place, partner]:
+                ids.append(self.ids[partner])
+            else:
+                ids.append(next_id)
+                next_id += 1
+        changes = {
+            "kept": sorted(set(ids) & set(self.ids)),
+            "new": sorted(set(ids) - set(self.ids)),
+            "retired": sorted(set(self.ids) - set(ids)),
+        }
+        return {"ids": ids, "next_id": next_id, "changes": changes}
+
+
+def _likeness(new: NDArray, old: NDArray, is_least_squares: bool) -> NDArray:
+    """The correlation of each new component with each old one.
+
+    A cosine would be high for any two spectra or faces. Under another loss the most common columns
+    lead every component, so there each column is scaled down by the root of its size.
+    """
+    if not is_least_squares:
+        shares = (X / np.maximum(X.sum(axis=0), np.finfo(X.dtype).tiny) for X in (new, old))
+        new, old = shares
+        sizes = np.sqrt(new.mean(axis=1) + old.mean(axis=1))[:, None]
+        new, old = (X / np.where(sizes > 0, sizes, 1) for X in (new, old))
+    cosines = cosines_between(new, old)
+    # The correlation follows from the cosines with a constant, so no centred copy is made.
+    ones = np.ones((len(new), 1), new.dtype)
+    new_flat, old_flat = (cosines_between(X, ones)[:, 0] for X in (new, old))
+    spreads = np.sqrt(np.outer(1 - new_flat**2, 1 - old_flat**2))
+    correlations = (cosines - np.outer(new_flat, old_flat)) / np.maximum(spreads, 1e-3)
+    are_both_empty = np.outer(~new.any(axis=0), ~old.any(axis=0))
+    return np.where(cosines >= _UNCHANGED, cosines, np.minimum(correlations, 1)) + are_both_empty

@@ -1,0 +1,110 @@
+"""A corpus that grows, as the matrix that one `vectorize` of all its text would write."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._errors import DamagedStoreError, InputError, NoTermsError
+from dnmf._ingest.text.frequencies import inverse_frequencies, weighted_frequencies
+from dnmf._matrix.chosen_lines import chosen_columns
+from dnmf._matrix.chosen_sources import with_rows
+from dnmf._matrix.source import Source
+from dnmf._matrix.stacked import Stacked
+from dnmf._matrix.stacked_sources import stacked_metadata, stacked_rows
+from dnmf._matrix.stored import SparseStored
+from dnmf._matrix.weighted import UNIT_LENGTH, Change, Scale, TakeLogarithms, Weighted
+from dnmf._store import annotations
+from dnmf._store.arrays import manifest_of
+from dnmf._store.columns import Column
+from dnmf._store.corpus import Commit, CorpusStore, Segment
+from dnmf._store.labels import UNNAMED
+from dnmf._store.location import Location
+from dnmf._store.metadata import Columns, read_table
+from dnmf._store.segments import Selection
+from dnmf._store.vectorizer import Vectorizer
+from dnmf._types import Json
+
+
+def find_commit(location: Location, manifest: Json) -> tuple[CorpusStore, Commit]:
+    """The latest commit of a corpus, or the one whose own path this is."""
+    number = manifest["commit"]["number"] if manifest["kind"] == "commit" else None
+    if number is not None:
+        location = location.split()[0].split()[0]  # type: ignore[union-attr, assignment]
+        manifest = _manifest_at(location)
+    store = CorpusStore(location, manifest["id"])
+    if (commit := store.latest() if number is None else store.commit(number)) is None:
+        raise InputError(f"Nothing has been added to {location} yet. Run vectorize on it again.")
+    return store, commit
+
+
+def read_corpus(store: CorpusStore, commit: Commit) -> Source:
+    selection = Selection.read(store.part(commit.selection))
+    if not len(selection.numbers):
+        raise NoTermsError(
+            f"No term of {store.location} passes its min_df and max_df. Add more text, or append "
+            "again with other limits."
+        )
+    width = sum(segment.terms for segment in commit.segments)
+    counts = read_counts(store, commit.segments, selection.replaced, width)
+    recipe = commit.vectorizer
+    documents = selection.frequencies.nonzeros
+    idf = inverse_frequencies(documents, counts.shape[0])
+
+    changes: list[Change] = [TakeLogarithms(is_sublinear=True)] * recipe["sublinear_tf"]
+    if recipe["weighting"] == "tfidf":
+        changes += [Scale(idf, axis=1), UNIT_LENGTH]
+    chosen = chosen_columns(counts.matrix, selection.numbers, int(documents.sum()))
+    matrix = Weighted(chosen, *changes, may_repeat=False)
+    matrix.dtype = np.dtype(commit.dtype)
+    return replace(
+        counts,
+        matrix=matrix,
+        column_names=selection.terms,
+        vectorizer=Vectorizer(recipe, idf),
+        metadata=(*counts.metadata, partial(_column_metadata, idf)),
+        frequencies=partial(weighted_frequencies, selection.frequencies, recipe),
+        commits={store.id: commit.number},
+    )
+
+
+def _column_metadata(idf: NDArray) -> Iterator[Columns]:
+    yield {"idf": Column(idf.tolist(), "float64")}
+
+
+def read_counts(
+    store: CorpusStore, segments: Sequence[Segment], replaced: NDArray, width: int, first: int = 0
+) -> Source:
+    """The rows of some segments that have not been replaced, over all `width` terms.
+
+    `first` is the number that the first of them has in the corpus.
+    """
+    parts = []
+    for position, segment in enumerate(segments):
+        is_kept = np.ones(segment.rows, bool)
+        for start, stop in replaced[replaced[:, 0] == position, 1:]:
+            is_kept[start:stop] = False
+        if is_kept.any():
+            parts.append(with_rows(read_segment(store, segment, width), np.flatnonzero(is_kept)))
+    return Source.labelled(
+        Stacked([part.matrix for part in parts]),
+        stacked_rows(parts, first),
+        UNNAMED,
+        metadata=(partial(stacked_metadata, parts),),
+    )
+
+
+def read_segment(store: CorpusStore, segment: Segment, width: int) -> Source:
+    place = store.part(segment.name)
+    rows = annotations.axis_in_table(place, "obs", segment.rows, _manifest_at(place))
+    matrix = SparseStored(place / "X", (segment.rows, width), transposed=False)
+    return Source.labelled(matrix, rows, UNNAMED, metadata=(partial(read_table, place / "obs"),))
+
+
+def _manifest_at(place: Location) -> Json:
+    node = place.find()
+    if node is None or not (manifest := manifest_of(node, place)):
+        raise DamagedStoreError(f"{place} is missing from its corpus. Restore it.")
+    return manifest

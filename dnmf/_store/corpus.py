@@ -1,0 +1,150 @@
+"""A corpus that grows: parts that never change, and numbered commits that name them."""
+
+import json
+import re
+import time
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import Self
+from uuid import uuid4
+
+from dnmf._errors import DamagedStoreError, InputError, OutputBusyError
+from dnmf._store.arrays import FORMAT, create_group, manifest_of
+from dnmf._store.exclusive import create_once
+from dnmf._store.folders import flush
+from dnmf._store.location import Location
+from dnmf._store.outputs import read_manifest
+from dnmf._types import Json
+
+KEPT_SECONDS = 7 * 24 * 3600  # for which a commit can still be read after the next one
+_COMMIT = re.compile(r"\d{9}")
+_PART = re.compile(r"(\d{9})-[0-9a-f]{12}")  # the commit that it was written for
+
+
+@dataclass(frozen=True)
+class Segment:
+    """The counts of some documents, with the terms that they were the first to have."""
+
+    name: str
+    rows: int  # with those that a later segment has replaced
+    entries: int
+    terms: int
+
+
+@dataclass(frozen=True)
+class Commit:
+    """All that the corpus is at one time."""
+
+    number: int
+    time: float
+    vectorizer: Json  # the settings, as a plain matrix has them
+    dtype: str
+    segments: tuple[Segment, ...]
+    selection: str  # the part that says which terms and rows count
+
+    @property
+    def parts(self) -> set[str]:
+        return {self.selection, *(segment.name for segment in self.segments)}
+
+
+@dataclass(frozen=True)
+class CorpusStore:
+    """The folder or prefix of a corpus."""
+
+    location: Location
+    id: str
+
+    @classmethod
+    def for_writing(cls, location: Location) -> Self:
+        """The corpus that is there, or a new and empty one. Anything else there is refused."""
+        node = location.find()
+        if node is not None and (manifest_of(node, location) or {}).get("kind") == "matrix":
+            raise InputError(
+                f"{location} holds a plain matrix, to which append=True (--append) cannot add. "
+                "Give a new path, and all the text, to begin a corpus that grows."
+            )
+        if read_manifest(location, "corpus") is None:
+            about = {"format": FORMAT, "kind": "corpus", "id": uuid4().hex[:12]}
+            if _create_group_once(location, about):
+                create_group(location / "commits")
+                create_group(location / "parts")
+        return cls(location, (read_manifest(location, "corpus") or {})["id"])
+
+    def place_of(self, number: int) -> Location:
+        return self.location / "commits" / f"{number:09d}"
+
+    def part(self, name: str) -> Location:
+        return self.location / "parts" / name
+
+    def new_part(self, number: int) -> str:
+        """Create a group for the commit that is to have this number, and give its name."""
+        name = f"{number:09d}-{uuid4().hex[:12]}"
+        create_group(self.part(name))
+        return name
+
+    def _numbers(self) -> list[int]:
+        return list(map(int, filter(_COMMIT.fullmatch, (self.location / "commits").children())))
+
+    def commit(self, number: int) -> Commit | None:
+        place = self.place_of(number)
+        if (node := place.find()) is None:
+            return None
+        try:
+            about = (manifest_of(node, place) or {})["commit"]
+            return Commit(**about | {"segments": tuple(Segment(**x) for x in about["segments"])})
+        except (KeyError, TypeError):
+            raise DamagedStoreError(f"{place} is damaged. Restore it, or delete it.") from None
+
+    def latest(self) -> Commit | None:
+        """The last commit. A writer that was killed may have left an empty folder after it."""
+        return next(filter(None, map(self.commit, reversed(self._numbers()))), None)
+
+    def publish(self, commit: Commit) -> None:
+        """Make the commit the latest, or raise if another writer has made one meanwhile."""
+        for name in _written_for(commit.number, commit.parts):
+            flush(self.part(name).folder)
+        about = {"format": FORMAT, "kind": "commit", "commit": asdict(commit)}
+        self.refuse_if_passed(commit.number + 1)
+        if not _create_group_once(self.place_of(commit.number), about):
+            raise self._busy()
+
+    def refuse_if_passed(self, number: int) -> None:
+        """Raise if there is a commit with this number, or a higher one."""
+        if (latest := self.latest()) and latest.number >= number:
+            raise self._busy()
+
+    def _busy(self) -> OutputBusyError:
+        return OutputBusyError(
+            f"Another call has added to {self.location} meanwhile, so this one has added nothing. "
+            "Run it again."
+        )
+
+    def tidy(self, latest: Commit) -> None:
+        """Delete what failed attempts at this commit left, and what only expired commits need."""
+        oldest = latest
+        expired = []
+        numbers = [number for number in self._numbers() if number < latest.number]
+        for number, following in zip(numbers, [*numbers[1:], latest.number], strict=False):
+            later = self.commit(following)
+            if later is None or time.time() - later.time < KEPT_SECONDS:
+                oldest = self.commit(number) or latest
+                break
+            expired.append(number)
+        # Unlisted first and deleted afterwards, so that no reader is sent to half a corpus.
+        for number in expired:
+            self.place_of(number).delete()
+        for name in (self.location / "parts").children():
+            if found := _PART.fullmatch(name):
+                number = int(found[1])
+                is_expired = number <= oldest.number and name not in oldest.parts
+                if is_expired or (number == latest.number and name not in latest.parts):
+                    self.part(name).delete()
+
+
+def _written_for(number: int, names: Iterable[str]) -> list[str]:
+    return [name for name in names if name.startswith(f"{number:09d}-")]
+
+
+def _create_group_once(location: Location, manifest: Json) -> bool:
+    group = {"zarr_format": 3, "node_type": "group", "attributes": {"dnmf": manifest}}
+    return create_once(location / "zarr.json", json.dumps(group).encode())
