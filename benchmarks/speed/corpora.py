@@ -77,7 +77,8 @@ def compare(V, path, title):
         return 0.99 * max(found for points in traces.values() for _, found in points)
 
     # Past this, another peer cannot be the fastest.
-    budget = 1.5 * (first_time(traces["scikit-learn cd"], target()) or 200)
+    of_cd = traces["scikit-learn cd"]
+    budget = 1.5 * (first_time(of_cd, target()) or of_cd[-1][0])
     traces |= {name: peers.traced(peer, V, RANK, budget) for name, peer in peers.OTHERS.items()}
     traces["RcppML"] = [peers.rcppml(V, RANK)]
     times = {name: first_time(points, target()) for name, points in traces.items()}

@@ -156,6 +156,23 @@ def test_prepared_stores_in_format_3(tmp_path):
     assert dnmf.prepare(tmp_path / "counts", min_df=2).shape == (4, 4)
 
 
+def test_a_corpus_and_ids_in_format_3(tmp_path):
+    shutil.unpack_archive(FIXTURES / "format-3-nights.zip", tmp_path)
+    stored = dnmf.load(tmp_path / "with-ids")
+    assert sorted(stored.ids) == [0, 1] and stored.changes["new"] == [1]
+    np.testing.assert_allclose(stored.transform(tmp_path / "corpus"), stored.W, atol=1e-3)
+    dnmf.vectorize(["fig ash"], tmp_path / "corpus", append=True)
+    names = ["ash", "elm", "fig", "oak", "pear", "plum"]
+    assert list(dnmf.fit(tmp_path / "corpus", 2, init=stored).column_names) == names
+
+
+def write_night_stores(folder):
+    corpus = dnmf.vectorize(SHORT_TEXTS[:3], folder / "corpus", append=True)
+    first = dnmf.fit(corpus, 1)
+    dnmf.vectorize(SHORT_TEXTS[3:], corpus, append=True)
+    dnmf.fit(corpus, 2, init=first, output=folder / "with-ids")
+
+
 def write_prepared_stores(folder):
     counts = dnmf.vectorize(SHORT_TEXTS, folder / "counts", min_df=1, weighting="counts")
     V = dnmf.prepare(counts, weighting="tfidf", min_df=2)
@@ -176,4 +193,5 @@ if __name__ == "__main__":
         write_stores(Path(work))
         write_text_stores(Path(work))
         write_prepared_stores(Path(work))
+        write_night_stores(Path(work))
         shutil.make_archive(str(archive.with_suffix("")), "zip", work)
