@@ -6,12 +6,13 @@ import os
 import shutil
 import subprocess
 import sys
-import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 
 import numpy as np
+import s3fs
 import scipy.sparse as sp
 
 import dnmf
@@ -23,6 +24,7 @@ RANK = 50
 FILES = 1000
 NIGHTS = 30
 FILES_A_NIGHT = 10
+KILLS = 50
 
 
 def files(work):
@@ -151,14 +153,9 @@ def subjects(arguments):
         is_new = np.isin(after.ids, after.changes["new"])
         among = (before.H, fresh.H, after.H[is_new] if is_new.any() else np.ones_like(wanted))
         cosines = (f"{matched(wanted, H)[0]:.2f}" for H in among)
-        return (
-            ", ".join(map(str, whole.top_terms(1)[topic])),
-            f"{share:.1%}",
-            *cosines,
-            is_new.sum(),
-        )
+        return (topic, f"{share:.1%}", *cosines, is_new.sum())
 
-    header = "term", "share", "cosine: before", "afresh", "with a new id", "new ids"
+    header = "topic", "share", "cosine: before", "afresh", "with a new id", "new ids"
     table("A subject arrives", header, map(trial, range(2, RANK, 5)))
 
 
@@ -181,59 +178,56 @@ def kills(arguments):
     server.start()
     endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
     options = {"endpoint_url": endpoint, "key": "testing", "secret": "testing"}
-    import s3fs
-
     s3fs.S3FileSystem(**options).mkdir("nights")
+    shutil.rmtree(arguments.work / "killed", ignore_errors=True)
     places = {"disk": arguments.work / "killed", "S3": "s3://nights"}
-    rows = (
-        (name, *killed_nights(place, options, arguments.work)) for name, place in places.items()
-    )
-    table("Kills", ["", "nights", "killed", "that ended as calm ones"], rows)
+    with ThreadPoolExecutor() as pool:
+        found = pool.map(
+            partial(killed_nights, options=options, work=arguments.work), places.items()
+        )
+        table("Kills", ["", "nights", "kills", "nights that ended as calm ones"], found)
     server.stop()
 
 
-def killed_nights(place, options, work, count=25):
-    text, calm = Corpus(work, "killed").folder, work / "calm"
-    for each in (calm, work / "killed"):
-        shutil.rmtree(each, ignore_errors=True)
+def killed_nights(named_place, options, work):
+    name, place = named_place
+    text, calm = Corpus(work, f"killed-{name}").folder, work / f"calm-{name}"
+    shutil.rmtree(calm, ignore_errors=True)
     rng = np.random.default_rng(0)
 
-    def job(root, night):
+    def started(root, night):
+        """The job's process, once it has imported its libraries and begun."""
         flags = {"text": text, "output": f"{root}/topics", "rank": 10, "run": night, "keep": 2}
-        flags |= {"init": "latest", "checkpoint-every": 0, "report": f"{work}/killed.html"}
+        flags |= {"init": "latest", "checkpoint-every": 0, "report": f"{root}/topics.html"}
         flags |= {"storage-options": json.dumps(options)} if "://" in str(root) else {}
         words = [f"--{name}={value}" for name, value in flags.items()]
-        return [sys.executable, "-m", "dnmf", "fit", f"{root}/corpus.zarr", *words]
-
-    def started(root, night):
-        """The process, once it has imported its libraries and begun."""
-        process = subprocess.Popen(
-            job(root, night), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
-        )
+        command = [sys.executable, "-m", "dnmf", "fit", f"{root}/corpus.zarr", *words]
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
         process.stderr.readline()
         return process
 
-    killed = equal = 0
-    seconds = 1.0
-    for night, path in enumerate(files(work)[:count]):
-        os.link(path, text / path.name)
-        oracle = subprocess.Popen(
-            job(calm, night), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-        )
-        for _ in range(2):
-            process = started(place, night)
-            time.sleep(rng.uniform(0, seconds / 2))
-            killed += process.poll() is None
-            process.kill()
-            process.communicate()
+    night = kills = equal = 0
+    paths = iter(files(work))
+    while kills < KILLS:
+        os.link(path := next(paths), text / path.name)
+        started(calm, night).communicate()
         process = started(place, night)
-        seconds = max(seconds, timed(process.communicate)[0])
-        oracle.wait()
+        if not night:  # which is left to end, and tells how long one takes
+            seconds, _ = timed(process.communicate)
+        while process.returncode is None:
+            try:
+                process.communicate(timeout=rng.uniform(0, seconds))
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.communicate()
+                kills += 1
+                process = started(place, night)
         wanted = dnmf.load(calm / "topics")
         found = dnmf.load(f"{place}/topics", storage_options=options)
         is_same = np.array_equal(found.W, wanted.W) and np.array_equal(found.H, wanted.H)
         equal += is_same and found.changes == wanted.changes and process.returncode == 0
-    return count, killed, equal
+        night += 1
+    return name, night, kills, equal
 
 
 if __name__ == "__main__":

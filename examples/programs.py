@@ -1,6 +1,6 @@
 """Gene expression programs, from a 10x folder or an .h5ad of raw counts. Needs anndata.
 
-python programs.py [COUNTS] [--rank 6] [--output programs.h5ad]
+python programs.py [COUNTS] [--rank 6] [--layer counts] [--output programs.h5ad]
 
 Without COUNTS, cells are generated.
 """
@@ -24,6 +24,7 @@ def generated_cells():
 parser = argparse.ArgumentParser()
 parser.add_argument("counts", nargs="?")
 parser.add_argument("--rank", type=int, default=6)
+parser.add_argument("--layer", help="of an .h5ad whose X is scaled already")
 parser.add_argument("--output")
 arguments = parser.parse_args()
 
@@ -35,13 +36,17 @@ else:
     with tempfile.TemporaryDirectory() as folder:
         cells = anndata.read_zarr(dnmf.convert(arguments.counts, f"{folder}/cells.zarr"))
 
+counts = cells
+if arguments.layer:
+    counts = anndata.AnnData(cells.layers[arguments.layer], cells.obs, cells.var)
+
 # For cells beyond memory, give `prepare` the path of the store instead.
-genes = dnmf.prepare(cells, weighting="unit-variance", select="variable")
+genes = dnmf.prepare(counts, weighting="unit-variance", select="variable")
 result = dnmf.consensus(genes, arguments.rank)
 
 usages = result.W * result.H.sum(axis=1)
 cells.obsm["usages"] = usages / np.maximum(usages.sum(axis=1, keepdims=True), 1e-30)
-cells.varm["scores"] = result.scores(cells).T
+cells.varm["scores"] = result.scores(counts).T
 cells.uns["stability"] = result.stability
 
 for stability, scores in zip(result.stability, cells.varm["scores"].T, strict=True):

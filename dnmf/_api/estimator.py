@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._api.fit import fit
+from dnmf._api.prepare.applying import prepared_like
 from dnmf._api.transform import Fitted, transform_rows
 from dnmf._checks import optional
 from dnmf._engine.resources import Resources
@@ -35,6 +36,7 @@ from dnmf._sources.objects import is_instance
 from dnmf._sources.readers import LazySource, open_source, read
 from dnmf._starts.choosing import AsInScikitLearn
 from dnmf._store.arrays import as_names
+from dnmf._store.preparation import Preparation
 
 optional("sklearn", "sklearn")
 
@@ -72,6 +74,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
 
     _parameter_constraints: ClassVar[dict[str, Any]]
     _column_labels: NDArray | None = None  # those that `feature_names_in_` does not hold
+    _preparation: Preparation | None = None  # if `prepare` made the fitted X
     _is_strict = True  # about a given W and H: it must have X's dtype, and not be all zero
 
     def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
@@ -182,10 +185,15 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
 
     @contextmanager
     def _opened(self, X: Any, reset: bool) -> Iterator[Source]:
-        checked = X if is_lazy(X) else read(self._validated(X, reset))
+        preparation = None if reset else self._preparation
+        checked = X if is_lazy(X) or preparation else read(self._validated(X, reset))
         with naming_zeros(), open_source(checked, None, self._resources) as V:
+            if preparation:
+                V = prepared_like(V, preparation, self._resources)
+            if reset:
+                self._preparation = V.preparation
             self._note_features(X, V, reset)
-            yield V
+            yield replace(V, preparation=None)
 
     def _validated(self, X: Any, reset: bool) -> Any:
         if np.ma.is_masked(X):
@@ -197,6 +205,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
         validation.check_non_negative(X, "NMF (input X)")
         if reset:
             self._column_labels = labels
+            self._preparation = None
         return self._in_fitted_order(X, labels)
 
     def _in_fitted_order(self, X: Any, labels: NDArray | None) -> Any:
@@ -306,12 +315,8 @@ def _labels_that_scikit_learn_ignores(X: Any) -> NDArray | None:
 
 def is_lazy(X: Any) -> bool:
     library = type(X).__module__.partition(".")[0]
-    return isinstance(X, str | os.PathLike | LazySource) or library in (
-        "zarr",
-        "dask",
-        "sparse",
-        "h5py",
-    )
+    is_path_or_prepared = isinstance(X, str | os.PathLike | LazySource)
+    return is_path_or_prepared or library in ("zarr", "dask", "sparse", "h5py", "anndata")
 
 
 @contextmanager

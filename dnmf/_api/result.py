@@ -24,7 +24,7 @@ from dnmf._session.components import Components
 from dnmf._session.inputs import Inputs
 from dnmf._solvers.penalty import Penalty
 from dnmf._store import results
-from dnmf._store.labels import BothLabels, is_numbered, pandas_index
+from dnmf._store.labels import BothLabels, pandas_index
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
@@ -261,8 +261,7 @@ class Result:
         """
         from dnmf._api.scores import column_scores
 
-        numbered = is_numbered(self._labels[0])
-        rows = LabelledAxis("the result", "row", len(self.W), self.row_names, numbered)
+        rows = self.row_names, self._labels[0]
         resources = Resources(client, memory_limit=memory_limit)
         return column_scores(self.W, rows, V, resources, storage_options)
 

@@ -4,7 +4,7 @@ With T the counts per million, the scores are (WᵀW)⁻¹(WᵀT − (Wᵀ1)μ�
 """
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from dnmf._matrix.weighted import Weighted
 from dnmf._requests import NO_ARRAY, BlockInputs, BlockStep, Factor, InMemory, MapBlocks
 from dnmf._session.single_pass import sum_over_blocks
 from dnmf._sources.readers import open_source
+from dnmf._store.labels import POSITIONS, Axis, is_numbered
 from dnmf._store.paths import Options
 from dnmf._types import Array
 
@@ -75,7 +76,7 @@ class _LazyRows:
 
 
 def column_scores(
-    W: Array, rows: LabelledAxis, V: object, resources: Resources, options: Options
+    W: Array, rows: Axis, V: object, resources: Resources, options: Options
 ) -> NDArray:
     """The r × m scores of V's columns, over the `rows` that W has."""
     with _opened_raw(V, resources, options) as raw:
@@ -106,14 +107,15 @@ def _opened_raw(V: Any, resources: Resources, options: Options) -> AbstractConte
     return V.opened_raw() if isinstance(V, Prepared) else open_source(V, options, resources)
 
 
-def _over_the_same_rows(V: Source, W: Array, rows: LabelledAxis) -> tuple[Source, Array]:
+def _over_the_same_rows(V: Source, W: Array, rows: Axis) -> tuple[Source, Array]:
     """V with only the rows that W has, and W in their order."""
-    if V.row_names is None and rows.names is not None and rows.length < V.shape[0]:
-        # `prepare` has labelled the rows that it chose with their positions.
-        given = LabelledAxis("V", "row", V.shape[0], is_numbered=True)
-    else:
-        given = V.rows()
-    positions = align(rows, given, needs_all=True)
+    names, labels = rows
+    fitted = LabelledAxis("the result", "row", len(W), names, is_numbered(labels))
+    given = V.rows()
+    if V.row_names is None and labels == POSITIONS:
+        has_them_all = in_memory(names).astype(int).max() < V.shape[0]  # type: ignore[arg-type]
+        given = replace(given, is_numbered=bool(has_them_all))
+    positions = align(fitted, given, needs_all=True)
     if positions is None:
         return V, W
     order = np.argsort(positions)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dnmf._matrix.chosen_lines import chosen_columns, chosen_rows
 from dnmf._matrix.source import Source
 from dnmf._store.arrays import names_of_numbers
-from dnmf._store.labels import Axis, Labels
+from dnmf._store.labels import POSITIONS, Axis, Labels
 from dnmf._store.metadata import Columns
 from dnmf._types import Names
 
@@ -48,7 +48,7 @@ def with_columns(V: Source, numbers: NDArray, entries: int | None = None) -> Sou
 def _chosen_axis(names: Names, labels: Labels | None, numbers: NDArray) -> Axis:
     """Lines without names are labelled with their old positions, as pandas leaves them."""
     if names is None:
-        return names_of_numbers(numbers), Labels.of_integers(["0"])
+        return names_of_numbers(numbers), POSITIONS
     if labels is None:
         return names[numbers], None
     about = {key: value for key, value in labels.about.items() if key != "freq"}

@@ -4,7 +4,7 @@ import json
 import re
 import time
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Self
 from uuid import uuid4
 
@@ -41,6 +41,7 @@ class Commit:
     dtype: str
     segments: tuple[Segment, ...]
     selection: str  # the part that says which terms and rows count
+    reading: Json = field(default_factory=dict)  # the settings with which its last text was read
 
     @property
     def parts(self) -> set[str]:

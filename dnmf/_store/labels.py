@@ -109,6 +109,10 @@ BothLabels = tuple[Labels | None, Labels | None]  # of the rows and of the colum
 Axis = tuple[Names, Labels | None]
 UNNAMED: Axis = None, None
 NUMBERED = Labels({"numbered": True})  # of a default index
+# Of chosen lines that had no names, and are called by the positions that they had.
+POSITIONS = Labels(
+    {"levels": [{"name": None, "dtype": "int64"}], "multi": False, "positions": True}
+)
 
 
 def is_count(index: "pd.Index") -> bool:

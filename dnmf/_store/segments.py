@@ -35,6 +35,7 @@ class SeenFile:
     stamp: str
     first: int
     stop: int
+    moved_from: str | None = None  # then it has that file's rows, and none of its own
 
 
 def write_files(segment: Location, files: list[SeenFile]) -> None:

@@ -107,9 +107,24 @@ def test_a_file_that_is_gone_keeps_its_rows_and_an_emptied_one_loses_them(folder
     moved = folder.rename(tmp_path / "moved")
     (moved / "b.jsonl").unlink()
     dnmf.vectorize(moved, corpus, append=True)
+    assert dnmf.prepare(corpus).shape[0] == 12
+    for count in range(1, 9):  # through a merge
+        (moved / "c.jsonl").write_text(json_lines(documents(count, 0)))
+        dnmf.vectorize(moved, corpus, append=True)
+        assert dnmf.prepare(corpus).shape[0] == 6 + count
     (moved / "c.jsonl").unlink()
     dnmf.vectorize(moved, corpus, append=True)
-    assert dnmf.prepare(corpus).shape[0] == 12
+    assert dnmf.prepare(corpus).shape[0] == 14
+
+
+def test_a_night_may_lack_a_field_and_other_fields_get_a_warning(folder, tmp_path):
+    corpus = tmp_path / "corpus.zarr"
+    for night, fields in enumerate([{"year": 1}, {}]):
+        (folder / f"{night}.jsonl").write_text(json_lines(documents(5, night), **fields))
+        dnmf.vectorize(folder, corpus, append=True, metadata=["year"])
+    assert dnmf.prepare(corpus, filters=[("year", "not in", [1])]).shape[0] == 5
+    with pytest.warns(UserWarning, match="other metadata"):
+        dnmf.vectorize(folder, corpus, append=True)
 
 
 def test_metadata_and_raw_text_go_through_merges_and_copies(folder, tmp_path):
@@ -135,7 +150,8 @@ def test_a_first_night_without_terms_is_kept_and_limits_may_change(tmp_path):
         dnmf.fit(corpus, 1)
     dnmf.vectorize(["pear fig", "oak"], corpus, append=True)
     assert list(dnmf.prepare(corpus).column_names) == ["pear"]
-    dnmf.vectorize([], corpus, append=True, min_df=1)
+    with pytest.warns(UserWarning, match="min_df from 2 to 1"):
+        dnmf.vectorize([], corpus, append=True, min_df=1)
     assert dnmf.prepare(corpus).shape == (3, 4)
 
 

@@ -175,6 +175,25 @@ def test_scores_cover_the_columns_that_were_left_out(form):
         np.testing.assert_allclose(result.scores(given), wanted, atol=1e-9)
 
 
+def test_scores_know_the_positions_of_rows_that_were_only_reordered():
+    V = dense(counts(60, 20))
+    result = dnmf.fit(dnmf.prepare(V, rows=np.arange(60)[::-1]), 3)
+    np.testing.assert_allclose(
+        result.scores(V), z_scored_coefficients(result.W, V[::-1]), atol=1e-9
+    )
+
+
+def test_the_estimator_and_bare_arrays_get_the_fitted_weighting_too(cells):
+    prepared = dnmf.prepare(cells, weighting="log-normalize", max_features=10)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "V has")
+        for model in (dnmf.NMF(3).fit(prepared), dnmf.fit(prepared, 3)):
+            for raw in (cells, dense(cells.X)):
+                np.testing.assert_allclose(model.transform(raw), model.transform(prepared))
+    with pytest.warns(UserWarning, match="total over 40"):
+        model.transform(cells[:, prepared.column_names].copy())
+
+
 def test_scores_match_rows_by_name(cells):
     result = dnmf.fit(dnmf.prepare(cells, filters=[("year", ">", 1995)], min_df=5), 3)
     wanted = z_scored_coefficients(result.W, dense(cells[result.row_names].X))

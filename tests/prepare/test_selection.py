@@ -86,6 +86,11 @@ def test_dates_compare_however_they_are_written(cells, tmp_path, day):
             assert list(prepared.row_names) == ["c0", "c1", "c2"]
 
 
+def test_a_float32_column_has_the_value_that_it_shows(cells):
+    cells.obs["share"] = np.float32([0.1, 0.2, 0.3] * 30)
+    assert dnmf.prepare(cells, filters=[("share", "<=", 0.1)]).shape[0] == 30
+
+
 def test_a_file_lasts_as_long_as_its_prepared_matrix_and_brings_its_metadata(cells, tmp_path):
     cells.write_h5ad(tmp_path / "cells.h5ad")
     inner = dnmf.prepare(tmp_path / "cells.h5ad", weighting="tfidf")

@@ -62,9 +62,10 @@ def prepared_like(V: Source, fitted: Preparation, resources: Resources) -> Sourc
             V = with_columns(V, positions[is_there])
             ahead -= step.is_weighted
         else:
+            _warn_of_partial_totals(V, step)
             V = weighted(V, step.recipe, positions[is_there], step.scales[is_there], resources)
-        if V.column_names is None and len(step.columns) < step.width:
-            V = replace(V, column_names=step.names)
+        if step.is_named or len(step.columns) < step.width:
+            V = replace(V, column_names=step.names[is_there])
     return replace(V, preparation=fitted, vectorizer=None)
 
 
@@ -73,6 +74,15 @@ def warn_of_other_weighting() -> None:
         "V has another weighting than the fitted matrix, and is taken as it is. Give it as the "
         "fitted one was before any weighting: a fit of dnmf.prepare applies its own to raw counts."
     )
+
+
+def _warn_of_partial_totals(V: Source, step: Step) -> None:
+    has_only_kept = V.shape[1] <= len(step.columns) < step.width
+    if has_only_kept and step.recipe["weighting"] == "log-normalize":
+        warn(
+            f"V has {V.shape[1]:,} columns, and the fit took each row's total over {step.width:,}. "
+            "Give V all of them, or its values will be too large."
+        )
 
 
 def _positions_in(V: Source, step: Step) -> NDArray:

@@ -3,7 +3,7 @@
 import operator
 import re
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
 from functools import cache, cached_property
@@ -53,8 +53,12 @@ class Condition:
         return {_kind_of(value) for value in self._wanted if value is not None}
 
     def holds(self, columns: Columns) -> NDArray:
-        values = columns[self.column].plain_values()
-        return np.fromiter(map(cache(self._holds_for), values), bool, len(values))
+        column = columns[self.column]
+        condition = self
+        if column.declared == "float32":  # whose 0.1 is above that of float64
+            condition = replace(self, value=_in_float32(self.value))
+        values = column.plain_values()
+        return np.fromiter(map(cache(condition._holds_for), values), bool, len(values))
 
     def _holds_for(self, value: Any) -> bool:
         ours = _comparable(value)
@@ -78,6 +82,12 @@ class Condition:
                 f"The filter {self} compares with {min(self._kinds)}, and that column holds "
                 f"{_kind_of(ours)}, such as {value!r}. Give a value of that kind."
             )
+
+
+def _in_float32(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_in_float32, value))
+    return float(np.float32(value)) if isinstance(value, float) and abs(value) < 1e38 else value
 
 
 def _comparable(value: Any) -> Any:

@@ -4,6 +4,7 @@ import logging
 import time
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -61,6 +62,7 @@ class _Night:
         self._segments = list(base.segments) if base else []
         self._seen = SeenFiles([segments.read_files(store.part(x.name)) for x in self._segments])
         self._written: list[str] = []
+        self._reading: Json = {}
 
     def discard(self) -> None:
         for name in self._written:
@@ -84,37 +86,56 @@ class _Night:
         location = self._store.location
         if base:
             _refuse_other_words(terms.recipe["analyzer"], base.vectorizer["analyzer"], location)
-        has_other_settings = base and (terms.recipe, terms.dtype) != (base.vectorizer, base.dtype)
+        has_other_settings = bool(base) and self._warn_of_other_settings(terms)
+        self._reading = _describe(reading, counter)
         paths, source = finding.as_paths(reading.source)
         members = None
+        moves: list[SeenFile] = []
         if paths:
             found = finding.find_files(paths, reading.template, reading.options, bool(base))
-            members = self._seen.unread(found)
-        if members == [] and not has_other_settings:
-            log.warning("There is nothing new for %s, so it stays as it is.", location)
-            return None
+            members, moves = self._seen.unread(found)
+        if base and (names := _differing(self._reading, base.reading)):
+            warn(
+                f"This call has other {', '.join(names)} than the last one that added to "
+                f"{location}. That holds only for the text that is read from now on."
+            )
 
-        parts = (self._store.part(segment.name) for segment in self._segments)
-        self._terms = AllTerms(list(map(TermChanges.read, parts)))
-        is_added = members != [] and self._add_segment(
-            replace(reading, source=source), members, counter, resources, progress
-        )
+        is_added = False
+        if members != [] or moves:
+            reading = replace(reading, source=source)
+            is_added = self._add_segment(reading, members, moves, counter, resources, progress)
         if not is_added and not base:
             raise InputError("The source has no documents. Check the path and the format.")
         if not is_added and not has_other_settings:
             log.warning("There is nothing new for %s, so it stays as it is.", location)
             self.discard()
             return None
-        if has_other_settings:
-            log.info("The limits and the weighting of this call now hold for all of %s.", location)
         if (first := merging.first_to_merge(self._segments)) is not None:
             self._merge(first)
         return self._commit(terms)
+
+    @cached_property
+    def _terms(self) -> AllTerms:
+        parts = (self._store.part(segment.name) for segment in self._segments)
+        return AllTerms(list(map(TermChanges.read, parts)))
+
+    def _warn_of_other_settings(self, terms: Terms) -> bool:
+        """Tell whether the limits or the weighting differ. One that is left out is its default."""
+        assert self._base
+        given = terms.recipe | {"dtype": terms.dtype.name}
+        stored = self._base.vectorizer | {"dtype": self._base.dtype}
+        if changes := [f"{x} from {stored[x]} to {given[x]}" for x in _differing(given, stored)]:
+            warn(
+                f"This call changes {', '.join(changes)}, for all of {self._store.location}. "
+                "To undo that, append again with the earlier settings."
+            )
+        return bool(changes)
 
     def _add_segment(
         self,
         reading: Reading,
         members: list[Member] | None,
+        moves: list[SeenFile],
         counter: Counter,
         resources: Resources,
         progress: bool | None,
@@ -123,8 +144,13 @@ class _Night:
         name = self._new_part()
         place = self._store.part(name)
         writer = SegmentWriter(place)
-        with counted(reading, members, counter, writer, resources, progress) as (corpus, obs):
-            if not obs.count and not (members and self._base):
+        # A field that tonight's records lack is no mistake, if earlier ones had it.
+        is_known = bool(self._base and self._base.reading == self._reading)
+        with counted(reading, members, counter, writer, resources, progress, is_known) as (
+            corpus,
+            obs,
+        ):
+            if not obs.count and not ((members or moves) and self._base):
                 return False
             tally = corpus.vocabulary.within(1, obs.count)
             changes = self._terms.changes_from(tally)
@@ -147,9 +173,9 @@ class _Night:
         if losses := self._losses(earlier):
             changes = summed([changes, *losses])
         changes.write(place)
-        segments.write_files(place, files)
+        segments.write_files(place, moves + files)
         self._terms.add(changes)
-        self._seen = SeenFiles([*self._seen.tables, files])
+        self._seen = SeenFiles([*self._seen.tables, moves + files])
         self._segments.append(Segment(name, obs.count, writer.entries, len(changes.new_lengths)))
         read = f" from {len(files):,} file(s), of which {len(earlier):,} changed" * bool(files)
         log.info("Adding %s documents%s.", f"{obs.count:,}", read)
@@ -203,8 +229,30 @@ class _Night:
         name = self._new_part()
         selection.write(self._store.part(name))
         return Commit(
-            self.number, time.time(), terms.recipe, terms.dtype.name, tuple(self._segments), name
+            number=self.number,
+            time=time.time(),
+            vectorizer=terms.recipe,
+            dtype=terms.dtype.name,
+            segments=tuple(self._segments),
+            selection=name,
+            reading=self._reading,
         )
+
+
+def _describe(reading: Reading, counter: Counter) -> Json:
+    """The arguments that say what a document is, and what is kept of it."""
+    options = reading.options
+    return {
+        "format": options.format,
+        "text_column": list(options.text_columns),
+        "id_column": options.id_column,
+        "metadata": "all" if options.keeps_all else list(options.metadata),
+        "excerpts": counter.excerpts,
+    }
+
+
+def _differing(given: Json, stored: Json) -> list[str]:
+    return [name for name in given if name in stored and given[name] != stored[name]]
 
 
 def _refuse_other_words(given: Json, stored: Json, location: object) -> None:

@@ -24,7 +24,9 @@ class RowWriter:
     One without an id is called by its number, if any other has one.
     """
 
-    def __init__(self, writer: MatrixWriter, source: Any, options: TextOptions) -> None:
+    def __init__(
+        self, writer: MatrixWriter, source: Any, options: TextOptions, may_lack_fields: bool = False
+    ) -> None:
         self._writer = writer
         self.count = 0
         self.rows_of_files = Counter[str | None]()  # by their key
@@ -33,7 +35,8 @@ class RowWriter:
         self._index = series.index if has_index else None
         if has_index and hasattr(series, "columns") and series.index.name is None:
             self._index = None  # the ids may come from a column
-        self._absent: dict[str, str] | None = None  # from every record so far
+        # The fields that every record so far lacks, and that some must have.
+        self._absent: dict[str, str] | None = {} if may_lack_fields else None
         self._without_text: dict[str, None] = {}  # the names of files
         self._has_text = False
 

@@ -88,6 +88,7 @@ def counted(
     writer: MatrixWriter,
     resources: Resources,
     progress: bool | None,
+    may_lack_fields: bool = False,
 ) -> Iterator[tuple[Corpus, RowWriter]]:
     """Count these files, or else the source's objects. The writer gets their ids and metadata."""
     options = reading.options
@@ -98,7 +99,9 @@ def counted(
     ):
         budget = memory_budget(resources.memory_limit)
         with closing(Corpus(counter, budget, connection, running_total(show))) as corpus:
-            obs = RowWriter(writer, reading.source if members is None else None, options)
+            obs = RowWriter(
+                writer, reading.source if members is None else None, options, may_lack_fields
+            )
             if members is None:
                 found = corpus.count_objects(reading.source, options)
             else:
