@@ -108,7 +108,8 @@ def _advise(plan: Plan, workers: int) -> None:
     n, m = plan.layout.shape
     demand = plan.demand
     nbytes = n * demand.width * demand.dtype.itemsize
-    if plan.inner_solves == "client" and n > 4 * min(workers, 4) * m and nbytes > 4 << 20:
+    solves_here = plan.inner_solves == "client" and not demand.reads_once
+    if solves_here and n > 4 * min(workers, 4) * m and nbytes > 4 << 20:
         log.log(
             logging.WARNING if demand.inner_solves == "auto" else logging.INFO,
             'The client\'s solves move about %s to it in each iteration. inner_solves="workers" '

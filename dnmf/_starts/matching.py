@@ -13,5 +13,5 @@ def match(cosines: NDArray) -> NDArray:
 
 def cosines_between(X: NDArray, Y: NDArray) -> NDArray:
     """The cosine of each column of X with each column of Y."""
-    norms = np.outer(np.linalg.norm(X, axis=0), np.linalg.norm(Y, axis=0))
+    norms = np.outer(*(np.sqrt(np.einsum("ij,ij->j", Z, Z)) for Z in (X, Y)))  # with no copy
     return np.minimum(X.T @ Y / np.where(norms > 0, norms, 1), 1)

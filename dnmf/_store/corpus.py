@@ -5,6 +5,7 @@ import re
 import time
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
+from itertools import pairwise
 from typing import Self
 from uuid import uuid4
 
@@ -122,13 +123,13 @@ class CorpusStore:
 
     def tidy(self, latest: Commit) -> None:
         """Delete what failed attempts at this commit left, and what only expired commits need."""
-        oldest = latest
+        oldest = None  # that may still be read
         expired = []
-        numbers = [number for number in self._numbers() if number < latest.number]
-        for number, following in zip(numbers, [*numbers[1:], latest.number], strict=False):
+        numbers = [number for number in self._numbers() if number <= latest.number]
+        for number, following in pairwise(numbers):
             later = self.commit(following)
             if later is None or time.time() - later.time < KEPT_SECONDS:
-                oldest = self.commit(number) or latest
+                oldest = self.commit(number)
                 break
             expired.append(number)
         # Unlisted first and deleted afterwards, so that no reader is sent to half a corpus.
@@ -137,7 +138,7 @@ class CorpusStore:
         for name in (self.location / "parts").children():
             if found := _PART.fullmatch(name):
                 number = int(found[1])
-                is_expired = number <= oldest.number and name not in oldest.parts
+                is_expired = oldest and number <= oldest.number and name not in oldest.parts
                 if is_expired or (number == latest.number and name not in latest.parts):
                     self.part(name).delete()
 

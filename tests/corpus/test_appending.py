@@ -177,6 +177,8 @@ def test_what_does_not_go_with_a_corpus_is_refused_by_name(tmp_path):
         dnmf.vectorize(texts, corpus, overwrite=True)
     with pytest.raises(dnmf.InputError, match="not a dnmf corpus"):
         dnmf.vectorize(texts, tmp_path, append=True)
+    with pytest.raises(dnmf.InputError, match="lies in the folder of text"):
+        dnmf.vectorize(tmp_path, tmp_path / "inside.zarr", append=True)
     with pytest.raises(dnmf.InputError, match="does not exist"):
         dnmf.vectorize(tmp_path / "nowhere", corpus, append=True)
     assert snapshot(tmp_path) == before

@@ -10,37 +10,43 @@ import numpy as np
 
 from dnmf._api.vectorize import merging
 from dnmf._api.vectorize.all_terms import AllTerms, summed
-from dnmf._api.vectorize.seen_files import SeenFiles
+from dnmf._api.vectorize.new_text import NewText
+from dnmf._api.vectorize.seen_files import SeenFiles, path_of
+from dnmf._api.vectorize.settings import compare_settings
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, warn
 from dnmf._ingest.corpora import finding
 from dnmf._ingest.corpora.finding import Member
+from dnmf._ingest.files import File
+from dnmf._ingest.listing import is_hidden
 from dnmf._ingest.strings import offsets_of
 from dnmf._ingest.text.counting import Counter
-from dnmf._ingest.text.weighting import Weighting
-from dnmf._ingest.text.writing import Reading, Target, Terms, counted, warn_of_empty_rows
+from dnmf._ingest.text.writing import Reading, Target, Terms
 from dnmf._matrix.chosen_lines import chosen_rows
 from dnmf._sources.corpus import read_counts, read_segment
 from dnmf._store import segments
 from dnmf._store.corpus import Commit, CorpusStore, Segment
 from dnmf._store.folders import lock
-from dnmf._store.segments import COUNT, SeenFile, SegmentWriter, TermChanges
+from dnmf._store.location import Location
+from dnmf._store.segments import SeenFile, SegmentWriter, TermChanges
 from dnmf._types import Json
 
 log = logging.getLogger("dnmf")
 
-_AS_COUNTS = {"weighting": "counts", "sublinear_tf": False}
 _NO_TERMS = np.empty(0, np.uint8), np.empty(0, np.int32)
 
 
 def append_to(
     reading: Reading, counter: Counter, terms: Terms, target: Target, resources: Resources
 ) -> None:
+    paths, source = finding.as_paths(reading.source)
+    _refuse_a_target_among(paths or [], target.location)
+    text = NewText(replace(reading, source=source), paths, counter, resources, target.progress)
     with lock(target.location):
         store = CorpusStore.for_writing(target.location)
         night = _Night(store, store.latest())
         try:
-            commit = night.add(reading, counter, terms, resources, target.progress)
+            commit = night.add(text, terms)
         except BaseException as error:
             night.discard()
             if isinstance(error, InputError):  # the winner of a race deletes the loser's parts
@@ -62,7 +68,6 @@ class _Night:
         self._segments = list(base.segments) if base else []
         self._seen = SeenFiles([segments.read_files(store.part(x.name)) for x in self._segments])
         self._written: list[str] = []
-        self._reading: Json = {}
 
     def discard(self) -> None:
         for name in self._written:
@@ -73,95 +78,43 @@ class _Night:
         self._written.append(self._store.new_part(self.number))
         return self._written[-1]
 
-    def add(
-        self,
-        reading: Reading,
-        counter: Counter,
-        terms: Terms,
-        resources: Resources,
-        progress: bool | None,
-    ) -> Commit | None:
+    def add(self, text: NewText, terms: Terms) -> Commit | None:
         """Write the parts of the next commit, and give it. None if nothing would change."""
         base = self._base
         location = self._store.location
-        if base:
-            _refuse_other_words(terms.recipe["analyzer"], base.vectorizer["analyzer"], location)
-        has_other_settings = bool(base) and self._warn_of_other_settings(terms)
-        self._reading = _describe(reading, counter)
-        paths, source = finding.as_paths(reading.source)
+        has_other_limits = bool(base and compare_settings(base, terms, text.settings, location))
         members = None
         moves: list[SeenFile] = []
-        if paths:
-            found = finding.find_files(paths, reading.template, reading.options, bool(base))
+        if (found := text.files(may_be_none=bool(base))) is not None:
             members, moves = self._seen.unread(found)
-        if base and (names := _differing(self._reading, base.reading)):
-            warn(
-                f"This call has other {', '.join(names)} than the last one that added to "
-                f"{location}. That holds only for the text that is read from now on."
-            )
-
-        is_added = False
-        if members != [] or moves:
-            reading = replace(reading, source=source)
-            is_added = self._add_segment(reading, members, moves, counter, resources, progress)
+        is_added = (members != [] or moves) and self._add_segment(text, members, moves)
         if not is_added and not base:
             raise InputError("The source has no documents. Check the path and the format.")
-        if not is_added and not has_other_settings:
+        if not is_added and not has_other_limits:
             log.warning("There is nothing new for %s, so it stays as it is.", location)
             self.discard()
             return None
         if (first := merging.first_to_merge(self._segments)) is not None:
             self._merge(first)
-        return self._commit(terms)
+        return self._commit(terms, text.settings)
 
     @cached_property
     def _terms(self) -> AllTerms:
         parts = (self._store.part(segment.name) for segment in self._segments)
         return AllTerms(list(map(TermChanges.read, parts)))
 
-    def _warn_of_other_settings(self, terms: Terms) -> bool:
-        """Tell whether the limits or the weighting differ. One that is left out is its default."""
-        assert self._base
-        given = terms.recipe | {"dtype": terms.dtype.name}
-        stored = self._base.vectorizer | {"dtype": self._base.dtype}
-        if changes := [f"{x} from {stored[x]} to {given[x]}" for x in _differing(given, stored)]:
-            warn(
-                f"This call changes {', '.join(changes)}, for all of {self._store.location}. "
-                "To undo that, append again with the earlier settings."
-            )
-        return bool(changes)
-
     def _add_segment(
-        self,
-        reading: Reading,
-        members: list[Member] | None,
-        moves: list[SeenFile],
-        counter: Counter,
-        resources: Resources,
-        progress: bool | None,
+        self, text: NewText, members: list[Member] | None, moves: list[SeenFile]
     ) -> bool:
         """Count the text, and tell whether there was anything to note."""
         name = self._new_part()
         place = self._store.part(name)
         writer = SegmentWriter(place)
         # A field that tonight's records lack is no mistake, if earlier ones had it.
-        is_known = bool(self._base and self._base.reading == self._reading)
-        with counted(reading, members, counter, writer, resources, progress, is_known) as (
-            corpus,
-            obs,
-        ):
-            if not obs.count and not ((members or moves) and self._base):
-                return False
-            tally = corpus.vocabulary.within(1, obs.count)
-            changes = self._terms.changes_from(tally)
-            width = max(len(self._terms) + len(changes.new_lengths), 1)
-            if obs.count:
-                numbered = Weighting(
-                    _AS_COUNTS, tally.terms, np.empty(0), COUNT, changes.numbers, width
-                )
-                corpus.write(numbered, writer)
-                writer.finish((obs.count, width))
-        warn_of_empty_rows(writer.empty_rows, obs.count)
+        may_lack_fields = bool(self._base and self._base.reading == text.settings)
+        changes, obs = text.count(members, writer, self._terms, may_lack_fields)
+        if not obs.count and not ((members or moves) and self._base):
+            return False
 
         members = members or []
         edges = offsets_of([obs.rows_of_files[member.key] for member in members]).tolist()
@@ -221,7 +174,7 @@ class _Night:
         self._seen = SeenFiles([*self._seen.tables[:first], files])
         self._segments[first:] = [Segment(name, rows, entries, len(changes.new_lengths))]
 
-    def _commit(self, terms: Terms) -> Commit:
+    def _commit(self, terms: Terms, reading: Json) -> Commit:
         n = self._rows(len(self._segments))
         selection = self._terms.selection(terms.recipe, n, self._seen.replaced())
         if not len(selection.numbers):
@@ -235,31 +188,15 @@ class _Night:
             dtype=terms.dtype.name,
             segments=tuple(self._segments),
             selection=name,
-            reading=self._reading,
+            reading=reading,
         )
 
 
-def _describe(reading: Reading, counter: Counter) -> Json:
-    """The arguments that say what a document is, and what is kept of it."""
-    options = reading.options
-    return {
-        "format": options.format,
-        "text_column": list(options.text_columns),
-        "id_column": options.id_column,
-        "metadata": "all" if options.keeps_all else list(options.metadata),
-        "excerpts": counter.excerpts,
-    }
-
-
-def _differing(given: Json, stored: Json) -> list[str]:
-    return [name for name in given if name in stored and given[name] != stored[name]]
-
-
-def _refuse_other_words(given: Json, stored: Json, location: object) -> None:
-    """The counts were made with the stored settings, and the text is not there to count again."""
-    for name in given | stored:
-        if given.get(name) != stored.get(name):
+def _refuse_a_target_among(paths: list[str], target: Location) -> None:
+    for path in paths:
+        folder = path_of(File(path)).rstrip("/") + "/"
+        if (own := str(target)).startswith(folder) and not is_hidden(own.removeprefix(folder)):
             raise InputError(
-                f"{location} was made with {name}={repr(stored.get(name))[:80]}, and this call has "
-                f"{repr(given.get(name))[:80]}. Give the same {name}, or begin a new corpus."
+                f"{target} lies in the folder of text, so its files would be read as documents. "
+                "Choose a path outside it."
             )
