@@ -3,6 +3,7 @@ import sys
 
 import anndata
 import nbformat
+import pytest
 from nbclient import NotebookClient
 
 from tests.support.processes import ROOT, run
@@ -20,15 +21,18 @@ def test_the_demo_prints_recognisable_topics(tmp_path):
         assert any(words <= topic for topic in topics)
 
 
+@pytest.mark.slow
 def test_the_cluster_script(cluster, tmp_path):
     assert "40000 × 200, r=8" in example("cluster.py", tmp_path, cluster.address)
 
 
+@pytest.mark.slow
 def test_the_parts_of_images(tmp_path):
     assert "converged" in example("parts.py", tmp_path / "parts.png")
     assert (tmp_path / "parts.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_notebook_shows_progress_cards_and_plots(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = NotebookClient(nbformat.read(ROOT / "examples/topics.ipynb", 4)).execute()
@@ -44,12 +48,14 @@ def test_ratings_are_filled_in_far_better_than_by_the_mean():
     assert ours < 0.85 * mean
 
 
+@pytest.mark.slow
 def test_spectra_are_unmixed_better_as_measured(tmp_path):
     said = example("spectra.py", tmp_path / "spectra.png")
     clipped, measured = map(float, re.findall(r"truth, .*: (.*)", said))
     assert measured < 0.6 * clipped
 
 
+@pytest.mark.slow
 def test_the_planted_programs_are_stable_and_go_back_into_the_cells(tmp_path):
     found = re.findall(r"stability (\S+):", example("programs.py", "--output", tmp_path / "p.h5ad"))
     assert len(found) == 6 and min(map(float, found)) > 0.9

@@ -28,6 +28,7 @@ def assert_fits(folder, **variables):
     assert done.stdout.startswith(str(folder)), done.stderr
 
 
+@pytest.mark.slow
 def test_a_wheel_runs_where_no_cache_can_be_written(tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
     (wheel,) = tmp_path.glob("*.whl")

@@ -64,6 +64,7 @@ def test_missing_values_and_known_components():
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.slow
 def test_text_is_read_a_few_times_and_resumes_under_another_limit(tmp_path, wide):
     matrix = counts(30_000, 600, 4, 40)
     root, reads = logged(write(tmp_path / "V", matrix.T if wide else matrix, 1000))

@@ -20,6 +20,7 @@ def noisy(seed):
     "make",
     [pytest.param(noisy, marks=pytest.mark.slow), lambda seed: counts(500, 300, 5, 60, seed)],
 )
+@pytest.mark.slow
 def test_it_finds_the_planted_rank_in_9_of_10_seeds(make):
     choices = [dnmf.select_rank(make(seed), range(2, 10)).best for seed in range(10)]
     assert choices.count(5) >= 9, choices
@@ -47,6 +48,7 @@ def test_it_says_when_there_is_no_clear_minimum(ranks, advice):
     assert list(selection.to_pandas().index) == ranks
 
 
+@pytest.mark.slow
 def test_five_ranks_read_v_about_as_often_as_the_slowest_alone(tmp_path):
     root, reads = logged(write(tmp_path / "V", planted(5000, 600, 3, noise=1), 500))
 
@@ -76,6 +78,7 @@ def test_a_planted_rank_stands_out_from_the_spread_that_is_plotted():
     assert selection.plot().collections
 
 
+@pytest.mark.slow
 def test_batches_give_what_all_fits_at_once_do():
     V, options = planted(300, 6000, 3, noise=1), {"max_iter": 4, "tol": 0, "folds": 1}
     whole, batched = (
@@ -86,6 +89,7 @@ def test_batches_give_what_all_fits_at_once_do():
 
 @pytest.mark.parametrize("init", [None, pytest.param("sample", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", ["absent", "nan", "weights", "negative"])
+@pytest.mark.slow
 def test_the_rank_of_ratings_and_noisy_measurements(kind, init):
     rng = np.random.default_rng(0)
     V = planted(400, 150, 4, noise=0.3)

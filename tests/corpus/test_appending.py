@@ -216,6 +216,7 @@ def test_a_commit_is_made_once_also_on_s3(s3):
     assert [create_once(place, content) for content in (b"a", b"b", b"a")] == [True, False, True]
 
 
+@pytest.mark.slow
 def test_workers_add_to_a_corpus_and_fit_it(client, folder, tmp_path):
     corpus = tmp_path / "corpus.zarr"
     for night in range(2):
@@ -269,6 +270,7 @@ def test_expired_commits_and_leftovers_are_deleted(tmp_path, monkeypatch):
     assert len(as_frame(commits[0].parent, tmp_path)) == 40
 
 
+@pytest.mark.slow
 def test_a_night_that_is_killed_leaves_the_last_state(folder, tmp_path, processes):
     corpus = tmp_path / "corpus.zarr"
     for night in range(7):  # so that the next one merges

@@ -72,6 +72,7 @@ def test_dense_components_that_all_overlap_are_told_apart(is_wide):
     assert second.relative_error < 0.02
 
 
+@pytest.mark.slow
 def test_a_calm_night_on_a_large_matrix_takes_two_passes(client):
     V = text(160_000, topics=30)
     first = dnmf.fit(V[:158_000], 30)

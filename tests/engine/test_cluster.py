@@ -226,6 +226,7 @@ def test_partial_sums_meet_in_a_tree():
     assert_same_product(result, fit())
 
 
+@pytest.mark.slow
 def test_tls_through_dasks_own_settings(processes, tmp_path):
     authority, address = trustme.CA(), f"tls://127.0.0.1:{free_port()}"
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")

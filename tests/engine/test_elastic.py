@@ -90,6 +90,7 @@ def test_arrays_go_through_the_scheduler_if_they_must(cluster, placement, caplog
     assert_same_product(results[1], fit(max_iter=2), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_worker_has_two_tasks_an_iteration_at_most_whatever_its_threads():
     with LocalCluster(n_workers=7, threads_per_worker=4, **LOCAL) as many, Client(many) as client:
         tasks, wide = [], counts(30_000, 2000, 3, length=80, dtype="f4")
@@ -101,6 +102,7 @@ def test_a_worker_has_two_tasks_an_iteration_at_most_whatever_its_threads():
     assert_same_product(result, fit(wide, max_iter=4), 1e-3)
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_grows_for_a_fit_and_shrinks_after_it():
     with (
         LocalCluster(n_workers=0, threads_per_worker=1, **LOCAL) as cluster,
@@ -164,6 +166,7 @@ def test_a_lost_worker_costs_only_its_own_blocks(cluster, client, how, tmp_path,
 
 
 @pytest.mark.parametrize("placement", [pytest.param("client", marks=pytest.mark.slow), "workers"])
+@pytest.mark.slow
 def test_a_frozen_worker_is_not_waited_for_and_its_late_answer_does_no_harm(
     cluster, client, placement
 ):
@@ -200,6 +203,7 @@ def limping(process):
         thread.join()
 
 
+@pytest.mark.slow
 def test_a_slow_worker_is_given_fewer_blocks(cluster, client):
     import scipy.sparse as sp
 

@@ -96,6 +96,7 @@ def test_part_of_v_is_kept_and_the_rest_read_once_in_an_iteration(large, stop):
     assert extra.count(0) > 0 and extra.count(3) > 0 and sum(each > 3 for each in extra) <= 2
 
 
+@pytest.mark.slow
 def test_several_starts_share_their_reads(large):
     options = {"max_iter": 4, "tol": 0, "init": "random", "memory_limit": "40MB"}
     one, three = (passes(large, lambda V, k=k: dnmf.fit(V, 3, n_init=k, **options)) for k in (1, 3))

@@ -77,6 +77,7 @@ def test_the_wait_for_a_paused_cluster_ends(when):
             dnmf.fit(X, 10, client=client, cluster_timeout=2, callback=pause, **SHORT)
 
 
+@pytest.mark.slow
 def test_a_consensus_goes_on_without_a_paused_worker():
     small, options = planted(), {"n_init": 24, "max_iter": 20}
     with cluster_of(2) as (workers, client):
@@ -107,6 +108,7 @@ def test_the_only_worker_restarts_at_its_old_address(placement):
     assert result.relative_error == pytest.approx(true_error(V, result), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_collections_with_a_peer_to_peer_step(client, tmp_path):
     small = planted()
     array = da.from_array(small, chunks=(200, 6)).rechunk((20, 60), method="p2p")

@@ -57,6 +57,7 @@ def test_it_resumes_and_transforms(tmp_path):
     assert distance(V[0], w @ result.H) <= 1.001 * best.fun
 
 
+@pytest.mark.slow
 def test_it_serves_the_other_calls(client):
     assert dnmf.select_rank(V, [2, 3], loss="hellinger", max_iter=20).best == 3
     assert dnmf.consensus(V, 3, loss="hellinger", n_init=3).stability.min() > 0.9

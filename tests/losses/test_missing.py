@@ -195,6 +195,7 @@ def test_kl_is_over_the_observed_entries_and_is_stationary(form):
     assert np.abs(gradient * result.W).sum() < 1e-3 * np.sum(weights * V)
 
 
+@pytest.mark.slow
 def test_without_room_for_gram_matrices_a_leaner_way_gets_as_far(caplog):
     V, mask = planted(3000, 2500, noise=1), seen((3000, 2500), 0.03)
     options = {"missing": "absent", "penalty": dnmf.Penalty(l2_w=1, l2_h=1), "max_iter": 30}

@@ -104,6 +104,7 @@ def test_a_few_rows_with_a_topic_and_columns_of_their_own_are_not_lost(form, siz
     assert np.linalg.norm(result.W @ result.H - matrix) < 5
 
 
+@pytest.mark.slow
 def test_select_rank_in_a_few_passes(tmp_path):
     matrix = planted(40_000, 150, 4, noise=0) * np.random.default_rng(0).uniform(
         0.7, 1.3, (40_000, 150)

@@ -34,6 +34,7 @@ def test_input_output_and_checkpoints_without_a_trace_of_credentials(s3, caplog)
     assert b"testing-" not in stored and "testing-" not in caplog.text
 
 
+@pytest.mark.slow
 def test_workers_read_and_write_it_themselves(s3, client):
     bucket, options = s3
     path = dnmf.convert(V, f"{bucket}/V.zarr", storage_options=options)
@@ -62,6 +63,7 @@ def test_a_run_that_is_taken_over_stops_and_leaves_the_other_whole(s3):
     assert_same_bits(dnmf.load(where["output"], storage_options=s3[1]), fit(V))
 
 
+@pytest.mark.slow
 def test_errors_keep_credentials_out(s3):
     bucket, options = s3
     for path in (f"{bucket}/absent", "s3://testing-key:testing-secret@absent/V.zarr"):
