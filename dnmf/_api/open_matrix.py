@@ -8,6 +8,7 @@ from uuid import uuid4
 import numpy as np
 
 from dnmf._matrix.base import BlockLimits, Matrix, Span
+from dnmf._matrix.derived import WHOLE
 from dnmf._sources.readers import read
 from dnmf._store.paths import Options
 
@@ -45,6 +46,6 @@ class _Reader:
     def __call__(self) -> Any:
         import sparse
 
-        block: Any = next(self.matrix.blocks([self.span], self.dtype, most_bytes=1 << 62))
+        block: Any = next(self.matrix.blocks([self.span], self.dtype, most_bytes=WHOLE))
         values = block.export()
         return sparse.COO.from_scipy_sparse(values) if self.matrix.layout.sparse else values

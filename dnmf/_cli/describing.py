@@ -23,7 +23,7 @@ from dnmf._sources.readers import open_source
 from dnmf._starts.choosing import default_start_name, start_fits
 from dnmf._starts.sample.size_of_a_fit import size_for_a_fit
 from dnmf._starts.start import SAMPLED_STARTS
-from dnmf._store.arrays import manifest_of
+from dnmf._store.arrays import manifest_at
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
 
@@ -43,8 +43,7 @@ def info(
 ) -> None:
     resources = Resources(**where)
     location = Location.of(path, storage_options)
-    node = None if is_matrix_file(path) else location.find()
-    manifest = {} if node is None else manifest_of(node, location) or {}
+    manifest = {} if is_matrix_file(path) else manifest_at(location)
     if prepare is not None and manifest.get("kind") in ("series", "result"):
         raise InputError(f"--prepare is for a matrix, and {location} is a result. Leave it out.")
     if manifest.get("kind") == "series":

@@ -36,9 +36,7 @@ class Source:
     metadata: tuple[Callable[[], Iterator[Columns]], ...] = ()  # reads that of rows, and of columns
     frequencies: Callable[[], Frequencies | None] | None = None  # reads those that its store keeps
     preparation: Preparation | None = None  # if `prepare` made V
-    commits: dict[str, int] = field(
-        default_factory=dict
-    )  # of the corpora that V is of, by their id
+    commits: dict[str, int] = field(default_factory=dict)  # of V's corpora, by their id
 
     @classmethod
     def labelled(

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from dnmf._errors import InputError
 from dnmf._matrix.alignment import align
 from dnmf._matrix.base import Matrix
+from dnmf._matrix.derived import WHOLE
 from dnmf._matrix.factors import in_memory
 from dnmf._matrix.in_memory import unmasked
 from dnmf._matrix.observed import Observed, bad_weight
@@ -141,5 +142,5 @@ def values_of(small: Source) -> NDArray:
 def _all_of(small: Source) -> Any:
     """All of a small matrix in float64, as a NumPy or SciPy array."""
     layout = small.matrix.layout
-    block: Any = next(small.matrix.blocks([(0, layout.shape[0])], np.dtype(float), 1 << 62))
+    block: Any = next(small.matrix.blocks([(0, layout.shape[0])], np.dtype(float), WHOLE))
     return block.export().T if layout.transposed else block.export()

@@ -17,7 +17,7 @@ from dnmf._matrix.stacked_sources import stacked_metadata, stacked_rows
 from dnmf._matrix.stored import SparseStored
 from dnmf._matrix.weighted import UNIT_LENGTH, Change, Scale, TakeLogarithms, Weighted
 from dnmf._store import annotations
-from dnmf._store.arrays import manifest_of
+from dnmf._store.arrays import manifest_at
 from dnmf._store.columns import Column
 from dnmf._store.corpus import Commit, CorpusStore, Segment
 from dnmf._store.labels import UNNAMED
@@ -33,7 +33,7 @@ def find_commit(location: Location, manifest: Json) -> tuple[CorpusStore, Commit
     number = manifest["commit"]["number"] if manifest["kind"] == "commit" else None
     if number is not None:
         location = location.split()[0].split()[0]  # type: ignore[union-attr, assignment]
-        manifest = _manifest_at(location)
+        manifest = _required_manifest(location)
     store = CorpusStore(location, manifest["id"])
     if (commit := store.latest() if number is None else store.commit(number)) is None:
         raise InputError(f"Nothing has been added to {location} yet. Run vectorize on it again.")
@@ -98,13 +98,12 @@ def read_counts(
 
 def read_segment(store: CorpusStore, segment: Segment, width: int) -> Source:
     place = store.part(segment.name)
-    rows = annotations.axis_in_table(place, "obs", segment.rows, _manifest_at(place))
+    rows = annotations.axis_in_table(place, "obs", segment.rows, _required_manifest(place))
     matrix = SparseStored(place / "X", (segment.rows, width), transposed=False)
     return Source.labelled(matrix, rows, UNNAMED, metadata=(partial(read_table, place / "obs"),))
 
 
-def _manifest_at(place: Location) -> Json:
-    node = place.find()
-    if node is None or not (manifest := manifest_of(node, place)):
+def _required_manifest(place: Location) -> Json:
+    if not (manifest := manifest_at(place)):
         raise DamagedStoreError(f"{place} is missing from its corpus. Restore it.")
     return manifest

@@ -25,7 +25,7 @@ from dnmf._matrix.source import Source
 from dnmf._private_apis import has_peer_to_peer_step
 from dnmf._sources import frames, objects
 from dnmf._sources.stores import read_store
-from dnmf._store.arrays import manifest_of
+from dnmf._store.arrays import manifest_at
 from dnmf._store.corpus import CorpusStore
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
@@ -52,8 +52,7 @@ def at_commits(V: object, commits: dict[str, int], options: Options) -> object:
     if not isinstance(V, str | os.PathLike) or is_matrix_file(os.fspath(V)):
         return V
     location = Location.of(V, options)
-    node = location.find()
-    manifest = {} if node is None else manifest_of(node, location) or {}
+    manifest = manifest_at(location)
     if manifest.get("kind") != "corpus" or manifest["id"] not in commits:
         return V
     place = CorpusStore(location, manifest["id"]).place_of(commits[manifest["id"]])

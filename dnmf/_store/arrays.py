@@ -51,6 +51,12 @@ def manifest_of(node: Node, location: Location) -> Json | None:
     return manifest
 
 
+def manifest_at(location: Location) -> Json:
+    """What dnmf recorded at this place. It is empty if nothing of dnmf's is there."""
+    node = location.find()
+    return {} if node is None else manifest_of(node, location) or {}
+
+
 def _write_metadata(location: Location, metadata: ArrayMetadata | GroupMetadata) -> None:
     """Write a node's metadata in one request.
 

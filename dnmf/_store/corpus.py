@@ -10,7 +10,7 @@ from typing import Self
 from uuid import uuid4
 
 from dnmf._errors import DamagedStoreError, InputError, OutputBusyError
-from dnmf._store.arrays import FORMAT, create_group, manifest_of
+from dnmf._store.arrays import FORMAT, create_group, manifest_at, manifest_of
 from dnmf._store.exclusive import create_once
 from dnmf._store.folders import flush
 from dnmf._store.location import Location
@@ -59,8 +59,7 @@ class CorpusStore:
     @classmethod
     def for_writing(cls, location: Location) -> Self:
         """The corpus that is there, or a new and empty one. Anything else there is refused."""
-        node = location.find()
-        if node is not None and (manifest_of(node, location) or {}).get("kind") == "matrix":
+        if manifest_at(location).get("kind") == "matrix":
             raise InputError(
                 f"{location} holds a plain matrix, to which append=True (--append) cannot add. "
                 "Give a new path, and all the text, to begin a corpus that grows."

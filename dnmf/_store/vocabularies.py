@@ -1,6 +1,6 @@
 """Finding the vocabulary that a stored matrix or result was made with."""
 
-from dnmf._store.arrays import StoredArray, manifest_of
+from dnmf._store.arrays import StoredArray, manifest_at
 from dnmf._store.location import Location
 from dnmf._store.preparation import PREPARED, Preparation
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
@@ -8,8 +8,7 @@ from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
 
 def read_vocabulary(store: Location) -> KnownVocabulary | None:
     """The vocabulary of a matrix, a result, or the latest result of a series."""
-    node = store.find()
-    manifest = {} if node is None else manifest_of(node, store) or {}
+    manifest = manifest_at(store)
     if manifest.get("kind") == "series" and manifest["finished"]:
         return read_vocabulary(store / manifest["finished"][-1])
     if summary := manifest.get("result"):

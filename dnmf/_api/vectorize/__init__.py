@@ -19,7 +19,8 @@ from dnmf._ingest.text.counting import Counter
 from dnmf._ingest.text.writing import Reading, Target, Terms, write_matrix
 from dnmf._matrix.source import check_dtype
 from dnmf._sources.stores import read_store
-from dnmf._store.arrays import manifest_of
+from dnmf._store.arrays import manifest_at
+from dnmf._store.arrays import manifest_of as manifest_of
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
 from dnmf._store.vectorizer import KnownVocabulary
@@ -157,7 +158,6 @@ def _vocabulary_of(like: Any, options: Options) -> KnownVocabulary:
 
 
 def _stored_vocabulary(location: Location) -> KnownVocabulary | None:
-    node = location.find()
-    manifest = {} if node is None else manifest_of(node, location) or {}
+    manifest = manifest_at(location)
     is_corpus = manifest.get("kind") in ("corpus", "commit")
     return read_store(location).vocabulary if is_corpus else read_vocabulary(location)

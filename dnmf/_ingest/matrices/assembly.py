@@ -15,6 +15,7 @@ from dnmf._ingest.matrices.sorting import Sorter
 from dnmf._matrix.base import BlockLimits
 from dnmf._matrix.block_base import MISSING_REMEDY, NEGATIVE_REMEDY
 from dnmf._matrix.dense_block import DenseBlock
+from dnmf._matrix.derived import WHOLE
 from dnmf._matrix.empty_rows import EmptyRows
 from dnmf._matrix.observed_block import scaled
 from dnmf._matrix.source import Source
@@ -223,9 +224,7 @@ class Assembly:
         spans = list(pairwise(matrix.cut(limits, dtype.itemsize)))
         empty = EmptyRows()
         with self.flip(layout.transposed):
-            for (first, stop), block in zip(
-                spans, matrix.blocks(spans, dtype, 1 << 62), strict=True
-            ):
+            for (first, stop), block in zip(spans, matrix.blocks(spans, dtype, WHOLE), strict=True):
                 assert isinstance(block, DenseBlock | SparseBlock)
                 checked = scaled(block, None, "nan") if self.allowed.missing == "nan" else block
                 checked.survey(False, self.allowed.negative)

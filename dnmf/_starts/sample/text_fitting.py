@@ -57,13 +57,16 @@ class TextSampleFit(SampleFit):
     def on_recurring_terms(self) -> tuple["TextSampleFit", NDArray]:
         """The same fit without the rarest terms, and the numbers of those that it has."""
         lines = self._lines
-        recurring = int(np.count_nonzero(np.bincount(lines.indices) >= _RECURRING))
-        count = min(max(recurring, _TERMS * self._size.r), self._size.columns)
-        terms = largest(column_squares(lines), count)
+        terms = largest(column_squares(lines), self._term_count(lines, self._size.r))
         part = copy(self)
         part._lines = lines[:, terms]
         part.sample = replace(self.sample, lines=part._lines)
         return part, terms
+
+    def _term_count(self, lines: sp.csr_array, r: int) -> int:
+        """How many of these rows' terms are fitted."""
+        recurring = int(np.count_nonzero(np.bincount(lines.indices) >= _RECURRING))
+        return min(max(recurring, _TERMS * r), self._size.columns)
 
     def _greedy(self, r: int, seed: Seed) -> tuple[sp.csr_array, bool]:
         """H from the terms that could begin the most, and whether it has clearly missed topics."""
@@ -74,8 +77,7 @@ class TextSampleFit(SampleFit):
             documents = np.arange(0, size.shape[1], max(size.shape[1] // size.rows, 1))
             lines = sp.csr_array(lines[:, documents].T)
         key = seed.key(Stream.GAINS_OF_COLUMNS)
-        recurring = int(np.count_nonzero(np.bincount(lines.indices) >= _RECURRING))
-        terms = largest(estimated_gains(lines, key), min(max(recurring, _TERMS * r), size.columns))
+        terms = largest(estimated_gains(lines, key), self._term_count(lines, r))
         lines = lines[:, terms]
         widest = max(min(round(size.widest * r / size.start_rank), *lines.shape), r)
         H = greedy_components(lines, widest, key)
