@@ -45,6 +45,18 @@ class NoTermsError(InputError):
     """No term of a corpus passes its limits yet."""
 
 
+class NoMatrixError(InputError):
+    """A result's own matrix cannot be read again. `problem` says so without naming a path."""
+
+    def __init__(self, problem: str, advice: str) -> None:
+        super().__init__(problem, advice)
+        self.problem = problem
+        self.advice = advice
+
+    def __str__(self) -> str:
+        return f"{self.problem} {self.advice}"
+
+
 class DamagedStoreError(InputError):
     """A stored chunk is missing or does not decode."""
 

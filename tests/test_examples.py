@@ -6,6 +6,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+import dnmf
 from tests.support.processes import ROOT, run
 
 
@@ -15,10 +16,13 @@ def example(name, *arguments):
     return done.stdout
 
 
-def test_the_demo_prints_recognisable_topics(tmp_path):
+def test_the_demo_prints_recognisable_topics_and_writes_their_page(tmp_path):
     topics = [set(re.findall(r"\w+", line)) for line in example("demo.py", tmp_path).splitlines()]
     for words in ({"health", "insurance"}, {"gold", "silver"}, {"navy", "naval"}):
         assert any(words <= topic for topic in topics)
+    assert not {"ve", "ll", "don", "didn"} & set(dnmf.load(tmp_path / "topics.zarr").column_names)
+    page = (tmp_path / "report.html").read_text()
+    assert "Peak by year" in page and "Republican" in page
 
 
 @pytest.mark.slow

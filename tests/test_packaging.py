@@ -13,6 +13,7 @@ from tests.support.processes import ROOT, run
 FIT = """
 import numpy, dnmf
 assert dnmf.fit(numpy.outer([1, 2, 3], [4, 5]), 1, init="random").relative_error < 1e-5
+assert "<script" in dnmf.fit(numpy.eye(3), 2).report().html
 print(dnmf.__file__)
 """
 

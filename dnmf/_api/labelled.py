@@ -12,10 +12,16 @@ from dnmf._checks import optional
 from dnmf._types import Array
 
 
+def component_index(ids: NDArray) -> Any:
+    is_count = np.array_equal(ids, np.arange(len(ids)))
+    return optional("pandas", "tables").Index(
+        range(len(ids)) if is_count else ids, name="component"
+    )
+
+
 def frames(W: Array, H: Array, ids: NDArray, rows: Any, columns: Any) -> tuple[Any, Any]:
     pd = optional("pandas", "tables")
-    is_count = np.array_equal(ids, np.arange(len(ids)))
-    components = pd.Index(range(len(ids)) if is_count else ids, name="component")
+    components = component_index(ids)
     return (
         pd.DataFrame(np.asarray(W), index=rows, columns=components),
         pd.DataFrame(np.asarray(H), index=components, columns=columns),

@@ -2,7 +2,8 @@
 
 import os
 
-from dnmf._api.result import Result, assemble
+from dnmf._api.assembly import assemble
+from dnmf._api.result import Result
 from dnmf._run.results import read_outcome
 from dnmf._store.location import Location
 from dnmf._store.paths import Options

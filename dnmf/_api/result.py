@@ -9,30 +9,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dnmf._api import labelled
+from dnmf._api import labelled, saving
+from dnmf._api.topics.fitted_matrix import Reading
 from dnmf._api.transform import Fitted, transform_rows
-from dnmf._checks import check_choice, check_integer
+from dnmf._checks import check_choice
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError
 from dnmf._loop.state import Record
 from dnmf._matrix.alignment import LabelledAxis, positions_of
-from dnmf._matrix.factors import best_ranking, entries_at, in_memory, leaders, slabs, top_terms
+from dnmf._matrix.factors import entries_at, in_memory
+from dnmf._matrix.leaders import best_ranking, top_terms
 from dnmf._run.options import OutputOptions, output_at
-from dnmf._run.results import Outcome
 from dnmf._session.arguments import check_model
 from dnmf._session.components import Components
 from dnmf._session.inputs import Inputs
 from dnmf._solvers.penalty import Penalty
-from dnmf._store import results
 from dnmf._store.labels import BothLabels, pandas_index
 from dnmf._store.location import Location
-from dnmf._store.outputs import Output
+from dnmf._store.origin import Origin
 from dnmf._store.paths import Options
 from dnmf._store.preparation import Preparation
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
 from dnmf._types import Array, ClientLike, Json, MemoryLimit, Names
-
-_SCALARS = ("relative_error", "objective", "n_iter", "converged", "stop_reason", "stationarity")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -94,6 +92,8 @@ class Result:
     changes: dict[str, list[int]] | None = None
     _ids: tuple[int, ...] | None = None  # unless they are 0 to r − 1
     _next_id: int | None = None
+    _origin: Origin | None = None  # if V had a path
+    _stored_at: str | None = None  # if this was loaded
 
     @property
     def ids(self) -> NDArray:
@@ -115,9 +115,10 @@ class Result:
         )
 
     def _repr_html_(self) -> str:
+        from dnmf._api.report import page_for_a_card
         from dnmf._display.pages import card
 
-        return card(self)
+        return card(self, page_for_a_card(self))
 
     def save(
         self,
@@ -127,35 +128,7 @@ class Result:
         storage_options: Options = None,
     ) -> None:
         """Write a Zarr group that `dnmf.load`, zarr and xarray open."""
-        output = Output(Location.of(path, storage_options))
-        with output.locked():
-            output.refuse_if_taken(overwrite)
-            output.claim()
-            output.commit_result(self._write)
-
-    def _write(self, group: Location) -> Json:
-        shape = (self.W.shape[0], self.H.shape[1])
-        r = self.H.shape[0]
-        W, H = results.create_factors(group, shape, r, self.H.dtype)
-        for first, rows in slabs(self.W):
-            W[first : first + len(rows)] = rows
-        for first, rows in slabs(self.H.T):
-            H[:, first : first + len(rows)] = rows.T
-        results.write_history(group / "history", self.history)
-        results.write_cosines(group, self._cosines)
-        of_consensus = {}
-        if self.stability is not None:
-            of_consensus = {"stability": self.stability.tolist(), "starts": self._starts}
-        return {
-            **of_consensus,
-            **self._about_ids,
-            **{name: getattr(self, name) for name in (*_SCALARS, "settings", "passes")},
-            **results.write_vectorizer(group, self._vectorizer),
-            **results.write_preparation(group, self._preparation),
-            "norm": self._norm,
-            "weights": self.weights.tolist(),
-            **results.write_labels(group, self.row_names, self.column_names, self._labels),
-        }
+        saving.save(self, Location.of(path, storage_options), overwrite)
 
     def transform(
         self,
@@ -292,21 +265,108 @@ class Result:
         `by="distinctive"` ranks by √p log(p / p̄) instead, where p is a column's share of the
         component and p̄ its mean share of all. That keeps a term that is common everywhere out.
         """
-        return _without_values(self._terms(k, by))
+        return [[term for term, _ in own] for own in top_terms(self.H, k, by, self.column_names)]
 
-    def top_documents(self, k: int = 10) -> list[list[Any]]:
-        """Each component's k heaviest rows. W is read a part at a time."""
-        return _without_values(self._documents(k))
+    def top_documents(
+        self,
+        k: int = 10,
+        *,
+        metadata: Sequence[str] | str | None = None,
+        excerpts: bool = False,
+        distinct: bool | None = None,
+        V: object = None,
+        client: ClientLike = None,
+        memory_limit: MemoryLimit = None,
+        storage_options: Options = None,
+    ) -> list[list[Any]]:
+        """Each component's k heaviest rows, by name, or by number if there are no names.
+
+        With `metadata`, a list of columns or "all", or with `excerpts`, each is instead a dict of
+        its "name" and "weight", and its "metadata" or "excerpt".
+
+        `distinct` passes over a row whose cosine with a heavier one is above 0.9. That is the
+        default for text from `vectorize`, if its matrix is found. V is as in `prevalence`.
+        """
+        from dnmf._api.topics.documents import top_documents
+
+        reading = Reading(V, Resources(client, memory_limit=memory_limit), storage_options)
+        found = top_documents(self, k, reading, metadata, bool(excerpts), distinct)
+        if not metadata and not excerpts:
+            return [[document.name for document in own] for own in found]
+        keys = ["name", "weight", *["metadata"] * bool(metadata), *["excerpt"] * bool(excerpts)]
+        return [[{key: getattr(each, key) for key in keys} for each in own] for own in found]
+
+    def coherence(
+        self,
+        V: object = None,
+        k: int = 10,
+        *,
+        by: str = "weight",
+        client: ClientLike = None,
+        memory_limit: MemoryLimit = None,
+        storage_options: Options = None,
+    ) -> NDArray:
+        """Each component's NPMI: whether its k top terms occur in the same rows of V.
+
+        1 is always, 0 is as by chance, and −1 is never. It is NaN with fewer than two terms.
+        V is read once. By default it is the fitted matrix, which is found at its path. Any other
+        is matched by its column names. `by` is as in `top_terms`.
+        """
+        from dnmf._api.topics.coherence import coherence
+
+        reading = Reading(V, Resources(client, memory_limit=memory_limit), storage_options)
+        return coherence(self, k, by, reading)
+
+    def prevalence(
+        self, by: Any, V: object = None, freq: Any = None, *, storage_options: Options = None
+    ) -> Any:
+        """A frame of groups × components: each one's mean share of the rows in a group.
+
+        `by` names a column of V's metadata, or holds a value for each row. Each value is a group,
+        and the missing ones are the last. `freq` takes dates together, also those written as ISO
+        text: "Y", "Q", "M", "W", "D" or "h". For numbers it is the width of a bin.
+
+        By default V is the fitted matrix, which is found at its path. Any other is matched by its
+        row names. W is read a part at a time.
+        """
+        from dnmf._api.topics.prevalence import prevalence
+
+        components = labelled.component_index(self.ids)
+        return prevalence(self, by, freq, Reading(V, options=storage_options)).to_pandas(components)
+
+    def report(
+        self,
+        output: str | os.PathLike[str] | None = None,
+        *,
+        V: object = None,
+        title: str | None = None,
+        top: int = 12,
+        by: Sequence[str] | str | None = None,
+        freq: str | None = None,
+        image_shape: Sequence[int] | None = None,
+        image_order: str = "C",
+        client: ClientLike = None,
+        memory_limit: MemoryLimit = None,
+        storage_options: Options = None,
+    ) -> Any:
+        """Write one self-contained page on which to explore the components.
+
+        Without `output` the page is returned, for a notebook to show. V is as in `prevalence`, and
+        is read once. `top` is the number of terms in the overview. `by` names the columns of
+        metadata to show shares by, and `freq` the periods of dates; both default to what suits.
+        `image_shape` and `image_order` are as in `plot_images`.
+        """
+        from dnmf._api.report import write_report
+        from dnmf._api.report.options import ReportOptions
+
+        by = [by] if isinstance(by, str) else by
+        options = ReportOptions(title, top, by, freq, image_shape, image_order)
+        reading = Reading(V, Resources(client, memory_limit=memory_limit), storage_options)
+        return write_report(self, output, reading, options)
 
     @property
     def _best_ranking(self) -> str:
         return best_ranking(self.settings)
-
-    def _terms(self, k: int, by: str = "weight") -> list[list[tuple[Any, float]]]:
-        return top_terms(self.H, k, by, self.column_names)
-
-    def _documents(self, k: int) -> list[list[tuple[Any, float]]]:
-        return leaders(self.W, check_integer("k", k), self.row_names)
 
     def to_pandas(self) -> tuple[Any, Any]:
         """W and H as DataFrames, in memory, with V's index and columns."""
@@ -357,7 +417,29 @@ class Result:
         """Bars of the top terms, on one axes for each component (the first 12 by default)."""
         from dnmf._display import plots
 
-        return plots.top_terms(self._terms(k, by), self.ids, components, ax)
+        return plots.top_terms(
+            top_terms(self.H, k, by, self.column_names), self.ids, components, ax
+        )
+
+    def plot_prevalence(
+        self,
+        by: Any,
+        V: object = None,
+        freq: Any = None,
+        *,
+        components: Sequence[int] | None = None,
+        ax: Any = None,
+        storage_options: Options = None,
+    ) -> Any:
+        """`prevalence` as lines over dates or numbers, or as a heat map over categories.
+
+        By default it shows the first 8 components as lines, or the first 40 in a heat map.
+        """
+        from dnmf._api.topics.prevalence import prevalence
+        from dnmf._display import plots
+
+        found = prevalence(self, by, freq, Reading(V, options=storage_options))
+        return plots.prevalence(self, found, components, ax)
 
     def plot_images(
         self,
@@ -380,23 +462,3 @@ class Result:
         if shape is None:
             raise InputError("V was not a cube, so give the images' shape, such as (28, 28).")
         return plots.images(self, shape, factor, order, ax)
-
-
-def _without_values(ranked: list[list[tuple[Any, float]]]) -> list[list[Any]]:
-    return [[label for label, _ in component] for component in ranked]
-
-
-def assemble(outcome: Outcome) -> Result:
-    """Make a `Result` of what a call has delivered, or a store has held."""
-    fields: Json = outcome._asdict() | {"history": list(outcome.history)}
-    summary = fields.pop("summary")
-    fields |= {name: summary[name] for name in (*_SCALARS, "settings")}
-    private = ("cosines", "labels", "vectorizer", "preparation")
-    fields |= {f"_{name}": fields.pop(name) for name in private}
-    fields["passes"] = summary.get("passes")
-    if "ids" in summary:
-        fields |= {"_ids": tuple(summary["ids"]), "_next_id": summary["next_id"]}
-        fields["changes"] = summary["changes"]
-    if "stability" in summary:
-        fields |= {"stability": np.array(summary["stability"]), "_starts": summary["starts"]}
-    return Result(**fields, weights=np.array(summary["weights"]), _norm=summary["norm"])

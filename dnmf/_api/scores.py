@@ -4,7 +4,7 @@ With T the counts per million, the scores are (WᵀW)⁻¹(WᵀT − (Wᵀ1)μ�
 """
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,19 +14,18 @@ from dnmf._api.prepare import prepare
 from dnmf._api.prepare.prepared import Prepared
 from dnmf._api.prepare.stacking import is_stack
 from dnmf._api.prepare.statistics import PER_MILLION, Moments, joined_parts, normalizing
+from dnmf._api.topics.fitted_matrix import over_the_fitted_rows
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError
 from dnmf._factors import Layers, Sums
-from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._matrix.block_base import exact_gram
-from dnmf._matrix.chosen_sources import with_rows
 from dnmf._matrix.factors import in_memory, slabs
 from dnmf._matrix.source import Source
 from dnmf._matrix.weighted import Weighted
 from dnmf._requests import NO_ARRAY, BlockInputs, BlockStep, Factor, InMemory, MapBlocks
 from dnmf._session.single_pass import sum_over_blocks
 from dnmf._sources.readers import open_source
-from dnmf._store.labels import POSITIONS, Axis, is_numbered
+from dnmf._store.labels import Axis
 from dnmf._store.paths import Options
 from dnmf._types import Array
 
@@ -80,7 +79,8 @@ def column_scores(
 ) -> NDArray:
     """The r × m scores of V's columns, over the `rows` that W has."""
     with _opened_raw(V, resources, options) as raw:
-        raw, W = _over_the_same_rows(raw, W, rows)
+        raw, order = over_the_fitted_rows(raw, len(W), rows)
+        W = W if order is None else W[order]
         T = Weighted(raw.matrix, normalizing(raw.matrix, PER_MILLION, resources))
         step = _SumAgainstUsages(W.shape[1], T.layout.transposed)
         if step.is_by_columns:
@@ -105,18 +105,3 @@ def _opened_raw(V: Any, resources: Resources, options: Options) -> AbstractConte
     if is_stack(V):
         V = prepare(V, storage_options=options)
     return V.opened_raw() if isinstance(V, Prepared) else open_source(V, options, resources)
-
-
-def _over_the_same_rows(V: Source, W: Array, rows: Axis) -> tuple[Source, Array]:
-    """V with only the rows that W has, and W in their order."""
-    names, labels = rows
-    fitted = LabelledAxis("the result", "row", len(W), names, is_numbered(labels))
-    given = V.rows()
-    if V.row_names is None and labels == POSITIONS:
-        has_them_all = in_memory(names).astype(int).max() < V.shape[0]  # type: ignore[arg-type]
-        given = replace(given, is_numbered=bool(has_them_all))
-    positions = align(fitted, given, needs_all=True)
-    if positions is None:
-        return V, W
-    order = np.argsort(positions)
-    return with_rows(V, positions[order]), W[order]

@@ -58,6 +58,10 @@ def ranks(text: str) -> list[int]:
     return [int(each) for each in text.split(",") if each]
 
 
+def shape(text: str) -> list[int]:
+    return [int(side) for side in text.replace("x", ",").split(",")]
+
+
 OVERWRITE = Flag("overwrite", bool, "replace what dnmf stored there before")
 STORAGE = Flag("storage_options", json_object, "options for fsspec, as JSON")
 MEMORY = Flag("memory_limit", str, "budget of each process, such as 4GB")
@@ -199,6 +203,15 @@ CONVERT = [
 ]
 TOP = Flag("top", int, "terms for each component (default: 10)", ("-k",))
 BY = Flag("by", str, "weight or distinctive (default: distinctive under KL)")
+MATRIX = Flag("matrix", str, "V, if it is not where it was fitted; repeat it for a stack")
+READING = [MATRIX, CLIENT, MEMORY, STORAGE]
+FREQ = Flag("freq", str, "periods for dates, such as Y, M or 10Y; or for numbers a bin's width")
+COLUMNS = Flag("by", str, "columns of metadata to show shares by (default: those that suit)")
+OF_DOCUMENTS = [
+    Flag("metadata", str, "columns to give with each document, such as date,author; or all"),
+    Flag("excerpts", bool, "give each document's excerpt (default: if V has them)"),
+    Flag("distinct", bool, "pass over near copies (default: for text)"),
+]
 FILE = Flag("output", str, "a .csv or .parquet file; - is CSV on standard output", ("-o",))
 
 # name: (summary, positional arguments with their counts, flags)
@@ -246,7 +259,20 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
             *EXECUTION,
         ],
     ),
-    "topics": ("print each component's top terms", {"result": None}, [TOP, BY, STORAGE]),
+    "topics": (
+        "print each component's top terms",
+        {"result": None},
+        [
+            TOP,
+            BY,
+            Flag("coherence", bool, "add the NPMI of its first ten terms"),
+            Flag("prevalence", str, "add the groups of this column in which its share is highest"),
+            FREQ,
+            Flag("documents", int, "add so many of its leading documents"),
+            *OF_DOCUMENTS,
+            *READING,
+        ],
+    ),
     "transform": (
         "write W for new rows, or for raw text",
         {"result": None, "input": None},
@@ -262,24 +288,31 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
         ],
     ),
     "export": (
-        "write W, H or the topics as a table",
+        "write one table of a result",
         {"result": None},
         [
-            Flag("what", str, "W, H or topics (default)"),
+            Flag("what", str, "W, H, topics (default), coherence, prevalence or documents"),
             FILE,
-            TOP,
+            Flag("top", int, "terms or documents for each component (default: 10)", ("-k",)),
+            Flag("by", str, "the column of metadata, for prevalence"),
+            FREQ,
+            *OF_DOCUMENTS,
             Flag("overwrite", bool, "replace the file"),
-            STORAGE,
+            *READING,
         ],
     ),
     "report": (
-        "write one self-contained HTML page",
+        "write one self-contained page on which to explore the topics",
         {"result": None},
         [
             Flag("output", str, "the page (default: report.html); - is standard output", ("-o",)),
             Flag("title", str, "its heading"),
-            TOP,
-            STORAGE,
+            Flag("top", int, "terms for each component in the overview (default: 12)", ("-k",)),
+            COLUMNS,
+            Flag("freq", str, "periods for dates, such as Y, M or 10Y (default: by their span)"),
+            Flag("image_shape", shape, "show the components as images, such as 28x28"),
+            Flag("image_order", str, "C (default) if pixels run along rows, or F along columns"),
+            *READING,
         ],
     ),
 }
@@ -330,7 +363,7 @@ def parse(argv: list[str] | None) -> dict[str, Any]:
                 how = {"action": argparse.BooleanOptionalAction}
             elif flag.kind is ranks:
                 how |= {"nargs": "+"}
-            elif flag in (TEXT_COLUMN, METADATA):
+            elif flag in (TEXT_COLUMN, MATRIX, COLUMNS) or flag.name == "metadata":
                 how |= {"action": "append"}
             names = f"--{flag.name.replace('_', '-')}", *flag.aliases
             command.add_argument(*names, dest=flag.name, help=flag.help, **how)

@@ -3,7 +3,6 @@
 import logging
 import os
 import pkgutil
-import sys
 import tempfile
 from typing import Any
 
@@ -11,10 +10,10 @@ import numpy as np
 
 import dnmf
 from dnmf._api.transform import transform_rows
-from dnmf._checks import check_choice, check_integer
-from dnmf._cli import describing, exporting
+from dnmf._checks import check_integer
+from dnmf._cli import describing, images, tables
 from dnmf._cli.arguments import CONVERT, MISSING, NEGATIVE, RAW_TEXT, WRITING
-from dnmf._cli.inputs import prepared
+from dnmf._cli.inputs import metadata_columns, prepared
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, NoTermsError, OtherRunError
 from dnmf._ingest.formats import is_matrix_file
@@ -140,11 +139,11 @@ def consensus(
     require(rank=rank, output=output)
     options = settings.get("storage_options")
     if plot:
-        exporting.check_image(plot)
+        images.check_image(plot)
     V = prepared(input, settings.pop("prepare", None), options)
     result = dnmf.consensus(V, rank, output=output, **_with_fixed(_with_penalty(settings)))
     if plot:
-        exporting.write_image(result.plot_consensus(), plot, options)
+        images.write_image(result.plot_consensus(), plot, options)
     stability = np.asarray(result.stability).round(4).tolist()
     return _summary(result, output, options) | {"starts": result._starts, "stability": stability}
 
@@ -206,8 +205,7 @@ def _for_reading_text(settings: Json) -> Json:
                 f"--tokenizer must be an installed module:function: {error}."
             ) from None
     if "metadata" in settings:
-        names = [name for each in settings["metadata"] for name in each.split(",")]
-        settings["metadata"] = "all" if names == ["all"] else names
+        settings["metadata"] = metadata_columns(settings["metadata"])
     return settings
 
 
@@ -224,12 +222,12 @@ def _say_written(target: str, settings: Json) -> None:
 def select_rank(input: str, ranks: Any = None, plot: str | None = None, **settings: Any) -> None:
     require(ranks=ranks)
     if plot:
-        exporting.check_image(plot)
+        images.check_image(plot)
     V = prepared(input, settings.pop("prepare", None), settings.get("storage_options"))
     selection = dnmf.select_rank(V, ranks, **_with_penalty(settings))
     print(selection)
     if plot:
-        exporting.write_image(selection.plot(), plot, settings.get("storage_options"))
+        images.write_image(selection.plot(), plot, settings.get("storage_options"))
 
 
 def transform(
@@ -254,58 +252,8 @@ def transform(
     )
     resources = Resources(**given)
     with (
-        exporting.new_table(output, overwrite, storage_options) as write,
+        tables.new_table(output, overwrite, storage_options) as write,
         loaded._as_matrix(input, reading, resources, storage_options) as V,
     ):
         new = transform_rows(Inputs(V, weights, storage_options=storage_options), fitted, resources)
-        write(exporting.factor_tables(new.W, new.V.row_names, new.V.labels[0], "row", loaded.ids))
-
-
-def export(
-    result: str,
-    what: str = "topics",
-    output: str = "-",
-    top: int = 10,
-    overwrite: bool = False,
-    storage_options: Options = None,
-) -> None:
-    check_choice("--what", what, ("W", "H", "topics"))
-    loaded = dnmf.load(result, storage_options=storage_options)
-    with exporting.new_table(output, overwrite, storage_options) as write:
-        if what == "topics":
-            write([exporting.topic_table(loaded, top)])
-        elif what == "W":
-            write(
-                exporting.factor_tables(
-                    loaded.W, loaded.row_names, loaded._labels[0], "row", loaded.ids
-                )
-            )
-        else:
-            write(
-                exporting.factor_tables(
-                    loaded.H.T, loaded.column_names, loaded._labels[1], "column", loaded.ids
-                )
-            )
-
-
-def report(
-    result: str,
-    output: str = "report.html",
-    title: str | None = None,
-    top: int = 12,
-    storage_options: Options = None,
-) -> None:
-    write_report(result, output, storage_options, title, top)
-    if output != "-":
-        print(f"Wrote {redact(output, storage_options)}.", file=sys.stderr)
-
-
-def write_report(
-    result: str, output: str, options: Options, title: str | None = None, top: int = 12
-) -> None:
-    from dnmf._display import pages
-
-    title = title or redact(result, options).rstrip("/").rpartition("/")[2]
-    page = pages.report(dnmf.load(result, storage_options=options), title, top, 3)
-    with exporting.new_file(output, True, options) as file:
-        file.write(page.encode())
+        write(tables.factor_tables(new.W, new.V.row_names, new.V.labels[0], "row", loaded.ids))

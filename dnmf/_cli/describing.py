@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from dnmf._api.result import assemble
+from dnmf._api.assembly import assemble
 from dnmf._cli.inputs import prepared
 from dnmf._engine.cluster.connection import connect
 from dnmf._engine.memory import size

@@ -4,10 +4,12 @@ from typing import Any
 
 from dnmf._cli import commands
 from dnmf._cli.configuration import vectorize_settings
+from dnmf._cli.report import write_report
 from dnmf._errors import InputError
 from dnmf._types import Json
 
-_SHARED = ("client", "memory_limit", "progress", "storage_options")
+_WHERE = ("client", "memory_limit", "storage_options")
+_SHARED = (*_WHERE, "progress")
 
 
 def fit(
@@ -28,5 +30,6 @@ def fit(
         commands.write_text(paths, settings["input"], **shared | own | {"append": True})
     summary = commands.fit(**settings)
     if report is not None:
-        commands.write_report(settings["output"], report, settings.get("storage_options"))
+        where = {name: settings[name] for name in settings.keys() & _WHERE}
+        write_report(settings["output"], report, **where)
     return summary

@@ -18,7 +18,7 @@ from dnmf._store.credentials import redact
 
 log = logging.getLogger("dnmf")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
-_OWN_MODULES = {"topics": "topics", "fit": "job"}
+_OWN_MODULES = {"topics": "topics", "export": "export", "report": "report", "fit": "job"}
 _STATUS = {0: "finished", 2: "bad_input", 130: "interrupted", 143: "interrupted"}
 
 

@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dnmf._checks import check_choice, optional
-from dnmf._display.pages import followed
-from dnmf._display.shown import ShownResult, ShownSelection
+from dnmf._display.fit_summary import followed
+from dnmf._display.shown import ShownPrevalence, ShownResult, ShownSelection
 from dnmf._errors import InputError
 
 _PANELS = 12
 _PANELS_IN_A_ROW = 4
+_LINES = 8
+_HEAT_MAP_LINES = 40  # on either side
 
 
 def _subplots(*grid: int, **options: Any) -> Any:
@@ -49,11 +52,15 @@ def convergence(
     return ax
 
 
+def _chosen(components: Sequence[int] | None, r: int, room: int) -> list[int]:
+    chosen = list(range(min(room, r)) if components is None else components)
+    if not chosen or not all(0 <= each < r for each in chosen):
+        raise InputError(f"components must be numbers from 0 to {r - 1}, not {chosen}.")
+    return chosen
+
+
 def top_terms(ranked: list[Any], ids: Any, components: Sequence[int] | None, ax: Any) -> Any:
-    room = _PANELS if ax is None else np.size(ax)
-    chosen = list(range(min(room, len(ranked))) if components is None else components)
-    if not chosen or not all(0 <= each < len(ranked) for each in chosen):
-        raise InputError(f"components must be numbers from 0 to {len(ranked) - 1}, not {chosen}.")
+    chosen = _chosen(components, len(ranked), _PANELS if ax is None else np.size(ax))
     if ax is None:
         columns = min(len(chosen), _PANELS_IN_A_ROW)
         rows = math.ceil(len(chosen) / columns)
@@ -70,6 +77,48 @@ def top_terms(ranked: list[Any], ids: Any, components: Sequence[int] | None, ax:
         panel.set_title(f"component {ids[component]}", fontsize="medium")
         panel.yaxis.set_inverted(True)
         panel.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def prevalence(
+    result: ShownResult, found: ShownPrevalence, components: Sequence[int] | None, ax: Any
+) -> Any:
+    chosen = _chosen(components, len(result.ids), _LINES if found.has_a_scale else _HEAT_MAP_LINES)
+    terms = result.top_terms(3, by=result._best_ranking)
+    titles = [f"component {result.ids[at]}" for at in chosen]
+    if result.column_names is not None:
+        titles = [_literal(f"{result.ids[at]}: {', '.join(terms[at])}"[:40]) for at in chosen]
+    draw = _lines if found.has_a_scale else _heat_map
+    return draw(found, 100 * found.shares[:, chosen], titles, ax)
+
+
+def _lines(found: ShownPrevalence, percents: NDArray, titles: list[str], ax: Any) -> Any:
+    ax = _subplots(figsize=(9, 4.5)) if ax is None else ax
+    known = [key for key in found.keys if key is not None]
+    for own, title in zip(percents.T, titles, strict=True):
+        ax.plot(known, own[: len(known)], marker="." if len(known) < 40 else "", label=title)
+    column = _literal(found.column)
+    if len(known) < len(found.keys):
+        column += f" (not drawn: {found.rows[-1]:,} rows without it)"
+    ax.set(xlabel=column, ylabel="share, %", ylim=(0, None))
+    if all(isinstance(key, int) for key in known):
+        ax.locator_params(axis="x", integer=True)
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _heat_map(found: ShownPrevalence, percents: NDArray, titles: list[str], ax: Any) -> Any:
+    groups = np.sort(np.argsort(-found.rows, kind="stable")[:_HEAT_MAP_LINES])
+    size = 5 + 0.3 * len(groups), 2 + 0.22 * len(titles)
+    ax = _subplots(figsize=size) if ax is None else ax
+    image = ax.imshow(percents[groups].T, cmap="Blues", vmin=0, aspect="auto")
+    labels = [_literal(label[:30]) for label in np.array(found.labels, object)[groups]]
+    ax.set_xticks(range(len(groups)), labels, rotation=45, ha="right", rotation_mode="anchor")
+    ax.set_yticks(range(len(titles)), titles)
+    some = f" (the {len(groups)} largest of {len(found.rows):,})" * (len(groups) < len(found.rows))
+    ax.set_xlabel(_literal(found.column) + some)
+    ax.figure.colorbar(image, ax=ax, label="share, %")
     return ax
 
 
@@ -133,4 +182,9 @@ def ranks(selection: ShownSelection, ax: Any) -> Any:
     twin.plot(selection.ranks, selection.stability, "s--", color="C1")
     twin.set_ylim(0, 1.05)
     twin.set_ylabel("stability across starts", color="C1")
+    if selection.coherence:
+        twin.plot(selection.ranks, selection.coherence, "^:", color="C2")
+        twin.set_ylim(min(0, *(each - 0.05 for each in selection.coherence)), 1.05)
+        twin.set_ylabel("stability across starts; coherence", color="black")
+        twin.legend(twin.lines, ["stability", "coherence"], loc="center right")
     return ax

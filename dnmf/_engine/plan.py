@@ -237,6 +237,7 @@ def _plan_at(home: Home, needs: Needs, capacity: Capacity, tasks: _Tasks) -> Pla
     spare = usable(capacity.reader_budget) - taken.total
     if home == "store" and result_fits and demand.returns_partitioned and not capacity.workers:
         spare = max(spare - needs.returned_factor, 0)  # it is read in while blocks are still held
+    may_load = not (capacity.workers or V.in_memory or demand.reads_once)
     loading = _LOADING_COPIES * V.nbytes(8) + own_rows.total
     return Plan(
         layout=V,
@@ -246,7 +247,7 @@ def _plan_at(home: Home, needs: Needs, capacity: Capacity, tasks: _Tasks) -> Pla
         limits=tasks.limits,
         spare_bytes=spare,
         row_bytes=needs.partitioned_row_on_a_reader(home),
-        loads_whole=not capacity.workers and not V.in_memory and loading <= spare,
+        loads_whole=may_load and loading <= spare,
         result_fits=result_fits,
         reader_memory=taken + own_rows,
         client_memory=on_the_client,

@@ -27,6 +27,7 @@ def with_rows(V: Source, numbers: NDArray) -> Source:
         labels=(labels, V.labels[1]),
         metadata=_chosen_metadata(V, 0, numbers),
         frequencies=None,
+        origin=V.origin and V.origin.with_rows(numbers),
     )
 
 

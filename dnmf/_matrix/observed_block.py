@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -157,6 +158,12 @@ class ObservedBlock:
         if not self.scales or not len(self.marks[1]):
             return lines
         return lines + SparseBlock(self.marks, self.place).take(chosen, across) * np.nan
+
+
+def plain_values(block: Any) -> Any:
+    """The entries of a block that is whole in memory, uncopied. Those not observed are zero."""
+    plain = block.values if isinstance(block, ObservedBlock) else block
+    return plain.as_stored() if isinstance(plain, SparseBlock) else plain.values
 
 
 def _entries(block: DenseBlock | SparseBlock) -> NDArray:

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from dnmf._store.frequencies import Frequencies
 from dnmf._store.labels import Axis, BothLabels, Labels, is_numbered
 from dnmf._store.location import Location
 from dnmf._store.metadata import Columns
+from dnmf._store.origin import Origin
 from dnmf._store.preparation import Preparation
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
 from dnmf._types import Names
@@ -37,6 +38,7 @@ class Source:
     frequencies: Callable[[], Frequencies | None] | None = None  # reads those that its store keeps
     preparation: Preparation | None = None  # if `prepare` made V
     commits: dict[str, int] = field(default_factory=dict)  # of V's corpora, by their id
+    origin: Origin | None = None  # if V can be opened again by its path
 
     @classmethod
     def labelled(
@@ -65,6 +67,11 @@ class Source:
         if (vocabulary := self.vocabulary) and vocabulary.vectorizer.is_weighted:
             weightings.append(vocabulary.vectorizer.weighting)
         return weightings + (self.preparation.weightings if self.preparation else [])
+
+    def as_prepared(self, preparation: Preparation) -> "Source":
+        """This source, marked as what these steps have made of its origin."""
+        origin = self.origin and replace(self.origin, is_prepared=True)
+        return replace(self, preparation=preparation, vectorizer=None, origin=origin)
 
     def rows(self, owner: str = "V") -> LabelledAxis:
         """The rows, for matching. Messages will call this matrix `owner`."""

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +47,11 @@ class _Stored(Matrix):
         self._descriptions = [array.description() for array in arrays]
         self._stamps = [array.stamps() for array in arrays]
         self._checksums: list[list[bytes]] | None = None  # as the client sees them
+
+    @property
+    def marks(self) -> list[Any]:
+        """What changes if the arrays are written again."""
+        return [*self._descriptions, *chain(*self._stamps)]
 
     def reader(self) -> str:
         return "store"

@@ -16,6 +16,7 @@ from dnmf._loop.run import Clock, Run
 from dnmf._loop.state import Record, State
 from dnmf._loop.stopping import Stop
 from dnmf._matrix.alignment import same_names
+from dnmf._matrix.source import Source
 from dnmf._requests import T
 from dnmf._run.checkpoints import Checkpoints
 from dnmf._run.options import OutputOptions
@@ -55,7 +56,8 @@ class Driver(ABC):
         self.clock = clock
         self.signals = signals
         self.checkpoints: Checkpoints | None = None
-        self.survey = session.survey(digest=output.store is not None, sampler=start.sampler)
+        needs_digest = output.store is not None or session.V.origin is not None
+        self.survey = session.survey(digest=needs_digest, sampler=start.sampler)
         warn_of_empty_lines(self.survey)
         warn_of_dominant_lines(session.V, self.survey)
         problems = [session.model.problem(self.survey, r, number) for number in range(n_init)]
@@ -84,6 +86,17 @@ class Driver(ABC):
     @property
     def stop(self) -> Stop:
         return self.runs[0].stop
+
+    @property
+    def V(self) -> Source:
+        """The fitted matrix, with the digest by which its result will know it again.
+
+        A digest that has weights in it could not be made again from V alone.
+        """
+        V = self.session.V
+        if V.origin is None or self.session.model.weights:
+            return V
+        return replace(V, origin=replace(V.origin, digest=self.survey.digest))
 
     def run(self, assemble: Callable[[Outcome], T]) -> T:
         """Fit, or resume, or find the result in the output. `assemble` makes what is returned."""
@@ -132,8 +145,9 @@ class Driver(ABC):
         return None
 
     def _stored_result(self, location: Location) -> Outcome:
-        V = self.session.V
+        V = self.V
         result = read_outcome(location, self.session.resources.memory_limit)
+        result = result._replace(origin=V.origin or result.origin)
         for names in ("row_names", "column_names"):
             if getattr(result, names) is None:  # an earlier release may not have found them
                 result = result._replace(**{names: getattr(V, names)})
@@ -226,12 +240,7 @@ class Driver(ABC):
         best = self.engine.run(close(problem, best, by_weight, with_gradient=False))
         best = replace(best, gradient=None)
         return deliver(
-            self.engine,
-            self.session.V,
-            best,
-            self._summary(best, "interrupted"),
-            None,
-            can_go_on=True,
+            self.engine, self.V, best, self._summary(best, "interrupted"), None, can_go_on=True
         )
 
 

@@ -20,10 +20,13 @@ from dnmf._store import results
 from dnmf._store.arrays import StoredArray
 from dnmf._store.labels import BothLabels
 from dnmf._store.location import Location
+from dnmf._store.origin import Origin, lasting_path
 from dnmf._store.outputs import Output
 from dnmf._store.preparation import Preparation
 from dnmf._store.vectorizer import Vectorizer
 from dnmf._types import Array, Json, MemoryLimit, Names
+
+_SMALL_BYTES = 32 << 20
 
 
 class Outcome(NamedTuple):
@@ -39,6 +42,8 @@ class Outcome(NamedTuple):
     cosines: NDArray | None = None  # between the components of a consensus's starts
     vectorizer: Vectorizer | None = None
     preparation: Preparation | None = None
+    origin: Origin | None = None
+    stored_at: str | None = None  # its path, if it was read from one
 
 
 def summarize(state: State, problem: Problem, reason: str, settings: Json, V: Source) -> Json:
@@ -94,8 +99,13 @@ def store_result(
         results.write_history(group / "history", state.history)
         results.write_cosines(group, cosines)
         names = results.write_labels(group, V.row_names, V.column_names, V.labels)
-        origin = results.write_vectorizer(group, V.vectorizer)
-        return summary | names | origin | results.write_preparation(group, V.preparation)
+        return {
+            **summary,
+            **names,
+            **results.write_vectorizer(group, V.vectorizer),
+            **results.write_preparation(group, V.preparation),
+            **(V.origin.write(group, output.location) if V.origin else {}),
+        }
 
     output.commit_result(write, keep_checkpoint=can_go_on)
 
@@ -134,6 +144,7 @@ def deliver(
         cosines,
         V.vectorizer,
         V.preparation,
+        V.origin,
     )
 
 
@@ -150,14 +161,21 @@ def returned_factor(engine: Engine, side: Side, X: Factor, shape: tuple[int, int
     return target.lazy()
 
 
-def read_outcome(location: Location, memory_limit: MemoryLimit) -> Outcome:
-    """Read a stored result, or the latest of a series. Large factors stay in the store."""
+def read_outcome(location: Location, memory_limit: MemoryLimit, streams_w: bool = False) -> Outcome:
+    """Read a stored result, or the latest of a series. Large factors stay in the store.
+
+    So does all but a small W, for a caller that only `streams_w`.
+    """
     group, summary = results.locate(location)
     room = usable(memory_budget(memory_limit)) // 2
-    W, H = (results.read_factor(group / side, room) for side in SIDES)
+    W = results.read_factor(group / "W", min(room, _SMALL_BYTES) if streams_w else room)
+    H = results.read_factor(group / "H", room)
     history = records_of(results.read_history(group / "history"))
     cosines = StoredArray(group / "cosines")[...] if summary.get("stability") else None
     vectorizer = Vectorizer.read(summary, group / "idf")
     names = results.read_labels(group, summary)
     preparation = Preparation.read(summary, group)
-    return Outcome(summary, W, H, history, *names, cosines, vectorizer, preparation)
+    root = results.root_of(group, summary)
+    origin = Origin.read(summary, group, root)
+    path = root.full_path and lasting_path(root.full_path, root.options)
+    return Outcome(summary, W, H, history, *names, cosines, vectorizer, preparation, origin, path)

@@ -1,5 +1,7 @@
 """One pass that only sums over V, for work that fits nothing."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dnmf._engine.demand import Demand
@@ -11,16 +13,23 @@ from dnmf._requests import MapBlocks
 
 
 def sum_over_blocks(V: Matrix, request: MapBlocks, resources: Resources) -> Sums:
-    """Serve one request in float64, on threads or a cluster. No block is kept."""
+    """Serve one request in float64."""
+    return in_one_pass(V, [request], resources, np.dtype(np.float64))[0]
+
+
+def in_one_pass(
+    V: Matrix, requests: Sequence[MapBlocks], resources: Resources, dtype: np.dtype
+) -> list[Sums]:
+    """Serve these requests together, on threads or a cluster. No block is kept."""
     demand = Demand(
-        width=max(request.step.total_width, 1),
+        width=max(sum(request.step.total_width for request in requests), 1),
         held=0,
-        dtype=np.dtype(np.float64),
+        dtype=dtype,
         returns_partitioned=False,
         turns_blocks=False,
         reads_once=True,
     )
     with open_engine(V, [demand], resources) as engine:
-        sums = engine.ask(request).sums
+        replies = engine.ask_all(requests)
     V.check_unchanged()
-    return sums
+    return [reply.sums for reply in replies]

@@ -23,6 +23,7 @@ from dnmf._store.corpus import Commit, CorpusStore, Segment
 from dnmf._store.labels import UNNAMED
 from dnmf._store.location import Location
 from dnmf._store.metadata import Columns, read_table
+from dnmf._store.origin import Origin, stamp_of
 from dnmf._store.segments import Selection
 from dnmf._store.vectorizer import Vectorizer
 from dnmf._types import Json
@@ -59,6 +60,7 @@ def read_corpus(store: CorpusStore, commit: Commit) -> Source:
     chosen = chosen_columns(counts.matrix, selection.numbers, int(documents.sum()))
     matrix = Weighted(chosen, *changes, may_repeat=False)
     matrix.dtype = np.dtype(commit.dtype)
+    commits = {store.id: commit.number}
     return replace(
         counts,
         matrix=matrix,
@@ -66,7 +68,8 @@ def read_corpus(store: CorpusStore, commit: Commit) -> Source:
         vectorizer=Vectorizer(recipe, idf),
         metadata=(*counts.metadata, partial(_column_metadata, idf)),
         frequencies=partial(weighted_frequencies, selection.frequencies, recipe),
-        commits={store.id: commit.number},
+        commits=commits,
+        origin=Origin.of_store(store.location, stamp=stamp_of([commits]), commits=commits),
     )
 
 

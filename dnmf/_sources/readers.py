@@ -28,6 +28,7 @@ from dnmf._sources.stores import read_store
 from dnmf._store.arrays import manifest_at
 from dnmf._store.corpus import CorpusStore
 from dnmf._store.location import Location
+from dnmf._store.origin import Origin
 from dnmf._store.paths import Options
 
 log = logging.getLogger("dnmf")
@@ -125,7 +126,7 @@ def open_source(
             how.of_file(file, ReadOptions())
 
     with temporary_store(convert, str(file), "convert") as source:
-        yield source
+        yield replace(source, origin=Origin.of_path(file.path, options))
 
 
 @contextmanager
@@ -137,7 +138,7 @@ def temporary_store(write: Callable[[Location], None], subject: str, call: str) 
     with tempfile.TemporaryDirectory(prefix="dnmf-") as folder:
         target = Location(os.path.join(folder, "V.zarr"))
         write(target)
-        source = read_store(target)
+        source = replace(read_store(target), origin=None)
         rows, columns = (  # names must outlast the folder
             None if names is None else in_memory(names)
             for names in (source.row_names, source.column_names)

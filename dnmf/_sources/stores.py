@@ -20,6 +20,7 @@ from dnmf._store.arrays import StoredArray, manifest_of
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.location import Location, Node
 from dnmf._store.metadata import read_table
+from dnmf._store.origin import Origin, stamp_of
 from dnmf._store.preparation import PREPARED, Preparation
 from dnmf._store.vectorizer import Vectorizer
 from dnmf._types import Json
@@ -44,6 +45,7 @@ def read_store(location: Location) -> Source:
         raise InputError(f"{location} was never finished. Write it again.")
     if manifest and manifest["kind"] in ("corpus", "commit"):
         return read_corpus(*find_commit(location, manifest))
+    given = location
     if isinstance(node, zarr.Group) and node.attrs.get("encoding-type") not in _SPARSE_ENCODINGS:
         name, node = _matrix_in(location)
         location /= name
@@ -56,7 +58,17 @@ def read_store(location: Location) -> Source:
         written = _what_dnmf_wrote(root, about, matrix)
     shape = getattr(node, "shape", ())
     metadata = tuple(partial(read_table, each) for each in _tables_of(location, root))
-    return Source.labelled(matrix, rows, columns, shape, anndata=root, metadata=metadata, **written)
+    origin = Origin.of_store(given, stamp=_stamp(matrix, location))
+    return Source.labelled(
+        matrix, rows, columns, shape, anndata=root, metadata=metadata, origin=origin, **written
+    )
+
+
+def _stamp(matrix: Matrix, location: Location) -> str | None:
+    if isinstance(matrix, DenseStored | SparseStored):
+        return stamp_of(matrix.marks)
+    cube = StoredArray(location)
+    return stamp_of([cube.description(), *cube.stamps()])
 
 
 def _what_dnmf_wrote(root: Location, manifest: Json, X: Matrix) -> Json:

@@ -1,9 +1,9 @@
 """Some values of a column of metadata, and the type that a whole column is stored as."""
 
-import datetime
 import json
 import re
 from dataclasses import dataclass, field, replace
+from datetime import UTC, date, datetime, time
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, Self
@@ -15,6 +15,7 @@ CATEGORY = "category"
 CELLS = "cells"  # of a CSV file, whose type is to be told from their text
 TEXT = "text"
 DATE = "date"  # or a moment. AnnData has no such type, so it is stored as ISO 8601 text.
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _BLANK_CELLS = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 # A number with a leading zero is a code, such as a postal one.
 _CELL_TYPES = {
@@ -47,7 +48,7 @@ class Column:
 
     def plain_values(self) -> list[Any]:
         """The values as numbers, text, dates or None, whatever a frame held."""
-        plain = (str, int, float, datetime.date, Decimal, np.generic, type(None))
+        plain = (str, int, float, date, Decimal, np.generic, type(None))
         return [value if isinstance(value, plain) else as_text(value) for value in self.values]
 
     def types(self) -> set[str]:
@@ -101,6 +102,24 @@ def as_text(value: Any) -> str:
     return str(value).encode(errors="backslashreplace").decode()
 
 
+def comparable(value: Any) -> Any:
+    """A plain value. Dates, also as ISO text, become moments, in UTC if they name no zone."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]")
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, str) and _ISO_DATE.match(value):
+        try:
+            value = datetime.fromisoformat(value)
+        except ValueError:
+            return value
+    if isinstance(value, date) and not isinstance(value, datetime):
+        value = datetime.combine(value, time())
+    if isinstance(value, datetime) and value.tzinfo is None:
+        return value.replace(tzinfo=UTC)
+    return None if value != value else value
+
+
 def _is_nan(value: Any) -> bool:
     return isinstance(value, float) and value != value
 
@@ -120,4 +139,4 @@ def _type_of(kind: type) -> str:
         return "int64"
     if issubclass(kind, Real | Decimal):
         return "float64"
-    return DATE if issubclass(kind, datetime.date) else TEXT
+    return DATE if issubclass(kind, date) else TEXT

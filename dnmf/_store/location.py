@@ -91,6 +91,12 @@ class Location:
             return None
         return Path(self.root) / self.path
 
+    @property
+    def full_path(self) -> str | None:
+        """The path or URL that opens this place again. An open store may have none."""
+        root = self.root.url if isinstance(self.root, RemoteZipStore) else self.root
+        return f"{root}/{self.path}".rstrip("/") if isinstance(root, str) else None
+
     def split(self) -> tuple["Location | None", str]:
         """The place above, if there is one, and this one's name in it."""
         if self.path:

@@ -20,6 +20,7 @@ from dnmf._store.location import Location
 from dnmf._store.preparation import PREPARED
 
 Columns = dict[str, Column]  # of the same rows
+EXCERPT = "excerpt"  # the column with the beginning of each document
 _NOT_IN_A_KEY = re.compile(r"[/\\\x00-\x1f\ud800-\udfff]|^\.")
 _RESERVED_KEYS = ("_index", "_values", FREQUENCIES, PREPARED, "zarr.json")
 _LONGEST_KEY = 60  # characters, so that any file system takes it

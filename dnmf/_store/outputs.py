@@ -16,7 +16,7 @@ from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
 from dnmf._errors import DamagedStoreError, InputError, OutputBusyError
-from dnmf._store import preparation
+from dnmf._store import origin, preparation
 from dnmf._store.arrays import FORMAT, create_group, manifest_of
 from dnmf._store.folders import flush, lock
 from dnmf._store.location import Location
@@ -26,6 +26,7 @@ from dnmf._types import Json
 RESULT_ARRAYS = (
     *("W", "H", "row", "column", "row_values", "column_values", "history", "cosines", "idf"),
     *preparation.ARRAYS,
+    origin.ROWS,
 )
 _OURS = re.compile(r"[0-9a-f]{12}-\d+")
 _CHECKPOINTS_KEPT = 2

@@ -1,6 +1,7 @@
 """The arrays of a result."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,11 @@ def locate(location: Location) -> tuple[Location, Json]:
             f"{location} holds no finished result yet. Run its fit again to resume it."
         )
     return location / summary["path"], summary
+
+
+def root_of(group: Location, summary: Json) -> Location:
+    """The result that `locate` found this group in."""
+    return replace(group, path=group.path.removesuffix(summary["path"]).strip("/"))
 
 
 def read_factor(location: Location, most_bytes: int) -> Array:

@@ -127,7 +127,7 @@ def test_one_settings_file_goes_from_text_to_a_report(command, tmp_path, monkeyp
     (tmp_path / "text/2.jsonl").write_text(json_lines(NEW, year=2))
     summary = night("two")
     assert summary["changes"]["new"] == [6] and 6 in summary["ids"]
-    assert "6 <b>new</b>" in (tmp_path / "topics.html").read_text()
+    assert (tmp_path / "topics.html").read_text().count('"mark new"') == 1
 
     (tmp_path / "text/3.jsonl").write_text(json_lines(NEW[:9], year=3))
     assert night("two")["shape"] == summary["shape"]  # a retry of a night that had ended

@@ -87,6 +87,8 @@ def test_a_result_loads_and_answers_its_call(stores):
     result, (X, rows, columns) = dnmf.load(stores / "topics"), read_back(stores / "text")
     assert (list(result.row_names), list(result.column_names)) == (rows, columns)
     assert result.relative_error == pytest.approx(true_error(X, result), rel=1e-4)
+    assert "So this page has no coherence" in result.report().html
+    assert "Coherence" in result.report(V=stores / "text").html
     assert result.converged and len(result.history) == result.n_iter
     assert dnmf.fit(stores / "text", 2, output=stores / "topics").history == result.history
 
@@ -166,6 +168,20 @@ def test_a_corpus_and_ids_in_format_3(tmp_path):
     assert list(dnmf.fit(tmp_path / "corpus", 2, init=stored).column_names) == names
 
 
+def test_a_results_origin_in_format_3(tmp_path):
+    shutil.unpack_archive(FIXTURES / "format-3-origin.zip", tmp_path)
+    stored = dnmf.load(tmp_path / "with-origin")
+    assert list(stored.prevalence("year").index) == [2, 3, 4]
+    np.testing.assert_allclose(stored.coherence(), stored.coherence(tmp_path / "by-year"))
+
+
+def write_origin_stores(folder):
+    frame = pd.DataFrame({"text": SHORT_TEXTS, "year": [1, 2, 3, 4]})
+    counts = dnmf.vectorize(frame, folder / "by-year", weighting="counts", metadata="all")
+    V = dnmf.prepare(counts, weighting="tfidf", filters=[("year", ">", 1)])
+    dnmf.fit(V, 2, output=folder / "with-origin")
+
+
 def write_night_stores(folder):
     corpus = dnmf.vectorize(SHORT_TEXTS[:3], folder / "corpus", append=True)
     first = dnmf.fit(corpus, 1)
@@ -194,4 +210,5 @@ if __name__ == "__main__":
         write_text_stores(Path(work))
         write_prepared_stores(Path(work))
         write_night_stores(Path(work))
+        write_origin_stores(Path(work))
         shutil.make_archive(str(archive.with_suffix("")), "zip", work)

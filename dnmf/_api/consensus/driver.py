@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._api.assembly import assemble
 from dnmf._api.consensus.batches import Batch, InMemoryStarts, batched, fit_batch
 from dnmf._api.consensus.checkpoints import BatchCheckpoints, write_batch
 from dnmf._api.consensus.finished import Agreement, FinishedStarts
@@ -24,7 +25,7 @@ from dnmf._api.consensus.planning import (
     with_pool,
 )
 from dnmf._api.outcome_warnings import warn_if_all_zero, warn_of_limit
-from dnmf._api.result import Result, assemble
+from dnmf._api.result import Result
 from dnmf._display.progress import Show, progress_of
 from dnmf._engine.machine import memory_budget
 from dnmf._engine.memory import size
@@ -129,7 +130,7 @@ class ConsensusDriver(Driver):
             self._agreement = self._fit_and_compare_starts()
         agreement = self._agreement
         state = self._closed(self._fitted_to_v(agreement))
-        V = self.session.V
+        V = self.V
         V.matrix.check_unchanged()
 
         stop_reason = "converged"

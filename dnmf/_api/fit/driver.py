@@ -6,8 +6,9 @@ from functools import partial
 from itertools import product
 from typing import Any
 
+from dnmf._api.assembly import assemble
 from dnmf._api.outcome_warnings import warn_if_all_zero, warn_of_limit
-from dnmf._api.result import Result, assemble
+from dnmf._api.result import Result
 from dnmf._display.progress import Show, progress_of
 from dnmf._engine.resources import Resources
 from dnmf._loop.run import Clock
@@ -143,7 +144,7 @@ class FitDriver(Driver):
         # scikit-learn's W is that of `transform`. Under other losses the estimator solves it.
         solves_w_again = self.start.as_in_scikit_learn and self.problem.loss.is_least_squares
         best = self._closed(best, solves_w_again and best.iteration > 0)
-        V = self.session.V
+        V = self.V
         V.matrix.check_unchanged()
         limit = self.stop.limit_reached(best.iteration, best.seconds)
         summary = self._summary(best, "converged" if best.converged else str(limit))

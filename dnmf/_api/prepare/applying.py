@@ -1,6 +1,7 @@
 """Applying fitted steps: to the matrix that they were fitted to, and to new rows."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from dnmf._api.prepare.statistics import holds_counts, normalizing
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, warn
-from dnmf._matrix.alignment import LabelledAxis, align
+from dnmf._matrix.alignment import LabelledAxis, align, same_names
 from dnmf._matrix.chosen_sources import with_columns
 from dnmf._matrix.source import Source
 from dnmf._matrix.weighted import UNIT_LENGTH, Change, Normalize, Scale, TakeLogarithms, Weighted
@@ -66,7 +67,7 @@ def prepared_like(V: Source, fitted: Preparation, resources: Resources) -> Sourc
             V = weighted(V, step.recipe, positions[is_there], step.scales[is_there], resources)
         if step.is_named or len(step.columns) < step.width:
             V = replace(V, column_names=step.names[is_there])
-    return replace(V, preparation=fitted, vectorizer=None)
+    return V.as_prepared(fitted)
 
 
 def warn_of_other_weighting() -> None:
@@ -91,6 +92,10 @@ def _positions_in(V: Source, step: Step) -> NDArray:
     kept = len(step.columns)
     is_labelled = V.column_names is not None and (step.is_named or V.preparation is not None)
     if is_labelled:
+        # Matching would take the first of two columns with one name, whichever the step kept.
+        names: Any = V.column_names
+        if width == step.width and same_names(names[step.columns], step.names):
+            return step.columns
         positions = align(LabelledAxis("the result", "column", kept, step.names), V.columns())
         return np.arange(kept) if positions is None else positions
     if width == step.width:

@@ -1,10 +1,9 @@
 """Conditions on the rows' metadata, in the form and with the meaning that pyarrow gives them."""
 
 import operator
-import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from datetime import UTC, date, datetime, time
+from datetime import date, datetime
 from decimal import Decimal
 from functools import cache, cached_property
 from numbers import Real
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 
 from dnmf._errors import InputError
 from dnmf._matrix.source import Source
+from dnmf._store.columns import comparable
 from dnmf._store.metadata import Columns
 
 _COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
@@ -27,7 +27,6 @@ _COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
     ">=": operator.ge,
 }
 _MEMBERSHIPS = ("in", "not in")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _FORM = 'filters must be a list of (column, operator, value), such as [("year", ">=", 2000)]'
 
 
@@ -46,7 +45,7 @@ class Condition:
     @cached_property
     def _wanted(self) -> set[Any]:
         values = self.value if self.operator in _MEMBERSHIPS else [self.value]
-        return set(map(_comparable, values))
+        return set(map(comparable, values))
 
     @cached_property
     def _kinds(self) -> set[str]:
@@ -61,7 +60,7 @@ class Condition:
         return np.fromiter(map(cache(condition._holds_for), values), bool, len(values))
 
     def _holds_for(self, value: Any) -> bool:
-        ours = _comparable(value)
+        ours = comparable(value)
         if self.operator in _MEMBERSHIPS:
             self._check_kind(value, ours)
             return (ours in self._wanted) == (self.operator == "in")
@@ -88,24 +87,6 @@ def _in_float32(value: Any) -> Any:
     if isinstance(value, list):
         return list(map(_in_float32, value))
     return float(np.float32(value)) if isinstance(value, float) and abs(value) < 1e38 else value
-
-
-def _comparable(value: Any) -> Any:
-    """A plain value. Dates, also as ISO text, become moments, in UTC if they name no zone."""
-    if isinstance(value, np.datetime64):
-        value = value.astype("datetime64[us]")
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, str) and _ISO_DATE.match(value):
-        try:
-            value = datetime.fromisoformat(value)
-        except ValueError:
-            return value
-    if isinstance(value, date) and not isinstance(value, datetime):
-        value = datetime.combine(value, time())
-    if isinstance(value, datetime) and value.tzinfo is None:
-        return value.replace(tzinfo=UTC)
-    return None if value != value else value
 
 
 def _kind_of(value: Any) -> str:

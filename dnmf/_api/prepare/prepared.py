@@ -59,7 +59,7 @@ class Prepared(LazySource):
                 source = weighted(raw, step.recipe, step.columns, step.scales, resources, entries)
             earlier = raw.preparation or Preparation((), raw.vocabulary)
             preparation = replace(earlier, steps=(*earlier.steps, step))
-            self._source = replace(source, preparation=preparation, vectorizer=None)
+            self._source = source.as_prepared(preparation)
         return self._source
 
     @contextmanager

@@ -27,6 +27,7 @@ from dnmf._store.arrays import as_names
 from dnmf._store.columns import Column
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.metadata import Columns
+from dnmf._store.origin import Origin
 from dnmf._store.paths import Options
 from dnmf._store.vectorizer import Vectorizer, is_weighted
 from dnmf._types import Json
@@ -87,6 +88,7 @@ def stacked(parts: list[Source], resources: Resources) -> Source:
         unstored_is_nan=any(part.unstored_is_nan for part in parts),
         metadata=(partial(stacked_metadata, parts), partial(_column_metadata, parts, positions)),
         commits={key: number for part in parts for key, number in part.commits.items()},
+        origin=Origin.of_stack([part.origin for part in parts]),
         frequencies=partial(_frequencies, parts, positions) if has_frequencies else None,
         vectorizer=_common_vectorizer(parts, len(positions[0])) if is_alike else None,
         preparation=parts[0].preparation if is_alike and has_same_columns else None,

@@ -1,7 +1,7 @@
 """`select_rank`: the held-out error and the stability of several ranks.
 
-`cross_validation.py` has the course of a call, `folds.py` holds entries out, and `choice.py`
-decides.
+`cross_validation.py` has the course of a call, `folds.py` holds entries out, `terms.py` measures
+coherence, and `choice.py` decides.
 """
 
 from collections.abc import Iterable
@@ -80,7 +80,7 @@ def select_rank(
     if init is not None:
         check_choice("init", init, ("sample", "nndsvd", "nndsvda"))
 
-    scores, stability = cross_validate(
+    scores, stability, coherence = cross_validate(
         inputs=Inputs(V, entry_weights, dtype=dtype, storage_options=storage_options),
         trials=Trials(sorted({1, *ranks}), folds, n_init),
         init=init,
@@ -98,6 +98,7 @@ def select_rank(
         errors=np.sqrt(scores.left[-len(ranks) :]).tolist(),
         spread=scores.spread(ranks).tolist(),
         stability=stability[-len(ranks) :].tolist(),
+        coherence=None if coherence is None else coherence[-len(ranks) :].tolist(),
         best=best,
         clear=not doubt,
         note=note,

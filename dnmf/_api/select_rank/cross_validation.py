@@ -3,12 +3,14 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._api.select_rank.choice import HeldOut, agreement
 from dnmf._api.select_rank.folds import GROUPS, Fold, group_squares, training_survey
+from dnmf._api.select_rank.terms import mean_coherences, top_terms_of
 from dnmf._display.progress import Show, progress_of
 from dnmf._engine.demand import Demand
 from dnmf._engine.resources import Resources
@@ -50,6 +52,22 @@ class Trials:
         return [(r, fold) for r in reversed(self.ranks) for fold in range(self.folds)]
 
 
+class Compared(NamedTuple):
+    """What is known of each rank in the end."""
+
+    held_out: HeldOut
+    stability: NDArray  # the mean agreement between its starts
+    coherence: NDArray | None  # the mean of its best starts, if V has terms
+
+
+class _Scored(NamedTuple):
+    """One case."""
+
+    losses: NDArray  # of its starts, that of the best fit first
+    agreement: float
+    terms: list[NDArray]  # of the best fit's components, if V has terms
+
+
 def cross_validate(
     *,
     inputs: Inputs,
@@ -59,8 +77,7 @@ def cross_validate(
     stop: Stop,
     resources: Resources,
     progress: bool | None,
-) -> tuple[HeldOut, NDArray]:
-    """Give the held-out losses, and for each rank the mean agreement between its starts."""
+) -> Compared:
     highest = trials.ranks[-1]
     with open_inputs(inputs, model, highest, resources) as (V, model):
         _check_highest_rank(highest, V.shape)
@@ -121,9 +138,10 @@ class _CrossValidation:
             training_survey(self._survey, squares, fold.group) for fold in self._folds
         ]
         self._corner_squares = squares.diagonal()[: trials.folds]
+        self._has_terms = session.V.matrix.layout.sparse and session.V.column_names is not None
         self._ridges: dict[int, float] = {}  # by rank, where one is chosen
 
-    def run(self) -> tuple[HeldOut, NDArray]:
+    def run(self) -> Compared:
         if not self._corner_squares.any() or not all(each.squares for each in self._training):
             raise InputError("V has too few non-zeros to hold some out. Use more data.")
         self._prepare_sample()
@@ -136,13 +154,19 @@ class _CrossValidation:
             scored += with_recovery(self._engine, [], partial(self._score, batch))
 
         shape = len(ranks), len(self._folds)
-        losses = np.reshape([each for each, _ in scored], (*shape, -1))[::-1]
-        stability = np.reshape([each for _, each in scored], shape)[::-1].mean(axis=1)
+        losses = np.reshape([each.losses for each in scored], (*shape, -1))[::-1]
+        stability = np.reshape([each.agreement for each in scored], shape)[::-1].mean(axis=1)
+        coherence = None
+        if self._has_terms:
+            of_fits = mean_coherences([each.terms for each in scored], self._survey.shape[0])
+            coherence = self._engine.run(of_fits).reshape(shape)[::-1].mean(axis=1)
         if self._model.has_gram_form:  # a corner's loss then lacks the constant ‖V‖²
             squares = self._corner_squares
-            return HeldOut(ranks, losses + squares[:, None], squares), stability
-        without_a_model = with_recovery(self._engine, [], self._losses_without_a_model)
-        return HeldOut(ranks, losses, np.array(without_a_model)), stability
+            held_out = HeldOut(ranks, losses + squares[:, None], squares)
+        else:
+            without_a_model = with_recovery(self._engine, [], self._losses_without_a_model)
+            held_out = HeldOut(ranks, losses, np.array(without_a_model))
+        return Compared(held_out, stability, coherence)
 
     def _prepare_sample(self) -> None:
         """Take the sample if it is needed, and choose each rank's ridge on the first fold."""
@@ -178,8 +202,7 @@ class _CrossValidation:
         problem = self._model.problem(V, 1)
         return self._engine.drive([fold.constant_loss(problem, mean) for fold in self._folds])
 
-    def _score(self, batch: list[Case]) -> list[tuple[NDArray, float]]:
-        """For each case, its starts' losses, that of the best fit first, and their agreement."""
+    def _score(self, batch: list[Case]) -> list[_Scored]:
         n_init = self._trials.n_init
         runs: list[tuple[Fold, Run]] = []
         for r, group in batch:
@@ -194,10 +217,10 @@ class _CrossValidation:
         descents = [fold.restrict(run.descend(partial(self._begin, fold))) for fold, run in runs]
         states = self._engine.drive(descents, report)
         corners = [
-            fold.corner_loss(run.problem, state)
+            self._loss_and_terms(fold, run.problem, state)
             for (fold, run), state in zip(runs, states, strict=True)
         ]
-        losses = np.array(self._engine.drive(corners))
+        losses, terms = zip(*self._engine.drive(corners), strict=True)
 
         scores = []
         for first in range(0, len(states), n_init):
@@ -205,5 +228,12 @@ class _CrossValidation:
             order = np.argsort([state.objective for state in rivals], kind="stable")
             broadcast = [self._survey.oriented(state.W, state.H)[1].whole for state in rivals]
             alike = np.mean([agreement(*pair) for pair in combinations(broadcast, 2)])
-            scores.append((losses[first + order], float(alike)))
+            own = np.take(losses, first + order)
+            scores.append(_Scored(own, float(alike), terms[first + order[0]]))
         return scores
+
+    def _loss_and_terms(
+        self, fold: Fold, problem: Problem, state: State
+    ) -> Routine[tuple[float, list[NDArray]]]:
+        loss, *parts_of_h = yield from fold.corner_loss(problem, state)
+        return loss, (yield from top_terms_of(*parts_of_h)) if self._has_terms else []

@@ -86,19 +86,20 @@ class Fold:
             del replies
             replies = yield list(map(masked, requests))
 
-    def corner_loss(self, problem: Problem, state: State) -> Routine[float]:
-        """The loss of a fit's prediction of the held-out corner.
+    def corner_loss(self, problem: Problem, state: State) -> Routine[tuple[float, Factor, Factor]]:
+        """The loss of a fit's prediction of the held-out corner, and the fit's H in two parts.
 
-        With a Gram form it is the squared error, less the corner's own squares.
+        With a Gram form the loss is the squared error, less the corner's own squares. The parts
+        are those in the training columns and in the held-out ones.
         """
         method = problem.method
         state = yield from self.restrict(method.last(problem, state))
         W = yield from self.restrict(method.solve(problem, "W", state.H, "close"), ("W",))
         H = yield from self.restrict(method.solve(problem, "H", state.W, "close"), ("H",))
         if not problem.has_gram_form:
-            return (yield from self._divergence(problem, W, H))
+            return (yield from self._divergence(problem, W, H)), state.H, H
         (overlap,) = yield [UpdateRows("H", Overlap(), H, W)]
-        return float(np.vdot(W.gram, H.gram) - 2 * overlap.sums["inner"])
+        return float(np.vdot(W.gram, H.gram) - 2 * overlap.sums["inner"]), state.H, H
 
     def constant_loss(self, problem: Problem, mean: float) -> Routine[float]:
         """The loss of predicting this mean for every entry of the corner."""

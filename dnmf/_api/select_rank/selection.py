@@ -6,6 +6,8 @@ from typing import Any
 from dnmf._checks import optional
 from dnmf._types import Json
 
+_WIDTHS = (4, 19, 9, 9)  # of the printed columns
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RankSelection:
@@ -13,7 +15,8 @@ class RankSelection:
 
     `errors` are the held-out relative errors of `ranks`, and `spread` their standard errors over
     folds and starts. `stability` is the mean cosine between matched components of different
-    starts: 1 if they agree.
+    starts: 1 if they agree. `coherence` is the components' mean NPMI, if V is sparse and has column
+    names.
     """
 
     ranks: list[int]
@@ -23,26 +26,37 @@ class RankSelection:
     clear: bool
     note: str
     spread: list[float] | None = None
+    coherence: list[float] | None = None
 
     @property
     def table(self) -> list[Json]:
         """One record for each rank, as `pandas.DataFrame` takes them."""
         rows = zip(self.ranks, self.errors, self.stability, strict=True)
-        return [{"rank": r, "held_out_error": e, "stability": s} for r, e, s in rows]
+        table = [{"rank": r, "held_out_error": e, "stability": s} for r, e, s in rows]
+        for record, coherence in zip(table, self.coherence or (), strict=False):
+            record["coherence"] = coherence
+        return table
 
     def to_pandas(self) -> Any:
         return optional("pandas", "tables").DataFrame(self.table).set_index("rank")
 
     @property
-    def _rows(self) -> list[tuple[int, str, str, bool]]:
-        """Each rank, its error and its stability as they are shown, and whether it is the best."""
+    def _cells(self) -> list[list[str]]:
+        """The table as it is shown, with its header."""
         spread = [f" ± {each:.6f}" for each in self.spread or ()] or [""] * len(self.ranks)
-        rows = zip(self.ranks, self.errors, spread, self.stability, strict=True)
-        return [(r, f"{e:.6f}{chance}", f"{s:.3f}", r == self.best) for r, e, chance, s in rows]
+        columns = {
+            "rank": list(map(str, self.ranks)),
+            "held-out error": [f"{e:.6f}{s}" for e, s in zip(self.errors, spread, strict=True)],
+            "stability": [f"{each:.3f}" for each in self.stability],
+        }
+        if self.coherence:
+            columns["coherence"] = [f"{each:.3f}" for each in self.coherence]
+        return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
     def __repr__(self) -> str:
-        lines = [f"{r:4d}  {e:>19}  {s:>9}{'  <- best' * best}" for r, e, s, best in self._rows]
-        return "\n".join([f"rank  {'held-out error':>19}  stability", *lines, self.note])
+        lines = ["  ".join(map(str.rjust, cells, _WIDTHS)) for cells in self._cells]
+        lines[1 + self.ranks.index(self.best)] += "  <- best"
+        return "\n".join([*lines, self.note])
 
     def _repr_html_(self) -> str:
         from dnmf._display.pages import rank_table
@@ -50,7 +64,7 @@ class RankSelection:
         return rank_table(self)
 
     def plot(self, *, ax: Any = None) -> Any:
-        """Both curves, with the spread of the errors and the choice marked."""
+        """The curves, with the spread of the errors and the choice marked."""
         from dnmf._display import plots
 
         return plots.ranks(self, ax)

@@ -18,8 +18,8 @@ from dnmf._ingest.text.splitter import Splitter
 from dnmf._kernels.text import counting as kernels
 from dnmf._kernels.text.utf8 import PADDING
 from dnmf._store.columns import TEXT, Column
+from dnmf._store.metadata import EXCERPT
 
-EXCERPT = "excerpt"
 _WORDS_FOR_A_TERM = 16  # about, in a batch
 _WORDS_FOR_AN_NGRAM = 2
 

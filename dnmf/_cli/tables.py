@@ -1,9 +1,7 @@
-"""Tables and files that appear whole or not at all."""
+"""Tables as CSV or Parquet."""
 
 import csv
 import io
-import os
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -12,13 +10,13 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._api.new_file import new_file
 from dnmf._checks import optional
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._matrix.factors import in_memory, slabs
 from dnmf._store.labels import Labels
-from dnmf._store.location import Location
-from dnmf._store.paths import Options, is_url, local_path
+from dnmf._store.paths import Options
 from dnmf._types import Array, Names
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -44,53 +42,6 @@ def factor_tables(
         yield table
 
 
-def topic_table(result: Any, k: int) -> Table:
-    rows = [
-        (component, rank, term, weight)
-        for component, terms in zip(result.ids.tolist(), result._terms(k), strict=True)
-        for rank, (term, weight) in enumerate(terms, 1)
-    ]
-    names = ("component", "rank", "term", "weight")
-    table = Table({name: [row[index] for row in rows] for index, name in enumerate(names)})
-    if result.changes:
-        new = result.changes["new"]
-        table["change"] = ["new" if each in new else "kept" for each in table["component"]]
-    return table
-
-
-@contextmanager
-def new_file(path: str, overwrite: bool, options: Options) -> Iterator[IO[bytes]]:
-    if path == "-":
-        yield sys.stdout.buffer
-        sys.stdout.buffer.flush()
-        return
-    place = Location.of(path, options)
-    system, name = File(path, options).system(retries_itself=True)
-    with place.reporting("write"):
-        if system.isdir(name) or (not overwrite and system.exists(name)):
-            raise InputError(
-                f"{place} exists. Choose another path, or for a file pass --overwrite."
-            )
-        if not is_url(path) and not local_path(path).parent.is_dir():
-            raise InputError(f"The folder of {place} does not exist. Create it.")
-        draft = name if is_url(path) else f"{name}.{os.getpid()}.partial"
-        file = system.open(draft, "wb", **({"autocommit": False} if is_url(path) else {}))
-    try:
-        with file:
-            yield file
-        with place.reporting("write"):
-            if is_url(path):
-                file.commit()
-            else:
-                os.replace(draft, name)
-    except BaseException:
-        if is_url(path):
-            file.discard()
-        else:
-            local_path(draft).unlink(missing_ok=True)
-        raise
-
-
 @contextmanager
 def new_table(path: str, overwrite: bool, options: Options) -> Iterator[Callable[..., None]]:
     if path != "-" and not path.lower().endswith((".csv", ".parquet")):
@@ -102,23 +53,12 @@ def new_table(path: str, overwrite: bool, options: Options) -> Iterator[Callable
             yield partial(_write_csv, file)
 
 
-def check_image(path: str) -> None:
-    optional("matplotlib", "plot").use("agg")
-    if not path.endswith((".png", ".svg", ".pdf")):
-        raise InputError(f"The plot must end in .png, .svg or .pdf, and {File(path)} does not.")
-
-
-def write_image(ax: Any, path: str, options: Options) -> None:
-    with new_file(path, True, options) as file:
-        ax.figure.savefig(file, format=path.rpartition(".")[2])
-
-
 def _write_csv(file: IO[bytes], tables: Iterable[Table]) -> None:
     for index, table in enumerate(tables):
         text = io.StringIO()
         writer = csv.writer(text)
         if index == 0:
-            writer.writerow(table)
+            writer.writerow(map(_inert, table))
         writer.writerows(zip(*(map(_inert, column) for column in table.values()), strict=True))
         file.write(text.getvalue().encode())
 

@@ -1,0 +1,122 @@
+"""`Result.report`: one page on which to explore the topics.
+
+`findings.py` reads W and V. `terms.py`, `neighbours.py` and `pictures.py` need only the factors.
+`columns.py` chooses the metadata to show, `marks.py` judges the topics, and `changes.py` compares
+them with the last run's. What they give is laid out by `_display`.
+"""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from dnmf._api.new_file import new_file
+from dnmf._api.report.changes import changes_since_last_run
+from dnmf._api.report.findings import Findings, find
+from dnmf._api.report.marks import marks_of
+from dnmf._api.report.neighbours import Similarities
+from dnmf._api.report.options import ReportOptions
+from dnmf._api.report.pictures import curves_of, images_of
+from dnmf._api.report.terms import terms_of
+from dnmf._api.topics.documents import Document
+from dnmf._api.topics.fitted_matrix import Reading
+from dnmf._api.topics.shares import sizes_of
+from dnmf._display import pages
+from dnmf._display.report import Report, ShownDocument, Topic, rounded, shortened
+from dnmf._engine.resources import Resources
+
+_LONGEST_EXCERPT = 500
+_LONGEST_VALUE = 120
+_MOST_ENTRIES_FOR_A_CARD = 1 << 25  # of a factor, and of V
+
+
+def write_report(
+    result: Any, output: Any, reading: Reading, options: ReportOptions
+) -> pages.Page | None:
+    """Write the page to `output`, or give it if there is none."""
+    if output is None:
+        return pages.Page(_page(result, reading, options))
+    with new_file(os.fspath(output), True, reading.options) as file:
+        file.write(_page(result, reading, options).encode())
+    return None
+
+
+def page_for_a_card(result: Any) -> str | None:
+    """The page, if it can be made at once. Showing a result must not start a long pass."""
+    for X in (result.W, result.H):
+        if not isinstance(X, np.ndarray) or X.size > _MOST_ENTRIES_FOR_A_CARD:
+            return None
+    options = ReportOptions(most_entries=_MOST_ENTRIES_FOR_A_CARD)
+    return _page(result, Reading(resources=Resources(is_local=True)), options)
+
+
+def _page(result: Any, reading: Reading, options: ReportOptions) -> str:
+    return pages.explorer(result, _report(result, reading, options))
+
+
+def _report(result: Any, reading: Reading, options: ReportOptions) -> Report:
+    is_text = result._vocabulary is not None
+    images = images_of(result, options, may_guess=not is_text)  # first, since it may refuse
+    sizes = sizes_of(result.H, result.settings)
+    found = find(result, sizes, reading, options)
+    terms = terms_of(result, found.usage.column_sums, options.top)
+    similarities = Similarities.of(result.H, result.settings)
+    marks = marks_of(result, found, similarities)
+    changes = changes_since_last_run(result, sizes, found.usage, reading.options)
+    curves = [] if found.is_text else curves_of(result, images)
+    places = similarities.places()
+    are_pixels = images and images.along == "rows"
+    documents = [[] if are_pixels else own for own in found.documents]
+    cut = _length_of_cut_excerpts(found.documents)
+
+    topics = [
+        Topic(
+            id=number,
+            share=rounded(found.usage.shares[at]),
+            coherence=None if found.coherence is None else rounded(found.coherence[at]),
+            stability=None if result.stability is None else rounded(result.stability[at]),
+            terms=terms.of_topics[at],
+            documents=[_shown(document, cut) for document in documents[at]],
+            neighbours=similarities.neighbours(at),
+            marks=marks[at],
+            place=places[at].round(3).tolist(),
+        )
+        for at, number in enumerate(result.ids.tolist())
+    ]
+    return Report(
+        title=options.title or _title(result, found),
+        is_text=found.is_text,
+        notice=found.notice,
+        topics=topics,
+        is_search_complete=terms.is_complete,
+        metadata_names=found.metadata_names,
+        groupings=found.groupings,
+        changes=changes,
+        images=images,
+        curves=curves,
+    )
+
+
+def _title(result: Any, found: Findings) -> str:
+    if result._stored_at:
+        return result._stored_at.replace("\\", "/").rpartition("/")[2]
+    return "Topics" if found.is_text else "Components"
+
+
+def _length_of_cut_excerpts(topics: list[list[Document]]) -> int | None:
+    """The greatest length, if several excerpts have it, as those do that `vectorize` has cut."""
+    excerpts = {document.excerpt for own in topics for document in own}
+    lengths = [len(excerpt) for excerpt in excerpts if excerpt]
+    return max(lengths) if lengths and lengths.count(max(lengths)) > 1 else None
+
+
+def _shown(document: Document, cut: int | None) -> ShownDocument:
+    excerpt = document.excerpt and document.excerpt + "…" * (len(document.excerpt) == cut)
+    values = (f"{x:.7g}" if isinstance(x, float) else x for x in document.metadata.values())
+    return ShownDocument(
+        name=shortened(document.name, 2 * _LONGEST_VALUE),
+        weight=rounded(document.weight),
+        copies=document.copies,
+        excerpt=excerpt and shortened(excerpt, _LONGEST_EXCERPT),
+        values=[None if value is None else shortened(value, _LONGEST_VALUE) for value in values],
+    )

@@ -1,0 +1,119 @@
+"""What a report needs of the rows: one pass over V, and two over W and the metadata."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._api.report.columns import choose_groupings, columns_to_show, shown_grouping
+from dnmf._api.report.options import ReportOptions
+from dnmf._api.topics.coherence import TERMS, pairs_to_count
+from dnmf._api.topics.documents import (
+    NEAR_COPY,
+    Candidates,
+    Document,
+    MetadataTaker,
+    add_names,
+    as_they_come,
+    candidate_count,
+)
+from dnmf._api.topics.fitted_matrix import FittedMatrix, Reading, open_fitted
+from dnmf._api.topics.groups import Profile
+from dnmf._api.topics.prevalence import check_columns, prevalences
+from dnmf._api.topics.shares import Usage
+from dnmf._display.report import ShownGrouping
+from dnmf._errors import NoMatrixError
+from dnmf._ingest.formats import is_matrix_file
+from dnmf._matrix.leaders import leading_terms
+from dnmf._store.metadata import EXCERPT
+from dnmf._store.paths import is_url
+
+log = logging.getLogger("dnmf")
+
+_DOCUMENTS = 10  # of each topic
+_MANY_TOPICS = 300  # from which on each has half as many
+_COPY_OF_OTHER_DATA = 0.99  # the cosine; cells of one type have 0.9, and are no copies
+_EVERYWHERE = 0.9  # of the rows. If most terms are in so many, their meeting says nothing.
+
+
+@dataclass
+class Findings:
+    """All that W and V have told. Without V, `notice` says why."""
+
+    is_text: bool
+    usage: Usage
+    documents: list[list[Document]]
+    notice: str | None = None
+    coherence: NDArray | None = None
+    metadata_names: list[str] = field(default_factory=list)  # of the documents' values
+    groupings: list[ShownGrouping] = field(default_factory=list)
+
+
+def find(result: Any, sizes: NDArray, reading: Reading, options: ReportOptions) -> Findings:
+    k = _DOCUMENTS if len(sizes) < _MANY_TOPICS else _DOCUMENTS // 2
+    is_for_a_card = options.most_entries is not None
+    unread = NoMatrixError("A card does not read this matrix.", "")
+    try:
+        paths = result._origin.paths if result._origin else ()
+        if is_for_a_card and any(is_url(path) or is_matrix_file(path) for path in paths):
+            raise unread
+        with open_fitted(result, reading) as V:
+            if options.most_entries and V.raw.matrix.layout.entries > options.most_entries:
+                raise unread
+            return _with_matrix(result, sizes, V, k, options)
+    except NoMatrixError as error:
+        if options.by or options.freq:
+            raise
+        if not is_for_a_card:
+            log.warning("The report has no coherence, excerpts or metadata. %s", error)
+        remedy = "result.report()" if error is unread else "--matrix, or result.report(V=…),"
+        notice = (
+            f"{error.problem} So this page has no coherence, excerpts or metadata, and may list "
+            f"near copies. {remedy} brings them."
+        )
+    usage = Usage.of(result.W, sizes, k)
+    documents = as_they_come(usage.rankings, k)
+    add_names(documents, result, None)
+    return Findings(result._vocabulary is not None, usage, documents, notice)
+
+
+def _with_matrix(
+    result: Any, sizes: NDArray, V: FittedMatrix, k: int, options: ReportOptions
+) -> Findings:
+    known = list(next(V.metadata(), {}))
+    check_columns(options.by or (), known)
+    is_text = bool(result._vocabulary or V.raw.vocabulary)
+    layout = V.source.matrix.layout
+    usage = Usage.of(V.W, sizes, candidate_count(k, len(sizes), layout) if layout.sparse else k)
+
+    listed = leading_terms(result.H, TERMS, result._best_ranking)
+    pairs = pairs_to_count(V, [terms for terms, _ in listed])
+    if layout.sparse:
+        candidates = Candidates(usage.rankings)
+        counted, taken = V.sums([pairs, candidates.step])
+        documents = candidates.distinct(taken, k, NEAR_COPY if is_text else _COPY_OF_OTHER_DATA)
+    else:
+        (counted,) = V.sums([pairs])
+        documents = as_they_come(usage.rankings, k)
+    add_names(documents, result, V)
+    found = Findings(is_text, usage, documents)
+    shares = pairs.shares(counted, V.raw.shape[0])
+    frequencies = pairs.frequencies(shares)
+    is_ratings = result.settings.get("missing") == "absent"
+    can_be_absent = layout.sparse or result.column_names is not None
+    if can_be_absent and not is_ratings and frequencies.size:
+        found.coherence = pairs.coherence(shares) if np.median(frequencies) < _EVERYWHERE else None
+
+    found.metadata_names = columns_to_show(known, options.by)
+    taker = MetadataTaker(documents, found.metadata_names, EXCERPT in known)
+    profiles = {name: Profile() for name in options.by or known if name != EXCERPT}
+    for columns in V.metadata():
+        taker.add(columns)
+        for name, profile in profiles.items():
+            profile.add(columns[name])
+    groupings = choose_groupings(profiles, V.raw.shape[0], len(sizes), options)
+    for each in prevalences(groupings, V.metadata(), V.W, sizes):
+        found.groupings.append(shown_grouping(each, profiles[each.column]))
+    return found

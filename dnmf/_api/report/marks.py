@@ -1,0 +1,59 @@
+"""Which topics a report marks as weak or as nearly equal, and why."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dnmf._api.report.findings import Findings
+from dnmf._api.report.neighbours import Similarities
+from dnmf._display.report import Mark, Words
+
+_NEARLY_EQUAL = 0.8  # both in cosine and in correlation
+_LOW_COHERENCE = 1 / 3  # of the median topic's
+_CHANCE_IN_TEXT = 0.05  # a coherence that any words reach, since long documents hold many
+_SMALL_SHARE = 1 / 20  # of an even one
+_FEW_ROWS = 3
+_MANY_COPIES = 10
+_LOW_STABILITY = 0.5
+
+
+def marks_of(result: Any, found: Findings, similarities: Similarities) -> list[list[Mark]]:
+    words = Words.of(found.is_text)
+    likeness = np.minimum(similarities.cosines, similarities.correlations)
+    marks: list[list[Mark]] = [[] for _ in likeness]
+    for topic, own in enumerate(marks):
+        if reasons := list(_weaknesses(result, found, topic, words)):
+            own.append(Mark("weak", " ".join(reasons)))
+        if likeness[topic].max() >= _NEARLY_EQUAL:
+            other = likeness[topic].argmax()
+            number = result.ids[other]
+            cosine = similarities.cosines[topic, other]
+            reason = f"Its cosine with {words.topic} {number} is {cosine:.2f}."
+            own.append(Mark(f"nearly equal to {number}", reason))
+    return marks
+
+
+def _weaknesses(result: Any, found: Findings, topic: int, words: Words) -> Iterator[str]:
+    usage = found.usage
+    r = len(usage.shares)
+    if not usage.shares[topic]:
+        yield "It is empty."
+        return
+    if usage.shares[topic] < _SMALL_SHARE / r:
+        yield "Its share is tiny."
+    if usage.effective_rows[topic] < _FEW_ROWS <= usage.rows / (10 * r):
+        yield f"One or two {words.documents} make nearly all of it."
+    documents = found.documents[topic]
+    if found.is_text and len(documents) == 1 and documents[0].copies >= _MANY_COPIES:
+        yield "Its leading documents are all near copies of one."
+    if result.stability is not None and result.stability[topic] < _LOW_STABILITY:
+        yield "The starts of the consensus do not agree on it."
+    if found.coherence is None:
+        return
+    if np.isnan(coherence := found.coherence[topic]):
+        yield f"It has only one {words.term}."
+    elif coherence < max(
+        _LOW_COHERENCE * np.nanmedian(found.coherence), _CHANCE_IN_TEXT * found.is_text
+    ):
+        yield f"Its top {words.terms} seldom occur together."

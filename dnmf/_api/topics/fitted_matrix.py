@@ -1,0 +1,214 @@
+"""The matrix of a result: one that the caller gives, or the one at the path that was fitted."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._api.prepare.applying import prepared_like
+from dnmf._api.prepare.stacking import is_stack, stacked
+from dnmf._engine.resources import Resources
+from dnmf._errors import InputError, NoMatrixError
+from dnmf._factors import Sums
+from dnmf._ingest.formats import is_matrix_file
+from dnmf._ingest.matrices.assembly import Allowed
+from dnmf._matrix.alignment import LabelledAxis, align
+from dnmf._matrix.chosen_sources import with_rows
+from dnmf._matrix.factors import in_memory
+from dnmf._matrix.observed import Observed
+from dnmf._matrix.source import Source
+from dnmf._matrix.weighted import Weighted
+from dnmf._requests import BlockStep, MapBlocks
+from dnmf._session.single_pass import in_one_pass
+from dnmf._session.surveying import SurveyBlock
+from dnmf._sources.readers import at_commits, open_source
+from dnmf._store.labels import POSITIONS, Axis, is_numbered
+from dnmf._store.metadata import Columns
+from dnmf._store.origin import Origin
+from dnmf._store.paths import Options
+from dnmf._types import Array
+
+_REMEDY = "Give the matrix as V (--matrix)"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The arguments that say which matrix to read, and where. A V of None is the fitted one."""
+
+    V: object = None
+    resources: Resources = field(default_factory=Resources)
+    options: Options = None
+
+
+class FittedMatrix:
+    """An open matrix that goes with a result."""
+
+    def __init__(
+        self,
+        result: Any,
+        raw: Source,
+        resources: Resources,
+        *,
+        is_given: bool = False,
+        order: NDArray | None = None,
+        is_unconfirmed: bool = False,
+    ) -> None:
+        self.raw = raw  # before the result's preparation
+        self._result = result
+        self._resources = resources
+        self._is_given = is_given  # by the caller, and so matched by its labels
+        self._order = order  # W's row for each of V's, unless they are in the same order
+        self._is_unconfirmed = is_unconfirmed  # whether its digest has yet to be compared
+
+    @cached_property
+    def source(self) -> Source:
+        """The matrix with the columns and the weighting that were fitted."""
+        preparation = self._result._preparation
+        own = self.raw.preparation
+        if preparation is None or (own and len(own.steps) == len(preparation.steps)):
+            return self.raw
+        return prepared_like(self.raw, preparation, self._resources)
+
+    @cached_property
+    def W(self) -> Array:
+        """The result's W, in the order of V's rows."""
+        return self._result.W if self._order is None else self._result.W[self._order]
+
+    def in_result(self, rows: NDArray) -> NDArray:
+        """The numbers that these rows of V have in the result."""
+        return rows if self._order is None else self._order[rows]
+
+    @cached_property
+    def columns(self) -> NDArray:
+        """Where V has each of the result's columns, or −1."""
+        result = self._result
+        m = result.H.shape[1]
+        numbered = is_numbered(result._labels[1])
+        fitted = LabelledAxis("the result", "column", m, result.column_names, numbered)
+        positions = align(fitted, self.source.columns()) if self._is_given else None
+        return np.arange(m) if positions is None else positions
+
+    def metadata(self) -> Iterator[Columns]:
+        """The rows' metadata, some rows at a time."""
+        return filter(None, self.raw.metadata[0]() if self.raw.metadata else ())
+
+    def sums(self, steps: Sequence[BlockStep]) -> list[Sums]:
+        """Run these steps in one pass, which also confirms the matrix if that is still due."""
+        due = [SurveyBlock(digest=True, allows_negative=True)] * self._is_unconfirmed
+        if not steps and not due:
+            return []
+        settings = self._result.settings
+        matrix = self.source.matrix
+        missing = settings.get("missing") if due else None  # which is part of the digest
+        # Either of these reads whole blocks, and never panels.
+        matrix = Observed(matrix, missing) if missing else Weighted(matrix, may_repeat=False)
+        requests = [MapBlocks(step) for step in (*steps, *due)]
+        found = in_one_pass(matrix, requests, self._resources, np.dtype(settings["dtype"]))
+        if due and found.pop()["digest"] % 2**64 != self._result._origin.digest:
+            raise _changed(self._result._origin)
+        self._is_unconfirmed = False
+        return found
+
+    def confirm(self) -> None:
+        """Raise unless this is the fitted matrix. It is read only if it has been written since."""
+        self.sums([])
+
+
+@contextmanager
+def open_fitted(result: Any, reading: Reading, needs_rows: bool = True) -> Iterator[FittedMatrix]:
+    """Open a result's matrix. A given one is matched by its labels, and may be any other."""
+    with ExitStack() as stack:
+        if reading.V is None:
+            yield _found(result, reading, stack)
+            return
+        raw = _opened(reading.V, reading, stack)
+        order = None
+        if needs_rows:
+            rows = result.row_names, result._labels[0]
+            raw, order = over_the_fitted_rows(raw, result.W.shape[0], rows)
+        yield FittedMatrix(result, raw, reading.resources, is_given=True, order=order)
+
+
+def over_the_fitted_rows(V: Source, n: int, rows: Axis) -> tuple[Source, NDArray | None]:
+    """V with only the n fitted rows, and the fitted row for each of those unless it is the same."""
+    names, labels = rows
+    fitted = LabelledAxis("the result", "row", n, names, is_numbered(labels))
+    given = V.rows()
+    if V.row_names is None and labels == POSITIONS:
+        has_them_all = in_memory(names).astype(int).max() < V.shape[0]  # type: ignore[arg-type]
+        given = replace(given, is_numbered=bool(has_them_all))
+    positions = align(fitted, given, needs_all=True)
+    if positions is None:
+        return V, None
+    order = np.argsort(positions)
+    return with_rows(V, positions[order]), order
+
+
+def _opened(V: Any, reading: Reading, stack: ExitStack) -> Source:
+    anything = Allowed(missing="nan", negative=True)
+    parts = [
+        stack.enter_context(
+            open_source(part, reading.options, reading.resources, anything, keeps_metadata=True)
+        )
+        for part in (V if is_stack(V) and V else [V])
+    ]
+    return stacked(parts, reading.resources)
+
+
+def _found(result: Any, reading: Reading, stack: ExitStack) -> FittedMatrix:
+    origin = result._origin
+    if origin is None:
+        raise NoMatrixError(
+            "This result does not know where its matrix is: that was in memory, or an earlier "
+            "release fitted it.",
+            f"{_REMEDY}.",
+        )
+    reading = replace(reading, options=reading.options or origin.options)
+    if any(map(is_matrix_file, origin.paths)):  # no worker sees its temporary store
+        reading = replace(reading, resources=replace(reading.resources, is_local=True))
+    try:
+        parts = [at_commits(path, origin.commits, reading.options) for path in origin.paths]
+        raw = _opened(parts, reading, stack)
+    except InputError as error:
+        raise NoMatrixError(
+            "The fitted matrix cannot be opened.", f"{error} {_REMEDY}, if it has moved."
+        ) from None
+
+    is_untouched = origin.stamp and raw.origin and raw.origin.stamp == origin.stamp
+    if origin.rows is not None:
+        rows = in_memory(origin.rows)
+        if rows.max() >= raw.shape[0]:
+            raise _changed(origin)
+        raw = with_rows(raw, rows)
+    if not is_untouched and raw.shape != (result.W.shape[0], _raw_width(result, raw)):
+        raise _changed(origin)
+    if not is_untouched and origin.digest is None:
+        raise NoMatrixError(
+            "The fitted matrix may have changed.",
+            f"{_named(origin)} is not as it was stored, and this result holds no digest to compare "
+            f"it with. {_REMEDY}, to use it all the same.",
+        )
+    return FittedMatrix(result, raw, reading.resources, is_unconfirmed=not is_untouched)
+
+
+def _raw_width(result: Any, raw: Source) -> int:
+    """How many columns the fitted matrix had before `prepare` chose among them."""
+    done = len(raw.preparation.steps) if raw.preparation else 0
+    steps = result._preparation.steps[done:] if result._preparation else ()
+    return steps[0].width if steps else result.H.shape[1]
+
+
+def _changed(origin: Origin) -> NoMatrixError:
+    return NoMatrixError(
+        "The fitted matrix has changed.",
+        f"{_named(origin)} is no longer the matrix of this result. Fit it again. Or give the "
+        "matrix as V (--matrix), to match its rows and columns by name.",
+    )
+
+
+def _named(origin: Origin) -> str:
+    return " with ".join(origin.paths)

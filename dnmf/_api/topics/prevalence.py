@@ -1,0 +1,197 @@
+"""The topics' mean shares by a column of metadata. W and the metadata are read in parts."""
+
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._api.topics.fitted_matrix import Reading, open_fitted
+from dnmf._api.topics.groups import ByBin, ByPeriod, ByValue, Grouping, Profile
+from dnmf._api.topics.shares import GroupMeans, shares_between, sizes_of
+from dnmf._checks import check_number, optional
+from dnmf._errors import InputError, warn
+from dnmf._matrix.alignment import LabelledAxis, align
+from dnmf._sources.objects import is_instance
+from dnmf._store.arrays import NAMES_PER_CHUNK
+from dnmf._store.columns import Column
+from dnmf._store.labels import axis_of, is_numbered
+from dnmf._store.metadata import Columns
+from dnmf._types import Array
+
+_MOST_CELLS = 1 << 26  # of groups × topics
+_NUMBER = re.compile(r"\d*\.?\d+")
+_FOUR_DIGITS = re.compile(r"\d{4}(\.0)?")
+
+
+@dataclass(frozen=True)
+class Prevalence:
+    """Each topic's share in each group of one column. The missing values come last, as None."""
+
+    column: str
+    grouping: Grouping
+    keys: list[Any]
+    shares: NDArray  # groups × topics
+    rows: NDArray  # how many each group has
+
+    @property
+    def labels(self) -> list[str]:
+        return ["missing" if key is None else self.grouping.label(key) for key in self.keys]
+
+    @property
+    def cells(self) -> list[Any]:
+        """The keys for a table, where one column has one type."""
+        kinds = {type(key) for key in self.keys if key is not None}
+        if len(kinds) == 1 and datetime not in kinds:
+            return self.keys
+        return [None if key is None else self.grouping.label(key) for key in self.keys]
+
+    @property
+    def has_a_scale(self) -> bool:
+        """Whether the groups lie along a line: of time, or of a number."""
+        known = [key for key in self.keys if key is not None]
+        is_category = isinstance(self.grouping, ByValue) and bool(self.grouping.categories)
+        return len(known) > 2 and not is_category and not any(isinstance(x, str) for x in known)
+
+    def to_pandas(self, components: Any) -> Any:
+        pd = optional("pandas", "tables")
+        index = self.grouping.index(pd, self.keys).rename(self.column)
+        return pd.DataFrame(self.shares, index, components)
+
+
+def prevalence(result: Any, by: Any, freq: Any, reading: Reading) -> Prevalence:
+    sizes = sizes_of(result.H, result.settings)
+    if not isinstance(by, str):
+        if reading.V is not None:
+            raise InputError("by holds the values themselves, so V is not read. Leave V out.")
+        name, column = _given_column(by, result)
+        return _of_column(name, partial(_in_parts, name, column), freq, result.W, sizes)
+    with open_fitted(result, reading) as V:
+        check_columns([by], next(V.metadata(), {}))
+        V.confirm()
+        return _of_column(by, V.metadata, freq, V.W, sizes)
+
+
+def check_columns(wanted: Iterable[str], known: Collection[str]) -> None:
+    for name in wanted:
+        if not known:
+            raise InputError(
+                f"V has no metadata, and so no column {name!r}. Keep it with vectorize(metadata=) "
+                "(--metadata), or give an AnnData that has it as V (--matrix)."
+            )
+        if name not in known:
+            raise InputError(
+                f"V's metadata has no column {name!r}. It has: {', '.join(map(repr, known))}."
+            )
+
+
+def _of_column(
+    name: str, read: Callable[[], Iterator[Columns]], freq: Any, W: Array, sizes: NDArray
+) -> Prevalence:
+    profile = Profile()
+    for columns in read():
+        profile.add(columns[name])
+    return prevalences({name: grouping_for(name, profile, freq)}, read(), W, sizes)[0]
+
+
+def grouping_for(name: str, profile: Profile, freq: Any) -> Grouping:
+    """The groups that a caller's `freq` means for this column."""
+    if freq is None:
+        return ByValue(tuple(profile.categories), are_dates=profile.share_of("date") == 1)
+    if not isinstance(freq, str) or _NUMBER.fullmatch(freq):
+        width = check_number("freq", float(freq) if isinstance(freq, str) else freq, positive=True)
+        _check_kind(name, profile, "number", freq, 'Give dates a period, such as freq="Y"')
+        is_whole = width.is_integer()
+        return ByBin(int(width) if is_whole else width, is_whole and not profile.has_fractions)
+    period = ByPeriod.named(freq)
+    ends = [*profile.least.values(), *profile.most.values()]
+    holds_years = all(_FOUR_DIGITS.fullmatch(str(end)) for end in ends)
+    if not (period.unit == "Y" and holds_years):
+        _check_kind(name, profile, "date", freq, "Give numbers a bin's width, such as freq=10")
+    return period
+
+
+def _check_kind(name: str, profile: Profile, kind: str, freq: Any, remedy: str) -> None:
+    others = [each for each in profile.least if each != kind]
+    if not others:
+        return
+    example = str(profile.least[others[0]])[:80]
+    wanted = "ISO dates" if kind == "date" else "numbers"
+    if not profile.rows[kind]:
+        raise InputError(
+            f"freq={freq!r} is for {wanted}, and the column {name!r} holds values such as "
+            f"{example!r}. {remedy}, or leave freq out."
+        )
+    count = profile.rows.total() - profile.rows[kind]
+    warn(
+        f"{count:,} values of {name!r} are not {wanted}, such as {example!r}. "
+        "They count as missing."
+    )
+
+
+def prevalences(
+    groupings: dict[str, Grouping], metadata: Iterable[Columns], W: Array, sizes: NDArray
+) -> list[Prevalence]:
+    """The prevalence by each of these columns, from one reading of W."""
+    r = len(sizes)
+    means = {name: GroupMeans(r) for name in groupings}
+    first = 0
+    for columns in metadata if groupings else ():
+        groups = {x: _groups_of(columns[x], groupings[x], means[x]) for x in groupings}
+        for name, own in means.items():
+            if len(own.numbers) * r > _MOST_CELLS:
+                raise InputError(
+                    f"The column {name!r} makes over {_MOST_CELLS // r:,} groups. Give freq, to "
+                    "take its values together in periods or bins."
+                )
+        stop = first + len(next(iter(groups.values())))
+        for rows, shares, has_topics in shares_between(W, sizes, first, stop):
+            for name, own in means.items():
+                own.add(groups[name][rows], shares, has_topics)
+        first = stop
+
+    found = []
+    for name, grouping in groupings.items():
+        seen = means[name].numbers
+        keys = grouping.in_order(key for key in seen if key is not None) + [None] * (None in seen)
+        found.append(Prevalence(name, grouping, keys, *means[name].of(keys)))
+    return found
+
+
+def _groups_of(column: Column, grouping: Grouping, means: GroupMeans) -> NDArray:
+    number_of = cache(lambda value: means.number_of(grouping.key(value)))
+    return np.fromiter(map(number_of, column.plain_values()), np.int64, len(column.values))
+
+
+def _given_column(by: Any, result: Any) -> tuple[str, Column]:
+    """A value for each of the result's rows. A labelled series is matched by its labels."""
+    if is_instance(by, "xarray", "DataArray") and by.ndim == 1:
+        by = by.to_series()
+    names, labels = None, None
+    if is_instance(by, "pandas", "Series"):
+        column = Column.of_series(by)
+        names, labels = axis_of(by.index)
+    elif isinstance(by, Collection) and np.ndim(by) == 1:  # type: ignore[arg-type]
+        column = Column(list(by))
+    else:
+        raise InputError(
+            "by must be the name of a column of metadata, or hold a value for each row, not "
+            f"{type(by).__name__}."
+        )
+    n = result.W.shape[0]
+    fitted = LabelledAxis("the result", "row", n, result.row_names, is_numbered(result._labels[0]))
+    given = LabelledAxis("by", "row", len(column.values), names, is_numbered(labels))
+    positions = align(fitted, given, needs_all=True)
+    name = getattr(by, "name", None)
+    return "group" if name is None else name, column if positions is None else column.take(
+        positions
+    )
+
+
+def _in_parts(name: str, column: Column) -> Iterator[Columns]:
+    for first in range(0, len(column.values), NAMES_PER_CHUNK):
+        yield {name: replace(column, values=column.values[first : first + NAMES_PER_CHUNK])}

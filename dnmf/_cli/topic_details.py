@@ -1,0 +1,69 @@
+"""What `dnmf topics` adds to the terms if it is asked to: coherence, prevalence and documents."""
+
+from typing import Any
+
+import numpy as np
+
+from dnmf._api.topics.coherence import TERMS
+from dnmf._api.topics.coherence import coherence as coherence_of
+from dnmf._api.topics.documents import Document, top_documents
+from dnmf._api.topics.prevalence import Prevalence
+from dnmf._api.topics.prevalence import prevalence as prevalence_of
+from dnmf._cli.inputs import metadata_columns, refuse_unless, result_to_read
+from dnmf._store.paths import Options
+
+_GROUPS = 5  # of each topic: those in which its share is highest
+
+
+def topic_details(
+    path: str,
+    options: Options,
+    by: str,
+    coherence: bool = False,
+    prevalence: str | None = None,
+    freq: str | None = None,
+    documents: int | None = None,
+    metadata: list[str] | None = None,
+    excerpts: bool | None = None,
+    distinct: bool | None = None,
+    **where: Any,
+) -> tuple[dict[str, Any], list[list[str]]]:
+    """Figures for each topic's own line, by their names, and the lines that follow it."""
+    refuse_unless("--prevalence", prevalence is not None, freq=freq)
+    refuse_unless(
+        "--documents",
+        documents is not None,
+        metadata=metadata,
+        excerpts=excerpts,
+        distinct=distinct,
+    )
+    reads_v = coherence or prevalence is not None or documents is not None
+    refuse_unless("--coherence, --prevalence or --documents", reads_v, matrix=where.get("matrix"))
+    result, reading = result_to_read(path, options, **where)
+
+    lines: list[list[str]] = [[] for _ in result.ids]
+    if prevalence is not None:
+        found = prevalence_of(result, prevalence, freq, reading)
+        for topic, own in enumerate(lines):
+            own.append(_highest_groups(found, topic))
+    if documents is not None:
+        columns = metadata_columns(metadata)
+        leading = top_documents(result, documents, reading, columns, excerpts, distinct)
+        for own, of_topic in zip(lines, leading, strict=True):
+            own += map(_described, of_topic)
+    figures = {"coherence": coherence_of(result, TERMS, by, reading)} if coherence else {}
+    return figures, lines
+
+
+def _highest_groups(found: Prevalence, topic: int) -> str:
+    shares = found.shares[:, topic]
+    labels = found.labels
+    highest = [at for at in np.argsort(-shares, kind="stable")[:_GROUPS] if shares[at] >= 0]
+    groups = ", ".join(f"{labels[at]} {shares[at]:.1%}" for at in highest)
+    return f"by {found.column}: {groups}{', …' * (len(labels) > _GROUPS)}"
+
+
+def _described(document: Document) -> str:
+    values = [f"{name}={value}" for name, value in document.metadata.items() if value is not None]
+    line = f"{document.name} ({', '.join(values)})" if values else str(document.name)
+    return f"{line}: {' '.join(document.excerpt.split())}" if document.excerpt else line

@@ -1,0 +1,144 @@
+// The table of all topics: searching it, sorting it, and the shares of one group.
+
+const tableBody = byId("topics").tBodies[0];
+const rowsOfTopics = [...tableBody.rows];
+const headings = [...document.querySelectorAll("#topics [data-sort]")];
+const [mainGrouping] = data.groupings; // time, if there is any
+const invitation = byId("found").textContent;
+
+const overview = {
+  sort: "share", // null while a search orders the rows
+  descends: true,
+  matches: null,
+  shares: topics.map((topic) => topic.share),
+  order: [], // the places of the topics that are shown
+};
+
+const peaks = topics.map((_, place) => mainGrouping && peakOf(pointsOf(mainGrouping, place)));
+
+const SORT_KEYS = {
+  id: (place) => topics[place].id,
+  terms: (place) => topics[place].terms.leading[0],
+  share: (place) => overview.shares[place],
+  coherence: (place) => topics[place].coherence,
+  stability: (place) => topics[place].stability,
+  peak: (place) => peaks[place]?.x ?? peaks[place]?.label,
+};
+const DESCEND_AT_FIRST = ["share", "coherence", "stability"];
+const collator = new Intl.Collator(undefined, { numeric: true });
+
+// Topics that lack the value come last, in either direction.
+function compare(a, b) {
+  if (!overview.sort) return overview.matches[a].rank - overview.matches[b].rank;
+  const [x, y] = [a, b].map(SORT_KEYS[overview.sort]);
+  if (x == null || y == null) return (x == null) - (y == null);
+  const difference = typeof x === "string" ? collator.compare(x, y) : x - y;
+  return overview.descends ? -difference : difference;
+}
+
+const isFound = (place) => !overview.matches || overview.matches[place] !== null;
+const redrawMap = () => drawMap(overview.shares, isFound);
+
+function showRows() {
+  overview.order = [...topics.keys()].filter(isFound).sort(compare);
+  tableBody.replaceChildren(...overview.order.map((place) => rowsOfTopics[place]));
+  for (const heading of headings) {
+    heading.ariaSort = null;
+    if (heading.dataset.sort === overview.sort) {
+      heading.ariaSort = overview.descends ? "descending" : "ascending";
+    }
+  }
+}
+
+function sortBy(key) {
+  overview.descends = overview.sort === key ? !overview.descends : DESCEND_AT_FIRST.includes(key);
+  overview.sort = key;
+  showRows();
+}
+
+function showMatches() {
+  const query = byId("search").value.trim();
+  overview.matches = query ? search(query) : null;
+  overview.sort = query ? null : "share";
+  overview.descends = true;
+  rowsOfTopics.forEach((row, place) => {
+    row.querySelector(".match")?.remove();
+    const terms = overview.matches?.[place]?.terms ?? [];
+    const unseen = terms.filter((term) => !topics[place].terms.leading.includes(term));
+    if (unseen.length) row.cells[1].append(html("small", { class: "match" }, "also ", listed(unseen)));
+  });
+  showRows();
+  redrawMap();
+
+  const count = overview.order.length;
+  const limit = data.is_search_complete ? "" : ` The rarest ${words.terms} are not searched.`;
+  const answer = count
+    ? `${whole(count)} of ${counted(topics.length, words.topic, words.topics)}, the best match first.`
+    : `No ${words.topic} has this ${words.term}.${limit}`;
+  byId("found").textContent = query ? answer : invitation;
+}
+
+function showShares() {
+  const longest = largest(overview.shares) || 1;
+  rowsOfTopics.forEach((row, place) => {
+    const cell = row.querySelector(".share");
+    cell.textContent = percent(overview.shares[place]);
+    cell.style.setProperty("--length", overview.shares[place] / longest);
+  });
+}
+
+function offerGroups(select) {
+  // A column of a few groups comes before the many periods of time.
+  const entries = [...data.groupings.entries()].sort(([, a], [, b]) => !!a.positions - !!b.positions);
+  for (const [number, { column, labels }] of entries) {
+    const options = labels.map((label, at) => html("option", { value: `${number} ${at}` }, `${column}: ${label}`));
+    select.append(html("optgroup", { label: column }, options));
+  }
+  select.addEventListener("change", () => {
+    const [number, at] = select.value.split(" ");
+    const shareOf = (topic, place) =>
+      select.value ? Math.max(data.groupings[number].shares[place][at], 0) * data.share_unit : topic.share;
+    overview.shares = topics.map(shareOf);
+    showShares();
+    showRows();
+    redrawMap();
+  });
+}
+
+// A sketch is drawn when its row comes near the screen, since there may be thousands.
+function drawSketchesWhenSeen() {
+  const observer = new IntersectionObserver((entries) => {
+    for (const { target: cell } of entries.filter((entry) => entry.isIntersecting)) {
+      observer.unobserve(cell);
+      const place = rowsOfTopics.indexOf(cell.parentElement);
+      const points = mainGrouping ? pointsOf(mainGrouping, place) : pointsOfCurve(data.curves[0], place);
+      if (points.length) cell.prepend(sketch(points));
+    }
+  }, { rootMargin: "600px" });
+  rowsOfTopics.forEach((row, place) => {
+    const cell = row.querySelector(".sketch");
+    const peak = peaks[place];
+    if (peak) cell.append(html("small", {}, isolated(peak.label), `: ${percent(peak.share)}`));
+    if (cell && (!mainGrouping || mainGrouping.positions)) observer.observe(cell);
+  });
+}
+
+function setUpOverview() {
+  for (const heading of headings) heading.addEventListener("click", () => sortBy(heading.dataset.sort));
+  byId("search").addEventListener("input", showMatches);
+  byId("search").addEventListener("keydown", (event) => {
+    if (event.key === "Enter" && !event.isComposing) tableBody.querySelector("a")?.click();
+  });
+  tableBody.addEventListener("click", (event) => {
+    const isSelecting = !getSelection().isCollapsed;
+    if (!event.target.closest("a") && !isSelecting) event.target.closest("tr")?.querySelector("a").click();
+  });
+  if (byId("among")) offerGroups(byId("among"));
+  if (byId("map")) {
+    byId("zoom").addEventListener("input", redrawMap);
+    whenResized(byId("map-window"), redrawMap);
+  }
+  showShares();
+  showRows();
+  drawSketchesWhenSeen();
+}

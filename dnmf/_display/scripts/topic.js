@@ -1,0 +1,138 @@
+// One topic's own view.
+
+let openPlace = null;
+
+function fill(id, ...children) {
+  byId(id).replaceChildren();
+  filled(byId(id), {}, children);
+}
+
+function showTerms() {
+  const slider = byId("relevance");
+  const lambda = 1 - slider.value / slider.max;
+  byId("lambda").value = `λ = ${lambda.toFixed(1)}`;
+  const { ranked, weights, parts } = topics[openPlace].terms;
+  const relevance = (at) => weights[at] ** lambda * parts[at] ** (1 - lambda);
+  const shown = [...ranked.keys()].sort((a, b) => relevance(b) - relevance(a)).slice(0, data.bars);
+  const longest = largest(shown.map((at) => weights[at]));
+  const rows = shown.map((at) => html(
+    "tr", {},
+    html("th", { scope: "row" }, html("a", { href: linkTo("search", ranked[at]) }, isolated(ranked[at]))),
+    bar(weights[at] / longest),
+    html("td", { class: "number" }, percent(weights[at])),
+    html("td", { class: "number faint" }, `${Math.round(100 * parts[at])}%`),
+  ));
+  byId("terms").tBodies[0].replaceChildren(...rows);
+}
+
+function documentItem(shown) {
+  const values = shown.values.map((value, at) =>
+    value !== null && html("span", {}, isolated(data.metadata_names[at]), ": ", isolated(value)));
+  const copies = counted(shown.copies, "near copy", "near copies");
+  const name = html("b", {}, isolated(shown.name));
+  return html(
+    "li", {},
+    html("p", { dir: "auto" }, shown.excerpt || name),
+    html(
+      "p", { class: "faint" },
+      Boolean(shown.excerpt) && name,
+      values,
+      !shown.excerpt && html("span", {}, `weight ${shown.weight}`),
+      shown.copies > 0 && html("span", {}, `${copies} passed over`),
+    ),
+  );
+}
+
+function showDocuments({ documents }) {
+  const title = html("h3", {}, `Leading ${words.documents}`);
+  fill("documents", documents.length ? [title, html("ol", {}, documents.map(documentItem))] : []);
+}
+
+function showNeighbours({ neighbours }) {
+  const rows = neighbours.map(([place, cosine]) => {
+    const { id, terms } = topics[place];
+    const link = html("a", { href: linkTo("topic", id) }, html("b", {}, `${id} `), listed(terms.leading.slice(0, 5)));
+    return html("tr", {}, html("td", {}, link), html("td", { class: "number faint" }, `cosine ${cosine.toFixed(2)}`));
+  });
+  const title = html("h3", {}, `Nearest ${words.topics}`);
+  fill("neighbours", rows.length ? [title, html("table", { class: "bars" }, html("tbody", {}, rows))] : []);
+}
+
+function fillGrouping(section, grouping) {
+  const groups = groupsOf(grouping, openPlace);
+  const points = grouping.positions ? pointsOf(grouping, openPlace) : [];
+  const title = html("h3", {}, "Share by ", isolated(grouping.column));
+  if (points.length < 3) {
+    if (!grouping.is_ordered) groups.sort((a, b) => b.share - a.share);
+    return filled(section, {}, [title, groupBars(groups)]);
+  }
+  const chart = lineChart(points, section.offsetWidth, {
+    grouping,
+    level: topics[openPlace].share,
+    describe: ({ label, share, rows }) =>
+      `${label}, a share of ${percent(share)} (${counted(rows, words.document, words.documents)})`,
+  });
+  const offLine = groups.length > points.length ? " Missing values and tiny groups are only in the table." : "";
+  const note = html("p", { class: "faint" }, `The dashed line is its share of all.${offLine}`);
+  return filled(section, {}, [title, chart, note, groupBars(groups, 0)]);
+}
+
+// Charts are drawn to the width that they have, so these are made again when that changes.
+function showCharts() {
+  if (openPlace === null) return;
+  const image = imageOf(openPlace)?.cloneNode();
+  if (image) image.alt = `The ${words.topic} as an image`;
+  const title = html("h3", {}, "Image");
+  fill("pictures", image ? [title, image] : []);
+
+  const width = byId("course").offsetWidth;
+  const curves = data.curves.flatMap((own) => [
+    html("h3", {}, `Along the ${own.along}`),
+    ...lineChart(pointsOfCurve(own, openPlace), width, {
+      describe: ({ label, share }) => `at ${label} (${Math.round(100 * share)}%)`,
+    }),
+  ]);
+  fill("course", curves);
+
+  fill("groups");
+  for (const grouping of data.groupings) {
+    const section = html("section");
+    byId(grouping === mainGrouping ? "course" : "groups").append(section);
+    fillGrouping(section, grouping);
+  }
+}
+
+function showSteps(place) {
+  const at = overview.order.indexOf(place);
+  for (const [id, step] of [["previous", -1], ["next", 1]]) {
+    const other = at < 0 ? undefined : topics[overview.order[at + step]];
+    byId(id).hidden = !other;
+    if (other) byId(id).href = linkTo("topic", other.id);
+  }
+}
+
+function showTopic(place) {
+  openPlace = place;
+  const topic = topics[place];
+  const leading = data.has_names ? listed(topic.terms.leading.slice(0, 5)) : [];
+  fill("topic-title", `${capitalized(words.topic)} ${topic.id}${leading.length ? ": " : ""}`, leading);
+  const rank = 1 + topics.filter((other) => other.share > topic.share).length;
+  const facts = [
+    `Share ${percent(topic.share)}, number ${whole(rank)} of ${whole(topics.length)}`,
+    topic.coherence !== null && `coherence ${topic.coherence.toFixed(2)}`,
+    topic.stability !== null && `stability ${topic.stability.toFixed(2)}`,
+  ];
+  fill("topic-facts", facts.filter(Boolean).join(" · "));
+  fill("topic-marks", topic.marks.map(({ label, reason }) =>
+    html("p", { class: "notice" }, html("b", {}, `${capitalized(label)}. `), reason)));
+  showSteps(place);
+  showTerms();
+  showNeighbours(topic);
+  showDocuments(topic);
+  showCharts();
+}
+
+function setUpTopic() {
+  byId("relevance").addEventListener("input", showTerms);
+  whenResized(byId("topic"), showCharts);
+}

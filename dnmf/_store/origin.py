@@ -1,0 +1,119 @@
+"""Where a result's matrix lies, and how to tell that it is still the same."""
+
+import hashlib
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._store.arrays import StoredArray, write_vector
+from dnmf._store.credentials import redact
+from dnmf._store.location import Location
+from dnmf._store.paths import Options, is_url, local_path
+from dnmf._types import Array, Json
+
+ROWS = "origin_rows"  # the array of a result that holds `Origin.rows`
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The stores or files that a matrix was read from. Credentials are never stored or pickled."""
+
+    paths: tuple[str, ...]  # several, if they were stacked
+    stamp: str | None = None  # stays the same for as long as nothing writes to them
+    commits: dict[str, int] = field(default_factory=dict)  # of those that are corpora, by their id
+    rows: "Array | None" = None  # the numbers of the rows that were chosen, unless all were
+    is_prepared: bool = False
+    digest: int | None = None  # of the entries that were fitted
+    options: Options = field(default=None, repr=False)
+
+    def __getstate__(self) -> Json:
+        return self.__dict__ | {"options": None}
+
+    @classmethod
+    def of_path(cls, path: str, options: Options, **more: Any) -> Self:
+        return cls((lasting_path(path, options),), options=options, **more)
+
+    @classmethod
+    def of_store(cls, location: Location, **more: Any) -> Self | None:
+        """None for an open store that has no path."""
+        path = location.full_path
+        return None if path is None else cls.of_path(path, location.options, **more)
+
+    @classmethod
+    def of_stack(cls, parts: Sequence["Origin | None"]) -> Self | None:
+        """None unless every part is a whole store or file."""
+        whole = [part for part in parts if part and part.rows is None and not part.is_prepared]
+        if len(whole) < len(parts):
+            return None
+        return cls(
+            paths=tuple(path for part in whole for path in part.paths),
+            stamp=stamp_of([part.stamp for part in whole]),
+            commits={key: number for part in whole for key, number in part.commits.items()},
+            options=whole[0].options,
+        )
+
+    def with_rows(self, numbers: NDArray) -> Self:
+        return replace(self, rows=numbers if self.rows is None else self.rows[numbers])
+
+    def write(self, group: Location, result: Location) -> Json:
+        """Write the rows to a group of this result, and give the summary's entry."""
+        if self.rows is not None:
+            write_vector(group / ROWS, np.asarray(self.rows), "row")
+        about = {
+            "paths": list(self.paths),
+            "relative_paths": [_relative(path, result) for path in self.paths],
+            "stamp": self.stamp,
+            "commits": self.commits,
+            "has_rows": self.rows is not None,
+            "is_prepared": self.is_prepared,
+            "digest": None if self.digest is None else f"{self.digest:016x}",
+        }
+        return {"origin": about}
+
+    @classmethod
+    def read(cls, summary: Json, group: Location, result: Location) -> Self | None:
+        """The origin in a result's summary, if it has one."""
+        if not (about := summary.get("origin")):
+            return None
+        paths = zip(about["paths"], about["relative_paths"], strict=True)
+        return cls(
+            paths=tuple(_where_it_is(path, relative, result) for path, relative in paths),
+            stamp=about["stamp"],
+            commits=about["commits"],
+            rows=StoredArray(group / ROWS).lazy() if about["has_rows"] else None,
+            is_prepared=about["is_prepared"],
+            digest=about["digest"] and int(about["digest"], 16),
+            options=result.options,
+        )
+
+
+def lasting_path(path: str, options: Options) -> str:
+    """The path as it may be kept: absolute, and without credentials."""
+    return redact(path, options) if is_url(path) else str(local_path(path))
+
+
+def stamp_of(marks: Sequence[Any]) -> str | None:
+    """One stamp for what a file system says of several things. None if it is silent on any."""
+    if any(mark is None for mark in marks):
+        return None
+    return hashlib.sha256(repr(list(marks)).encode()).hexdigest()[:16]
+
+
+def _relative(path: str, result: Location) -> str | None:
+    if result.folder and not is_url(path):
+        with suppress(ValueError):  # on another drive
+            return os.path.relpath(path, result.folder)
+    return None
+
+
+def _where_it_is(path: str, relative: str | None, result: Location) -> str:
+    """The path, or its new place if it has been moved together with the result."""
+    if relative is None or result.folder is None or os.path.exists(path):
+        return path
+    moved = os.path.normpath(result.folder / relative)
+    return moved if os.path.exists(moved) else path
