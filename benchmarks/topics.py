@@ -92,7 +92,6 @@ def report(arguments):
 def browsing(browser, path):
     """Seconds until the table and the map are drawn, for a search, and for opening a topic."""
     painted = "new Promise((done) => requestAnimationFrame(() => setTimeout(done)))"
-    began = time.perf_counter()
     with opened(browser, path) as page:
 
         def until(selector, action=lambda: None):
@@ -101,7 +100,7 @@ def browsing(browser, path):
             page.evaluate(painted)
 
         until("#map-window circle")
-        loading = time.perf_counter() - began
+        loading = page.evaluate("performance.now()") / 1000  # since the page was asked for
         search = partial(page.fill, "#search", "interrupt")
         searching = timed(partial(until, "#map-window .passed-over circle", search))[0]
         opening = timed(partial(until, "#terms a", partial(page.keyboard.press, "Enter")))[0]

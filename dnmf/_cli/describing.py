@@ -137,6 +137,7 @@ def _result(location: Location, manifest: dict[str, Any]) -> Lines:
         result = assemble(read_outcome(location, memory_limit="100MB"))
         lines |= {
             "W, H": f"{result.W.shape}, {result.H.shape}",
+            **({"fitted from": ", ".join(result._origin.paths)} if result._origin else {}),
             "error": f"{result.relative_error:.6g}",
             "stopped": f"{result.stop_reason}, after {result.n_iter} iterations"
             + (f" and {result.passes} passes" if result.passes else ""),

@@ -70,14 +70,7 @@ def open_engine(
         stack.enter_context(advising_a_limit(matrix.layout, demands[-1], capacity, rest_fits))
         plan = plan_batches(matrix.layout, demands, capacity)
         demand = next(each for each in demands if each.batch_size == plan.demand.batch_size)
-        log.log(
-            logging.DEBUG if resources.is_local else logging.INFO,
-            "Reading V on %s; inner solves on the %s; %s is kept %s.",
-            f"{capacity.workers} worker(s)" if connection else f"{plan.tasks} thread(s)",
-            plan.inner_solves,
-            plan.layout.partitioned,
-            plan.place,
-        )
+        _say_where(plan, capacity, logging.DEBUG if resources.is_local else logging.INFO)
         if plan.loads_whole:
             matrix = matrix.loaded(demand.dtype)
             plan = make_plan(matrix.layout, demand, capacity)
@@ -101,6 +94,14 @@ def open_engine(
         numbers = count()
         engine.scratch = lambda: folder() / str(next(numbers))
         yield engine
+
+
+def _say_where(plan: Plan, capacity: Capacity, level: int) -> None:
+    readers = f"{capacity.workers} worker(s)" if capacity.workers else f"{plan.tasks} thread(s)"
+    solves = (
+        f"; inner solves on the {plan.inner_solves}; {plan.layout.partitioned} is kept {plan.place}"
+    )
+    log.log(level, "Reading V on %s%s.", readers, "" if plan.demand.reads_once else solves)
 
 
 def _advise(plan: Plan, workers: int) -> None:

@@ -1,6 +1,6 @@
 """Some rows or columns of a source, with their names and metadata."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +11,7 @@ from dnmf._matrix.chosen_lines import chosen_columns, chosen_rows
 from dnmf._matrix.source import Source
 from dnmf._store.arrays import names_of_numbers
 from dnmf._store.labels import POSITIONS, Axis, Labels
-from dnmf._store.metadata import Columns
+from dnmf._store.metadata import Chosen, Columns, MetadataReader
 from dnmf._types import Names
 
 
@@ -63,10 +63,10 @@ def _chosen_metadata(V: Source, axis: int, numbers: NDArray) -> tuple:
     )
 
 
-def _taken(read: Callable[[], Iterator[Columns]], numbers: NDArray) -> Iterator[Columns]:
+def _taken(read: MetadataReader, numbers: NDArray, only: Chosen = None) -> Iterator[Columns]:
     """The metadata of the lines with these numbers. It streams if they ascend."""
     ascending, order = np.unique(numbers, return_inverse=True)
-    parts = _taken_in_order(read(), ascending)
+    parts = metadata_of_rows(read(only), ascending)
     if np.array_equal(ascending, numbers):
         yield from parts
     elif held := list(parts):
@@ -77,7 +77,8 @@ def _taken(read: Callable[[], Iterator[Columns]], numbers: NDArray) -> Iterator[
         yield {name: column.take(order) for name, column in whole.items()}
 
 
-def _taken_in_order(parts: Iterator[Columns], ascending: NDArray) -> Iterator[Columns]:
+def metadata_of_rows(parts: Iterator[Columns], ascending: NDArray) -> Iterator[Columns]:
+    """Of all rows' metadata, that of the rows with these numbers."""
     first = 0
     for columns in filter(None, parts):
         stop = first + len(next(iter(columns.values())).values)

@@ -13,6 +13,8 @@ _ENTRIES_AT_ONCE = 1 << 21
 def slabs(X: Array) -> Iterator[tuple[int, NDArray]]:
     """Runs of rows of a NumPy or Dask array, each with its first row's number."""
     step = max(_ENTRIES_AT_ONCE // X.shape[1], 1)
+    chunk = getattr(X, "chunksize", (1,))[0]
+    step = step // chunk * chunk or step  # so that no chunk is read twice
     for first in range(0, X.shape[0], step):
         yield first, in_memory(X[first : first + step])
 

@@ -19,33 +19,37 @@ class Leaders:
     def __init__(self, k: int, width: int) -> None:
         self._k = k
         self._least = np.zeros(width)  # that a new entry must exceed
-        self._rows = np.empty(0, np.int64)
-        self._columns = np.empty(0, np.int64)
-        self._values = np.empty(0)
+        # Columns, rows and values. Those of the first part are in order, and the others wait.
+        self._parts = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
 
     def add(self, first: int, slab: NDArray) -> None:
         """Take the rows from `first` on. Slabs come in the order of their rows."""
         k = self._k
+        width = slab.shape[1]
         is_candidate = slab > self._least.astype(slab.dtype)
-        if np.count_nonzero(is_candidate) > 2 * k * slab.shape[1]:  # too many to sort
+        if np.count_nonzero(is_candidate) > 2 * k * width:  # too many to sort
             is_candidate &= slab >= np.partition(slab, -k, axis=0)[-k]
-        rows, columns = np.nonzero(is_candidate)
-        values = np.concatenate([self._values, slab[rows, columns]])
-        rows = np.concatenate([self._rows, first + rows])
-        columns = np.concatenate([self._columns, columns])
+        rows, columns = np.divmod(np.flatnonzero(is_candidate), width)
+        self._parts.append((columns, first + rows, slab[rows, columns]))
+        sizes = [len(part[0]) for part in self._parts]
+        if sum(sizes[1:]) > sizes[0]:
+            self._keep_the_largest()
 
+    def _keep_the_largest(self) -> None:
+        columns, rows, values = map(np.concatenate, zip(*self._parts, strict=True))
         order = np.lexsort((-values, columns))
-        ranks = np.arange(len(order)) - np.searchsorted(columns[order], columns[order])
-        last = order[ranks == k - 1]
+        counts = np.bincount(columns)
+        ranks = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+        last = order[ranks == self._k - 1]
         self._least[columns[last]] = values[last]
-        kept = order[ranks < k]
-        self._rows = rows[kept]
-        self._columns = columns[kept]
-        self._values = values[kept]
+        kept = order[ranks < self._k]
+        self._parts = [(columns[kept], rows[kept], values[kept])]
 
     def rankings(self) -> list[Ranking]:
-        edges = np.searchsorted(self._columns, np.arange(len(self._least) + 1))
-        return [(self._rows[a:b], self._values[a:b]) for a, b in pairwise(edges)]
+        self._keep_the_largest()
+        ((columns, rows, values),) = self._parts
+        edges = np.searchsorted(columns, np.arange(len(self._least) + 1))
+        return [(rows[a:b], values[a:b]) for a, b in pairwise(edges)]
 
 
 def leaders(X: Array, k: int) -> list[Ranking]:

@@ -1,7 +1,7 @@
 """A matrix with its names, and what any matrix must be."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,7 +15,7 @@ from dnmf._matrix.base import Matrix
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.labels import Axis, BothLabels, Labels, is_numbered
 from dnmf._store.location import Location
-from dnmf._store.metadata import Columns
+from dnmf._store.metadata import MetadataReader
 from dnmf._store.origin import Origin
 from dnmf._store.preparation import Preparation
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
@@ -34,7 +34,7 @@ class Source:
     labels: BothLabels = (None, None)
     unstored_is_nan: bool = False  # in a sparse V
     vectorizer: Vectorizer | None = None  # if `vectorize` wrote V
-    metadata: tuple[Callable[[], Iterator[Columns]], ...] = ()  # reads that of rows, and of columns
+    metadata: tuple[MetadataReader, ...] = ()  # reads that of rows, and of columns
     frequencies: Callable[[], Frequencies | None] | None = None  # reads those that its store keeps
     preparation: Preparation | None = None  # if `prepare` made V
     commits: dict[str, int] = field(default_factory=dict)  # of V's corpora, by their id

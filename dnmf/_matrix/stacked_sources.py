@@ -10,7 +10,7 @@ import numpy as np
 from dnmf._matrix.source import Source
 from dnmf._store.arrays import NAMES_PER_CHUNK, names_of_numbers
 from dnmf._store.labels import Axis, Labels
-from dnmf._store.metadata import Columns
+from dnmf._store.metadata import Chosen, Columns
 
 
 def stacked_rows(parts: list[Source], first: int = 0) -> Axis:
@@ -41,9 +41,11 @@ def common_labels(parts: list[Source], axis: int) -> Labels | None:
     return Labels(abouts[0]) if all(about == abouts[0] for about in abouts) else None
 
 
-def stacked_metadata(parts: list[Source]) -> Iterator[Columns]:
+def stacked_metadata(parts: list[Source], only: Chosen = None) -> Iterator[Columns]:
     """Every column that any part has. It is missing in the rows of the others."""
-    readers = [part.metadata[0] if part.metadata else partial(iter, ()) for part in parts]
+    readers = [
+        partial(part.metadata[0], only) if part.metadata else partial(iter, ()) for part in parts
+    ]
     own_columns: list[Columns] = [next(read(), {}) for read in readers]
     templates = reduce(lambda known, more: more | known, own_columns)
     names = list(dict.fromkeys(name for columns in own_columns for name in columns))

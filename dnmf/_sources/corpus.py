@@ -22,7 +22,7 @@ from dnmf._store.columns import Column
 from dnmf._store.corpus import Commit, CorpusStore, Segment
 from dnmf._store.labels import UNNAMED
 from dnmf._store.location import Location
-from dnmf._store.metadata import Columns, read_table
+from dnmf._store.metadata import Chosen, Columns, is_chosen, read_table
 from dnmf._store.origin import Origin, stamp_of
 from dnmf._store.segments import Selection
 from dnmf._store.vectorizer import Vectorizer
@@ -73,8 +73,9 @@ def read_corpus(store: CorpusStore, commit: Commit) -> Source:
     )
 
 
-def _column_metadata(idf: NDArray) -> Iterator[Columns]:
-    yield {"idf": Column(idf.tolist(), "float64")}
+def _column_metadata(idf: NDArray, only: Chosen = None) -> Iterator[Columns]:
+    if is_chosen("idf", only):
+        yield {"idf": Column(idf.tolist(), "float64")}
 
 
 def read_counts(

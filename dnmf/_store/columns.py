@@ -49,6 +49,8 @@ class Column:
     def plain_values(self) -> list[Any]:
         """The values as numbers, text, dates or None, whatever a frame held."""
         plain = (str, int, float, date, Decimal, np.generic, type(None))
+        if all(issubclass(kind, plain) for kind in set(map(type, self.values))):
+            return self.values
         return [value if isinstance(value, plain) else as_text(value) for value in self.values]
 
     def types(self) -> set[str]:

@@ -3,7 +3,7 @@
 import pickle
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import IO, Any
@@ -21,6 +21,8 @@ from dnmf._store.preparation import PREPARED
 
 Columns = dict[str, Column]  # of the same rows
 EXCERPT = "excerpt"  # the column with the beginning of each document
+Chosen = Collection[str] | None  # the columns to read; None is all
+MetadataReader = Callable[..., Iterator[Columns]]  # takes the `Chosen`, and by default reads all
 _NOT_IN_A_KEY = re.compile(r"[/\\\x00-\x1f\ud800-\udfff]|^\.")
 _RESERVED_KEYS = ("_index", "_values", FREQUENCIES, PREPARED, "zarr.json")
 _LONGEST_KEY = 60  # characters, so that any file system takes it
@@ -165,26 +167,31 @@ class _Categorical:
         array.close()
 
 
-def read_frame(frame: Any) -> Iterator[Columns]:
+def is_chosen(name: object, only: Chosen) -> bool:
+    return only is None or str(name) in only
+
+
+def read_frame(frame: Any, only: Chosen = None) -> Iterator[Columns]:
     """The columns of a pandas frame, some rows at a time."""
+    frame = frame.loc[:, [is_chosen(name, only) for name in frame.columns]]
     for first in range(0, len(frame) if len(frame.columns) else 0, NAMES_PER_CHUNK):
         rows = frame.iloc[first : first + NAMES_PER_CHUNK]
         yield {str(name): Column.of_series(series) for name, series in rows.items()}
 
 
-def read_table(table: Location) -> Iterator[Columns]:
+def read_table(table: Location, only: Chosen = None) -> Iterator[Columns]:
     node = table.find()
     if isinstance(node, zarr.Group):
         with table.reporting("read"):
-            yield from read_stored(node)
+            yield from read_stored(node, only)
 
 
-def read_stored(table: Any) -> Iterator[Columns]:
+def read_stored(table: Any, only: Chosen = None) -> Iterator[Columns]:
     """The columns of an AnnData's table in Zarr or HDF5, some rows at a time."""
     if not hasattr(table, "keys"):  # a record array, before anndata 0.7
-        yield {name: _plain(table[name]) for name in table.dtype.names[1:]}
+        yield {name: _plain(table[name]) for name in table.dtype.names[1:] if is_chosen(name, only)}
         return
-    names = list(map(as_text, table.attrs.get("column-order", ())))
+    names = [x for x in map(as_text, table.attrs.get("column-order", ())) if is_chosen(x, only)]
     nodes = {name: table[name] for name in names if name in table and _is_column(table[name])}
     if unknown := [name for name in names if name not in nodes]:
         warn(f"Left out, as of an unknown kind: the metadata {', '.join(map(repr, unknown[:10]))}.")
@@ -233,4 +240,5 @@ def _read_column(node: Any, rows: slice, categories: Column | None) -> Column:
 def _plain(values: Any) -> Column:
     if values.dtype.kind in "biuf":
         return Column(values.tolist(), values.dtype.name)
-    return Column(as_names(values).tolist(), TEXT)
+    is_text = values.dtype.kind in "TU"
+    return Column((values if is_text else as_names(values)).tolist(), TEXT)

@@ -27,7 +27,9 @@ def greedy(V, weights, k):
 
 
 def with_copies(frame, count):
-    texts = [f"{BOILERPLATE} any{k % 3}" for k in range(count)] + documents(9, 0, ["moss"])
+    texts = [f"{BOILERPLATE} {BOILERPLATE} any{k % 3}" for k in range(count)] + documents(
+        9, 0, ["moss"]
+    )
     ids = [f"c{k}" for k in range(count)] + [f"m{k}" for k in range(9)]
     return pd.concat([frame, pd.DataFrame({"id": ids, "text": texts})], ignore_index=True)
 

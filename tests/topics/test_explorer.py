@@ -161,7 +161,7 @@ def test_users_text_stays_text(browser, tmp_path):
             )
         page.evaluate("location.hash = 'topic=0'")
         expect(page.locator("#topic")).to_be_visible()
-        assert set(page.locator("#groups tbody th").all_text_contents()) == set(HOSTILE)
+        assert set(page.locator("#course tbody th").all_text_contents()) == set(HOSTILE)
         assert set(page.locator("#documents li > p:first-child").all_text_contents()) <= set(
             HOSTILE
         )
@@ -213,7 +213,9 @@ def test_a_thousand_topics(browser, result, tmp_path):
     replace(result, W=W, H=H, weights=np.ones(1000)).report(tmp_path / "page.html")
     assert (tmp_path / "page.html").stat().st_size < 12e6
     with opened(browser, tmp_path / "page.html") as page:
-        assert len(listed_ids(page)) == 1000
+        expect(page.locator("#topics tbody tr:visible")).to_have_count(100)
+        page.get_by_role("button", name="Show all 1,000").click()
+        expect(page.locator("#topics tbody tr:visible")).to_have_count(1000)
         page.get_by_label("Zoom").fill("4")
         page.get_by_role("searchbox").fill("#987")
         page.keyboard.press("Enter")

@@ -26,7 +26,7 @@ from dnmf._sources.readers import open_source
 from dnmf._store.arrays import as_names
 from dnmf._store.columns import Column
 from dnmf._store.frequencies import Frequencies
-from dnmf._store.metadata import Columns
+from dnmf._store.metadata import Chosen, Columns
 from dnmf._store.origin import Origin
 from dnmf._store.paths import Options
 from dnmf._store.vectorizer import Vectorizer, is_weighted
@@ -141,14 +141,16 @@ def _by_rows(part: Source, number: int, resources: Resources) -> Matrix:
     )
 
 
-def _column_metadata(parts: list[Source], positions: list[NDArray]) -> Iterator[Columns]:
+def _column_metadata(
+    parts: list[Source], positions: list[NDArray], only: Chosen = None
+) -> Iterator[Columns]:
     """For each column of the stack, what the first part that has a value for it says."""
     merged: Columns = {}
     for part, own in zip(parts, positions, strict=True):
         places = np.flatnonzero(own >= 0)
         places = places[np.argsort(own[places])].tolist()
         first = 0
-        for columns in filter(None, part.metadata[1]() if part.metadata[1:] else ()):
+        for columns in filter(None, part.metadata[1](only) if part.metadata[1:] else ()):
             for name, column in columns.items():
                 values = merged.setdefault(name, Column([None] * len(own))).values
                 for place, value in zip(places[first:], column.plain_values(), strict=False):

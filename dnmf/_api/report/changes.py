@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._api.topics.shares import Usage, sizes_of
+from dnmf._api.topics.shares import Usage, sizes_of, usage_of
 from dnmf._display.report import Changes, Move, Retired, rounded, shortened
 from dnmf._errors import InputError
 from dnmf._matrix.alignment import LabelledAxis, align, same_names
@@ -42,7 +42,7 @@ def changes_since_last_run(
 
     name, earlier = run
     settings = earlier.summary["settings"]
-    earlier_shares = Usage.of(earlier.W, sizes_of(earlier.H, settings)).shares
+    earlier_shares = usage_of(earlier.W, sizes_of(earlier.H, settings)).shares
     terms = top_terms(earlier.H, _RETIRED_TERMS, best_ranking(settings), earlier.column_names)
     retired = [
         Retired(number, [shortened(term) for term, _ in terms[at]], rounded(earlier_shares[at]))
@@ -55,7 +55,7 @@ def changes_since_last_run(
     chance = np.zeros(len(ids))
     # One night hardly moves the shares of a large corpus, so its new rows are compared instead.
     added = _added_rows(result, earlier)
-    if added and (of_new := Usage.of(result.W[-added:], sizes)).rows and of_new.rows < usage.rows:
+    if added and (of_new := usage_of(result.W[-added:], sizes)).rows and of_new.rows < usage.rows:
         after = of_new.shares
         before = (usage.shares * usage.rows - after * of_new.rows) / (usage.rows - of_new.rows)
         before = np.maximum(before, 0)

@@ -1,4 +1,4 @@
-"""What a report needs of the rows: one pass over V, and two over W and the metadata."""
+"""What a report needs of the rows: one pass over W, and then one over V."""
 
 import logging
 from dataclasses import dataclass, field
@@ -14,18 +14,19 @@ from dnmf._api.topics.documents import (
     NEAR_COPY,
     Candidates,
     Document,
-    MetadataTaker,
+    add_metadata,
     add_names,
     as_they_come,
     candidate_count,
 )
 from dnmf._api.topics.fitted_matrix import FittedMatrix, Reading, open_fitted
 from dnmf._api.topics.groups import Profile
-from dnmf._api.topics.prevalence import check_columns, prevalences
-from dnmf._api.topics.shares import Usage
+from dnmf._api.topics.prevalence import GroupSums, check_columns
+from dnmf._api.topics.shares import Usage, usage_of
 from dnmf._display.report import ShownGrouping
 from dnmf._errors import NoMatrixError
 from dnmf._ingest.formats import is_matrix_file
+from dnmf._matrix.base import Layout
 from dnmf._matrix.leaders import leading_terms
 from dnmf._store.metadata import EXCERPT
 from dnmf._store.paths import is_url
@@ -38,7 +39,7 @@ _COPY_OF_OTHER_DATA = 0.99  # the cosine; cells of one type have 0.9, and are no
 _EVERYWHERE = 0.9  # of the rows. If most terms are in so many, their meeting says nothing.
 
 
-@dataclass
+@dataclass(frozen=True)
 class Findings:
     """All that W and V have told. Without V, `notice` says why."""
 
@@ -73,7 +74,7 @@ def find(result: Any, sizes: NDArray, reading: Reading, options: ReportOptions) 
             f"{error.problem} So this page has no coherence, excerpts or metadata, and may list "
             f"near copies. {remedy} brings them."
         )
-    usage = Usage.of(result.W, sizes, k)
+    usage = usage_of(result.W, sizes, k)
     documents = as_they_come(usage.rankings, k)
     add_names(documents, result, None)
     return Findings(result._vocabulary is not None, usage, documents, notice)
@@ -82,11 +83,13 @@ def find(result: Any, sizes: NDArray, reading: Reading, options: ReportOptions) 
 def _with_matrix(
     result: Any, sizes: NDArray, V: FittedMatrix, k: int, options: ReportOptions
 ) -> Findings:
-    known = list(next(V.metadata(), {}))
-    check_columns(options.by or (), known)
+    r = len(sizes)
     is_text = bool(result._vocabulary or V.raw.vocabulary)
     layout = V.source.matrix.layout
-    usage = Usage.of(V.W, sizes, candidate_count(k, len(sizes), layout) if layout.sparse else k)
+    profiles = _profiles(V, options)
+    groupings = choose_groupings(profiles, V.raw.shape[0], r, options)
+    by_group = GroupSums(groupings, V.metadata(groupings), r)
+    usage = usage_of(V.W, sizes, candidate_count(k, r, layout) if layout.sparse else k, by_group)
 
     listed = leading_terms(result.H, TERMS, result._best_ranking)
     pairs = pairs_to_count(V, [terms for terms, _ in listed])
@@ -97,23 +100,34 @@ def _with_matrix(
     else:
         (counted,) = V.sums([pairs])
         documents = as_they_come(usage.rankings, k)
-    add_names(documents, result, V)
-    found = Findings(is_text, usage, documents)
-    shares = pairs.shares(counted, V.raw.shape[0])
-    frequencies = pairs.frequencies(shares)
-    is_ratings = result.settings.get("missing") == "absent"
-    can_be_absent = layout.sparse or result.column_names is not None
-    if can_be_absent and not is_ratings and frequencies.size:
-        found.coherence = pairs.coherence(shares) if np.median(frequencies) < _EVERYWHERE else None
 
-    found.metadata_names = columns_to_show(known, options.by)
-    taker = MetadataTaker(documents, found.metadata_names, EXCERPT in known)
-    profiles = {name: Profile() for name in options.by or known if name != EXCERPT}
-    for columns in V.metadata():
-        taker.add(columns)
+    names = columns_to_show(V.metadata_names, options.by)
+    add_names(documents, result, V)
+    add_metadata(documents, V, names, EXCERPT in V.metadata_names)
+    shares = pairs.shares(counted, V.raw.shape[0])
+    is_telling = _presence_is_telling(result, layout, pairs.frequencies(shares))
+    return Findings(
+        is_text,
+        usage,
+        documents,
+        coherence=pairs.coherence(shares) if is_telling else None,
+        metadata_names=names,
+        groupings=[shown_grouping(x, profiles[x.column]) for x in by_group.prevalences()],
+    )
+
+
+def _profiles(V: FittedMatrix, options: ReportOptions) -> dict[str, Profile]:
+    check_columns(options.by or (), V.metadata_names)
+    profiles = {name: Profile() for name in options.by or V.metadata_names if name != EXCERPT}
+    for columns in V.metadata(profiles):
         for name, profile in profiles.items():
             profile.add(columns[name])
-    groupings = choose_groupings(profiles, V.raw.shape[0], len(sizes), options)
-    for each in prevalences(groupings, V.metadata(), V.W, sizes):
-        found.groupings.append(shown_grouping(each, profiles[each.column]))
-    return found
+    return profiles
+
+
+def _presence_is_telling(result: Any, layout: Layout, frequencies: NDArray) -> bool:
+    """Whether it means something that a row holds a term, as it does not for pixels or ratings."""
+    if result.settings.get("missing") == "absent" or not frequencies.size:
+        return False
+    can_be_absent = layout.sparse or result.column_names is not None
+    return can_be_absent and bool(np.median(frequencies) < _EVERYWHERE)

@@ -13,7 +13,8 @@ _NEARLY_EQUAL = 0.8  # both in cosine and in correlation
 _LOW_COHERENCE = 1 / 3  # of the median topic's
 _CHANCE_IN_TEXT = 0.05  # a coherence that any words reach, since long documents hold many
 _SMALL_SHARE = 1 / 20  # of an even one
-_FEW_ROWS = 3
+_NEARLY_ALL = 0.8  # of a topic's ‖w‖²
+_ENOUGH_ROWS = 30  # for each topic, for that to be unusual
 _MANY_COPIES = 10
 _LOW_STABILITY = 0.5
 
@@ -42,7 +43,8 @@ def _weaknesses(result: Any, found: Findings, topic: int, words: Words) -> Itera
         return
     if usage.shares[topic] < _SMALL_SHARE / r:
         yield "Its share is tiny."
-    if usage.effective_rows[topic] < _FEW_ROWS <= usage.rows / (10 * r):
+    in_two_rows = np.square(usage.rankings[topic][1][:2]).sum() / usage.column_squares[topic]
+    if in_two_rows > _NEARLY_ALL and usage.rows >= _ENOUGH_ROWS * r:
         yield f"One or two {words.documents} make nearly all of it."
     documents = found.documents[topic]
     if found.is_text and len(documents) == 1 and documents[0].copies >= _MANY_COPIES:

@@ -71,7 +71,7 @@ def terms_of(result: Any, column_sums: NDArray, top: int) -> AllTerms:
 
         own = indexed[uses.main_topics[indexed] == topic]
         own = own[np.argsort(-uses.main_weights[own], kind="stable")]
-        is_clear = (part >= _CLEAR_PART) | np.isin(columns, own)
+        is_clear = (part >= _CLEAR_PART) | (uses.main_topics[columns] == topic)
         wanted = np.concatenate([leading[topic], columns[is_clear], own]).tolist()
         found.append(np.array(list(dict.fromkeys(wanted)), np.int64))
 

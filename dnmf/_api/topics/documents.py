@@ -1,7 +1,7 @@
 """Each topic's leading documents, without their near copies, and with their metadata."""
 
 import logging
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,10 +15,11 @@ from dnmf._checks import check_integer
 from dnmf._errors import InputError, NoMatrixError
 from dnmf._factors import Layers, Sums
 from dnmf._matrix.base import Layout
+from dnmf._matrix.chosen_sources import metadata_of_rows
 from dnmf._matrix.leaders import Ranking, leaders, names_of
 from dnmf._matrix.observed_block import plain_values
 from dnmf._requests import BlockInputs, BlockStep
-from dnmf._store.metadata import EXCERPT, Columns
+from dnmf._store.metadata import EXCERPT
 from dnmf._types import Json
 
 log = logging.getLogger("dnmf")
@@ -143,28 +144,20 @@ def add_names(topics: list[list[Document]], result: Any, V: FittedMatrix | None)
             document.name = name
 
 
-class MetadataTaker:
-    """Gives documents their values, as the metadata of all rows goes by."""
-
-    def __init__(self, topics: list[list[Document]], names: Sequence[str], excerpts: bool) -> None:
-        self._documents = sorted((each for own in topics for each in own), key=lambda x: x.row)
-        self._rows = np.array([each.row for each in self._documents], np.int64)
-        self._names = names
-        self._takes_excerpts = excerpts
-        self._first = 0
-
-    def add(self, columns: Columns) -> None:
-        stop = self._first + len(next(iter(columns.values())).values)
-        here = slice(*np.searchsorted(self._rows, [self._first, stop]))
-        documents = self._documents[here]
-        rows = self._rows[here] - self._first
-        self._first = stop
-        for name in self._names:
-            for document, value in zip(documents, columns[name].take(rows).values, strict=True):
-                document.metadata[name] = None if value != value else value
-        if self._takes_excerpts:
-            for document, text in zip(documents, columns[EXCERPT].take(rows).values, strict=True):
-                document.excerpt = None if text is None else str(text)
+def add_metadata(
+    topics: list[list[Document]], V: FittedMatrix, names: list[str], excerpts: bool
+) -> None:
+    documents = sorted((each for own in topics for each in own), key=lambda each: each.row)
+    rows = np.array([each.row for each in documents], np.int64)
+    wanted = names + [EXCERPT] * excerpts
+    waiting = iter(documents)
+    for columns in metadata_of_rows(V.metadata(wanted), rows) if wanted else ():
+        for values in zip(*(columns[name].values for name in wanted), strict=True):
+            document = next(waiting)
+            known = [None if value != value else value for value in values]
+            document.metadata = dict(zip(names, known, strict=False))
+            if excerpts and known[-1] is not None:
+                document.excerpt = str(known[-1])
 
 
 def chosen_columns(metadata: Any, known: Collection[str]) -> list[str]:
@@ -209,7 +202,7 @@ def top_documents(
 def _read_from(
     V: FittedMatrix, result: Any, k: int, metadata: Any, excerpts: bool | None, distinct: Any
 ) -> list[list[Document]]:
-    known = list(next(V.metadata(), {})) if metadata or excerpts is not False else []
+    known = V.metadata_names if metadata or excerpts is not False else []
     names = chosen_columns(metadata, known)
     if excerpts and EXCERPT not in known:
         raise InputError(
@@ -222,9 +215,5 @@ def _read_from(
         V.confirm()
         topics = as_they_come(leaders(V.W, k), k)
     add_names(topics, result, V)
-    takes_excerpts = excerpts is not False and EXCERPT in known
-    if names or takes_excerpts:
-        taker = MetadataTaker(topics, names, takes_excerpts)
-        for columns in V.metadata():
-            taker.add(columns)
+    add_metadata(topics, V, names, excerpts is not False and EXCERPT in known)
     return topics

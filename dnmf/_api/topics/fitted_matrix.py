@@ -1,6 +1,6 @@
 """The matrix of a result: one that the caller gives, or the one at the path that was fitted."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -92,9 +92,13 @@ class FittedMatrix:
         positions = align(fitted, self.source.columns()) if self._is_given else None
         return np.arange(m) if positions is None else positions
 
-    def metadata(self) -> Iterator[Columns]:
-        """The rows' metadata, some rows at a time."""
-        return filter(None, self.raw.metadata[0]() if self.raw.metadata else ())
+    @cached_property
+    def metadata_names(self) -> list[str]:
+        return list(next(self.metadata(None), {}))
+
+    def metadata(self, only: Collection[str] | None) -> Iterator[Columns]:
+        """These columns of the rows' metadata, some rows at a time."""
+        return filter(None, self.raw.metadata[0](only) if self.raw.metadata else ())
 
     def sums(self, steps: Sequence[BlockStep]) -> list[Sums]:
         """Run these steps in one pass, which also confirms the matrix if that is still due."""

@@ -8,11 +8,12 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._api.topics.fitted_matrix import Reading, open_fitted
 from dnmf._api.topics.groups import ByBin, ByPeriod, ByValue, Grouping, Profile
-from dnmf._api.topics.shares import GroupMeans, shares_between, sizes_of
+from dnmf._api.topics.shares import Slab, read_shares, sizes_of
 from dnmf._checks import check_number, optional
 from dnmf._errors import InputError, warn
 from dnmf._matrix.alignment import LabelledAxis, align
@@ -71,9 +72,9 @@ def prevalence(result: Any, by: Any, freq: Any, reading: Reading) -> Prevalence:
         name, column = _given_column(by, result)
         return _of_column(name, partial(_in_parts, name, column), freq, result.W, sizes)
     with open_fitted(result, reading) as V:
-        check_columns([by], next(V.metadata(), {}))
+        check_columns([by], V.metadata_names)
         V.confirm()
-        return _of_column(by, V.metadata, freq, V.W, sizes)
+        return _of_column(by, partial(V.metadata, [by]), freq, V.W, sizes)
 
 
 def check_columns(wanted: Iterable[str], known: Collection[str]) -> None:
@@ -95,7 +96,9 @@ def _of_column(
     profile = Profile()
     for columns in read():
         profile.add(columns[name])
-    return prevalences({name: grouping_for(name, profile, freq)}, read(), W, sizes)[0]
+    sums = GroupSums({name: grouping_for(name, profile, freq)}, read(), len(sizes))
+    read_shares(W, sizes, sums)
+    return sums.prevalences()[0]
 
 
 def grouping_for(name: str, profile: Profile, freq: Any) -> Grouping:
@@ -133,38 +136,69 @@ def _check_kind(name: str, profile: Profile, kind: str, freq: Any, remedy: str) 
     )
 
 
-def prevalences(
-    groupings: dict[str, Grouping], metadata: Iterable[Columns], W: Array, sizes: NDArray
-) -> list[Prevalence]:
-    """The prevalence by each of these columns, from one reading of W."""
-    r = len(sizes)
-    means = {name: GroupMeans(r) for name in groupings}
-    first = 0
-    for columns in metadata if groupings else ():
-        groups = {x: _groups_of(columns[x], groupings[x], means[x]) for x in groupings}
-        for name, own in means.items():
-            if len(own.numbers) * r > _MOST_CELLS:
-                raise InputError(
-                    f"The column {name!r} makes over {_MOST_CELLS // r:,} groups. Give freq, to "
-                    "take its values together in periods or bins."
-                )
-        stop = first + len(next(iter(groups.values())))
-        for rows, shares, has_topics in shares_between(W, sizes, first, stop):
-            for name, own in means.items():
-                own.add(groups[name][rows], shares, has_topics)
-        first = stop
+class GroupSums:
+    """Sums the shares in the groups of some columns. Their values are read as W's rows come."""
 
-    found = []
-    for name, grouping in groupings.items():
-        seen = means[name].numbers
-        keys = grouping.in_order(key for key in seen if key is not None) + [None] * (None in seen)
-        found.append(Prevalence(name, grouping, keys, *means[name].of(keys)))
-    return found
+    def __init__(self, groupings: dict[str, Grouping], metadata: Iterator[Columns], r: int) -> None:
+        self._columns = [_GroupsOfAColumn(name, own, r) for name, own in groupings.items()]
+        self._metadata = metadata
+        self._waiting = np.empty((len(groupings), 0), np.int64)  # the groups of the next rows
+
+    def add(self, slab: Slab) -> None:
+        height = len(slab.rows)
+        while self._columns and self._waiting.shape[1] < height:
+            values = next(self._metadata)
+            more = [column.groups_of(values[column.name]) for column in self._columns]
+            self._waiting = np.hstack([self._waiting, more])
+        for column, groups in zip(self._columns, self._waiting[:, :height], strict=True):
+            column.add(groups, slab)
+        self._waiting = self._waiting[:, height:]
+
+    def prevalences(self) -> list[Prevalence]:
+        return [column.prevalence() for column in self._columns]
 
 
-def _groups_of(column: Column, grouping: Grouping, means: GroupMeans) -> NDArray:
-    number_of = cache(lambda value: means.number_of(grouping.key(value)))
-    return np.fromiter(map(number_of, column.plain_values()), np.int64, len(column.values))
+class _GroupsOfAColumn:
+    """The sums of one column's groups. A row that has no topic at all counts in no mean."""
+
+    def __init__(self, name: str, grouping: Grouping, r: int) -> None:
+        self.name = name
+        self._grouping = grouping
+        self._numbers: dict[Any, int] = {}  # of the groups, by their keys
+        self._shares = np.zeros((0, r))
+        self._counts = np.zeros((0, 2))  # of the rows that have a topic, and of all
+
+    def groups_of(self, column: Column) -> NDArray:
+        """The number of each value's group."""
+        numbers = self._numbers
+        number_of = cache(lambda value: numbers.setdefault(self._grouping.key(value), len(numbers)))
+        groups = np.fromiter(map(number_of, column.plain_values()), np.int64, len(column.values))
+        most = _MOST_CELLS // self._shares.shape[1]
+        if len(numbers) > most:
+            raise InputError(
+                f"The column {self.name!r} makes over {most:,} groups. Give freq, to take its "
+                "values together in periods or bins."
+            )
+        if more := len(numbers) - len(self._shares):
+            self._shares = np.pad(self._shares, ((0, more), (0, 0)))
+            self._counts = np.pad(self._counts, ((0, more), (0, 0)))
+        return groups
+
+    def add(self, groups: NDArray, slab: Slab) -> None:
+        present, places = np.unique(groups, return_inverse=True)
+        ones = np.ones(len(groups))
+        members = sp.csc_array((ones, places, np.arange(len(groups) + 1)))
+        self._shares[present] += members @ slab.shares
+        self._counts[present] += members @ np.column_stack([slab.has_topics, ones])
+
+    def prevalence(self) -> Prevalence:
+        keys = self._grouping.in_order(key for key in self._numbers if key is not None)
+        keys += [None] * (None in self._numbers)
+        order = [self._numbers[key] for key in keys]
+        counted, rows = self._counts[order].T
+        with np.errstate(invalid="ignore"):
+            means = self._shares[order] / counted[:, None]
+        return Prevalence(self.name, self._grouping, keys, means, rows.astype(int))
 
 
 def _given_column(by: Any, result: Any) -> tuple[str, Column]:

@@ -1,11 +1,11 @@
-"""The topics' shares of each row, and their means over groups of rows."""
+"""The topics' shares of each row, and how all rows together use them."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._matrix.factors import slabs
@@ -23,52 +23,37 @@ def sizes_of(H: Array, settings: Json) -> NDArray:
     return total ** (1 / power)
 
 
-def row_shares(rows: NDArray, sizes: NDArray) -> tuple[NDArray, NDArray]:
-    """These rows of W as shares that sum to 1, and which of them are not all zero."""
-    shares = rows * (sizes / (sizes.max() or 1)).astype(rows.dtype)
-    totals = shares.sum(axis=1)
-    has_topics = totals > 0
-    shares /= np.where(has_topics, totals, 1)[:, None]
-    return shares, has_topics
+class Slab(NamedTuple):
+    """Some rows of W, from `first` on."""
+
+    first: int
+    rows: NDArray
+    shares: NDArray  # which sum to 1 in each row that has any topic
+    has_topics: NDArray
 
 
-def shares_between(
-    W: Array, sizes: NDArray, first: int, stop: int
-) -> Iterator[tuple[slice, NDArray, NDArray]]:
-    """The `row_shares` of these rows, a few at a time, each with its place among them."""
-    for at, rows in slabs(W[first:stop]):
-        yield slice(at, at + len(rows)), *row_shares(rows, sizes)
+class SumOverRows(Protocol):
+    def add(self, slab: Slab) -> None: ...
 
 
-class GroupMeans:
-    """Each topic's mean share in groups of rows. A row that has no topic at all is left out."""
+def read_shares(W: Array, sizes: NDArray, *sums: SumOverRows) -> None:
+    """Read W once, and give all its rows to each of these, in order."""
+    unread = _slabs_with_shares(W, sizes)
+    with ThreadPoolExecutor(1) as reader:
+        ahead = reader.submit(next, unread, None)
+        while slab := ahead.result():
+            ahead = reader.submit(next, unread, None)
+            for each in sums:
+                each.add(slab)
 
-    def __init__(self, r: int) -> None:
-        self.numbers: dict[Hashable, int] = {}  # of the groups, by their keys
-        self._sums = np.zeros((0, r))
-        self._counted = np.zeros(0)
-        self._rows = np.zeros(0, np.int64)
 
-    def number_of(self, key: Hashable) -> int:
-        return self.numbers.setdefault(key, len(self.numbers))
-
-    def add(self, groups: NDArray, shares: NDArray, has_topics: NDArray) -> None:
-        """Add rows, each to the group of its number."""
-        if more := len(self.numbers) - len(self._sums):
-            self._sums = np.pad(self._sums, ((0, more), (0, 0)))
-            self._counted = np.pad(self._counted, (0, more))
-            self._rows = np.pad(self._rows, (0, more))
-        present, places = np.unique(groups, return_inverse=True)
-        members = sp.csc_array((np.ones(len(groups)), places, np.arange(len(groups) + 1)))
-        self._sums[present] += members @ shares
-        self._counted[present] += members @ has_topics
-        self._rows[present] += np.bincount(places)
-
-    def of(self, keys: list[Any]) -> tuple[NDArray, NDArray]:
-        """The groups × topics means of these groups, and how many rows each has."""
-        numbers = [self.numbers[key] for key in keys]
-        with np.errstate(invalid="ignore"):
-            return self._sums[numbers] / self._counted[numbers, None], self._rows[numbers]
+def _slabs_with_shares(W: Array, sizes: NDArray) -> Iterator[Slab]:
+    scales = (sizes / (sizes.max() or 1)).astype(W.dtype)
+    for first, rows in slabs(W):
+        shares = rows * scales
+        totals = np.einsum("ij->i", shares)
+        shares /= np.where(totals > 0, totals, 1)[:, None]
+        yield Slab(first, rows, shares, totals > 0)
 
 
 @dataclass(frozen=True)
@@ -79,23 +64,29 @@ class Usage:
     shares: NDArray  # the mean over those
     deviations: NDArray  # of their shares
     column_sums: NDArray  # of W
-    effective_rows: NDArray  # (Σw²)² / Σw⁴: among how many equal rows its ‖w‖² might be divided
+    column_squares: NDArray
     rankings: list[Ranking]
 
-    @classmethod
-    def of(cls, W: Array, sizes: NDArray, leading: int = 1) -> Self:
-        """Read W once, and keep so many `leading` rows of each topic."""
-        leaders = Leaders(leading, len(sizes))
-        sums = np.zeros((5, len(sizes)))
-        count = 0
-        for first, rows in slabs(W):
-            leaders.add(first, rows)
-            shares, has_topics = row_shares(rows, sizes)
-            count += int(np.count_nonzero(has_topics))
-            squares = np.square(rows, dtype=float)
-            sums[:4] += [X.sum(axis=0, dtype=float) for X in (shares, shares**2, rows, squares)]
-            sums[4] += np.einsum("ij,ij->j", squares, squares)
-        means, mean_squares = sums[:2] / max(count, 1)
-        deviations = np.sqrt(np.maximum(mean_squares - means**2, 0))
-        effective_rows = sums[3] ** 2 / np.where(sums[4] > 0, sums[4], 1)
-        return cls(count, means, deviations, sums[2], effective_rows, leaders.rankings())
+
+def usage_of(W: Array, sizes: NDArray, leading: int = 1, *also: SumOverRows) -> Usage:
+    """Read W once, and keep so many `leading` rows of each topic."""
+    sums = _UsageSums(Leaders(leading, len(sizes)), np.zeros((4, len(sizes))))
+    read_shares(W, sizes, sums, *also)
+    means, mean_squares = sums.totals[:2] / max(sums.rows, 1)
+    deviations = np.sqrt(np.maximum(mean_squares - means**2, 0))
+    column_sums, column_squares = sums.totals[2:]
+    return Usage(sums.rows, means, deviations, column_sums, column_squares, sums.leaders.rankings())
+
+
+@dataclass
+class _UsageSums:
+    leaders: Leaders
+    totals: NDArray  # the sums and the squares of the shares, and then those of W
+    rows: int = 0
+
+    def add(self, slab: Slab) -> None:
+        self.leaders.add(slab.first, slab.rows)
+        self.rows += int(np.count_nonzero(slab.has_topics))
+        for at, X in ((0, slab.shares), (2, slab.rows)):
+            self.totals[at] += np.einsum("ij->j", X)
+            self.totals[at + 1] += np.einsum("ij,ij->j", X, X)

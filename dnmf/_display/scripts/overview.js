@@ -1,5 +1,7 @@
 // The table of all topics: searching it, sorting it, and the shares of one group.
 
+const ROWS_AT_FIRST = 100;
+
 const tableBody = byId("topics").tBodies[0];
 const rowsOfTopics = [...tableBody.rows];
 const headings = [...document.querySelectorAll("#topics [data-sort]")];
@@ -42,12 +44,24 @@ const redrawMap = () => drawMap(overview.shares, isFound);
 function showRows() {
   overview.order = [...topics.keys()].filter(isFound).sort(compare);
   tableBody.replaceChildren(...overview.order.map((place) => rowsOfTopics[place]));
+  byId("more").hidden = overview.order.length <= ROWS_AT_FIRST || byId("topics").matches(".whole");
+  byId("more").textContent = `Show all ${whole(overview.order.length)}`;
   for (const heading of headings) {
     heading.ariaSort = null;
     if (heading.dataset.sort === overview.sort) {
       heading.ariaSort = overview.descends ? "descending" : "ascending";
     }
   }
+}
+
+// Brings a row into view, even one that was not shown yet, and puts the keyboard there.
+function focusRow(place) {
+  if (overview.order.indexOf(place) >= ROWS_AT_FIRST) {
+    byId("topics").classList.add("whole");
+    byId("more").hidden = true;
+  }
+  rowsOfTopics[place].querySelector("a").focus({ preventScroll: true });
+  rowsOfTopics[place].scrollIntoView({ block: "center" });
 }
 
 function sortBy(key) {
@@ -133,6 +147,7 @@ function setUpOverview() {
     const isSelecting = !getSelection().isCollapsed;
     if (!event.target.closest("a") && !isSelecting) event.target.closest("tr")?.querySelector("a").click();
   });
+  byId("more").addEventListener("click", () => focusRow(overview.order[ROWS_AT_FIRST]));
   if (byId("among")) offerGroups(byId("among"));
   if (byId("map")) {
     byId("zoom").addEventListener("input", redrawMap);

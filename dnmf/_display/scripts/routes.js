@@ -13,10 +13,8 @@ function showOverview(wanted) {
     return;
   }
   const name = wanted.get("section");
-  const row = left !== null && [null, "list"].includes(name) && rowsOfTopics[left];
-  if (row && row.isConnected) {
-    row.querySelector("a").focus({ preventScroll: true });
-    row.scrollIntoView({ block: "center" });
+  if (overview.order.includes(left) && [null, "list"].includes(name)) {
+    focusRow(left);
   } else if (["list", "map", "fit"].includes(name)) {
     byId(name)?.focus({ preventScroll: true });
     byId(name)?.scrollIntoView();
