@@ -318,7 +318,14 @@ class Result:
         return coherence(self, k, by, reading)
 
     def prevalence(
-        self, by: Any, V: object = None, freq: Any = None, *, storage_options: Options = None
+        self,
+        by: Any,
+        V: object = None,
+        freq: str | float | None = None,
+        *,
+        client: ClientLike = None,
+        memory_limit: MemoryLimit = None,
+        storage_options: Options = None,
     ) -> Any:
         """A frame of groups × components: each one's mean share of the rows in a group.
 
@@ -327,12 +334,13 @@ class Result:
         text: "Y", "Q", "M", "W", "D" or "h". For numbers it is the width of a bin.
 
         By default V is the fitted matrix, which is found at its path. Any other is matched by its
-        row names. W is read a part at a time.
+        row names. W is read a part at a time. V's entries are read only to confirm a matrix that
+        has been written again, which is what `client` and `memory_limit` are for.
         """
         from dnmf._api.topics.prevalence import prevalence
 
-        components = labelled.component_index(self.ids)
-        return prevalence(self, by, freq, Reading(V, options=storage_options)).to_pandas(components)
+        reading = Reading(V, Resources(client, memory_limit=memory_limit), storage_options)
+        return prevalence(self, by, freq, reading).to_pandas(labelled.component_index(self.ids))
 
     def report(
         self,
@@ -342,7 +350,7 @@ class Result:
         title: str | None = None,
         top: int = 12,
         by: Sequence[str] | str | None = None,
-        freq: str | None = None,
+        freq: str | float | None = None,
         image_shape: Sequence[int] | None = None,
         image_order: str = "C",
         client: ClientLike = None,
@@ -425,7 +433,7 @@ class Result:
         self,
         by: Any,
         V: object = None,
-        freq: Any = None,
+        freq: str | float | None = None,
         *,
         components: Sequence[int] | None = None,
         ax: Any = None,
@@ -433,7 +441,7 @@ class Result:
     ) -> Any:
         """`prevalence` as lines over dates or numbers, or as a heat map over categories.
 
-        By default it shows the first 8 components as lines, or the first 40 in a heat map.
+        `components` are ids. By default there are the first 8 as lines, or 40 in a heat map.
         """
         from dnmf._api.topics.prevalence import prevalence
         from dnmf._display import plots

@@ -309,7 +309,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
             Flag("title", str, "its heading"),
             Flag("top", int, "terms for each component in the overview (default: 12)", ("-k",)),
             COLUMNS,
-            Flag("freq", str, "periods for dates, such as Y, M or 10Y (default: by their span)"),
+            FREQ,
             Flag("image_shape", shape, "show the components as images, such as 28x28"),
             Flag("image_order", str, "C (default) if pixels run along rows, or F along columns"),
             *READING,

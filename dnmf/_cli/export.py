@@ -14,6 +14,7 @@ from dnmf._cli.inputs import metadata_columns, refuse_unless, result_to_read
 from dnmf._cli.tables import Table, factor_tables, new_table
 from dnmf._errors import InputError
 from dnmf._matrix.leaders import top_terms
+from dnmf._store.columns import Column, common_type
 from dnmf._store.paths import Options
 
 
@@ -76,7 +77,9 @@ def _terms(result: Any, k: int) -> Table:
 
 
 def _coherence(result: Any, k: int, reading: Reading) -> Table:
-    return Table(component=result.ids, coherence=coherence(result, k, "weight", reading))
+    by = result._best_ranking
+    terms = [", ".join(map(str, own)) for own in result.top_terms(k, by=by)]
+    return Table(component=result.ids, coherence=coherence(result, k, by, reading), terms=terms)
 
 
 def _prevalence(result: Any, by: str | None, freq: str | None, reading: Reading) -> Table:
@@ -99,7 +102,8 @@ def _documents(
     if any(document.excerpt is not None for document in documents):
         table["excerpt"] = [document.excerpt for document in documents]
     for name in documents[0].metadata if documents else ():
-        table[_free(name, table)] = [document.metadata[name] for document in documents]
+        column = Column([document.metadata[name] for document in documents])
+        table[_free(name, table)] = column.as_type(common_type(column.types()))
     return table
 
 

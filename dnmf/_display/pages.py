@@ -79,6 +79,7 @@ def explorer(result: ShownResult, report: Report) -> str:
     constants = {
         "words": asdict(words),
         "bars": records.BARS,
+        "ranked_terms": records.RANKED_TERMS,
         "share_unit": records.SHARE_UNIT,
         "has_names": result.column_names is not None,
     }

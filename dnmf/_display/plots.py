@@ -52,15 +52,11 @@ def convergence(
     return ax
 
 
-def _chosen(components: Sequence[int] | None, r: int, room: int) -> list[int]:
-    chosen = list(range(min(room, r)) if components is None else components)
-    if not chosen or not all(0 <= each < r for each in chosen):
-        raise InputError(f"components must be numbers from 0 to {r - 1}, not {chosen}.")
-    return chosen
-
-
 def top_terms(ranked: list[Any], ids: Any, components: Sequence[int] | None, ax: Any) -> Any:
-    chosen = _chosen(components, len(ranked), _PANELS if ax is None else np.size(ax))
+    room = _PANELS if ax is None else np.size(ax)
+    chosen = list(range(min(room, len(ranked))) if components is None else components)
+    if not chosen or not all(0 <= each < len(ranked) for each in chosen):
+        raise InputError(f"components must be numbers from 0 to {len(ranked) - 1}, not {chosen}.")
     if ax is None:
         columns = min(len(chosen), _PANELS_IN_A_ROW)
         rows = math.ceil(len(chosen) / columns)
@@ -83,7 +79,12 @@ def top_terms(ranked: list[Any], ids: Any, components: Sequence[int] | None, ax:
 def prevalence(
     result: ShownResult, found: ShownPrevalence, components: Sequence[int] | None, ax: Any
 ) -> Any:
-    chosen = _chosen(components, len(result.ids), _LINES if found.has_a_scale else _HEAT_MAP_LINES)
+    ids = result.ids.tolist()
+    room = _LINES if found.has_a_scale else _HEAT_MAP_LINES
+    wanted = ids[:room] if components is None else list(components)
+    if not wanted or not set(wanted) <= set(ids):
+        raise InputError(f"components must be among the result's ids, and {wanted} are not.")
+    chosen = list(map(ids.index, wanted))
     terms = result.top_terms(3, by=result._best_ranking)
     titles = [f"component {result.ids[at]}" for at in chosen]
     if result.column_names is not None:

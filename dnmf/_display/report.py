@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass, field
 
 BARS = 20  # of a topic's terms
+RANKED_TERMS = 300  # the heaviest. Lighter ones are distinctive only by chance.
 SLIDER_STEPS = 10
 SHARE_UNIT = 1e-4  # of the shares by group, which are many
 _LONGEST_NAME = 80
@@ -45,7 +46,8 @@ class Terms:
     ranked: list[str]  # all that the slider can bring up, the heaviest first
     weights: list[float | None]  # of those: p(term | topic)
     parts: list[float | None]  # and p(topic | term)
-    searched: list[str]  # all by which a search finds the topic, the best first
+    searched: list[str]  # all by which a search finds the topic, the heaviest first
+    ranks: list[int]  # by weight, of those that are among the RANKED_TERMS
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Serves routines: turns their requests into passes over V, as few as will do."""
 
+import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from dnmf._engine.broadcast import Broadcast
 from dnmf._engine.executor import Executor
+from dnmf._engine.machine import return_freed_memory
 from dnmf._engine.passes import Export, Job, PartlyStored, stack
 from dnmf._engine.plan import Plan
 from dnmf._engine.threads import Threads
@@ -33,6 +35,8 @@ from dnmf._requests import (
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
 from dnmf._store.rows import StoredRows
+
+_LONG_PASS_SECONDS = 2  # beside which it costs nothing to ask the system for memory again
 
 
 class Engine:
@@ -131,7 +135,10 @@ class Engine:
             stack([other.whole for other in others]) if others else None,
             {k: r.other for k, r in enumerate(requests) if isinstance(r.other, np.ndarray)},
         )
+        began = time.monotonic()
         total = self._executor.run_pass(jobs, broadcast)
+        if time.monotonic() - began > _LONG_PASS_SECONDS:
+            return_freed_memory()
         replies = [self._reply(*each) for each in zip(requests, jobs, total.sums, strict=False)]
         factors = [reply.factor for reply in replies] + needing_product
         parts = _slices([job.product_width for job in jobs])

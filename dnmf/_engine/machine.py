@@ -1,5 +1,6 @@
 """What this process may use: the container's share if there is one, not the node's."""
 
+import ctypes
 import math
 import os
 import sys
@@ -136,3 +137,13 @@ serial_blas = _SerialBlas()
 def parallel_blas() -> AbstractContextManager[object]:
     """Let BLAS use all threads, for one large product between passes."""
     return ThreadpoolController().limit(limits=thread_count(), user_api="blas")
+
+
+def return_freed_memory() -> None:
+    """Have glibc give back what it keeps of freed blocks. Other allocators are left alone.
+
+    It keeps them for the thread that made them, where they count against a limit and serve no
+    other. After a long pass that is some hundred megabytes.
+    """
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -122,6 +122,13 @@ def comparable(value: Any) -> Any:
     return None if value != value else value
 
 
+def number_in(text: str) -> float | None:
+    """The number that this text spells, by the rules for a cell."""
+    if _CELL_TYPES["int64"].fullmatch(text):
+        return int(text)
+    return float(text) if _CELL_TYPES["float64"].fullmatch(text) else None
+
+
 def _is_nan(value: Any) -> bool:
     return isinstance(value, float) and value != value
 

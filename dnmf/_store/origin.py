@@ -29,6 +29,8 @@ class Origin:
     rows: "Array | None" = None  # the numbers of the rows that were chosen, unless all were
     is_prepared: bool = False
     digest: int | None = None  # of the entries that were fitted
+    # Where they would be if they had been copied together with a stored result.
+    paths_beside: tuple[str, ...] | None = None
     options: Options = field(default=None, repr=False)
 
     def __getstate__(self) -> Json:
@@ -80,9 +82,13 @@ class Origin:
         """The origin in a result's summary, if it has one."""
         if not (about := summary.get("origin")):
             return None
-        paths = zip(about["paths"], about["relative_paths"], strict=True)
+        paths = tuple(about["paths"])
+        relative = zip(paths, about["relative_paths"], strict=True)
+        beside = tuple(_beside(result, *each) for each in relative)
+        has_moved = not all(is_url(path) or os.path.exists(path) for path in paths)
         return cls(
-            paths=tuple(_where_it_is(path, relative, result) for path, relative in paths),
+            paths=beside if has_moved else paths,
+            paths_beside=None if has_moved or beside == paths else beside,
             stamp=about["stamp"],
             commits=about["commits"],
             rows=StoredArray(group / ROWS).lazy() if about["has_rows"] else None,
@@ -111,9 +117,9 @@ def _relative(path: str, result: Location) -> str | None:
     return None
 
 
-def _where_it_is(path: str, relative: str | None, result: Location) -> str:
-    """The path, or its new place if it has been moved together with the result."""
-    if relative is None or result.folder is None or os.path.exists(path):
+def _beside(result: Location, path: str, relative: str | None) -> str:
+    """The relative path from the result's present place, if anything is there. Else `path`."""
+    if relative is None or result.folder is None:
         return path
     moved = os.path.normpath(result.folder / relative)
     return moved if os.path.exists(moved) else path

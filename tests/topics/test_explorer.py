@@ -68,11 +68,11 @@ def test_search_and_sort(browser, report, result):
         assert listed_ids(page) == list(north.sort_values(ascending=False).index)
         expect(page.locator("#topics .share").first).to_have_text(f"{north.max():.1%}")
 
-        assert "tree24" not in result.top_terms(12)[topic_of(result, "tree")]
+        rank = 1 + result.top_terms(50)[topic_of(result, "tree")].index("tree24")
         for query in ("TREE24", "tree3, tree24", "ree24"):
             page.get_by_role("searchbox").fill(query)
             assert listed_ids(page) == [topic_of(result, "tree")]
-            expect(page.locator("#topics .match")).to_have_text("also tree24")
+            expect(page.locator("#topics .match")).to_contain_text(f"tree24 is its {rank}")
         expect(page.locator("#map-window .passed-over")).to_have_count(2)
         page.get_by_role("searchbox").fill("tree3 bird3")
         expect(page.get_by_role("status")).to_have_text("No topic has this term.")
@@ -92,7 +92,7 @@ def test_a_topic_its_slider_and_its_links(browser, report, result):
         assert bars(page) == list(result.column_names[np.argsort(-relevance)[:20]])
 
         first = result.top_documents(1, excerpts=True)[bird][0]
-        expect(page.locator("#documents li").first).to_contain_text(first["excerpt"].strip())
+        expect(page.locator("#documents li").first).to_contain_text(first["excerpt"][:30])
         expect(page.locator("#documents li").first).to_contain_text("region: north")
         expect(page.locator("#course .reading")).to_contain_text("Highest: 202")
         by_region = page.locator("#groups section", has_text="Share by region")

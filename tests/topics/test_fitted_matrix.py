@@ -52,6 +52,14 @@ def test_a_matrix_that_has_moved_with_its_result(frame, tmp_path):
         result.coherence()
 
 
+def test_a_copy_of_both_outlasts_the_first_matrix(frame, tmp_path):
+    result = dnmf.fit(vectorized(frame, tmp_path / "a/V"), 3, output=tmp_path / "a/topics")
+    wanted = result.coherence()
+    shutil.copytree(tmp_path / "a", tmp_path / "b")
+    vectorized(frame[:300], tmp_path / "a/V", overwrite=True)
+    np.testing.assert_array_equal(dnmf.load(tmp_path / "b/topics").coherence(), wanted)
+
+
 def test_only_a_matrix_that_was_written_again_is_read_to_confirm_it(frame, tmp_path, caplog):
     result = dnmf.fit(vectorized(frame, tmp_path / "V"), 3)
     assert passes(caplog, lambda: result.prevalence("region")) == 0

@@ -76,6 +76,30 @@ def test_dates_in_every_form_fall_into_periods_of_utc(small):
     assert list(small.prevalence(dates[:2] * 3, freq="10Y").index.year) == [2020]
 
 
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+@pytest.mark.parametrize("freq", ["W", "D", "h"])
+def test_the_timestamps_of_pandas(small, zone, freq):
+    times = pd.Series(pd.date_range("2024-01-07 05:00", periods=6, freq="11h", tz=zone))
+    periods = pd.to_datetime(times, utc=True).dt.tz_localize(None).dt.to_period(freq)
+    assert_means_by(small.prevalence(times, freq=freq), small, periods)
+
+
+def test_a_column_that_changes_its_type_between_nights(frame, tmp_path):
+    years = ([1999, 2011] * 100, [None] * 200, ["1999", "2011", "2012", "unknown"] * 50)
+    for night, values in enumerate(years):
+        texts = frame[["id", "text"]][200 * night :][:200].assign(year=values)
+        corpus = vectorized(texts, tmp_path / "corpus", append=True)
+        result = dnmf.fit(corpus, 2, max_iter=2)
+        if night == 1:
+            assert list(result.prevalence("year").index[:2]) == [1999, 2011]
+    assert list(result.prevalence("year").index[:-1]) == ["1999", "2011", "2012", "unknown"]
+    for freq in (10, "10Y"):
+        with pytest.warns(UserWarning, match="50 values of 'year' are not numbers"):
+            found = result.prevalence("year", freq=freq)
+        assert list(map(str, found.index[:-1])) == ["1990", "2010"]
+    assert "2010 to 2019" in result.report(freq=10).html
+
+
 def test_categories_keep_their_order_and_mixed_values_do_not_fail(small):
     sizes = pd.Series(pd.Categorical(["s", "l", "m", "s", None, "l"], ["s", "m", "l", "xl"]))
     assert list(small.prevalence(sizes).index[:3]) == ["s", "m", "l"]
@@ -120,6 +144,17 @@ def test_a_matrix_without_metadata_says_how_to_keep_some(small):
         small.prevalence("year", planted(6, 5, 2))
 
 
+def test_columns_with_more_values_than_are_counted(small):
+    n = 80_000
+    rng = np.random.default_rng(0)
+    large = replace(small, W=rng.random((n, 2)))
+    times = pd.Series(pd.Timestamp("2020") + pd.to_timedelta(rng.integers(1e8, size=n), "s"))
+    found = large.prevalence(times.dt.strftime("%Y-%m-%dT%H:%M:%SZ"), freq="M")
+    assert_means_by(found, large, times.dt.to_period("M"))
+    amounts = pd.Series(rng.normal(size=n)).where(np.arange(n) % 9 > 0)
+    assert_means_by(large.prevalence(amounts, freq=0.5), large, amounts // 0.5 / 2)
+
+
 def test_a_lazy_w_is_never_held_whole(small):
     n, r = 150_000, 200
     W = da.random.default_rng(0).random((n, r), chunks=(5000, r)).astype(np.float32)
@@ -137,7 +172,7 @@ def test_a_lazy_w_is_never_held_whole(small):
 
 
 def test_the_plot_has_lines_for_dates_and_a_heat_map_for_categories(result):
-    ax = result.plot_prevalence("date", freq="Y", components=[2])
+    ax = replace(result, _ids=(7, 2, 0)).plot_prevalence("date", freq="Y", components=[0])
     np.testing.assert_allclose(
         ax.lines[0].get_ydata(), 100 * result.prevalence("date", freq="Y")[2][:4]
     )

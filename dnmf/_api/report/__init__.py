@@ -6,6 +6,7 @@ them with the last run's. What they give is laid out by `_display`.
 """
 
 import os
+import re
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from dnmf._display import pages
 from dnmf._display.report import Report, ShownDocument, Topic, rounded, shortened
 from dnmf._engine.resources import Resources
 
+_HALF_A_WORD = re.compile(r"\s\S{0,20}\Z")
 _LONGEST_EXCERPT = 500
 _LONGEST_VALUE = 120
 _MOST_ENTRIES_FOR_A_CARD = 1 << 25  # of a factor, and of V
@@ -111,7 +113,9 @@ def _length_of_cut_excerpts(topics: list[list[Document]]) -> int | None:
 
 
 def _shown(document: Document, cut: int | None) -> ShownDocument:
-    excerpt = document.excerpt and document.excerpt + "…" * (len(document.excerpt) == cut)
+    excerpt = document.excerpt
+    if excerpt and len(excerpt) == cut:
+        excerpt = _HALF_A_WORD.sub("", excerpt) + " …"
     values = (f"{x:.7g}" if isinstance(x, float) else x for x in document.metadata.values())
     return ShownDocument(
         name=shortened(document.name, 2 * _LONGEST_VALUE),

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from dnmf._api.report.options import ReportOptions
-from dnmf._api.topics.groups import ByBin, ByPeriod, ByValue, Grouping, Profile
+from dnmf._api.topics.groups import ByBin, ByPeriod, ByValue, Grouping, named_by
 from dnmf._api.topics.prevalence import Prevalence
+from dnmf._api.topics.values import Profile
 from dnmf._display.report import SHARE_UNIT, ShownGrouping, shortened
 from dnmf._errors import InputError
 from dnmf._store.metadata import EXCERPT
@@ -21,8 +22,7 @@ _MOST_BINS = 30  # of any other number
 _MOST_GROUPS = 100
 _MOST_CELLS = 100_000  # of one column: topics × groups
 _ROWS_FOR_A_POINT = 20  # on average, or a line would show mostly chance
-_MOSTLY = 0.9  # of a column's values
-_YEARS = 1000, 2200
+_MOSTLY = 2 / 3  # of a column's values
 _PERIODS = [
     *map(ByPeriod, ("D", "W", "M", "Q", "Y")),
     *(ByPeriod("Y", count) for count in (2, 5, 10, 20, 50, 100, 1000)),
@@ -39,25 +39,22 @@ def columns_to_show(known: list[str], asked: Sequence[str] | None) -> list[str]:
 def choose_groupings(
     profiles: dict[str, Profile], n: int, r: int, options: ReportOptions
 ) -> dict[str, Grouping]:
-    """The groups of each column that divides the rows. Time comes first, and categories next."""
+    """The groups of each column that divides the rows."""
     room = max(_MOST_CELLS // r, _MOST_BINS)
     points = min(_MOST_POINTS, room, max(n // _ROWS_FOR_A_POINT, _MOST_BINS))
-    period = ByPeriod.named(options.freq) if options.freq else None
-    if period and not any(map(_is_time, profiles.values())):
-        raise InputError("freq is for a column of dates, and the report has none. Leave it out.")
+    given = _by_freq(profiles, options)
 
     chosen: dict[str, Grouping] = {}
-    for name in sorted(profiles, key=lambda x: (not _is_time(profiles[x]), _is_scale(profiles[x]))):
+    for name in sorted(profiles, key=lambda x: _precedence(profiles[x])):
         profile = profiles[name]
         if profile.counts is not None and len(profile.counts) < 2 and not options.by:
             continue
-        if profile.share_of("date") >= _MOSTLY:
-            chosen[name] = period or _period_for(profile, points)
-        elif _is_time(profile):
-            by_years = period and period.unit == "Y" and ByBin(period.count, is_of_integers=True)
-            chosen[name] = by_years or _bins_for(profile, points)
-        elif _is_scale(profile):
-            chosen[name] = _bins_for(profile, _MOST_BINS)
+        if name in given:
+            chosen[name] = given[name]
+        elif _holds_dates(profile):
+            chosen[name] = _period_for(profile, points)
+        elif _is_time(profile) or _is_scale(profile):
+            chosen[name] = _bins_for(profile, points if _is_time(profile) else _MOST_BINS)
         elif grouping := _values_for(profile, min(room, _MOST_GROUPS), bool(options.by)):
             chosen[name] = grouping
         elif options.by:
@@ -65,26 +62,57 @@ def choose_groupings(
     return chosen if options.by else dict(islice(chosen.items(), _MOST_COLUMNS))
 
 
+def _precedence(profile: Profile) -> tuple[bool, bool]:
+    """Time comes first, and amounts last."""
+    return not _is_time(profile), _is_scale(profile)
+
+
+def _by_freq(profiles: dict[str, Profile], options: ReportOptions) -> dict[str, Grouping]:
+    """The columns that `freq` is for. A width is for years, and for the numbers named in `by`."""
+    if options.freq is None:
+        return {}
+    grouping = named_by(options.freq)
+    found: dict[str, Grouping] = {}
+    for name, profile in profiles.items():
+        holds_years = _is_time(profile) and not _holds_dates(profile)
+        if isinstance(grouping, ByBin):
+            if holds_years or (options.by and _holds_numbers(profile)):
+                found[name] = grouping.of(profile)
+        elif _holds_dates(profile) or (holds_years and grouping.unit == "Y"):
+            found[name] = grouping
+    if not found:
+        kind = "years, or numbers named in by" if isinstance(grouping, ByBin) else "dates"
+        raise InputError(f"freq={options.freq!r} is for {kind}, and the report has none.")
+    return found
+
+
+def is_all_different(profile: Profile) -> bool:
+    """Whether this is text with too many values for any grouping, as titles and addresses are."""
+    return profile.counts is None and profile.share_of("text") > _MOSTLY
+
+
+def _holds_dates(profile: Profile) -> bool:
+    return profile.share_of("date") >= _MOSTLY
+
+
 def _holds_numbers(profile: Profile) -> bool:
-    is_numeric = profile.share_of("number") >= _MOSTLY and "number" in profile.least
-    return is_numeric and not profile.categories
+    return profile.share_of("number") >= _MOSTLY and "number" in profile.least
 
 
 def _is_time(profile: Profile) -> bool:
-    if not _holds_numbers(profile) or profile.has_fractions:
-        return profile.share_of("date") >= _MOSTLY
-    return _YEARS[0] <= profile.least["number"] <= profile.most["number"] <= _YEARS[1]
+    return _holds_dates(profile) or (_holds_numbers(profile) and profile.holds_years)
 
 
 def _is_scale(profile: Profile) -> bool:
-    """Whether these are numbers of which there are too many for each to be a group."""
-    return _holds_numbers(profile) and (profile.counts is None or len(profile.counts) > _MOST_BINS)
+    """Whether these are amounts, and not codes, and too many for each to be a group."""
+    are_many = profile.counts is None or len(profile.counts) > _MOST_BINS
+    are_codes = profile.has_text or bool(profile.categories)
+    return _holds_numbers(profile) and are_many and not are_codes
 
 
 def _period_for(profile: Profile, points: int) -> ByPeriod:
     """The shortest periods of which few enough hold a row."""
-    has_times = profile.least["date"].time() != profile.most["date"].time()
-    if has_times and 24 * len(profile.days) <= max(points, 48):
+    if profile.has_times and 24 * len(profile.days) <= max(points, 48):
         return ByPeriod("h")
     return next(x for x in _PERIODS if len(set(map(x.key, profile.days))) <= points)
 
@@ -94,9 +122,7 @@ def _bins_for(profile: Profile, points: int) -> ByBin:
     least = (profile.most["number"] / points - profile.least["number"] / points) or 1
     power = 10.0 ** math.floor(math.log10(least))
     width = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= least)
-    if width < 1 and profile.has_fractions:
-        return ByBin(width)
-    return ByBin(max(round(width), 1), is_of_integers=not profile.has_fractions)
+    return ByBin(width if width < 1 and profile.has_fractions else max(round(width), 1)).of(profile)
 
 
 def _values_for(profile: Profile, most: int, is_asked_for: bool) -> ByValue | None:
@@ -117,7 +143,7 @@ def shown_grouping(found: Prevalence, profile: Profile) -> ShownGrouping:
         column=shortened(found.column),
         is_time=is_a_line and _is_time(profile),
         is_dated=isinstance(found.grouping, ByPeriod),
-        is_ordered=is_a_line or profile.is_ordered or _holds_numbers(profile),
+        is_ordered=is_a_line or profile.is_ordered or not (profile.has_text or profile.categories),
         labels=list(map(shortened, found.labels)),
         positions=[_position(key) for key in found.keys if key is not None] if is_a_line else None,
         rows=found.rows.tolist(),

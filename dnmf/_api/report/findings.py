@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._api.report.columns import choose_groupings, columns_to_show, shown_grouping
+from dnmf._api.report.columns import (
+    choose_groupings,
+    columns_to_show,
+    is_all_different,
+    shown_grouping,
+)
 from dnmf._api.report.options import ReportOptions
 from dnmf._api.topics.coherence import TERMS, pairs_to_count
 from dnmf._api.topics.documents import (
@@ -20,9 +25,9 @@ from dnmf._api.topics.documents import (
     candidate_count,
 )
 from dnmf._api.topics.fitted_matrix import FittedMatrix, Reading, open_fitted
-from dnmf._api.topics.groups import Profile
 from dnmf._api.topics.prevalence import GroupSums, check_columns
 from dnmf._api.topics.shares import Usage, usage_of
+from dnmf._api.topics.values import Profile
 from dnmf._display.report import ShownGrouping
 from dnmf._errors import NoMatrixError
 from dnmf._ingest.formats import is_matrix_file
@@ -121,7 +126,8 @@ def _profiles(V: FittedMatrix, options: ReportOptions) -> dict[str, Profile]:
     profiles = {name: Profile() for name in options.by or V.metadata_names if name != EXCERPT}
     for columns in V.metadata(profiles):
         for name, profile in profiles.items():
-            profile.add(columns[name])
+            if not is_all_different(profile):
+                profile.add(columns[name])
     return profiles
 
 

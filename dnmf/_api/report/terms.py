@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._display.report import BARS, SLIDER_STEPS, Terms, rounded, shortened
+from dnmf._display.report import BARS, RANKED_TERMS, SLIDER_STEPS, Terms, rounded, shortened
 from dnmf._matrix.factors import slabs
 from dnmf._matrix.leaders import leaders, leading_terms, names_of
 
-_CANDIDATES = 300  # of the heaviest terms. Lighter ones are distinctive only by chance.
 _CLEAR_PART = 0.1  # of a term's uses, from which on a search finds it in that topic
 _SEARCH_BYTES = 500_000
 _SEARCH_BYTES_FOR_A_TOPIC = 2_500
@@ -57,28 +56,31 @@ def terms_of(result: Any, column_sums: NDArray, top: int) -> AllTerms:
     leading = [columns for columns, _ in leading_terms(result.H, top, result._best_ranking)]
     indexed, is_complete = _indexed(uses, names, len(column_sums))
 
-    ranked, found, weights, parts = [], [], [], []
-    for topic, (columns, values) in enumerate(leaders(result.H.T, _CANDIDATES)):
-        weight = values / uses.topic_sums[topic]
+    ranked, searched, figures = [], [], []
+    for topic, (columns, values) in enumerate(leaders(result.H.T, RANKED_TERMS)):
+        weights = values / uses.topic_sums[topic]
         totals = uses.totals[columns]
-        part = np.divide(
-            values * column_sums[topic], totals, np.ones(len(totals)), where=totals > 0
-        )
-        shown = _ever_shown(weight, part)
-        ranked.append(columns[shown])
-        weights.append(weight[shown])
-        parts.append(part[shown])
-
+        parts = values * column_sums[topic] / np.where(totals > 0, totals, 1)
+        shown = _ever_shown(weights, parts)
+        is_own = uses.main_topics[columns] == topic
+        found = np.flatnonzero(is_own | (parts >= _CLEAR_PART) | np.isin(columns, leading[topic]))
         own = indexed[uses.main_topics[indexed] == topic]
         own = own[np.argsort(-uses.main_weights[own], kind="stable")]
-        is_clear = (part >= _CLEAR_PART) | (uses.main_topics[columns] == topic)
-        wanted = np.concatenate([leading[topic], columns[is_clear], own]).tolist()
-        found.append(np.array(list(dict.fromkeys(wanted)), np.int64))
+        lighter = np.concatenate([leading[topic], own])
+        ranked.append(columns[shown])
+        searched.append(np.concatenate([columns[found], lighter[~np.isin(lighter, columns)]]))
+        figures.append(
+            {
+                "weights": list(map(rounded, weights[shown])),
+                "parts": list(map(rounded, parts[shown])),
+                "ranks": (found + 1).tolist(),
+            }
+        )
 
-    called = (_called(lists, names) for lists in (leading, ranked, found))
+    called = (_called(lists, names) for lists in (leading, ranked, searched))
     of_topics = [
-        Terms(first, bars, list(map(rounded, weight)), list(map(rounded, part)), searched)
-        for first, bars, searched, weight, part in zip(*called, weights, parts, strict=True)
+        Terms(leading=first, ranked=bars, searched=words, **numbers)
+        for first, bars, words, numbers in zip(*called, figures, strict=True)
     ]
     return AllTerms(of_topics, is_complete)
 

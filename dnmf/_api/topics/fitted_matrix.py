@@ -174,15 +174,10 @@ def _found(result: Any, reading: Reading, stack: ExitStack) -> FittedMatrix:
     reading = replace(reading, options=reading.options or origin.options)
     if any(map(is_matrix_file, origin.paths)):  # no worker sees its temporary store
         reading = replace(reading, resources=replace(reading.resources, is_local=True))
-    try:
-        parts = [at_commits(path, origin.commits, reading.options) for path in origin.paths]
-        raw = _opened(parts, reading, stack)
-    except InputError as error:
-        raise NoMatrixError(
-            "The fitted matrix cannot be opened.", f"{error} {_REMEDY}, if it has moved."
-        ) from None
-
-    is_untouched = origin.stamp and raw.origin and raw.origin.stamp == origin.stamp
+    raw, is_untouched = _reopened(origin, reading, stack)
+    if not is_untouched and origin.paths_beside:
+        origin = replace(origin, paths=origin.paths_beside)
+        raw, is_untouched = _reopened(origin, reading, stack)
     if origin.rows is not None:
         rows = in_memory(origin.rows)
         if rows.max() >= raw.shape[0]:
@@ -197,6 +192,18 @@ def _found(result: Any, reading: Reading, stack: ExitStack) -> FittedMatrix:
             f"it with. {_REMEDY}, to use it all the same.",
         )
     return FittedMatrix(result, raw, reading.resources, is_unconfirmed=not is_untouched)
+
+
+def _reopened(origin: Origin, reading: Reading, stack: ExitStack) -> tuple[Source, bool]:
+    """What is at these paths now, and whether nothing has written to it since the fit."""
+    try:
+        parts = [at_commits(path, origin.commits, reading.options) for path in origin.paths]
+        raw = _opened(parts, reading, stack)
+    except InputError as error:
+        raise NoMatrixError(
+            "The fitted matrix cannot be opened.", f"{error} {_REMEDY}, if it has moved."
+        ) from None
+    return raw, bool(origin.stamp and raw.origin and raw.origin.stamp == origin.stamp)
 
 
 def _raw_width(result: Any, raw: Source) -> int:

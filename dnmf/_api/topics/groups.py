@@ -1,25 +1,26 @@
-"""How the values of a column of metadata divide rows: by value, by bins or by periods."""
+"""How a column of metadata divides rows: by value, by bins or by periods."""
 
 import math
 import re
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Collection, Hashable, Iterable
-from contextlib import suppress
-from dataclasses import dataclass, field
-from datetime import UTC, date, datetime, timedelta
-from decimal import Decimal
+from dataclasses import dataclass
+from datetime import datetime, timedelta
 from numbers import Real
 from typing import Any
 
-from dnmf._errors import InputError
-from dnmf._store.columns import Column, comparable
+import numpy as np
 
-_YEAR_AND_MONTH = re.compile(r"\d{4}-\d\d")
+from dnmf._api.topics.values import Profile, as_days, floats_of, is_number, value_of
+from dnmf._checks import check_number
+from dnmf._errors import InputError
+from dnmf._store.columns import Column, number_in
+
 _YEAR = re.compile(r"\d{4}")
 _FREQUENCY = re.compile(r"([1-9]\d{0,3})? ?([a-z]+)", re.IGNORECASE)
 _MONTHS = {"Y": 12, "Q": 3, "M": 1}
 _SPANS = {"W": timedelta(weeks=1), "D": timedelta(days=1), "h": timedelta(hours=1)}
+_DIGITS = 6  # of a bin: 0.3 is in the one that begins at 0.3, whichever way it was rounded
 _A_MONDAY = datetime(1, 1, 1)
 _SPELLINGS = {
     "Y": ("y", "a", "ye", "ys", "year", "years", "yearly"),
@@ -29,68 +30,6 @@ _SPELLINGS = {
     "D": ("d", "day", "days", "daily"),
     "h": ("h", "hour", "hours", "hourly"),
 }
-_MOST_COUNTED_VALUES = 10_000
-
-
-def value_of(value: Any) -> Any:
-    """A number, a truth value, text, or a moment in UTC without its zone. None if it is missing."""
-    if isinstance(value, str) and _YEAR_AND_MONTH.fullmatch(value):
-        with suppress(ValueError):
-            return datetime.fromisoformat(f"{value}-01")
-    plain = comparable(value)
-    if isinstance(plain, datetime):
-        with suppress(OverflowError):
-            return plain.astimezone(UTC).replace(tzinfo=None)
-        return None
-    if isinstance(plain, Decimal):
-        return float(plain)
-    return None if plain == "" else plain
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
-@dataclass
-class Profile:
-    """What a column holds, as far as it has been read."""
-
-    rows: Counter[str] = field(default_factory=Counter)  # that hold a "number", "date" or "text"
-    least: dict[str, Any] = field(default_factory=dict)  # of each of those kinds
-    most: dict[str, Any] = field(default_factory=dict)
-    counts: Counter[Any] | None = field(default_factory=Counter)  # of the values, if they are few
-    categories: dict[Any, None] = field(default_factory=dict)
-    is_ordered: bool = False
-    has_fractions: bool = False
-    days: set[date] = field(default_factory=set)
-
-    def add(self, column: Column) -> None:
-        self.categories |= dict.fromkeys(column.categories)
-        self.is_ordered |= column.is_ordered
-        found: dict[str, list[Any]] = {"number": [], "date": [], "text": []}
-        for given, count in Counter(column.plain_values()).items():
-            if (value := value_of(given)) is None:
-                continue
-            kind = "number" if _is_number(value) else "text"
-            kind = "date" if isinstance(value, datetime) else kind
-            self.rows[kind] += count
-            found[kind].append(str(value) if kind == "text" else value)
-            if self.counts is not None:
-                self.counts[given] += count
-        if self.counts and len(self.counts) > _MOST_COUNTED_VALUES:
-            self.counts = None
-
-        found["number"] = list(filter(math.isfinite, found["number"]))
-        self.days.update(map(datetime.date, found["date"]))
-        self.has_fractions |= any(value % 1 for value in found["number"])
-        for kind, values in found.items():
-            if values:
-                self.least[kind] = min(self.least.get(kind, values[0]), min(values))
-                self.most[kind] = max(self.most.get(kind, values[0]), max(values))
-
-    def share_of(self, kind: str) -> float:
-        """The share of the values that are of this kind."""
-        return self.rows[kind] / (self.rows.total() or 1)
 
 
 class Grouping(ABC):
@@ -101,6 +40,10 @@ class Grouping(ABC):
 
     @abstractmethod
     def label(self, key: Any) -> str: ...
+
+    def coarse_values(self, column: Column) -> list[Any]:
+        """Values with the same keys as the column's, of which fewer differ if that is quick."""
+        return column.plain_values()
 
     def in_order(self, keys: Iterable[Any]) -> list[Any]:
         return sorted(keys)
@@ -132,8 +75,9 @@ class ByValue(Grouping):
         ranks = {self.key(category): rank for rank, category in enumerate(self.categories)}
 
         def place(key: Any) -> tuple:
-            is_text = not isinstance(key, Real)
-            return key is ..., ranks.get(key, len(ranks)), is_text, str(key) if is_text else key
+            value = value_of(key)
+            is_text = not isinstance(value, Real)
+            return key is ..., ranks.get(key, len(ranks)), is_text, str(key) if is_text else value
 
         return sorted(keys, key=place)
 
@@ -155,14 +99,23 @@ class ByBin(Grouping):
     width: float
     is_of_integers: bool = False
 
+    def of(self, profile: Profile) -> "ByBin":
+        """These bins, labelled as suits that column."""
+        return ByBin(self.width, isinstance(self.width, int) and not profile.has_fractions)
+
     def key(self, value: Any) -> Hashable:
         value = value_of(value)
-        if not _is_number(value) or not math.isfinite(value):
+        if not is_number(value) or not math.isfinite(value):
             return None
         if isinstance(self.width, int):
             return int(value // self.width) * self.width
-        # 0.3 belongs to the bin that begins at 0.3, whichever way it was rounded.
-        return float(f"{math.floor(round(value / self.width, 6)) * self.width:.12g}")
+        return float(f"{math.floor(round(value / self.width, _DIGITS)) * self.width:.12g}")
+
+    def coarse_values(self, column: Column) -> list[Any]:
+        if (values := floats_of(column)) is None:
+            return column.plain_values()
+        middles = (np.floor(np.round(values / self.width, _DIGITS)) + 0.5) * self.width
+        return [middle if middle == middle else None for middle in middles.tolist()]
 
     def label(self, key: Any) -> str:
         last = key + self.width - self.is_of_integers
@@ -175,17 +128,6 @@ class ByPeriod(Grouping):
 
     unit: str  # as pandas writes it
     count: int = 1
-
-    @classmethod
-    def named(cls, freq: object) -> "ByPeriod":
-        found = _FREQUENCY.fullmatch(freq) if isinstance(freq, str) and freq != "ms" else None
-        for unit, spellings in _SPELLINGS.items():
-            if found and found[2].lower() in spellings:
-                return cls(unit, int(found[1] or 1))
-        raise InputError(
-            f'freq must be "Y", "Q", "M", "W", "D" or "h", or a multiple such as "10Y"; or for '
-            f"numbers the width of a bin. It is {freq!r}."
-        )
 
     @property
     def span(self) -> timedelta:
@@ -203,6 +145,9 @@ class ByPeriod(Grouping):
         year, month = divmod(months - months % (self.count * _MONTHS[self.unit]), 12)
         return datetime(max(year, 1), month + 1, 1)
 
+    def coarse_values(self, column: Column) -> list[Any]:
+        return column.plain_values() if self.unit == "h" else as_days(column.plain_values())
+
     def label(self, key: Any) -> str:
         if self.unit == "Y":
             return ByBin(self.count, is_of_integers=True).label(key.year)
@@ -213,6 +158,22 @@ class ByPeriod(Grouping):
 
     def index(self, pd: Any, keys: list[Any]) -> Any:
         return pd.PeriodIndex(keys, freq=f"{self.count}{self.unit}")
+
+
+def named_by(freq: Any) -> ByBin | ByPeriod:
+    """The bins or the periods that a caller's `freq` stands for."""
+    width = number_in(freq) if isinstance(freq, str) else freq
+    if width is not None:
+        width = check_number("freq", width, positive=True)
+        return ByBin(int(width) if width.is_integer() else width)
+    found = _FREQUENCY.fullmatch(freq) if freq != "ms" else None
+    for unit, spellings in _SPELLINGS.items():
+        if found and found[2].lower() in spellings:
+            return ByPeriod(unit, int(found[1] or 1))
+    raise InputError(
+        f'freq must be "Y", "Q", "M", "W", "D" or "h", or a multiple such as "10Y"; or for '
+        f"numbers the width of a bin. It is {freq!r}."
+    )
 
 
 def _written(value: Any) -> str:

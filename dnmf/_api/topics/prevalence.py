@@ -1,6 +1,5 @@
 """The topics' mean shares by a column of metadata. W and the metadata are read in parts."""
 
-import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -12,9 +11,10 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._api.topics.fitted_matrix import Reading, open_fitted
-from dnmf._api.topics.groups import ByBin, ByPeriod, ByValue, Grouping, Profile
+from dnmf._api.topics.groups import ByBin, ByValue, Grouping, named_by
 from dnmf._api.topics.shares import Slab, read_shares, sizes_of
-from dnmf._checks import check_number, optional
+from dnmf._api.topics.values import Profile
+from dnmf._checks import optional
 from dnmf._errors import InputError, warn
 from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._sources.objects import is_instance
@@ -25,8 +25,6 @@ from dnmf._store.metadata import Columns
 from dnmf._types import Array
 
 _MOST_CELLS = 1 << 26  # of groups × topics
-_NUMBER = re.compile(r"\d*\.?\d+")
-_FOUR_DIGITS = re.compile(r"\d{4}(\.0)?")
 
 
 @dataclass(frozen=True)
@@ -105,17 +103,14 @@ def grouping_for(name: str, profile: Profile, freq: Any) -> Grouping:
     """The groups that a caller's `freq` means for this column."""
     if freq is None:
         return ByValue(tuple(profile.categories), are_dates=profile.share_of("date") == 1)
-    if not isinstance(freq, str) or _NUMBER.fullmatch(freq):
-        width = check_number("freq", float(freq) if isinstance(freq, str) else freq, positive=True)
+    grouping = named_by(freq)
+    if isinstance(grouping, ByBin):
         _check_kind(name, profile, "number", freq, 'Give dates a period, such as freq="Y"')
-        is_whole = width.is_integer()
-        return ByBin(int(width) if is_whole else width, is_whole and not profile.has_fractions)
-    period = ByPeriod.named(freq)
-    ends = [*profile.least.values(), *profile.most.values()]
-    holds_years = all(_FOUR_DIGITS.fullmatch(str(end)) for end in ends)
-    if not (period.unit == "Y" and holds_years):
-        _check_kind(name, profile, "date", freq, "Give numbers a bin's width, such as freq=10")
-    return period
+        return grouping.of(profile)
+    is_in_years = grouping.unit == "Y" and profile.holds_years
+    remedy = "Give numbers a bin's width, such as freq=10"
+    _check_kind(name, profile, "number" if is_in_years else "date", freq, remedy)
+    return grouping
 
 
 def _check_kind(name: str, profile: Profile, kind: str, freq: Any, remedy: str) -> None:
@@ -172,7 +167,8 @@ class _GroupsOfAColumn:
         """The number of each value's group."""
         numbers = self._numbers
         number_of = cache(lambda value: numbers.setdefault(self._grouping.key(value), len(numbers)))
-        groups = np.fromiter(map(number_of, column.plain_values()), np.int64, len(column.values))
+        values = self._grouping.coarse_values(column)
+        groups = np.fromiter(map(number_of, values), np.int64, len(values))
         most = _MOST_CELLS // self._shares.shape[1]
         if len(numbers) > most:
             raise InputError(

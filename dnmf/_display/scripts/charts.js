@@ -128,7 +128,7 @@ function groupTable(groups, longest) {
     "tr", {},
     html("td"),
     html("th", { scope: "col", colspan: 2 }, "Share"),
-    html("th", { scope: "col", class: "number" }, capitalized(words.documents)),
+    html("th", { scope: "col", class: "number" }, "Group size"),
   );
   return html("table", { class: "bars" }, html("thead", {}, headings), html("tbody", {}, rows));
 }

@@ -35,6 +35,10 @@ const whole = (number) => number.toLocaleString("en");
 
 const counted = (number, one, several) => `${whole(number)} ${number === 1 ? one : several}`;
 
+const ordinals = new Intl.PluralRules("en", { type: "ordinal" });
+const ENDINGS = { one: "st", two: "nd", few: "rd", other: "th" };
+const ordinal = (number) => whole(number) + ENDINGS[ordinals.select(number)];
+
 const capitalized = (word) => word[0].toUpperCase() + word.slice(1);
 
 const largest = (values) => values.reduce((most, value) => Math.max(most, value), -Infinity);

@@ -74,7 +74,7 @@ function drawMap(shares, isFound) {
   const lines = nodes.flatMap((from) =>
     topics[from.place].neighbours.slice(0, LINKS_OF_A_TOPIC).map(([place, cosine]) => {
       const to = nodes[place];
-      const opacity = (0.1 + 0.8 * cosine) * (topics.length > 200 ? 0.3 : 1);
+      const opacity = (0.2 + 0.8 * cosine) * (topics.length > 200 ? 0.2 : 1);
       return svg("line", { x1: from.x, y1: from.y, x2: to.x, y2: to.y, opacity });
     }));
   const link = (node, content) => {

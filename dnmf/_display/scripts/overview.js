@@ -77,9 +77,8 @@ function showMatches() {
   overview.descends = true;
   rowsOfTopics.forEach((row, place) => {
     row.querySelector(".match")?.remove();
-    const terms = overview.matches?.[place]?.terms ?? [];
-    const unseen = terms.filter((term) => !topics[place].terms.leading.includes(term));
-    if (unseen.length) row.cells[1].append(html("small", { class: "match" }, "also ", listed(unseen)));
+    const unlisted = unlistedMatches(place, overview.matches?.[place]);
+    if (unlisted.length) row.cells[1].append(html("small", { class: "match" }, unlisted));
   });
   showRows();
   redrawMap();
@@ -105,14 +104,14 @@ function offerGroups(select) {
   // A column of a few groups comes before the many periods of time.
   const entries = [...data.groupings.entries()].sort(([, a], [, b]) => !!a.positions - !!b.positions);
   for (const [number, { column, labels }] of entries) {
-    const options = labels.map((label, at) => html("option", { value: `${number} ${at}` }, `${column}: ${label}`));
+    const option = (label, at) => html("option", { value: `${number} ${at}` }, `${column}: ${label}`);
+    const options = labels.map(option);
     select.append(html("optgroup", { label: column }, options));
   }
   select.addEventListener("change", () => {
     const [number, at] = select.value.split(" ");
-    const shareOf = (topic, place) =>
-      select.value ? Math.max(data.groupings[number].shares[place][at], 0) * data.share_unit : topic.share;
-    overview.shares = topics.map(shareOf);
+    const inGroup = (place) => Math.max(data.groupings[number].shares[place][at], 0) * data.share_unit;
+    overview.shares = topics.map((topic, place) => (select.value ? inGroup(place) : topic.share));
     showShares();
     showRows();
     redrawMap();

@@ -51,8 +51,12 @@ function showDocuments({ documents }) {
 function showNeighbours({ neighbours }) {
   const rows = neighbours.map(([place, cosine]) => {
     const { id, terms } = topics[place];
-    const link = html("a", { href: linkTo("topic", id) }, html("b", {}, `${id} `), listed(terms.leading.slice(0, 5)));
-    return html("tr", {}, html("td", {}, link), html("td", { class: "number faint" }, `cosine ${cosine.toFixed(2)}`));
+    const name = [html("b", {}, `${id} `), ...listed(terms.leading.slice(0, 5))];
+    return html(
+      "tr", {},
+      html("td", {}, html("a", { href: linkTo("topic", id) }, name)),
+      html("td", { class: "number faint" }, `cosine ${cosine.toFixed(2)}`),
+    );
   });
   const title = html("h3", {}, `Nearest ${words.topics}`);
   fill("neighbours", rows.length ? [title, html("table", { class: "bars" }, html("tbody", {}, rows))] : []);
@@ -70,10 +74,11 @@ function fillGrouping(section, grouping) {
     grouping,
     level: topics[openPlace].share,
     describe: ({ label, share, rows }) =>
-      `${label}, a share of ${percent(share)} (${counted(rows, words.document, words.documents)})`,
+      `${label}, making up ${percent(share)} of its ${counted(rows, words.document, words.documents)}`,
   });
-  const offLine = groups.length > points.length ? " Missing values and tiny groups are only in the table." : "";
-  const note = html("p", { class: "faint" }, `The dashed line is its share of all.${offLine}`);
+  const isPart = groups.length > points.length;
+  const offLine = isPart ? " Missing values and tiny groups are only in the table." : "";
+  const note = html("p", { class: "faint" }, `The dashed line is the overall share.${offLine}`);
   return filled(section, {}, [title, chart, note, groupBars(groups, 0)]);
 }
 
@@ -117,14 +122,17 @@ function showTopic(place) {
   const leading = data.has_names ? listed(topic.terms.leading.slice(0, 5)) : [];
   fill("topic-title", `${capitalized(words.topic)} ${topic.id}${leading.length ? ": " : ""}`, leading);
   const rank = 1 + topics.filter((other) => other.share > topic.share).length;
+  const group = byId("among")?.selectedOptions[0];
   const facts = [
-    `Share ${percent(topic.share)}, number ${whole(rank)} of ${whole(topics.length)}`,
+    `Share ${percent(topic.share)}, the ${rank > 1 ? `${ordinal(rank)} ` : ""}largest`,
+    group?.value && `${percent(overview.shares[place])} in ${group.text}`,
     topic.coherence !== null && `coherence ${topic.coherence.toFixed(2)}`,
     topic.stability !== null && `stability ${topic.stability.toFixed(2)}`,
   ];
   fill("topic-facts", facts.filter(Boolean).join(" · "));
   fill("topic-marks", topic.marks.map(({ label, reason }) =>
     html("p", { class: "notice" }, html("b", {}, `${capitalized(label)}. `), reason)));
+  fill("topic-match", unlistedMatches(place, overview.matches?.[place]));
   showSteps(place);
   showTerms();
   showNeighbours(topic);
