@@ -7,6 +7,7 @@ from collections import Counter
 from datetime import date, timedelta
 from functools import partial
 from itertools import combinations
+from pathlib import Path
 
 import anndata
 import numpy as np
@@ -224,8 +225,22 @@ def quality(arguments):
     table(title, ["", "seconds", "NPMI", "distinct terms", "NMI with the groups"], rows())
 
 
+def pictures(arguments):
+    """The demo's page, as the manual shows it."""
+    folder = (arguments.work / "demo").resolve()
+    watched(Path(__file__).parents[1] / "examples/demo.py", folder)
+    result = dnmf.load(folder / "topics.zarr")
+    money = next(k for k, terms in enumerate(result.top_terms(3)) if "gold" in terms)
+    with chromium() as browser:
+        for name, fragment, height in (("report", "", 760), ("topic", f"#topic={money}", 960)):
+            size = {"width": 1360, "height": height}
+            with opened(browser, folder / "report.html", fragment, viewport=size) as shown:
+                shown.locator("svg .line:visible").first.wait_for()
+                shown.screenshot(path=arguments.plots / f"{name}.png")
+
+
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (report, page, quality)}
+    PARTS = {part.__name__: part for part in (report, page, quality, pictures)}
     given = begin(__doc__, list(PARTS))
     for name in given.only:
         PARTS[name](given)

@@ -30,7 +30,8 @@ def facts_of(result: ShownResult) -> dict[str, str]:
     n, r = result.W.shape
     m = result.H.shape[1]
     seconds = result.history[-1].seconds if result.history else 0
-    steps = f"{result._starts} starts" if result._starts else f"{result.n_iter} iterations"
+    iterations = f"{result.n_iter} iteration{'s' * (result.n_iter != 1)}"
+    steps = f"{result._starts} starts" if result._starts else iterations
     ending = "converged" if result.converged else f"stopped: {result.stop_reason}"
     return {
         "W": f"{n:,} × {r}",

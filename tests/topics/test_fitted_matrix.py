@@ -99,6 +99,15 @@ def test_one_changed_entry_is_noticed(tmp_path, options):
         result.coherence()
 
 
+def test_a_damaged_matrix_costs_only_what_it_would_add(frame, tmp_path):
+    result = dnmf.fit(vectorized(frame, tmp_path / "V"), 3)
+    (tmp_path / "V/X/data/c/0").write_bytes(b"torn")
+    with pytest.raises(dnmf.InputError, match="is damaged"):
+        result.coherence()
+    assert result.top_documents() == result.top_documents(distinct=False)
+    assert "The fitted matrix cannot be read." in result._repr_html_()
+
+
 def test_without_a_path_or_a_digest_v_must_be_given(tmp_path):
     with pytest.raises(dnmf.InputError, match=r"was in memory.*Give the matrix as V"):
         dnmf.fit(COUNTS, 3).coherence()
@@ -156,6 +165,7 @@ def test_a_consensus_and_a_stored_transform_know_their_matrices(folder, result, 
     np.testing.assert_array_equal(agreed.coherence(), agreed.coherence(new))
 
 
+@pytest.mark.slow
 def test_credentials_serve_again_but_are_neither_stored_nor_pickled(s3, frame, tmp_path):
     bucket, options = s3
     V = vectorized(frame, f"{bucket}/V", storage_options=options)

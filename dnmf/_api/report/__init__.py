@@ -30,6 +30,7 @@ _HALF_A_WORD = re.compile(r"\s\S{0,20}\Z")
 _LONGEST_EXCERPT = 500
 _LONGEST_VALUE = 120
 _MOST_ENTRIES_FOR_A_CARD = 1 << 25  # of a factor, and of V
+_MOST_TOPICS_FOR_A_CARD = 1000
 
 
 def write_report(
@@ -45,6 +46,8 @@ def write_report(
 
 def page_for_a_card(result: Any) -> str | None:
     """The page, if it can be made at once. Showing a result must not start a long pass."""
+    if len(result.weights) > _MOST_TOPICS_FOR_A_CARD:
+        return None
     for X in (result.W, result.H):
         if not isinstance(X, np.ndarray) or X.size > _MOST_ENTRIES_FOR_A_CARD:
             return None
@@ -115,7 +118,7 @@ def _length_of_cut_excerpts(topics: list[list[Document]]) -> int | None:
 def _shown(document: Document, cut: int | None) -> ShownDocument:
     excerpt = document.excerpt
     if excerpt and len(excerpt) == cut:
-        excerpt = _HALF_A_WORD.sub("", excerpt) + " …"
+        excerpt = _HALF_A_WORD.sub("", excerpt) + "\N{NO-BREAK SPACE}…"
     values = (f"{x:.7g}" if isinstance(x, float) else x for x in document.metadata.values())
     return ShownDocument(
         name=shortened(document.name, 2 * _LONGEST_VALUE),

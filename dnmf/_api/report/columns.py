@@ -23,6 +23,7 @@ _MOST_GROUPS = 100
 _MOST_CELLS = 100_000  # of one column: topics × groups
 _ROWS_FOR_A_POINT = 20  # on average, or a line would show mostly chance
 _MOSTLY = 2 / 3  # of a column's values
+_NEARLY_AS_MANY = 0.9  # groups
 _PERIODS = [
     *map(ByPeriod, ("D", "W", "M", "Q", "Y")),
     *(ByPeriod("Y", count) for count in (2, 5, 10, 20, 50, 100, 1000)),
@@ -111,10 +112,13 @@ def _is_scale(profile: Profile) -> bool:
 
 
 def _period_for(profile: Profile, points: int) -> ByPeriod:
-    """The shortest periods of which few enough hold a row."""
+    """The shortest periods of which few enough hold a row, or longer ones that say as much."""
     if profile.has_times and 24 * len(profile.days) <= max(points, 48):
         return ByPeriod("h")
-    return next(x for x in _PERIODS if len(set(map(x.key, profile.days))) <= points)
+    counts = {period: len(set(map(period.key, profile.days))) for period in _PERIODS}
+    most = max(count for count in counts.values() if count <= points)
+    alike = [x for x, count in counts.items() if _NEARLY_AS_MANY * most <= count <= most]
+    return alike[-1] if most > 1 else alike[0]
 
 
 def _bins_for(profile: Profile, points: int) -> ByBin:

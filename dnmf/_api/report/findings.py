@@ -123,7 +123,8 @@ def _with_matrix(
 
 def _profiles(V: FittedMatrix, options: ReportOptions) -> dict[str, Profile]:
     check_columns(options.by or (), V.metadata_names)
-    profiles = {name: Profile() for name in options.by or V.metadata_names if name != EXCERPT}
+    names = options.by or [name for name in V.metadata_names if name != EXCERPT]
+    profiles = {name: Profile() for name in names}
     for columns in V.metadata(profiles):
         for name, profile in profiles.items():
             if not is_all_different(profile):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dnmf._api.report.findings import Findings
 from dnmf._api.report.neighbours import Similarities
@@ -55,7 +56,10 @@ def _weaknesses(result: Any, found: Findings, topic: int, words: Words) -> Itera
         return
     if np.isnan(coherence := found.coherence[topic]):
         yield f"It has only one {words.term}."
-    elif coherence < max(
-        _LOW_COHERENCE * np.nanmedian(found.coherence), _CHANCE_IN_TEXT * found.is_text
-    ):
+    elif coherence < _least_coherence(found.coherence, found.is_text):
         yield f"Its top {words.terms} seldom occur together."
+
+
+def _least_coherence(of_all: NDArray, is_text: bool) -> float:
+    """Outside text only chance is too low, since a sound program may be of genes in every cell."""
+    return max(_LOW_COHERENCE * float(np.nanmedian(of_all)), _CHANCE_IN_TEXT) if is_text else 0

@@ -96,7 +96,8 @@ def _presence(values: Any) -> NDArray:
     height, width = values.shape
     bits = np.zeros((height, -(-width // _WORD_BITS) * 8), np.uint8)
     if sp.issparse(values):
-        rows, columns = (values > 0).nonzero()
+        entries = values.tocoo()  # a comparison would sort them first
+        rows, columns = (places[entries.data > 0] for places in entries.coords)
         places = rows.astype(np.int64) * bits.shape[1] + (columns >> 3)
         np.bitwise_or.at(bits.reshape(-1), places, (1 << (columns & 7)).astype(np.uint8))
     else:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dnmf._api.topics.fitted_matrix import FittedMatrix, Reading, open_fitted
 from dnmf._api.topics.prevalence import check_columns
 from dnmf._checks import check_integer
-from dnmf._errors import InputError, NoMatrixError
+from dnmf._errors import InputError, MemoryLimitError, NoMatrixError, UnseenStoreError
 from dnmf._factors import Layers, Sums
 from dnmf._matrix.base import Layout
 from dnmf._matrix.chosen_sources import metadata_of_rows
@@ -190,7 +190,7 @@ def top_documents(
         try:
             with open_fitted(result, reading) as V:
                 return _read_from(V, result, k, metadata, excerpts, distinct)
-        except NoMatrixError as error:
+        except (NoMatrixError, UnseenStoreError, MemoryLimitError) as error:
             if is_asked_for:
                 raise
             log.warning("The documents are by W alone, so some may be near copies. %s", error)

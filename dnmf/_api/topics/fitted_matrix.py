@@ -12,7 +12,13 @@ from numpy.typing import NDArray
 from dnmf._api.prepare.applying import prepared_like
 from dnmf._api.prepare.stacking import is_stack, stacked
 from dnmf._engine.resources import Resources
-from dnmf._errors import InputError, NoMatrixError
+from dnmf._errors import (
+    BadEntryError,
+    ChangedMatrixError,
+    DamagedStoreError,
+    InputError,
+    NoMatrixError,
+)
 from dnmf._factors import Sums
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._ingest.matrices.assembly import Allowed
@@ -127,7 +133,10 @@ def open_fitted(result: Any, reading: Reading, needs_rows: bool = True) -> Itera
     """Open a result's matrix. A given one is matched by its labels, and may be any other."""
     with ExitStack() as stack:
         if reading.V is None:
-            yield _found(result, reading, stack)
+            try:
+                yield _found(result, reading, stack)
+            except (BadEntryError, ChangedMatrixError, DamagedStoreError) as error:
+                raise NoMatrixError("The fitted matrix cannot be read.", str(error)) from None
             return
         raw = _opened(reading.V, reading, stack)
         order = None
@@ -199,7 +208,7 @@ def _reopened(origin: Origin, reading: Reading, stack: ExitStack) -> tuple[Sourc
     try:
         parts = [at_commits(path, origin.commits, reading.options) for path in origin.paths]
         raw = _opened(parts, reading, stack)
-    except InputError as error:
+    except (InputError, OSError) as error:
         raise NoMatrixError(
             "The fitted matrix cannot be opened.", f"{error} {_REMEDY}, if it has moved."
         ) from None

@@ -216,10 +216,9 @@ def _given_column(by: Any, result: Any) -> tuple[str, Column]:
     fitted = LabelledAxis("the result", "row", n, result.row_names, is_numbered(result._labels[0]))
     given = LabelledAxis("by", "row", len(column.values), names, is_numbered(labels))
     positions = align(fitted, given, needs_all=True)
+    column = column if positions is None else column.take(positions)
     name = getattr(by, "name", None)
-    return "group" if name is None else name, column if positions is None else column.take(
-        positions
-    )
+    return "group" if name is None else name, column
 
 
 def _in_parts(name: str, column: Column) -> Iterator[Columns]:

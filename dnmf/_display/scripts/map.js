@@ -1,6 +1,6 @@
 // The map of the topics. The table has the same links, so the keyboard passes over these.
 
-const MAP_MARGIN = 34;
+const MAP_MARGIN = 38;
 const LINKS_OF_A_TOPIC = 2;
 const CIRCLES_SHARE_OF_MAP = 0.045;
 const MOST_THUMBNAILS = 100;
@@ -68,7 +68,7 @@ function drawMap(shares, isFound) {
     place,
     x: MAP_MARGIN + topic.place[0] * (width - 2 * MAP_MARGIN),
     y: MAP_MARGIN + topic.place[1] * (height - 2 * MAP_MARGIN),
-    radius: Math.min(Math.max(Math.sqrt((area * shares[place]) / Math.PI), 2.5), MAP_MARGIN - 8),
+    radius: Math.min(Math.max(Math.sqrt((area * shares[place]) / Math.PI), 2.5), MAP_MARGIN - 16),
   }));
 
   const lines = nodes.flatMap((from) =>

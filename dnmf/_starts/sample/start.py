@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from numpy.typing import NDArray
 
 from dnmf._engine.engine import Engine
+from dnmf._engine.machine import return_freed_memory
 from dnmf._engine.resources import Resources
 from dnmf._errors import MemoryLimitError
 from dnmf._factors import Layers, Sums, other_side
@@ -134,6 +135,8 @@ class SampleStart:
             self.fit = TextSampleFit(sample, context)
         else:
             self.fit = SampleFit(sample, context)
+        if not self.size.layout.in_memory:  # drawing has left the threads much that they freed
+            return_freed_memory()
 
     def ridge(self, V: Survey) -> float:
         """The ridge that the sample's held-out entries favour."""
