@@ -290,6 +290,8 @@ class Result:
         from dnmf._api.topics.documents import top_documents
 
         reading = Reading(V, Resources(client, memory_limit=memory_limit), storage_options)
+        if isinstance(metadata, Iterable) and not isinstance(metadata, str):
+            metadata = list(metadata)
         found = top_documents(self, k, reading, metadata, bool(excerpts), distinct)
         if not metadata and not excerpts:
             return [[document.name for document in own] for own in found]
@@ -367,8 +369,8 @@ class Result:
         from dnmf._api.report import write_report
         from dnmf._api.report.options import ReportOptions
 
-        by = [by] if isinstance(by, str) else by
-        options = ReportOptions(title, top, by, freq, image_shape, image_order)
+        columns = [by] if isinstance(by, str) else list(() if by is None else by)
+        options = ReportOptions(title, top, columns, freq, image_shape, image_order)
         reading = Reading(V, Resources(client, memory_limit=memory_limit), storage_options)
         return write_report(self, output, reading, options)
 

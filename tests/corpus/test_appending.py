@@ -46,7 +46,10 @@ def folder(tmp_path):
     [
         {},
         {"min_df": 0.1, "max_df": 0.5, "sublinear_tf": True, "dtype": "float64"},
-        {"weighting": "counts", "max_features": 12, "ngram_range": (1, 2)},
+        pytest.param(
+            {"weighting": "counts", "max_features": 12, "ngram_range": (1, 2)},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_nights_that_add_and_change_files_equal_one_call(folder, tmp_path, settings):

@@ -139,7 +139,7 @@ def test_an_estimator_with_a_client_is_cloned_and_pickled(client):
     assert restored.client is None and restored.transform(planted()).shape == (200, 3)
 
 
-@pytest.mark.parametrize("how", ["kill", "retire"])
+@pytest.mark.parametrize("how", ["kill", pytest.param("retire", marks=pytest.mark.slow)])
 def test_a_lost_worker_costs_only_its_own_blocks(cluster, client, how, tmp_path, caplog):
     caplog.set_level(logging.INFO, "dnmf")
     root, reads = logged(write(tmp_path / "V", V, 50))

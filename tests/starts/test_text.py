@@ -135,7 +135,12 @@ def test_it_resumes_with_the_same_bits(tmp_path, result):
 
 
 @pytest.mark.parametrize(
-    ("n", "topics", "terms"), [(12_000, 60, 100), (320_000, 20, 300), (300_000, 10, 2000)]
+    ("n", "topics", "terms"),
+    [
+        (12_000, 60, 100),
+        (320_000, 20, 300),
+        pytest.param(300_000, 10, 2000, marks=pytest.mark.slow),
+    ],
 )
 def test_the_terms_of_strong_broad_topics_do_not_crowd_out_the_weak(n, topics, terms):
     rng = np.random.default_rng(0)

@@ -15,7 +15,11 @@ from tests.support.subjects import in_reverse, row_shares, topic_of, vectorized
 
 
 def assert_means_by(found, result, groups):
-    wanted = row_shares(result).groupby(groups.array, dropna=False, observed=True).mean()
+    wanted = (
+        row_shares(result)
+        .groupby(groups.set_axis(result.to_pandas()[0].index), dropna=False, observed=True)
+        .mean()
+    )
     assert list(map(str, found.index.dropna())) == list(map(str, wanted.index.dropna()))
     assert found.index.isna().tolist() == wanted.index.isna().tolist()
     np.testing.assert_allclose(found, wanted, atol=1e-6)
@@ -55,7 +59,7 @@ def test_under_kl_the_shares_are_of_expected_counts(frame, tmp_path):
 
 @pytest.fixture(scope="module")
 def small():
-    return dnmf.fit(planted(6, 5, 2) + 0.1, 2)
+    return dnmf.fit(planted(6, 5, 2, noise=3), 2)
 
 
 def test_dates_in_every_form_fall_into_periods_of_utc(small):
