@@ -82,7 +82,7 @@ def transform_rows(
         opened = stack.enter_context(opener(inputs.storage_options, resources))
         V = opened(inputs.V, Allowed(model.missing, model.allow_negative))
         V = _prepared_as_fitted(V, fitted, resources)
-        components, is_known = fitted.components.laid_over(V, model.dtype)
+        components, is_known = fitted.components.laid_over(V.columns(), model.dtype)
         is_dense = not V.matrix.layout.sparse
         is_made_dense = fitted.inherits_missing and model.missing == "absent" and is_dense
         if is_made_dense:

@@ -40,13 +40,13 @@ class Components:
         columns = LabelledAxis(owner, "column", result.H.shape[1], result.column_names, numbered)
         return cls(result.H, columns)
 
-    def laid_over(self, V: Source, dtype: np.dtype) -> tuple[NDArray, NDArray]:
-        """Hᵀ with a row for each column of V, and which of those columns H has.
+    def laid_over(self, columns: LabelledAxis, dtype: np.dtype) -> tuple[NDArray, NDArray]:
+        """Hᵀ with a row for each of these columns, and which of them H has.
 
         The rows for the other columns are zero.
         """
         components = np.ascontiguousarray(np.asarray(self.H).T, dtype)
-        positions = align(V.columns(), self.columns)
+        positions = align(columns, self.columns)
         if positions is None:
             return components, np.ones(len(components), bool)
         is_known = positions >= 0
@@ -68,7 +68,7 @@ def known_components(fixed: Any, V: Source, r: int, opened: Opener) -> NDArray:
         raise InputError(
             f"fixed has {H[i, j]:g} at row {i}, column {j}. It must be finite and non-negative."
         )
-    known, is_given = components.laid_over(V, np.dtype(float))
+    known, is_given = components.laid_over(V.columns(), np.dtype(float))
     if not is_given.all():
         first = int(np.argmin(is_given))
         example = first if V.column_names is None else np.asarray(V.column_names)[first]

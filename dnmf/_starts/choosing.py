@@ -95,7 +95,7 @@ def choose_start(
         sample = SampleStart(size, model, resources, stop.max_time)
         return Start(init, sample.begin, sampler=sample)
     if isinstance(init, HasComponents):
-        H, _ = Components.of_result(init).laid_over(V, model.dtype)
+        H, _ = Components.of_result(init).laid_over(V.columns(), model.dtype)
         renewed = RenewedStart(H, size, model, resources, stop.max_time)
         return Start("result", renewed.begin, (H,), sampler=renewed)
     start = _start_without_a_sample(init, V, r, model.dtype)

@@ -65,7 +65,7 @@ def _report(result: Any, reading: Reading, options: ReportOptions) -> Report:
     sizes = sizes_of(result.H, result.settings)
     found = find(result, sizes, reading, options)
     terms = terms_of(result, found.usage.column_sums, options.top)
-    similarities = Similarities.of(result.H, result.settings)
+    similarities = Similarities.of(result.H, sizes, result.settings)
     marks = marks_of(result, found, similarities)
     changes = changes_since_last_run(result, sizes, found.usage, reading.options)
     curves = [] if found.is_text else curves_of(result, images)

@@ -1,6 +1,7 @@
 """What is new, retired, rising and falling since the last run of a series."""
 
 import logging
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ from numpy.typing import NDArray
 from dnmf._api.topics.shares import Usage, sizes_of, usage_of
 from dnmf._display.report import Changes, Move, Retired, rounded, shortened
 from dnmf._errors import InputError
-from dnmf._matrix.alignment import LabelledAxis, align, same_names
+from dnmf._matrix.alignment import LabelledAxis, same_names
 from dnmf._matrix.factors import in_memory
 from dnmf._matrix.leaders import best_ranking, top_terms
 from dnmf._run.ids import EarlierComponents
 from dnmf._run.results import Outcome, read_outcome
+from dnmf._session.components import Components
 from dnmf._store.arrays import manifest_at
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
@@ -42,17 +44,15 @@ def changes_since_last_run(
 
     name, earlier = run
     settings = earlier.summary["settings"]
-    earlier_shares = usage_of(earlier.W, sizes_of(earlier.H, settings)).shares
+    # Most nights retire nothing and only add rows, and then the earlier W is not read.
+    earlier_shares = cache(lambda: usage_of(earlier.W, sizes_of(earlier.H, settings)).shares)
     terms = top_terms(earlier.H, _RETIRED_TERMS, best_ranking(settings), earlier.column_names)
     retired = [
-        Retired(number, [shortened(term) for term, _ in terms[at]], rounded(earlier_shares[at]))
+        Retired(number, [shortened(term) for term, _ in terms[at]], rounded(earlier_shares()[at]))
         for at, number in enumerate(_ids_of(earlier))
         if at not in partners
     ]
 
-    before = np.array([0 if at is None else earlier_shares[at] for at in partners])
-    after = usage.shares
-    chance = np.zeros(len(ids))
     # One night hardly moves the shares of a large corpus, so its new rows are compared instead.
     added = _added_rows(result, earlier)
     if added and (of_new := usage_of(result.W[-added:], sizes)).rows and of_new.rows < usage.rows:
@@ -62,6 +62,9 @@ def changes_since_last_run(
         chance = _STANDARD_ERRORS * usage.deviations / np.sqrt(of_new.rows)
     else:
         added = 0
+        after = usage.shares
+        before = np.array([0 if at is None else earlier_shares()[at] for at in partners])
+        chance = np.zeros(len(ids))
     is_clear = abs(after - before) > np.maximum(_LEAST_MOVE * before, chance)
     order = np.argsort(before - after, kind="stable").tolist()
     moves = [
@@ -114,11 +117,9 @@ def _partners(result: Any, earlier: Outcome) -> list[int | None] | None:
         own = LabelledAxis("the result", "column", result.H.shape[1], result.column_names)
         theirs = LabelledAxis("the last run", "column", earlier.H.shape[1], earlier.column_names)
         try:
-            positions = align(own, theirs)
+            H, _ = Components(earlier.H, theirs).laid_over(own, earlier.H.dtype)
         except InputError:
             return None
-        H = in_memory(earlier.H).T
-        H = H if positions is None else H[positions] * (positions >= 0)[:, None]
         components = EarlierComponents(H, earlier_ids, max(earlier_ids) + 1)
         ids = components.passed_on(in_memory(result.H).T, "loss" not in result.settings)["ids"]
     place_of = {number: at for at, number in enumerate(earlier_ids)}

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._api.topics.shares import sizes_of
 from dnmf._display.report import rounded
 from dnmf._matrix.block_base import exact_gram
 from dnmf._matrix.factors import slabs
@@ -28,10 +27,9 @@ class Similarities:
     correlations: NDArray  # which, unlike cosines, are not high for any two spectra or faces
 
     @classmethod
-    def of(cls, H: Array, settings: Json) -> Self:
+    def of(cls, H: Array, sizes: NDArray, settings: Json) -> Self:
         """Under KL the most common terms lead every topic, so there each is scaled down."""
         r, m = H.shape
-        sizes = sizes_of(H, settings)
         gram = np.zeros((r, r))
         sums = np.zeros(r)
         for _, slab in slabs(H.T):

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dnmf._api.prepare.statistics import joined_parts
 from dnmf._api.topics.fitted_matrix import FittedMatrix, Reading, open_fitted
 from dnmf._checks import check_integer
 from dnmf._errors import warn
@@ -51,7 +52,7 @@ class CountPairs(BlockStep):
         # The terms of a pair may lie in different blocks.
         own = self._wanted - place.first
         own = own[(own >= 0) & (own < values.shape[0])]
-        return {"presence": [(place.first, _presence(values[own]))]}
+        return {"parts": [(place.first, _presence(values[own]))]}
 
     def _pairs(self, presence: NDArray) -> NDArray:
         """The topics × k × k counts, from the bits of the wanted terms."""
@@ -72,8 +73,7 @@ class CountPairs(BlockStep):
         """The topics × k × k shares of all n rows, from the sums of a pass."""
         if "pairs" in sums:
             return sums["pairs"] / n
-        parts = sorted(sums["presence"], key=lambda part: part[0])
-        return self._pairs(np.vstack([bits for _, bits in parts])) / n
+        return self._pairs(joined_parts(sums)) / n
 
     def coherence(self, shares: NDArray) -> NDArray:
         """Each topic's mean NPMI. It is NaN for one with fewer than two terms."""

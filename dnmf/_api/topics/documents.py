@@ -160,7 +160,7 @@ def add_metadata(
                 document.excerpt = str(known[-1])
 
 
-def chosen_columns(metadata: Any, known: Collection[str]) -> list[str]:
+def _named_columns(metadata: Any, known: Collection[str]) -> list[str]:
     """The columns that a caller's `metadata` names."""
     if metadata is None or metadata is False:
         return []
@@ -203,7 +203,7 @@ def _read_from(
     V: FittedMatrix, result: Any, k: int, metadata: Any, excerpts: bool | None, distinct: Any
 ) -> list[list[Document]]:
     known = V.metadata_names if metadata or excerpts is not False else []
-    names = chosen_columns(metadata, known)
+    names = _named_columns(metadata, known)
     if excerpts and EXCERPT not in known:
         raise InputError(
             "V holds no excerpts. Keep some with vectorize(excerpts=200) (--excerpts 200)."

@@ -129,18 +129,13 @@ class ByPeriod(Grouping):
     unit: str  # as pandas writes it
     count: int = 1
 
-    @property
-    def span(self) -> timedelta:
-        """About how long a period is."""
-        return self.count * (_SPANS.get(self.unit) or _MONTHS[self.unit] * timedelta(days=30.44))
-
     def key(self, value: Any) -> Hashable:
         is_year = self.unit == "Y" and _YEAR.fullmatch(_written(value))
         moment = value_of(f"{_written(value)}-01" if is_year else value)
         if not isinstance(moment, datetime):
             return None
         if self.unit in _SPANS:
-            return moment - (moment - _A_MONDAY) % self.span
+            return moment - (moment - _A_MONDAY) % (self.count * _SPANS[self.unit])
         months = 12 * moment.year + moment.month - 1
         year, month = divmod(months - months % (self.count * _MONTHS[self.unit]), 12)
         return datetime(max(year, 1), month + 1, 1)
