@@ -7,18 +7,22 @@ An archive is written once, with that release's dnmf first on the path:
 import pickle
 import sys
 import zipfile
+from contextlib import suppress
 
+import anndata
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
 
 import dnmf
 from dnmf._solvers import SOLVERS
-from tests.store.test_formats import FIXTURES, FRAME, HOLES, V
+from tests.store.test_formats import FIXTURES, FRAME, HOLES, SHORT_TEXTS, V
 from tests.support.matrices import assert_same_bits, true_error
 
 NAMED = pd.DataFrame(V, columns=list("abcdefgh"))
 ONLINE_LOSSES = ["frobenius", "kullback-leibler"]
+later_releases = pytest.mark.parametrize("release", ["9b9d540", "b385a17"])
 
 
 def old(name, release="102368e"):
@@ -56,7 +60,27 @@ def everything_that_users_can_pickle():
     for loss in ONLINE_LOSSES:
         model = dnmf.MiniBatchNMF(3, beta_loss=loss, random_state=0)
         objects[f"online {loss}"] = model.partial_fit(NAMED[:6]).partial_fit(NAMED[6:])
-    return objects
+    return objects | with_text_and_metadata()
+
+
+def stored_counts():
+    """The matrix that the pickled result "prepared" looks for, at a path that any machine has."""
+    with suppress(FileNotFoundError):
+        fsspec.filesystem("memory").rm("/pickled", recursive=True)
+    frame = pd.DataFrame({"text": SHORT_TEXTS, "year": [1, 2, 3, 4]})
+    return dnmf.vectorize(frame, "memory://pickled/counts", weighting="counts", metadata="all")
+
+
+def with_text_and_metadata():
+    counts = stored_counts()
+    recent = [("year", ">", 1)]
+    cells = anndata.AnnData(V, pd.DataFrame({"year": range(12)}, list(map(str, range(12)))))
+    return {
+        "text": dnmf.fit(counts, 2),
+        "prepared": dnmf.fit(dnmf.prepare(counts, weighting="tfidf", filters=recent), 2),
+        "lazy stack": dnmf.prepare([cells, cells], weighting="tfidf", filters=recent),
+        "prepare": dnmf.prepare,
+    }
 
 
 def test_a_result(tmp_path):
@@ -88,23 +112,25 @@ def test_solvers_a_penalty_and_a_selection():
     assert selection.plot() and len(selection.table) == 3 and "rank" in selection._repr_html_()
 
 
-def test_results_with_labels_and_other_losses(tmp_path):
+@later_releases
+def test_results_with_labels_and_other_losses(tmp_path, release):
     for name in ("labelled", "consensus"):
-        result = old(name, "9b9d540")
+        result = old(name, release)
         result.save(tmp_path / name)
         for W, H in (result.to_pandas(), dnmf.load(tmp_path / name).to_pandas()):
             assert W.index.equals(FRAME.index) and H.columns.equals(FRAME.columns)
     assert result.plot_consensus().images
     for name, matrix in {"kl": NAMED.iloc[:, ::-1], "missing": HOLES}.items():
-        result = old(name, "9b9d540")
+        result = old(name, release)
         np.testing.assert_allclose(
             result.transform(matrix) @ result.H, result.W @ result.H, atol=0.5
         )
 
 
+@later_releases
 @pytest.mark.parametrize("loss", ONLINE_LOSSES)
-def test_an_online_model_goes_on(loss):
-    model = old(f"online {loss}", "9b9d540")
+def test_an_online_model_goes_on(loss, release):
+    model = old(f"online {loss}", release)
     before = model.components_.copy()
     model.partial_fit(NAMED)
     assert model.n_steps_ == 3 and not np.array_equal(model.components_, before)
@@ -112,16 +138,33 @@ def test_an_online_model_goes_on(loss):
     assert np.linalg.norm(V - fitted) < 0.5 * np.linalg.norm(V)
 
 
-def test_everything_else_of_9b9d540():
-    assert old("solvers", "9b9d540") == SOLVERS
-    assert old("penalty", "9b9d540") == dnmf.Penalty(l1_w=0.1, l2_h=0.2)
-    assert len(old("selection", "9b9d540").spread) == 3
-    assert list(old("estimator", "9b9d540").feature_names_in_) == list(NAMED)
-    for function in old("functions", "9b9d540") + old("more functions", "9b9d540"):
+@later_releases
+def test_everything_else(release):
+    assert old("solvers", release) == SOLVERS
+    assert old("penalty", release) == dnmf.Penalty(l1_w=0.1, l2_h=0.2)
+    assert len(old("selection", release).spread) == 3
+    assert list(old("estimator", release).feature_names_in_) == list(NAMED)
+    for function in old("functions", release) + old("more functions", release):
         assert function is getattr(dnmf, function.__name__)
-    assert isinstance(old("refusal", "9b9d540"), dnmf.InputError)
-    assert isinstance(old("warning", "9b9d540"), dnmf.ConvergenceWarning)
-    assert old("interrupt", "9b9d540").result.stop_reason == "interrupted"
+    assert isinstance(old("refusal", release), dnmf.InputError)
+    assert isinstance(old("warning", release), dnmf.ConvergenceWarning)
+    assert old("interrupt", release).result.stop_reason == "interrupted"
+
+
+def test_results_with_a_vectorizer_a_preparation_and_an_origin():
+    counts = stored_counts()
+    text = old("text", "b385a17")
+    np.testing.assert_allclose(text.transform(SHORT_TEXTS), text.W, atol=1e-3)
+    prepared = old("prepared", "b385a17")
+    np.testing.assert_allclose(prepared.transform(counts)[1:], prepared.W, atol=1e-3)
+    assert list(prepared.prevalence("year").index) == [2, 3, 4]
+
+
+def test_a_prepared_stack_keeps_its_metadata(tmp_path):
+    assert old("prepare", "b385a17") is dnmf.prepare
+    stack = old("lazy stack", "b385a17")
+    copy = anndata.read_zarr(dnmf.convert(stack, tmp_path / "copy.zarr"))
+    assert list(copy.obs["year"]) == 2 * list(range(2, 12))
 
 
 if __name__ == "__main__":
