@@ -199,7 +199,12 @@ class SampleFit:
         # Sparing a component costs about WH's least squared singular value, unless rivals could
         # replace it: so a gain that is much of the error is tried too.
         spare = np.linalg.eigvals(gram @ y_gram).real.min()
-        least = max(min(spare / 2, state.squared_error / 4), ROUNDING * problem.survey.squares)
+        least = min(spare / 2, state.squared_error / 4)
+        # No later iteration reaches rows that share no column with any component. Text has many.
+        is_apart = ~(worst.lines @ Y).any(axis=1)
+        if is_apart.any() and not self._size.is_like_text:
+            least = min(least, worst.keys.weights[is_apart].sum() / 2)
+        least = max(least, ROUNDING * problem.survey.squares)
         new = missed_components(worst, Y, y_gram, least)
         new = new[:, : problem.r - 1]
         if not new.size:
