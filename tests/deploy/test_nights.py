@@ -1,6 +1,7 @@
 """The rendered manifests' own commands and settings, run as local processes against moto."""
 
 import json
+import socket
 from contextlib import suppress
 from urllib.request import ProxyHandler, build_opener
 
@@ -103,6 +104,24 @@ def test_two_nights_an_eviction_and_a_bad_input_on_the_cluster_overlay(s3, proce
     summary, _ = ending(node.start("driver", "dnmf-3"))
     assert (summary["exit_code"], summary["status"]) == (2, "bad_input")
     assert "damaged" in summary["error"] and latest().W.shape == (900, 5)
+
+
+def has_ipv6():
+    with suppress(OSError), socket.create_server(("::1", 0), family=socket.AF_INET6):
+        return True
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not has_ipv6(), reason="loopback has no IPv6 address")
+def test_the_cluster_overlay_on_ipv6(processes, tmp_path):
+    edits = ONLY_THE_FIT | {'"/data/': f'"{tmp_path}/', "rank = 50": "rank = 5"}
+    node = Node(render("cluster", edits=edits), {}, tmp_path, processes, pod_ip="::1")
+    for name in ("scheduler", "worker", "worker"):
+        process = node.start(name)
+        wait_until(lambda name=name, process=process: is_healthy(node, name, process))
+    dnmf.convert(CORPUS, tmp_path / "corpus.zarr")
+    summary, log = ending(node.start("driver", "dnmf-1"))
+    assert summary["status"] == "finished" and "2 worker(s)" in log, summary
 
 
 def test_the_single_pod_overlay_on_a_volume(processes, tmp_path):

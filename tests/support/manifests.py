@@ -11,6 +11,7 @@ from uuid import uuid4
 import pytest
 import yaml
 from dask.utils import parse_bytes
+from distributed.comm.addressing import unparse_host_port
 
 from tests.support.processes import ROOT, free_port
 
@@ -51,13 +52,14 @@ def pods(documents):
 class Node:
     """Stands in for the kubelet. Mounts become folders, and addresses become loopback."""
 
-    def __init__(self, documents, secrets, folder, processes):
+    def __init__(self, documents, secrets, folder, processes, pod_ip="127.0.0.1"):
+        self.pod_ip = pod_ip
         self.pods, self.folder, self.processes = pods(documents), folder, processes
         self.sources = secrets | {
             n: each["data"] for n, each in named(documents, "ConfigMap").items()
         }
         self.moved = {"8786": str(free_port()), "8787": str(free_port())}
-        self.moved |= dict.fromkeys(named(documents, "Service"), "127.0.0.1")
+        self.moved |= dict.fromkeys(named(documents, "Service"), unparse_host_port(pod_ip))
 
     def start(self, name, job_name=""):
         """The process has `ports`, by their declared numbers, and the path of its `message`."""
@@ -104,7 +106,8 @@ class Node:
     def _variables(self, container, job_name):
         limits, variables = container["resources"]["limits"], {}
         fields = {
-            "status.podIP": "127.0.0.1",
+            "status.podIP": self.pod_ip,
+            "metadata.name": "localhost",  # the kubelet enters a pod's name in its /etc/hosts
             "metadata.labels['batch.kubernetes.io/job-name']": job_name,
             "limits.cpu": limits["cpu"],
             "limits.memory": str(parse_bytes(limits["memory"])),

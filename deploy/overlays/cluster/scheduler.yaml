@@ -32,9 +32,11 @@ spec:
         - name: scheduler
           image: dnmf
           command: [dask, scheduler]
-          args: ["--host=$(POD_IP)", --port=8786, "--dashboard-address=$(POD_IP):8787"]
+          # IPv6 needs the brackets, and Dask's HTTP server takes no such address but by a name.
+          args: ["--host=[$(POD_IP)]", --port=8786, "--dashboard-address=$(POD_NAME):8787"]
           env:
             - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
           envFrom: [{configMapRef: {name: dnmf-dask}}]
           ports: [{name: comm, containerPort: 8786}, {name: http, containerPort: 8787}]
           startupProbe: {httpGet: {path: /health, port: http}, periodSeconds: 2, failureThreshold: 90}

@@ -28,10 +28,12 @@ spec:
             - --memory-limit=$(MEMORY)
             - --worker-port=8789
             - --death-timeout=300
-            - --host=$(POD_IP)
-            - --dashboard-address=$(POD_IP):8788
+            # IPv6 needs the brackets, and Dask's HTTP server takes no such address but by a name.
+            - "--host=[$(POD_IP)]"
+            - --dashboard-address=$(POD_NAME):8788
           env:
             - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
             - {name: CORES, valueFrom: {resourceFieldRef: {resource: limits.cpu}}}
             - {name: MEMORY, valueFrom: {resourceFieldRef: {resource: limits.memory}}}
           envFrom: [{configMapRef: {name: dnmf-dask}}]

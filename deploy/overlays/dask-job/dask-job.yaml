@@ -64,9 +64,11 @@ spec:
             - name: scheduler
               image: dnmf
               command: [dask, scheduler]
-              args: ["--host=$(POD_IP)", --port=8786, "--dashboard-address=$(POD_IP):8787"]
+              # IPv6 needs the brackets, and Dask's HTTP server takes no such address but by a name.
+              args: ["--host=[$(POD_IP)]", --port=8786, "--dashboard-address=$(POD_NAME):8787"]
               env:
                 - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+                - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}
                 - {name: http-dashboard, containerPort: 8787, protocol: TCP}
@@ -105,10 +107,12 @@ spec:
                 - --memory-limit=$(MEMORY)
                 - --worker-port=8789
                 - --death-timeout=300
-                - --host=$(POD_IP)
-                - --dashboard-address=$(POD_IP):8788
+                # IPv6 needs the brackets, and Dask's HTTP server takes no such address but by a name.
+                - "--host=[$(POD_IP)]"
+                - --dashboard-address=$(POD_NAME):8788
               env:
                 - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+                - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
                 - {name: CORES, valueFrom: {resourceFieldRef: {resource: limits.cpu}}}
                 - {name: MEMORY, valueFrom: {resourceFieldRef: {resource: limits.memory}}}
               resources:
