@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from dnmf._ingest.corpora.fields import TEXT_NAMES
 from dnmf._ingest.corpora.finding import find_files
 from dnmf._ingest.corpora.options import TextOptions, checked_options
 from dnmf._ingest.corpora.reading import read_files
-from dnmf._ingest.delimited import normal
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import BY_CONTENT, format_by_content, matrix_format
 from dnmf._ingest.listing import is_folder, size_of_file
@@ -23,6 +23,7 @@ from dnmf._ingest.matrices.tables import is_table
 from dnmf._ingest.text.analyzer import Analyzer
 from dnmf._ingest.text.counting import Counter
 from dnmf._ingest.text.writing import Reading, Target, Terms, write_matrix
+from dnmf._metadata.names import normal
 from dnmf._session.orientation import loaded_if_small
 from dnmf._sources.objects import is_instance
 from dnmf._sources.readers import temporary_store
@@ -62,7 +63,7 @@ def as_matrix(
             "`vectorize(texts, target, like=the fitted matrix)` writes."
         )
     recipe = known.vectorizer.recipe
-    counter = Counter(Analyzer(recipe["analyzer"], given.pop("tokenizer", None)))
+    counter = Counter(Analyzer.of_recipe(recipe, given.pop("tokenizer", None)))
     template = File("", options, given.pop("encoding", None))
     reading = Reading(V, checked_options(**given), template)
 
@@ -74,6 +75,22 @@ def as_matrix(
         yield replace(source, matrix=loaded_if_small(source.matrix, dtype, resources))
 
 
+def without_documents(V: Any) -> tuple[bool, Any]:
+    """Whether V is a collection of texts that has none; and V, with its first item put back."""
+    if isinstance(V, Iterator) and not hasattr(V, "shape"):
+        head = list(islice(V, 1))
+        return not head, chain(head, V)
+    if isinstance(V, list | tuple | Mapping):
+        return not V, V
+    is_in_memory = isinstance(V, np.ndarray) or hasattr(V, "iat")
+    is_text = is_in_memory and (V.ndim == 1 or (hasattr(V, "columns") and _has_text_column(V)))
+    return is_text and not len(V), V
+
+
+def _has_text_column(frame: Any) -> bool:
+    return any(normal(name) in TEXT_NAMES for name in frame.columns)
+
+
 def _is_text(V: Any) -> bool:
     if isinstance(V, Iterator | Mapping) and not hasattr(V, "shape"):
         return True
@@ -83,6 +100,8 @@ def _is_text(V: Any) -> bool:
         kinds = ((normal(name), dtype.kind) for name, dtype in V.dtypes.items())
         return any(name in TEXT_NAMES and kind not in "biuf" for name, kind in kinds)
     if isinstance(V, list | tuple):
+        if not V:
+            return True
         items = (each[-1] if isinstance(each, list | tuple) and each else each for each in V)
         return any(isinstance(each, str | Mapping | os.PathLike) for each in items)
     return getattr(V, "ndim", 0) == 1 and getattr(V.dtype, "kind", "") in ("O", "U", "T")
@@ -101,8 +120,11 @@ def _holds_text(file: File) -> bool:
         if not is_corpus and " " in file.path:
             raise InputError(f"{str(file)[:80]!r} is no path that exists. Give texts in a list.")
         return is_corpus
-    if is_file and detect(file, TextOptions(), is_alone=True) in ARCHIVES:
+    found = detect(file, TextOptions(), is_alone=True) if is_file else None
+    if found in ARCHIVES:
         return kind != "tabular" or _has_prose_column(file)
+    if found in ("html", "eml", "mbox"):
+        return True
     if is_file and format_by_content(file.head()) != "tabular":
         return False
     return (is_file and not is_table(file)) or _has_prose_column(file)

@@ -19,6 +19,7 @@ from dnmf._loop.state import Record
 from dnmf._matrix.alignment import LabelledAxis, positions_of
 from dnmf._matrix.factors import entries_at, in_memory
 from dnmf._matrix.leaders import best_ranking, top_terms
+from dnmf._metadata.date_settings import DateSettings
 from dnmf._run.options import OutputOptions, output_at
 from dnmf._session.arguments import check_model
 from dnmf._session.components import Components
@@ -160,7 +161,13 @@ class Result:
 
         If `vectorize` wrote the fitted matrix, V may be raw text: any of its sources, which
         `format`, `text_column`, `id_column`, `encoding` and `tokenizer` describe as they do there.
+        An empty list of texts gives a W without rows.
         """
+        from dnmf._api.raw_text import without_documents
+
+        is_empty, V = without_documents(V)
+        if is_empty and output is None:
+            return np.zeros((0, len(self.weights)), self.H.dtype)
         resources = Resources(client, memory_limit=memory_limit)
         reading = {
             "format": format,
@@ -325,6 +332,8 @@ class Result:
         V: object = None,
         freq: str | float | None = None,
         *,
+        day_first: bool | None = None,
+        time_zone: str | None = None,
         client: ClientLike = None,
         memory_limit: MemoryLimit = None,
         storage_options: Options = None,
@@ -332,16 +341,21 @@ class Result:
         """A frame of groups × components: each one's mean share of the rows in a group.
 
         `by` names a column of V's metadata, or holds a value for each row. Each value is a group,
-        and the missing ones are the last. `freq` takes dates together, also those written as ISO
-        text: "Y", "Q", "M", "W", "D" or "h". For numbers it is the width of a bin.
+        and the missing ones are the last. `freq` takes dates together, in any common spelling:
+        "Y", "Q", "M", "W", "D" or "h". For numbers it is the width of a bin.
+
+        `day_first` says whether 03/11/2023 is in November, where its column does not tell. Periods
+        are those of UTC, or of a `time_zone` such as "Europe/Zurich".
 
         By default V is the fitted matrix, which is found at its path. Any other is matched by its
-        row names. W is read a part at a time. V's entries are read only to confirm a matrix that
-        has been written again, which is what `client` and `memory_limit` are for.
+        row names, and has all the fitted rows or only such. W is read a part at a time. V's entries
+        are read only to confirm a matrix that has been written again, which is what `client` and
+        `memory_limit` are for.
         """
         from dnmf._api.topics.prevalence import prevalence
 
-        reading = Reading(V, Resources(client, memory_limit=memory_limit), storage_options)
+        resources = Resources(client, memory_limit=memory_limit)
+        reading = Reading(V, resources, storage_options, DateSettings(day_first, time_zone))
         return prevalence(self, by, freq, reading).to_pandas(labelled.component_index(self.ids))
 
     def report(
@@ -353,6 +367,8 @@ class Result:
         top: int = 12,
         by: Sequence[str] | str | None = None,
         freq: str | float | None = None,
+        day_first: bool | None = None,
+        time_zone: str | None = None,
         image_shape: Sequence[int] | None = None,
         image_order: str = "C",
         client: ClientLike = None,
@@ -364,14 +380,16 @@ class Result:
         Without `output` the page is returned, for a notebook to show. V is as in `prevalence`, and
         is read once. `top` is the number of terms in the overview. `by` names the columns of
         metadata to show shares by, and `freq` the periods of dates; both default to what suits.
-        `image_shape` and `image_order` are as in `plot_images`.
+        `day_first` and `time_zone` are as in `prevalence`, and `image_shape` and `image_order` as
+        in `plot_images`.
         """
         from dnmf._api.report import write_report
         from dnmf._api.report.options import ReportOptions
 
         columns = [by] if isinstance(by, str) else list(() if by is None else by)
         options = ReportOptions(title, top, columns, freq, image_shape, image_order)
-        reading = Reading(V, Resources(client, memory_limit=memory_limit), storage_options)
+        resources = Resources(client, memory_limit=memory_limit)
+        reading = Reading(V, resources, storage_options, DateSettings(day_first, time_zone))
         return write_report(self, output, reading, options)
 
     @property
@@ -437,6 +455,8 @@ class Result:
         V: object = None,
         freq: str | float | None = None,
         *,
+        day_first: bool | None = None,
+        time_zone: str | None = None,
         components: Sequence[int] | None = None,
         ax: Any = None,
         storage_options: Options = None,
@@ -448,7 +468,8 @@ class Result:
         from dnmf._api.topics.prevalence import prevalence
         from dnmf._display import plots
 
-        found = prevalence(self, by, freq, Reading(V, options=storage_options))
+        reading = Reading(V, options=storage_options, dates=DateSettings(day_first, time_zone))
+        found = prevalence(self, by, freq, reading)
         return plots.prevalence(self, found, components, ax)
 
     def plot_images(

@@ -21,6 +21,10 @@ class Flag:
     aliases: tuple[str, ...] = ()
 
 
+class Repeated(list[str]):
+    """The values of a flag that may be given several times."""
+
+
 def json_object(text: str) -> Any:
     try:
         value = json.loads(text)
@@ -84,6 +88,10 @@ PREPARE = Flag(
     preparing.settings,
     "weigh and choose as V is read, such as weighting=tfidf,min_df=5,filters=year>=2000",
 )
+DATES = [
+    Flag("day_first", bool, "whether 03/11/2023 is in November (default: as its column tells)"),
+    Flag("time_zone", str, "whose days and months count, such as Europe/Zurich (default: UTC)"),
+]
 ENTRIES = [
     MISSING,
     Flag("entry_weights", str, "a store or file of weights: like V, or one row or column"),
@@ -131,6 +139,7 @@ FIT = [
     ),
     Flag("vectorize", json_object, "with --text: settings of `dnmf vectorize`, as JSON"),
     Flag("report", str, "afterwards write the report to this HTML file"),
+    *DATES,
     Flag("log_format", str, "text (default) or json"),
     Flag("summary", str, "file for a JSON summary, written however the run ends"),
 ]
@@ -143,17 +152,22 @@ _NOT_FOR_CONSENSUS = (
     "text",
     "vectorize",
     "report",
+    "day_first",
+    "time_zone",
 )
 FILE_FORM = [
     Flag("encoding", str, "such as cp1252 (default: detected)"),
     Flag("delimiter", str, "between fields (default: detected)"),
     Flag("quoted", bool, "whether quotes enclose fields (default)"),
+    Flag("decimal", str, "the decimal mark, '.' or ','"),
     Flag("id_column", str, "the column that names the rows"),
 ]
 WRITING = [DTYPE, OVERWRITE, MEMORY, PROGRESS, STORAGE]
 TOKENIZER = Flag("tokenizer", str, "a function from a text to its terms, as module:function")
 TEXT_FORMAT = Flag(
-    "format", str, "files, lines, jsonl, json, csv, parquet, arrow, wet or wikiextractor"
+    "format",
+    str,
+    "files, lines, jsonl, json, csv, parquet, arrow, wet, wikiextractor, html, eml or mbox",
 )
 TEXT_COLUMN = Flag(
     "text_column", str, "the text's column or dotted path; repeat it to join several"
@@ -171,7 +185,9 @@ VECTORIZE = [
     Flag("max_df", count_or_share, "most documents for a term (default: 0.8)"),
     Flag("max_features", int, "keep the most frequent terms"),
     Flag(
-        "stop_words", str, "a language (default: english), none, or a file with a word on each line"
+        "stop_words",
+        str,
+        "a language (default: english), none, or a file with a word on each line; may be repeated",
     ),
     Flag("ngram_range", ranks, "such as 1,2"),
     Flag("lowercase", bool, "lower the case (default)"),
@@ -196,7 +212,6 @@ CONVERT = [
     MISSING,
     NEGATIVE,
     *FILE_FORM,
-    Flag("decimal", str, "the decimal mark, '.' or ','"),
     Flag("header", bool, "whether the first row names the columns"),
     Flag("index_base", index_base, "of triples and svmlight: 0, 1 or names"),
     *WRITING,
@@ -268,6 +283,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
             Flag("coherence", bool, "add the NPMI of its first ten terms"),
             Flag("prevalence", str, "add the groups of this column in which its share is highest"),
             FREQ,
+            *DATES,
             Flag("documents", int, "add so many of its leading documents"),
             *OF_DOCUMENTS,
             *READING,
@@ -296,6 +312,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
             Flag("top", int, "terms or documents for each component (default: 10)", ("-k",)),
             Flag("by", str, "the column of metadata, for prevalence"),
             FREQ,
+            *DATES,
             *OF_DOCUMENTS,
             Flag("overwrite", bool, "replace the file"),
             *READING,
@@ -310,6 +327,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
             Flag("top", int, "terms for each component in the overview (default: 12)", ("-k",)),
             COLUMNS,
             FREQ,
+            *DATES,
             Flag("image_shape", shape, "show the components as images, such as 28x28"),
             Flag("image_order", str, "C (default) if pixels run along rows, or F along columns"),
             *READING,
@@ -363,13 +381,15 @@ def parse(argv: list[str] | None) -> dict[str, Any]:
                 how = {"action": argparse.BooleanOptionalAction}
             elif flag.kind is ranks:
                 how |= {"nargs": "+"}
-            elif flag in (TEXT_COLUMN, MATRIX, COLUMNS) or flag.name == "metadata":
+            elif flag in (TEXT_COLUMN, MATRIX, COLUMNS) or flag.name in ("metadata", "stop_words"):
                 how |= {"action": "append"}
             names = f"--{flag.name.replace('_', '-')}", *flag.aliases
             command.add_argument(*names, dest=flag.name, help=flag.help, **how)
     given = vars(parser.parse_args(argv))
     for name in given.keys() & {"ranks", "ngram_range"}:
         given[name] = [each for group in given[name] for each in group]
+    if "stop_words" in given:
+        given["stop_words"] = Repeated(given["stop_words"])
     if given["command"] != "vectorize":  # several matrices are a stack, and one is itself
         for name in given.keys() & {"input", "source"}:
             if isinstance(paths := given[name], list) and len(paths) == 1:

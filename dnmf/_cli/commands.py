@@ -3,6 +3,7 @@
 import logging
 import os
 import pkgutil
+import re
 import tempfile
 from typing import Any
 
@@ -12,7 +13,7 @@ import dnmf
 from dnmf._api.transform import transform_rows
 from dnmf._checks import check_integer
 from dnmf._cli import describing, images, tables
-from dnmf._cli.arguments import CONVERT, MISSING, NEGATIVE, RAW_TEXT, WRITING
+from dnmf._cli.arguments import CONVERT, MISSING, NEGATIVE, RAW_TEXT, WRITING, Repeated
 from dnmf._cli.inputs import metadata_columns, prepared
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, NoTermsError, OtherRunError
@@ -183,15 +184,27 @@ def vectorize(source: list[str], target: str, **settings: Any) -> None:
 
 def write_text(source: list[str], target: str, **settings: Any) -> None:
     from dnmf._ingest.corpora.finding import Paths
-    from dnmf._ingest.files import File
 
-    words = settings.get("stop_words", "english")
-    is_named = isinstance(words, str) and words != "english"
-    is_file = is_named and (not words.isalpha() or os.path.isfile(words))
-    if words == "none" or is_file:
-        lines = () if words == "none" else File(words, settings.get("storage_options")).lines()
-        settings["stop_words"] = [line.strip() for line in lines if line.strip()] or None
+    words = settings.get("stop_words")
+    if isinstance(words, str | Repeated):  # and not a settings file's list
+        entries = [words] if isinstance(words, str) else words
+        settings["stop_words"] = _stop_words(entries, settings.get("storage_options"))
     dnmf.vectorize(Paths(source), target, **_for_reading_text(settings))
+
+
+def _stop_words(entries: list[str], options: Options) -> Any:
+    """The stop words of all these entries, each of which is a file, some languages or "none"."""
+    from dnmf._ingest.files import File
+    from dnmf._ingest.text.analyzer import named_stop_words, words_in
+
+    lists = []
+    for entry in (each for each in entries if each != "none"):
+        are_languages = re.fullmatch(r"[^\W\d_]+([,+] ?[^\W\d_]+)*", entry)
+        if entry == "english" or (are_languages and not os.path.isfile(entry)):
+            lists.append(named_stop_words(entry))
+        else:
+            lists.append([line.strip() for line in File(entry, options).lines() if line.strip()])
+    return (lists[0] if len(lists) == 1 else set().union(*map(words_in, lists))) or None
 
 
 def _for_reading_text(settings: Json) -> Json:

@@ -14,15 +14,16 @@ from dnmf._cli.inputs import metadata_columns, refuse_unless, result_to_read
 from dnmf._cli.tables import Table, factor_tables, new_table
 from dnmf._errors import InputError
 from dnmf._matrix.leaders import top_terms
-from dnmf._store.columns import Column, common_type
 from dnmf._store.paths import Options
+
+_TOP = 10
 
 
 def export(
     result: str,
     what: str = "topics",
     output: str = "-",
-    top: int = 10,
+    top: int | None = None,
     by: str | None = None,
     freq: str | None = None,
     metadata: list[str] | None = None,
@@ -34,16 +35,21 @@ def export(
 ) -> None:
     loaded, reading = result_to_read(result, storage_options, **where)
     rows, columns = loaded._labels
+    k = _TOP if top is None else top
     tables: dict[str, Callable[[], Iterable[Table]]] = {
         "W": lambda: factor_tables(loaded.W, loaded.row_names, rows, "row", loaded.ids),
         "H": lambda: factor_tables(loaded.H.T, loaded.column_names, columns, "column", loaded.ids),
-        "topics": lambda: [_terms(loaded, top)],
-        "coherence": lambda: [_coherence(loaded, top, reading)],
+        "topics": lambda: [_terms(loaded, k)],
+        "coherence": lambda: [_coherence(loaded, k, reading)],
         "prevalence": lambda: [_prevalence(loaded, by, freq, reading)],
-        "documents": lambda: [_documents(loaded, top, reading, metadata, excerpts, distinct)],
+        "documents": lambda: [_documents(loaded, k, reading, metadata, excerpts, distinct)],
     }
     check_choice("--what", what, tables)
-    refuse_unless("--what prevalence", what == "prevalence", by=by, freq=freq)
+    refuse_unless(
+        "--what prevalence", what == "prevalence", by=by, freq=freq, **reading.dates.given
+    )
+    is_ranked = what in ("topics", "coherence", "documents")
+    refuse_unless("--what topics, coherence or documents", is_ranked, top=top)
     refuse_unless(
         "--what documents",
         what == "documents",
@@ -102,8 +108,7 @@ def _documents(
     if any(document.excerpt is not None for document in documents):
         table["excerpt"] = [document.excerpt for document in documents]
     for name in documents[0].metadata if documents else ():
-        column = Column([document.metadata[name] for document in documents])
-        table[_free(name, table)] = column.as_type(common_type(column.types()))
+        table[_free(name, table)] = [document.metadata[name] for document in documents]
     return table
 
 

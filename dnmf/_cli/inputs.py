@@ -3,6 +3,7 @@
 from typing import Any
 
 from dnmf._errors import InputError
+from dnmf._metadata.date_settings import DateSettings
 from dnmf._store.paths import Options
 from dnmf._types import Json
 
@@ -32,6 +33,8 @@ def result_to_read(
     matrix: list[str] | None = None,
     client: str | None = None,
     memory_limit: str | None = None,
+    day_first: bool | None = None,
+    time_zone: str | None = None,
 ) -> tuple[Any, Any]:
     """A result whose W stays in its store unless it is small, and the `Reading` of its matrix."""
     from dnmf._api.assembly import assemble
@@ -40,7 +43,8 @@ def result_to_read(
     from dnmf._run.results import read_outcome
     from dnmf._store.location import Location
 
-    reading = Reading(matrix, Resources(client, memory_limit=memory_limit), options)
+    resources = Resources(client, memory_limit=memory_limit)
+    reading = Reading(matrix, resources, options, DateSettings(day_first, time_zone))
     return assemble(read_outcome(Location.of(path, options), memory_limit, streams_w=True)), reading
 
 
@@ -58,4 +62,5 @@ def refuse_unless(needed: str, is_there: bool, **flags: Any) -> None:
     """Raise if any of these flags is given without what it goes with."""
     for name, value in flags.items():
         if value is not None and not is_there:
-            raise InputError(f"--{name} goes with {needed}. Add that, or leave --{name} out.")
+            flag = f"--{name.replace('_', '-')}"
+            raise InputError(f"{flag} goes with {needed}. Add that, or leave {flag} out.")

@@ -12,7 +12,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from dnmf._cli import arguments, configuration, logs
+from dnmf._cli import arguments, configuration, logs, summaries
 from dnmf._errors import InputError, MissingExtraError
 from dnmf._store.credentials import redact
 
@@ -127,6 +127,6 @@ def _report(summary: dict[str, Any], reporting: dict[str, Any]) -> None:
             print(f"Kept {len(kept)} components; new: {new}; retired: {retired}.")
     if path := reporting.get("summary"):
         try:
-            Path(path).write_text(json.dumps(summary) + "\n")
+            Path(path).write_text(summaries.as_written_to(path, summary))
         except OSError as error:
             log.warning("Could not write the summary: %s", error)

@@ -9,7 +9,7 @@ from dnmf._errors import InputError
 
 KEYS = (
     *("weighting", "sublinear_tf", "min_df", "max_df", "max_features", "select"),
-    *("rows", "columns", "filters"),
+    *("rows", "columns", "filters", "day_first", "time_zone"),
 )
 _COMMA_BEFORE_A_KEY = re.compile(r",\s*(?=[\w-]+\s*=)")
 _CONDITION = re.compile(r"(.+?)\s*(==|!=|<=|>=|<|>|=|\snot in\s|\sin\s)\s*(.+)")

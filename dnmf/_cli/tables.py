@@ -14,7 +14,7 @@ from dnmf._api.new_file import new_file
 from dnmf._checks import optional
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
-from dnmf._matrix.factors import in_memory, slabs
+from dnmf._matrix.factors import named_slabs
 from dnmf._store.labels import Labels
 from dnmf._store.paths import Options
 from dnmf._types import Array, Names
@@ -32,9 +32,8 @@ def factor_tables(
     X: Array, names: Names, labels: Labels | None, side: str, ids: NDArray
 ) -> Iterator[Table]:
     """A factor as tables of some rows each, with a column for each component."""
-    for first, rows in slabs(X):
+    for first, rows, own in named_slabs(X, names):
         stop = first + len(rows)
-        own = None if names is None else in_memory(names[first:stop])
         table = Table({side: np.arange(first, stop) if own is None else own})
         table |= {f"component_{k}": column for k, column in zip(ids, rows.T, strict=True)}
         if labels and "levels" in labels.about:
@@ -70,7 +69,8 @@ def _inert(cell: Any) -> Any:
 
 
 def _write_parquet(file: IO[bytes], tables: Iterable[Table]) -> None:
-    parquet = optional("pyarrow.parquet", "formats")
+    from pyarrow import parquet
+
     parts = map(_to_arrow, tables)
     first = next(parts)
     with parquet.ParquetWriter(file, first.schema) as writer:
@@ -84,7 +84,8 @@ def _to_arrow(table: Table) -> Any:
 
     Labels of mixed types stay text, since Arrow has no such column.
     """
-    arrow = optional("pyarrow", "formats")
+    import pyarrow as arrow
+
     if table.index:
         with suppress(arrow.ArrowException, ImportError):
             index = table.index()

@@ -29,7 +29,8 @@ def topic_details(
     **where: Any,
 ) -> tuple[dict[str, Any], list[list[str]]]:
     """Figures for each topic's own line, by their names, and the lines that follow it."""
-    refuse_unless("--prevalence", prevalence is not None, freq=freq)
+    dates = {name: where.get(name) for name in ("day_first", "time_zone")}
+    refuse_unless("--prevalence", prevalence is not None, freq=freq, **dates)
     refuse_unless(
         "--documents",
         documents is not None,

@@ -213,6 +213,7 @@ class Engine:
         else:
             stored = StoredRows.create(location, self._edges, copy.out_shape, self.dtype)
             self._executor.run_pass([Job(copy, factor.rows, stored)], Broadcast())
+        return_freed_memory()  # of the chunks, which each thread has copied and compressed
         return stored
 
     def secured(self, factor: Factor) -> Factor:

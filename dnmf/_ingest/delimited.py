@@ -40,11 +40,6 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(_bare(cell)))
 
 
-def normal(name: str) -> str:
-    """A column's name, as it is compared."""
-    return re.sub(r"[\s_-]+", "_", str(name).strip().lstrip("\ufeff")).casefold()
-
-
 @dataclass(frozen=True)
 class Delimited:
     """One way to split a text file into records."""

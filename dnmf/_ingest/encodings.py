@@ -17,6 +17,14 @@ _CANDIDATES = [
     "gb18030",
     "big5",
 ]
+# Browsers and mail programs read these names as the wider sets that writers mean by them.
+_SUPERSETS = {
+    "iso8859-1": _WESTERN,
+    "gb2312": "gb18030",
+    "gbk": "gb18030",
+    "shift_jis": "cp932",
+    "euc_kr": "cp949",
+}
 _WORD = re.compile(rb"[@-~\x80-\xff]+")
 _WORD_BYTES = bytes(range(0x40, 0x100))
 _ENOUGH_BYTES = 20_000
@@ -88,3 +96,13 @@ def _is_plausible(text: str) -> bool:
     is_alphabetic = not any(unicodedata.east_asian_width(c) == "W" for c in text[:2000])
     strays = sum(bool(_STRAY.search(word)) for word in foreign)
     return strays < len(foreign) / 5 or (not is_alphabetic and len(foreign) > 2)
+
+
+def declared_codec(charset: str) -> str | None:
+    """The codec for a charset that a page or a mail names, if it is known and says anything."""
+    try:
+        name = codecs.lookup(charset).name
+        b"a".decode(name, "ignore")  # which refuses those that are not of text
+    except (LookupError, ValueError):
+        return None
+    return None if name == "ascii" else _SUPERSETS.get(name, name)

@@ -36,6 +36,10 @@ _DAMAGE = EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFi
 _ZSTD_FRAME = re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")  # or a skippable one
 _ZSTD_LONGEST_WINDOW = 31  # as a power of 2; `zstd --long=31` writes it
 _ZIP = b"PK\x03\x04"
+_ZIP_METHODS = {
+    getattr(zipfile, f"ZIP_{name}", None)
+    for name in ("STORED", "DEFLATED", "BZIP2", "LZMA", "ZSTANDARD")
+}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -177,12 +181,38 @@ class File:
         if decompressor := _decompressor(magic):
             return decompressor(stream)
         if magic.startswith(_ZIP):
-            archive = zipfile.ZipFile(stream)
+            archive = self.as_zip(stream)
             names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
             if len(names) != 1:
                 raise self.error(None, "an archive or a workbook. Unpack it, or save it as CSV.")
             return archive.open(names[0])
         return stream
+
+    def as_zip(self, stream: Any) -> zipfile.ZipFile:
+        """The archive in this file's stream, unless Python cannot unpack it."""
+        archive = zipfile.ZipFile(stream)
+        for entry in archive.infolist():
+            if entry.flag_bits & 1:
+                raise self.error(None, "the archive is encrypted. Unpack it first.")
+            if entry.compress_type not in _ZIP_METHODS:
+                method = zipfile.compressor_names.get(entry.compress_type, "an unknown method")  # type: ignore[attr-defined]
+                raise self.error(
+                    None,
+                    f"the archive is compressed by {method}, which Python lacks. Unpack it first.",
+                )
+        return archive
+
+    def whole_text(self) -> str:
+        """The text of a file that is one document."""
+        parts = []
+        length = 0
+        for _, text in self.chunks():
+            parts.append(text)
+            length += len(text)
+            if length > LONGEST_RECORD:
+                hint = " If each line is a document, pass format='lines' (--format lines)."
+                raise self.error(None, too_long() + hint)
+        return "".join(parts)
 
     def chunks(self) -> Iterator[tuple[int, str]]:
         """Give the text, some whole lines at a time, with the number of the first line."""
@@ -214,8 +244,7 @@ class File:
         while True:
             piece = next(pieces, b"")
             if decoder is None:
-                if piece.lstrip().startswith(b"%PDF-"):
-                    raise self.error(None, "a PDF. Extract its text first, as pdftotext does.")
+                self.refuse_if_no_text(piece)
                 name = self.encoding_of(piece)
                 decoder = _decoder(name)
             if is_ascii and not (is_ascii := piece.isascii()) and not self.encoding:
@@ -248,6 +277,20 @@ class File:
             yield text
             if not piece:
                 return
+
+    def refuse_if_no_text(self, head: bytes) -> None:
+        """Refuse by name what people take for text, or for a table."""
+        if head.lstrip().startswith(b"%PDF-"):
+            raise self.error(None, "a PDF. Extract its text first, as pdftotext does.")
+        if head.startswith(b"SQLite format 3\0"):
+            raise self.error(
+                None,
+                "an SQLite database. Give the rows of a query instead, such as "
+                '`connection.execute("select id, body from notes")`, or export a table with '
+                "`sqlite3 -header -csv`.",
+            )
+        if head.startswith(b"DUCK", 8) and b"\0" in head[:20]:
+            raise self.error(None, "a DuckDB database. Export a table with COPY … TO 'a.parquet'.")
 
     def _legacy_encoding(self, piece: bytes) -> str:
         """The code page of a file whose first piece beyond ASCII is this, or else UTF-8."""

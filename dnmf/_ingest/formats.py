@@ -17,7 +17,11 @@ TEXT_FORMATS = (
     "arrow",
     "wet",
     "wikiextractor",
+    "html",
+    "eml",
+    "mbox",
 )
+ONE_DOCUMENT_EACH = ("files", "html", "eml")
 
 BY_CONTENT = "by content"
 
@@ -59,6 +63,11 @@ _TEXT_SUFFIXES = {
     "tab": "csv",
     "parquet": "parquet",
     "pq": "parquet",
+}
+_MARKED_UP_SUFFIXES = {
+    **dict.fromkeys(["html", "htm", "xhtml", "shtml"], "html"),
+    **dict.fromkeys(["eml", "mht", "mhtml"], "eml"),
+    **dict.fromkeys(["mbox", "mbx"], "mbox"),
 }
 
 
@@ -112,3 +121,8 @@ def is_matrix_file(path: str) -> bool:
 
 def text_format(path: str) -> str | None:
     return _TEXT_SUFFIXES.get(suffix(path))
+
+
+def marked_up_format(path: str) -> str | None:
+    """The format of a page or of mail, by its name."""
+    return _MARKED_UP_SUFFIXES.get(suffix(path))

@@ -4,6 +4,7 @@ import os
 import re
 from dataclasses import dataclass, replace
 from typing import Any
+from urllib.parse import urlsplit
 
 from dnmf._errors import InputError
 from dnmf._ingest.files import File
@@ -12,7 +13,10 @@ from dnmf._store.paths import is_system_file, is_url, local_path
 from dnmf._store.retries import root_cause
 from dnmf._types import Json
 
-_MARKS_OF_A_VERSION = ("ETag", "md5Hash", "etag", "mtime", "last_modified", "blob_id", "created")
+_MARKS_OF_A_VERSION = (
+    *("ETag", "md5Hash", "etag", "mtime", "last_modified", "blob_id", "created"),
+    *("Content-MD5", "Digest", "Last-Modified", "modify", "modificationTime"),  # HTTP, FTP, HDFS
+)
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,11 @@ def _stamp(file: File, about: Json) -> str:
     return f"{about['size']}:{next(filter(None, marks), '')}"
 
 
+def has_version(stamp: str) -> bool:
+    """Whether a stamp has more than the size, which says too little of a change."""
+    return not stamp.endswith(":")
+
+
 def is_folder(file: File) -> bool:
     return file.ask(_about).get("type") == "directory"
 
@@ -90,7 +99,15 @@ def list_files(given: File) -> list[Listed]:
         found = given.ask(lambda system, path: system.glob(path, detail=True))
 
     def file_at(key: str) -> File:
-        return replace(given, path=system.unstrip_protocol(key) if is_url(given.path) else key)
+        if not is_url(given.path):
+            return replace(given, path=key)
+        url = system.unstrip_protocol(key)
+        if urlsplit(url).netloc != urlsplit(given.path).netloc and "::" not in given.path:
+            # FTP, SFTP and Azure take their host from the URL, and list paths without it.
+            below_root = path.removeprefix(root).strip("/")
+            folder = given.path.rstrip("/").removesuffix(below_root).rstrip("/")
+            url = f"{folder}/{key.removeprefix(root).lstrip('/')}"
+        return replace(given, path=url)
 
     folders = {key.rpartition("/")[0] for key in found}
     listed = []
@@ -101,7 +118,7 @@ def list_files(given: File) -> list[Listed]:
         if is_file and not is_marker and not is_hidden(name):
             file = file_at(key)
             listed.append(Listed(file, name, about["size"] or 0, _stamp(file, about)))
-    refuse_stale_files([each.file for each in listed])
+    refuse_stale_files({each.name: each.file for each in listed})
     return listed
 
 

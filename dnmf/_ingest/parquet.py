@@ -6,12 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
 from dnmf._checks import optional
 from dnmf._ingest.files import File
 from dnmf._store.arrays import as_names
-from dnmf._store.columns import CATEGORY, Column
 from dnmf._store.labels import UNNAMED, Axis, Labels
 
 UNNAMED_INDEX = ("__index_level_", "__null_dask_index")
@@ -20,25 +17,30 @@ UNNAMED_INDEX = ("__index_level_", "__null_dask_index")
 def batches(
     file: File,
     cells: int,
-    choose: Callable[[Any], list[str]] | None = None,
+    choose: Callable[[Any, Callable[[], int]], list[str]] | None = None,
     groups: range | None = None,
     nbytes: int | None = None,
 ) -> Iterator[Any]:
     """Batches of about `cells` values, in the columns that `choose` picks from the schema.
+    Its second argument counts the rows.
 
     Batches are smaller if they would have far more than `nbytes`.
     """
-    arrow = optional("pyarrow", "formats")
-    reader = optional("pyarrow.parquet", "formats")
+    import pyarrow as arrow
+    import pyarrow.parquet as reader
+
     with file.stored() as stored:
         size = stored.seek(0, os.SEEK_END)
     told = 0
     with file.seekable() as stream:
         try:
-            table = reader.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
-            columns = choose(table.schema_arrow) if choose else None
-            rows = max(cells // len(columns or table.schema_arrow), 1)
+            # Spark's INT96 would overflow as nanoseconds, which reach back only to 1677.
+            table = reader.ParquetFile(
+                stream, buffer_size=1 << 20, pre_buffer=False, coerce_int96_timestamp_unit="us"
+            )
             about = table.metadata
+            columns = choose(table.schema_arrow, lambda: about.num_rows) if choose else None
+            rows = max(cells // len(columns or table.schema_arrow), 1)
             if nbytes:
                 sizes = (about.row_group(k).total_byte_size for k in range(about.num_row_groups))
                 rows = min(rows, max(nbytes * about.num_rows // (sum(sizes) or 1), 1))
@@ -58,8 +60,9 @@ def batches(
 
 def row_groups(file: File) -> list[tuple[int, int]]:
     """The number of rows in each row group, and its bytes once decoded."""
-    arrow = optional("pyarrow", "formats")
-    reader = optional("pyarrow.parquet", "formats")
+    import pyarrow as arrow
+    import pyarrow.parquet as reader
+
     with file.stored() as stream, suppress(arrow.ArrowException, OSError):  # reading reports it
         about = reader.read_metadata(stream)
         groups = map(about.row_group, range(about.num_row_groups))
@@ -68,19 +71,10 @@ def row_groups(file: File) -> list[tuple[int, int]]:
 
 
 def is_text(field: Any) -> bool:
-    types = optional("pyarrow", "formats").types
+    from pyarrow import types
+
     kinds = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
     return not any(is_kind(field.type) for is_kind in kinds)
-
-
-def as_column(array: Any) -> Column:
-    """An Arrow array's values, with its type."""
-    types = optional("pyarrow", "formats").types
-    kind = array.type
-    if types.is_dictionary(kind):
-        return Column(array.to_pylist(), CATEGORY, array.dictionary.to_pylist(), kind.ordered)
-    is_number = types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
-    return Column(array.to_pylist(), np.dtype(kind.to_pandas_dtype()).name if is_number else None)
 
 
 def index_columns(schema: Any) -> list[str]:

@@ -44,9 +44,15 @@ def close(
     if problem.survey.coverage:
         W = yield from fill_unobserved(problem, "W", state.W)
         state = replace(state, W=W, H=(yield from fill_unobserved(problem, "H", state.H)))
-    state = yield from arrange(state, by_weight, problem.fixed_count)
     exactly = is_nearly_exact(problem, state)
-    has_old_figures = had_dead or state.is_rebuilt or not problem.has_gram_form
-    if exactly or has_old_figures or (with_gradient and state.gradient is None):
+    lacks_figures = exactly or (with_gradient and state.gradient is None)
+    figures_outlast_arranging = problem.has_gram_form and not had_dead and not state.is_rebuilt
+    if figures_outlast_arranging:
+        # A lean plan has no room for sums or products beside the old factors and the arranged ones.
+        if lacks_figures:
+            state = yield from remeasure(problem, state, state.W, state.H, exactly)
+        state.W.product = state.H.product = None
+    state = yield from arrange(state, by_weight, problem.fixed_count)
+    if not figures_outlast_arranging or state.is_rebuilt:
         state = yield from remeasure(problem, state, state.W, state.H, exactly)
     return state

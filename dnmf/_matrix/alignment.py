@@ -1,10 +1,13 @@
 """Matching the rows or columns of two things by their labels."""
 
+import hashlib
 import logging
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,11 +15,12 @@ from numpy.typing import ArrayLike, NDArray
 from dnmf._errors import InputError, warn
 from dnmf._matrix.factors import in_memory
 from dnmf._store.arrays import as_names
-from dnmf._types import Names
+from dnmf._store.names import name_parts
+from dnmf._types import Array, Names
 
 log = logging.getLogger("dnmf")
 
-_NAMES_AT_ONCE = 1 << 20
+_DIGEST_BYTES = 16  # of a name; no two of a billion billion are likely to have the same
 
 
 @dataclass(frozen=True)
@@ -45,22 +49,22 @@ def align(wanted: LabelledAxis, given: LabelledAxis, *, needs_all: bool = False)
     if same_names(wanted_names, given_names):
         return None
 
-    wanted_names = in_memory(wanted_names)
-    given_names = in_memory(given_names)
-    position_of = {name: at for at, name in enumerate(with_occurrences(given_names))}
-    positions = np.array([position_of.get(name, -1) for name in with_occurrences(wanted_names)])
+    ours, theirs = _numbered_alike(wanted_names, given_names)
+    positions = _matched_in_order(ours, theirs)
     is_found = positions >= 0
     if not is_found.any():
         raise InputError(
             f"{wanted.owner} shares no {wanted.kind} name with {given.owner}: it has "
-            f"{wanted_names[0]!r}, and {given.owner} has {given_names[0]!r}. Check that neither "
-            "is transposed. To match by position, pass an array without names."
+            f"{_name_at(wanted_names, 0)!r}, and {given.owner} has {_name_at(given_names, 0)!r}. "
+            "Check that neither is transposed. To match by position, pass an array without names."
         )
     if needs_all and not is_found.all():
         raise InputError(
             f"{given.owner} lacks {np.count_nonzero(~is_found):,} of the {wanted.kind} names of "
-            f"{wanted.owner}, such as {wanted_names[~is_found][0]!r}. Add them."
+            f"{wanted.owner}, such as {_name_at(wanted_names, np.argmin(is_found))!r}. Add them."
         )
+    if wanted.kind == "row":
+        _check_repeats(replace(wanted, names=wanted_names), given, ours, theirs, positions)
     log.log(
         logging.DEBUG if needs_all else logging.INFO,
         "Matched %d of the %d %ss of %s with those of %s.",
@@ -73,14 +77,71 @@ def align(wanted: LabelledAxis, given: LabelledAxis, *, needs_all: bool = False)
     return positions
 
 
+def _name_at(names: Array, position: Any) -> str:
+    return in_memory(names[position : position + 1])[0]
+
+
+def _numbered_alike(ours: Array, theirs: Array) -> list[NDArray]:
+    """A number for each name, which equal names share. Only their digests are held."""
+    digests = bytearray()
+    for part in chain(name_parts(ours), name_parts(theirs)):
+        encoded = (name.encode(errors="surrogatepass") for name in part)
+        digests += b"".join(hashlib.blake2b(x, digest_size=_DIGEST_BYTES).digest() for x in encoded)
+    _, numbers = np.unique(np.frombuffer(digests, f"S{_DIGEST_BYTES}"), return_inverse=True)
+    return np.split(numbers, [len(ours)])
+
+
+def _matched_in_order(ours: NDArray, theirs: NDArray) -> NDArray:
+    """Where `theirs` has each of our numbers, or −1. The k-th of equal ones gets the k-th."""
+    our_order, their_order = (np.argsort(each, kind="stable") for each in (ours, theirs))
+    wanted, there = ours[our_order], theirs[their_order]
+    occurrences = np.arange(len(wanted)) - np.searchsorted(wanted, wanted)
+    places = np.searchsorted(there, wanted) + occurrences
+    is_found = places < np.searchsorted(there, wanted, side="right")
+    positions = np.full(len(ours), -1)
+    positions[our_order[is_found]] = their_order[places[is_found]]
+    return positions
+
+
+def _check_repeats(
+    wanted: LabelledAxis, given: LabelledAxis, ours: NDArray, theirs: NDArray, positions: NDArray
+) -> None:
+    """Rows that share an id can be told apart only by their order among all that have it."""
+    assert wanted.names is not None
+    size = max(ours.max(), theirs.max()) + 1
+    here, there = (np.bincount(each, minlength=size)[ours] for each in (ours, theirs))
+    remedy = "Give each row an id of its own, as with vectorize's id_column= (--id-column)."
+    if (is_unclear := (there > 0) & (here != there)).any():
+        at = np.argmax(is_unclear)
+        raise InputError(
+            f"The row name {_name_at(wanted.names, at)!r} occurs {here[at]:,} time(s) in "
+            f"{wanted.owner} and {there[at]:,} in {given.owner}, so those rows cannot be matched. "
+            f"{remedy}"
+        )
+    if (there > 1).any() and (np.diff(positions[positions >= 0]) < 0).any():
+        warn(
+            f"Several rows are named {_name_at(wanted.names, np.argmax(there > 1))!r}, and "
+            f"{given.owner} has its rows in another order. Rows of one name are matched in the "
+            f"order in which they come. {remedy}"
+        )
+
+
 def same_names(ours: Names, theirs: Names) -> bool:
     """Whether both have the same names in the same order, or neither has any."""
     if ours is None or theirs is None:
         return ours is theirs
     if len(ours) != len(theirs):
         return False
-    parts = (slice(first, first + _NAMES_AT_ONCE) for first in range(0, len(ours), _NAMES_AT_ONCE))
-    return all(np.array_equal(in_memory(ours[part]), in_memory(theirs[part])) for part in parts)
+    unread = name_parts(theirs)
+    waiting = np.empty(0, object)
+    for part in name_parts(ours):
+        while len(part):
+            waiting = waiting if len(waiting) else next(unread)
+            count = min(len(part), len(waiting))
+            if not np.array_equal(part[:count], waiting[:count]):
+                return False
+            part, waiting = part[count:], waiting[count:]
+    return True
 
 
 def positions_of(wanted: ArrayLike, axis: LabelledAxis, by: str | None) -> NDArray:
@@ -118,12 +179,20 @@ def as_keys(wanted: ArrayLike) -> NDArray:
 
 def _positions_of_labels(keys: NDArray, axis: LabelledAxis) -> NDArray:
     assert axis.names is not None
-    position_of = {name: at for at, name in enumerate(in_memory(axis.names).tolist())}
-    try:
-        positions = [position_of[name] for name in as_names(keys.ravel().tolist())]
-    except KeyError as error:
-        raise InputError(f"The result has no {axis.kind} named {error}.") from None
-    return np.reshape(positions, keys.shape)
+    names = as_names(keys.ravel().tolist())
+    found: dict[str, list[int]] = {name: [] for name in names}
+    for position, name in enumerate(chain.from_iterable(name_parts(axis.names))):
+        if name in found:
+            found[name].append(position)
+    for name, positions in found.items():
+        if not positions:
+            raise InputError(f"The result has no {axis.kind} named {name!r}.")
+    if repeated := [name for name, positions in found.items() if len(positions) > 1]:
+        warn(
+            f"Several {axis.kind}s are named {repeated[0]!r}, and the last of them is taken. "
+            "Give positions to reach the others."
+        )
+    return np.reshape([found[name][-1] for name in names], keys.shape)
 
 
 def _warn_of_integer_labels(positions: NDArray, axis: LabelledAxis) -> None:
@@ -155,7 +224,7 @@ def _numbers_as_names(unnamed: LabelledAxis, named: LabelledAxis) -> Names:
     if unnamed.is_numbered is False or not in_memory(named.names[:1])[0].isdecimal():
         return None
     numbers = as_names(range(unnamed.length))
-    shared = len(set(numbers).intersection(in_memory(named.names)))
+    shared = len(set(numbers).intersection(chain.from_iterable(name_parts(named.names))))
     if not shared or same_names(numbers, named.names):
         return None
     is_reordered = shared == unnamed.length == named.length

@@ -1,18 +1,21 @@
 """Some rows or columns of a source, with their names and metadata."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._matrix.chosen_lines import chosen_columns, chosen_rows
 from dnmf._matrix.source import Source
-from dnmf._store.arrays import names_of_numbers
 from dnmf._store.labels import POSITIONS, Axis, Labels
-from dnmf._store.metadata import Chosen, Columns, MetadataReader
+from dnmf._store.metadata import TableOpener
+from dnmf._store.names import names_of_numbers
 from dnmf._types import Names
+
+if TYPE_CHECKING:
+    from dnmf._metadata.tables import Table
 
 
 def with_rows(V: Source, numbers: NDArray) -> Source:
@@ -63,26 +66,7 @@ def _chosen_metadata(V: Source, axis: int, numbers: NDArray) -> tuple:
     )
 
 
-def _taken(read: MetadataReader, numbers: NDArray, only: Chosen = None) -> Iterator[Columns]:
-    """The metadata of the lines with these numbers. It streams if they ascend."""
-    ascending, order = np.unique(numbers, return_inverse=True)
-    parts = metadata_of_rows(read(only), ascending)
-    if np.array_equal(ascending, numbers):
-        yield from parts
-    elif held := list(parts):
-        whole = {
-            name: replace(column, values=[x for part in held for x in part[name].values])
-            for name, column in held[0].items()
-        }
-        yield {name: column.take(order) for name, column in whole.items()}
+def _taken(open_table: TableOpener, numbers: NDArray) -> "Table":
+    from dnmf._metadata.tables import ChosenRows
 
-
-def metadata_of_rows(parts: Iterator[Columns], ascending: NDArray) -> Iterator[Columns]:
-    """Of all rows' metadata, that of the rows with these numbers."""
-    first = 0
-    for columns in filter(None, parts):
-        stop = first + len(next(iter(columns.values())).values)
-        rows = ascending[slice(*np.searchsorted(ascending, [first, stop]))] - first
-        if len(rows):
-            yield {name: column.take(rows) for name, column in columns.items()}
-        first = stop
+    return ChosenRows(open_table(), numbers)

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._types import Array
+from dnmf._store.names import name_parts
+from dnmf._types import Array, Names
 
 _ENTRIES_AT_ONCE = 1 << 21
 
@@ -17,6 +18,21 @@ def slabs(X: Array) -> Iterator[tuple[int, NDArray]]:
     step = step // chunk * chunk or step  # so that no chunk is read twice
     for first in range(0, X.shape[0], step):
         yield first, in_memory(X[first : first + step])
+
+
+def named_slabs(X: Array, names: Names) -> Iterator[tuple[int, NDArray, NDArray | None]]:
+    """Slabs with their rows' names. Long names make them shorter, as they do their own chunks."""
+    if names is None:
+        yield from ((first, rows, None) for first, rows in slabs(X))
+        return
+    parts = name_parts(names)
+    waiting = np.empty(0, object)
+    for first, rows in slabs(X):
+        while len(rows):
+            waiting = waiting if len(waiting) else next(parts)
+            count = min(len(rows), len(waiting))
+            yield first, rows[:count], waiting[:count]
+            first, rows, waiting = first + count, rows[count:], waiting[count:]
 
 
 def in_memory(array: Array) -> NDArray:

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,11 +15,14 @@ from dnmf._matrix.base import Matrix
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.labels import Axis, BothLabels, Labels, is_numbered
 from dnmf._store.location import Location
-from dnmf._store.metadata import MetadataReader
+from dnmf._store.metadata import TableOpener, read_arrays
 from dnmf._store.origin import Origin
 from dnmf._store.preparation import Preparation
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
 from dnmf._types import Names
+
+if TYPE_CHECKING:
+    from dnmf._metadata.tables import Table
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Source:
     labels: BothLabels = (None, None)
     unstored_is_nan: bool = False  # in a sparse V
     vectorizer: Vectorizer | None = None  # if `vectorize` wrote V
-    metadata: tuple[MetadataReader, ...] = ()  # reads that of rows, and of columns
+    metadata: tuple[TableOpener, ...] = ()  # opens that of the rows, and that of the columns
     frequencies: Callable[[], Frequencies | None] | None = None  # reads those that its store keeps
     preparation: Preparation | None = None  # if `prepare` made V
     commits: dict[str, int] = field(default_factory=dict)  # of V's corpora, by their id
@@ -67,6 +70,11 @@ class Source:
         if (vocabulary := self.vocabulary) and vocabulary.vectorizer.is_weighted:
             weightings.append(vocabulary.vectorizer.weighting)
         return weightings + (self.preparation.weightings if self.preparation else [])
+
+    def table(self, axis: int = 0) -> "Table":
+        """The metadata of the rows or of the columns, which may have no column."""
+        table = self.metadata[axis]() if axis < len(self.metadata) else None
+        return table if table and table.names else read_arrays({}, self.shape[axis])
 
     def as_prepared(self, preparation: Preparation) -> "Source":
         """This source, marked as what these steps have made of its origin."""

@@ -17,6 +17,8 @@ from dnmf._matrix.dense_block import DenseBlock
 from dnmf._matrix.derived import WHOLE, Derived, in_whole_strips
 from dnmf._matrix.sparse_block import SparseBlock
 
+_LEAST_SUBLINEAR = 1 / np.e
+
 Change = Callable[[Csr, Place, NDArray], None]  # writes a block's new values to an array
 
 
@@ -120,11 +122,17 @@ class TakeLogarithms:
 
     def __call__(self, csr: Csr, place: Place, out: NDArray) -> None:
         indptr, indices, data = csr
-        if (is_negative := data < 0).any():
-            at = int(np.argmax(is_negative))
+        # Below 1 / e, the sublinear value would be negative.
+        is_bad = (data < _LEAST_SUBLINEAR) & (data != 0) if self.is_sublinear else data < 0
+        if is_bad.any():
+            at = int(np.argmax(is_bad))
             row, column = place.in_v(int(np.searchsorted(indptr, at, "right")) - 1, indices[at])
+            where = f"at row {row}, column {column}"
             raise BadEntryError(
-                f"V has a negative entry at row {row}, column {column}, which has no logarithm. "
-                "Give raw counts."
+                f"V has a negative entry {where}, which has no logarithm. Give raw counts."
+                if data[at] < 0
+                else f"sublinear_tf is for counts, and V has {data[at]:.3g} {where}, as if it were "
+                'weighted already. Give raw counts, as from vectorize(weighting="counts"), or '
+                "leave sublinear_tf out."
             )
         preparing.take_logarithms(data, self.is_sublinear, out)

@@ -1,28 +1,46 @@
 """Resuming on a corpus as it was when the run began, whatever has been added since."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 
-from dnmf._loop.stopping import Stop
+from dnmf._errors import InputError
+from dnmf._requests import T
 from dnmf._run.options import OutputOptions
 from dnmf._session.inputs import Inputs
-from dnmf._session.model import Model
 from dnmf._sources.readers import at_commits
+from dnmf._types import Json
 
 log = logging.getLogger("dnmf")
 
+_DECISIVE = ("r", "solver", "seed", "penalty", "loss", "missing")
 
-def as_it_began(inputs: Inputs, r: int, model: Model, stop: Stop, output: OutputOptions) -> Inputs:
-    """The inputs at the commits of the output's checkpoint, if this call seems to resume it."""
+
+def on_its_commits(
+    call: Callable[[Inputs, OutputOptions], T],
+    inputs: Inputs,
+    output: OutputOptions,
+    settings: Json,
+) -> T:
+    """Make a call at the commits of the output's checkpoint if it resumes that, else at the latest.
+
+    Whether it does shows only in V's digest, after a pass. `settings` rule out most other calls.
+    """
     store = output.store
-    if store is None or not store.run or not (commits := store.run.get("commits")):
-        return inputs
-    identity = store.run["identity"]
-    has_result = bool(store.result and store.result.get("identity") == identity)
-    settings = {"r": r, **model.describe(stop)}
-    decisive = ("r", "solver", "seed", "penalty", "loss", "missing")
-    is_alike = all(identity.get(name) == settings.get(name) for name in decisive)
-    if not is_alike or (has_result and output.overwrite):
-        return inputs
-    log.info("The run in %s goes on with the corpus as it was when it began.", store.location)
-    return replace(inputs, V=at_commits(inputs.V, commits, inputs.storage_options))
+    run = (store and store.run) or {}
+    if store and run.get("commits") and run["checkpoints"]:
+        identity = run["identity"]
+        has_result = bool(store.result and store.result.get("identity") == identity)
+        is_alike = all(identity.get(name) == settings.get(name) for name in _DECISIVE)
+        if is_alike and not (has_result and output.overwrite):
+            log.info(
+                "%s holds a run, which goes on with the corpus as it was then.", store.location
+            )
+            try:
+                earlier = at_commits(inputs.V, run["commits"], inputs.storage_options)
+                return call(replace(inputs, V=earlier), replace(output, overwrite=False))
+            except InputError:
+                if store.is_claimed:
+                    raise
+            log.info("This call is another one, so it reads the corpus as it is now.")
+    return call(inputs, output)

@@ -19,6 +19,7 @@ from dnmf._matrix.alignment import same_names
 from dnmf._matrix.source import Source
 from dnmf._requests import T
 from dnmf._run.checkpoints import Checkpoints
+from dnmf._run.ids import with_known_ids
 from dnmf._run.options import OutputOptions
 from dnmf._run.results import Outcome, deliver, describe_ridge, read_outcome, summarize
 from dnmf._run.signals import Interruption
@@ -181,6 +182,8 @@ class Driver(ABC):
     def _summary(self, state: State, stop_reason: str) -> Json:
         settings = self._settings(self.start, self.stop)
         settings |= {"max_iter": self.stop.max_iter, "max_time": self.stop.max_time}
+        if settings["init"] == "race" and not self.start.is_raced:
+            settings["init"] = "sample"
         if "ridge" in settings:
             settings |= describe_ridge(self.problem)
         summary = summarize(state, self.problem, stop_reason, settings, self.session.V)
@@ -190,7 +193,14 @@ class Driver(ABC):
             summary["commits"] = commits
         if self.output.store:
             summary["identity"] = self._identity(self.start, self.stop)
+        summary |= self._inherited_ids(state)
+        if known := self.session.model.fixed_ids:
+            summary |= with_known_ids(summary, *known)
         return summary
+
+    def _inherited_ids(self, state: State) -> Json:
+        """The ids that the components have from the start, as a summary holds them."""
+        return {}
 
     def _fit_keeping_progress(self, assemble: Callable[[Outcome], T]) -> T:
         try:

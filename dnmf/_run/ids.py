@@ -1,11 +1,13 @@
 """Which components of a fit are still those of the result that it started from."""
 
 from dataclasses import dataclass
+from itertools import count
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._session.components import ids_of
 from dnmf._starts.matching import cosines_between, match
 from dnmf._types import Json
 
@@ -23,8 +25,7 @@ class EarlierComponents:
 
     @classmethod
     def of(cls, result: Any, H: NDArray) -> Self:
-        ids = np.asarray(getattr(result, "ids", np.arange(H.shape[1]))).tolist()
-        return cls(H, ids, getattr(result, "_next_id", None) or max(ids) + 1)
+        return cls(H, *ids_of(result))
 
     def passed_on(self, H: NDArray, is_least_squares: bool) -> Json:
         """The ids of these components and their changes, as a result's summary holds them."""
@@ -42,12 +43,27 @@ class EarlierComponents:
             else:
                 ids.append(next_id)
                 next_id += 1
-        changes = {
-            "kept": sorted(set(ids) & set(self.ids)),
-            "new": sorted(set(ids) - set(self.ids)),
-            "retired": sorted(set(self.ids) - set(ids)),
-        }
-        return {"ids": ids, "next_id": next_id, "changes": changes}
+        return {"ids": ids, "next_id": next_id, "changes": _changes(ids, self.ids)}
+
+
+def with_known_ids(summary: Json, known: list[int], next_id: int) -> Json:
+    """The ids once the first components have those of the result that was given as `fixed`."""
+    r = len(summary["weights"])
+    next_id = max(next_id, summary.get("next_id", 0))
+    fresh = count(next_id)
+    free = summary.get("ids", [None] * r)[len(known) :]
+    ids = known + [next(fresh) if own is None or own in known else own for own in free]
+    if changes := summary.get("changes"):
+        changes = _changes(ids, changes["kept"] + changes["retired"])
+    return {"ids": ids, "next_id": next(fresh), "changes": changes}
+
+
+def _changes(ids: list[int], earlier: list[int]) -> Json:
+    return {
+        "kept": sorted(set(ids) & set(earlier)),
+        "new": sorted(set(ids) - set(earlier)),
+        "retired": sorted(set(earlier) - set(ids)),
+    }
 
 
 def _likeness(new: NDArray, old: NDArray, is_least_squares: bool) -> NDArray:

@@ -177,5 +177,5 @@ def read_outcome(location: Location, memory_limit: MemoryLimit, streams_w: bool 
     preparation = Preparation.read(summary, group)
     root = results.root_of(group, summary)
     origin = Origin.read(summary, group, root)
-    path = root.full_path and lasting_path(root.full_path, root.options)
+    path = root.full_path and lasting_path(root.full_path)
     return Outcome(summary, W, H, history, *names, cosines, vectorizer, preparation, origin, path)

@@ -53,6 +53,12 @@ class Components:
         return components[positions] * is_known[:, None], is_known
 
 
+def ids_of(result: HasComponents) -> tuple[list[int], int]:
+    """The ids of a result's components, and the lowest that its line of fits has never given."""
+    ids = np.asarray(getattr(result, "ids", np.arange(result.H.shape[0]))).tolist()
+    return ids, getattr(result, "_next_id", None) or max(ids) + 1
+
+
 def known_components(fixed: Any, V: Source, r: int, opened: Opener) -> NDArray:
     """The argument `fixed` as an m × k matrix in float64, with a row for each column of V."""
     try:

@@ -12,7 +12,7 @@ from dnmf._engine.resources import Resources
 from dnmf._ingest.matrices.assembly import Allowed
 from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._matrix.source import Source
-from dnmf._session.components import known_components
+from dnmf._session.components import HasComponents, ids_of, known_components
 from dnmf._session.model import Model
 from dnmf._session.orientation import by_rows_if_cheap
 from dnmf._session.weights import Opener, with_weights
@@ -78,7 +78,8 @@ def open_inputs(
             with np.errstate(over="ignore"):
                 if inputs.dtype is None and (known.astype(dtype) != known).any():
                     dtype = known.dtype  # so that they keep their bits
-            model = replace(model, fixed=np.ascontiguousarray(known, dtype))
+            ids = ids_of(inputs.fixed) if isinstance(inputs.fixed, HasComponents) else None
+            model = replace(model, fixed=np.ascontiguousarray(known, dtype), fixed_ids=ids)
         if model.fixes_all(r) and not model.loss.is_least_squares:
             V = replace(V, matrix=by_rows_if_cheap(V.matrix, r, resources))
         yield V, replace(model, dtype=dtype)

@@ -56,6 +56,7 @@ class Model:
     allow_negative: bool = False
     weights: GivenWeights | None = None
     fixed: NDArray | None = None  # the known components, m × k
+    fixed_ids: tuple[list[int], int] | None = None  # if they are a result's, as `ids_of` gives them
     ridge: float | None = 0.0  # None while it is to be chosen
     dtype: np.dtype = field(default_factory=partial(np.dtype, float))  # of the factors
     has_room_for_grams: bool = True  # one for each broadcast row; the plan decides

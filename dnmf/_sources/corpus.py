@@ -1,8 +1,9 @@
 """A corpus that grows, as the matrix that one `vectorize` of all its text would write."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,15 +19,17 @@ from dnmf._matrix.stored import SparseStored
 from dnmf._matrix.weighted import UNIT_LENGTH, Change, Scale, TakeLogarithms, Weighted
 from dnmf._store import annotations
 from dnmf._store.arrays import manifest_at
-from dnmf._store.columns import Column
 from dnmf._store.corpus import Commit, CorpusStore, Segment
 from dnmf._store.labels import UNNAMED
 from dnmf._store.location import Location
-from dnmf._store.metadata import Chosen, Columns, is_chosen, read_table
+from dnmf._store.metadata import read_arrays, read_table
 from dnmf._store.origin import Origin, stamp_of
 from dnmf._store.segments import Selection
 from dnmf._store.vectorizer import Vectorizer
 from dnmf._types import Json
+
+if TYPE_CHECKING:
+    from dnmf._metadata.tables import Table
 
 
 def find_commit(location: Location, manifest: Json) -> tuple[CorpusStore, Commit]:
@@ -69,13 +72,14 @@ def read_corpus(store: CorpusStore, commit: Commit) -> Source:
         metadata=(*counts.metadata, partial(_column_metadata, idf)),
         frequencies=partial(weighted_frequencies, selection.frequencies, recipe),
         commits=commits,
-        origin=Origin.of_store(store.location, stamp=stamp_of([commits]), commits=commits),
+        origin=Origin.of_store(
+            store.location, stamp=stamp_of([commits, *commit.marks]), commits=commits
+        ),
     )
 
 
-def _column_metadata(idf: NDArray, only: Chosen = None) -> Iterator[Columns]:
-    if is_chosen("idf", only):
-        yield {"idf": Column(idf.tolist(), "float64")}
+def _column_metadata(idf: NDArray) -> "Table":
+    return read_arrays({"idf": idf}, len(idf))
 
 
 def read_counts(
@@ -86,12 +90,14 @@ def read_counts(
     `first` is the number that the first of them has in the corpus.
     """
     parts = []
+    rows = sum(segment.rows for segment in segments)
     for position, segment in enumerate(segments):
         is_kept = np.ones(segment.rows, bool)
         for start, stop in replaced[replaced[:, 0] == position, 1:]:
             is_kept[start:stop] = False
         if is_kept.any():
-            parts.append(with_rows(read_segment(store, segment, width), np.flatnonzero(is_kept)))
+            whole = read_segment(store, segment, width, segment.rows / rows)
+            parts.append(with_rows(whole, np.flatnonzero(is_kept)))
     return Source.labelled(
         Stacked([part.matrix for part in parts]),
         stacked_rows(parts, first),
@@ -100,9 +106,10 @@ def read_counts(
     )
 
 
-def read_segment(store: CorpusStore, segment: Segment, width: int) -> Source:
+def read_segment(store: CorpusStore, segment: Segment, width: int, share: float = 1.0) -> Source:
+    """`share` is its part of the rows that are read together."""
     place = store.part(segment.name)
-    rows = annotations.axis_in_table(place, "obs", segment.rows, _required_manifest(place))
+    rows = annotations.axis_in_table(place, "obs", segment.rows, _required_manifest(place), share)
     matrix = SparseStored(place / "X", (segment.rows, width), transposed=False)
     return Source.labelled(matrix, rows, UNNAMED, metadata=(partial(read_table, place / "obs"),))
 

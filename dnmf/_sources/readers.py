@@ -28,7 +28,7 @@ from dnmf._sources.stores import read_store
 from dnmf._store.arrays import manifest_at
 from dnmf._store.corpus import CorpusStore
 from dnmf._store.location import Location
-from dnmf._store.origin import Origin
+from dnmf._store.origin import SAME_ID_AGAIN, Origin
 from dnmf._store.paths import Options
 
 log = logging.getLogger("dnmf")
@@ -42,21 +42,35 @@ class LazySource(ABC):
         """Give the source, and make that pass with these resources if it is yet to be made."""
 
     @abstractmethod
-    def at_commits(self, commits: dict[str, int], options: Options) -> "LazySource":
-        """The same matrix, of the corpora as they were at these commits."""
+    def with_parts(self, change: Callable[[object], object]) -> "LazySource":
+        """The same matrix of other states of its corpora. `change` gives each part's."""
 
 
 def at_commits(V: object, commits: dict[str, int], options: Options) -> object:
     """V as it was at these commits, if it is of those corpora and they still have them."""
+    waiting: dict[str, list[int]] = {}
+    for key, number in commits.items():
+        waiting.setdefault(key.rstrip(SAME_ID_AGAIN), []).append(number)
+    return _at_next_commits(V, waiting, options)
+
+
+def _at_next_commits(V: object, waiting: dict[str, list[int]], options: Options) -> object:
+    """The parts of a stack take their commits in turn, since copies of a corpus have one id."""
+    take = partial(_at_next_commits, waiting=waiting, options=options)
     if isinstance(V, LazySource):
-        return V.at_commits(commits, options)
+        return V.with_parts(take)
+    if isinstance(V, list | tuple) and all(
+        isinstance(x, str | os.PathLike | LazySource) for x in V
+    ):
+        return list(map(take, V))
     if not isinstance(V, str | os.PathLike) or is_matrix_file(os.fspath(V)):
         return V
     location = Location.of(V, options)
     manifest = manifest_at(location)
-    if manifest.get("kind") != "corpus" or manifest["id"] not in commits:
+    if manifest.get("kind") != "corpus" or not (numbers := waiting.get(manifest["id"])):
         return V
-    place = CorpusStore(location, manifest["id"]).place_of(commits[manifest["id"]])
+    number = numbers.pop(0) if len(numbers) > 1 else numbers[0]
+    place = CorpusStore(location, manifest["id"]).place_of(number)
     return V if place.find() is None else place
 
 
@@ -126,7 +140,20 @@ def open_source(
             how.of_file(file, ReadOptions())
 
     with temporary_store(convert, str(file), "convert") as source:
-        yield replace(source, origin=Origin.of_path(file.path, options))
+        yield replace(_with_names_in_memory(source), origin=Origin.of_path(file.path, options))
+
+
+def _with_names_in_memory(source: Source) -> Source:
+    """A result keeps the names, which must then outlast a temporary store."""
+    rows, columns = (
+        None if names is None else in_memory(names)
+        for names in (source.row_names, source.column_names)
+    )
+    down, across = (
+        replace(each, values=in_memory(each.values)) if each and each.values is not None else each
+        for each in source.labels
+    )
+    return replace(source, row_names=rows, column_names=columns, labels=(down, across))
 
 
 @contextmanager
@@ -138,19 +165,8 @@ def temporary_store(write: Callable[[Location], None], subject: str, call: str) 
     with tempfile.TemporaryDirectory(prefix="dnmf-") as folder:
         target = Location(os.path.join(folder, "V.zarr"))
         write(target)
-        source = replace(read_store(target), origin=None)
-        rows, columns = (  # names must outlast the folder
-            None if names is None else in_memory(names)
-            for names in (source.row_names, source.column_names)
-        )
-        down, across = (
-            replace(each, values=in_memory(each.values))
-            if each and each.values is not None
-            else each
-            for each in source.labels
-        )
         try:
-            yield replace(source, row_names=rows, column_names=columns, labels=(down, across))
+            yield replace(read_store(target), origin=None)
         except UnseenStoreError as error:
             if folder not in str(error):
                 raise

@@ -42,6 +42,11 @@ class Start:
         return self.name in SAMPLED_STARTS
 
     @property
+    def is_raced(self) -> bool:
+        """Whether rival starts are tried on the sample."""
+        return self.begins_from_sample and self.sampler is not None and self.sampler.has_rivals
+
+    @property
     def needs_sample(self) -> bool:
         """Whether the first run looks at the sample to begin."""
         return self.begins_from_sample or isinstance(self.sampler, RenewedStart)

@@ -8,16 +8,10 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from dnmf._store.arrays import (
-    MISSING_NAME,
-    StoredArray,
-    as_names,
-    manifest_of,
-    names_of_codes,
-    read_names,
-)
+from dnmf._store.arrays import MISSING_NAME, StoredArray, as_names, manifest_of, names_of_codes
 from dnmf._store.labels import UNNAMED, Axis, Labels
 from dnmf._store.location import Location, Node
+from dnmf._store.names import read_names
 from dnmf._types import Json, Names
 
 # The groups in which a matrix may lie, and the tables that name its rows and columns.
@@ -60,8 +54,11 @@ def names_around(
     return None, UNNAMED, UNNAMED
 
 
-def axis_in_table(root: Location, table: str, size: int, manifest: Json) -> Axis:
-    names = None if table in manifest.get("unnamed", []) else _index(root / table, size)
+def axis_in_table(
+    root: Location, table: str, size: int, manifest: Json, share: float = 1.0
+) -> Axis:
+    """`share` is the part that these have of all the names that will be held together."""
+    names = None if table in manifest.get("unnamed", []) else _index(root / table, size, share)
     return names, Labels.read(manifest.get(f"{table}_labels"), root / table / "_values")
 
 
@@ -102,18 +99,18 @@ def decoded_coordinate(dimension: str, values: NDArray, attributes: Mapping[str,
     return as_names(index), Labels.of(index)
 
 
-def _index(table: Location, size: int) -> Names:
+def _index(table: Location, size: int, share: float) -> Names:
     group = table.find()
     if not isinstance(group, zarr.Group) or "_index" not in group.attrs:
         return None
-    names = _column(table / str(group.attrs["_index"]))
+    names = _column(table / str(group.attrs["_index"]), share)
     return names if names is not None and len(names) == size else None
 
 
-def _column(location: Location) -> Names:
+def _column(location: Location, share: float = 1.0) -> Names:
     node = location.find()
     if not isinstance(node, zarr.Group):
-        return None if node is None else read_names(location)
+        return None if node is None else read_names(location, share)
     if "codes" in node:
         categories = np.asarray(_column(location / "categories"))
         return names_of_codes(categories, StoredArray(location / "codes")[:])

@@ -22,16 +22,14 @@ from dnmf._store.careful import CarefulStore, ReadFailure
 from dnmf._store.codecs import with_checks
 from dnmf._store.local_chunks import LocalChunks
 from dnmf._store.location import Location, Node
-from dnmf._types import Array, Json
+from dnmf._types import Json
 
 if TYPE_CHECKING:
     import dask.array
 
-FORMAT = 3
+FORMAT = 4
 MISSING_NAME = "nan"
 CHUNK_BYTES = 4 << 20
-NAMES_PER_CHUNK = 1 << 16
-_MOST_NAMES_IN_MEMORY = 1_000_000
 _CRC_BYTES = 4
 _CHECKSUMMED_FILES = 6
 _STAMPED_FILES = 256
@@ -108,9 +106,8 @@ class StoredArray:
     """
 
     location: Location
-    metadata: ArrayMetadata | None = field(
-        default=None, compare=False, repr=False
-    )  # known only to its creator
+    # Known to whoever has just created or found the array.
+    metadata: ArrayMetadata | None = field(default=None, compare=False, repr=False)
 
     def __getstate__(self) -> Json:
         return {"location": self.location}
@@ -254,6 +251,16 @@ class StoredArray:
                 tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, self.chunks, strict=True))
             ] = chunk
 
+    def write_run(self, first: int, values: NDArray) -> None:
+        """Write the chunk of a vector that begins here. The last one may be short."""
+        (length,) = self.chunks
+        if self._local:
+            chunk = np.full(length, self.array.fill_value, self.dtype)
+            chunk[: len(values)] = values
+            self.write_chunk((first // length,), chunk)
+        else:
+            self[first : first + len(values)] = values
+
     def resize(self, shape: tuple[int, ...]) -> None:
         """Change the shape of an array that has no chunk outside it, without looking for any."""
         _write_metadata(self.location, self._writable.metadata.update_shape(shape))
@@ -294,34 +301,6 @@ def write_vector(location: Location, values: NDArray, dimension: str | None = No
     chunk = min(len(values), CHUNK_BYTES // values.itemsize)
     dimensions = [dimension] if dimension else None
     create_array(location, values.shape, [chunk], values.dtype, dimensions)[...] = values
-
-
-def write_names(
-    location: Location, names: Array, dimension: str | None = None, attributes: Json | None = None
-) -> None:
-    dimensions = [dimension] if dimension else None
-    step = max(min(NAMES_PER_CHUNK, len(names)), 1)
-    array = create_array(location, [len(names)], [step], str, dimensions, attributes)
-    for first in range(0, len(names), step):
-        array[first : first + step] = np.asarray(names[first : first + step], object)
-
-
-def read_names(location: Location) -> Array:
-    """An array of str, left in the store as a Dask array if it is very long."""
-    array = StoredArray(location)
-    if array.shape[0] > _MOST_NAMES_IN_MEMORY:
-        names = array.lazy()
-        return names if names.dtype == object else names.map_blocks(as_names, dtype=object)
-    return array[:] if array.dtype == object else as_names(array[:])
-
-
-def names_of_numbers(numbers: NDArray) -> Array:
-    """The numbers as names, which are made only when they are read if there are very many."""
-    if len(numbers) <= _MOST_NAMES_IN_MEMORY:
-        return as_names(numbers.tolist())
-    import dask.array as da
-
-    return da.from_array(numbers, NAMES_PER_CHUNK, name=False).map_blocks(as_names, dtype=object)
 
 
 def names_of_codes(categories: NDArray, codes: NDArray) -> NDArray:

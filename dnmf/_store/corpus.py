@@ -43,6 +43,15 @@ class Commit:
     segments: tuple[Segment, ...]
     selection: str  # the part that says which terms and rows count
     reading: Json = field(default_factory=dict)  # the settings with which its last text was read
+    format: int = FORMAT  # that it was written in
+
+    @property
+    def marks(self) -> list[str]:
+        """What tells it from a commit of the same number in a copy that has grown otherwise.
+
+        Results of format 3 know their commit by its number alone, so such a commit has none.
+        """
+        return [self.selection] if self.format > 3 else []
 
     @property
     def parts(self) -> set[str]:
@@ -91,7 +100,8 @@ class CorpusStore:
         if (node := place.find()) is None:
             return None
         try:
-            about = (manifest_of(node, place) or {})["commit"]
+            manifest = manifest_of(node, place) or {}
+            about = manifest["commit"] | {"format": manifest["format"]}
             return Commit(**about | {"segments": tuple(Segment(**x) for x in about["segments"])})
         except (KeyError, TypeError):
             raise DamagedStoreError(f"{place} is damaged. Restore it, or delete it.") from None
@@ -120,6 +130,10 @@ class CorpusStore:
             "Run it again."
         )
 
+    def _time_of(self, commit: Commit) -> float:
+        """Its writer's clock may have been behind, so the store's own counts if that is later."""
+        return max(commit.time, (self.place_of(commit.number) / "zarr.json").written_at() or 0)
+
     def tidy(self, latest: Commit) -> None:
         """Delete what failed attempts at this commit left, and what only expired commits need."""
         oldest = None  # that may still be read
@@ -127,7 +141,7 @@ class CorpusStore:
         numbers = [number for number in self._numbers() if number <= latest.number]
         for number, following in pairwise(numbers):
             later = self.commit(following)
-            if later is None or time.time() - later.time < KEPT_SECONDS:
+            if later is None or time.time() - self._time_of(later) < KEPT_SECONDS:
                 oldest = self.commit(number)
                 break
             expired.append(number)

@@ -3,11 +3,21 @@
 import logging
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
-_URL_SECRETS = re.compile(r"(?<=://)[^/\s]*@|\?[^\s'\"]*=[^\s'\"]*")
+# In these schemes a container or a bucket stands before the @, and no user.
+_CONTAINER = r"\b(?:abfss?|wasbs?|az|oci)://[\w$.-]+@"
+_URL_SECRETS = re.compile(rf"({_CONTAINER})|(?<=://)[^/\s]*@|\?[^\s'\"]*=[^\s'\"]*")
 _SECRET_NAME = re.compile(r"key|secret|token|password|credential|auth", re.IGNORECASE)
+# The parameters of a query that sign it or say who asks: of S3, CloudFront, Google and most APIs.
+_CREDENTIAL_PARAMETER = re.compile(
+    r"x-(amz|goog)-.*|(awsaccesskey|googleaccess|key-pair-)id|sig(nature)?|expires|policy|jwt"
+    r"|((access|auth|api|private|session|security)[_-]?)?token|(api|access)[_-]?key"
+    r"|auth(orization)?|password|(client[_-]?)?secret",
+    re.IGNORECASE,
+)
+_AZURE_PARAMETER = re.compile(r"s(v|s|rt?|pr?|e|t|ip?|dd|es|k[a-z]+|[acu]oid|cid)")  # beside `sig`
 
 
 def redact(text: str, options: Mapping[str, Any] | None = None) -> str:
@@ -15,7 +25,18 @@ def redact(text: str, options: Mapping[str, Any] | None = None) -> str:
     ambient = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
     for secret in _secrets({**ambient, **(options or {})}):
         text = text.replace(secret, "***")
-    return _URL_SECRETS.sub("", text)
+    return bare_url(text)
+
+
+def bare_url(text: str) -> str:
+    """`text` without the user, the password and the query of any URL in it."""
+    return _URL_SECRETS.sub(lambda found: found[1] or "", text)
+
+
+def is_credential(name: str, all_names: Collection[str]) -> bool:
+    """Whether this parameter of a query grants access, and does not say what is asked for."""
+    is_of_azure = "sig" in all_names and _AZURE_PARAMETER.fullmatch(name)
+    return bool(is_of_azure or _CREDENTIAL_PARAMETER.fullmatch(name))
 
 
 def _secrets(options: Mapping[str, Any]) -> Iterator[str]:

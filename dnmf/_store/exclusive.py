@@ -1,6 +1,7 @@
 """Creating a small file only if it does not exist, so that of several writers just one succeeds."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from uuid import uuid4
 
@@ -21,8 +22,13 @@ def create_once(location: Location, content: bytes) -> bool:
         def put() -> bool:
             try:
                 system.pipe_file(path, content, mode="create")
-            except FileExistsError:  # perhaps by this very request, whose answer was lost
-                return system.cat_file(path) == content
+            except Exception:
+                # Servers refuse a second file in different words. And the first may be that of
+                # this very request, whose answer was lost.
+                system.invalidate_cache()
+                with suppress(FileNotFoundError, PermissionError):
+                    return system.cat_file(path) == content
+                raise
             return True
 
         return retried(put, f"Writing {location}")
@@ -37,9 +43,10 @@ def _create_on_disk(path: Path, content: bytes) -> bool:
         try:
             os.link(draft, path)
         except OSError:  # it exists; or the file system has no links, and a lock must do
-            if path.exists():
+            if not path.exists():
+                os.replace(draft, path)
+            elif path.read_bytes() != content:  # NFS may report a link that it has just made
                 return False
-            os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
     flush(path.parent)

@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dnmf._checks import optional
-from dnmf._store.arrays import as_names, read_names, write_names
+from dnmf._store.arrays import as_names
 from dnmf._store.location import Location
+from dnmf._store.names import read_names, write_names
 from dnmf._types import Json, Names
 
 if TYPE_CHECKING:

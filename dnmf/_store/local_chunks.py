@@ -15,7 +15,7 @@ from uuid import uuid4
 import google_crc32c
 import numpy as np
 import zarr
-from numcodecs import Blosc, blosc, zstd
+from numcodecs import Blosc, VLenUTF8, blosc, zstd
 from numpy.typing import NDArray
 
 from dnmf._store.codecs import blosc_size
@@ -35,7 +35,18 @@ def _raw(data: Any, out: NDArray) -> None:
     out[...] = np.frombuffer(data, out.dtype).reshape(out.shape)
 
 
-_DECODERS = {"blosc": _blosc, "zstd": _zstd, None: _raw}
+def _blosc_text(data: memoryview, out: NDArray) -> None:
+    blosc_size(data)
+    out[...] = VLenUTF8().decode(blosc.decompress(data)).reshape(out.shape)
+
+
+# By the codec that makes bytes of the values, and the compressor.
+_DECODERS: dict[tuple[str, str | None], Callable[[memoryview, NDArray], None]] = {
+    ("bytes", "blosc"): _blosc,
+    ("bytes", "zstd"): _zstd,
+    ("bytes", None): _raw,
+    ("vlen-utf8", "blosc"): _blosc_text,
+}
 
 
 @dataclass(frozen=True)
@@ -49,22 +60,23 @@ class LocalChunks:
 
     @classmethod
     def of(cls, array: zarr.Array, folder: Path | None) -> "LocalChunks | None":
-        if folder is None or array.dtype.kind not in "biuf" or not array.dtype.isnative:
+        if folder is None or array.dtype.kind not in "biufT" or not array.dtype.isnative:
             return None
         about: Any = array.metadata.to_dict()
         if array.metadata.zarr_format == 2:
+            first = "bytes"
             is_plain = about["order"] == "C" and not about["filters"]
             codecs = [about["compressor"]["id"]] if about["compressor"] else []
         else:
             first, *codecs = (each["name"] for each in about["codecs"])
             endian = about["codecs"][0].get("configuration", {}).get("endian", "little")
             is_regular = about["chunk_grid"]["name"] == "regular"
-            is_plain = is_regular and first == "bytes" and endian == "little" and np.little_endian
+            is_plain = is_regular and endian == "little" and np.little_endian
         has_checksum = array.metadata.zarr_format == 3 and codecs[-1:] == ["crc32c"]
         compressor, *others = codecs[: len(codecs) - has_checksum] or [None]
-        if not is_plain or others or compressor not in _DECODERS:
+        if not is_plain or others or (first, compressor) not in _DECODERS:
             return None
-        return cls(array, folder, _DECODERS[compressor], has_checksum)
+        return cls(array, folder, _DECODERS[first, compressor], has_checksum)
 
     def read(self, selection: Any) -> NDArray | None:
         slices = selection if isinstance(selection, tuple) else (selection,)
@@ -73,7 +85,8 @@ class LocalChunks:
         if len(slices) != len(shape) or not all(type(s) is slice and not s.step for s in slices):
             return None
         spans = [range(size)[part] for size, part in zip(shape, slices, strict=True)]
-        out = np.empty([len(span) for span in spans], self.array.dtype)
+        dtype = object if self.array.dtype.kind == "T" else self.array.dtype
+        out = np.empty([len(span) for span in spans], dtype)
         try:
             for overlaps in product(*map(_overlaps, spans, chunk)):
                 index, inside, outside = zip(*overlaps, strict=True)
@@ -88,7 +101,10 @@ class LocalChunks:
 
     def write(self, index: tuple[int, ...], chunk: NDArray) -> None:
         """Write one whole chunk of an array that dnmf made. It appears at once."""
-        data = Blosc("lz4", 5, Blosc.SHUFFLE).encode(chunk)
+        if chunk.dtype == object:
+            data = Blosc("lz4", 5, Blosc.NOSHUFFLE).encode(VLenUTF8().encode(chunk))
+        else:
+            data = Blosc("lz4", 5, Blosc.SHUFFLE).encode(chunk)
         path = self.folder / self.array.metadata.encode_chunk_key(index)
         draft = path.with_name(f"{path.name}.{uuid4().hex}.partial")
         for folder in reversed(path.relative_to(self.folder).parents[:-1]):

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile, ZipFile
@@ -27,6 +28,7 @@ Node = zarr.Array | zarr.Group
 
 _ZIP_URL = re.compile(r"([^:]+://.+?/.*?\.zip)(?:/([^?]*))?(\?.*)?", re.IGNORECASE)
 _DELETIONS_AT_ONCE = 16
+_TIMES_OF_WRITING = ("LastModified", "last_modified", "updated", "mtime", "created")
 
 
 @dataclass(frozen=True, repr=False)
@@ -195,12 +197,28 @@ class Location:
             with suppress(OSError):
                 status = self.folder.stat()
                 return status.st_size, status.st_mtime_ns
-        elif isinstance(self.root, str) and not self._is_zip:
+        elif about := self._remote_info():
+            return [about.get(name) for name in ("size", "ETag", "etag", "mtime", "created")]
+        return None
+
+    def written_at(self) -> float | None:
+        """When this file was written, by the clock of its store."""
+        if self.folder:
+            with suppress(OSError):
+                return self.folder.stat().st_mtime
+        about = self._remote_info()
+        for written in filter(None, map(about.get, _TIMES_OF_WRITING)):
+            with suppress(ValueError):
+                written = datetime.fromisoformat(written) if isinstance(written, str) else written
+                return written.timestamp() if isinstance(written, datetime) else float(written)
+        return None
+
+    def _remote_info(self) -> dict[str, Any]:
+        if self.folder is None and isinstance(self.root, str) and not self._is_zip:
             system, root = filesystem(self.root, self.options)
             with suppress(ForbiddenError), self.reporting("read"), suppress(FileNotFoundError):
-                about = retried(lambda: system.info(f"{root}/{self.path}"), f"Reading {self}")
-                return [about.get(name) for name in ("size", "ETag", "etag", "mtime", "created")]
-        return None
+                return retried(lambda: system.info(f"{root}/{self.path}"), f"Reading {self}")
+        return {}
 
     def delete(self) -> None:
         """Delete all that is here, file by file, since fsspec would take a path for a pattern."""

@@ -1,28 +1,27 @@
 """Writing a matrix as an AnnData store."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._store.appending import Appender, encoding
-from dnmf._store.arrays import (
-    CHUNK_BYTES,
-    FORMAT,
-    NAMES_PER_CHUNK,
-    StoredArray,
-    create_array,
-    create_group,
-)
+from dnmf._store.appending import Appender, encoding, encoding_of_array
+from dnmf._store.arrays import CHUNK_BYTES, FORMAT, StoredArray, create_array, create_group
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.labels import Labels
 from dnmf._store.location import Location
-from dnmf._store.metadata import MetadataWriter
+from dnmf._store.names import NAMES_PER_CHUNK, NameAppender
 from dnmf._store.preparation import PREPARED, Preparation
 from dnmf._types import Json
 
+if TYPE_CHECKING:
+    from dnmf._metadata.columns import Columns
+    from dnmf._metadata.tables import Table
+    from dnmf._store.table_writing import Spool
+
 _MOST_COLUMNS_SUMMED = 1 << 22  # beyond this, the frequencies would outweigh the rows in memory
+_MOST_NARROW_ENTRIES = np.iinfo(np.int32).max
 
 
 class MatrixWriter:
@@ -31,13 +30,16 @@ class MatrixWriter:
     kind = "matrix"
     tables: tuple[str, ...] = ("obs", "var")
     sums_frequencies = True
+    stays_open = False  # whether later rows may change the types of its metadata
 
     def __init__(self, location: Location) -> None:
         self.location = location
-        self.names = {table: Appender(location / table / "_index", str) for table in self.tables}
-        self.metadata = {table: MetadataWriter(location / table) for table in self.names}
+        self.names = {table: self._new_names(table, "_index") for table in self.tables}
+        self._metadata: dict[str, Table] = {}
+        self._spools: dict[str, Spool] = {}
+        self._rows_of_metadata = dict.fromkeys(self.tables, 0)
         self._about_labels: dict[str, Json | None] = {}
-        self._label_values: dict[str, Appender] = {}
+        self._label_values: dict[str, NameAppender] = {}
         self._own_columns: list[str] = []  # of `var`
         self.empty_rows = 0  # of a sparse X
         self._frequencies: Frequencies | None = None
@@ -50,6 +52,38 @@ class MatrixWriter:
     def entries(self) -> int:
         """How many a sparse X has so far."""
         return self._entries or 0
+
+    def _new_names(self, table: str, name: str) -> NameAppender:
+        return NameAppender(self.location / table / name, encoding_of_array(str))
+
+    def add_metadata(self, table: str, columns: "Columns", count: int) -> None:
+        """Add the next `count` lines. They are missing in any column that is not given."""
+        if columns:
+            from dnmf._store.table_writing import Spool
+
+            if table not in self._spools:
+                self._spools[table] = self._metadata[table] = Spool()
+            self._spools[table].add(self._rows_of_metadata[table], columns)
+        self._rows_of_metadata[table] += count
+
+    def set_metadata(self, table: str, metadata: "Table") -> None:
+        """Take the metadata of all lines, which is read when the matrix is finished."""
+        self._metadata[table] = metadata
+
+    def _write_metadata(self, table: str, count: int) -> Json:
+        """Write a table's columns, and give their entries in the manifest."""
+        about: Json = {}
+        if spool := self._spools.get(table):
+            spool.length = count
+        if (metadata := self._metadata.get(table)) and metadata.names:
+            from dnmf._store.table_writing import write_table
+
+            about = write_table(self.location / table, metadata, self.stays_open)
+        if spool:
+            spool.close()
+        own = self._own_columns if table == "var" else []
+        self._describe_table(table, [*own, *about.get("columns", ())])
+        return {f"{table}_{key}": value for key, value in about.items()}
 
     def _describe_table(self, table: str, columns: list[str]) -> None:
         described = {**encoding("dataframe", "0.2.0"), "_index": "_index", "column-order": columns}
@@ -64,10 +98,8 @@ class MatrixWriter:
         if self._about_labels.setdefault(table, about) != about:
             self._about_labels[table] = None
         if labels and labels.values is not None and self._about_labels[table]:
-            place = self.location / table / "_values"
-            values = self._label_values.setdefault(table, Appender(place, str))
-            for first in range(0, len(labels.values), NAMES_PER_CHUNK):
-                values.extend(labels.values[first : first + NAMES_PER_CHUNK])
+            values = self._label_values.setdefault(table, self._new_names(table, "_values"))
+            values.extend(labels.values)
 
     def set_frequencies(self, frequencies: Frequencies) -> None:
         """Take the frequencies of all of X, which then need not be summed as it is written."""
@@ -84,24 +116,34 @@ class MatrixWriter:
         self._add_frequencies(rows)
         self.add_pointers(rows.indptr)
         if len(self._parts) == 1:
-            types = {"indices": np.int32, "data": rows.dtype}
+            types = {"indices": self._index_type, "data": rows.dtype}
             self._parts += [Appender(self.location / "X" / n, kind) for n, kind in types.items()]
         self._parts[1].extend(rows.indices)
         self._parts[2].extend(rows.data)
 
+    @property
+    def _index_type(self) -> np.dtype:
+        """The type of both `indptr` and `indices`, since SciPy's routines fail on two types."""
+        return np.dtype(np.int32 if self.entries <= _MOST_NARROW_ENTRIES else np.int64)
+
     def add_pointers(self, indptr: NDArray) -> None:
         if self._entries is None:
             create_group(self.location / "X")
-            self._parts = [Appender(self.location / "X/indptr", np.int64)]
+            self._parts = [Appender(self.location / "X/indptr", self._index_type)]
             self._entries = 0
             self._parts[0].extend([0])
-        self._parts[0].extend(indptr[1:].astype(np.int64) + self._entries)
+        pointers = indptr[1:].astype(np.int64) + self._entries
+        type_so_far = self._index_type
         self._entries += int(indptr[-1])
+        if self._index_type != type_so_far:
+            for part in self._parts[:2]:
+                part.widen(self._index_type)
+        self._parts[0].extend(pointers)
         self.empty_rows += int(np.count_nonzero(np.diff(indptr) == 0))
 
     def create_entries(self, count: int, dtype: np.dtype) -> list[StoredArray]:
         """Create `indices` and `data`, for other processes to fill."""
-        types = {"indices": np.dtype(np.int32), "data": dtype}
+        types = {"indices": self._index_type, "data": dtype}
         attributes = encoding("array", "0.2.0")
         return [
             create_array(
@@ -142,8 +184,10 @@ class MatrixWriter:
             if names.length != count:
                 kind = "rows" if table == "obs" else "columns"
                 raise InputError(f"There are {names.length} names for {count} {kind}.")
-        for part in (*self._parts, *self.names.values(), *self._label_values.values()):
+        for part in self._parts:
             part.close()
+        for names in (*self.names.values(), *self._label_values.values()):
+            names.close()
         if self._entries is not None:
             create_group(self.location / "X", {**encoding("csr_matrix", "0.1.0"), "shape": shape})
         manifest = {"format": FORMAT, "kind": self.kind, "unnamed": unnamed, **about}
@@ -152,8 +196,5 @@ class MatrixWriter:
             manifest |= self._frequencies.write(self.location, self.location / values)
         manifest |= {f"{table}_labels": own for table, own in self._about_labels.items() if own}
         for table, count in zip(self.names, shape, strict=False):
-            types = self.metadata[table].finish(count)
-            self._describe_table(table, [*(self._own_columns if table == "var" else ()), *types])
-            if types:
-                manifest[f"{table}_columns"] = types
+            manifest |= self._write_metadata(table, count)
         create_group(self.location, {**encoding("anndata", "0.1.0"), "dnmf": manifest})

@@ -11,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._store.arrays import StoredArray, write_vector
-from dnmf._store.credentials import redact
+from dnmf._store.credentials import bare_url
 from dnmf._store.location import Location
 from dnmf._store.paths import Options, is_url, local_path
 from dnmf._types import Array, Json
 
 ROWS = "origin_rows"  # the array of a result that holds `Origin.rows`
+SAME_ID_AGAIN = "+"  # follows a corpus's id for each earlier part of a stack that has it too
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Origin:
 
     @classmethod
     def of_path(cls, path: str, options: Options, **more: Any) -> Self:
-        return cls((lasting_path(path, options),), options=options, **more)
+        return cls((lasting_path(path),), options=options, **more)
 
     @classmethod
     def of_store(cls, location: Location, **more: Any) -> Self | None:
@@ -55,7 +56,7 @@ class Origin:
         return cls(
             paths=tuple(path for part in whole for path in part.paths),
             stamp=stamp_of([part.stamp for part in whole]),
-            commits={key: number for part in whole for key, number in part.commits.items()},
+            commits=stacked_commits([part.commits for part in whole]),
             options=whole[0].options,
         )
 
@@ -98,9 +99,18 @@ class Origin:
         )
 
 
-def lasting_path(path: str, options: Options) -> str:
-    """The path as it may be kept: absolute, and without credentials."""
-    return redact(path, options) if is_url(path) else str(local_path(path))
+def stacked_commits(of_parts: Sequence[dict[str, int]]) -> dict[str, int]:
+    commits: dict[str, int] = {}
+    for key, number in (entry for own in of_parts for entry in own.items()):
+        while key in commits:
+            key += SAME_ID_AGAIN
+        commits[key] = number
+    return commits
+
+
+def lasting_path(path: str) -> str:
+    """The path as it may be kept: absolute, and without the credentials that a URL can hold."""
+    return bare_url(path) if is_url(path) else str(local_path(path))
 
 
 def stamp_of(marks: Sequence[Any]) -> str | None:

@@ -74,6 +74,11 @@ class Output:
     def run(self) -> Json | None:
         return self._manifest["run"]
 
+    @property
+    def is_claimed(self) -> bool:
+        """Whether this attempt has become the owner."""
+        return self._manifest["owner"] == self._owner
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         with lock(self.location):

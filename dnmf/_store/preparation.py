@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._store.arrays import StoredArray, write_names, write_vector
+from dnmf._store.arrays import StoredArray, write_vector
 from dnmf._store.location import Location
+from dnmf._store.names import write_names
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer, is_weighted
 from dnmf._types import Json
 

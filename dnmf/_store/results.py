@@ -8,17 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._store.arrays import (
-    CHUNK_BYTES,
-    StoredArray,
-    create_array,
-    manifest_of,
-    read_names,
-    write_names,
-    write_vector,
-)
+from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, manifest_of, write_vector
 from dnmf._store.labels import BothLabels, Labels
 from dnmf._store.location import Location
+from dnmf._store.names import read_names, write_names
 from dnmf._store.preparation import Preparation
 from dnmf._store.vectorizer import Vectorizer
 from dnmf._types import Array, Json, Names

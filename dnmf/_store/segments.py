@@ -10,10 +10,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._store.arrays import StoredArray, as_names, write_names, write_vector
+from dnmf._store.arrays import StoredArray, as_names, write_vector
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.location import Location
 from dnmf._store.matrices import MatrixWriter
+from dnmf._store.names import write_names
 
 COUNT = np.dtype(np.int32)
 
@@ -24,6 +25,7 @@ class SegmentWriter(MatrixWriter):
     kind = "segment"
     tables = ("obs",)
     sums_frequencies = False
+    stays_open = True
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class SeenFile:
     first: int
     stop: int
     moved_from: str | None = None  # then it has that file's rows, and none of its own
+    format: int = 3  # that was current when it was read
+    digest: str | None = None  # of a local file's beginning
 
 
 def write_files(segment: Location, files: list[SeenFile]) -> None:

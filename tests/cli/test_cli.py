@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import dnmf
-from dnmf._cli import arguments
+from dnmf._cli import arguments, summaries
 from tests.support.matrices import assert_same_bits, planted
 from tests.support.processes import DNMF, run
 
@@ -108,8 +108,9 @@ def test_from_text_to_tables(command, tmp_path):
 
 @pytest.mark.parametrize("what", ["W", "H", "topics"])
 def test_export_keeps_text_as_text(command, stores, tmp_path, what):
+    top = ["-k", 12] * (what == "topics")
     for name in ("a.csv", "a.parquet"):
-        assert command("export", stores[1], "--what", what, "-k", 12, "-o", tmp_path / name)[0] == 0
+        assert command("export", stores[1], "--what", what, *top, "-o", tmp_path / name)[0] == 0
     cells = {cell for row in csv.reader((tmp_path / "a.csv").open()) for cell in row}
     assert "'=1+1" in cells and not any(cell.startswith(tuple("=+-@")) for cell in cells)
     table, result = pd.read_parquet(tmp_path / "a.parquet"), dnmf.load(stores[1])
@@ -117,6 +118,23 @@ def test_export_keeps_text_as_text(command, stores, tmp_path, what):
     if what != "topics":
         np.testing.assert_array_equal(table.iloc[:, 1:], result.W if what == "W" else result.H.T)
     assert command("export", stores[1], "-o", tmp_path / "a.csv")[0] == 2
+
+
+def test_export_refuses_top_for_a_table_that_is_not_ranked(command, stores):
+    code, _, log = command("export", stores[1], "--what", "W", "--top", 3)
+    assert code == 2 and "--top goes with --what topics" in log
+
+
+@pytest.mark.parametrize("r", [350, 1000])
+def test_a_termination_message_stays_within_the_limit_of_kubernetes(r):
+    ids = list(range(1000, 1000 + r))
+    changes = {"kept": ids[:-2], "new": ids[-2:], "retired": [3, 4]}
+    summary = {"status": "finished", "ids": ids, "changes": changes, "error": "€" * r}
+    assert json.loads(summaries.as_written_to("summary.json", summary)) == summary
+    message = summaries.as_written_to("/dev/termination-log", summary)
+    found = json.loads(message)
+    assert len(message.encode()) <= 4096 and found["changes"]["new"] == ids[-2:]
+    assert {key for key in summary if found[key] != summary[key]} == set(found["shortened"])
 
 
 def test_terms_reach_neither_the_terminal_nor_the_page_as_code(command, stores, tmp_path):

@@ -2,6 +2,7 @@
 
 import io
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -95,6 +96,17 @@ def test_known_components_stay_first(matrix):
     with pytest.warns(UserWarning, match="fixed lacks"):
         second = dnmf.fit(matrix(OLD + NEW), 6, init=first, fixed=known)
     assert list(second.ids[:2]) == [0, 1] and subjects_of(second)[6] == "bird"
+
+
+@pytest.mark.parametrize("call", [dnmf.fit, dnmf.consensus])
+def test_the_components_of_a_fixed_result_keep_their_ids(call, tmp_path):
+    V = planted(60, 20, 4)
+    known = replace(dnmf.fit(V, 2), _ids=(7, 3), _next_id=9)
+    result = call(V, 4, fixed=known, n_init=2, output=tmp_path)
+    assert list(result.ids) == list(dnmf.load(tmp_path).ids) == [7, 3, 9, 10]
+    assert result.changes is None
+    later = dnmf.fit(V, 4, fixed=known, init=result)
+    assert list(later.ids) == [7, 3, 9, 10] and later.changes["kept"] == [3, 7, 9, 10]
 
 
 def test_a_resumed_fit_and_a_cluster_give_the_same_changes(matrix, client, tmp_path):

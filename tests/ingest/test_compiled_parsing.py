@@ -59,7 +59,7 @@ def test_fields_are_those_that_python_parses(records, is_ascii):
     parsed = list(map(json.loads, written))
     found = scanned(written)
     assert found.texts(Field(("text",))).contents() == [encoded(r["text"]).decode() for r in parsed]
-    assert found.column(Field(("other",))).values == [record.get("other") for record in parsed]
+    assert found.values(Field(("other",))) == [record.get("other") for record in parsed]
 
 
 def test_damaged_json_is_declined_when_python_declines_it():

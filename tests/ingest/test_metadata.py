@@ -148,6 +148,13 @@ def test_transform_takes_raw_text(result, tmp_path):
     assert not result.transform(["unknown words"]).any()
 
 
+def test_no_texts_give_no_rows(result):
+    for nothing in ([], iter(()), FRAME[:0], FRAME["text"][:0]):
+        assert result.transform(nothing).shape == (0, 2)
+    with pytest.raises(dnmf.InputError, match="no documents"):
+        result.transform([], output="new.zarr")
+
+
 def test_raw_text_on_a_cluster(result, client):
     found = result.transform(dd.from_pandas(FRAME, npartitions=2), client=client)
     np.testing.assert_allclose(found, result.transform("V.zarr")[:4], atol=1e-5)

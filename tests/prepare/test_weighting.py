@@ -150,3 +150,11 @@ def test_the_most_variable_columns_are_the_planted_ones(form):
         form(sp.csr_array(rng.poisson(rates))), select="variable", max_features=4
     )
     assert list(prepared.column_names) == list(map(str, planted))
+
+
+def test_sublinear_tf_on_weighted_values_is_refused_by_name():
+    V = TfidfTransformer().fit_transform(counts())
+    with pytest.warns(UserWarning, match="scaled already"):
+        prepared = dnmf.prepare(V, sublinear_tf=True)
+    with pytest.raises(dnmf.InputError, match="sublinear_tf is for counts"):
+        dnmf.fit(prepared, 2)

@@ -14,6 +14,7 @@ from tests.support.matrices import (
     assert_same_product,
     counts,
     planted,
+    text,
     true_error,
 )
 from tests.support.stores import logged, write, write_dense
@@ -127,6 +128,21 @@ def test_an_output_of_the_older_default_start_answers_the_same_call(large, max_i
     old, seen = dnmf.fit(large[0], 6, init="nndsvd", max_iter=max_iter, output=tmp_path), []
     result = dnmf.fit(large[0], 6, output=tmp_path, callback=seen.append)
     assert result.history == [*old.history, *seen] and result.settings["init"] == "nndsvd"
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rows_that_share_no_column_with_the_sample_are_found_from_any_seed(seed):
+    matrix = np.pad(planted(100_000, 30, 3, noise=0), [(0, 0), (0, 4)])
+    matrix[500::8300] = np.r_[np.zeros(30), 0.8, 0.4, 1.2, 0.8]
+    assert dnmf.fit(sp.csc_array(matrix), 4, init="sample", seed=seed).H[:, 30:].any()
+
+
+def test_the_settings_name_a_race_only_if_there_was_one():
+    matrix = planted(300, 40, 3)
+    assert dnmf.fit(matrix, 3, init="race").settings["init"] == "race"
+    assert dnmf.fit(matrix, 3, init="race", loss="kl").settings["init"] == "sample"
+    greedy = dnmf.fit(text(1500, 3000), 100, max_iter=1)
+    assert greedy.settings["init"] == "sample"
 
 
 def test_the_race_ends_in_better_minima_than_nndsvd_alone():

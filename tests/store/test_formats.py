@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import anndata
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,7 +88,7 @@ def test_a_result_loads_and_answers_its_call(stores):
     result, (X, rows, columns) = dnmf.load(stores / "topics"), read_back(stores / "text")
     assert (list(result.row_names), list(result.column_names)) == (rows, columns)
     assert result.relative_error == pytest.approx(true_error(X, result), rel=1e-4)
-    assert "So this page has no coherence" in result.report().html
+    assert ("So this page has no coherence" in result.report().html) == (result._origin is None)
     assert "Coherence" in result.report(V=stores / "text").html
     assert result.converged and len(result.history) == result.n_iter
     assert dnmf.fit(stores / "text", 2, output=stores / "topics").history == result.history
@@ -175,6 +176,37 @@ def test_a_results_origin_in_format_3(tmp_path):
     np.testing.assert_allclose(stored.coherence(), stored.coherence(tmp_path / "by-year"))
 
 
+def test_a_corpus_of_format_3_grows_on_with_its_metadata(tmp_path):
+    shutil.unpack_archive(FIXTURES / "format-3-files.zip", tmp_path)
+    stored = dnmf.load(tmp_path / "of-files")
+    frame = pd.DataFrame({"text": ["fig ash"], "year": [2003], "day": ["13/01/2003"]})
+    corpus = dnmf.vectorize(frame, tmp_path / "from-files", append=True, metadata="all")
+    obs = anndata.read_zarr(dnmf.convert(corpus, tmp_path / "copy")).obs
+    assert obs["year"].fillna(0).tolist() == [1999, 2000, 0, 0, 2003]
+    assert dnmf.prepare(corpus, filters=[("day", ">", "2000-02-01")]).shape[0] == 4
+    assert list(stored.prevalence("release").index[:1]) == [1.1]
+
+
+def test_what_format_4_added(tmp_path):
+    shutil.unpack_archive(FIXTURES / "format-4.zip", tmp_path)
+    assert list(dnmf.load(tmp_path / "of-files").prevalence("release").index[:1]) == [1.1]
+    frame = pd.DataFrame({"text": ["fig ash"], "release": ["2.0-rc"]})
+    corpus = dnmf.vectorize(frame, tmp_path / "from-files", append=True, metadata="all")
+    assert dnmf.prepare(corpus, filters=[("release", "==", "1.10")]).shape[0] == 1
+
+
+def write_file_stores(folder):
+    """A corpus of two files, at a path that any machine has."""
+    nights = [
+        "text,year,day,release\npear plum,1999,1999-03-01,1.10\nplum pear,2000,2000-03-01,1.1\n",
+        "text,year,day,release\noak elm,,2001-03-01,\nelm oak ash,,2002-03-01,\n",
+    ]
+    for number, content in enumerate(nights):
+        fsspec.filesystem("memory").pipe_file(f"/text/{number}.csv", content.encode())
+        corpus = dnmf.vectorize("memory://text", folder / "from-files", append=True, metadata="all")
+    dnmf.fit(corpus, 2, output=folder / "of-files")
+
+
 def write_origin_stores(folder):
     frame = pd.DataFrame({"text": SHORT_TEXTS, "year": [1, 2, 3, 4]})
     counts = dnmf.vectorize(frame, folder / "by-year", weighting="counts", metadata="all")
@@ -211,4 +243,5 @@ if __name__ == "__main__":
         write_prepared_stores(Path(work))
         write_night_stores(Path(work))
         write_origin_stores(Path(work))
+        write_file_stores(Path(work))
         shutil.make_archive(str(archive.with_suffix("")), "zip", work)

@@ -9,6 +9,7 @@ import xarray
 import zarr
 
 import dnmf
+from dnmf._store import names
 from tests.support.matrices import planted
 
 V, COLUMNS = planted(20, 6, 2), list("abcdef")
@@ -47,3 +48,13 @@ def test_xarrays_coordinates_are_names(zarr_format, tmp_path):
         result = dnmf.fit(path, 2)
         assert list(result.column_names) == COLUMNS
         np.testing.assert_array_equal(result.row_names, dnmf.fit(array, 2).row_names)
+
+
+def test_long_names_get_short_chunks_and_stay_in_their_store(tmp_path, monkeypatch):
+    wanted = [str(k).zfill(20_000 if 70_000 < k < 71_000 else 1) for k in range(72_000)]
+    path = dnmf.vectorize(dict.fromkeys(wanted, "pear"), tmp_path / "V", max_df=1.0)
+    stored = zarr.open_array(tmp_path / "V/obs/_index")
+    assert stored[:].tolist() == wanted and 100 < stored.chunks[0] < 1000
+    monkeypatch.setattr(names, "_MOST_BYTES_IN_MEMORY", 10_000_000)
+    lazy = dnmf.prepare(path, rows=[wanted[70_500], "3"]).row_names
+    assert lazy.compute().tolist() == [wanted[70_500], "3"]

@@ -136,3 +136,10 @@ def test_select_rank_leaves_it_out_for_other_matrices():
     for V in (COUNTS, pd.DataFrame(dense(COUNTS), columns=TERMS)):
         selection = dnmf.select_rank(V, [2], max_iter=3)
         assert selection.coherence is None and "coherence" not in repr(selection)
+
+
+def test_chosen_rows_of_the_raw_counts_get_the_fits_columns():
+    V = np.random.default_rng(0).poisson(0.7, (60, 12)).astype(float)
+    result = dnmf.fit(dnmf.prepare(V, max_features=8), 3)
+    some = dnmf.prepare(V, rows=range(30))
+    np.testing.assert_allclose(result.coherence(some, k=4), result.coherence(V[:30], k=4))

@@ -71,9 +71,7 @@ def test_dates_in_every_form_fall_into_periods_of_utc(small):
         "",
         "unknown",
     ]
-    with pytest.warns(
-        UserWarning, match="1 values of 'group' are not ISO dates, such as 'unknown'"
-    ):
+    with pytest.warns(UserWarning, match="1 values of 'group' are not dates.*such as 'unknown'"):
         found = small.prevalence(dates, freq="Y")
     assert list(map(str, found.index)) == ["1500", "2020", "2021", "NaT"]
     np.testing.assert_allclose(found.loc["2021"], row_shares(small)[:2].mean())
@@ -122,14 +120,44 @@ def test_a_given_matrix_or_series_is_matched_by_its_row_names(result, folder, fr
     series = frame.set_index("id")["region"].sample(frac=1, random_state=0)
     pd.testing.assert_frame_equal(result.prevalence(series), wanted)
     with pytest.raises(dnmf.InputError, match="V lacks 5 of the row names"):
-        result.prevalence("region", cells[5:].copy())
+        result.prevalence("region", anndata.concat([more, cells[5:]]))
+    with pytest.raises(dnmf.InputError, match="the result lacks 5 of the row names"):
+        result.prevalence("region", anndata.concat([more, cells[50:]]))
+
+
+@pytest.mark.parametrize("is_named", [True, False])
+def test_a_given_matrix_may_be_some_of_the_fitted_rows(frame, tmp_path, is_named):
+    source = frame if is_named else frame.drop(columns="id")
+    V = dnmf.vectorize(source, tmp_path / "V", metadata=["region"])
+    result = dnmf.fit(V, 3)
+    rows = np.random.default_rng(0).permutation(len(frame))[:100]
+    some = dnmf.prepare(V, rows=rows)
+    assert_means_by(
+        result.prevalence("region", some),
+        replace(result, W=result.W[rows], row_names=None),
+        frame["region"].iloc[rows],
+    )
+    leaders = rows[result.W[rows].argmax(axis=0)]
+    wanted = frame["id"].iloc[leaders] if is_named else leaders
+    assert [own[0] for own in result.top_documents(1, V=some)] == list(wanted)
+
+
+def test_rows_that_share_an_id_are_told_apart_or_refused(frame, tmp_path):
+    twice = frame.assign(id=np.arange(len(frame)) % 300, half=np.arange(len(frame)) // 300)
+    V = dnmf.vectorize(twice, tmp_path / "V", metadata=["half"])
+    second = dnmf.prepare(V, filters=[("half", "==", 1)])
+    assert list(dnmf.fit(second, 2).prevalence("half", V).index) == [1]
+    with pytest.raises(dnmf.InputError, match=r"1 time\(s\) in V and 2 in the result"):
+        dnmf.fit(V, 2).prevalence("half", second)
+    with pytest.warns(UserWarning, match="Several rows are named"):
+        dnmf.fit(V, 2).prevalence("half", in_reverse(V))
 
 
 @pytest.mark.parametrize(
     ("by", "freq", "message"),
     [
         ("regio", None, "no column 'regio'. It has: 'date', "),
-        ("region", "Y", "is for ISO dates, and the column 'region' holds values such as 'north'"),
+        ("region", "Y", "is for dates, and the column 'region' holds values such as 'south'"),
         ("year", "M", "Give numbers a bin's width"),
         ("date", 10, "Give dates a period"),
         ("date", "fortnight", "freq must be"),

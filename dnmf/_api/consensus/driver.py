@@ -37,7 +37,7 @@ from dnmf._loop.problem import Accuracy
 from dnmf._loop.run import Begin, Clock, Run
 from dnmf._loop.state import Record, State
 from dnmf._loop.stopping import Stop
-from dnmf._run.commits import as_it_began
+from dnmf._run.commits import on_its_commits
 from dnmf._run.driver import Driver
 from dnmf._run.options import OutputOptions
 from dnmf._run.results import Outcome, deliver
@@ -76,18 +76,22 @@ def run_consensus(
 ) -> Result:
     clock = Clock()
     signals = Interruption()
-    inputs = as_it_began(inputs, r, model, stop, output)
-    with open_inputs(inputs, model, r, resources) as (V, model):
-        if not model.fixes_all(r):
-            check_rank(r, V.shape)
-        start = choose_consensus_start(init, V, r, model, stop, resources)
-        demands = batch_demands(model, r, resources.inner_solves, output.store is not None)
-        rest_fits = partial(consensus_fits, V, r, n_init, model)
-        with open_session(
-            V, model, resources, with_pool(demands, start), signals.check, rest_fits
-        ) as session:
-            driver = ConsensusDriver(session, r, n_init, start, stop, output, clock, signals)
-            result = driver.run(assemble)
+    given_model = model
+
+    def call(inputs: Inputs, output: OutputOptions) -> Result:
+        with open_inputs(inputs, given_model, r, resources) as (V, model):
+            if not model.fixes_all(r):
+                check_rank(r, V.shape)
+            start = choose_consensus_start(init, V, r, model, stop, resources)
+            demands = batch_demands(model, r, resources.inner_solves, output.store is not None)
+            rest_fits = partial(consensus_fits, V, r, n_init, model)
+            with open_session(
+                V, model, resources, with_pool(demands, start), signals.check, rest_fits
+            ) as session:
+                driver = ConsensusDriver(session, r, n_init, start, stop, output, clock, signals)
+                return driver.run(assemble)
+
+    result = on_its_commits(call, inputs, output, {"r": r, **model.describe(stop)})
     warn_if_all_zero(result)
     if result.stop_reason == "max_iter":
         advice = "Raise max_iter to fit them again; with the same output, pass overwrite=True too."

@@ -15,7 +15,7 @@ from dnmf._loop.run import Clock
 from dnmf._loop.state import Record, State
 from dnmf._loop.stopping import Stop
 from dnmf._run.checkpoints import Checkpoints
-from dnmf._run.commits import as_it_began
+from dnmf._run.commits import on_its_commits
 from dnmf._run.driver import Driver
 from dnmf._run.ids import EarlierComponents
 from dnmf._run.options import OutputOptions
@@ -45,20 +45,24 @@ def run_fit(
 ) -> Result:
     clock = Clock()
     signals = Interruption()
-    inputs = as_it_began(inputs, r, model, stop, output)
-    with open_inputs(inputs, model, r, resources) as (V, model):
-        if not isinstance(init, AsInScikitLearn) and not model.fixes_all(r):
-            check_rank(r, V.shape)
-        start = choose_start(init, V, r, model, stop, resources)
-        of_runs = model.demand_of_a_fit(
-            r, n_init, stop, resources.inner_solves, output.store is not None
-        )
-        rest_fits = partial(start_fits, init, V, r, model, stop)
-        with open_session(
-            V, model, resources, [start.demand(of_runs)], signals.check, rest_fits
-        ) as session:
-            driver = FitDriver(session, r, n_init, start, stop, output, clock, signals, init)
-            result = driver.run(assemble)
+    given_model = model
+
+    def call(inputs: Inputs, output: OutputOptions) -> Result:
+        with open_inputs(inputs, given_model, r, resources) as (V, model):
+            if not isinstance(init, AsInScikitLearn) and not model.fixes_all(r):
+                check_rank(r, V.shape)
+            start = choose_start(init, V, r, model, stop, resources)
+            of_runs = model.demand_of_a_fit(
+                r, n_init, stop, resources.inner_solves, output.store is not None
+            )
+            rest_fits = partial(start_fits, init, V, r, model, stop)
+            with open_session(
+                V, model, resources, [start.demand(of_runs)], signals.check, rest_fits
+            ) as session:
+                driver = FitDriver(session, r, n_init, start, stop, output, clock, signals, init)
+                return driver.run(assemble)
+
+    result = on_its_commits(call, inputs, output, {"r": r, **model.describe(stop)})
     warn_if_all_zero(result)
     if not result.converged:
         advice = f"Raise {result.stop_reason} to go on."
@@ -152,12 +156,12 @@ class FitDriver(Driver):
             self.engine, V, best, summary, self.output.store, can_go_on=not best.converged
         )
 
-    def _summary(self, state: State, stop_reason: str) -> Json:
-        summary = super()._summary(state, stop_reason)
-        if self._earlier:
-            H = self.engine.fetch(state.H)
-            summary |= self._earlier.passed_on(H, self.problem.loss.is_least_squares)
-        return summary
+    def _inherited_ids(self, state: State) -> Json:
+        if self._earlier is None:
+            return {}
+        return self._earlier.passed_on(
+            self.engine.fetch(state.H), self.problem.loss.is_least_squares
+        )
 
     def _prepare_sample(self) -> None:
         """Take the sample if a run has yet to begin, and choose the ridge if one is needed."""

@@ -1,21 +1,23 @@
 """`prepare`: raw counts, chosen and weighted as they are read.
 
-`stacking.py` makes one matrix of several. `selection.py` and `filters.py` find the rows and columns
-that the caller names. `fitting.py` chooses and weighs columns by the `statistics.py` of one pass,
-and `applying.py` does the same to new rows. `prepared.py` is what the caller gets.
+`stacking.py` makes one matrix of several. `selection.py` finds the rows and columns that the caller
+names, and `filters.py` the rows that pass its `comparisons.py`. `fitting.py` chooses and weighs
+columns by the `statistics.py` of one pass, and `applying.py` does the same to new rows.
+`prepared.py` is what the caller gets.
 """
 
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from dnmf._api.prepare.filters import check_filters, passing
 from dnmf._api.prepare.prepared import Prepared
 from dnmf._api.prepare.recipe import check_recipe
 from dnmf._api.prepare.selection import positions
 from dnmf._api.prepare.stacking import OpenParts, stacked
 from dnmf._engine.resources import Resources
+from dnmf._errors import InputError
 from dnmf._matrix.chosen_sources import with_rows
+from dnmf._metadata.date_settings import DateSettings
 from dnmf._store.paths import Options
 from dnmf._types import ClientLike, MemoryLimit
 
@@ -32,6 +34,8 @@ def prepare(
     rows: Any = None,
     columns: Any = None,
     filters: Sequence[Any] | None = None,
+    day_first: bool | None = None,
+    time_zone: str | None = None,
     client: ClientLike = None,
     memory_limit: MemoryLimit = None,
     storage_options: Options = None,
@@ -61,6 +65,9 @@ def prepare(
     filters
         Conditions on the rows' metadata, as in pyarrow: `[("year", ">=", 2000)]`. All of a list
         must hold, or all of any one list in a list of lists.
+    day_first, time_zone
+        For filters on dates: whether 03/11/2023 is in November, where its column does not tell;
+        and the zone whose clock counts, such as "Europe/Zurich". By default that is UTC.
     client, memory_limit
         For the pass that gathers the statistics. By default they are those of the first call that
         needs them.
@@ -68,14 +75,24 @@ def prepare(
         For fsspec, where V is a URL.
     """
     recipe = check_recipe(weighting, sublinear_tf, min_df, max_df, max_features, select)
-    conditions = None if filters is None else check_filters(filters)
+    dates = DateSettings(day_first, time_zone)
+    recipe |= dates.given
+    conditions = None
+    if filters is not None:
+        from dnmf._api.prepare.filters import check_filters, passing  # and with them pyarrow
+
+        conditions = check_filters(filters)
+    if dates.given and not conditions:
+        raise InputError(
+            f"{' and '.join(dates.given)} go with filters. Give some, or leave that out."
+        )
     resources = Resources(client, memory_limit=memory_limit)
     parts = OpenParts(V, recipe, resources, storage_options)
     raw = stacked(parts.sources, resources)
 
     numbers = None if rows is None else positions(rows, raw.rows(), "rows")
     if conditions:
-        numbers = passing(conditions, raw, numbers)
+        numbers = passing(conditions, raw.table(), numbers, dates)
         recipe["filters"] = " or ".join(" and ".join(map(str, each)) for each in conditions)
     if numbers is not None:
         recipe["rows"] = len(numbers)

@@ -14,8 +14,7 @@ from dnmf._api.prepare.stacking import OpenParts
 from dnmf._engine.resources import Resources
 from dnmf._errors import ChangedMatrixError, UnseenStoreError
 from dnmf._matrix.source import Source
-from dnmf._sources.readers import LazySource, at_commits, unseen_temporary_store
-from dnmf._store.paths import Options
+from dnmf._sources.readers import LazySource, unseen_temporary_store
 from dnmf._store.preparation import Preparation
 from dnmf._types import Json, Names
 
@@ -73,10 +72,8 @@ class Prepared(LazySource):
         with self._advising_convert():
             yield self._fit(resources)
 
-    def at_commits(self, commits: dict[str, int], options: Options) -> "Prepared":
-        if self._again is None or self._raw.commits == commits:
-            return self
-        return self._again([at_commits(part, commits, options) for part in self._parts.given])
+    def with_parts(self, change: Callable[[object], object]) -> "Prepared":
+        return self._again(list(map(change, self._parts.given))) if self._again else self
 
     @contextmanager
     def opened_raw(self) -> Iterator[Source]:

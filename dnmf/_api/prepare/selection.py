@@ -2,6 +2,7 @@
 
 from collections.abc import Set
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from dnmf._matrix.factors import in_memory
 from dnmf._sources.objects import is_instance
 from dnmf._store.arrays import as_names
 from dnmf._store.labels import axis_of, is_numbered
+from dnmf._store.names import name_parts
 
 
 def positions(given: Any, axis: LabelledAxis, argument: str) -> NDArray:
@@ -95,14 +97,15 @@ def _positions_of_names(names: NDArray, axis: LabelledAxis, argument: str) -> ND
             "Give integer positions or a mask."
         )
     rank_of = {name: rank for rank, name in enumerate(dict.fromkeys(names))}
-    known = in_memory(axis.names)
-    ranks = np.array([rank_of.get(name, -1) for name in known])
+    known = chain.from_iterable(name_parts(axis.names))
+    ranks = np.fromiter((rank_of.get(name, -1) for name in known), np.int64, axis.length)
     numbers = np.flatnonzero(ranks >= 0)
-    found = set(known[numbers])
-    if unknown := [name for name in rank_of if name not in found]:
+    found = set(ranks[numbers].tolist())
+    if unknown := [name for name, rank in rank_of.items() if rank not in found]:
+        (example,) = in_memory(axis.names[:1])
         more = f", nor {len(unknown) - 1:,} more of {argument}" * (len(unknown) > 1)
         raise InputError(
-            f"V has no {axis.kind} named {unknown[0]!r}{more}. Its names are like {known[0]!r}. "
+            f"V has no {axis.kind} named {unknown[0]!r}{more}. Its names are like {example!r}. "
             f"Leave unknown names out of {argument}."
         )
     return numbers[np.argsort(ranks[numbers], kind="stable")]

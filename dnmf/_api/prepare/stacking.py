@@ -2,10 +2,10 @@
 
 import os
 import weakref
-from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial, reduce
-from typing import Any
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,13 +24,14 @@ from dnmf._matrix.stacked_sources import common_labels, stacked_metadata, stacke
 from dnmf._session.orientation import loaded_if_small
 from dnmf._sources.readers import open_source
 from dnmf._store.arrays import as_names
-from dnmf._store.columns import Column
 from dnmf._store.frequencies import Frequencies
-from dnmf._store.metadata import Chosen, Columns
-from dnmf._store.origin import Origin
+from dnmf._store.origin import Origin, stacked_commits
 from dnmf._store.paths import Options
 from dnmf._store.vectorizer import Vectorizer, is_weighted
 from dnmf._types import Json
+
+if TYPE_CHECKING:
+    from dnmf._metadata.tables import Table
 
 
 class OpenParts:
@@ -87,7 +88,7 @@ def stacked(parts: list[Source], resources: Resources) -> Source:
         (names, column_labels),
         unstored_is_nan=any(part.unstored_is_nan for part in parts),
         metadata=(partial(stacked_metadata, parts), partial(_column_metadata, parts, positions)),
-        commits={key: number for part in parts for key, number in part.commits.items()},
+        commits=stacked_commits([part.commits for part in parts]),
         origin=Origin.of_stack([part.origin for part in parts]),
         frequencies=partial(_frequencies, parts, positions) if has_frequencies else None,
         vectorizer=_common_vectorizer(parts, len(positions[0])) if is_alike else None,
@@ -141,22 +142,15 @@ def _by_rows(part: Source, number: int, resources: Resources) -> Matrix:
     )
 
 
-def _column_metadata(
-    parts: list[Source], positions: list[NDArray], only: Chosen = None
-) -> Iterator[Columns]:
+def _column_metadata(parts: list[Source], positions: list[NDArray]) -> "Table":
     """For each column of the stack, what the first part that has a value for it says."""
-    merged: Columns = {}
-    for part, own in zip(parts, positions, strict=True):
-        places = np.flatnonzero(own >= 0)
-        places = places[np.argsort(own[places])].tolist()
-        first = 0
-        for columns in filter(None, part.metadata[1](only) if part.metadata[1:] else ()):
-            for name, column in columns.items():
-                values = merged.setdefault(name, Column([None] * len(own))).values
-                for place, value in zip(places[first:], column.plain_values(), strict=False):
-                    values[place] = value if values[place] is None else values[place]
-            first += len(column.values)
-    yield merged
+    from dnmf._metadata.tables import StackedTables, first_present
+
+    firsts = accumulate((part.shape[1] for part in parts), initial=0)
+    places = [
+        np.where(own < 0, -1, first + own) for own, first in zip(positions, firsts, strict=False)
+    ]
+    return first_present(StackedTables([part.table(axis=1) for part in parts]), places)
 
 
 def _frequencies(parts: list[Source], positions: list[NDArray]) -> Frequencies | None:

@@ -21,6 +21,7 @@ from dnmf._api.report.pictures import curves_of, images_of
 from dnmf._api.report.terms import terms_of
 from dnmf._api.topics.documents import Document
 from dnmf._api.topics.fitted_matrix import Reading
+from dnmf._api.topics.groups import written
 from dnmf._api.topics.shares import sizes_of
 from dnmf._display import pages
 from dnmf._display.report import Report, ShownDocument, Topic, rounded, shortened
@@ -119,7 +120,7 @@ def _shown(document: Document, cut: int | None) -> ShownDocument:
     excerpt = document.excerpt
     if excerpt and len(excerpt) == cut:
         excerpt = _HALF_A_WORD.sub("", excerpt) + "\N{NO-BREAK SPACE}…"
-    values = (f"{x:.7g}" if isinstance(x, float) else x for x in document.metadata.values())
+    values = (None if value is None else written(value) for value in document.metadata.values())
     return ShownDocument(
         name=shortened(document.name, 2 * _LONGEST_VALUE),
         weight=rounded(document.weight),

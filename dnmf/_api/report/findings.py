@@ -7,12 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._api.report.columns import (
-    choose_groupings,
-    columns_to_show,
-    is_all_different,
-    shown_grouping,
-)
+from dnmf._api.report.columns import choose_groupings, columns_to_show, shown_grouping
 from dnmf._api.report.options import ReportOptions
 from dnmf._api.topics.coherence import TERMS, pairs_to_count
 from dnmf._api.topics.documents import (
@@ -25,20 +20,22 @@ from dnmf._api.topics.documents import (
     candidate_count,
 )
 from dnmf._api.topics.fitted_matrix import FittedMatrix, Reading, open_fitted
-from dnmf._api.topics.prevalence import GroupSums, check_columns
+from dnmf._api.topics.prevalence import GroupSums
 from dnmf._api.topics.shares import Usage, usage_of
-from dnmf._api.topics.values import Profile
 from dnmf._display.report import ShownGrouping
 from dnmf._errors import NoMatrixError
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._matrix.base import Layout
 from dnmf._matrix.leaders import leading_terms
-from dnmf._store.metadata import EXCERPT
+from dnmf._metadata.date_settings import DateSettings
+from dnmf._metadata.names import EXCERPT
+from dnmf._metadata.profiles import Profile
 from dnmf._store.paths import is_url
 
 log = logging.getLogger("dnmf")
 
 _DOCUMENTS = 10  # of each topic
+_LONGEST_TEXT = 2000  # characters of a value, which is more than a page shows
 _MANY_TOPICS = 300  # from which on each has half as many
 _COPY_OF_OTHER_DATA = 0.99  # the cosine; cells of one type have 0.9, and are no copies
 _EVERYWHERE = 0.9  # of the rows. If most terms are in so many, their meeting says nothing.
@@ -68,7 +65,7 @@ def find(result: Any, sizes: NDArray, reading: Reading, options: ReportOptions) 
         with open_fitted(result, reading) as V:
             if options.most_entries and V.raw.matrix.layout.entries > options.most_entries:
                 raise unread
-            return _with_matrix(result, sizes, V, k, options)
+            return _with_matrix(result, sizes, V, k, options, reading.dates_for(result))
     except NoMatrixError as error:
         if options.by or options.freq:
             raise
@@ -86,15 +83,25 @@ def find(result: Any, sizes: NDArray, reading: Reading, options: ReportOptions) 
 
 
 def _with_matrix(
-    result: Any, sizes: NDArray, V: FittedMatrix, k: int, options: ReportOptions
+    result: Any,
+    sizes: NDArray,
+    V: FittedMatrix,
+    k: int,
+    options: ReportOptions,
+    dates: DateSettings,
 ) -> Findings:
     r = len(sizes)
     is_text = bool(result._vocabulary or V.raw.vocabulary)
     layout = V.source.matrix.layout
-    profiles = _profiles(V, options)
+    known = V.metadata.names
+    asked = list(map(V.metadata.find, options.by or ()))
+    profiles = {
+        name: Profile(V.metadata, name, dates, gives_up_on_text=True)
+        for name in asked or [name for name in known if name != EXCERPT]
+    }
     groupings = choose_groupings(profiles, V.raw.shape[0], r, options)
-    by_group = GroupSums(groupings, V.metadata(groupings), r)
-    usage = usage_of(V.W, sizes, candidate_count(k, r, layout) if layout.sparse else k, by_group)
+    by_group = [GroupSums(profiles[name], grouping, r) for name, grouping in groupings.items()]
+    usage = usage_of(V.W, sizes, candidate_count(k, r, layout) if layout.sparse else k, *by_group)
 
     listed = leading_terms(result.H, TERMS, result._best_ranking)
     pairs = pairs_to_count(V, [terms for terms, _ in listed])
@@ -106,9 +113,9 @@ def _with_matrix(
         (counted,) = V.sums([pairs])
         documents = as_they_come(usage.rankings, k)
 
-    names = columns_to_show(V.metadata_names, options.by)
+    names = columns_to_show(known, asked)
     add_names(documents, result, V)
-    add_metadata(documents, V, names, EXCERPT in V.metadata_names)
+    add_metadata(documents, V, names, EXCERPT in known, _LONGEST_TEXT)
     shares = pairs.shares(counted, V.raw.shape[0])
     is_telling = _presence_is_telling(result, layout, pairs.frequencies(shares))
     return Findings(
@@ -117,19 +124,8 @@ def _with_matrix(
         documents,
         coherence=pairs.coherence(shares) if is_telling else None,
         metadata_names=names,
-        groupings=[shown_grouping(x, profiles[x.column]) for x in by_group.prevalences()],
+        groupings=[shown_grouping(sums.prevalence(), profiles[sums.name]) for sums in by_group],
     )
-
-
-def _profiles(V: FittedMatrix, options: ReportOptions) -> dict[str, Profile]:
-    check_columns(options.by or (), V.metadata_names)
-    names = options.by or [name for name in V.metadata_names if name != EXCERPT]
-    profiles = {name: Profile() for name in names}
-    for columns in V.metadata(profiles):
-        for name, profile in profiles.items():
-            if not is_all_different(profile):
-                profile.add(columns[name])
-    return profiles
 
 
 def _presence_is_telling(result: Any, layout: Layout, frequencies: NDArray) -> bool:

@@ -1,7 +1,7 @@
 """Each topic's leading documents, without their near copies, and with their metadata."""
 
 import logging
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,16 +10,15 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._api.topics.fitted_matrix import FittedMatrix, Reading, open_fitted
-from dnmf._api.topics.prevalence import check_columns
 from dnmf._checks import check_integer
 from dnmf._errors import InputError, MemoryLimitError, NoMatrixError, UnseenStoreError
 from dnmf._factors import Layers, Sums
 from dnmf._matrix.base import Layout
-from dnmf._matrix.chosen_sources import metadata_of_rows
 from dnmf._matrix.leaders import Ranking, leaders, names_of
 from dnmf._matrix.observed_block import plain_values
+from dnmf._metadata.names import EXCERPT
+from dnmf._metadata.tables import ChosenRows
 from dnmf._requests import BlockInputs, BlockStep
-from dnmf._store.metadata import EXCERPT
 from dnmf._types import Json
 
 log = logging.getLogger("dnmf")
@@ -145,31 +144,39 @@ def add_names(topics: list[list[Document]], result: Any, V: FittedMatrix | None)
 
 
 def add_metadata(
-    topics: list[list[Document]], V: FittedMatrix, names: list[str], excerpts: bool
+    topics: list[list[Document]],
+    V: FittedMatrix,
+    names: list[str],
+    excerpts: bool,
+    longest: int | None = None,
 ) -> None:
+    """Give the documents their values. Of any text, only the `longest` characters are kept."""
     documents = sorted((each for own in topics for each in own), key=lambda each: each.row)
-    rows = np.array([each.row for each in documents], np.int64)
-    wanted = names + [EXCERPT] * excerpts
-    waiting = iter(documents)
-    for columns in metadata_of_rows(V.metadata(wanted), rows) if wanted else ():
-        for values in zip(*(columns[name].values for name in wanted), strict=True):
-            document = next(waiting)
-            known = [None if value != value else value for value in values]
-            document.metadata = dict(zip(names, known, strict=False))
-            if excerpts and known[-1] is not None:
-                document.excerpt = str(known[-1])
+    table = ChosenRows(V.metadata, np.array([each.row for each in documents], np.int64))
+
+    def values_of(name: str) -> Iterator[tuple[Document, Any]]:
+        values = (value for part in table.parts(table.find(name)) for value in part.to_pylist())
+        cut = (value[:longest] if isinstance(value, str) else value for value in values)
+        return zip(documents, cut, strict=True)
+
+    for name in names:
+        for document, value in values_of(name):
+            document.metadata[name] = value
+    for document, value in values_of(EXCERPT) if excerpts else ():
+        document.excerpt = None if value is None else str(value)
 
 
-def _named_columns(metadata: Any, known: Collection[str]) -> list[str]:
+def _named_columns(metadata: Any, V: FittedMatrix) -> list[str]:
     """The columns that a caller's `metadata` names."""
     if metadata is None or metadata is False:
         return []
     if metadata is True or (isinstance(metadata, str) and metadata == "all"):
-        return [name for name in known if name != EXCERPT]
+        return [name for name in V.metadata.names if name != EXCERPT]
     if not isinstance(metadata, Iterable):
         raise InputError(f'metadata must be a list of columns, or "all", not {metadata!r}.')
     names = [metadata] if isinstance(metadata, str) else list(metadata)
-    check_columns(names, known)
+    for name in names:
+        V.metadata.find(name)  # now, and not after the pass
     return names
 
 
@@ -202,8 +209,8 @@ def top_documents(
 def _read_from(
     V: FittedMatrix, result: Any, k: int, metadata: Any, excerpts: bool | None, distinct: Any
 ) -> list[list[Document]]:
-    known = V.metadata_names if metadata or excerpts is not False else []
-    names = _named_columns(metadata, known)
+    known = V.metadata.names if metadata or excerpts is not False else []
+    names = _named_columns(metadata, V)
     if excerpts and EXCERPT not in known:
         raise InputError(
             "V holds no excerpts. Keep some with vectorize(excerpts=200) (--excerpts 200)."

@@ -1,10 +1,10 @@
 """The matrix of a result: one that the caller gives, or the one at the path that was fitted."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,32 +22,40 @@ from dnmf._errors import (
 from dnmf._factors import Sums
 from dnmf._ingest.formats import is_matrix_file
 from dnmf._ingest.matrices.assembly import Allowed
-from dnmf._matrix.alignment import LabelledAxis, align
+from dnmf._matrix.alignment import LabelledAxis, align, same_names
 from dnmf._matrix.chosen_sources import with_rows
 from dnmf._matrix.factors import in_memory
 from dnmf._matrix.observed import Observed
 from dnmf._matrix.source import Source
 from dnmf._matrix.weighted import Weighted
+from dnmf._metadata.date_settings import DateSettings
 from dnmf._requests import BlockStep, MapBlocks
 from dnmf._session.single_pass import in_one_pass
 from dnmf._session.surveying import SurveyBlock
 from dnmf._sources.readers import at_commits, open_source
 from dnmf._store.labels import POSITIONS, Axis, is_numbered
-from dnmf._store.metadata import Columns
 from dnmf._store.origin import Origin
 from dnmf._store.paths import Options
 from dnmf._types import Array
+
+if TYPE_CHECKING:
+    from dnmf._metadata.tables import Table
 
 _REMEDY = "Give the matrix as V (--matrix)"
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The arguments that say which matrix to read, and where. A V of None is the fitted one."""
+    """The arguments that say which matrix to read, where and how. A V of None is the fitted one."""
 
     V: object = None
     resources: Resources = field(default_factory=Resources)
     options: Options = None
+    dates: DateSettings = field(default_factory=DateSettings)
+
+    def dates_for(self, result: Any) -> DateSettings:
+        """How to read dates: as this call says, or else as the fit's filters read them."""
+        return self.dates.over(result.settings.get("prepare", {}))
 
 
 class FittedMatrix:
@@ -67,7 +75,7 @@ class FittedMatrix:
         self._result = result
         self._resources = resources
         self._is_given = is_given  # by the caller, and so matched by its labels
-        self._order = order  # W's row for each of V's, unless they are in the same order
+        self._order = order  # W's row for each of V's, unless they correspond as they stand
         self._is_unconfirmed = is_unconfirmed  # whether its digest has yet to be compared
 
     @cached_property
@@ -75,7 +83,9 @@ class FittedMatrix:
         """The matrix with the columns and the weighting that were fitted."""
         preparation = self._result._preparation
         own = self.raw.preparation
-        if preparation is None or (own and len(own.steps) == len(preparation.steps)):
+        if preparation is None:
+            return self.raw
+        if own and not self._is_given and len(own.steps) == len(preparation.steps):
             return self.raw
         return prepared_like(self.raw, preparation, self._resources)
 
@@ -99,12 +109,9 @@ class FittedMatrix:
         return np.arange(m) if positions is None else positions
 
     @cached_property
-    def metadata_names(self) -> list[str]:
-        return list(next(self.metadata(None), {}))
-
-    def metadata(self, only: Collection[str] | None) -> Iterator[Columns]:
-        """These columns of the rows' metadata, some rows at a time."""
-        return filter(None, self.raw.metadata[0](only) if self.raw.metadata else ())
+    def metadata(self) -> "Table":
+        """That of the rows."""
+        return self.raw.table()
 
     def sums(self, steps: Sequence[BlockStep]) -> list[Sums]:
         """Run these steps in one pass, which also confirms the matrix if that is still due."""
@@ -141,9 +148,26 @@ def open_fitted(result: Any, reading: Reading, needs_rows: bool = True) -> Itera
         raw = _opened(reading.V, reading, stack)
         order = None
         if needs_rows:
-            rows = result.row_names, result._labels[0]
-            raw, order = over_the_fitted_rows(raw, result.W.shape[0], rows)
+            raw, order = _with_rows_of(result, raw)
         yield FittedMatrix(result, raw, reading.resources, is_given=True, order=order)
+
+
+def _with_rows_of(result: Any, V: Source) -> tuple[Source, NDArray | None]:
+    """V with only fitted rows, and the fitted row for each. It has them all, or has no others."""
+    n = result.W.shape[0]
+    names, labels = result.row_names, result._labels[0]
+    origin = result._origin
+    if origin and origin.rows is not None and V.row_names is not None and V.shape[0] > n:
+        # The rows that `prepare` chose tell apart those that have one id.
+        numbers = in_memory(origin.rows)
+        if numbers.max() < V.shape[0] and same_names(V.row_names[numbers], names):
+            order = np.argsort(numbers)
+            return with_rows(V, numbers[order]), order
+    if V.shape[0] < n and V.row_names is not None:
+        numbered = is_numbered(labels) or V.labels[0] == POSITIONS
+        fitted = LabelledAxis("the result", "row", n, names, numbered)
+        return V, align(V.rows(), fitted, needs_all=True)
+    return over_the_fitted_rows(V, n, (names, labels))
 
 
 def over_the_fitted_rows(V: Source, n: int, rows: Axis) -> tuple[Source, NDArray | None]:
@@ -192,7 +216,8 @@ def _found(result: Any, reading: Reading, stack: ExitStack) -> FittedMatrix:
         if rows.max() >= raw.shape[0]:
             raise _changed(origin)
         raw = with_rows(raw, rows)
-    if not is_untouched and raw.shape != (result.W.shape[0], _raw_width(result, raw)):
+    is_as_wide = is_untouched or raw.shape[1] == _raw_width(result, raw)
+    if raw.shape[0] != result.W.shape[0] or not is_as_wide:
         raise _changed(origin)
     if not is_untouched and origin.digest is None:
         raise NoMatrixError(
@@ -206,8 +231,9 @@ def _found(result: Any, reading: Reading, stack: ExitStack) -> FittedMatrix:
 def _reopened(origin: Origin, reading: Reading, stack: ExitStack) -> tuple[Source, bool]:
     """What is at these paths now, and whether nothing has written to it since the fit."""
     try:
-        parts = [at_commits(path, origin.commits, reading.options) for path in origin.paths]
-        raw = _opened(parts, reading, stack)
+        raw = _opened(
+            at_commits(list(origin.paths), origin.commits, reading.options), reading, stack
+        )
     except (InputError, OSError) as error:
         raise NoMatrixError(
             "The fitted matrix cannot be opened.", f"{error} {_REMEDY}, if it has moved."

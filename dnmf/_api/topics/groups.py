@@ -3,25 +3,29 @@
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Iterable
-from dataclasses import dataclass
-from datetime import datetime, timedelta
-from numbers import Real
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
 
-from dnmf._api.topics.values import Profile, as_days, floats_of, is_number, value_of
 from dnmf._checks import check_number
 from dnmf._errors import InputError
-from dnmf._store.columns import Column, number_in
+from dnmf._metadata.column_types import STRING
+from dnmf._metadata.dates import MOMENT
+from dnmf._metadata.names import composed
+from dnmf._metadata.profiles import DateReader, Profile
 
-_YEAR = re.compile(r"\d{4}")
+_WIDTH = re.compile(r"[+-]?\d*\.?\d+(e[+-]?\d+)?", re.IGNORECASE)
 _FREQUENCY = re.compile(r"([1-9]\d{0,3})? ?([a-z]+)", re.IGNORECASE)
 _MONTHS = {"Y": 12, "Q": 3, "M": 1}
-_SPANS = {"W": timedelta(weeks=1), "D": timedelta(days=1), "h": timedelta(hours=1)}
+_SPANS = {"W": np.timedelta64(7, "D"), "D": np.timedelta64(1, "D"), "h": np.timedelta64(1, "h")}
 _DIGITS = 6  # of a bin: 0.3 is in the one that begins at 0.3, whichever way it was rounded
-_A_MONDAY = datetime(1, 1, 1)
+_A_MONDAY = np.datetime64(datetime.min, "us")
+_LAST_MOMENT = np.datetime64(datetime.max, "us")
 _SPELLINGS = {
     "Y": ("y", "a", "ye", "ys", "year", "years", "yearly"),
     "Q": ("q", "qe", "qs", "quarter", "quarters", "quarterly"),
@@ -32,20 +36,43 @@ _SPELLINGS = {
 }
 
 
-class Grouping(ABC):
-    """Gives each value the key of its group. The key of the missing ones is None."""
+@dataclass(frozen=True)
+class Period:
+    """So many years, quarters, months, weeks, days or hours."""
 
-    @abstractmethod
-    def key(self, value: Any) -> Hashable: ...
+    unit: str  # as pandas writes it
+    count: int = 1
+
+    def beginnings(self, moments: NDArray) -> NDArray:
+        """The beginning of the period that each moment lies in."""
+        if self.unit in _SPANS:
+            return moments - (moments - _A_MONDAY) % (self.count * _SPANS[self.unit])
+        months = moments.astype("datetime64[M]")
+        since_the_year_0 = months - np.datetime64("0000-01")
+        length = np.timedelta64(self.count * _MONTHS[self.unit], "M")
+        return (months - since_the_year_0 % length).astype(MOMENT)
+
+
+class Grouping(ABC):
+    """Gives each value of a column the key of its group. The key of the missing ones is None."""
+
+    def keys_of(self, part: pa.Array) -> tuple[list[Hashable], NDArray]:
+        """The keys that occur in a part of the column, and each row's position among them."""
+        coarse = self._coarse(part).dictionary_encode(null_encoding="encode")
+        keys = [None if each is None else self._key(each) for each in coarse.dictionary.to_pylist()]
+        return keys, coarse.indices.to_numpy()
+
+    def _coarse(self, part: pa.Array) -> pa.Array:
+        """Values that are equal within a group, as far as that can be had without Python."""
+        return part
+
+    def _key(self, value: Any) -> Hashable:
+        return value
 
     @abstractmethod
     def label(self, key: Any) -> str: ...
 
-    def coarse_values(self, column: Column) -> list[Any]:
-        """Values with the same keys as the column's, of which fewer differ if that is quick."""
-        return column.plain_values()
-
-    def in_order(self, keys: Iterable[Any]) -> list[Any]:
+    def in_order(self, keys: list[Any]) -> list[Any]:
         return sorted(keys)
 
     def index(self, pd: Any, keys: list[Any]) -> Any:
@@ -58,118 +85,129 @@ class Grouping(ABC):
 
 @dataclass(frozen=True)
 class ByValue(Grouping):
-    """A group for each value."""
+    """A group for each value. Text that spells numbers or dates is in their order."""
 
-    categories: tuple[Any, ...] = ()  # in their order
-    are_dates: bool = False
+    profile: Profile
     named: Collection[Any] | None = None  # if given, all other values share the key `...`
+    # In a mixed list of the caller's, the numbers that have become text.
+    originals: Mapping[str, Any] = field(default_factory=dict)
 
-    def key(self, value: Any) -> Hashable:
-        if (plain := value_of(value)) is None:
+    def _key(self, value: Any) -> Hashable:
+        value = composed(value) if isinstance(value, str) else value
+        if value == "":
             return None
         if self.named is not None and value not in self.named:
             return ...
-        return value if isinstance(value, str) and not self.are_dates else plain
+        return self.originals.get(value, value)
 
-    def in_order(self, keys: Iterable[Any]) -> list[Any]:
-        ranks = {self.key(category): rank for rank, category in enumerate(self.categories)}
-
-        def place(key: Any) -> tuple:
-            value = value_of(key)
-            is_text = not isinstance(value, Real)
-            return key is ..., ranks.get(key, len(ranks)), is_text, str(key) if is_text else value
-
-        return sorted(keys, key=place)
+    def in_order(self, keys: list[Any]) -> list[Any]:
+        categories = dict.fromkeys(map(self._key, self.profile.type.categories or ()))
+        ranks = {key: rank for rank, key in enumerate(categories)}
+        values = [key for key in keys if key is not ...]
+        if self.profile.type.is_text:
+            texts = pa.array(sorted(map(str, values)), STRING)
+            in_place = texts.take(self.profile.order_of(texts)).to_pylist()
+            values = [self.originals.get(text, text) for text in in_place]
+        else:
+            values.sort()
+        values.sort(key=lambda key: ranks.get(key, len(ranks)))
+        return values + [...] * (... in keys)
 
     def label(self, key: Any) -> str:
-        if isinstance(key, datetime):
-            return key.isoformat(" ").removesuffix(" 00:00:00")
-        return "all others" if key is ... else _written(key)
-
-    def index(self, pd: Any, keys: list[Any]) -> Any:
-        if self.are_dates:
-            return pd.DatetimeIndex(keys, dtype="datetime64[us]")
-        return super().index(pd, keys)
+        return "all others" if key is ... else written(key)
 
 
 @dataclass(frozen=True)
 class ByBin(Grouping):
     """Numbers in bins of one width, each known by its lower edge."""
 
+    profile: Profile
     width: float
-    is_of_integers: bool = False
 
-    def of(self, profile: Profile) -> "ByBin":
-        """These bins, labelled as suits that column."""
-        return ByBin(self.width, isinstance(self.width, int) and not profile.has_fractions)
+    def _coarse(self, part: pa.Array) -> pa.Array:
+        if isinstance(self.width, int) and part.type == pa.int64():  # which floats would round
+            is_missing = part.is_null().to_numpy(zero_copy_only=False)
+            return pa.array(part.fill_null(0).to_numpy() // self.width, mask=is_missing)
+        in_widths = self.profile.numbers(part) / self.width
+        in_widths = in_widths if isinstance(self.width, int) else np.round(in_widths, _DIGITS)
+        return pa.array(np.floor(in_widths), mask=~np.isfinite(in_widths))
 
-    def key(self, value: Any) -> Hashable:
-        value = value_of(value)
-        if not is_number(value) or not math.isfinite(value):
-            return None
-        if isinstance(self.width, int):
-            return int(value // self.width) * self.width
-        return float(f"{math.floor(round(value / self.width, _DIGITS)) * self.width:.12g}")
-
-    def coarse_values(self, column: Column) -> list[Any]:
-        if (values := floats_of(column)) is None:
-            return column.plain_values()
-        middles = (np.floor(np.round(values / self.width, _DIGITS)) + 0.5) * self.width
-        return [middle if middle == middle else None for middle in middles.tolist()]
+    def _key(self, value: Any) -> Hashable:
+        edge = int(value) * self.width
+        return edge if isinstance(edge, int) else float(f"{edge:.15g}")
 
     def label(self, key: Any) -> str:
-        last = key + self.width - self.is_of_integers
-        return _written(key) if last == key else f"{_written(key)} to {_written(last)}"
+        is_of_integers = isinstance(self.width, int) and not self.profile.has_fractions
+        last = key + self.width - is_of_integers
+        return _span(key, last if isinstance(last, int) else float(f"{last:.15g}"))
 
 
 @dataclass(frozen=True)
-class ByPeriod(Grouping):
-    """Dates in periods of so many units, each known by its beginning."""
+class ByMoment(Grouping):
+    """A group for each date or time, however it is spelled."""
 
-    unit: str  # as pandas writes it
-    count: int = 1
+    reader: DateReader
 
-    def key(self, value: Any) -> Hashable:
-        is_year = self.unit == "Y" and _YEAR.fullmatch(_written(value))
-        moment = value_of(f"{_written(value)}-01" if is_year else value)
-        if not isinstance(moment, datetime):
-            return None
-        if self.unit in _SPANS:
-            return moment - (moment - _A_MONDAY) % (self.count * _SPANS[self.unit])
-        months = 12 * moment.year + moment.month - 1
-        year, month = divmod(months - months % (self.count * _MONTHS[self.unit]), 12)
-        return datetime(max(year, 1), month + 1, 1)
+    def _moments(self, part: pa.Array) -> NDArray:
+        return self.reader.clocks(part)
 
-    def coarse_values(self, column: Column) -> list[Any]:
-        return column.plain_values() if self.unit == "h" else as_days(column.plain_values())
+    def _coarse(self, part: pa.Array) -> pa.Array:
+        return pa.array(np.clip(self._moments(part), _A_MONDAY, _LAST_MOMENT), from_pandas=True)
 
     def label(self, key: Any) -> str:
-        if self.unit == "Y":
-            return ByBin(self.count, is_of_integers=True).label(key.year)
-        if self.unit == "Q":
-            return f"{key.year} Q{key.month // 3 + 1}"
-        length = {"M": len("2000-01"), "h": len("2000-01-01 00:00")}.get(self.unit, 10)
-        return "week of " * (self.unit == "W") + key.isoformat(" ")[:length]
+        return key.isoformat(" ").removesuffix(" 00:00:00")
 
     def index(self, pd: Any, keys: list[Any]) -> Any:
-        return pd.PeriodIndex(keys, freq=f"{self.count}{self.unit}")
+        return pd.DatetimeIndex(keys, dtype="datetime64[us]")
 
 
-def named_by(freq: Any) -> ByBin | ByPeriod:
-    """The bins or the periods that a caller's `freq` stands for."""
-    width = number_in(freq) if isinstance(freq, str) else freq
-    if width is not None:
-        width = check_number("freq", width, positive=True)
-        return ByBin(int(width) if width.is_integer() else width)
+@dataclass(frozen=True)
+class ByPeriod(ByMoment):
+    """Dates in periods, each known by its beginning."""
+
+    period: Period
+
+    def _moments(self, part: pa.Array) -> NDArray:
+        # A bare year does not tell its month.
+        moments = self.reader.clocks(part, takes_years=self.period.unit == "Y")
+        with np.errstate(invalid="ignore"):
+            return self.period.beginnings(moments)
+
+    def label(self, key: Any) -> str:
+        unit = self.period.unit
+        if unit == "Y":
+            return _span(key.year, key.year + self.period.count - 1)
+        if unit == "Q":
+            return f"{key.year} Q{key.month // 3 + 1}"
+        length = {"M": len("2000-01"), "h": len("2000-01-01 00:00")}.get(unit, len("2000-01-01"))
+        return "week of " * (unit == "W") + key.isoformat(" ")[:length]
+
+    def index(self, pd: Any, keys: list[Any]) -> Any:
+        return pd.PeriodIndex(keys, freq=f"{self.period.count}{self.period.unit}")
+
+
+def named_by(freq: Any) -> float | Period:
+    """The width of the bins, or the period, that a caller's `freq` stands for."""
+    if not isinstance(freq, str) or _WIDTH.fullmatch(freq):
+        width = check_number("freq", float(freq) if isinstance(freq, str) else freq, positive=True)
+        return int(width) if width.is_integer() else width
     found = _FREQUENCY.fullmatch(freq) if freq != "ms" else None
     for unit, spellings in _SPELLINGS.items():
         if found and found[2].lower() in spellings:
-            return ByPeriod(unit, int(found[1] or 1))
+            return Period(unit, int(found[1] or 1))
     raise InputError(
         f'freq must be "Y", "Q", "M", "W", "D" or "h", or a multiple such as "10Y"; or for '
         f"numbers the width of a bin. It is {freq!r}."
     )
 
 
-def _written(value: Any) -> str:
-    return f"{value:.7g}" if isinstance(value, float) else str(value)
+def _span(first: float, last: float) -> str:
+    return written(first) if last == first else f"{written(first)} to {written(last)}"
+
+
+def written(value: Any) -> str:
+    """A value as people read it. Floats get as many digits as it takes to tell them apart."""
+    if not isinstance(value, float):
+        return str(value)
+    is_single = not value.is_integer() and abs(value) < 1e30 and float(np.float32(value)) == value
+    return str(np.float32(value) if is_single else value).removesuffix(".0")

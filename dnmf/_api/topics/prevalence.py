@@ -1,9 +1,9 @@
 """The topics' mean shares by a column of metadata. W and the metadata are read in parts."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
-from functools import cache, partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,16 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._api.topics.fitted_matrix import Reading, open_fitted
-from dnmf._api.topics.groups import ByBin, ByValue, Grouping, named_by
+from dnmf._api.topics.groups import ByBin, ByMoment, ByPeriod, ByValue, Grouping, Period, named_by
 from dnmf._api.topics.shares import Slab, read_shares, sizes_of
-from dnmf._api.topics.values import Profile
 from dnmf._checks import optional
 from dnmf._errors import InputError, warn
 from dnmf._matrix.alignment import LabelledAxis, align
+from dnmf._metadata import columns
+from dnmf._metadata.profiles import DATE, TEXT, Profile, UnclearDatesError
+from dnmf._metadata.tables import ChosenRows, InMemory, Table
 from dnmf._sources.objects import is_instance
-from dnmf._store.arrays import NAMES_PER_CHUNK
-from dnmf._store.columns import Column
 from dnmf._store.labels import axis_of, is_numbered
-from dnmf._store.metadata import Columns
 from dnmf._types import Array
 
 _MOST_CELLS = 1 << 26  # of groups × topics
@@ -53,7 +52,9 @@ class Prevalence:
     def has_a_scale(self) -> bool:
         """Whether the groups lie along a line: of time, or of a number."""
         known = [key for key in self.keys if key is not None]
-        is_category = isinstance(self.grouping, ByValue) and bool(self.grouping.categories)
+        is_category = isinstance(self.grouping, ByValue) and bool(
+            self.grouping.profile.type.categories
+        )
         return len(known) > 2 and not is_category and not any(isinstance(x, str) for x in known)
 
     def to_pandas(self, components: Any) -> Any:
@@ -64,111 +65,101 @@ class Prevalence:
 
 def prevalence(result: Any, by: Any, freq: Any, reading: Reading) -> Prevalence:
     sizes = sizes_of(result.H, result.settings)
+    dates = reading.dates_for(result)
     if not isinstance(by, str):
         if reading.V is not None:
             raise InputError("by holds the values themselves, so V is not read. Leave V out.")
-        name, column = _given_column(by, result)
-        return _of_column(name, partial(_in_parts, name, column), freq, result.W, sizes)
+        table, originals = _given_column(by, result)
+        profile = Profile(table, table.names[0], dates)
+        grouping = grouping_for(profile, freq)
+        if isinstance(grouping, ByValue):
+            grouping = replace(grouping, originals=originals)
+        name = getattr(by, "name", None)
+        return _of_column("group" if name is None else name, profile, grouping, result.W, sizes)
     with open_fitted(result, reading) as V:
-        check_columns([by], V.metadata_names)
+        name = V.metadata.find(by)
         V.confirm()
-        return _of_column(by, partial(V.metadata, [by]), freq, V.W, sizes)
-
-
-def check_columns(wanted: Iterable[str], known: Collection[str]) -> None:
-    for name in wanted:
-        if not known:
-            raise InputError(
-                f"V has no metadata, and so no column {name!r}. Keep it with vectorize(metadata=) "
-                "(--metadata), or give an AnnData that has it as V (--matrix)."
-            )
-        if name not in known:
-            raise InputError(
-                f"V's metadata has no column {name!r}. It has: {', '.join(map(repr, known))}."
-            )
+        profile = Profile(V.metadata, name, dates)
+        return _of_column(by, profile, grouping_for(profile, freq), V.W, sizes)
 
 
 def _of_column(
-    name: str, read: Callable[[], Iterator[Columns]], freq: Any, W: Array, sizes: NDArray
+    title: Any, profile: Profile, grouping: Grouping, W: Array, sizes: NDArray
 ) -> Prevalence:
-    profile = Profile()
-    for columns in read():
-        profile.add(columns[name])
-    sums = GroupSums({name: grouping_for(name, profile, freq)}, read(), len(sizes))
+    sums = GroupSums(profile, grouping, len(sizes))
     read_shares(W, sizes, sums)
-    return sums.prevalences()[0]
+    return replace(sums.prevalence(), column=title)
 
 
-def grouping_for(name: str, profile: Profile, freq: Any) -> Grouping:
+def grouping_for(profile: Profile, freq: Any) -> Grouping:
     """The groups that a caller's `freq` means for this column."""
     if freq is None:
-        return ByValue(tuple(profile.categories), are_dates=profile.share_of("date") == 1)
-    grouping = named_by(freq)
-    if isinstance(grouping, ByBin):
-        _check_kind(name, profile, "number", freq, 'Give dates a period, such as freq="Y"')
-        return grouping.of(profile)
-    is_in_years = grouping.unit == "Y" and profile.holds_years
+        return _by_each_value(profile)
+    unit = named_by(freq)
+    others = [meaning for meaning in (DATE, TEXT) if profile.rows[meaning]]
+    count = sum(profile.rows[meaning] for meaning in others)
+    no_numbers = count, profile.examples[others[0]] if others else None
+    if not isinstance(unit, Period):
+        _tell_of_others(
+            profile, no_numbers, "numbers", freq, 'Give dates a period, such as freq="Y"'
+        )
+        return ByBin(profile, unit)
+    wanted = "numbers" if profile.holds_years and unit.unit == "Y" else "dates"
     remedy = "Give numbers a bin's width, such as freq=10"
-    _check_kind(name, profile, "number" if is_in_years else "date", freq, remedy)
-    return grouping
+    _tell_of_others(profile, profile.not_dates(unit.unit == "Y"), wanted, freq, remedy)
+    return ByPeriod(profile.date_reader, unit)
 
 
-def _check_kind(name: str, profile: Profile, kind: str, freq: Any, remedy: str) -> None:
-    others = [each for each in profile.least if each != kind]
-    if not others:
-        return
-    example = str(profile.least[others[0]])[:80]
-    wanted = "ISO dates" if kind == "date" else "numbers"
-    if not profile.rows[kind]:
+def _by_each_value(profile: Profile) -> Grouping:
+    if not profile.rows[DATE]:
+        return ByValue(profile)
+    try:
+        reader = profile.date_reader
+    except UnclearDatesError as error:
+        warn(f"{error} Until then its values are grouped and ordered as text.")
+        return ByValue(profile)
+    if profile.share_of(DATE) < 1:
+        return ByValue(profile)
+    return ByPeriod(reader, Period("Q")) if profile.are_quarters else ByMoment(reader)
+
+
+def _tell_of_others(
+    profile: Profile, others: tuple[int, Any], wanted: str, freq: Any, remedy: str
+) -> None:
+    """Warn of the values that `freq` cannot take, or refuse a column that has no other."""
+    count, example = others[0], str(others[1])[:80]
+    if count and count == profile.rows.total():
         raise InputError(
-            f"freq={freq!r} is for {wanted}, and the column {name!r} holds values such as "
+            f"freq={freq!r} is for {wanted}, and the column {profile.name!r} holds values such as "
             f"{example!r}. {remedy}, or leave freq out."
         )
-    count = profile.rows.total() - profile.rows[kind]
-    warn(
-        f"{count:,} values of {name!r} are not {wanted}, such as {example!r}. "
-        "They count as missing."
-    )
+    if count:
+        warn(
+            f"{count:,} values of {profile.name!r} are not {wanted} that freq={freq!r} can take, "
+            f"such as {example!r}. They count as missing."
+        )
 
 
 class GroupSums:
-    """Sums the shares in the groups of some columns. Their values are read as W's rows come."""
+    """Sums the shares in the groups of one column, whose values are read as W's rows come.
 
-    def __init__(self, groupings: dict[str, Grouping], metadata: Iterator[Columns], r: int) -> None:
-        self._columns = [_GroupsOfAColumn(name, own, r) for name, own in groupings.items()]
-        self._metadata = metadata
-        self._waiting = np.empty((len(groupings), 0), np.int64)  # the groups of the next rows
+    A row that has no topic at all counts in no mean.
+    """
 
-    def add(self, slab: Slab) -> None:
-        height = len(slab.rows)
-        while self._columns and self._waiting.shape[1] < height:
-            values = next(self._metadata)
-            more = [column.groups_of(values[column.name]) for column in self._columns]
-            self._waiting = np.hstack([self._waiting, more])
-        for column, groups in zip(self._columns, self._waiting[:, :height], strict=True):
-            column.add(groups, slab)
-        self._waiting = self._waiting[:, height:]
-
-    def prevalences(self) -> list[Prevalence]:
-        return [column.prevalence() for column in self._columns]
-
-
-class _GroupsOfAColumn:
-    """The sums of one column's groups. A row that has no topic at all counts in no mean."""
-
-    def __init__(self, name: str, grouping: Grouping, r: int) -> None:
-        self.name = name
+    def __init__(self, profile: Profile, grouping: Grouping, r: int) -> None:
+        self.name = profile.name
         self._grouping = grouping
+        self._parts: Iterator[Any] = profile.table.parts(profile.name)
+        self._waiting = np.empty(0, np.int64)  # the groups of the next rows
         self._numbers: dict[Any, int] = {}  # of the groups, by their keys
         self._shares = np.zeros((0, r))
         self._counts = np.zeros((0, 2))  # of the rows that have a topic, and of all
 
-    def groups_of(self, column: Column) -> NDArray:
+    def _groups_of(self, part: Any) -> NDArray:
         """The number of each value's group."""
         numbers = self._numbers
-        number_of = cache(lambda value: numbers.setdefault(self._grouping.key(value), len(numbers)))
-        values = self._grouping.coarse_values(column)
-        groups = np.fromiter(map(number_of, values), np.int64, len(values))
+        keys, places = self._grouping.keys_of(part)
+        groups = np.array([numbers.setdefault(key, len(numbers)) for key in keys])[places]
         most = _MOST_CELLS // self._shares.shape[1]
         if len(numbers) > most:
             raise InputError(
@@ -180,7 +171,10 @@ class _GroupsOfAColumn:
             self._counts = np.pad(self._counts, ((0, more), (0, 0)))
         return groups
 
-    def add(self, groups: NDArray, slab: Slab) -> None:
+    def add(self, slab: Slab) -> None:
+        while len(self._waiting) < len(slab.rows):
+            self._waiting = np.concatenate([self._waiting, self._groups_of(next(self._parts))])
+        groups, self._waiting = np.split(self._waiting, [len(slab.rows)])
         present, places = np.unique(groups, return_inverse=True)
         ones = np.ones(len(groups))
         members = sp.csc_array((ones, places, np.arange(len(groups) + 1)))
@@ -188,7 +182,7 @@ class _GroupsOfAColumn:
         self._counts[present] += members @ np.column_stack([slab.has_topics, ones])
 
     def prevalence(self) -> Prevalence:
-        keys = self._grouping.in_order(key for key in self._numbers if key is not None)
+        keys = self._grouping.in_order([key for key in self._numbers if key is not None])
         keys += [None] * (None in self._numbers)
         order = [self._numbers[key] for key in keys]
         counted, rows = self._counts[order].T
@@ -197,30 +191,29 @@ class _GroupsOfAColumn:
         return Prevalence(self.name, self._grouping, keys, means, rows.astype(int))
 
 
-def _given_column(by: Any, result: Any) -> tuple[str, Column]:
-    """A value for each of the result's rows. A labelled series is matched by its labels."""
+def _given_column(by: Any, result: Any) -> tuple[Table, dict[str, Any]]:
+    """A value for each of the result's rows. A labelled series is matched by its labels.
+
+    Numbers among text become text, so they are also given by their spelling.
+    """
     if is_instance(by, "xarray", "DataArray") and by.ndim == 1:
         by = by.to_series()
-    names, labels = None, None
-    if is_instance(by, "pandas", "Series"):
-        column = Column.of_series(by)
-        names, labels = axis_of(by.index)
-    elif isinstance(by, Collection) and np.ndim(by) == 1:  # type: ignore[arg-type]
-        column = Column(list(by))
-    else:
+    if not isinstance(by, Collection) or np.ndim(by) != 1:  # type: ignore[arg-type]
         raise InputError(
             "by must be the name of a column of metadata, or hold a value for each row, not "
             f"{type(by).__name__}."
         )
+    values: Any = by
+    is_typed = hasattr(getattr(by, "dtype", None), "kind")
+    column = columns.of_array(values) if is_typed else columns.of_values(list(values))
+    is_mixed = column.type.is_text and len(column.type.kinds) > 1
+    originals = {str(each): each for each in values if isinstance(each, Real)} if is_mixed else {}
+
+    names, labels = axis_of(values.index if is_instance(by, "pandas", "Series") else None)
     n = result.W.shape[0]
     fitted = LabelledAxis("the result", "row", n, result.row_names, is_numbered(result._labels[0]))
-    given = LabelledAxis("by", "row", len(column.values), names, is_numbered(labels))
+    given = LabelledAxis("by", "row", len(column), names, is_numbered(labels))
     positions = align(fitted, given, needs_all=True)
-    column = column if positions is None else column.take(positions)
     name = getattr(by, "name", None)
-    return "group" if name is None else name, column
-
-
-def _in_parts(name: str, column: Column) -> Iterator[Columns]:
-    for first in range(0, len(column.values), NAMES_PER_CHUNK):
-        yield {name: replace(column, values=column.values[first : first + NAMES_PER_CHUNK])}
+    table = InMemory({"group" if name is None else str(name): column}, len(column))
+    return table if positions is None else ChosenRows(table, positions), originals

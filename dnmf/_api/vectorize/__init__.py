@@ -53,6 +53,7 @@ def vectorize(
     encoding: str | None = None,
     delimiter: str | None = None,
     quoted: bool = True,
+    decimal: str | None = None,
     client: ClientLike = None,
     overwrite: bool = False,
     memory_limit: MemoryLimit = None,
@@ -71,7 +72,8 @@ def vectorize(
     min_df, max_df, max_features, ngram_range, lowercase, sublinear_tf
         As in scikit-learn's `TfidfVectorizer`.
     stop_words
-        A language, such as "german" or "de"; a list of words; or None.
+        A language, such as "german" or "de"; several, as "english,german" or as a list of their
+        full names; a list of words; or None.
     token_pattern, tokenizer
         A regular expression, or a function from a text to its terms. By default a term is a
         normalised word of any script, or a pair of characters where a script has no spaces.
@@ -82,24 +84,26 @@ def vectorize(
         `target` is a corpus that grows. Files that it has read, and that have not changed, are
         passed over. It then equals one `vectorize` of all the text.
     format
-        "files" (one document each), "lines", "jsonl", "json", "csv", "parquet", "arrow", "wet" or
-        "wikiextractor". By default a file's name or content decides; plain text is lines if one
-        file is named, and files otherwise.
+        "files" (one document each), "lines", "jsonl", "json", "csv", "parquet", "arrow", "wet",
+        "wikiextractor", "html", "eml" or "mbox". By default a file's name or content decides; plain
+        text is lines if one file is named, and files otherwise.
     text_column, id_column
         A column's name; a dotted path into nested records; or a position, in a CSV file without a
         header. A list of text columns is joined.
     metadata
-        A list of columns to keep beside each document, in AnnData's `obs`; or "all".
+        A list of columns to keep beside each document, in AnnData's `obs`; or "all". Of mail, the
+        "date", "sender" and "subject" are kept by default.
     excerpts
         How many characters of each document to keep, as `obs["excerpt"]`.
-    encoding, delimiter, quoted
-        How the files are written, where they do not show it.
+    encoding, delimiter, quoted, decimal
+        How the files are written, where they do not show it. `decimal` is the mark of the
+        numbers in a CSV file's metadata, "." or ",".
     """
     dtype = check_dtype(dtype)
     for name, is_given in (("like", like is not None), ("overwrite", overwrite)):
         if append and is_given:
             raise InputError(f"append does not go with {name}. Leave one of them out.")
-    options = checked_options(format, text_column, id_column, metadata, delimiter, quoted)
+    options = checked_options(format, text_column, id_column, metadata, delimiter, quoted, decimal)
     check_frequencies(min_df, max_df, max_features)
     analyzer = Analyzer.checked(stop_words, ngram_range, lowercase, token_pattern, tokenizer)
     limits = {"min_df": min_df, "max_df": max_df, "max_features": max_features}
@@ -109,6 +113,8 @@ def vectorize(
         "analyzer": analyzer.settings,
         **{name: np.asarray(limit).item() for name, limit in limits.items()},
     }
+    if digest := analyzer.tokenizer_digest:
+        recipe["tokenizer_digest"] = digest
     known = None
     if like is not None:
         known = _vocabulary_of(like, storage_options)
@@ -117,7 +123,7 @@ def vectorize(
     characters = check_integer("excerpts", excerpts or 0, least=0)
     (append_to if append else write_matrix)(
         Reading(source, options, File("", storage_options, encoding)),
-        Counter(Analyzer(recipe["analyzer"], tokenizer), characters),
+        Counter(Analyzer.of_recipe(recipe, tokenizer), characters),
         Terms(recipe, dtype, known),
         Target(Location.of(target, storage_options), overwrite, progress),
         Resources(client, memory_limit=memory_limit),

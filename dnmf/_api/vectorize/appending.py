@@ -11,13 +11,12 @@ import numpy as np
 from dnmf._api.vectorize import merging
 from dnmf._api.vectorize.all_terms import AllTerms, summed
 from dnmf._api.vectorize.new_text import NewText
-from dnmf._api.vectorize.seen_files import SeenFiles, path_of
+from dnmf._api.vectorize.seen_files import SeenFiles, entry_for
 from dnmf._api.vectorize.settings import compare_settings
 from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, warn
 from dnmf._ingest.corpora import finding
 from dnmf._ingest.corpora.finding import Member
-from dnmf._ingest.files import File
 from dnmf._ingest.listing import is_hidden
 from dnmf._ingest.strings import offsets_of
 from dnmf._ingest.text.counting import Counter
@@ -28,6 +27,7 @@ from dnmf._store import segments
 from dnmf._store.corpus import Commit, CorpusStore, Segment
 from dnmf._store.folders import lock
 from dnmf._store.location import Location
+from dnmf._store.origin import lasting_path
 from dnmf._store.segments import SeenFile, SegmentWriter, TermChanges
 from dnmf._types import Json
 
@@ -55,7 +55,10 @@ def append_to(
         if commit:
             # If this fails the commit may still have been made, so the parts stay for `tidy`.
             store.publish(commit)
-            store.tidy(commit)
+            try:
+                store.tidy(commit)
+            except (OSError, InputError) as error:  # a failure would have the text added again
+                log.warning("The text is added, but expired commits are not deleted: %s", error)
 
 
 class _Night:
@@ -86,7 +89,7 @@ class _Night:
         members = None
         moves: list[SeenFile] = []
         if (found := text.files(may_be_none=bool(base))) is not None:
-            members, moves = self._seen.unread(found)
+            members, moves = self._seen.unread(found, text.reading.options.format is None)
         is_added = (members != [] or moves) and self._add_segment(text, members, moves)
         if not is_added and not base:
             raise InputError("The source has no documents. Check the path and the format.")
@@ -119,16 +122,18 @@ class _Night:
         members = members or []
         edges = offsets_of([obs.rows_of_files[member.key] for member in members]).tolist()
         files = [
-            SeenFile(str(member.key), member.name, member.stamp, first, stop)
+            entry_for(member, first, stop)
             for member, first, stop in zip(members, edges, edges[1:], strict=False)
         ]
-        earlier = self._seen.rows_of([file.path for file in files])
+        earlier = SeenFiles([*self._seen.tables, moves]).rows_of([file.path for file in files])
         if losses := self._losses(earlier):
             changes = summed([changes, *losses])
         changes.write(place)
         segments.write_files(place, moves + files)
         self._terms.add(changes)
         self._seen = SeenFiles([*self._seen.tables, moves + files])
+        if obs.has_markup:
+            self._seen.warn_of_two_readings()
         self._segments.append(Segment(name, obs.count, writer.entries, len(changes.new_lengths)))
         read = f" from {len(files):,} file(s), of which {len(earlier):,} changed" * bool(files)
         log.info("Adding %s documents%s.", f"{obs.count:,}", read)
@@ -183,7 +188,7 @@ class _Night:
         selection.write(self._store.part(name))
         return Commit(
             number=self.number,
-            time=time.time(),
+            time=max(time.time(), self._base.time if self._base else 0),
             vectorizer=terms.recipe,
             dtype=terms.dtype.name,
             segments=tuple(self._segments),
@@ -194,8 +199,10 @@ class _Night:
 
 def _refuse_a_target_among(paths: list[str], target: Location) -> None:
     for path in paths:
-        folder = path_of(File(path)).rstrip("/") + "/"
-        if (own := str(target)).startswith(folder) and not is_hidden(own.removeprefix(folder)):
+        folder = lasting_path(path).rstrip("/") + "/"
+        if (own := lasting_path(str(target.full_path))).startswith(folder) and not is_hidden(
+            own.removeprefix(folder)
+        ):
             raise InputError(
                 f"{target} lies in the folder of text, so its files would be read as documents. "
                 "Choose a path outside it."

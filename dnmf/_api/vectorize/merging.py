@@ -11,7 +11,6 @@ from dnmf._api.vectorize.seen_files import SeenFiles
 from dnmf._matrix.base import BlockLimits, Matrix
 from dnmf._matrix.derived import WHOLE
 from dnmf._matrix.source import Source
-from dnmf._store.arrays import NAMES_PER_CHUNK
 from dnmf._store.corpus import Segment
 from dnmf._store.location import Location
 from dnmf._store.segments import COUNT, SeenFile, SegmentWriter
@@ -50,11 +49,9 @@ def copy_rows(counts: Source, segment: Location) -> int:
     """Write these rows with their names and metadata, and give their number of entries."""
     writer = SegmentWriter(segment)
     if (names := counts.row_names) is not None:
-        for first in range(0, len(names), NAMES_PER_CHUNK):
-            writer.names["obs"].extend(np.asarray(names[first : first + NAMES_PER_CHUNK]))
+        writer.names["obs"].extend(names)
         writer.add_labels("obs", counts.labels[0])
-    for columns in counts.metadata[0]():
-        writer.metadata["obs"].add(columns, len(next(iter(columns.values())).values))
+    writer.set_metadata("obs", counts.table())
     for rows in rows_in_blocks(counts.matrix):
         writer.add_sparse(rows)
     writer.finish(counts.shape)

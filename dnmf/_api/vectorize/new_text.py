@@ -35,7 +35,7 @@ class NewText:
             "id_column": options.id_column,
             "metadata": "all" if options.keeps_all else list(options.metadata),
             "excerpts": self.counter.excerpts,
-        }
+        } | ({"decimal": options.decimal} if options.decimal else {})
 
     def files(self, may_be_none: bool) -> list[Member] | None:
         if not self.paths:

@@ -1,25 +1,66 @@
 """Which files a corpus has read, and which of tonight's it has yet to read."""
 
-import logging
-from dataclasses import replace
+import hashlib
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from urllib.parse import parse_qsl, urlsplit
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._errors import warn
+from dnmf._errors import InputError, warn
 from dnmf._ingest.corpora.finding import Member, some_of
 from dnmf._ingest.files import File
-from dnmf._ingest.listing import size_of_file
-from dnmf._store.credentials import redact
-from dnmf._store.paths import is_url, local_path
+from dnmf._ingest.formats import marked_up_format, suffix, text_format
+from dnmf._ingest.listing import has_version, size_of_file
+from dnmf._store.arrays import FORMAT
+from dnmf._store.credentials import bare_url, is_credential, redact
+from dnmf._store.origin import lasting_path
+from dnmf._store.paths import is_url
 from dnmf._store.segments import SeenFile
 
-log = logging.getLogger("dnmf")
+_HAVE_USERS = ("ftp", "ftps", "sftp", "ssh", "smb")  # whose paths differ from one user to the next
+_DIGESTED_BYTES = 1 << 16
+_FIRST_WHOLE_FORMAT = 4  # earlier ones cut URLs short, and read HTML and mail as plain text
+_ANY_USER = re.compile(r"(?<=://)[^/\s]*@")
 
 
-def path_of(file: File) -> str:
-    """What a file is known by, from whichever working directory and with whichever credentials."""
-    return redact(file.path) if is_url(file.path) else str(local_path(file.path))
+def key_of(file: File) -> str:
+    """What a file is known by, from whichever working directory and with whichever credentials.
+
+    A query is part of that. Since it may hold a secret of any name, only its hash is kept.
+    """
+    path = lasting_path(file.path)
+    if not is_url(file.path):
+        return path
+    parts = urlsplit(file.path)
+    pairs = parse_qsl(parts.query, keep_blank_values=True)
+    names = {name for name, _ in pairs}
+    telling = sorted(pair for pair in pairs if not is_credential(pair[0], names))
+    if parts.scheme in _HAVE_USERS and parts.username:
+        telling.append(("@", parts.username))
+    return f"{path}#{_digest(repr(telling).encode())}" if telling else path
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def _digest_of_beginning(key: str) -> str | None:
+    """What tells a local file that was renamed from another of its size and time."""
+    if not is_url(key):
+        with suppress(OSError), open(key, "rb") as stream:
+            return _digest(stream.read(_DIGESTED_BYTES))
+    return None
+
+
+def entry_for(member: Member, first: int, stop: int) -> SeenFile:
+    """The record of a file that has been read into these rows."""
+    key = str(member.key)
+    digest = _digest_of_beginning(key)
+    return SeenFile(key, member.name, member.stamp, first, stop, format=FORMAT, digest=digest)
 
 
 class SeenFiles:
@@ -36,30 +77,54 @@ class SeenFiles:
                     self._last[file.path] = self._last.pop(file.moved_from)
         self._current = {id(file) for _, file in self._last.values()}
 
-    def unread(self, members: list[Member]) -> tuple[list[Member], list[SeenFile]]:
-        """The new and the changed members, each with its path as its `key`; and the moves."""
-        by_path = {path_of(member.file): member for member in members}
-        elsewhere = {
-            (file.name, file.stamp): path
-            for path, (_, file) in self._last.items()
-            if path not in by_path
-        }
-        unread = []
+    def unread(
+        self, members: list[Member], detects_formats: bool
+    ) -> tuple[list[Member], list[SeenFile]]:
+        """The new and the changed members, each with its `key`; and the moves."""
+        tonight = {key_of(member.file): member for member in members}
+        known = {key: file for key, (_, file) in self._last.items()}
+        unlisted = _Unlisted({key: file for key, file in known.items() if key not in tonight})
         moves = []
-        copies = []
-        for path, member in by_path.items():
-            if path in self._last and self._last[path][1].stamp == member.stamp:
-                continue
-            if path not in self._last and (old := elsewhere.get((member.name, member.stamp))):
-                if not is_url(old) and size_of_file(File(old)) is None:  # its folder was moved
-                    moves.append(SeenFile(path, member.name, member.stamp, 0, 0, moved_from=old))
-                    del elsewhere[member.name, member.stamp]
-                    continue
-                copies.append(member.name)
-            unread.append(replace(member, key=path))
-        if copies:
+        # Of several URLs that an earlier format took for one, the unchanged one is that one.
+        for key in sorted(tonight.keys() - known, key=lambda x: (not unlisted.has(tonight[x]), x)):
+            member = tonight[key]
+            if old := unlisted.claim(key, member):
+                moves.append(SeenFile(key, member.name, member.stamp, 0, 0, moved_from=old))
+                known[key] = known.pop(old)
+        if copies := unlisted.copies:
             warn(f"Added again, though they seem to be copies of earlier files: {some_of(copies)}.")
+
+        unread = []
+        outdated = []
+        for key, member in tonight.items():
+            if key in known and known[key].stamp == member.stamp and has_version(member.stamp):
+                is_old = known[key].format < _FIRST_WHOLE_FORMAT
+                if not (is_old and detects_formats and marked_up_format(member.name)):
+                    continue
+                outdated.append(member.name)
+            unread.append(replace(member, key=key))
+        if outdated:
+            warn(
+                "An earlier release counted these with their tags and headers, so they are read "
+                f"again: {some_of(outdated)}."
+            )
         return unread, moves
+
+    def warn_of_two_readings(self) -> None:
+        """Warn, once HTML or mail has been added, if some may have been read as plain text."""
+        names = [
+            file.name
+            for _, file in self._last.values()
+            if file.format < _FIRST_WHOLE_FORMAT
+            and not text_format(file.name)
+            and suffix(file.name) != "txt"
+        ]
+        if names:
+            warn(
+                "HTML and mail are now read for their text, and an earlier release counted any in "
+                f"these files with its tags and headers: {some_of(names)}. Touch them to have them "
+                "read again, begin a new corpus, or keep the old reading with format='files'."
+            )
 
     def rows_of(self, paths: list[str]) -> list[tuple[int, SeenFile]]:
         """The entries of any of these files that have been read, with their segments' places."""
@@ -77,3 +142,82 @@ class SeenFiles:
             if not self.is_current(file)
         ]
         return np.array(runs, np.int64).reshape(-1, 3)
+
+
+@dataclass
+class _Unlisted:
+    """The files that were read and are not among tonight's. A new one may be one of them."""
+
+    files: dict[str, SeenFile]
+    copies: list[str] = field(
+        default_factory=list
+    )  # new files that are like one that is still there
+
+    def __post_init__(self) -> None:
+        self._by_stamp: dict[str, list[str]] = {}
+        for key, file in self.files.items():
+            self._by_stamp.setdefault(file.stamp, []).append(key)
+        self._has_old_urls = any(
+            file.format < _FIRST_WHOLE_FORMAT and is_url(key) for key, file in self.files.items()
+        )
+
+    def has(self, member: Member) -> bool:
+        return member.stamp in self._by_stamp
+
+    def claim(self, key: str, member: Member) -> str | None:
+        """The key that this member was known by, if it was. No other member will get it."""
+        old = self._under_an_old_key(key, member) or self._moved(key, member)
+        if old:
+            self._by_stamp[self.files.pop(old).stamp].remove(old)
+        return old
+
+    def _under_an_old_key(self, key: str, member: Member) -> str | None:
+        """Earlier formats dropped a URL's query and container, and a listed file's host."""
+        if not self._has_old_urls or not is_url(key):
+            return None
+        system, path = member.file.system()
+        for url in (member.file.path, system.unstrip_protocol(path)):
+            old = _ANY_USER.sub("", redact(url))
+            if old not in self.files or self.files[old].format >= _FIRST_WHOLE_FORMAT:
+                continue
+            if self.files[old].stamp != member.stamp:
+                warn(
+                    f"An earlier release noted only {old} of a file's URL. {member.file} is taken "
+                    "for a new version of that file, and replaces its rows. If that was another "
+                    "file, append it again."
+                )
+            return old
+        return None
+
+    def _moved(self, key: str, member: Member) -> str | None:
+        candidates = self._by_stamp.get(member.stamp, []) if has_version(member.stamp) else []
+        digest = _digest_of_beginning(key) if candidates else None
+        alike = [
+            old
+            for old in candidates
+            if (
+                self.files[old].digest == digest
+                if digest and self.files[old].digest
+                else _base_name(old) == _base_name(key)
+            )
+        ]
+        old = next((old for old in alike if _has_become(old, key, member.file)), None)
+        if alike and not old:
+            self.copies.append(member.name)
+        return old
+
+
+def _base_name(key: str) -> str:
+    return re.split(r"[/\\]", key.partition("#")[0] if is_url(key) else key)[-1]
+
+
+def _has_become(old: str, key: str, file: File) -> bool:
+    """Whether nothing is left under the old key but this file. Only its own store is asked."""
+    if not is_url(old) and not is_url(key):
+        return not os.path.exists(old) or os.path.samefile(old, key)
+    is_in_a_bucket = key == file.path == bare_url(key) and not key.startswith("http")
+    if not is_in_a_bucket or urlsplit(old)[:2] != urlsplit(key)[:2]:
+        return False
+    with suppress(InputError):
+        return size_of_file(replace(file, path=old)) is None
+    return False

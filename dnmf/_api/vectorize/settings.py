@@ -17,6 +17,13 @@ def compare_settings(base: Commit, terms: Terms, reading: Json, corpus: Location
             f"{repr(given.get(name))[:80]}. Give the same {name}, or begin a new corpus."
         )
 
+    digest = base.vectorizer.get("tokenizer_digest")
+    if digest and digest != terms.recipe.get("tokenizer_digest"):
+        raise InputError(
+            f"{corpus} was made with a tokenizer that splits text otherwise than this call's. "
+            "Give the same tokenizer, or begin a new corpus."
+        )
+
     if base.reading and (names := _differing(reading, base.reading)):
         warn(
             f"This call has other {', '.join(names)} than the last one that added to {corpus}. "
@@ -24,7 +31,7 @@ def compare_settings(base: Commit, terms: Terms, reading: Json, corpus: Location
         )
 
     given = terms.recipe | {"dtype": terms.dtype.name}
-    stored = base.vectorizer | {"dtype": base.dtype}
+    stored = given | base.vectorizer | {"dtype": base.dtype}  # an older one has no digest
     if changes := [f"{x} from {stored[x]} to {given[x]}" for x in _differing(given, stored)]:
         warn(
             f"This call changes {', '.join(changes)}, for all of {corpus}. To undo that, append "

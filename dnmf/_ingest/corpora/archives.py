@@ -1,7 +1,7 @@
 """The files in a zip or tar archive, which is read as a folder is."""
 
+import os
 import tarfile
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,6 +10,7 @@ from typing import Any
 
 from dnmf._ingest.files import File
 from dnmf._ingest.listing import Listed, is_hidden
+from dnmf._ingest.table_formats import refuse_stale_files
 
 _OFFICE_MEMBERS = {"[Content_Types].xml", "mimetype"}
 
@@ -27,17 +28,19 @@ def open_archive(file: File, kind: str) -> Iterator[list[Listed]]:
             raise file.error(
                 None, "an office file or a workbook. Save it as CSV, or extract its text first."
             )
-        yield [
-            Listed(replace(file.child(name), opener=opener), name, size)
-            for name, (size, opener) in sorted(entries.items())
-            if not is_hidden(name) and "__MACOSX" not in name
-        ]
+        files = {
+            name: replace(file.child(name), opener=opener)
+            for name, (_, opener) in sorted(entries.items())
+        }
+        shown = {
+            name: x for name, x in files.items() if not is_hidden(name) and "__MACOSX" not in name
+        }
+        refuse_stale_files(shown, archive=files)
+        yield [Listed(member, name, entries[name][0]) for name, member in shown.items()]
 
 
 def _of_zip(file: File, stream: Any) -> dict[str, tuple[int, Callable[[], Any]]]:
-    archive = zipfile.ZipFile(stream)
-    if any(entry.flag_bits & 1 for entry in archive.infolist()):
-        raise file.error(None, "the archive is encrypted. Unpack it first.")
+    archive = file.as_zip(stream)
     return {
         entry.filename.removeprefix("./"): (entry.file_size, partial(archive.open, entry))
         for entry in archive.infolist()
@@ -46,13 +49,32 @@ def _of_zip(file: File, stream: Any) -> dict[str, tuple[int, Callable[[], Any]]]
 
 
 def _of_tar(file: File, stream: Any) -> dict[str, tuple[int, Callable[[], Any]]]:
+    entries: dict[str, tuple[int, Callable[[], Any]]] = {}
     try:
-        archive = tarfile.TarFile(fileobj=stream)
-        return {
-            entry.name.removeprefix("./"): (entry.size, partial(archive.extractfile, entry))
-            for entry in archive
-            if entry.isfile() or entry.islnk()
-        }
+        while True:
+            archive = tarfile.TarFile(fileobj=stream)
+            entries |= {
+                entry.name.removeprefix("./"): (entry.size, partial(archive.extractfile, entry))
+                for entry in archive
+                if entry.isfile() or entry.islnk()
+            }
+            if not _seek_next_archive(stream, archive.offset):
+                return entries
     except tarfile.TarError as error:
         problem = f"the archive is truncated or damaged ({error}). Copy it again."
         raise file.error(None, problem) from None
+
+
+def _seek_next_archive(stream: Any, end: int) -> bool:
+    """Check the end of a tar archive, and tell whether another was appended to it, as by `cat`.
+
+    Python takes a header that is cut or damaged for the end, which is truly a block of zeros.
+    """
+    stream.seek(end)
+    if stream.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+        raise tarfile.ReadError(f"no header and no end at byte {end:,}")
+    while block := stream.read(tarfile.BLOCKSIZE):
+        if any(block):
+            stream.seek(-len(block), os.SEEK_CUR)
+            return True
+    return False

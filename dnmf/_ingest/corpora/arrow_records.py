@@ -1,14 +1,15 @@
 """Parquet, and Arrow's own files and streams, as Hugging Face saves data sets."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
+import pyarrow as pa
 
-from dnmf._checks import optional
 from dnmf._ingest import parquet
 from dnmf._ingest.corpora.documents import BATCH_BYTES, Documents, Places, Texts
 from dnmf._ingest.corpora.fields import (
@@ -24,7 +25,7 @@ from dnmf._ingest.corpora.finding import Member
 from dnmf._ingest.corpora.options import TextOptions
 from dnmf._ingest.files import LONGEST_RECORD, File, too_long
 from dnmf._ingest.strings import Strings, padded, spans_between
-from dnmf._store.columns import CELLS, Column
+from dnmf._metadata.columns import Column, of_arrow, of_cells, python_values, with_leaves
 
 _MOST_CELLS = 1 << 16  # in a batch
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -41,6 +42,7 @@ class ArrowRecords:
     options: TextOptions
     index: list[str]  # the columns in which pandas stored its index
     partitions: dict[str, str]  # the columns that Hive keeps in the names of folders
+    counted_ids: range | None  # of the whole file, if pandas stored its index as a range
     has_schema = True
 
     @property
@@ -59,46 +61,53 @@ class ArrowRecords:
         return len(self.batch)
 
     def parse(self) -> Documents:
-        levels = [self.batch[name].to_pylist() for name in self.index]
+        levels = [self.values(Field((name,))) for name in self.index]
         ids = levels[0] if len(levels) == 1 else list(zip(*levels, strict=True))
+        if self.counted_ids is not None:
+            ids = [self.counted_ids[number - 1] for number in self.places.numbers.tolist()]
         documents = documents_of(self, self.options, self.places, ids)
         for name in self.index:
             if name.startswith(parquet.UNNAMED_INDEX):
                 documents.rows.metadata.pop(name, None)
         return documents
 
-    def _find(self, field: Field) -> Any:
-        types = optional("pyarrow", "formats").types
+    def _find(self, field: Field) -> tuple[pa.Array, pa.Field | None] | None:
         key = field.keys[0]
         if key in self.partitions:
-            return (
-                None
-                if field.below
-                else optional("pyarrow", "formats").repeat(self.partitions[key], len(self))
-            )
-        array = self.batch[key]
+            return None if field.below else (pa.repeat(self.partitions[key], len(self)), None)
+        array, about = self.batch[key], self.batch.field(key)
         path = field.below
         while path:
-            names = [each.name for each in array.type] if types.is_struct(array.type) else []
+            names = [each.name for each in array.type] if pa.types.is_struct(array.type) else []
             found = find_field(names, path)
             if found is None:
                 return None
-            array = array.flatten()[names.index(found.keys[0])]
+            at = names.index(found.keys[0])
+            array, about = array.flatten()[at], array.type.field(at)
             path = found.below
-        return array
+        return array, about
+
+    def _array(self, field: Field) -> pa.Array:
+        found = self._find(field)
+        assert found
+        return found[0]
 
     def has(self, field: Field) -> bool:
         return self._find(field) is not None
 
+    def values(self, field: Field) -> list[Any]:
+        return python_values(self._array(field))
+
     def column(self, field: Field) -> Column:
         if field.keys[0] in self.partitions:
-            return Column([self.partitions[field.keys[0]]] * len(self), CELLS)
-        return parquet.as_column(self._find(field))
+            return of_cells([self.partitions[field.keys[0]]] * len(self))
+        found = self._find(field)
+        assert found
+        return of_arrow(*found)
 
     def texts(self, field: Field) -> Texts:
-        arrow = optional("pyarrow", "formats")
-        array = self._find(field)
-        if arrow.types.is_dictionary(array.type):
+        array = self._array(field)
+        if pa.types.is_dictionary(array.type):
             array = array.dictionary_decode()
         is_binary = "binary" in str(array.type).partition("<")[0]
         if not is_binary and "string" not in str(array.type).partition("<")[0]:
@@ -106,10 +115,10 @@ class ArrowRecords:
         if is_binary and self.file.encoding:
             return self._in_python(array.to_pylist())
         try:
-            array = array.cast(arrow.large_string()).fill_null("")
+            array = array.cast(pa.large_string()).fill_null("")
             array.validate(full=True)  # the kernels rely on valid UTF-8
-        except arrow.ArrowInvalid:
-            return self._in_python(array.cast(arrow.large_binary()).to_pylist())
+        except pa.ArrowInvalid:
+            return self._in_python(array.cast(pa.large_binary()).to_pylist())
         _, offsets, data = array.buffers()
         offsets = np.frombuffer(offsets, np.int64)[array.offset : array.offset + len(array) + 1]
         content = memoryview(data or b"")[offsets[0] : offsets[-1]]
@@ -143,9 +152,11 @@ class _Reader:
         self._options = options
         self._index: list[str] = []
         self._partitions: dict[str, str] = {}
+        self._counted_ids: range | None = None
         self._rows = member.first_row
 
-    def choose(self, schema: Any) -> list[str]:
+    def choose(self, schema: Any, count_rows: Callable[[], int] | None) -> list[str]:
+        """The columns to read from a file that has this schema."""
         source = str(self._member.file)
         folders = (each.partition("=") for each in self._member.name.split("/")[:-1])
         self._partitions = {
@@ -157,6 +168,11 @@ class _Reader:
         choice = choose_fields(source, columns, self._options)
         check_schema(source, columns, choice)
         self._index = [] if choice.id else parquet.index_columns(schema)
+        name, counted = parquet.stored_range(schema) or (None, range(0))
+        is_default = name is None and (counted.start, counted.step) == (0, 1)
+        # Tools other than pandas keep its metadata while they drop or add rows.
+        if not choice.id and not is_default and count_rows and len(counted) == count_rows():
+            self._counted_ids = counted
         options = self._options
         names = (*options.text_columns, options.id_column, *options.metadata)
         if any(isinstance(name, int) for name in names):  # positions must stay as they are
@@ -166,18 +182,42 @@ class _Reader:
 
     def blocks(self, batch: Any) -> Iterator[ArrowRecords]:
         member = self._member
-        is_large = batch.nbytes > 2 * BATCH_BYTES
-        step = max(len(batch) * BATCH_BYTES // batch.nbytes if is_large else len(batch), 1)
+        nbytes = batch.get_total_buffer_size() if _has_views(batch.schema) else batch.nbytes
+        is_large = nbytes > 2 * BATCH_BYTES
+        step = max(len(batch) * BATCH_BYTES // nbytes if is_large else len(batch), 1)
         for first in range(0, len(batch), step):
-            part = batch
+            part = _without_views(batch.slice(first, step))
             if is_large:  # a slice would take all of the batch along to a worker
-                part = batch.take(np.arange(first, min(first + step, len(batch))))
+                part = part.take(np.arange(len(part)))
             numbers = np.arange(len(part)) + self._rows + 1
             self._rows += len(part)
             places = Places(member.name, numbers, self._rows)
             yield ArrowRecords(
-                member.file.by_name(), part, places, self._options, self._index, self._partitions
+                member.file.by_name(),
+                part,
+                places,
+                self._options,
+                self._index,
+                self._partitions,
+                self._counted_ids,
             )
+
+
+def _plain(kind: pa.DataType) -> pa.DataType:
+    return {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}.get(
+        kind, kind
+    )
+
+
+def _has_views(schema: pa.Schema) -> bool:
+    return any(with_leaves(each.type, _plain) != each.type for each in schema)
+
+
+def _without_views(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Polars writes text as views, on which few of Arrow's functions work."""
+    fields = [each.with_type(with_leaves(each.type, _plain)) for each in batch.schema]
+    arrays = [array.cast(each.type) for array, each in zip(batch.columns, fields, strict=True)]
+    return pa.RecordBatch.from_arrays(arrays, schema=pa.schema(fields))
 
 
 def read_parquet(member: Member, options: TextOptions) -> Iterator[ArrowRecords]:
@@ -188,8 +228,11 @@ def read_parquet(member: Member, options: TextOptions) -> Iterator[ArrowRecords]
         yield from reader.blocks(batch)
 
 
+def _count_rows(table: pa.ipc.RecordBatchFileReader) -> int:
+    return sum(len(table.get_batch(number)) for number in range(table.num_record_batches))
+
+
 def read_arrow(member: Member, options: TextOptions) -> Iterator[ArrowRecords]:
-    arrow = optional("pyarrow", "formats")
     file = member.file
     reader = _Reader(member, options)
     with file.seekable() as stream:
@@ -198,16 +241,18 @@ def read_arrow(member: Member, options: TextOptions) -> Iterator[ArrowRecords]:
         has_footer = stream.read(len(_ARROW_FILE)) == _ARROW_FILE
         stream.seek(0)
         try:
-            table = (arrow.ipc.open_file if has_footer else arrow.ipc.open_stream)(stream)
-            names = reader.choose(table.schema)
+            table = (pa.ipc.open_file if has_footer else pa.ipc.open_stream)(stream)
             batches = map(table.get_batch, range(table.num_record_batches)) if has_footer else table
+            names = reader.choose(table.schema, partial(_count_rows, table) if has_footer else None)
             told = 0
             for batch in batches:
                 yield from reader.blocks(batch.select(names))
                 share = member.size * stream.tell() // size
                 file.on_read(share - told)
                 told = share
-        except (arrow.ArrowException, OSError) as error:
+        except pa.ArrowNotImplementedError as error:
+            raise file.error(None, f"pyarrow cannot read it ({error}). Upgrade pyarrow.") from None
+        except (pa.ArrowException, OSError) as error:
             if getattr(error, "errno", None):
                 raise
             raise file.error(None, f"not a whole Arrow file ({error}). Is it truncated?") from None

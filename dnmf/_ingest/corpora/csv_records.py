@@ -11,9 +11,10 @@ from dnmf._ingest.corpora.fields import TEXT_NAMES, Field, check_schema, choose_
 from dnmf._ingest.corpora.finding import Member
 from dnmf._ingest.corpora.objects import in_blocks
 from dnmf._ingest.corpora.options import TextOptions
-from dnmf._ingest.delimited import Delimited, Record, is_number, normal, usual_width
+from dnmf._ingest.delimited import Delimited, Record, is_number, usual_width
 from dnmf._ingest.files import File
-from dnmf._store.columns import CELLS, Column
+from dnmf._metadata.columns import Column, of_cells
+from dnmf._metadata.names import normal
 
 _LINES_BEFORE_A_HEADER = 20  # at most
 
@@ -23,6 +24,8 @@ class _CsvRecords:
     source: str
     names: list[str]
     records: list[Record]
+    delimiter: str
+    decimal: str | None  # the mark, if the caller has named it
     has_schema = True
 
     def __len__(self) -> int:
@@ -38,8 +41,13 @@ class _CsvRecords:
     def texts(self, field: Field) -> Texts:
         return Texts.of(self._cells(field))
 
+    def values(self, field: Field) -> list[str]:
+        return [cell.strip() for cell in self._cells(field)]
+
     def column(self, field: Field) -> Column:
-        return Column([cell.strip() for cell in self._cells(field)], CELLS)
+        # Spreadsheets write semicolons where the comma is the decimal mark.
+        likely = self.decimal or ("," if self.delimiter == ";" else ".")
+        return of_cells(self.values(field), likely, is_certain=self.decimal is not None)
 
 
 def read_csv(member: Member, options: TextOptions) -> Iterator[Documents]:
@@ -49,7 +57,8 @@ def read_csv(member: Member, options: TextOptions) -> Iterator[Documents]:
     records = _records(table, header_line, len(header))
     for block in in_blocks(records, lambda record: sum(map(len, record[1]))):
         places = Places(member.name, np.array([line for line, _ in block]), block[-1][0])
-        yield documents_of(_CsvRecords(source, header, block), options, places)
+        cells = _CsvRecords(source, header, block, table.delimiter, options.decimal)
+        yield documents_of(cells, options, places)
 
 
 def _records(table: Delimited, after: int, width: int) -> Iterator[Record]:

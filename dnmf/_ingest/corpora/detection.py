@@ -9,9 +9,10 @@ from itertools import islice
 
 from dnmf._ingest.corpora.fields import TEXT_NAMES
 from dnmf._ingest.corpora.options import TextOptions
-from dnmf._ingest.delimited import is_number, normal
+from dnmf._ingest.delimited import is_number
 from dnmf._ingest.files import File
-from dnmf._ingest.formats import suffix, text_format
+from dnmf._ingest.formats import marked_up_format, suffix, text_format
+from dnmf._metadata.names import normal
 
 ARCHIVES = ("zip", "tar")
 PLAIN = "plain"
@@ -26,6 +27,12 @@ _TAR_MARK_AT = 257
 _JSON = re.compile(r'\s*(\[\s*)?\{\s*("(\\.|[^"\\])*"\s*:|\})')
 _XML = re.compile(r"\s*<(\?xml|!DOCTYPE (?!html)|mediawiki\b|\w+ [^>]*xmlns)", re.IGNORECASE)
 _HTML = re.compile(r"<html\b", re.IGNORECASE)
+_PAGE = re.compile(
+    r"\s*(<\?xml[^>]*>\s*|<!--(?:(?!-->).)*-->\s*)*<(!doctype html|html)\b", re.I | re.S
+)
+_HEADER = r"[!-9;-~]+:"
+POSTMARK = rf"From \S+ [^\n]*\d\d?:\d\d[^\n]*\n(?={_HEADER})"  # which begins each mail of an mbox
+_HEADERS = re.compile(rf"(?:{_HEADER}.*\n(?:[ \t].*\n)*)+")
 _SHARD = re.compile(r"(^|[._-])(part|shard|chunk)([._-]|$)|^[0-9]{6}_[0-9]")  # as of Spark and Hive
 _SAMPLE_CHARACTERS = 1 << 16
 _SAMPLE_ROWS = 30
@@ -40,6 +47,7 @@ def detect(file: File, options: TextOptions, is_alone: bool) -> str | None:
     head = file.head()
     if head.startswith((b"ustar\0", b"ustar  \0"), _TAR_MARK_AT):
         return "tar"
+    file.refuse_if_no_text(head)
     if options.format and options.format != "jsonl":
         return options.format if head or options.format == "files" else None
     for mark, kind in _MARKS.items():
@@ -53,6 +61,8 @@ def detect(file: File, options: TextOptions, is_alone: bool) -> str | None:
         return _json_layout(text, named)
     if named:
         return named
+    if marked_up := _marked_up(file, text, is_alone):
+        return marked_up
     if text.lstrip().startswith('<doc id="'):
         return "wikiextractor"
     if (suffix(file.path) == "xml" or _XML.match(text)) and not _HTML.search(text[:1000]):
@@ -60,6 +70,22 @@ def detect(file: File, options: TextOptions, is_alone: bool) -> str | None:
     # Among many files, only one that is named like a shard is judged by its cells alone.
     is_one_document = not is_alone and not _SHARD.search(file.path.rpartition("/")[2])
     return "csv" if _is_table(text, options, is_one_document) else PLAIN
+
+
+def _marked_up(file: File, text: str, is_alone: bool) -> str | None:
+    """ "html", "eml" or "mbox", if the file is one of those."""
+    named = marked_up_format(file.path)
+    if named != "eml" and re.match(POSTMARK, text):
+        return "mbox"
+    if named:
+        return named
+    if headers := _HEADERS.match(text):
+        names = {line.partition(":")[0].lower() for line in headers[0].splitlines()}
+        # A letter or a post may begin with From and Subject. Only programs write the others.
+        if "from" in names and names & {"message-id", "mime-version", "received"}:
+            return "eml"
+    has_a_page_on_each_line = is_alone and suffix(file.path) == "txt"
+    return "html" if _PAGE.match(text) and not has_a_page_on_each_line else None
 
 
 def _as_text(file: File, head: bytes) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._ingest.strings import Strings, offsets_of
-from dnmf._store.columns import Column
+from dnmf._metadata.columns import Columns
 
 BATCH_BYTES = 4_400_000  # under the 10 MB at which Dask warns of a large argument
 SMALL_BYTES = 1_100_000  # which Python is through with long before a kernel is first compiled
@@ -73,14 +73,20 @@ class Rows:
 
     own_ids: list[Any]  # None where a document has none
     places: Places | None = None
-    metadata: dict[str, Column] = field(default_factory=dict)
+    metadata: Columns = field(default_factory=dict)
     # By each field that was asked for and is in none of these records, the error for that.
     absent: dict[str, str] = field(default_factory=dict)
     has_text: bool = True  # whether any of the records has a text field
     file: str | None = None  # the key of the member that they are from, if it has one
+    had_markup: bool = False  # whether they were pages or mail
 
     def __len__(self) -> int:
         return len(self.own_ids)
+
+    @property
+    def nbytes(self) -> int:
+        ids = sum(len(each) for each in self.own_ids if isinstance(each, str))
+        return ids + 100 * len(self) + sum(each.values.nbytes for each in self.metadata.values())
 
     @property
     def ids(self) -> list[Any]:
@@ -101,7 +107,7 @@ class Documents:
     @property
     def nbytes(self) -> int:
         terms = sum(map(len, self.texts.listed.values()))
-        return self.texts.strings.nbytes + 20 * terms + 100 * len(self.rows)
+        return self.texts.strings.nbytes + 20 * terms + self.rows.nbytes
 
     def parse(self) -> Self:
         return self

@@ -10,10 +10,10 @@ import numpy as np
 from dnmf._errors import InputError
 from dnmf._ingest.corpora.documents import Content, Documents, Places, Rows, Texts
 from dnmf._ingest.corpora.options import Name, TextOptions
-from dnmf._ingest.delimited import normal
 from dnmf._ingest.matrices.headers import find_column
 from dnmf._ingest.strings import Strings
-from dnmf._store.columns import Column, as_text
+from dnmf._metadata.columns import Column, as_text
+from dnmf._metadata.names import normal
 
 log = logging.getLogger("dnmf")
 
@@ -40,7 +40,8 @@ def find_field(names: Sequence[str], wanted: Name) -> Field | None:
     parts = wanted.split(".")
     for cut in range(len(parts), 0, -1):
         head = ".".join(parts[:cut])
-        keys = [head] if head in names else [each for each in names if normal(each) == normal(head)]
+        keys = [each for each in names if normal(each) == normal(head)]
+        keys.sort(key=lambda each: each != head)
         if keys:
             return Field(tuple(keys), ".".join(parts[cut:]))
     return None
@@ -87,6 +88,9 @@ class Records(Protocol):
         """Whether any record has the path below the field's keys."""
 
     def texts(self, field: Field) -> Texts: ...
+
+    def values(self, field: Field) -> list[Any]:
+        """The values as Python has them, with None for a missing one."""
 
     def column(self, field: Field) -> Column: ...
 
@@ -176,7 +180,7 @@ def documents_of(
     if records.has_schema:
         check_schema(records.source, records.names, choice)
     if choice.id:
-        ids = records.column(choice.id).values
+        ids = records.values(choice.id)
     if ids and bytes in set(map(type, ids)):
         ids = [as_text(each) if isinstance(each, bytes) else each for each in ids]
     metadata = {each.name: records.column(each) for each in choice.metadata}

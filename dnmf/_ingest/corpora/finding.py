@@ -12,7 +12,7 @@ from dnmf._ingest.corpora.detection import ARCHIVES, PLAIN, XML, detect
 from dnmf._ingest.corpora.fields import TEXT_NAMES
 from dnmf._ingest.corpora.options import TextOptions
 from dnmf._ingest.files import File
-from dnmf._ingest.formats import suffix, text_format
+from dnmf._ingest.formats import ONE_DOCUMENT_EACH, suffix, text_format
 from dnmf._ingest.listing import Listed, is_folder, list_files, listed_file, natural_order
 from dnmf._store.paths import is_url
 
@@ -31,7 +31,7 @@ _JSON_SIDE_FILES = re.compile(r"(meta(data)?|manifest|index|info|config|schema|s
 _NOT_TEXT = re.compile(
     r"pdf|e?ps|rtf|epub|(doc|xls|ppt)[xm]?|od[tsp]"
     r"|png|jpe?g|gif|tiff?|bmp|ico|svg|webp|heic|mp[34]|wav|flac|ogg|avi|mov|mkv"
-    r"|crc|pkl|np[yz]|h5|pyc"
+    r"|crc|pkl|np[yz]|h5|pyc|msf|woff2?|ttf|eot"
 )
 
 
@@ -158,12 +158,13 @@ def _tell_of_mixture(files: list[Listed], folder: File) -> None:
 def _are_shards(files: list[Listed], options: TextOptions) -> bool:
     """Whether the files hold records. If their names do not say, the largest one's content does."""
     if options.format or not files:
-        return options.format not in (None, "files")
+        return options.format not in (None, *ONE_DOCUMENT_EACH)
     unnamed = [each for each in files if not text_format(each.name)]
     if not unnamed:
         return True
     largest = max(unnamed, key=lambda each: each.size)
-    return detect(largest.file, options, is_alone=False) not in (None, PLAIN, XML, *ARCHIVES)
+    kind = detect(largest.file, options, is_alone=False)
+    return kind not in (None, PLAIN, XML, "mbox", *ONE_DOCUMENT_EACH, *ARCHIVES)
 
 
 def _tell_of_skipped(listed: list[Listed], kept: list[Listed], folder: File) -> None:

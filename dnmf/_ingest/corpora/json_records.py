@@ -22,17 +22,24 @@ from dnmf._ingest.strings import Strings, encoded, padded, spans_between
 from dnmf._ingest.term_table import TermTable
 from dnmf._kernels.text import json as kernels
 from dnmf._kernels.text.utf8 import PADDING
-from dnmf._store.columns import Column
+from dnmf._metadata.columns import Column, SpelledFloat, of_values
 
 _SHORTEST_FIELD = len('"":0')
 _SHORTEST_RECORD = len("{}")
 _DEEPEST = 1000  # levels, about as in Python
 _BOM = "\ufeff"
+_DECODER = json.JSONDecoder(parse_float=SpelledFloat, strict=False)
 ErrorAt = Callable[[int, str], InputError]  # from a record's position and the problem
 
 
 def _parsed(values: Strings) -> list[Any]:
-    return json.loads(f"[{values.decode(b',')}]", strict=False)
+    """Valid JSON as Python's values. One that is too long or too deep for Python stays text."""
+    try:
+        return _DECODER.decode(f"[{values.decode(b',')}]")
+    except (ValueError, RecursionError):
+        if len(values) == 1:
+            return values.tolist()
+    return [value for at in range(len(values)) for value in _parsed(values[at : at + 1])]
 
 
 class JsonRecords:
@@ -80,14 +87,17 @@ class JsonRecords:
     def texts(self, field: Field) -> Texts:
         return _texts_in(self._find(field), self._error_at)
 
-    def column(self, field: Field) -> Column:
+    def values(self, field: Field) -> list[Any]:
         values = self._find(field)
         is_there = values.lengths > 0
         found = _parsed(values[is_there])
         if is_there.all():
-            return Column(found)
+            return found
         rest = iter(found)
-        return Column([next(rest) if each else None for each in is_there.tolist()])
+        return [next(rest) if each else None for each in is_there.tolist()]
+
+    def column(self, field: Field) -> Column:
+        return of_values(self.values(field))
 
 
 def _texts_in(values: Strings, error_at: ErrorAt) -> Texts:
@@ -160,7 +170,7 @@ class _JsonLines:
         if lines.member.is_alone and max(lines.member.size, len(lines.strings.data)) < SMALL_BYTES:
             # What is unusual or wrong is left to the way below, which knows the line.
             with suppress(ValueError, RecursionError, InputError):
-                values = list(map(json.loads, lines.strings.tolist()))
+                values = list(map(_DECODER.decode, lines.strings.tolist()))
                 if all(isinstance(value, dict) for value in values):
                     records = DictRecords(str(lines.member.file), values)
                     return documents_of(records, self.options, lines.places)

@@ -6,16 +6,18 @@ from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
-from dnmf._errors import InputError
+from dnmf._errors import InputError, warn
 from dnmf._ingest.corpora.documents import BATCH_BYTES, Content, Documents, Rows, Texts
 from dnmf._ingest.corpora.fields import Field, as_content, documents_of, value_at
 from dnmf._ingest.corpora.options import TextOptions, refuse_fields
+from dnmf._metadata.columns import Column, of_array, of_values
 from dnmf._requests import T
-from dnmf._store.columns import Column
 from dnmf._store.labels import is_count
 
 _BYTES_BESIDE_A_DOCUMENT = 100
-_FRAME_ROWS = 2000  # in a block
+_FRAME_ROWS = 2000  # in a block, at most
+_ROWS_TO_JUDGE_BY = 200
+_MOST_WORDS_IN_A_TERM = 4
 
 
 def in_blocks(items: Iterable[T], size_of: Callable[[T], int]) -> Iterator[list[T]]:
@@ -38,18 +40,33 @@ def _size_of(value: Any) -> int:
         return len(value)
     if isinstance(value, Mapping):
         return sum(map(_size_of, value.values()))
-    return 20 * len(value) if isinstance(value, list | tuple) else 8
+    return sum(20 + _size_of(each) for each in value) if isinstance(value, list | tuple) else 8
 
 
 def _as_texts(values: Iterable[Any], first: int) -> Texts:
     contents: list[Content] = []
     for number, value in enumerate(values, first):
         content = as_content(value)
+        if isinstance(content, list):
+            content = _text_or_terms(content, type(value), number)
         if content is None:
             kind = type(value).__name__
             raise InputError(f"Document {number} is {kind}, not str or a list of str. Convert it.")
         contents.append(content)
     return Texts.of(contents)
+
+
+def _text_or_terms(strings: list[str], kind: type, number: int) -> Content:
+    """Tell a list of terms from a row of a database, which is a tuple."""
+    if issubclass(kind, tuple) and len(strings) == 1:
+        return strings[0]
+    if max(strings, key=len, default="").count(" ") < _MOST_WORDS_IN_A_TERM:
+        return strings
+    remedy = "Give each as one string, as an (id, text) pair, or as a dict."
+    if issubclass(kind, tuple):
+        raise InputError(f"Document {number} is a tuple that holds a text among others. {remedy}")
+    warn(f"Some documents are lists, and even their long items count as terms. {remedy}")
+    return strings
 
 
 class _PythonRecords(ABC):
@@ -58,13 +75,16 @@ class _PythonRecords(ABC):
     first: int  # the number of the first, for messages
 
     @abstractmethod
-    def column(self, field: Field) -> Column: ...
+    def values(self, field: Field) -> list[Any]: ...
+
+    def column(self, field: Field) -> Column:
+        return of_values(self.values(field))
 
     def has(self, field: Field) -> bool:
-        return any(value is not None for value in self.column(field).values)
+        return any(value is not None for value in self.values(field))
 
     def texts(self, field: Field) -> Texts:
-        return _as_texts(self.column(field).values, self.first)
+        return _as_texts(self.values(field), self.first)
 
 
 @dataclass(frozen=True)
@@ -83,11 +103,11 @@ class DictRecords(_PythonRecords):
     def __len__(self) -> int:
         return len(self.dicts)
 
-    def column(self, field: Field) -> Column:
+    def values(self, field: Field) -> list[Any]:
         found = (
             next((each[key] for key in field.keys if key in each), None) for each in self.dicts
         )
-        return Column([value_at(value, field.below) for value in found])
+        return [value_at(value, field.below) for value in found]
 
 
 @dataclass(frozen=True)
@@ -106,11 +126,22 @@ class _FrameRecords(_PythonRecords):
     def __len__(self) -> int:
         return len(self.frame)
 
+    def _series(self, field: Field) -> Any:
+        return self.frame.iloc[:, self.names.index(field.keys[0])]
+
+    def values(self, field: Field) -> list[Any]:
+        series = self._series(field)
+        values = series.astype(object).where(series.notna(), None).tolist()
+        return [value_at(value, field.below) for value in values] if field.below else values
+
     def column(self, field: Field) -> Column:
-        column = Column.of_series(self.frame.iloc[:, self.names.index(field.keys[0])])
-        if field.below:
-            return Column([value_at(value, field.below) for value in column.values])
-        return column
+        return super().column(field) if field.below else of_array(self._series(field))
+
+
+def _rows_in_a_block(frame: Any) -> int:
+    spread = frame.iloc[:: max(len(frame) // _ROWS_TO_JUDGE_BY, 1)]
+    nbytes = int(spread.memory_usage(deep=True).sum())
+    return min(max(BATCH_BYTES * len(spread) // (nbytes or 1), 1), _FRAME_ROWS)
 
 
 def _ids_of(index: Any) -> list[Any]:
@@ -124,8 +155,9 @@ def read_objects(source: Any, options: TextOptions) -> Iterator[Documents]:
         ids = _ids_of(source.index)
         if options.id_column is None and None not in ids[:1]:  # an index comes before a column "id"
             options = replace(options, finds_id=False)
-        for first in range(0, len(source), _FRAME_ROWS):
-            rows = slice(first, first + _FRAME_ROWS)
+        step = _rows_in_a_block(source)
+        for first in range(0, len(source), step):
+            rows = slice(first, first + step)
             yield documents_of(_FrameRecords(source.iloc[rows], first), options, None, ids[rows])
         return
     if hasattr(source, "columns"):
@@ -141,7 +173,7 @@ def read_objects(source: Any, options: TextOptions) -> Iterator[Documents]:
         item if isinstance(item, tuple) and len(item) == 2 else (None, item) for item in source
     )
     first = 0
-    for block in in_blocks(pairs, lambda pair: _size_of(pair[1])):
+    for block in in_blocks(pairs, lambda pair: sum(map(_size_of, pair))):
         ids, values = map(list, zip(*block, strict=True))
         if all(isinstance(value, Mapping) for value in values):
             yield documents_of(DictRecords("The source", values, first), options, None, ids)

@@ -24,6 +24,7 @@ class TextOptions:
     keeps_all: bool = False  # of the other columns, as metadata
     delimiter: str | None = None
     quoted: bool = True
+    decimal: str | None = None
     told: set[str] = field(default_factory=set)  # the text columns that the user has heard of
 
     @property
@@ -44,6 +45,7 @@ def checked_options(
     metadata: Any = None,
     delimiter: str | None = None,
     quoted: bool = True,
+    decimal: str | None = None,
 ) -> TextOptions:
     keeps_all = isinstance(metadata, str) and metadata == "all"
     ids = _column_names("id_column", id_column)
@@ -58,6 +60,7 @@ def checked_options(
         keeps_all=keeps_all,
         delimiter=delimiter,
         quoted=quoted,
+        decimal=decimal if decimal is None else check_choice("decimal", decimal, (".", ",")),
     )
 
 

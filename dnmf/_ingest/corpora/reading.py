@@ -5,14 +5,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
-from dnmf._ingest.corpora import arrow_records, crawls, csv_records, json_records
+from dnmf._ingest.corpora import arrow_records, crawls, csv_records, json_records, mail, pages
 from dnmf._ingest.corpora.archives import open_archive
 from dnmf._ingest.corpora.detection import ARCHIVES, PLAIN, XML, detect
 from dnmf._ingest.corpora.documents import Block, Documents, Rows, Texts
 from dnmf._ingest.corpora.finding import Member, members_among
 from dnmf._ingest.corpora.lines import read_lines
 from dnmf._ingest.corpora.options import TextOptions, refuse_fields
-from dnmf._ingest.files import LONGEST_RECORD, too_long
 from dnmf._ingest.formats import text_format
 
 _SMALL_FILE = 1 << 20  # bytes, which are fetched once for both the format and the documents
@@ -25,15 +24,7 @@ _XML_ADVICE = (
 
 def _whole_file(member: Member, options: TextOptions) -> Iterator[Block]:
     refuse_fields(member.file, options)
-    parts = []
-    length = 0
-    for _, text in member.file.chunks():
-        parts.append(text)
-        length += len(text)
-        if length > LONGEST_RECORD:
-            hint = " If each line is a document, pass format='lines' (--format lines)."
-            raise member.file.error(None, too_long() + hint)
-    yield Documents(Texts.of(["".join(parts)]), Rows([member.name]))
+    yield Documents(Texts.of([member.file.whole_text()]), Rows([member.name]))
 
 
 def _plain_lines(member: Member, options: TextOptions) -> Iterator[Block]:
@@ -52,6 +43,9 @@ _READERS: dict[str, Callable[[Member, TextOptions], Iterator[Block]]] = {
     "arrow": arrow_records.read_arrow,
     "wet": crawls.read_wet,
     "wikiextractor": crawls.read_wikiextractor,
+    "html": pages.read_html,
+    "eml": mail.read_eml,
+    "mbox": mail.read_mbox,
 }
 
 

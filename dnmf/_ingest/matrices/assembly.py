@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,11 +20,12 @@ from dnmf._matrix.empty_rows import EmptyRows
 from dnmf._matrix.observed_block import scaled
 from dnmf._matrix.source import Source
 from dnmf._matrix.sparse_block import SparseBlock
-from dnmf._store.arrays import NAMES_PER_CHUNK
 from dnmf._store.labels import Labels
 from dnmf._store.matrices import MatrixWriter
-from dnmf._store.metadata import Columns
 from dnmf._types import Json, Names
+
+if TYPE_CHECKING:
+    from dnmf._metadata.columns import Columns
 
 LONGEST_SIDE = 2**31 - 1
 MOST_ENTRIES = 10**13
@@ -165,18 +166,16 @@ class Assembly:
             return
         table = self._writer.names[self._table(axis)]
         mask = self._kept.get(self._table(axis))
-        names = names if mask is None else np.asarray(names, object)[mask]
-        for first in range(0, len(names), NAMES_PER_CHUNK):
-            table.extend(np.asarray(names[first : first + NAMES_PER_CHUNK], object))
+        table.extend(names if mask is None else np.asarray(names, object)[mask])
 
     def add_labels(self, axis: int, labels: Labels | None) -> None:
         self._writer.add_labels(self._table(axis), labels)
 
-    def add_metadata(self, axis: int, columns: Columns) -> None:
+    def add_metadata(self, axis: int, columns: "Columns") -> None:
         """Add what else is known of the next rows or columns."""
         if self.keeps_metadata and columns:
-            count = len(next(iter(columns.values())).values)
-            self._writer.metadata[self._table(axis)].add(columns, count)
+            count = len(next(iter(columns.values())))
+            self._writer.add_metadata(self._table(axis), columns, count)
 
     def finish(self, shape: tuple[int, int], renumber: Any = None) -> None:
         """Write what is left. `renumber` maps each axis's given indices to the final ones."""
@@ -217,9 +216,8 @@ class Assembly:
         for axis, names in enumerate((V.row_names, V.column_names)):
             self.add_names(axis, names)
             self.add_labels(axis, V.labels[axis])
-        for axis, read in enumerate(V.metadata if self.keeps_metadata else ()):
-            for columns in read():
-                self.add_metadata(axis, columns)
+        for axis in range(len(V.metadata) if self.keeps_metadata else 0):
+            self._writer.set_metadata(self._table(axis), V.table(axis))
         limits = BlockLimits(1 << 16, min(self.capacity, 1 << 20) * 16, tasks=1)
         spans = list(pairwise(matrix.cut(limits, dtype.itemsize)))
         empty = EmptyRows()

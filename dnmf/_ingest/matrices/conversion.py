@@ -36,7 +36,9 @@ def format_of(file: File, asked: str | None) -> str | None:
     """A file's format by its name, or else by its content. None for what may be a Zarr store."""
     if (kind := asked or matrix_format(file.path)) != BY_CONTENT:
         return kind
-    if (kind := format_by_content(file.head())) != "tabular" or tables.is_table(file):
+    head = file.head()
+    file.refuse_if_no_text(head)
+    if (kind := format_by_content(head)) != "tabular" or tables.is_table(file):
         return kind
     raise UnclearFileError(
         f"Neither the name nor the content of {file} tells its format. Pass format= (--format), "

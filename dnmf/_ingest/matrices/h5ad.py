@@ -14,7 +14,7 @@ from dnmf._matrix.base import Matrix
 from dnmf._matrix.in_memory import DenseInMemory
 from dnmf._matrix.source import Source, check_matrix
 from dnmf._store.arrays import MISSING_NAME, as_names, names_of_codes
-from dnmf._store.metadata import read_stored
+from dnmf._store.metadata import read_hdf5
 
 
 def copy_layer(file: File, root: Node, out: Assembly, layer: str | None) -> None:
@@ -52,7 +52,7 @@ def _anndata(root: Node, name: str) -> Source:
         check_matrix(node.shape, node.dtype)
         matrix = DenseInMemory(node, transposed=False)
     tables = (root["obs"], root["raw/var" if name == "raw/X" else "var"])
-    metadata = tuple(partial(read_stored, table) for table in tables)
+    metadata = tuple(partial(read_hdf5, table) for table in tables)
     return Source(matrix, _index(tables[0]), _index(tables[1]), metadata=metadata)
 
 

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dnmf._errors import InputError
-from dnmf._ingest.delimited import Record, is_blank, is_number, normal, usual_width
+from dnmf._ingest.delimited import Record, is_blank, is_number, usual_width
 from dnmf._ingest.files import File
+from dnmf._metadata.names import normal
 
 log = logging.getLogger("dnmf")
 _ID_NAME = re.compile(r"|index|name|row|unnamed:_0|_index_level_0_|(\w+_)?id|barcode")

@@ -8,8 +8,8 @@ from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
+import pyarrow as pa
 
-from dnmf._checks import optional
 from dnmf._errors import InputError
 from dnmf._ingest import parquet
 from dnmf._ingest.files import File
@@ -41,7 +41,6 @@ class ParquetTable:
     """
 
     def __init__(self, file: File) -> None:
-        self._arrow = optional("pyarrow", "formats")
         self._parts = _parts_of(file)
         first = next(filter(None, (self._first_batch(part) for part in self._parts)), None)
         if first is None:
@@ -87,10 +86,10 @@ class ParquetTable:
     def _type_of(self, key: str, pandas_type: str | None) -> Any:
         values = [value for part in self._parts if (value := part.partition[key]) is not None]
         if pandas_type != "unicode" and all(map(_INTEGER.fullmatch, values)):
-            return self._arrow.int64()
+            return pa.int64()
         if pandas_type != "unicode" and all(map(_DECIMAL.fullmatch, values)):
-            return self._arrow.float64()
-        return self._arrow.string()
+            return pa.float64()
+        return pa.string()
 
     def batches(self, cells: int) -> Iterator[Any]:
         """Each has the columns in `names`, in that order."""
@@ -100,9 +99,9 @@ class ParquetTable:
                 names = list(batch.schema.names)
                 columns = list(batch.columns)
                 for key, kind in self._hive_types.items():
-                    value = self._arrow.scalar(part.partition[key], self._arrow.string())
+                    value = pa.scalar(part.partition[key], pa.string())
                     names.append(key)
-                    columns.append(self._arrow.repeat(value.cast(kind), len(batch)))
+                    columns.append(pa.repeat(value.cast(kind), len(batch)))
                 # pandas stores one part's index as a range, and another's as a column.
                 index = self.range_column or _UNNAMED_INDEX
                 if index in names and index not in self.names:
@@ -111,10 +110,10 @@ class ParquetTable:
                 found = parquet.stored_range(batch.schema)
                 if found and index in self.names and index not in names:
                     names.append(index)
-                    columns.append(self._arrow.array(found[1][done : done + len(batch)]))
+                    columns.append(pa.array(found[1][done : done + len(batch)]))
                 done += len(batch)
                 in_order = [columns[k] for k in self._positions(part, names)]
-                yield self._arrow.record_batch(in_order, self.names)
+                yield pa.record_batch(in_order, self.names)
 
     def _positions(self, part: _Part, names: list[str]) -> Any:
         if names == self.names:

@@ -13,6 +13,7 @@ from dnmf._ingest.files import File
 from dnmf._ingest.matrices.assembly import Assembly, ReadOptions
 from dnmf._ingest.matrices.parquet_parts import ParquetTable
 from dnmf._ingest.matrices.table_rows import CELLS_AT_ONCE, TableRows, assemble_table, column_roles
+from dnmf._metadata.columns import of_arrow, python_values
 
 
 def _parquet_columns(table: ParquetTable, options: ReadOptions) -> list[str]:
@@ -47,7 +48,7 @@ def read_parquet(file: File, out: Assembly, options: ReadOptions) -> None:
     order = [table.names.index(name) for name in header] if header != table.names else None
     first = whole_first.select(order) if order else whole_first
     text = [parquet.is_text(field) for field in first.schema]
-    columns = [column[:SAMPLE].to_pylist() for column in first.columns]
+    columns = [python_values(column[:SAMPLE]) for column in first.columns]
     # Words stay words here even if they look like numbers, since Parquet says which is which.
     sample = [
         [
@@ -74,7 +75,7 @@ def read_parquet(file: File, out: Assembly, options: ReadOptions) -> None:
         for whole in chain([whole_first], batches):
             batch = whole.select(order) if order else whole
             values = np.column_stack([batch[k].to_numpy(zero_copy_only=False) for k in numbers])
-            named = {header[k]: batch[k].to_pylist() for k in labels}
+            named = {header[k]: python_values(batch[k]) for k in labels}
             if range_column and not named:
                 named = {range_column: whole[range_column].to_pylist()}
             names = [["" if x is None else str(x) for x in column] for column in named.values()]
@@ -82,7 +83,9 @@ def read_parquet(file: File, out: Assembly, options: ReadOptions) -> None:
                 joined, typed = parquet.axis_of_columns(named)
                 names = names if len(named) == 1 else [np.asarray(joined).tolist()]
                 out.add_labels(0, typed)
-            out.add_metadata(0, {name: parquet.as_column(batch[k]) for name, k in metadata.items()})
+            out.add_metadata(
+                0, {name: of_arrow(batch[k], batch.field(k)) for name, k in metadata.items()}
+            )
             is_single = all(str(batch[k].type) == "float" for k in numbers)
             yield None, names, values.astype(np.float32 if is_single else float)
 

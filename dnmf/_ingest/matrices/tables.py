@@ -17,7 +17,6 @@ from dnmf._ingest.delimited import (
     decimal_mark,
     is_blank,
     is_number,
-    normal,
     to_numbers,
     usual_width,
 )
@@ -28,7 +27,8 @@ from dnmf._ingest.matrices.assembly import Assembly, ReadOptions
 from dnmf._ingest.matrices.headers import Shape, find_shape
 from dnmf._ingest.matrices.parquet_tables import read_parquet
 from dnmf._ingest.matrices.table_rows import CELLS_AT_ONCE, TableRows, assemble_table, column_roles
-from dnmf._store.columns import CELLS, Column
+from dnmf._metadata.columns import of_cells
+from dnmf._metadata.names import normal
 from dnmf._store.labels import Labels
 
 
@@ -93,7 +93,8 @@ def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
             rows = [(record[0], table.fitted(record, shape.width)) for record in batch]
             names = [[row[k].strip() for _, row in rows] for k in labels]
             notes = {name: [row[k].strip() for _, row in rows] for name, k in metadata.items()}
-            out.add_metadata(0, {name: Column(cells, CELLS) for name, cells in notes.items()})
+            mark = decimal, options.decimal is not None
+            out.add_metadata(0, {name: of_cells(cells, *mark) for name, cells in notes.items()})
             yield [at for at, _ in rows], names, numbers_of(rows)
 
     rows = _without_totals(file, batches()) if len(labels) == 1 else batches()

@@ -1,14 +1,15 @@
 """From a document to its terms, by the settings that a store records."""
 
+import hashlib
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from dnmf._checks import check_integer, optional
-from dnmf._errors import InputError
+from dnmf._errors import InputError, warn
 from dnmf._ingest.corpora.documents import Content
 from dnmf._ingest.text import english, words
 from dnmf._ingest.text.splitter import Splitter, splitter_for
@@ -16,6 +17,13 @@ from dnmf._types import Json
 
 Tokenizer = Callable[[str], Iterable[str]]
 
+# Tokenizers that differ are likely to differ on this.
+_PROBE = (
+    "The children weren't running; 12 well-known studies (U.S.A., 3.5%) of_a #Topic went to "
+    "https://example.org/a-b or x@example.org <b>internationalization</b>\nDie Häuser wurden "
+    "verkauft. L'été, les élèves ont mangé. Кошки спали. 自然语言处理很有趣。東京に行きました。"
+    "학교에 갔다. ภาษาไทยง่าย 🙂"
+)
 _LANGUAGES = dict(
     re.findall(
         r"(\w+):(\w+)",
@@ -46,7 +54,7 @@ class Analyzer:
             raise InputError(f"tokenizer must be a function of one text, not {tokenizer!r}.")
         if tokenizer is not None and pattern is not None:
             raise InputError("tokenizer replaces token_pattern. Give only one of them.")
-        listed = _stop_words_of(stop_words) if isinstance(stop_words, str) else stop_words
+        listed = named_stop_words(stop_words)
         try:
             low, high = (check_integer("ngram_range", each) for each in ngrams)
             if low > high:
@@ -66,6 +74,15 @@ class Analyzer:
         if tokenizer is not None:
             settings["tokenizer"] = getattr(tokenizer, "__qualname__", type(tokenizer).__name__)
         return cls(settings, tokenizer)._with_parts_of_stop_words()
+
+    @classmethod
+    def of_recipe(cls, recipe: Json, tokenizer: Tokenizer | None) -> "Analyzer":
+        """The analyzer that a store has recorded. No store can hold its tokenizer."""
+        analyzer = cls(recipe["analyzer"], tokenizer)
+        stored = recipe.get("tokenizer_digest")
+        if stored and tokenizer is not None and analyzer.tokenizer_digest != stored:
+            warn("This tokenizer splits text otherwise than the one that the terms came from.")
+        return analyzer
 
     def _with_parts_of_stop_words(self) -> "Analyzer":
         """Stop "didn" too, if "didn't" is a stop word and is split there.
@@ -91,6 +108,17 @@ class Analyzer:
         if self.settings["token_pattern"] is None:
             return frozenset(map(self._normalised, listed or ()))
         return frozenset(listed or ())
+
+    @property
+    def tokenizer_digest(self) -> str | None:
+        """What the tokenizer makes of a fixed text, since its name may be only "<lambda>"."""
+        if self.tokenizer is None:
+            return None
+        try:
+            terms = sorted(self.words(_PROBE))
+        except Exception:  # it may be meant for one kind of text
+            return None
+        return hashlib.sha256(ascii(terms).encode()).hexdigest()[:16]
 
     @property
     def ngram_range(self) -> tuple[int, int]:
@@ -140,6 +168,29 @@ class Analyzer:
         if not is_listed or not all(isinstance(term, str) for term in terms):
             raise InputError(f"tokenizer must give a list of str, and gave {str(found)[:80]}.")
         return terms
+
+
+def named_stop_words(given: Any) -> Any:
+    """The stop words of the languages that `given` names. Anything else is the words themselves.
+
+    In a list only full names count, since codes such as "de" and "it" are also words.
+    """
+    if isinstance(given, str):
+        languages = re.split(r"\s*[,+]\s*", given.strip())
+    elif isinstance(given, Collection) and len(given) and all(map(_is_language, given)):
+        languages = list(given)
+    else:
+        return given
+    lists = list(map(_stop_words_of, languages))
+    return lists[0] if len(lists) == 1 else set().union(*map(words_in, lists))
+
+
+def words_in(stop_words: Any) -> Collection[str]:
+    return english.STOP_WORDS if stop_words == "english" else stop_words
+
+
+def _is_language(name: object) -> bool:
+    return isinstance(name, str) and name.lower() in ("english", *_LANGUAGES)
 
 
 def _stop_words_of(language: str) -> Any:

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dnmf._errors import InputError
+from dnmf._engine.memory import size
+from dnmf._errors import InputError, MemoryLimitError
 from dnmf._ingest.corpora.documents import BATCH_BYTES, SMALL_BYTES, Block, Documents, Rows, Texts
 from dnmf._ingest.strings import Strings, spans_between
 from dnmf._ingest.term_table import TermTable
@@ -17,11 +18,20 @@ from dnmf._ingest.text.analyzer import Analyzer
 from dnmf._ingest.text.splitter import Splitter
 from dnmf._kernels.text import counting as kernels
 from dnmf._kernels.text.utf8 import PADDING
-from dnmf._store.columns import TEXT, Column
-from dnmf._store.metadata import EXCERPT
+from dnmf._metadata.columns import of_values
+from dnmf._metadata.names import EXCERPT
 
 _WORDS_FOR_A_TERM = 16  # about, in a batch
 _WORDS_FOR_AN_NGRAM = 2
+_LONG_BYTES = 2 * BATCH_BYTES  # of a batch, which then has a document that is far longer than usual
+# The peak while a long document is read and counted, as measured on prose, on Chinese, and on
+# words that are all the same or all different.
+_COPIES_OF_A_TEXT = 6
+_BYTES_FOR_A_USE = 35
+_BYTES_FOR_A_TERM = 125
+_TIMES_IN_PYTHON = 2.5
+_SAMPLED_PIECES = 16
+_PIECE_BYTES = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -54,24 +64,28 @@ class Batch:
         self.blocks = blocks
         self.is_small = is_small  # and all that its source has
 
+    @property
+    def is_long(self) -> bool:
+        return sum(block.nbytes for block in self.blocks) > _LONG_BYTES
+
     def parsed(self) -> "Batch":
         return Batch([block.parse() for block in self.blocks])
 
 
 def batched(blocks: Iterable[Block]) -> Iterator[Batch]:
     batch = []
-    size = 0
+    nbytes = 0
     is_first = True
     for block in blocks:
         batch.append(block)
-        size += block.nbytes
-        if size >= BATCH_BYTES // 2:
+        nbytes += block.nbytes
+        if nbytes >= BATCH_BYTES // 2:
             yield Batch(batch)
             batch = []
-            size = 0
+            nbytes = 0
             is_first = False
     if batch:
-        yield Batch(batch, is_small=is_first and size < SMALL_BYTES)
+        yield Batch(batch, is_small=is_first and nbytes < SMALL_BYTES)
 
 
 @dataclass(frozen=True)
@@ -80,16 +94,41 @@ class Counter:
 
     analyzer: Analyzer
     excerpts: int = 0  # characters
+    room: int | None = None  # the bytes that counting a long document may take
 
     def __call__(self, batch: Batch) -> Counts:
         parts = [block.parse() for block in batch.blocks]
         texts = Texts.joined([part.texts for part in parts])
-        splitter = self.analyzer.splitter
-        if splitter is None or texts.listed or batch.is_small:
-            tally, matrix = count_in_python(self.analyzer, texts)
-        else:
-            tally, matrix = count_compiled(self.analyzer, splitter, texts.strings)
+        if self.room and batch.is_long:
+            self._check_room(parts, texts.strings, self.room)
+        tally, matrix = self._count(texts, batch.is_small)
         return Counts(list(map(self._rows, parts)), tally, matrix)
+
+    def _count(self, texts: Texts, is_small: bool = False) -> tuple[Tally, sp.csr_array]:
+        splitter = self.analyzer.splitter
+        if splitter is None or texts.listed or is_small:
+            return count_in_python(self.analyzer, texts)
+        return count_compiled(self.analyzer, splitter, texts.strings)
+
+    def _check_room(self, parts: list[Documents], texts: Strings, room: int) -> None:
+        """Refuse texts that would not fit, going by the terms of some pieces all over them."""
+        firsts = np.linspace(0, len(texts.data), _SAMPLED_PIECES, endpoint=False, dtype=int)
+        pieces = [texts.data[first : first + _PIECE_BYTES].tobytes() for first in firsts]
+        tally, _ = self._count(Texts.of([piece.decode(errors="ignore") for piece in pieces]))
+        of_pieces = _BYTES_FOR_A_USE * tally.totals[:, 1].sum() + _BYTES_FOR_A_TERM * len(
+            tally.terms
+        )
+        of_pieces *= 1 if self.analyzer.splitter else _TIMES_IN_PYTHON
+        needed = len(texts.data) * (_COPIES_OF_A_TEXT + of_pieces / sum(map(len, pieces)))
+        if needed > room:
+            at = int(np.argmax(texts.lengths))
+            name = [each for part in parts for each in part.rows.ids][at]
+            raise MemoryLimitError(
+                f"{'A document' if name is None else f'The document {str(name)[:200]!r}'} has "
+                f"{size(texts.lengths[at])}. Counting it may take {size(needed)}, and the memory "
+                f"limit leaves {size(room)}.",
+                "or split the document",
+            )
 
     def _rows(self, documents: Documents) -> Rows:
         rows = documents.rows
@@ -97,7 +136,7 @@ class Counter:
             return rows
         if EXCERPT in rows.metadata:
             raise InputError(f"Both metadata and excerpts give a column {EXCERPT!r}. Drop one.")
-        column = Column(documents.texts.excerpts(self.excerpts), TEXT)
+        column = of_values(documents.texts.excerpts(self.excerpts))
         return replace(rows, metadata=rows.metadata | {EXCERPT: column})
 
 
@@ -130,7 +169,7 @@ def count_compiled(
     longest = int(np.diff(ranges).max(initial=0))
     spans = np.empty((len(words) * max(min(high, longest) - low + 1, 0), 2), np.int64)
     ngram_ranges = np.empty_like(ranges)
-    size = kernels.fill_ngrams(
+    filled = kernels.fill_ngrams(
         words.data,
         words.spans,
         numbers,
@@ -141,8 +180,8 @@ def count_compiled(
         spans,
         ngram_ranges,
     )
-    table = TermTable(size // _WORDS_FOR_AN_NGRAM)
-    numbers = table.add(Strings(joined, spans[:size]))
+    table = TermTable(filled // _WORDS_FOR_AN_NGRAM)
+    numbers = table.add(Strings(joined, spans[:filled]))
     return _count_rows(table.terms(), numbers, ngram_ranges, first_term=0)
 
 

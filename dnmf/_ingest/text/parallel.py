@@ -4,6 +4,7 @@ import importlib.util
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import chain, islice
 from typing import Any
@@ -14,6 +15,7 @@ import cloudpickle
 from dnmf._checks import optional
 from dnmf._engine.cluster.connection import Connection
 from dnmf._engine.machine import thread_count
+from dnmf._engine.memory import usable
 from dnmf._errors import InputError
 from dnmf._ingest.text.counting import Batch, Counter, Counts
 from dnmf._requests import T
@@ -24,11 +26,17 @@ _BYTES_FOR_A_THREAD = 150_000_000  # with its batches under way
 
 
 def in_order(start: Callable[[Any], Any], items: Iterable[Any], window: int) -> Iterator[Any]:
-    """Each item's future, with at most `window` of them under way."""
+    """Each item's future, with at most `window` of them under way.
+
+    A batch that `is_long` may take all the memory, so it runs alone.
+    """
     pending: deque[Any] = deque()
     for item in items:
+        is_long = isinstance(item, Batch) and item.is_long
+        while is_long and pending:
+            yield pending.popleft()
         pending.append(start(item))
-        if len(pending) >= window:
+        if is_long or len(pending) >= window:
             yield pending.popleft()
     while pending:
         yield pending.popleft()
@@ -81,6 +89,7 @@ def count_here(
 
     Splitting in Python holds the GIL, so it gets processes. loky's need no `__main__` guard.
     """
+    counter = replace(counter, room=usable(budget))
     if counter.analyzer.splitter:
         yield from on_threads(counter, batches, threads_within(budget))
         return

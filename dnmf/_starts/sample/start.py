@@ -28,6 +28,7 @@ from dnmf._starts.sample.size_of_a_fit import TextSampleSize
 from dnmf._starts.sample.text_fitting import TextSampleFit
 from dnmf._starts.sample.weighted_fitting import WeightedSampleFit
 
+_LARGE_BYTES = 32 << 20
 _WORST_ROWS = 256  # that the first pass keeps, to find what the sample has missed
 
 
@@ -92,6 +93,12 @@ class SampleStart:
         self._drawn: Sums = {}
         self._components: dict[Seed, Lines] = {}
 
+    @property
+    def has_rivals(self) -> bool:
+        """Whether the sample's fit is a race. Text and other losses get a single candidate."""
+        is_fitted = not self._model.fixes_all(self.size.r)
+        return is_fitted and self._model.has_gram_form and not isinstance(self.size, TextSampleSize)
+
     def requests(self, engine: Engine) -> list[MapBlocks]:
         return [MapBlocks(self.step)]
 
@@ -127,7 +134,8 @@ class SampleStart:
             return
         sample = self.take(engine)
         lines = "rows" if self.side == "W" else "columns"
-        show(f"racing starts on {len(sample.keys.costs):,} of {self.size.shape[0]:,} {lines}")
+        doing = "racing starts" if self.has_rivals else "starting"
+        show(f"{doing} on {len(sample.keys.costs):,} of {self.size.shape[0]:,} {lines}")
         context = self.context(engine, clock)
         if self._model.is_weighted:
             self.fit = WeightedSampleFit(sample, context)
@@ -150,6 +158,8 @@ class SampleStart:
             assert self.fit
             r = self.size.start_rank if has_gram_form else problem.r
             self._components[problem.seed] = self.fit.components(r, problem.seed, problem.ridge)
+            if self.size.nbytes > _LARGE_BYTES:  # its threads have ended, and left what they freed
+                return_freed_memory()
         return self._from_components(problem, self._components[problem.seed])
 
     def _from_components(

@@ -1,0 +1,145 @@
+"""The one place that decides a column's type.
+
+Each part of a column tells what kinds of value it holds, and those records are joined with `|`, in
+any grouping. Until then a number that came as text keeps its spelling, so that 1.10 is still 1.10
+if a later part makes the column text.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dnmf._metadata import numbers
+from dnmf._types import Json
+
+# The kinds of value are these, and the names of NumPy's types.
+TEXT = "text"
+DATE = "date"  # or a moment. AnnData has no such type, so it is held as ISO 8601 text.
+WIDE = "wide"  # goes with an integer that has more digits than a float holds
+CATEGORY = "category"  # is no kind of value, but what a manifest calls a column with categories
+STRING = pa.large_string()
+
+
+@dataclass(frozen=True)
+class ColumnType:
+    """What is known of some rows of a column."""
+
+    kinds: frozenset[str] = frozenset()
+    kinds_with_comma: frozenset[str] = frozenset()  # if cells are read with a decimal comma
+    likely_marks: frozenset[str] = frozenset()  # by the files whose cells have a point or a comma
+    categories: tuple[Any, ...] | None = None
+    is_ordered: bool = False
+
+    @classmethod
+    def of(cls, *kinds: str) -> Self:
+        return cls(frozenset(kinds), frozenset(kinds))
+
+    def __or__(self, later: "ColumnType") -> "ColumnType":
+        is_ordered = self.is_ordered or later.is_ordered
+        return ColumnType(
+            self.kinds | later.kinds,
+            self.kinds_with_comma | later.kinds_with_comma,
+            self.likely_marks | later.likely_marks,
+            _joined_categories(self.categories, later.categories, is_ordered),
+            is_ordered,
+        )
+
+    def _holding(self, mark: str) -> str:
+        return _common_kind(self.kinds if mark == "." else self.kinds_with_comma)
+
+    @cached_property
+    def decimal_mark(self) -> str:
+        """The mark under which all cells are numbers. If both are, the files suggest one."""
+        likely, other = ",." if self.likely_marks == {","} else ".,"
+        is_other = self._holding(likely) == TEXT and self._holding(other) != TEXT
+        return other if is_other else likely
+
+    @property
+    def has_doubtful_mark(self) -> bool:
+        """Whether cells such as 1,234 are all that there is to tell by.
+
+        1.234 in a file of decimal points raises no doubt.
+        """
+        with_point, with_comma = map(self._holding, numbers.MARKS)
+        is_open = bool(self.likely_marks) and TEXT not in (with_point, with_comma)
+        return is_open and (self.decimal_mark == "," or with_comma.startswith("float"))
+
+    @cached_property
+    def kind(self) -> str:
+        """The kind that holds all the values."""
+        return self._holding(self.decimal_mark)
+
+    @property
+    def is_text(self) -> bool:
+        return self.kind in (TEXT, DATE)
+
+    @property
+    def arrow_type(self) -> pa.DataType:
+        return STRING if self.is_text else pa.from_numpy_dtype(np.dtype(self.kind))
+
+    def cast(self, part: pa.Array) -> pa.Array:
+        """Any part of the column, in the type of the whole."""
+        if self.is_text:
+            return spelled(part)
+        if part.type != STRING:
+            return part.cast(self.arrow_type, safe=False)
+        part = numbers.only_where(pc.invert(numbers.is_blank(part)), part)
+        if self.kind != "bool":
+            part = numbers.in_plain_spelling(part, self.decimal_mark)
+        return part.cast(self.arrow_type)
+
+    def with_decimal_point(self) -> Self:
+        """The type of the same column once its floats have been `spelled`."""
+        return replace(self, kinds_with_comma=frozenset([TEXT]))
+
+    def to_json(self) -> Json:
+        """The record, but for its categories, which a store holds as AnnData does."""
+        names = "kinds", "kinds_with_comma", "likely_marks"
+        return {name: sorted(getattr(self, name)) for name in names}
+
+    @classmethod
+    def from_json(cls, about: Json) -> Self:
+        sets: Json = {name: frozenset(values) for name, values in about.items()}
+        return cls(**sets)
+
+
+def spelled(part: pa.Array) -> pa.Array:
+    """Values as text, as Python writes them."""
+    if pa.types.is_boolean(part.type):
+        return pc.if_else(part, "True", "False").cast(STRING)
+    if not pa.types.is_floating(part.type):
+        return part.cast(STRING)
+    floats = part.to_numpy(zero_copy_only=False)
+    return pa.array([None if value != value else str(value) for value in floats], STRING)
+
+
+def _common_kind(kinds: Collection[str]) -> str:
+    plain = {kind for kind in kinds if kind != WIDE}
+    if not plain or (len(plain) > 1 and plain & {TEXT, DATE, "bool"}):
+        return TEXT
+    common = plain.pop() if len(plain) == 1 else np.result_type(*plain).name
+    return TEXT if WIDE in kinds and common.startswith("float") else common
+
+
+def _joined_categories(
+    earlier: tuple | None, later: tuple | None, is_ordered: bool
+) -> tuple | None:
+    """The categories of both. In an order, a new one goes before the known one that follows it."""
+    if earlier is None or later is None or earlier == later:
+        return later if earlier is None else earlier
+    if not is_ordered:
+        return tuple(dict.fromkeys(earlier + later))
+    new_before: dict[Any, list[Any]] = {category: [] for category in earlier}
+    waiting: list[Any] = []
+    for category in later:
+        if category in new_before:
+            new_before[category] += waiting
+            waiting = []
+        else:
+            waiting.append(category)
+    return (*(each for known, new in new_before.items() for each in (*new, known)), *waiting)
