@@ -15,6 +15,7 @@ from dnmf._errors import InputError
 from dnmf._ingest.files import LONGEST_RECORD, File, too_long
 from dnmf._ingest.formats import suffix
 from dnmf._matrix.block_base import MISSING_REMEDY
+from dnmf._metadata.names import normal
 
 Record = tuple[int, list[str]]  # with the number of its first line
 SAMPLE = 200  # records that decide a file's form
@@ -162,6 +163,10 @@ def decimal_mark(table: Delimited, cells: Iterable[tuple[int, str]], decimal: st
             setting="decimal",
         )
     return "."
+
+
+def is_called_total(name: str) -> bool:
+    return normal(name).rstrip(":") in ("total", "totals", "grand_total", "sum", "all")
 
 
 def is_blank(cell: str) -> bool:

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels.text import terms as kernels
 from dnmf._kernels.text.utf8 import PADDING
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 _DECODED_TOGETHER = 1 << 16
 _BYTES_IN_A_SORT_KEY = 7
@@ -90,6 +93,12 @@ class Strings:
         if len(texts) == len(self):
             return texts
         return [str(self.data[start:stop].data, "utf-8") for start, stop in self.spans.tolist()]
+
+    def to_arrow(self) -> "pa.Array":
+        import pyarrow as pa
+
+        buffers = offsets_of(self.lengths), self.compact().data
+        return pa.LargeStringArray.from_buffers(len(self), *map(pa.py_buffer, buffers))
 
     def lists(self) -> Iterator[list[str]]:
         """Decode the strings, some at a time."""

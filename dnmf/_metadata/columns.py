@@ -116,6 +116,15 @@ def as_text(value: Any) -> str:
     return str(value).encode(errors="backslashreplace").decode()
 
 
+def of_json_numbers(spellings: pa.Array) -> Column | None:
+    """Integers, or floats that keep their spelling. None if some integer is too wide for that."""
+    with suppress(pa.ArrowInvalid):
+        return of_arrow(spellings.cast(pa.int64()))
+    if pc.any(numbers.matches(spellings, f"-?[0-9]{{{_DIGITS_OF_A_FLOAT + 1},}}")).as_py():
+        return None
+    return Column(spellings, ColumnType.of("float64").with_decimal_point())
+
+
 def of_cells(cells: Sequence[str], likely_mark: str = ".", is_certain: bool = False) -> Column:
     """Cells of a file that has no types. `likely_mark` is the decimal mark that it suggests."""
     texts = pa.array([cell or None for cell in cells], STRING)

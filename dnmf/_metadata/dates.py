@@ -306,3 +306,13 @@ def of_epoch(numbers: NDArray, units: NDArray | int) -> NDArray:
     is_valid = np.abs(numbers / units) < _MOST_SECONDS
     microseconds = np.rint(np.where(is_valid, numbers, 0) * (10**6 / units)).astype(np.int64)
     return np.where(is_valid, microseconds.astype(MOMENT), NOT_A_TIME)
+
+
+_SERIAL_DAYS = 25_569, 73_051  # of 1970 and of 2100, as spreadsheets count from 1900
+
+
+def of_serials(numbers: NDArray) -> NDArray:
+    """The times that a spreadsheet holds as these numbers, or NaT."""
+    first, stop = _SERIAL_DAYS
+    days = np.where((numbers >= first) & (numbers < stop), numbers - first, np.nan)
+    return of_epoch(np.rint(days * 86_400), 1)

@@ -7,7 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 MARKS = ".,"
-_BLANKS = ["", "na", "n/a", "#n/a", "nan", "null", "none"]
+_BLANKS = [
+    *("", "na", "n/a", "nan", "null", "none", "\\n"),  # the last is the NULL of database dumps
+    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),  # a spreadsheet's errors
+]
 _SIGN = "[+−-]?"
 _SPACES = " \u00a0\u202f\u2009'’"  # that stand between thousands
 PLAIN_INTEGER = "0|-?[1-9][0-9]{0,17}"
@@ -27,10 +30,10 @@ def integer_pattern(mark: str) -> str:
 
 
 def fraction_pattern(mark: str) -> str:
-    """A number with decimals or an exponent. 12e34 is none, since ids look like that."""
+    """A number with decimals or an exponent, or infinity. 12e34 is more likely an id."""
     exponent = "[eE][+-]?[0-9]+"
     with_decimals = f"({_digits(mark)}|[1-9][0-9]*)?[{mark}][0-9]+({exponent})?"
-    return f"{_SIGN}({with_decimals}|[0-9]{exponent})"
+    return f"{_SIGN}({with_decimals}|[0-9]{exponent}|[Ii]nf(inity)?)"
 
 
 def number_pattern(mark: str) -> str:

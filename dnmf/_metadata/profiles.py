@@ -31,8 +31,10 @@ COMMONEST = 100  # values of a column, which are kept with their counts
 _MOST_COUNTED_VALUES = 10_000
 _MOST_COUNTED_CHARACTERS = 2_000_000
 _NAME_OF_A_TIME = re.compile(
-    r"date|time|epoch|created|modified|published|posted|month|(^|_)(at|ts|utc|sent|when|day)$"
+    r"(^|[_.])(dates?|datum|datetime|time|timestamp|epoch|created|modified|updated|published|posted"
+    r"|at|ts|utc|sent|when|day|month)($|[_.])"
 )
+_WORD_START = re.compile("(?<=[a-z])(?=[A-Z])")
 
 
 class UnclearDatesError(InputError):
@@ -59,6 +61,7 @@ class Profile:
         self.has_fractions = False
         self.are_quarters = True
         self._settings = settings
+        self._is_named_a_time = bool(_NAME_OF_A_TIME.search(normal(_WORD_START.sub("_", name))))
         self._marks: set[str] = set()  # that are the only one under which some text is a number
         self._numbers = Counter[str]()  # by the way in which they could be dates
         self._firsts = {order: dict[bool, str]() for order in (SLASHED, DOTTED)}  # see `_add_dates`
@@ -120,6 +123,7 @@ class Profile:
             "not zero": found != 0,
             "digits": ~np.isnat(dates.of_digits(found)),
             "epoch": dates.epoch_units(found) > 0,
+            "serial": ~np.isnat(dates.of_serials(found)),
         }
         ways["years"] = ways["digits"] & (found <= YEARS[1])
         ways["no digits"] = ~ways["digits"]
@@ -185,20 +189,27 @@ class Profile:
 
     @property
     def number_form(self) -> str | None:
-        """How its numbers are dates, where dates are asked for: as "digits" or as an "epoch"."""
+        """How its numbers are dates, where dates are asked for: "digits", "epoch" or "serial".
+
+        A spreadsheet's serial days are as large as salaries, so they need a name that says so.
+        """
         enough = _NEARLY_ALL * self._numbers["not zero"]
-        return next((way for way in ("digits", "epoch") if self._numbers[way] > enough), None)
+        ways = ("digits", "epoch", "serial") if self._is_named_a_time else ("digits", "epoch")
+        return next((way for way in ways if self._numbers[way] > enough), None)
 
     @property
     def is_plainly_dates(self) -> bool:
         """Whether it holds dates without being asked. Most numbers need a name that says so."""
         if self.holds_years or not self.rows.total():
             return False
-        is_named = bool(_NAME_OF_A_TIME.search(normal(self.name)))
         are_days = self._numbers["digits"] == self.rows[NUMBER] and 1e7 <= self.least <= self.most
-        are_plain = self.number_form and (is_named or (are_days and self.most < 1e8))
+        are_plain = self.number_form and (self._is_named_a_time or (are_days and self.most < 1e8))
         count = self.rows[DATE] + (self.rows[NUMBER] if are_plain else self._numbers["years"])
         return count >= MOSTLY * self.rows.total() and bool(are_plain or self.rows[DATE])
+
+    def not_numbers(self) -> tuple[int, Any]:
+        """How many values cannot be read as numbers, and one of them."""
+        return self.rows[TEXT] + self.rows[DATE], self.examples.get(TEXT, self.examples.get(DATE))
 
     def not_dates(self, takes_years: bool = True) -> tuple[int, Any]:
         """How many values cannot be read as dates, and one of them."""
@@ -295,6 +306,8 @@ class DateReader:
         found = found[is_number]
         if form == "digits":
             clocks[is_number] = dates.of_digits(found)
+        elif form == "serial":
+            clocks[is_number] = dates.of_serials(found)
         else:
             units = self.epoch_unit or np.maximum(dates.epoch_units(found), 1)
             clocks[is_number] = dates.of_epoch(found, units)

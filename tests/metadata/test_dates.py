@@ -122,6 +122,9 @@ def test_a_number_is_a_time_only_where_that_is_plain_or_asked_for():
     for numbers in (range(40), np.linspace(0, 1, 40), range(40_000, 40_040)):
         with pytest.raises(dnmf.InputError, match="is for dates"):
             result.prevalence(list(numbers), freq="M")
+    assert list(
+        map(str, result.prevalence(pd.Series([45233.5] * 40, name="postDate"), freq="h").index)
+    ) == ["2023-11-03 12:00"]
 
 
 def test_an_order_that_cannot_be_told_is_asked_for(groups, passing):

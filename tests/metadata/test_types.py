@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import dnmf
+from dnmf._ingest.corpora import json_records
 from dnmf._metadata import columns
 from tests.support.processes import run
 
@@ -64,6 +65,7 @@ def listed(column):
         (["1\u202f234,5", "12 345", "1'000"], ";", [1234.5, 12345.0, 1000.0]),
         (["1.234", "0.5"], ";", [1.234, 0.5]),
         (["1.234", "5"], ",", [1.234, 5.0]),
+        (["inf", "#DIV/0!", "2"], ",", [np.inf, None, 2.0]),
         (["TRUE", "false", "NA"], ",", [True, False, None]),
         *(
             (cells, ",", cells)
@@ -216,6 +218,24 @@ def test_a_stored_range_of_pandas_gives_the_ids_unless_rows_were_dropped(kind):
         )
 
 
+@pytest.mark.parametrize(
+    "spellings",
+    [
+        ["1", "null", "-20"],
+        ["1", "1.10", "-Infinity", "1E400"],
+        ["9007199254740993", "0.5"],
+        ["18446744073709551616", "1"],
+        ['"caf\\u00e9"', "null", '""'],
+        ["null", "null"],
+        ["true", "NaN"],
+    ],
+)
+def test_the_compiled_parser_gives_the_columns_of_python(spellings, monkeypatch):
+    wanted = stored(write_json("a.jsonl", spellings))
+    monkeypatch.setattr(json_records, "SMALL_BYTES", 0)
+    pd.testing.assert_series_equal(stored("a.jsonl"), wanted)
+
+
 def test_json_that_python_cannot_parse_stays_text():
     values = ["9" * 5000, "[" * 995 + "]" * 995, "1"]
     assert listed(stored(write_json("a.jsonl", values))) == values
@@ -262,6 +282,14 @@ def test_filters_on_other_kinds_of_value(passing):
     assert passing(["a", None, "b"], "in", ["a", None]) == [0, 1]
     with pytest.raises(dnmf.InputError, match="compares with numbers, and that column holds text"):
         passing(["1", "x"], "<", 2)
+    with pytest.warns(UserWarning, match="are not numbers, such as 'about 1'"):
+        assert passing(["1", "about 1", "2", "3"], "<", 2) == [0]
+
+
+def test_a_last_row_of_totals_is_no_document():
+    Path("a.csv").write_text("id,text,x\na,pear,1.5\nTotal,pear,2\nTotal,,3.5\n")
+    with pytest.warns(UserWarning, match="line 4: the row 'Total' is left out"):
+        assert listed(stored("a.csv")) == [1.5, 2]
 
 
 def test_large_floats_have_labels_that_differ(command):

@@ -20,7 +20,7 @@ from dnmf._metadata import columns, dates, numbers
 from dnmf._metadata.column_types import DATE, TEXT, spelled
 from dnmf._metadata.date_settings import DateSettings
 from dnmf._metadata.names import composed
-from dnmf._metadata.profiles import NUMBER, Profile, UnclearDatesError
+from dnmf._metadata.profiles import MOSTLY, NUMBER, Profile, UnclearDatesError
 from dnmf._metadata.tables import Table
 
 Test = Callable[[pa.Array], NDArray]  # tells which of some distinct values pass
@@ -79,6 +79,7 @@ class Comparison:
         self._type = table.type_of(self._name)
         self._settings = settings
         self._is_ordering = condition.operator in _ORDERINGS
+        self._is_negated = condition.operator in ("!=", "not in")
         given = columns.of_values(condition.values)
         self._texts = spelled(given.values).drop_null()
         self._has_missing = given.values.null_count > 0
@@ -135,7 +136,8 @@ class Comparison:
                     raise
                 return self._of_text  # both sides leave the order open in the same way
         has_only_numbers = len(self._numbers) == len(self._texts)
-        if self._type.is_text and has_only_numbers and profile.share_of(NUMBER) == 1:
+        if self._type.is_text and has_only_numbers and profile.share_of(NUMBER) >= MOSTLY:
+            self._warn_of_others(*profile.not_numbers(), "numbers")
             return self._of_spelled_numbers
         if not self._type.is_text or has_only_numbers or self._has_dates:
             wanted = "numbers" if self._numbers else "dates" if self._has_dates else "text"
@@ -165,16 +167,11 @@ class Comparison:
             raise condition.refusal(
                 "compares dates with what is none. Give one such as 2024-03-01."
             )
-        if self._is_ordering and others:
-            warn(
-                f"{others:,} values of {self._name!r} are not dates, such as {example!r}. "
-                f"They do not pass the filter {condition}."
-            )
+        self._warn_of_others(others, example, "dates")
         # A value with a zone is a moment. One without is what the column's clock shows.
         has_zone = ~np.isnat(offsets)
         sides = [(reader.instants, (clocks - offsets)[is_date & has_zone])]
         sides += [(reader.clocks, clocks[is_date & ~has_zone])]
-        is_negated = condition.operator in ("!=", "not in")
 
         def test(values: pa.Array) -> NDArray:
             answers = [
@@ -184,9 +181,16 @@ class Comparison:
             ]
             if not self._is_ordering and self._type.is_text:
                 answers.append(self._of_text(values))
-            return np.all(answers, axis=0) if is_negated else np.any(answers, axis=0)
+            return np.all(answers, axis=0) if self._is_negated else np.any(answers, axis=0)
 
         return test
+
+    def _warn_of_others(self, count: int, example: Any, wanted: str) -> None:
+        if count and self._is_ordering:
+            warn(
+                f"{count:,} values of {self._name!r} are not {wanted}, such as {example!r}. "
+                f"They do not pass the filter {self._condition}."
+            )
 
     def _of_numbers(self, values: pa.Array) -> NDArray:
         ours = values.to_numpy(zero_copy_only=False)
@@ -194,12 +198,12 @@ class Comparison:
         return self._condition.compare(ours.astype(float) if ours.dtype == bool else ours, wanted)
 
     def _of_spelled_numbers(self, values: pa.Array) -> NDArray:
-        """Numbers that are too wide for a float are held as text, and compared with every digit."""
+        """Compare with every digit, since some text is numbers that are too wide for a float."""
         mark = self._profile.decimal_mark
         ours = np.array([numbers.exact_value(text, mark) for text in values.to_pylist()], object)
         is_number = np.array([each is not None for each in ours], bool)
         wanted = [Decimal(str(number * 1)) for number in self._numbers]
-        passes = np.full(len(ours), self._condition.operator == "not in")
+        passes = np.full(len(ours), self._is_negated)
         passes[is_number] = self._condition.compare(ours[is_number], wanted)
         return passes
 

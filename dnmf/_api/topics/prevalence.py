@@ -17,7 +17,7 @@ from dnmf._checks import optional
 from dnmf._errors import InputError, warn
 from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._metadata import columns
-from dnmf._metadata.profiles import DATE, TEXT, Profile, UnclearDatesError
+from dnmf._metadata.profiles import DATE, Profile, UnclearDatesError
 from dnmf._metadata.tables import ChosenRows, InMemory, Table
 from dnmf._sources.objects import is_instance
 from dnmf._store.labels import axis_of, is_numbered
@@ -96,12 +96,9 @@ def grouping_for(profile: Profile, freq: Any) -> Grouping:
     if freq is None:
         return _by_each_value(profile)
     unit = named_by(freq)
-    others = [meaning for meaning in (DATE, TEXT) if profile.rows[meaning]]
-    count = sum(profile.rows[meaning] for meaning in others)
-    no_numbers = count, profile.examples[others[0]] if others else None
     if not isinstance(unit, Period):
         _tell_of_others(
-            profile, no_numbers, "numbers", freq, 'Give dates a period, such as freq="Y"'
+            profile, profile.not_numbers(), "numbers", freq, 'Give dates a period, such as freq="Y"'
         )
         return ByBin(profile, unit)
     wanted = "numbers" if profile.holds_years and unit.unit == "Y" else "dates"

@@ -11,7 +11,7 @@ from dnmf._ingest.corpora.fields import TEXT_NAMES, Field, check_schema, choose_
 from dnmf._ingest.corpora.finding import Member
 from dnmf._ingest.corpora.objects import in_blocks
 from dnmf._ingest.corpora.options import TextOptions
-from dnmf._ingest.delimited import Delimited, Record, is_number, usual_width
+from dnmf._ingest.delimited import Delimited, Record, is_called_total, is_number, usual_width
 from dnmf._ingest.files import File
 from dnmf._metadata.columns import Column, of_cells
 from dnmf._metadata.names import normal
@@ -54,7 +54,7 @@ def read_csv(member: Member, options: TextOptions) -> Iterator[Documents]:
     source = str(member.file)
     table, header_line, header = _find_header(member.file, options)
     check_schema(source, header, choose_fields(source, header, options))
-    records = _records(table, header_line, len(header))
+    records = _without_totals(member.file, _records(table, header_line, len(header)))
     for block in in_blocks(records, lambda record: sum(map(len, record[1]))):
         places = Places(member.name, np.array([line for line, _ in block]), block[-1][0])
         cells = _CsvRecords(source, header, block, table.delimiter, options.decimal)
@@ -76,6 +76,20 @@ def _records(table: Delimited, after: int, width: int) -> Iterator[Record]:
             yield from _records(again, after, width)
         except UnclearFileError:
             raise error from None
+
+
+def _without_totals(file: File, records: Iterator[Record]) -> Iterator[Record]:
+    """The records but for a spreadsheet's last row of sums, which holds no other word."""
+    last = next(records, None)
+    for record in records:
+        assert last
+        yield last
+        last = record
+    filled = [cell for cell in last[1] if cell.strip()] if last else []
+    if last and len(filled) > 1 and is_called_total(filled[0]) and all(map(is_number, filled[1:])):
+        warn(f"{file}, line {last[0]}: the row {filled[0]!r} is left out.")
+    elif last:
+        yield last
 
 
 def _find_header(file: File, options: TextOptions) -> tuple[Delimited, int, list[str]]:

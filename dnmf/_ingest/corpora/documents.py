@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dnmf._ingest.strings import Strings, offsets_of
@@ -43,16 +45,20 @@ class Texts:
     def contents(self) -> list[Content]:
         return [self.listed.get(k, text) for k, text in enumerate(self.strings.tolist())]
 
-    def excerpts(self, characters: int) -> list[str]:
+    def excerpts(self, characters: int) -> pa.Array:
         """The beginning of each document."""
         data = self.strings.data
         starts, stops = self.strings.spans.T
         cuts = np.minimum(stops, starts + _LONGEST_CHARACTER * characters)
         for _ in range(_LONGEST_CHARACTER - 1):
             cuts -= (cuts < stops) & (data[cuts] & 0xC0 == 0x80)  # the middle of a character
-        beginnings = Texts(Strings(data, np.stack([starts, cuts], axis=1)), self.listed).contents()
-        texts = (each if isinstance(each, str) else " ".join(each) for each in beginnings)
-        return [text[:characters].removesuffix("\n") for text in texts]
+        beginnings = Strings(data, np.stack([starts, cuts], axis=1))
+        if self.listed:
+            contents = Texts(beginnings, self.listed).contents()
+            beginnings = Strings.of([x if isinstance(x, str) else " ".join(x) for x in contents])
+        excerpts = pc.utf8_slice_codeunits(beginnings.to_arrow(), 0, characters)
+        without_the_last = pc.utf8_slice_codeunits(excerpts, 0, -1)
+        return pc.if_else(pc.ends_with(excerpts, "\n"), without_the_last, excerpts)
 
 
 @dataclass(frozen=True)

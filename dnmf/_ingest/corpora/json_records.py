@@ -9,6 +9,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from dnmf._errors import InputError
 from dnmf._ingest.corpora.documents import BATCH_BYTES, SMALL_BYTES, Documents, Places, Rows, Texts
@@ -22,12 +23,15 @@ from dnmf._ingest.strings import Strings, encoded, padded, spans_between
 from dnmf._ingest.term_table import TermTable
 from dnmf._kernels.text import json as kernels
 from dnmf._kernels.text.utf8 import PADDING
-from dnmf._metadata.columns import Column, SpelledFloat, of_values
+from dnmf._metadata.columns import Column, SpelledFloat, of_arrow, of_json_numbers, of_values
+from dnmf._metadata.numbers import only_where
 
 _SHORTEST_FIELD = len('"":0')
 _SHORTEST_RECORD = len("{}")
 _DEEPEST = 1000  # levels, about as in Python
 _BOM = "\ufeff"
+_NULL = ord("n")  # the first bytes of values
+_OF_NUMBERS = list(b"-0123456789")
 _DECODER = json.JSONDecoder(parse_float=SpelledFloat, strict=False)
 ErrorAt = Callable[[int, str], InputError]  # from a record's position and the problem
 
@@ -97,6 +101,19 @@ class JsonRecords:
         return [next(rest) if each else None for each in is_there.tolist()]
 
     def column(self, field: Field) -> Column:
+        """Strings and numbers go to Arrow as they lie in the buffer. Mixtures go through Python."""
+        values = self._find(field)
+        firsts = np.where(values.lengths > 0, values.data[values.spans[:, 0]], _NULL)
+        is_there = firsts != _NULL
+        present = Strings(values.data, values.spans * is_there[:, None])
+        mask = pa.array(is_there)
+        if (firsts[is_there] == kernels.QUOTE).all():
+            texts = _texts_in(present, self._error_at).strings
+            return of_arrow(only_where(mask, texts.to_arrow()))
+        if np.isin(firsts[is_there], _OF_NUMBERS).all():
+            column = of_json_numbers(only_where(mask, present.to_arrow()))
+            if column is not None:
+                return column
         return of_values(self.values(field))
 
 

@@ -16,6 +16,7 @@ from dnmf._ingest.delimited import (
     Record,
     decimal_mark,
     is_blank,
+    is_called_total,
     is_number,
     to_numbers,
     usual_width,
@@ -28,7 +29,6 @@ from dnmf._ingest.matrices.headers import Shape, find_shape
 from dnmf._ingest.matrices.parquet_tables import read_parquet
 from dnmf._ingest.matrices.table_rows import CELLS_AT_ONCE, TableRows, assemble_table, column_roles
 from dnmf._metadata.columns import of_cells
-from dnmf._metadata.names import normal
 from dnmf._store.labels import Labels
 
 
@@ -79,7 +79,7 @@ def read_delimited(file: File, out: Assembly, options: ReadOptions) -> None:
         cells = [(at, [row[k] for k in numbers]) for at, row in rows]
         return to_numbers(file, cells, decimal, has_blanks)
 
-    if shape.header and len(numbers) > 2 and _is_called_total(shape.header[numbers[-1]]):
+    if shape.header and len(numbers) > 2 and is_called_total(shape.header[numbers[-1]]):
         X = np.nan_to_num(numbers_of(sample))
         if np.allclose(X[:, -1], X[:, :-1].sum(axis=1), rtol=0.01):
             name = shape.header[numbers.pop()]
@@ -125,10 +125,6 @@ def _empty_columns(
     return blank
 
 
-def _is_called_total(name: str) -> bool:
-    return normal(name).rstrip(":") in ("total", "totals", "grand_total", "sum", "all")
-
-
 def _without_totals(file: File, batches: Iterator[TableRows]) -> Iterator[TableRows]:
     """The batches without a spreadsheet's last row of sums, which would dominate a fit.
 
@@ -141,7 +137,7 @@ def _without_totals(file: File, batches: Iterator[TableRows]) -> Iterator[TableR
         sums = sums + np.nansum(last[2], axis=0)
         last = batch
     lines, (names,), values = last
-    if _is_called_total(names[-1]):
+    if is_called_total(names[-1]):
         if np.allclose(values[-1], sums + np.nansum(values[:-1], axis=0), rtol=0.01):
             last = (lines[:-1], [names[:-1]], values[:-1])
             verdict = "is left out"

@@ -18,7 +18,7 @@ from dnmf._ingest.text.analyzer import Analyzer
 from dnmf._ingest.text.splitter import Splitter
 from dnmf._kernels.text import counting as kernels
 from dnmf._kernels.text.utf8 import PADDING
-from dnmf._metadata.columns import of_values
+from dnmf._metadata.columns import of_arrow
 from dnmf._metadata.names import EXCERPT
 
 _WORDS_FOR_A_TERM = 16  # about, in a batch
@@ -136,7 +136,7 @@ class Counter:
             return rows
         if EXCERPT in rows.metadata:
             raise InputError(f"Both metadata and excerpts give a column {EXCERPT!r}. Drop one.")
-        column = of_values(documents.texts.excerpts(self.excerpts))
+        column = of_arrow(documents.texts.excerpts(self.excerpts))
         return replace(rows, metadata=rows.metadata | {EXCERPT: column})
 
 
