@@ -71,7 +71,8 @@ _MARKED_UP_SUFFIXES = {
 }
 
 
-def _name(path: str) -> str:
+def plain_name(path: str) -> str:
+    """A file's own name, in lower case and without the suffix of its compression."""
     name = (path.partition("?")[0] if is_url(path) else path).rstrip("/").rpartition("/")[2]
     return _COMPRESSED.sub("", name.lower())
 
@@ -81,7 +82,7 @@ def is_named_compressed(path: str) -> bool:
 
 
 def suffix(path: str) -> str:
-    return _name(path).rpartition(".")[2] if "." in _name(path) else ""
+    return plain_name(path).rpartition(".")[2] if "." in plain_name(path) else ""
 
 
 def matrix_format(path: str) -> str | None:
@@ -91,7 +92,7 @@ def matrix_format(path: str) -> str | None:
     """
     if not is_url(path) and local_path(path).is_dir():
         return _folder_format(local_path(path))
-    if _name(path).startswith("docword"):
+    if plain_name(path).startswith("docword"):
         return "uci"
     is_file = not is_url(path) and local_path(path).is_file() and not path.lower().endswith(".zip")
     return _MATRIX_SUFFIXES.get(suffix(path), BY_CONTENT if is_file else None)

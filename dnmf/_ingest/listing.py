@@ -17,6 +17,7 @@ _MARKS_OF_A_VERSION = (
     *("ETag", "md5Hash", "etag", "mtime", "last_modified", "blob_id", "created"),
     *("Content-MD5", "Digest", "Last-Modified", "modify", "modificationTime"),  # HTTP, FTP, HDFS
 )
+_FOLDER_OF_A_MAILDIR = re.compile(r"(?<![^/])\.(?=[^/.][^/]*/(cur|new)/[^/]+$)")  # as .Sent
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,8 @@ def list_files(given: File) -> list[Listed]:
 
 
 def is_hidden(name: str) -> bool:
-    return any(part.startswith(".") or is_system_file(part) for part in name.split("/"))
+    shown = _FOLDER_OF_A_MAILDIR.sub("", name)
+    return any(part.startswith(".") or is_system_file(part) for part in shown.split("/"))
 
 
 def _through_links(system: Any, found: dict[str, Json], above: tuple[str, ...]) -> dict[str, Json]:

@@ -11,6 +11,7 @@ from dnmf._errors import InputError
 from dnmf._ingest.files import File
 from dnmf._ingest.formats import suffix
 
+_LEVELS_ABOVE = 2  # what was listed, which may itself be a subfolder of a table
 _COMMIT = re.compile(r"[0-9]{20}\.json")
 
 
@@ -24,7 +25,7 @@ def refuse_stale_files(files: dict[str, File], archive: dict[str, File] | None =
     tables: dict[str, list[File]] = {}
     for name, file in files.items():
         if suffix(file.path) == "parquet" and "/_delta_log/" not in file.path:
-            for path in _folders_above(file.path, name.count("/") + 1):
+            for path in _folders_above(file.path, name.count("/") + 1 + _LEVELS_ABOVE):
                 tables.setdefault(path, []).append(file)
     files_in = _files_in if archive is None else partial(_files_among, archive.values())
     for path, parts in tables.items():
@@ -43,8 +44,10 @@ def refuse_stale_files(files: dict[str, File], archive: dict[str, File] | None =
 def _folders_above(path: str, levels: int) -> Iterator[str]:
     """So many folders above a file, and on to the top of any partitions, such as year=2020."""
     is_partition = False
-    while (levels > 0 or is_partition) and "/" in path:
+    while levels > 0 or is_partition:
         path = path.rpartition("/")[0]
+        if not path or path.endswith(":/"):  # there is none above a root or a bucket
+            return
         levels -= 1
         is_partition = "=" in path.rpartition("/")[2]
         if not is_partition:
@@ -52,7 +55,10 @@ def _folders_above(path: str, levels: int) -> Iterator[str]:
 
 
 def _files_in(folder: File) -> dict[str, File]:
-    keys = folder.ask(lambda system, path: system.find(path, maxdepth=1))
+    try:
+        keys = folder.ask(lambda system, path: system.find(path, maxdepth=1))
+    except InputError:  # the caller may not be allowed to list what lies above the files
+        return {}
     return {name: folder.child(name) for name in sorted(key.rpartition("/")[2] for key in keys)}
 
 

@@ -6,7 +6,7 @@ if a later part makes the column text.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,12 +15,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dnmf._metadata import numbers
+from dnmf._metadata.numbers import POINT_OR_THOUSANDS
 from dnmf._types import Json
 
 # The kinds of value are these, and the names of NumPy's types.
 TEXT = "text"
 DATE = "date"  # or a moment. AnnData has no such type, so it is held as ISO 8601 text.
 WIDE = "wide"  # goes with an integer that has more digits than a float holds
+CLASH = "clash"  # goes with a true float that is spelled 1.234, as thousands are beside a comma
 CATEGORY = "category"  # is no kind of value, but what a manifest calls a column with categories
 STRING = pa.large_string()
 
@@ -61,18 +63,22 @@ class ColumnType:
 
     @property
     def has_doubtful_mark(self) -> bool:
-        """Whether cells such as 1,234 are all that there is to tell by.
+        """Whether cells such as 1,234 are all that there is to tell by, or 1,2 could be a list.
 
         1.234 in a file of decimal points raises no doubt.
         """
+        if self.is_text or not self.likely_marks:
+            return False
         with_point, with_comma = map(self._holding, numbers.MARKS)
-        is_open = bool(self.likely_marks) and TEXT not in (with_point, with_comma)
-        return is_open and (self.decimal_mark == "," or with_comma.startswith("float"))
+        if self.decimal_mark == ",":
+            return with_point != TEXT or "," not in self.likely_marks
+        return with_comma.startswith("float")
 
     @cached_property
     def kind(self) -> str:
         """The kind that holds all the values."""
-        return self._holding(self.decimal_mark)
+        is_clash = self.decimal_mark == "," and CLASH in self.kinds
+        return TEXT if is_clash else self._holding(self.decimal_mark)
 
     @property
     def is_text(self) -> bool:
@@ -89,13 +95,12 @@ class ColumnType:
         if part.type != STRING:
             return part.cast(self.arrow_type, safe=False)
         part = numbers.only_where(pc.invert(numbers.is_blank(part)), part)
-        if self.kind != "bool":
-            part = numbers.in_plain_spelling(part, self.decimal_mark)
-        return part.cast(self.arrow_type)
-
-    def with_decimal_point(self) -> Self:
-        """The type of the same column once its floats have been `spelled`."""
-        return replace(self, kinds_with_comma=frozenset([TEXT]))
+        if self.kind == "bool":
+            return part.cast(self.arrow_type)
+        plain = numbers.in_plain_spelling(part, self.decimal_mark)
+        if self.decimal_mark == ",":  # floats that were no cells are still spelled with a point
+            plain = pc.if_else(numbers.matches(part, numbers.number_pattern(",")), plain, part)
+        return plain.cast(self.arrow_type)
 
     def to_json(self) -> Json:
         """The record, but for its categories, which a store holds as AnnData does."""
@@ -106,6 +111,12 @@ class ColumnType:
     def from_json(cls, about: Json) -> Self:
         sets: Json = {name: frozenset(values) for name, values in about.items()}
         return cls(**sets)
+
+
+def of_spellings(texts: pa.Array, *kinds: str) -> ColumnType:
+    """The type of true values of these kinds that are held as text."""
+    has_clash = "float64" in kinds and pc.any(numbers.matches(texts, POINT_OR_THOUSANDS)).as_py()
+    return ColumnType.of(*kinds, *[CLASH] * bool(has_clash))
 
 
 def spelled(part: pa.Array) -> pa.Array:
@@ -119,7 +130,7 @@ def spelled(part: pa.Array) -> pa.Array:
 
 
 def _common_kind(kinds: Collection[str]) -> str:
-    plain = {kind for kind in kinds if kind != WIDE}
+    plain = {kind for kind in kinds if kind not in (WIDE, CLASH)}
     if not plain or (len(plain) > 1 and plain & {TEXT, DATE, "bool"}):
         return TEXT
     common = plain.pop() if len(plain) == 1 else np.result_type(*plain).name

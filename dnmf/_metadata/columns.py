@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dnmf._metadata import iso_text, numbers
-from dnmf._metadata.column_types import DATE, STRING, TEXT, WIDE, ColumnType
+from dnmf._metadata.column_types import DATE, STRING, TEXT, WIDE, ColumnType, of_spellings
 
 _DIGITS_OF_A_FLOAT = 15
 _EXACT_IN_A_FLOAT = 2**53
@@ -58,8 +58,7 @@ def of_values(values: Sequence[Any]) -> Column:
     described = list(map(_described, values))
     kinds = {kind for own, _ in described for kind in own}
     texts = pa.array([text for _, text in described], STRING)
-    column_type = ColumnType.of(*kinds)
-    return Column(texts, column_type.with_decimal_point() if "float64" in kinds else column_type)
+    return Column(texts, of_spellings(texts, *kinds))
 
 
 def _described(value: Any) -> tuple[tuple[str, ...], str | None]:
@@ -122,7 +121,7 @@ def of_json_numbers(spellings: pa.Array) -> Column | None:
         return of_arrow(spellings.cast(pa.int64()))
     if pc.any(numbers.matches(spellings, f"-?[0-9]{{{_DIGITS_OF_A_FLOAT + 1},}}")).as_py():
         return None
-    return Column(spellings, ColumnType.of("float64").with_decimal_point())
+    return Column(spellings, of_spellings(spellings, "float64"))
 
 
 def of_cells(cells: Sequence[str], likely_mark: str = ".", is_certain: bool = False) -> Column:
@@ -132,6 +131,8 @@ def of_cells(cells: Sequence[str], likely_mark: str = ".", is_certain: bool = Fa
     if len(distinct) and pc.all(numbers.matches(distinct, numbers.PLAIN_INTEGER)).as_py():
         return of_arrow(texts.cast(pa.int64()))
     distinct = distinct.filter(pc.invert(numbers.is_blank(distinct)))
+    if pc.all(numbers.matches(distinct, numbers.CODE)).as_py() and likely_mark == ".":
+        return Column(texts, ColumnType.of(TEXT))
     has_marks = pc.any(pc.match_substring_regex(distinct, "[.,]")).as_py()
     with_point, with_comma = (
         frozenset([TEXT])

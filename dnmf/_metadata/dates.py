@@ -16,9 +16,11 @@ from numpy.typing import NDArray
 
 from dnmf._metadata.names import composed
 from dnmf._metadata.numbers import only_where
+from dnmf._metadata.zones import FIRST_SECOND, LAST_SECOND
 
 MOMENT = np.dtype("datetime64[us]")
 NOT_A_TIME = np.datetime64("NaT", "us")
+NO_OFFSET = np.timedelta64("NaT", "s")
 YEARS = 1000, 2200  # whole numbers between these may be years
 _LONGEST = 80  # bytes of a date
 _LAST_SHORT_YEAR = 68  # of two digits that means 20…, as in POSIX
@@ -72,8 +74,8 @@ _NTH = rf"{_DAY}(?:st|nd|rd|th|er|º|\.)?"
 _NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
 _WEEKDAY = r"(?:[^\W\d_]{2,10}(?:-feira)?\.?,? +)?"
 _TIME = (
-    r"(?P<hour>00?)(?::(?P<minute>00)(?::(?P<second>00)(?:[.,](?P<fraction>0{1,6})0*)?)?"
-    r"|(?<=T00)|(?=\s?[ap]\.?m))(?:\s?(?P<half>[ap])\.?m\.?)?"
+    r"(?P<hour>00?)(?:[:.h](?P<minute>00)(?:[:.](?P<second>00)(?:[.,](?P<fraction>0{1,6})0*)?)?"
+    r"|(?<=T00)|(?= ?[ap]\.?m))(?: ?(?P<half>[ap])\.?m\.?| Uhr)?"
 )
 _ZONE = (
     r"(?: ?(?P<zone>[a-z]{1,4})?(?:(?P<sign>[+-])(?P<zone_hour>00?)"
@@ -84,9 +86,11 @@ _THEN_A_TIME = rf"(?:(?:T|:|,? +(?:at |um |à )?){_TIME}{_ZONE}|Z)?"
 _DAYS = (
     rf"{_YEAR}(?P<mark>[-/:]|\. ?){_MONTH}(?P=mark){_DAY}\.?",
     rf"{_YEAR} ?[年년] ?{_MONTH} ?[月월] ?{_DAY} ?[日일]",
-    # Of these two the order is open. With a short year, 1.2.10 and 23-11-03 would be guesses.
+    # Of these the order is open. With a short year, most could also be a version or a code.
     rf"{_WEEKDAY}{_DAY}(?P<slash>/|-(?=00?-0000)){_MONTH}(?P=slash){_ANY_YEAR}",
-    rf"{_WEEKDAY}(?=00\.00\.|.*0000){_DAY}(?P<dot>\. ?){_MONTH}(?P=dot){_ANY_YEAR}",
+    rf"{_WEEKDAY}(?=00\.00\.|00?\. ?00?\. ?0000){_DAY}(?P<dot>\. ?){_MONTH}(?P=dot){_ANY_YEAR}",
+    rf"(?P<guess>){_DAY}(?P<slash>-){_MONTH}-(?P<year>00)",
+    rf"(?P<guess>){_DAY}(?P<dot>\.){_MONTH}\.(?P<year>00)",
     rf"{_WEEKDAY}{_NTH}(?: +of | de |[-/]| *){_NAME}(?: de |[-/]|,? *){_ANY_YEAR}",
     rf"{_WEEKDAY}{_NAME}(?:[-/]| +){_NTH}(?:[-/]|, *| +){_YEAR}",
     rf"{_YEAR}[-/ ]{_NAME}[-/ ]{_DAY}",
@@ -97,9 +101,13 @@ _SPELLINGS = [
         *(day + _THEN_A_TIME for day in _DAYS),
         rf"{_WEEKDAY}{_NAME} +{_DAY} {_TIME}{_ZONE} {_YEAR}",  # of Twitter, and of `date`
         rf"{_YEAR}(?P<month>00)(?P<day>00)[T ](?P<hour>00):?(?P<minute>00):?(?P<second>00)?{_ZONE}",
-        rf"{_YEAR}(?:[-/M]|年(?=.*月))(?P<month>00|0(?=月))月?",
-        rf"(?P<month>00)/{_YEAR}",
+        rf"{_TIME} [·-] {_NAME} {_DAY}, {_YEAR}",  # on the pages of Twitter
+        rf"{_YEAR}(?:[-/M](?=00)|年(?=00?月)){_MONTH}月?",
+        rf"(?P<month>00)[-/]{_YEAR}",
+        rf"(?P<guess>){_YEAR}[-/]{_MONTH}",
+        rf"(?P<guess>){_MONTH}[-/.]{_YEAR}",
         rf"{_NAME}(?:[-/]| de |,? ){_YEAR}",
+        rf"{_NAME}-(?P<year>00)",  # of Excel
         rf"{_YEAR}[-/ ]{_NAME}",
         rf"{_YEAR}[- ]?Q(?P<quarter>0)",
         rf"Q(?P<quarter>0)[-/ ]{_YEAR}",
@@ -118,7 +126,7 @@ FIXED, SLASHED, DOTTED = range(3)
 class _Layout(NamedTuple):
     """What a shape says beside the places of its numbers."""
 
-    is_date: bool = False
+    is_guess: bool = False
     order: int = FIXED
     month: int = 0  # by its name
     half: int = -1  # of the day: 0 for a.m., and 1 for p.m.
@@ -141,14 +149,15 @@ def _month_called(word: str) -> int:
 @lru_cache(maxsize=1 << 14)
 def _described(shape: str) -> tuple[int, ...]:
     """The fields of a `_Layout`, and then the first byte and the length of each of `_NUMBERS`."""
-    for found in filter(None, (spelling.fullmatch(shape) for spelling in _SPELLINGS)):
+    spaced = re.sub(r"\s", " ", shape)  # times are written with all kinds of no-break spaces
+    for found in filter(None, (spelling.fullmatch(spaced) for spelling in _SPELLINGS)):
         parts = {name: text for name, text in found.groupdict().items() if text}
         month = _month_called(parts["name"]) if "name" in parts else 0
         zone = parts.get("zone", "utc").lower()
         if ("name" in parts and not month) or zone not in _ZONES:
             continue
         layout = _Layout(
-            is_date=True,
+            is_guess="guess" in found.groupdict(),
             order=SLASHED if "slash" in parts else DOTTED if "dot" in parts else FIXED,
             month=month,
             half="ap".index(parts["half"].lower()) if "half" in parts else -1,
@@ -177,6 +186,7 @@ class WrittenDates:
     month_first: NDArray  # differs only where the order is open
     order: NDArray
     offsets: NDArray  # from UTC, and NaT where no zone is named
+    has_day: NDArray
     is_quarter: NDArray
 
     @property
@@ -189,7 +199,8 @@ class WrittenDates:
         return (self.day_first < self.month_first) | (self.day_first > self.month_first)
 
 
-def parse(texts: pa.Array) -> WrittenDates:
+def parse(texts: pa.Array, takes_guesses: bool = False) -> WrittenDates:
+    """`takes_guesses` also reads the spellings that are as likely to be something else."""
     texts = pc.utf8_trim_whitespace(texts)
     texts = only_where(pc.less_equal(pc.binary_length(texts), _LONGEST), texts).fill_null("")
     _, offsets, buffer = texts.buffers()
@@ -199,8 +210,11 @@ def parse(texts: pa.Array) -> WrittenDates:
     shapes = pa.Array.from_buffers(texts.type, len(texts), zeroed, 0, texts.offset)
     shapes = shapes.dictionary_encode()
     described = [_described(x) if "00" in x else _NO_DATE for x in shapes.dictionary.to_pylist()]
-    by_shape = np.array(described, np.int8).reshape(-1, len(_NO_DATE)).T
-    by_row = by_shape[:, shapes.indices.to_numpy()]
+    by_shape = np.array(described, np.int8).reshape(-1, len(_NO_DATE))
+    if not takes_guesses:
+        is_guess = by_shape[:, _Layout._fields.index("is_guess")] != 0
+        by_shape[is_guess] = _NO_DATE
+    by_row = by_shape.T[:, shapes.indices.to_numpy()]
 
     layout = _Layout(*by_row[: len(_Layout._fields)])
     places = by_row[len(_Layout._fields) :].reshape(len(_NUMBERS), 2, len(texts))
@@ -238,36 +252,39 @@ def _assembled(
 
     hour = np.where(layout.half < 0, values["hour"], values["hour"] % 12 + 12 * layout.half)
     time = _times(hour, values["minute"], values["second"])
-    time += values["fraction"] * 10 ** (6 - lengths["fraction"].astype(np.int64))
+    microseconds = values["fraction"] * 10 ** (6 - lengths["fraction"].astype(np.int64))
+    time += microseconds.astype("timedelta64[us]")
     named = 3600 * np.asarray(layout.zone_hours, np.int64)
     counted = 3600 * values["zone_hour"] + 60 * values["zone_minute"] + values["zone_second"]
     offsets = (named + layout.zone_sign * counted).astype("timedelta64[s]")
-    offsets[np.logical_not(layout.has_zone)] = np.timedelta64("NaT")
+    offsets[np.logical_not(layout.has_zone)] = NO_OFFSET
     order = np.asarray(layout.order)
-    return WrittenDates(day_first + time, month_first + time, order, offsets, has["quarter"])
+    clocks = day_first + time, month_first + time
+    return WrittenDates(*clocks, order, offsets, has["day"], has["quarter"])
 
 
 def _days(year: NDArray, month: NDArray, day: NDArray) -> NDArray:
     """The midnights of these days, or NaT where the calendar has no such day."""
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1)
-    is_valid = (year >= 1) & (month >= 1) & (month <= 12) & (day >= 1) & (days < months + 1)
+    days = months + (day - 1).astype("timedelta64[D]")
+    is_valid = (year >= 1) & (month >= 1) & (month <= 12) & (days.astype(months.dtype) == months)
     return np.where(is_valid, days.astype(MOMENT), NOT_A_TIME)
 
 
 def _days_of_weeks(year: NDArray, week: NDArray, day: NDArray) -> NDArray:
     """ISO 8601's first week is the one with the 4th of January."""
-    fourth = (year - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3
+    fourth = (year - 1970).astype("datetime64[Y]") + np.timedelta64(3, "D")
     monday = np.busday_offset(fourth, 0, roll="backward", weekmask="Mon")
     is_valid = (year >= 1) & (week >= 1) & (week <= 53) & (day >= 1) & (day <= 7)
-    return np.where(is_valid, (monday + 7 * (week - 1) + day - 1).astype(MOMENT), NOT_A_TIME)
+    days = monday + (7 * (week - 1) + day - 1).astype("timedelta64[D]")
+    return np.where(is_valid, days.astype(MOMENT), NOT_A_TIME)
 
 
 def _times(hour: NDArray, minute: NDArray, second: NDArray) -> NDArray:
     """Times since midnight, or NaT. A leap second stays in its minute, and 24:00 ends a day."""
     seconds = 3600 * hour + 60 * minute + np.minimum(second, 59)
     is_valid = (minute < 60) & (second <= 60) & (seconds <= 86_400)
-    return np.where(is_valid, (seconds * 10**6).astype("timedelta64[us]"), np.timedelta64("NaT"))
+    return np.where(is_valid, (seconds * 10**6).astype("timedelta64[us]"), NO_OFFSET)
 
 
 def of_digits(numbers: NDArray) -> NDArray:
@@ -289,21 +306,21 @@ def of_digits(numbers: NDArray) -> NDArray:
 
 
 EPOCH_UNITS = 1, 10**3, 10**6, 10**9  # in a second
-_EPOCH_SECONDS = 1e8, 7.3e9  # from 1973 to 2200, in which no two units can be confused
-_MOST_SECONDS = 6e10  # either way from 1970
+# Seconds from 1973 to 2200, between which no two units can be confused.
+LEAST_EPOCH = 1e8
+_MOST_EPOCH = 7.3e9
 
 
 def epoch_units(numbers: NDArray) -> NDArray:
     """The unit in which each number's size is that of a time since 1970, or 0 if there is none."""
     sizes = np.abs(numbers)
-    least, most = _EPOCH_SECONDS
-    fits = [(sizes >= least * unit) & (sizes < most * unit) for unit in EPOCH_UNITS]
+    fits = [(sizes >= LEAST_EPOCH * unit) & (sizes < _MOST_EPOCH * unit) for unit in EPOCH_UNITS]
     return np.select(fits, EPOCH_UNITS, 0)
 
 
 def of_epoch(numbers: NDArray, units: NDArray | int) -> NDArray:
     """The moments in UTC that lie so many units after 1970, or NaT."""
-    is_valid = np.abs(numbers / units) < _MOST_SECONDS
+    is_valid = (numbers / units >= FIRST_SECOND) & (numbers / units <= LAST_SECOND)
     microseconds = np.rint(np.where(is_valid, numbers, 0) * (10**6 / units)).astype(np.int64)
     return np.where(is_valid, microseconds.astype(MOMENT), NOT_A_TIME)
 

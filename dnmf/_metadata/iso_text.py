@@ -1,17 +1,13 @@
 """Arrow's dates and times, and the periods of pandas, as ISO 8601 text."""
 
-from datetime import date
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dnmf._metadata.column_types import STRING
+from dnmf._metadata.numbers import only_where
+from dnmf._metadata.zones import DAY, FIRST_SECOND, LAST_SECOND, offsets_at
 
-_DAY = 86_400  # seconds
-_EPOCH = date(1970, 1, 1)
-_FIRST_SECOND = (date.min - _EPOCH).days * _DAY
-_LAST_SECOND = (date.max - _EPOCH).days * _DAY + _DAY - 1
 _IN_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
 _WEEKDAYS = ["SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT"]
@@ -20,7 +16,7 @@ _OLDER_UNITS = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", 
 
 def of_dates(dates: pa.Array) -> pa.Array:
     days = dates.cast(pa.date32(), safe=False).cast(pa.int32())
-    return _within(days, _FIRST_SECOND // _DAY, _LAST_SECOND // _DAY).cast(pa.date32()).cast(STRING)
+    return _within(days, FIRST_SECOND // DAY, LAST_SECOND // DAY).cast(pa.date32()).cast(STRING)
 
 
 def of_timestamps(times: pa.Array) -> pa.Array:
@@ -29,17 +25,17 @@ def of_timestamps(times: pa.Array) -> pa.Array:
     in_a_second = _IN_A_SECOND[times.type.unit]
     seconds, rest = np.divmod(times.cast(pa.int64()).fill_null(0).to_numpy(), in_a_second)
     nanoseconds = rest * (10**9 // in_a_second)
-    margin = _DAY if zone else 0  # for the offset
-    seconds = np.clip(seconds, _FIRST_SECOND + margin, _LAST_SECOND - margin)
+    margin = DAY if zone else 0  # for the offset
+    seconds = np.clip(seconds, FIRST_SECOND + margin, LAST_SECOND - margin)
     is_missing = times.is_null().to_numpy(zero_copy_only=False)
-    local = pc.local_timestamp(pa.array(seconds, pa.timestamp("s", zone), mask=is_missing))
+    offsets = offsets_at(seconds, pa.lib.string_to_tzinfo(zone)) if zone else 0
+    local = pa.array(seconds + offsets, pa.timestamp("s"), mask=is_missing)
 
     parts = [pc.binary_replace_slice(local.cast(STRING), 10, 11, "T")]
     if nanoseconds.any():
         digits = pc.binary_replace_slice(pa.array(10**9 + nanoseconds).cast(STRING), 0, 1, ".")
         parts.append(pc.replace_substring_regex(digits, r"^\.0{9}$|(\.[0-9]{6})000$", r"\1"))
     if zone:
-        offsets = np.where(is_missing, 0, local.cast(pa.int64()).fill_null(0).to_numpy() - seconds)
         distinct, places = np.unique(offsets, return_inverse=True)
         parts.append(pa.array(map(_offset, distinct.tolist()), STRING).take(places))
     return pc.binary_join_element_wise(*parts, pa.scalar("", STRING))
@@ -67,7 +63,7 @@ def of_periods(ordinals: pa.Array, frequency: str) -> pa.Array:
         texts = np.array([f"{1970 + count // 4}Q{1 + count % 4}" for count in counts.tolist()], str)
     else:
         texts = np.datetime_as_string(_beginnings(counts, unit, end))
-    return pa.array(texts, STRING, mask=ordinals.is_null().to_numpy(zero_copy_only=False))
+    return only_where(ordinals.is_valid(), pa.array(texts.tolist(), STRING))
 
 
 def _beginnings(counts: np.ndarray, unit: str, end: str) -> np.ndarray:

@@ -5,14 +5,19 @@ from decimal import Decimal
 
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 MARKS = ".,"
 _BLANKS = [
     *("", "na", "n/a", "nan", "null", "none", "\\n"),  # the last is the NULL of database dumps
     *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),  # a spreadsheet's errors
+    *("#nv", "#wert!", "#n/d", "#valeur!", "#¡valor!"),
 ]
 _SIGN = "[+−-]?"
 _SPACES = " \u00a0\u202f\u2009'’"  # that stand between thousands
+# Addresses and telephones, whose groups of three digits are no thousands.
+CODE = r"([0-9]{1,3}\.){3}[0-9]{1,3}|\+[0-9]{1,3}( [0-9]{3})+"
+POINT_OR_THOUSANDS = r"-?[1-9][0-9]{0,2}\.[0-9]{3}"
 PLAIN_INTEGER = "0|-?[1-9][0-9]{0,17}"
 
 
@@ -57,6 +62,12 @@ def in_plain_spelling(texts: pa.Array, mark: str) -> pa.Array:
     """Numbers that have this decimal mark, as Python and Arrow read them."""
     bare = pc.replace_substring_regex(texts, _not_of_the_value(mark), "")
     return pc.replace_substring(pc.replace_substring(bare, mark, "."), "−", "-")
+
+
+def floats_in(texts: pa.Array, mark: str) -> NDArray:
+    """The numbers that these texts spell under this decimal mark, and NaN for the others."""
+    plain = in_plain_spelling(only_where(matches(texts, number_pattern(mark)), texts), mark)
+    return plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
 def only_where(mask: pa.Array, values: pa.Array) -> pa.Array:

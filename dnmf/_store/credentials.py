@@ -10,14 +10,18 @@ from typing import Any
 _CONTAINER = r"\b(?:abfss?|wasbs?|az|oci)://[\w$.-]+@"
 _URL_SECRETS = re.compile(rf"({_CONTAINER})|(?<=://)[^/\s]*@|\?[^\s'\"]*=[^\s'\"]*")
 _SECRET_NAME = re.compile(r"key|secret|token|password|credential|auth", re.IGNORECASE)
-# The parameters of a query that sign it or say who asks: of S3, CloudFront, Google and most APIs.
+# The parameters of a query that sign it or say who asks: of S3, Google and most APIs.
 _CREDENTIAL_PARAMETER = re.compile(
-    r"x-(amz|goog)-.*|(awsaccesskey|googleaccess|key-pair-)id|sig(nature)?|expires|policy|jwt"
-    r"|((access|auth|api|private|session|security)[_-]?)?token|(api|access)[_-]?key"
-    r"|auth(orization)?|password|(client[_-]?)?secret",
+    r"x-(amz|goog)-.*|sig(nature)?|jwt|auth(orization)?|password|(client[_-]?)?secret"
+    r"|((access|auth|api|private|session|security)[_-]?)?token|(api|access)[_-]?key",
     re.IGNORECASE,
 )
-_AZURE_PARAMETER = re.compile(r"s(v|s|rt?|pr?|e|t|ip?|dd|es|k[a-z]+|[acu]oid|cid)")  # beside `sig`
+# These are such only beside a signature: of Azure, of CloudFront, and of S3's older scheme.
+_SIGNED_PARAMETER = re.compile(
+    r"s(v|s|rt?|pr?|e|t|ip?|dd|es|k[a-z]+|[acu]oid|cid)|expires|policy"
+    r"|(awsaccesskey|googleaccess|key-pair-)id",
+    re.IGNORECASE,
+)
 
 
 def redact(text: str, options: Mapping[str, Any] | None = None) -> str:
@@ -35,8 +39,10 @@ def bare_url(text: str) -> str:
 
 def is_credential(name: str, all_names: Collection[str]) -> bool:
     """Whether this parameter of a query grants access, and does not say what is asked for."""
-    is_of_azure = "sig" in all_names and _AZURE_PARAMETER.fullmatch(name)
-    return bool(is_of_azure or _CREDENTIAL_PARAMETER.fullmatch(name))
+    is_signed = any(each.lower() in ("sig", "signature") for each in all_names)
+    return bool(
+        _CREDENTIAL_PARAMETER.fullmatch(name) or (is_signed and _SIGNED_PARAMETER.fullmatch(name))
+    )
 
 
 def _secrets(options: Mapping[str, Any]) -> Iterator[str]:

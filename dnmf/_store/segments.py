@@ -39,7 +39,7 @@ class SeenFile:
     stop: int
     moved_from: str | None = None  # then it has that file's rows, and none of its own
     format: int = 3  # that was current when it was read
-    digest: str | None = None  # of a local file's beginning
+    digest: str | None = None  # of a local file's beginning, or of the `token` in a URL
 
 
 def write_files(segment: Location, files: list[SeenFile]) -> None:

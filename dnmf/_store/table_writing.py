@@ -18,9 +18,10 @@ from numpy.typing import DTypeLike
 
 from dnmf._errors import warn
 from dnmf._metadata import columns
-from dnmf._metadata.column_types import CATEGORY, STRING, ColumnType, spelled
+from dnmf._metadata.column_types import CATEGORY, CLASH, STRING, ColumnType, spelled
 from dnmf._metadata.columns import Columns
 from dnmf._metadata.names import as_key, common_names
+from dnmf._metadata.numbers import POINT_OR_THOUSANDS
 from dnmf._metadata.tables import Table, missing_parts
 from dnmf._store.appending import encoding, encoding_of_array
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, create_group
@@ -114,8 +115,8 @@ class ColumnLayout:
             sizes.add(np.asarray(lengths))
             has_gaps = has_gaps or column_type.cast(part).null_count > 0
         is_spelled = stays_open and bool(given - {column_type.arrow_type})
-        if is_spelled and any(map(pa.types.is_floating, given)):
-            column_type = column_type.with_decimal_point()
+        if is_spelled and any(map(pa.types.is_floating, given)) and not column_type.likely_marks:
+            column_type |= ColumnType.of(CLASH)  # with cells that a later night may bring
         layout = cls(column_type, table.length, sizes.chunk_length(), has_gaps, is_spelled, None)
         if column_type.categories is not None:
             layout = replace(layout, categories=layout._all_categories(table, name))
@@ -128,7 +129,13 @@ class ColumnLayout:
         return self.is_spelled or self.type.is_text
 
     def as_stored(self, part: pa.Array) -> pa.Array:
-        return spelled(part) if self.is_spelled else self.type.cast(part)
+        if not self.is_spelled:
+            return self.type.cast(part)
+        texts = spelled(part)
+        if pa.types.is_floating(part.type) and self.type.likely_marks:
+            # Among cells, a fourth decimal tells the float 1.234 from a thousand.
+            return pc.replace_substring_regex(texts, f"^({POINT_OR_THOUSANDS})$", r"\10")
+        return texts
 
     def _all_categories(self, table: Table, name: str) -> pa.Array:
         """Those that the parts have declared, and then the values of any part that had none."""
@@ -205,9 +212,9 @@ def write_table(place: Location, table: Table, stays_open: bool) -> Json:
 def _warn_of_doubtful_mark(name: str, column_type: ColumnType) -> None:
     if column_type.has_doubtful_mark:
         warn(
-            f"The numbers of the column {name!r} do not tell decimals from thousands, as 1,234 "
-            f"does not. They are read with the decimal mark {column_type.decimal_mark!r}. "
-            "decimal= (--decimal) decides."
+            f"The column {name!r} does not tell for certain what its points or commas mean, as "
+            f"1,234 does not. It is read as numbers with the decimal mark "
+            f"{column_type.decimal_mark!r}. decimal= (--decimal) decides."
         )
 
 

@@ -1,5 +1,6 @@
 """A corpus knows each file that it has read, wherever that lies and whichever release read it."""
 
+import gzip
 import io
 import json
 import os
@@ -12,6 +13,8 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import fsspec
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import s3fs
 import zarr
@@ -106,6 +109,17 @@ def test_a_query_is_part_of_a_url_but_its_credentials_are_not(web):
     assert "dummy-secret" not in str(paths) and "first" not in str(paths)
 
 
+def test_a_parameter_that_only_may_be_a_credential(web):
+    url, days = web
+    for text in ("pear", "plum"):
+        days[None] = text, {"ETag": text}
+        found = append(f"{url}?policy={text}&token=a")
+    assert found == (2, "pear plum")
+    days[None] = "fig", {"ETag": "fig"}
+    with pytest.warns(UserWarning, match="another `token`"):
+        assert append(f"{url}?policy=plum&token=b") == (2, "fig pear")
+
+
 def test_a_server_tells_of_a_change_by_its_time_or_not_at_all(web):
     url, days = web
     for text, day in [("pear", "Mon, 01"), ("plum", "Tue, 02")]:
@@ -164,6 +178,28 @@ def test_a_file_that_is_moved_or_renamed_keeps_its_rows(name, is_old):
     assert append() == (2, "fig plum")
 
 
+def test_a_file_that_is_compressed_or_copied_away_replaces_its_rows():
+    first = Path("text/a.jsonl")
+    first.write_text(json_lines(["pear"]))
+    append()
+    copy = Path(shutil.copy(first, "text/done"))
+    os.utime(copy, (1, 1))
+    first.unlink()
+    assert append() == (1, "pear")
+    Path(f"{copy}.gz").write_bytes(gzip.compress(copy.read_bytes()))
+    copy.unlink()
+    assert append() == (1, "pear")
+
+
+def test_a_file_that_moves_to_another_partition_takes_its_value():
+    Path("text/status=new").mkdir()
+    pq.write_table(pa.table({"text": ["pear"]}), "text/status=new/a.parquet")
+    append(metadata="all")
+    Path("text/status=new").rename("text/status=done")
+    assert append(metadata="all") == (1, "pear")
+    assert dnmf.prepare("corpus", filters=[("status", "==", "done")]).shape[0] == 1
+
+
 def test_another_file_of_the_same_name_size_and_time_is_added():
     for folder, text in {"text": "pear", "text/done": "plum"}.items():
         Path(f"{folder}/a.jsonl").write_text(json_lines([text]))
@@ -201,6 +237,16 @@ def test_pages_that_format_3_read_with_their_tags_are_read_again_or_named():
         assert append() == (2, "div pear plum")
     told = "\n".join(str(each.message) for each in caught)
     assert "read again: a.html." in told and "tags and headers: b.html." in told
+
+
+def test_mail_in_txt_files_is_not_mixed_unnoticed():
+    mbox = "From \nSubject: a\n\npear\n\nFrom \nSubject: b\n\nplum\n"
+    Path("text/october.txt").write_text(mbox)
+    append(format="files")
+    as_format_3_noted_them()
+    Path("text/november.txt").write_text(mbox)
+    with pytest.warns(UserWarning, match=r"tags and headers: october\.txt"):
+        assert append()[0] == 3
 
 
 def test_another_tokenizer_of_the_same_name_is_refused():

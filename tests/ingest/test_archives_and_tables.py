@@ -42,7 +42,7 @@ def test_a_damaged_tar_is_refused(tmp_path, damage):
 
 
 def test_tar_archives_that_were_joined_are_all_read(tmp_path):
-    (tmp_path / "a.tar").write_bytes(tar_of(range(3)) + tar_of(range(3, 5)))
+    (tmp_path / "a.tar").write_bytes(tar_of(range(3)) + tar_of(range(3, 5)) + b"\n")
     assert rows_in(tmp_path / "a.tar") == 5
 
 
@@ -77,3 +77,5 @@ def test_a_delta_table_with_files_in_subfolders(tmp_path, folder, is_zipped):
         assert rows_in(commit(0)) == 1
     with pytest.raises(dnmf.InputError, match="Delta"):
         rows_in(commit(1, {"remove": {"path": f"{folder}/part-0.parquet"}}))
+    with pytest.raises(dnmf.InputError, match="Delta"):
+        rows_in(table / folder)

@@ -131,7 +131,21 @@ def test_a_database_is_refused_by_name_and_its_rows_are_read():
         assert read(connection.execute("select id, body from notes"))[0] == {"7": words}
         assert read(connection.execute("select body from notes"))[0] == {"0": words}
         with pytest.raises(dnmf.InputError, match="tuple that holds a text"):
-            read(connection.execute("select 'a', title, body from notes"))
+            read(connection.execute("select 'a', title, body from notes").fetchall())
+        assert read(connection.execute("select body, title from notes"))[0] == {"0": words}
+        terms, obs = read(connection.execute("select * from notes"), metadata=["title"])
+        assert terms == {"7": words} and list(obs["title"]) == ["fruit"]
+        connection.row_factory = sqlite3.Row
+        assert read(connection.execute("select * from notes").fetchall())[0] == {"7": words}
+
+
+def test_a_maildir_is_read_with_its_folders_and_without_its_housekeeping():
+    box = mailbox.Maildir("box")
+    box.add(mail("pear"))
+    box.add_folder("Sent").add(mail("plum"))
+    Path("box/dovecot-uidlist").write_text("3 V1 N2")
+    with pytest.warns(UserWarning, match="skipped 1 file.*dovecot-uidlist"):
+        assert sorted(read("box")[0].values()) == ["pear", "plum"]
 
 
 def test_stop_words_of_several_languages(command):
@@ -140,6 +154,8 @@ def test_stop_words_of_several_languages(command):
     for given in (["english", "German"], "english,de", "en+german"):
         assert read("a.txt", stop_words=given)[0] == {"a.txt:1": "pear plum"}
     assert read("a.txt", stop_words=["en", "de"])[0] == {"a.txt:1": "die pear plum the und"}
+    with pytest.warns(UserWarning, match="mixes the language 'english'"):
+        read("a.txt", stop_words=["english", "germn"])
     flags = [word for each in ("english", "german", "own") for word in ("--stop-words", each)]
     assert command("vectorize", "a.txt", "W", "--min-df", 1, "--max-df", "1.0", *flags)[0] == 0
     assert list(dnmf.prepare("W").column_names) == ["pear"]

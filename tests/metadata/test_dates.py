@@ -38,6 +38,7 @@ SPELLINGS = {
     "seconds with a fraction": lambda day: day.timestamp() + 0.5,
     "seconds as text": lambda day: str(int(day.timestamp())),
     "seconds and milliseconds": lambda day: int(day.timestamp()) * (1000 if day.day > 15 else 1),
+    "seconds at midnight": lambda day: int(day.replace(hour=0).timestamp()),
     "eight digits": lambda day: int(f"{day:%Y%m%d}"),
     "eight digits as text": lambda day: f"{day:%Y%m%d}",
     "fourteen digits": lambda day: int(f"{day:%Y%m%d%H%M%S}"),
@@ -81,6 +82,11 @@ def test_what_strftime_writes_is_read_as_strptime_reads_it(spelling):
         ("26-FEB-1987 15:01:01.79", "1987-02-26T15:01:01.79"),
         ("2016-12-31T23:59:60Z", "2016-12-31T23:59:59"),
         ("2023-11-14T22:13:20.123456789", "2023-11-14T22:13:20.123456"),
+        ("03-NOV-23 09.00.00.000000 PM", "2023-11-03T21:00"),
+        ("03.11.2023, 09:00\u00a0Uhr", "2023-11-03T09:00"),
+        ("10:45\u202fPM · May 12, 2023", "2023-05-12T22:45"),
+        ("May-23", "2023-05-01"),
+        ("11-2023", "2023-11-01"),
         ("2020Q3", "2020-07-01"),
         ("2020-01-06/2020-01-12", "2020-01-06"),
         *(
@@ -172,6 +178,47 @@ def test_bounds_that_would_be_compared_as_text_are_read_or_refused(passing):
     assert passing(["2024-03-01_10", "2024-04-01_9"], ">", "2024-04") == [1]
 
 
+def test_what_may_be_a_version_is_a_date_only_if_something_says_so(groups, passing):
+    for values in (["25-10-23", "03-11-23", "15-01-24"], ["25.10.23", "3.11.23", "15.1.24"]):
+        assert sorted(groups(values)) == sorted(values)
+        with pytest.warns(UserWarning, match="by the alphabet"):
+            passing(values, ">=", values[1])
+        assert passing(values, ">=", values[1], day_first=True) == [1, 2]
+        assert passing(values, ">=", "2023-11-01") == [1, 2]
+        assert groups(values, freq="M") == ["2023-10", "2023-11", "2024-01"]
+        assert groups(pd.Series(values, name="Datum"))[-1].startswith("2024-01-15")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_seasons_are_no_months(groups, passing):
+    seasons = ["1999-00", "2010-11", "2011-12", "2012-13"]
+    assert groups(seasons[::-1]) == seasons and passing(seasons, ">=", "2011-12") == [2, 3]
+
+
+def test_placeholders_do_not_change_the_unit_of_an_epoch(groups):
+    seconds = [1699002000, 1709002000] * 10
+    assert groups([*seconds, -1, 0, 253402300799], freq="Y") == ["2023", "2024", "9999", "NaT"]
+    assert groups([*seconds, 1000 * seconds[0], -1], freq="Y") == ["2023", "2024", "NaT"]
+    days = pd.Series(pd.date_range("1965", "2020", freq="20D", unit="ms"))
+    assert groups(days.astype(int), freq="M") == groups(days, freq="M")
+
+
+def test_a_year_or_a_day_in_digits_is_a_date_beside_a_column_of_dates(passing):
+    days = [20230512, 20240512]
+    assert passing(days, ">=", 2024) == passing(days, ">=", "2024") == [1]
+    V = dnmf.vectorize(
+        pd.DataFrame({"text": documents(20, 0), "date": [999002000, 1709002000] * 10}),
+        "V",
+        metadata="all",
+    )
+    for bound in (2024, 20231101, 1600000000):
+        assert dnmf.prepare(V, filters=[("date", ">=", bound)]).shape[0] == 10
+    with pytest.warns(UserWarning, match="stands only for its beginning"):
+        assert passing(days, "<=", 2024) == [0]
+    years = pd.period_range("2020", periods=3, freq="Y")
+    assert passing(years, ">=", years[1]) == [1, 2]
+
+
 def test_periods_are_in_utc_or_the_given_zone_and_midnights_are_days(groups, passing):
     times = ["2023-12-31T23:30:00Z", "2024-01-31T22:00:00-05:00"]
     assert groups(times, freq="M") == ["2023-12", "2024-02"]
@@ -185,12 +232,24 @@ def test_periods_are_in_utc_or_the_given_zone_and_midnights_are_days(groups, pas
 
     midnights = pd.Series(pd.date_range("2024-03-01", periods=2, freq="MS", tz="Europe/Zurich"))
     assert groups(midnights, freq="M") == ["2024-03", "2024-04"]
+    assert groups([1698796800000], freq="M", time_zone="America/New_York") == ["2023-11"]
     for bound in ("2024-04-01", midnights[1]):
         assert passing(midnights, "==", bound) == [1]
     with pytest.raises(dnmf.InputError, match="Unknown time_zone"):
         groups(times, time_zone="Zurich")
     with pytest.raises(dnmf.InputError, match="go with filters"):
         dnmf.prepare(np.ones((2, 2)), time_zone="UTC")
+
+
+def test_the_hours_around_a_change_of_the_clocks_are_those_of_pandas(groups, passing):
+    for day in ("2024-03-30", "2024-10-26"):
+        times = pd.Series(pd.date_range(day, periods=150, freq="23min", tz="UTC"))
+        local = times.dt.tz_convert("Europe/Zurich").dt.tz_localize(None)
+        wanted = sorted(set(map(str, local.dt.to_period("h"))))
+        assert groups(times, freq="h", time_zone="Europe/Zurich") == wanted
+        for at in (60, 75):
+            found = passing(local, ">=", times[at], time_zone="Europe/Zurich")
+            assert found == list(range(at, 150))
 
 
 def test_bare_years_count_in_years_and_in_nothing_shorter(groups):

@@ -58,7 +58,7 @@ def listed(column):
     ("cells", "delimiter", "wanted"),
     [
         (["1,5", "10,25", "n/a"], ";", [1.5, 10.25, None]),
-        (["1,5", "1,234"], ",", [1.5, 1.234]),
+        (["1,5", "1,234"], ";", [1.5, 1.234]),
         (["1.234,5", "1.234", "−7"], ";", [1234.5, 1234.0, -7.0]),
         (["1,234.5", "1,234", "+7"], ";", [1234.5, 1234.0, 7.0]),
         (["1,234,567", "12,34,567", ""], ",", [1234567, 1234567, None]),
@@ -71,6 +71,7 @@ def listed(column):
             (cells, ",", cells)
             for cells in (["007", "12"], ["1,5", "1.5"], ["1.2.3", "1"], ["NA", "DE"])
         ),
+        *((cells, ",", cells) for cells in (["192.168.100.200"], ["+41 791 234 567"])),
         (["9007199254740993", "0.5"], ",", ["9007199254740993", "0.5"]),
     ],
 )
@@ -89,7 +90,26 @@ def test_a_mark_that_cannot_be_told_is_warned_of_and_can_be_named(delimiter, lik
     assert listed(stored("a.csv", decimal=".")) == [1234, 950]
 
 
+def test_commas_in_a_file_of_commas_may_be_lists():
+    write_csv("a.csv", ["1,2", "1,20"])
+    with pytest.warns(UserWarning, match="decimal="):
+        assert listed(stored("a.csv")) == [1.2, 1.2]
+    assert listed(stored("a.csv", decimal=".")) == ["1,2", "1,20"]
+
+
+@pytest.mark.parametrize("cell", ["1,500", "1,5"])
+def test_a_merge_of_floats_with_decimal_commas_changes_no_value(cell):
+    Path("text").mkdir()
+    write_csv("text/0.csv", [cell], ";")
+    for night in range(1, 9):
+        corpus = dnmf.vectorize("text", "corpus", append=True, **ALL)
+        write_parquet(f"text/{night}.parquet", [3.5, 1.234])
+    assert listed(column_of(corpus)) == [1.5, *[3.5, 1.234] * 7]
+
+
 NIGHTS = {
+    "json and decimal commas": [(write_json, ["3.5"]), (write_csv, ["1,5"])],
+    "json that commas would misread": [(write_json, ["1.234"]), (write_csv, ["1,5"])],
     "cells become text": [(write_csv, ["1.1", "1.10", "NA"]), (write_csv, ["2.0-rc"])],
     "cells stay numbers": [(write_csv, ["1", "NA"]), (write_csv, [""]), (write_csv, ["1.10"])],
     "a later decimal comma": [(write_csv, ["1.500"]), (write_csv, ["2.000,5"])],
@@ -103,6 +123,8 @@ NIGHTS = {
     ],
 }
 WANTED = {
+    "json and decimal commas": [3.5, 1.5],
+    "json that commas would misread": ["1.234", "1,5"],
     "cells become text": ["1.1", "1.10", "NA", "2.0-rc"],
     "cells stay numbers": [1.0, None, None, 1.1],
     "a later decimal comma": [1500.0, 2000.5],
@@ -247,6 +269,9 @@ def test_ordered_categories_keep_their_order(groups, passing):
     assert passing(bands, ">", bands[1]) == [0, 2]
     with pytest.raises(dnmf.InputError, match="none of the column's categories"):
         passing(bands, ">", "large")
+    assert passing(pd.Categorical([3, 1, 2], [3, 2, 1], ordered=True), ">=", 2) == [1, 2]
+    latest_first = ["2024-02", "2024-01"]
+    assert groups(pd.Series(pd.Categorical(latest_first, latest_first, True))) == latest_first
     for sizes in (["low", "high"], ["low", "mid", "high"]):
         frame = pd.DataFrame({"text": "pear", "x": pd.Categorical(sizes, sizes, ordered=True)})
         corpus = dnmf.vectorize(frame, "corpus", append=True, **ALL)

@@ -134,7 +134,10 @@ def test_what_format_3_added(tmp_path):
     stored = dnmf.load(tmp_path / "known")
     fresh = dnmf.fit(RATINGS, 2, missing="nan", fixed=SHARES)
     assert stored.settings["ridge_scales"][0] < 0.1
-    np.testing.assert_allclose(stored.transform(RATINGS.iloc[:, ::-1]), fresh.transform(RATINGS))
+    W = stored.transform(RATINGS)
+    np.testing.assert_allclose(stored.transform(RATINGS.iloc[:, ::-1]), W)
+    # Other versions of the libraries round otherwise, so a fresh fit stops a little elsewhere.
+    np.testing.assert_allclose(W, fresh.transform(RATINGS), atol=1e-3 * W.max())
     with pytest.warns(UserWarning, match="1 repeated"):
         dnmf.fit(tmp_path / "repeats", 1, missing="absent")
 

@@ -18,9 +18,10 @@ from numpy.typing import NDArray
 from dnmf._errors import InputError, warn
 from dnmf._metadata import columns, dates, numbers
 from dnmf._metadata.column_types import DATE, TEXT, spelled
+from dnmf._metadata.date_reading import UnclearDatesError
 from dnmf._metadata.date_settings import DateSettings
 from dnmf._metadata.names import composed
-from dnmf._metadata.profiles import MOSTLY, NUMBER, Profile, UnclearDatesError
+from dnmf._metadata.profiles import MOSTLY, NUMBER, Profile
 from dnmf._metadata.tables import Table
 
 Test = Callable[[pa.Array], NDArray]  # tells which of some distinct values pass
@@ -35,7 +36,7 @@ COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
 }
 MEMBERSHIPS = ("in", "not in")
 _ORDERINGS = ("<", "<=", ">", ">=")
-_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
+_YEAR_FIRST = re.compile(r"\d{4}(\D|$)")
 _NUMBERS = Real, Decimal, np.bool_
 
 
@@ -84,11 +85,12 @@ class Comparison:
         self._texts = spelled(given.values).drop_null()
         self._has_missing = given.values.null_count > 0
         self._has_dates = DATE in given.type.kinds
+        self._has_plain_dates = self._has_dates or bool(dates.parse(self._texts).is_date.any())
         self._numbers = [x for x in condition.values if isinstance(x, _NUMBERS) and x == x]
 
     @cached_property
     def _profile(self) -> Profile:
-        return Profile(self._table, self._name, self._settings)
+        return Profile(self._table, self._name, self._settings, expects_dates=self._has_plain_dates)
 
     def mask(self) -> NDArray:
         """Whether each row passes. A missing value passes only by being in a list, or not in it."""
@@ -105,73 +107,95 @@ class Comparison:
     def _test(self) -> Test:
         if not len(self._texts) or not self._type.kinds:
             return lambda values: self._condition.compare(np.zeros(len(values)), [])
-        if self._numbers and not self._type.is_text:
-            return self._of_numbers
-        if self._is_ordering and self._type.is_ordered and self._type.kind == TEXT:
-            if self._wanted_texts[0] in self._ranks:
-                return self._of_ranks
-            if not self._profile.share_of(DATE):
-                known = ", ".join(map(repr, list(self._ranks)[:20]))
-                raise self._condition.refusal(f"names none of the column's categories: {known}.")
-        if self._type.is_text and not self._needs_meaning:
-            return self._of_text
-        return self._test_by_meaning()
-
-    @property
-    def _needs_meaning(self) -> bool:
-        """Whether text may have to be read as dates or numbers. Plain names need not."""
-        is_date = dates.parse(self._texts).is_date.any()
-        return bool(self._is_ordering or is_date or len(self._numbers) == len(self._texts))
-
-    def _test_by_meaning(self) -> Test:
-        profile = self._profile
-        spells_dates = dates.parse(self._texts).is_date
-        others, example = profile.not_dates()
-        are_dates = 2 * others <= profile.rows.total()
-        if are_dates and (profile.rows[DATE] or spells_dates.any()):
+        if self._is_ordering and self._type.is_ordered and self._rank is not None:
+            return self._of_ranks
+        if self._asks_for_dates():
             try:
-                return self._test_of_dates(others, example)
+                return self._test_of_dates()
             except UnclearDatesError:
-                if self._is_ordering or not dates.parse(self._texts).is_doubtful.all():
+                if self._is_ordering or not self._as_dates.is_doubtful.all():
                     raise
                 return self._of_text  # both sides leave the order open in the same way
+        if self._numbers and not self._type.is_text:
+            return self._of_numbers
         has_only_numbers = len(self._numbers) == len(self._texts)
-        if self._type.is_text and has_only_numbers and profile.share_of(NUMBER) >= MOSTLY:
-            self._warn_of_others(*profile.not_numbers(), "numbers")
+        if has_only_numbers and self._profile.share_of(NUMBER) >= MOSTLY:
+            self._warn_of_others(*self._profile.not_numbers(), "numbers")
             return self._of_spelled_numbers
         if not self._type.is_text or has_only_numbers or self._has_dates:
-            wanted = "numbers" if self._numbers else "dates" if self._has_dates else "text"
-            example = profile.examples.get(TEXT, next(iter(profile.examples.values()), None))
-            raise self._condition.refusal(
-                f"compares with {wanted}, and that column holds "
-                f"{'text' if self._type.is_text else 'numbers'}, such as {example!r}. "
-                "Give a value of that kind."
-            )
-        bound = self._wanted_texts[0]
-        is_date = spells_dates[0] and re.search(r"\d{4}", bound)  # and no version, as 10.11.12 is
-        # What begins with an ISO date has the order of time as text, too.
-        is_in_order = _ISO_DAY.match(str(example)) and _ISO_DAY.match(f"{bound}-01")
-        if self._is_ordering and is_date and not is_in_order:
+            raise self._other_kind()
+        if self._is_ordering:
+            self._check_the_alphabet()
+        return self._of_text
+
+    @cached_property
+    def _as_dates(self) -> dates.WrittenDates:
+        return dates.parse(self._texts, takes_guesses=True)
+
+    def _asks_for_dates(self) -> bool:
+        """Whether both sides are dates. Plain names and amounts are told without a profile."""
+        if self._has_plain_dates:
+            return 2 * self._profile.not_dates()[0] <= self._profile.rows.total()
+        as_digits = dates.of_digits(numbers.floats_in(self._texts, "."))
+        may_be_date = self._as_dates.is_date.any() or not np.isnat(as_digits).all()
+        is_worth_a_look = may_be_date or (
+            self._type.is_text and (self._is_ordering or self._numbers)
+        )
+        return bool(is_worth_a_look) and self._profile.is_plainly_dates
+
+    def _other_kind(self) -> InputError:
+        examples = self._profile.examples
+        wanted = "numbers" if self._numbers else "dates" if self._has_dates else "text"
+        held = "text" if self._type.is_text else "numbers"
+        example = examples.get(TEXT, next(iter(examples.values()), None))
+        remedy = "Give a value of that kind."
+        if held == "text" and re.search(r"\d", str(example)):
+            remedy = f"Write its values as plain {wanted}, or to match them as text, give text."
+        return self._condition.refusal(
+            f"compares with {wanted}, and that column holds {held}, such as {example!r}. {remedy}"
+        )
+
+    def _check_the_alphabet(self) -> None:
+        """Refuse or warn, where the order of the alphabet is hardly what the filter means."""
+        if self._type.is_ordered:
+            known = ", ".join(map(repr, list(self._ranks)[:20]))
+            raise self._condition.refusal(f"names none of the column's categories: {known}.")
+        (bound,) = self._wanted_texts
+        examples = self._profile.examples
+        example = str(examples.get(TEXT, next(iter(examples.values()), "")))
+        # What begins with its year has the order of time as text, too.
+        if not re.search(r"\d", bound) or all(map(_YEAR_FIRST.match, (bound, example))):
+            return
+        if dates.parse(self._texts).is_date.all():
             raise self._condition.refusal(
                 f"compares with a date, and that column holds values such as {example!r}, which "
                 "dnmf cannot read as dates. Write them as 2024-03-01."
             )
-        return self._of_text
+        warn(
+            f"The filter {self._condition} goes by the alphabet, in which 10 comes before 9. The "
+            f"column holds text, such as {example!r}. For dates or amounts, write plain ones."
+        )
 
-    def _test_of_dates(self, others: int, example: Any) -> Test:
+    def _test_of_dates(self) -> Test:
         condition = self._condition
         reader = self._profile.date_reader
-        clocks, offsets = reader.of_bounds(self._texts)
-        is_date = ~np.isnat(clocks)
+        bounds = reader.bounds(self._texts)
+        is_date = ~np.isnat(bounds.clocks)
         if self._is_ordering and not is_date.all():
             raise condition.refusal(
                 "compares dates with what is none. Give one such as 2024-03-01."
             )
-        self._warn_of_others(others, example, "dates")
+        self._warn_of_others(*self._profile.not_dates(), "dates")
+        is_coarser = self._profile.clues.has_days and (is_date & ~bounds.has_day).any()
+        if is_coarser and condition.operator not in ("<", ">="):
+            warn(
+                f"In the filter {condition}, a year or a month stands only for its beginning. To "
+                "take all of one, give >= for its beginning and < for that of the next."
+            )
         # A value with a zone is a moment. One without is what the column's clock shows.
-        has_zone = ~np.isnat(offsets)
-        sides = [(reader.instants, (clocks - offsets)[is_date & has_zone])]
-        sides += [(reader.clocks, clocks[is_date & ~has_zone])]
+        has_zone = ~np.isnat(bounds.offsets)
+        sides = [(reader.instants, (bounds.clocks - bounds.offsets)[is_date & has_zone])]
+        sides += [(reader.clocks, bounds.clocks[is_date & ~has_zone])]
 
         def test(values: pa.Array) -> NDArray:
             answers = [
@@ -179,8 +203,8 @@ class Comparison:
                 for read, wanted in sides
                 if len(wanted)
             ]
-            if not self._is_ordering and self._type.is_text:
-                answers.append(self._of_text(values))
+            if not self._is_ordering:  # a list may also name what is no date, such as "unknown"
+                answers.append(self._of_text(spelled(values)))
             return np.all(answers, axis=0) if self._is_negated else np.any(answers, axis=0)
 
         return test
@@ -216,12 +240,22 @@ class Comparison:
         return self._condition.compare(ours, self._wanted_texts)
 
     @cached_property
-    def _ranks(self) -> dict[str, int]:
-        return {composed(str(each)): k for k, each in enumerate(self._type.categories or ())}
+    def _ranks(self) -> dict[Any, int]:
+        return {_as_category(each): k for k, each in enumerate(self._type.categories or ())}
+
+    @property
+    def _rank(self) -> int | None:
+        """The place of the condition's value among the column's categories."""
+        (value,) = self._wanted_texts if self._type.is_text or not self._numbers else self._numbers
+        return self._ranks.get(value)
 
     def _of_ranks(self, values: pa.Array) -> NDArray:
-        ours = np.array([self._ranks.get(composed(each), np.nan) for each in values.to_pylist()])
-        return self._condition.compare(ours, [self._ranks[self._wanted_texts[0]]])
+        ours = [self._ranks.get(_as_category(each), np.nan) for each in values.to_pylist()]
+        return self._condition.compare(np.array(ours), [self._rank])
+
+
+def _as_category(value: Any) -> Any:
+    return composed(value) if isinstance(value, str) else value
 
 
 def _in_type(dtype: np.dtype, number: Any) -> Any:

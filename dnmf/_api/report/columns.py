@@ -13,8 +13,9 @@ from dnmf._api.topics.groups import ByBin, ByPeriod, ByValue, Grouping, Period, 
 from dnmf._api.topics.prevalence import Prevalence
 from dnmf._display.report import SHARE_UNIT, ShownGrouping, shortened
 from dnmf._errors import InputError, warn
+from dnmf._metadata.date_reading import UnclearDatesError
 from dnmf._metadata.names import EXCERPT
-from dnmf._metadata.profiles import MOSTLY, NUMBER, DateReader, Profile, UnclearDatesError
+from dnmf._metadata.profiles import MOSTLY, NUMBER, Profile
 
 _MOST_COLUMNS = 12  # unless the caller names them
 _MOST_POINTS = 250  # in time
@@ -52,7 +53,7 @@ def choose_groupings(
             chosen[name] = given[name]
         elif profile.is_plainly_dates:
             try:
-                chosen[name] = _periods_for(profile.date_reader, points)
+                chosen[name] = _periods_for(profile, points)
             except UnclearDatesError as error:
                 if options.by:
                     raise
@@ -126,9 +127,9 @@ def _is_scale(profile: Profile) -> bool:
     return _holds_numbers(profile) and profile.distinct > _MOST_BINS and not _are_codes(profile)
 
 
-def _periods_for(reader: DateReader, points: int) -> ByPeriod:
+def _periods_for(profile: Profile, points: int) -> ByPeriod:
     """The shortest periods of which few enough hold a row, or longer ones that say as much."""
-    profile = reader.profile
+    reader = profile.date_reader
     hours = np.empty(0, "datetime64[h]")
     for part in profile.table.parts(profile.name):
         hours = np.union1d(hours, reader.clocks(part).astype(hours.dtype))

@@ -20,6 +20,7 @@ from dnmf._api.topics.documents import (
     candidate_count,
 )
 from dnmf._api.topics.fitted_matrix import FittedMatrix, Reading, open_fitted
+from dnmf._api.topics.groups import is_period
 from dnmf._api.topics.prevalence import GroupSums
 from dnmf._api.topics.shares import Usage, usage_of
 from dnmf._display.report import ShownGrouping
@@ -95,8 +96,9 @@ def _with_matrix(
     layout = V.source.matrix.layout
     known = V.metadata.names
     asked = list(map(V.metadata.find, options.by or ()))
+    expects_dates = bool(asked) and is_period(options.freq)
     profiles = {
-        name: Profile(V.metadata, name, dates, gives_up_on_text=True)
+        name: Profile(V.metadata, name, dates, gives_up_on_text=True, expects_dates=expects_dates)
         for name in asked or [name for name in known if name != EXCERPT]
     }
     groupings = choose_groupings(profiles, V.raw.shape[0], r, options)

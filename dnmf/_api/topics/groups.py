@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from dnmf._checks import check_number
 from dnmf._errors import InputError
 from dnmf._metadata.column_types import STRING
+from dnmf._metadata.date_reading import DateReader
 from dnmf._metadata.dates import MOMENT
 from dnmf._metadata.names import composed
-from dnmf._metadata.profiles import DateReader, Profile
+from dnmf._metadata.profiles import Profile
 
 _WIDTH = re.compile(r"[+-]?\d*\.?\d+(e[+-]?\d+)?", re.IGNORECASE)
 _FREQUENCY = re.compile(r"([1-9]\d{0,3})? ?([a-z]+)", re.IGNORECASE)
@@ -199,6 +200,10 @@ def named_by(freq: Any) -> float | Period:
         f'freq must be "Y", "Q", "M", "W", "D" or "h", or a multiple such as "10Y"; or for '
         f"numbers the width of a bin. It is {freq!r}."
     )
+
+
+def is_period(freq: Any) -> bool:
+    return freq is not None and isinstance(named_by(freq), Period)
 
 
 def _span(first: float, last: float) -> str:

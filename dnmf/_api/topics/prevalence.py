@@ -11,13 +11,23 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._api.topics.fitted_matrix import Reading, open_fitted
-from dnmf._api.topics.groups import ByBin, ByMoment, ByPeriod, ByValue, Grouping, Period, named_by
+from dnmf._api.topics.groups import (
+    ByBin,
+    ByMoment,
+    ByPeriod,
+    ByValue,
+    Grouping,
+    Period,
+    is_period,
+    named_by,
+)
 from dnmf._api.topics.shares import Slab, read_shares, sizes_of
 from dnmf._checks import optional
 from dnmf._errors import InputError, warn
 from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._metadata import columns
-from dnmf._metadata.profiles import DATE, Profile, UnclearDatesError
+from dnmf._metadata.date_reading import UnclearDatesError
+from dnmf._metadata.profiles import DATE, TEXT, Profile
 from dnmf._metadata.tables import ChosenRows, InMemory, Table
 from dnmf._sources.objects import is_instance
 from dnmf._store.labels import axis_of, is_numbered
@@ -70,7 +80,7 @@ def prevalence(result: Any, by: Any, freq: Any, reading: Reading) -> Prevalence:
         if reading.V is not None:
             raise InputError("by holds the values themselves, so V is not read. Leave V out.")
         table, originals = _given_column(by, result)
-        profile = Profile(table, table.names[0], dates)
+        profile = Profile(table, table.names[0], dates, expects_dates=is_period(freq))
         grouping = grouping_for(profile, freq)
         if isinstance(grouping, ByValue):
             grouping = replace(grouping, originals=originals)
@@ -79,7 +89,7 @@ def prevalence(result: Any, by: Any, freq: Any, reading: Reading) -> Prevalence:
     with open_fitted(result, reading) as V:
         name = V.metadata.find(by)
         V.confirm()
-        profile = Profile(V.metadata, name, dates)
+        profile = Profile(V.metadata, name, dates, expects_dates=is_period(freq))
         return _of_column(by, profile, grouping_for(profile, freq), V.W, sizes)
 
 
@@ -103,6 +113,8 @@ def grouping_for(profile: Profile, freq: Any) -> Grouping:
         return ByBin(profile, unit)
     wanted = "numbers" if profile.holds_years and unit.unit == "Y" else "dates"
     remedy = "Give numbers a bin's width, such as freq=10"
+    if profile.rows[TEXT]:
+        remedy = "That is no spelling that dnmf knows. Write them as 2024-03-01"
     _tell_of_others(profile, profile.not_dates(unit.unit == "Y"), wanted, freq, remedy)
     return ByPeriod(profile.date_reader, unit)
 
@@ -117,7 +129,11 @@ def _by_each_value(profile: Profile) -> Grouping:
         return ByValue(profile)
     if profile.share_of(DATE) < 1:
         return ByValue(profile)
-    return ByPeriod(reader, Period("Q")) if profile.are_quarters else ByMoment(reader)
+    if profile.type.is_ordered:
+        clocks = reader.clocks(columns.of_values(profile.type.categories or ()).typed)
+        if (clocks[1:] < clocks[:-1]).any():  # its own order is not that of time
+            return ByValue(profile)
+    return ByPeriod(reader, Period("Q")) if profile.clues.are_quarters else ByMoment(reader)
 
 
 def _tell_of_others(

@@ -132,8 +132,8 @@ class _Night:
         segments.write_files(place, moves + files)
         self._terms.add(changes)
         self._seen = SeenFiles([*self._seen.tables, moves + files])
-        if obs.has_markup:
-            self._seen.warn_of_two_readings()
+        if obs.marked_up_files:
+            self._seen.warn_of_two_readings(obs.marked_up_files)
         self._segments.append(Segment(name, obs.count, writer.entries, len(changes.new_lengths)))
         read = f" from {len(files):,} file(s), of which {len(earlier):,} changed" * bool(files)
         log.info("Adding %s documents%s.", f"{obs.count:,}", read)

@@ -11,9 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError, warn
-from dnmf._ingest.corpora.finding import Member, some_of
+from dnmf._ingest.corpora.finding import Member, partitions_of, some_of
 from dnmf._ingest.files import File
-from dnmf._ingest.formats import marked_up_format, suffix, text_format
+from dnmf._ingest.formats import (
+    is_named_compressed,
+    marked_up_format,
+    plain_name,
+    suffix,
+    text_format,
+)
 from dnmf._ingest.listing import has_version, size_of_file
 from dnmf._store.arrays import FORMAT
 from dnmf._store.credentials import bare_url, is_credential, redact
@@ -56,10 +62,16 @@ def _digest_of_beginning(key: str) -> str | None:
     return None
 
 
+def _digest_of_token(file: File) -> str | None:
+    """A bare `token` mostly grants access, but some servers name a page or a file by it."""
+    token = dict(parse_qsl(urlsplit(file.path).query)).get("token")
+    return token and _digest(token.encode())
+
+
 def entry_for(member: Member, first: int, stop: int) -> SeenFile:
     """The record of a file that has been read into these rows."""
     key = str(member.key)
-    digest = _digest_of_beginning(key)
+    digest = _digest_of_token(member.file) if is_url(key) else _digest_of_beginning(key)
     return SeenFile(key, member.name, member.stamp, first, stop, format=FORMAT, digest=digest)
 
 
@@ -97,11 +109,13 @@ class SeenFiles:
         unread = []
         outdated = []
         for key, member in tonight.items():
-            if key in known and known[key].stamp == member.stamp and has_version(member.stamp):
+            if key in known and _is_unchanged(known[key], member):
                 is_old = known[key].format < _FIRST_WHOLE_FORMAT
                 if not (is_old and detects_formats and marked_up_format(member.name)):
                     continue
                 outdated.append(member.name)
+            elif key in known and is_url(key) and known[key].digest:
+                _warn_if_another_token(known[key], member)
             unread.append(replace(member, key=key))
         if outdated:
             warn(
@@ -110,14 +124,15 @@ class SeenFiles:
             )
         return unread, moves
 
-    def warn_of_two_readings(self) -> None:
-        """Warn, once HTML or mail has been added, if some may have been read as plain text."""
+    def warn_of_two_readings(self, marked_up: set[str]) -> None:
+        """These files held HTML or mail. Warn of others whose like may have been read as text."""
+        suffixes = set(map(suffix, marked_up))
         names = [
             file.name
             for _, file in self._last.values()
             if file.format < _FIRST_WHOLE_FORMAT
             and not text_format(file.name)
-            and suffix(file.name) != "txt"
+            and (suffix(file.name) != "txt" or "txt" in suffixes)
         ]
         if names:
             warn(
@@ -144,6 +159,22 @@ class SeenFiles:
         return np.array(runs, np.int64).reshape(-1, 3)
 
 
+def _is_unchanged(seen: SeenFile, member: Member) -> bool:
+    """A file that has moved to another partition has other metadata, whatever its content."""
+    before, now = (partitions_of(each.name) for each in (seen, member))
+    has_moved = bool(before and now) and before != now
+    return seen.stamp == member.stamp and has_version(member.stamp) and not has_moved
+
+
+def _warn_if_another_token(seen: SeenFile, member: Member) -> None:
+    if seen.digest != _digest_of_token(member.file):
+        warn(
+            f"{member.file} has other content and another `token` than before. That is taken for a "
+            "credential, so its rows are replaced. If it names the file, add a parameter that "
+            "does, such as &day=2."
+        )
+
+
 @dataclass
 class _Unlisted:
     """The files that were read and are not among tonight's. A new one may be one of them."""
@@ -155,8 +186,11 @@ class _Unlisted:
 
     def __post_init__(self) -> None:
         self._by_stamp: dict[str, list[str]] = {}
+        self._by_digest: dict[str, list[str]] = {}
         for key, file in self.files.items():
             self._by_stamp.setdefault(file.stamp, []).append(key)
+            if file.digest and not is_url(key):
+                self._by_digest.setdefault(file.digest, []).append(key)
         self._has_old_urls = any(
             file.format < _FIRST_WHOLE_FORMAT and is_url(key) for key, file in self.files.items()
         )
@@ -167,6 +201,7 @@ class _Unlisted:
     def claim(self, key: str, member: Member) -> str | None:
         """The key that this member was known by, if it was. No other member will get it."""
         old = self._under_an_old_key(key, member) or self._moved(key, member)
+        old = old or self._rewritten_elsewhere(key, member)
         if old:
             self._by_stamp[self.files.pop(old).stamp].remove(old)
         return old
@@ -205,6 +240,18 @@ class _Unlisted:
         if alike and not old:
             self.copies.append(member.name)
         return old
+
+    def _rewritten_elsewhere(self, key: str, member: Member) -> str | None:
+        """A local file that has been compressed, or copied and deleted. It will be read again."""
+        if not self._by_digest or is_url(key):
+            return None
+        digests = [_digest_of_beginning(key)]
+        if is_named_compressed(key):
+            with suppress(InputError):
+                digests.append(_digest(member.file.head()[:_DIGESTED_BYTES]))
+        alike = (old for digest in digests for old in self._by_digest.get(digest or "", ()))
+        gone = (old for old in alike if old in self.files and not os.path.exists(old))
+        return next((old for old in gone if plain_name(old) == plain_name(key)), None)
 
 
 def _base_name(key: str) -> str:

@@ -12,6 +12,7 @@ from dnmf._ingest.files import File
 from dnmf._ingest.listing import Listed, is_hidden
 from dnmf._ingest.table_formats import refuse_stale_files
 
+_MARK_AT = 257  # in the header of a tar's entry
 _OFFICE_MEMBERS = {"[Content_Types].xml", "mimetype"}
 
 
@@ -74,7 +75,7 @@ def _seek_next_archive(stream: Any, end: int) -> bool:
     if stream.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
         raise tarfile.ReadError(f"no header and no end at byte {end:,}")
     while block := stream.read(tarfile.BLOCKSIZE):
-        if any(block):
+        if block.startswith(b"ustar", _MARK_AT):
             stream.seek(-len(block), os.SEEK_CUR)
             return True
     return False

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -21,14 +20,13 @@ from dnmf._ingest.corpora.fields import (
     find_field,
     not_a_text,
 )
-from dnmf._ingest.corpora.finding import Member
+from dnmf._ingest.corpora.finding import Member, partitions_of
 from dnmf._ingest.corpora.options import TextOptions
 from dnmf._ingest.files import LONGEST_RECORD, File, too_long
 from dnmf._ingest.strings import Strings, padded, spans_between
 from dnmf._metadata.columns import Column, of_arrow, of_cells, python_values, with_leaves
 
 _MOST_CELLS = 1 << 16  # in a batch
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _ARROW_FILE = b"ARROW1"
 
 
@@ -158,12 +156,8 @@ class _Reader:
     def choose(self, schema: Any, count_rows: Callable[[], int] | None) -> list[str]:
         """The columns to read from a file that has this schema."""
         source = str(self._member.file)
-        folders = (each.partition("=") for each in self._member.name.split("/")[:-1])
-        self._partitions = {
-            unquote(key): "" if value == _HIVE_NULL else unquote(value)
-            for key, is_partition, value in folders
-            if is_partition and key not in schema.names
-        }
+        partitions = partitions_of(self._member.name)
+        self._partitions = {key: x for key, x in partitions.items() if key not in schema.names}
         columns = [*schema.names, *self._partitions]
         choice = choose_fields(source, columns, self._options)
         check_schema(source, columns, choice)

@@ -31,7 +31,8 @@ _PAGE = re.compile(
     r"\s*(<\?xml[^>]*>\s*|<!--(?:(?!-->).)*-->\s*)*<(!doctype html|html)\b", re.I | re.S
 )
 _HEADER = r"[!-9;-~]+:"
-POSTMARK = rf"From \S+ [^\n]*\d\d?:\d\d[^\n]*\n(?={_HEADER})"  # which begins each mail of an mbox
+# The line that begins each mail of an mbox has a time, or nothing at all.
+POSTMARK = rf"From (?:[^\n]*\d\d?:\d\d[^\n]*|[- ]*\r?)\n(?={_HEADER})"
 _HEADERS = re.compile(rf"(?:{_HEADER}.*\n(?:[ \t].*\n)*)+")
 _SHARD = re.compile(r"(^|[._-])(part|shard|chunk)([._-]|$)|^[0-9]{6}_[0-9]")  # as of Spark and Hive
 _SAMPLE_CHARACTERS = 1 << 16

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Any
+from urllib.parse import unquote
 
 from dnmf._errors import InputError, warn
 from dnmf._ingest.corpora.detection import ARCHIVES, PLAIN, XML, detect
@@ -16,9 +17,11 @@ from dnmf._ingest.formats import ONE_DOCUMENT_EACH, suffix, text_format
 from dnmf._ingest.listing import Listed, is_folder, list_files, listed_file, natural_order
 from dnmf._store.paths import is_url
 
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _MARKERS = re.compile(  # of Hadoop, Spark and Delta Lake
     r"_(SUCCESS|DONE|FAILURE|(common_)?metadata|(started|committed)_\w+|temporary|delta_log"
     r"|spark_metadata|logs)|.*_\$folder\$"
+    r"|dovecot[-.].*|courier[a-z]+|maildir(folder|size)"  # and of mail servers
 )
 _SIDE_FILES = re.compile(  # of a data set whose documents are records
     r"(readme|licen[cs]e|changelog|citation|notice|(md5|sha\d*|check)sums?)(\.(md|txt|rst|cff))?"
@@ -66,7 +69,9 @@ def as_paths(source: Any) -> tuple[list[str] | None, Any]:
     if isinstance(source, str | os.PathLike):
         return [os.fspath(source)], source
     is_listed = hasattr(source, "__iter__") and not isinstance(source, Mapping | bytes)
-    if not is_listed or hasattr(source, "to_delayed") or hasattr(source, "columns"):
+    if not is_listed or any(
+        hasattr(source, name) for name in ("to_delayed", "columns", "fetchone")
+    ):
         return None, source
     items = iter(source)
     head = list(islice(items, 1))
@@ -178,6 +183,16 @@ def _tell_of_skipped(listed: list[Listed], kept: list[Listed], folder: File) -> 
     if set(skipped) - {"_SUCCESS"}:
         count = len(skipped)
         warn(f"{folder}: skipped {count:,} file(s) that hold no documents: {some_of(skipped)}.")
+
+
+def partitions_of(name: str) -> dict[str, str]:
+    """The columns that Hive keeps in the names of a file's folders."""
+    folders = (each.partition("=") for each in name.split("/")[:-1])
+    return {
+        unquote(key): "" if value == _HIVE_NULL else unquote(value)
+        for key, is_partition, value in folders
+        if is_partition
+    }
 
 
 def some_of(names: list[str]) -> str:

@@ -8,9 +8,10 @@ from typing import Any
 
 from dnmf._errors import InputError, warn
 from dnmf._ingest.corpora.documents import BATCH_BYTES, Content, Documents, Rows, Texts
-from dnmf._ingest.corpora.fields import Field, as_content, documents_of, value_at
+from dnmf._ingest.corpora.fields import TEXT_NAMES, Field, as_content, documents_of, value_at
 from dnmf._ingest.corpora.options import TextOptions, refuse_fields
 from dnmf._metadata.columns import Column, of_array, of_values
+from dnmf._metadata.names import normal
 from dnmf._requests import T
 from dnmf._store.labels import is_count
 
@@ -149,6 +150,27 @@ def _ids_of(index: Any) -> list[Any]:
     return [None] * len(index) if only_counts else list(index)
 
 
+def _rows_of_a_query(cursor: Any, options: TextOptions) -> Iterator[Any]:
+    """A database's rows as records, unless they are plainly a text, or an id and a text."""
+    names = [column[0] for column in getattr(cursor, "description", None) or ()]
+    has_text_before = any(normal(name) in TEXT_NAMES for name in names[:-1])
+    are_records = names and (options.naming_fields or has_text_before or len(names) > 2)
+    for row in iter(cursor.fetchone, None):
+        if isinstance(row, Mapping):
+            yield row
+        else:
+            yield dict(zip(names, row, strict=True)) if are_records else tuple(row)
+
+
+def _as_pair(item: Any) -> tuple[Any, Any]:
+    """An item's id, or None, and its content. A row that names its fields is a record."""
+    if isinstance(item, tuple) and len(item) == 2:
+        return item
+    if type(item).__name__ == "Row" and hasattr(item, "keys"):  # of sqlite3
+        return None, dict(item)
+    return None, item._asdict() if hasattr(item, "_asdict") else item
+
+
 def read_objects(source: Any, options: TextOptions) -> Iterator[Documents]:
     """Read texts, (id, text) pairs, dicts, a mapping of ids, or pandas rows with their index."""
     if hasattr(source, "iloc") and hasattr(source, "columns"):
@@ -162,16 +184,16 @@ def read_objects(source: Any, options: TextOptions) -> Iterator[Documents]:
         return
     if hasattr(source, "columns"):
         raise InputError("Pass a pandas or Dask frame, or one column, such as frame['text'].")
-    if hasattr(source, "fillna") and hasattr(source, "items"):
+    if hasattr(source, "fetchone"):
+        source = _rows_of_a_query(source, options)
+    elif hasattr(source, "fillna") and hasattr(source, "items"):
         texts = source.astype(object).where(source.notna(), "")
         source = zip(_ids_of(source.index), texts, strict=True)
     elif isinstance(source, Mapping):
         source = source.items()
     if not isinstance(source, Iterable) or isinstance(source, bytes):
         raise InputError(f"source must be a path or an iterable of texts, not {source!r}.")
-    pairs = (
-        item if isinstance(item, tuple) and len(item) == 2 else (None, item) for item in source
-    )
+    pairs = map(_as_pair, source)
     first = 0
     for block in in_blocks(pairs, lambda pair: sum(map(_size_of, pair))):
         ids, values = map(list, zip(*block, strict=True))

@@ -180,6 +180,11 @@ def named_stop_words(given: Any) -> Any:
     elif isinstance(given, Collection) and len(given) and all(map(_is_language, given)):
         languages = list(given)
     else:
+        if isinstance(given, list | tuple) and given and _is_language(given[0]):
+            warn(
+                f"stop_words mixes the language {given[0]!r} with other entries, so all are taken "
+                "as words. Give only languages, or only words."
+            )
         return given
     lists = list(map(_stop_words_of, languages))
     return lists[0] if len(lists) == 1 else set().union(*map(words_in, lists))

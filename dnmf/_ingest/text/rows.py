@@ -29,7 +29,7 @@ class RowWriter:
     ) -> None:
         self._writer = writer
         self.count = 0
-        self.has_markup = False  # whether any were pages or mail
+        self.marked_up_files: set[str] = set()  # the keys of those that held pages or mail
         self.rows_of_files = Counter[str | None]()  # by their key
         series = getattr(source, "_meta", source)  # a Dask series has an empty one for its types
         has_index = hasattr(series, "fillna") and options.id_column is None
@@ -50,7 +50,8 @@ class RowWriter:
         self._writer.add_metadata("obs", rows.metadata, len(rows))
         known = rows.absent if self._absent is None else self._absent
         self._absent = {name: message for name, message in known.items() if name in rows.absent}
-        self.has_markup |= rows.had_markup
+        if rows.had_markup and rows.file:
+            self.marked_up_files.add(rows.file)
         self._has_text |= rows.has_text
         if not rows.has_text and rows.places:
             self._without_text[rows.places.name] = None
