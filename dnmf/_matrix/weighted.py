@@ -1,5 +1,6 @@
 """V with its values changed as they are read: rows and columns scaled, and logarithms taken."""
 
+import math
 import platform
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from dnmf._matrix.dense_block import DenseBlock
 from dnmf._matrix.derived import WHOLE, Derived, in_whole_strips
 from dnmf._matrix.sparse_block import SparseBlock
 
-_LEAST_SUBLINEAR = 1 / np.e
+_LEAST_SUBLINEAR = 1 / math.e
 
 Change = Callable[[Csr, Place, NDArray], None]  # writes a block's new values to an array
 
