@@ -10,7 +10,7 @@ VERSION_TESTS = -m "not slow" tests/store tests/sources tests/metadata tests/api
 # Packages are installed without bytecode; what is really imported is then compiled once.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-versions lint clean
+.PHONY: demo test test-all test-versions quality lint clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-demo
@@ -32,6 +32,10 @@ test-versions: $(VENV)/bin/python
 	$(UV) venv --quiet --clear --python "$(NEWEST_PYTHON)" .work/newest
 	$(UV) pip install --quiet --python .work/newest --upgrade -e ".[test]"
 	.work/newest/bin/pytest $(PYTEST_FLAGS) $(VERSION_TESTS)
+
+# Judges default fits on real data. DATA is a folder as docs/performance.md describes it.
+quality: $(VENV)/has-test
+	$(VENV)/bin/python -m benchmarks.quality $(if $(DATA),--data "$(DATA)")
 
 lint: $(VENV)/has-test $(VENV)/has-lint
 	$(VENV)/bin/ruff check

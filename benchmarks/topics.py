@@ -6,7 +6,6 @@ import time
 from collections import Counter
 from datetime import date, timedelta
 from functools import partial
-from itertools import combinations
 from pathlib import Path
 
 import anndata
@@ -17,6 +16,7 @@ import scipy.sparse as sp
 import dnmf
 from benchmarks import datasets
 from benchmarks.harness import begin, table, timed, watched
+from benchmarks.quality.measures import npmi
 from tests.support.browser import chromium, opened
 
 REPEATS = 3
@@ -178,19 +178,6 @@ def by_gensim(V, seed, passes):
     seconds, model = timed(partial(models.Nmf, corpus, NEWSGROUPS_RANK, **options))
     shares = model[matutils.Sparse2Corpus(corpus)]
     return seconds, matutils.corpus2dense(shares, NEWSGROUPS_RANK).T, model.get_topics()
-
-
-def npmi(holds, terms):
-    """From the definition, and without any of dnmf's code."""
-    own = holds[:, terms].toarray()
-    p = own.T @ own / len(own)
-    pairs = combinations(range(len(terms)), 2)
-    return np.mean(
-        [
-            np.log(p[a, b] / p[a, a] / p[b, b]) / -np.log(p[a, b]) if p[a, b] else -1
-            for a, b in pairs
-        ]
-    )
 
 
 def quality(arguments):
