@@ -1,14 +1,16 @@
 """Non-negative matrix factorization, V ≈ WH, for matrices too big for memory.
 
-To read the source, begin with `_requests.py`: it says how the numerics ask for work on V.
-`_api` has the calls, and `_session` opens V for them. `_run` gives a call its progress,
-checkpoints and result. `_starts` begins a fit, `_loop` iterates it, and `_engine` passes over V.
+To read the source, begin with `_nightly.py`, which takes the whole job through the public calls in
+`_api`. `_text` turns text into a matrix, `_fitting` takes a fit from its arguments to its result,
+and `_report` shows that. Within a fit, `_starts` begins, `_loop` iterates and `_engine` passes over
+V; `_requests.py` is where the last two meet. `_workers` runs work on threads or a cluster.
 """
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from dnmf._errors import ConvergenceWarning, InputError
+from dnmf._moved import install_stand_ins as _install_stand_ins
 from dnmf._version import __version__ as __version__
 
 if _TYPE_CHECKING:
@@ -26,6 +28,8 @@ if _TYPE_CHECKING:
     from dnmf._api.vectorize import vectorize
     from dnmf._solvers import BPP, GZ, HALS, MU, PG, ActiveSet, Additive, DirectPG, Newton
     from dnmf._solvers.penalty import Penalty
+
+_install_stand_ins()
 
 # Public too, but left out of `__all__` so that `import *` works without scikit-learn.
 _SCIKIT_LEARN = {

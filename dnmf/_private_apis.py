@@ -78,6 +78,10 @@ class ClientInternals:
         """Raises unless a worker answers a direct call."""
         await self._rpc(address).identity()
 
+    async def holders(self, key: Any) -> list[str]:
+        """The workers that have a result."""
+        return (await self._client.scheduler.who_has(keys=[key]))[key]
+
     async def get_data(self, key: Any, address: str | None) -> Any:
         """Ask a worker for a result, or else the scheduler. The answer has a status and data."""
         if address is None:

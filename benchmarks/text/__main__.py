@@ -11,8 +11,8 @@ import dnmf
 from benchmarks.datasets import KERNEL_TERMS
 from benchmarks.harness import begin, quality, table, timed, watched, workers
 from benchmarks.text import corpora, peers
-from dnmf._ingest.files import File
-from dnmf._ingest.text.words import words
+from dnmf._files.files import File
+from dnmf._text.words import words
 
 GB = 10**9
 CORPORA = {"prose": {}, "kernel": KERNEL_TERMS}

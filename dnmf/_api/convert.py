@@ -9,20 +9,20 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dnmf._checks import check_choice
-from dnmf._engine.resources import Resources
 from dnmf._errors import InputError, warn
-from dnmf._ingest.files import File
-from dnmf._ingest.formats import MATRIX_FORMATS
-from dnmf._ingest.matrices.assembly import Allowed, ReadOptions
-from dnmf._ingest.matrices.conversion import Conversion, format_of
+from dnmf._files.files import File
+from dnmf._files.formats import MATRIX_FORMATS
+from dnmf._inputs.matrix_files.assembly import Allowed, ReadOptions
+from dnmf._inputs.matrix_files.conversion import Conversion, format_of
+from dnmf._inputs.objects import is_instance
+from dnmf._inputs.readers import LazySource, read
 from dnmf._matrix.observed import MISSING, warn_of_repeats
 from dnmf._matrix.source import Source, check_dtype
-from dnmf._sources.objects import is_instance
-from dnmf._sources.readers import LazySource, read
 from dnmf._store.location import Location
 from dnmf._store.metadata import read_frame
 from dnmf._store.paths import Options
 from dnmf._types import MemoryLimit
+from dnmf._workers.resources import Resources
 
 
 def convert(

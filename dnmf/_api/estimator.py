@@ -16,27 +16,27 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._api.fit import fit
-from dnmf._api.prepare.applying import prepared_like
-from dnmf._api.transform import Fitted, transform_rows
+from dnmf._api.result import record_of
 from dnmf._checks import optional
-from dnmf._engine.resources import Resources
 from dnmf._errors import AllZeroError, ConvergenceWarning, InputError, ZeroEntryError, warn
+from dnmf._fitting.transform import Transformation, transform_rows
+from dnmf._inputs.objects import is_instance
+from dnmf._inputs.readers import LazySource, open_source, read
 from dnmf._losses.loss import Loss
 from dnmf._losses.table import loss_named
 from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._matrix.source import Source
+from dnmf._prepare.steps import prepared_like
 from dnmf._private_apis import parameter_constraints
-from dnmf._session.arguments import check_model
-from dnmf._session.components import Components
+from dnmf._results.components import Components
 from dnmf._session.inputs import Inputs
-from dnmf._session.model import Model
+from dnmf._session.model import Model, check_model
 from dnmf._solvers import Solver
 from dnmf._solvers.penalty import Penalty
-from dnmf._sources.objects import is_instance
-from dnmf._sources.readers import LazySource, open_source, read
-from dnmf._starts.choosing import AsInScikitLearn
+from dnmf._starts.start import AsInScikitLearn
 from dnmf._store.arrays import as_names
 from dnmf._store.preparation import Preparation
+from dnmf._workers.resources import Resources
 
 optional("sklearn", "sklearn")
 
@@ -121,7 +121,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
         H = np.asarray(result.H)
         if self._loss.is_least_squares:
             W = result.W
-            error = result.relative_error * result._norm
+            error = result.relative_error * record_of(result).norm
         else:
             W, error = self._solved_with_error(V, H)
         self._learn(H, float(error), result.n_iter)
@@ -156,11 +156,11 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
         assert solved.objective is not None
         return solved.W, float(np.sqrt(2 * solved.objective))
 
-    def _fitted(self, V: Source, H: NDArray) -> Fitted:
+    def _fitted(self, V: Source, H: NDArray) -> Transformation:
         """The columns have no names here, since `_opened` has compared those."""
         columns = LabelledAxis("the model", "column", H.shape[1])
         components = Components(H.astype(V.working_dtype(), copy=False), columns)
-        return Fitted(components, self._model(V.shape))
+        return Transformation(components, self._model(V.shape))
 
     def _model(self, shape: tuple[int, int]) -> Model:
         """The model for a solve on so many rows and columns, with which the penalty grows."""

@@ -7,9 +7,8 @@ from uuid import uuid4
 
 import numpy as np
 
-from dnmf._matrix.base import BlockLimits, Matrix, Span
-from dnmf._matrix.derived import WHOLE
-from dnmf._sources.readers import read
+from dnmf._inputs.readers import read
+from dnmf._matrix.base import WHOLE, BlockLimits, Matrix, Span
 from dnmf._store.paths import Options
 
 _BLOCK = BlockLimits(rows=1 << 17, nbytes=32 << 20, tasks=1)

@@ -2,36 +2,32 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dnmf._api import labelled, saving
-from dnmf._api.topics.fitted_matrix import Reading
-from dnmf._api.transform import Fitted, transform_rows
 from dnmf._checks import check_choice
-from dnmf._engine.resources import Resources
-from dnmf._errors import InputError
+from dnmf._errors import InputError, Interrupted
+from dnmf._fitting.delivery import OutputOptions, output_at
+from dnmf._fitting.transform import Transformation, transform_matrix_or_text
 from dnmf._loop.state import Record
 from dnmf._matrix.alignment import LabelledAxis, positions_of
-from dnmf._matrix.factors import entries_at, in_memory
-from dnmf._matrix.leaders import best_ranking, top_terms
+from dnmf._matrix.factors import entries_at, top_terms
 from dnmf._metadata.date_settings import DateSettings
-from dnmf._run.options import OutputOptions, output_at
-from dnmf._session.arguments import check_model
-from dnmf._session.components import Components
+from dnmf._results import labelled
+from dnmf._results.record import Factorization, save_result
 from dnmf._session.inputs import Inputs
-from dnmf._solvers.penalty import Penalty
-from dnmf._store.labels import BothLabels, pandas_index
+from dnmf._store.labels import BothLabels
 from dnmf._store.location import Location
 from dnmf._store.origin import Origin
 from dnmf._store.paths import Options
 from dnmf._store.preparation import Preparation
-from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
+from dnmf._store.vectorizer import Vectorizer
+from dnmf._topics.fitted_matrix import Reading
 from dnmf._types import Array, ClientLike, Json, MemoryLimit, Names
+from dnmf._workers.resources import Resources
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -82,30 +78,25 @@ class Result:
     row_names: Names
     column_names: Names
     settings: Json
-    _norm: float  # of V
-    passes: int | None = None  # later fields have defaults, which older pickles fall back on
+    _norm: float
+    # Pickles hold the fields by name. Later ones have defaults, for older pickles to fall back on.
+    passes: int | None = None
     stability: NDArray | None = None
+    changes: dict[str, list[int]] | None = None
+    # What `Factorization` has beside the public fields. Only `record_of` reads these.
     _starts: int | None = None
     _cosines: NDArray | None = None
     _labels: BothLabels = (None, None)
-    _vectorizer: Vectorizer | None = None  # if `vectorize` wrote V
-    _preparation: Preparation | None = None  # if `prepare` made V
-    changes: dict[str, list[int]] | None = None
-    _ids: tuple[int, ...] | None = None  # unless they are 0 to r − 1
+    _vectorizer: Vectorizer | None = None
+    _preparation: Preparation | None = None
+    _ids: tuple[int, ...] | None = None
     _next_id: int | None = None
-    _origin: Origin | None = None  # if V had a path
-    _stored_at: str | None = None  # if this was loaded
+    _origin: Origin | None = None
+    _stored_at: str | None = None
 
     @property
     def ids(self) -> NDArray:
-        return np.array(self._ids or range(len(self.weights)))
-
-    @property
-    def _about_ids(self) -> Json:
-        """The ids as a stored summary has them."""
-        if self._ids is None:
-            return {}
-        return {"ids": list(self._ids), "next_id": self._next_id, "changes": self.changes}
+        return record_of(self).ids
 
     def __repr__(self) -> str:
         n, r = self.W.shape
@@ -116,10 +107,10 @@ class Result:
         )
 
     def _repr_html_(self) -> str:
-        from dnmf._api.report import page_for_a_card
-        from dnmf._display.pages import card
+        from dnmf._report.pages import card
+        from dnmf._report.report import page_for_a_card
 
-        return card(self, page_for_a_card(self))
+        return card(record_of(self), page_for_a_card(record_of(self)))
 
     def save(
         self,
@@ -129,7 +120,7 @@ class Result:
         storage_options: Options = None,
     ) -> None:
         """Write a Zarr group that `dnmf.load`, zarr and xarray open."""
-        saving.save(self, Location.of(path, storage_options), overwrite)
+        save_result(record_of(self), Location.of(path, storage_options), overwrite)
 
     def transform(
         self,
@@ -163,7 +154,7 @@ class Result:
         `format`, `text_column`, `id_column`, `encoding` and `tokenizer` describe as they do there.
         An empty list of texts gives a W without rows.
         """
-        from dnmf._api.raw_text import without_documents
+        from dnmf._inputs.raw_text import without_documents
 
         is_empty, V = without_documents(V)
         if is_empty and output is None:
@@ -176,54 +167,14 @@ class Result:
             "encoding": encoding,
             "tokenizer": tokenizer,
         }
-        with self._as_matrix(V, reading, resources, storage_options) as matrix:
-            return transform_rows(
-                Inputs(matrix, entry_weights, storage_options=storage_options),
-                self._fitted(missing, entry_weights is not None, allow_negative),
-                resources,
-                OutputOptions(output_at(output, storage_options), overwrite),
-            ).W
-
-    def _as_matrix(
-        self, V: object, reading: Json, resources: Resources, options: Options
-    ) -> AbstractContextManager[object]:
-        """V itself, or its matrix if it is raw text."""
-        from dnmf._api.raw_text import as_matrix
-
-        return as_matrix(V, self._vocabulary, self.H.dtype, reading, resources, options)
-
-    @property
-    def _vocabulary(self) -> KnownVocabulary | None:
-        if self._preparation:
-            return self._preparation.vocabulary
-        return KnownVocabulary.of(self._vectorizer, self.column_names)
-
-    def _fitted(
-        self, missing: str | None, has_weights: bool, allow_negative: bool | None
-    ) -> Fitted:
-        """What this result lends to a transform with these arguments."""
-        own = self.settings
-        model = check_model(
-            loss=own.get("loss", "frobenius"),
-            missing=own.get("missing") if missing is None else missing,
-            allow_negative=own.get("allow_negative") if allow_negative is None else allow_negative,
-            has_weights=has_weights,
-        )
-        model = replace(
-            model,
-            penalty=Penalty(**own["penalty"]),
-            ridge=own.get("ridge", 0.0),
-            ridge_scales=np.array(own["ridge_scales"]) if "ridge_scales" in own else None,
-        )
-        return Fitted(
-            Components.of_result(self),
-            model,
-            mean_row=lambda: in_memory(self.W.mean(axis=0)),
-            vectorizer=self._vectorizer,
-            preparation=self._preparation,
-            ids=self._about_ids and self._about_ids | {"changes": None},
-            inherits_missing=missing is None,
-        )
+        with transform_matrix_or_text(
+            Inputs(V, entry_weights, storage_options=storage_options),
+            reading,
+            Transformation.of(record_of(self), missing, allow_negative, entry_weights is not None),
+            resources,
+            OutputOptions(output_at(output, storage_options), overwrite),
+        ) as transformed:
+            return transformed.W
 
     def scores(
         self,
@@ -239,11 +190,12 @@ class Result:
         A prepared matrix stands for the counts behind it. Each row is scaled to the same total and
         each column is z-scored, and the scores are their least squares coefficients on W.
         """
-        from dnmf._api.scores import column_scores
+        from dnmf._api.prepare import opened_counts
+        from dnmf._topics.scores import column_scores
 
-        rows = self.row_names, self._labels[0]
         resources = Resources(client, memory_limit=memory_limit)
-        return column_scores(self.W, rows, V, resources, storage_options)
+        with opened_counts(V, resources, storage_options) as counts:
+            return column_scores(record_of(self), counts, resources)
 
     def predict(self, rows: ArrayLike, columns: ArrayLike, *, by: str | None = None) -> NDArray:
         """The entries of WH at these pairs of rows and columns. WH is never formed.
@@ -272,7 +224,7 @@ class Result:
         `by="distinctive"` ranks by √p log(p / p̄) instead, where p is a column's share of the
         component and p̄ its mean share of all. That keeps a term that is common everywhere out.
         """
-        return [[term for term, _ in own] for own in top_terms(self.H, k, by, self.column_names)]
+        return record_of(self).top_terms(k, by)
 
     def top_documents(
         self,
@@ -294,12 +246,12 @@ class Result:
         `distinct` passes over a row whose cosine with a heavier one is above 0.9. That is the
         default for text from `vectorize`, if its matrix is found. V is as in `prevalence`.
         """
-        from dnmf._api.topics.documents import top_documents
+        from dnmf._topics.documents import top_documents
 
         reading = Reading(V, Resources(client, memory_limit=memory_limit), storage_options)
         if isinstance(metadata, Iterable) and not isinstance(metadata, str):
             metadata = list(metadata)
-        found = top_documents(self, k, reading, metadata, bool(excerpts), distinct)
+        found = top_documents(record_of(self), k, reading, metadata, bool(excerpts), distinct)
         if not metadata and not excerpts:
             return [[document.name for document in own] for own in found]
         keys = ["name", "weight", *["metadata"] * bool(metadata), *["excerpt"] * bool(excerpts)]
@@ -321,10 +273,10 @@ class Result:
         V is read once. By default it is the fitted matrix, which is found at its path. Any other
         is matched by its column names. `by` is as in `top_terms`.
         """
-        from dnmf._api.topics.coherence import coherence
+        from dnmf._topics.coherence import coherence
 
         reading = Reading(V, Resources(client, memory_limit=memory_limit), storage_options)
-        return coherence(self, k, by, reading)
+        return coherence(record_of(self), k, by, reading)
 
     def prevalence(
         self,
@@ -352,11 +304,13 @@ class Result:
         are read only to confirm a matrix that has been written again, which is what `client` and
         `memory_limit` are for.
         """
-        from dnmf._api.topics.prevalence import prevalence
+        from dnmf._topics.prevalence import prevalence
 
         resources = Resources(client, memory_limit=memory_limit)
         reading = Reading(V, resources, storage_options, DateSettings(day_first, time_zone))
-        return prevalence(self, by, freq, reading).to_pandas(labelled.component_index(self.ids))
+        return prevalence(record_of(self), by, freq, reading).to_pandas(
+            labelled.component_index(self.ids)
+        )
 
     def report(
         self,
@@ -383,36 +337,22 @@ class Result:
         `day_first` and `time_zone` are as in `prevalence`, and `image_shape` and `image_order` as
         in `plot_images`.
         """
-        from dnmf._api.report import write_report
-        from dnmf._api.report.options import ReportOptions
+        from dnmf._report.records import ReportOptions
+        from dnmf._report.report import write_report
 
         columns = [by] if isinstance(by, str) else list(() if by is None else by)
         options = ReportOptions(title, top, columns, freq, image_shape, image_order)
         resources = Resources(client, memory_limit=memory_limit)
         reading = Reading(V, resources, storage_options, DateSettings(day_first, time_zone))
-        return write_report(self, output, reading, options)
-
-    @property
-    def _best_ranking(self) -> str:
-        return best_ranking(self.settings)
+        return write_report(record_of(self), output, reading, options)
 
     def to_pandas(self) -> tuple[Any, Any]:
         """W and H as DataFrames, in memory, with V's index and columns."""
-        return labelled.frames(self.W, self.H, self.ids, *self._indexes())
-
-    def _indexes(self) -> list[Any]:
-        """The pandas indexes of the rows and of the columns. None stands for a plain count."""
-        n = self.W.shape[0]
-        m = self.H.shape[1]
-        return [
-            pandas_index(self.row_names, self._labels[0], n),
-            pandas_index(self.column_names, self._labels[1], m),
-        ]
+        return labelled.frames(record_of(self))
 
     def to_xarray(self) -> Any:
         """A Dataset of W, H and `weight`, over `row`, `component` and `column`."""
-        of_components = {"weight": self.weights, "stability": self.stability}
-        return labelled.dataset(self.W, self.H, self.ids, of_components, *self._indexes())
+        return labelled.dataset(record_of(self))
 
     def plot_convergence(
         self,
@@ -422,17 +362,17 @@ class Result:
         labels: Sequence[str] | None = None,
     ) -> Any:
         """The error against "iteration" or "seconds", of this result and `others`."""
-        from dnmf._display import plots
+        from dnmf._report import plots
 
-        return plots.convergence([self, *others], ax, x, labels)
+        return plots.convergence(list(map(record_of, [self, *others])), ax, x, labels)
 
     def plot_consensus(self, *, ax: Any = None) -> Any:
         """The cosines between the components of a consensus's starts, group by group."""
-        from dnmf._display import plots
+        from dnmf._report import plots
 
-        if self._cosines is None:
+        if record_of(self).cosines is None:
             raise InputError("This result has no starts to compare. Make it with dnmf.consensus.")
-        return plots.consensus(self, ax)
+        return plots.consensus(record_of(self), ax)
 
     def plot_top_terms(
         self,
@@ -443,7 +383,7 @@ class Result:
         ax: Any = None,
     ) -> Any:
         """Bars of the top terms, on one axes for each component (the first 12 by default)."""
-        from dnmf._display import plots
+        from dnmf._report import plots
 
         return plots.top_terms(
             top_terms(self.H, k, by, self.column_names), self.ids, components, ax
@@ -465,12 +405,12 @@ class Result:
 
         `components` are ids. By default there are the first 8 as lines, or 40 in a heat map.
         """
-        from dnmf._api.topics.prevalence import prevalence
-        from dnmf._display import plots
+        from dnmf._report import plots
+        from dnmf._topics.prevalence import prevalence
 
         reading = Reading(V, options=storage_options, dates=DateSettings(day_first, time_zone))
-        found = prevalence(self, by, freq, reading)
-        return plots.prevalence(self, found, components, ax)
+        found = prevalence(record_of(self), by, freq, reading)
+        return plots.prevalence(record_of(self), found, components, ax)
 
     def plot_images(
         self,
@@ -484,12 +424,45 @@ class Result:
 
         If V was a cube, W is folded back to its first two axes by default.
         """
-        from dnmf._display import plots
+        from dnmf._report import plots
 
-        folded = self._labels[0] and self._labels[0].about.get("image_shape")
+        rows, _ = record_of(self).labels
+        folded = rows and rows.about.get("image_shape")
         if folded and (shape is None or list(shape) == folded):
             shape = (folded[0], folded[1])
             factor = factor or "W"
         if shape is None:
             raise InputError("V was not a cube, so give the images' shape, such as (28, 28).")
-        return plots.images(self, shape, factor, order, ax)
+        return plots.images(record_of(self), shape, factor, order, ax)
+
+
+def _attribute(field: str) -> str:
+    """The name under which a `Result` holds this field of a `Factorization`."""
+    name = field if field in Result.__annotations__ else f"_{field}"
+    return "_ids" if field == "own_ids" else name
+
+
+_ATTRIBUTES = {field.name: _attribute(field.name) for field in fields(Factorization)}
+
+
+def result_of(record: Factorization) -> Result:
+    return Result(**{own: getattr(record, name) for name, own in _ATTRIBUTES.items()})
+
+
+def record_of(result: Result) -> Factorization:
+    return Factorization(**{name: getattr(result, own) for name, own in _ATTRIBUTES.items()})
+
+
+def below_the_api(argument: Any) -> Any:
+    """An argument such as `init`, with a `Result` replaced by its record."""
+    return record_of(argument) if isinstance(argument, Result) else argument
+
+
+def public_result(call: Callable[[], Factorization]) -> Result:
+    """Make a call, and give its result as a `Result`, also where an interrupt carries it."""
+    try:
+        return result_of(call())
+    except Interrupted as interrupt:
+        if isinstance(interrupt.result, Factorization):
+            interrupt.result = result_of(interrupt.result)
+        raise

@@ -1,37 +1,43 @@
 """What each command does with its settings."""
 
-import logging
 import os
 import pkgutil
 import re
+import sys
 import tempfile
 from typing import Any
 
 import numpy as np
 
 import dnmf
-from dnmf._api.transform import transform_rows
-from dnmf._checks import check_integer
-from dnmf._cli import describing, images, tables
+from dnmf._api.load import write_report
+from dnmf._api.result import Result, record_of
+from dnmf._checks import optional
 from dnmf._cli.arguments import CONVERT, MISSING, NEGATIVE, RAW_TEXT, WRITING, Repeated
-from dnmf._cli.inputs import metadata_columns, prepared
-from dnmf._engine.resources import Resources
-from dnmf._errors import InputError, NoTermsError, OtherRunError
-from dnmf._ingest.formats import is_matrix_file
+from dnmf._cli.configuration import vectorize_settings
+from dnmf._cli.inputs import (
+    listed_names,
+    metadata_columns,
+    prepare_arguments,
+    prepared,
+    refuse_unless,
+)
+from dnmf._errors import InputError, NoTermsError
+from dnmf._files.files import File
+from dnmf._files.formats import is_matrix_file
+from dnmf._files.writing import new_file, new_table
+from dnmf._fitting.transform import Transformation, transform_matrix_or_text
+from dnmf._inputs.readers import read
+from dnmf._metadata.date_settings import DateSettings
+from dnmf._nightly import Job, run_job
 from dnmf._session.inputs import Inputs
-from dnmf._sources.readers import at_commits, read
-from dnmf._starts.choosing import StartOfFinishedRun
-from dnmf._starts.start import START_NAMES
 from dnmf._store.arrays import manifest_of
 from dnmf._store.credentials import redact
 from dnmf._store.location import Location
-from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
-from dnmf._store.series import Series
 from dnmf._types import Json
+from dnmf._workers.resources import Resources
 
-log = logging.getLogger("dnmf")
-info = describing.info
 _READING_FLAGS = {flag.name for flag in CONVERT if flag not in (*WRITING, MISSING, NEGATIVE)}
 
 
@@ -70,68 +76,40 @@ def fit(
     input: Any = None,
     rank: Any = None,
     output: Any = None,
+    init: str | None = None,
+    prepare: Json | None = None,
+    text: str | list[str] | None = None,
+    vectorize: Json | None = None,
     run: str | None = None,
     keep: int | None = None,
-    init: Any = None,
+    report: str | None = None,
+    day_first: bool | None = None,
+    time_zone: str | None = None,
     **settings: Any,
 ) -> Json:
     require(input=input, rank=rank, output=output)
     options = settings.get("storage_options")
-    input = prepared(input, settings.pop("prepare", None), options)
-    if run is None and (keep is not None or init == "latest"):
-        raise InputError(
-            "--keep and --init latest are for a series of runs. Name this one with --run."
-        )
-    if run is not None:
-        return _fit_in_series(input, rank, output, run, keep, init, settings)
-    start: Any = init
-    if isinstance(init, str) and init not in START_NAMES:
-        if Location.of(init, options).find() is None:
-            raise InputError(
-                f"init must be {', '.join(START_NAMES)} or a result's path, not {init!r}."
-            )
-        start = dnmf.load(init, storage_options=options, memory_limit=settings.get("memory_limit"))
-    result = dnmf.fit(
-        input, rank, output=output, init=start, **_with_fixed(_with_penalty(settings))
+    if vectorize is not None and text is None:
+        raise InputError("The settings under vectorize need text (--text), which is missing.")
+    dates = DateSettings(day_first, time_zone).given
+    has_filters = bool(prepare and prepare.get("filters"))
+    refuse_unless("--report or filters in --prepare", has_filters or report is not None, **dates)
+    job = Job(
+        V=input,
+        r=rank,
+        output=output,
+        init=init,
+        fit=_with_fixed(_with_penalty(settings)),
+        prepare=prepare_arguments(dates | prepare if prepare and has_filters else prepare, options),
+        text=[text] if isinstance(text, str) else text,
+        vectorize=_vectorize_arguments(vectorize_settings(vectorize or {}), options),
+        run=run,
+        keep=keep,
+        report=report,
+        dates=dates,
     )
-    return _summary(result, output, options)
-
-
-def _fit_in_series(
-    input: str, rank: int, output: str, run: str, keep: int | None, init: str | None, settings: Any
-) -> Json:
-    options = settings.get("storage_options")
-    keep = None if keep is None else check_integer("keep", keep)
-    series = Series(Location.of(output, options))
-    path = f"{output.rstrip('/')}/{run}"
-    is_finished = run in series.finished
-    if is_finished:
-        try:
-            summary = _finished_run(input, rank, path, init, settings)
-            log.info("The run %s has finished already.", run)
-            return {**summary, "run": run, "pruned": series.finish(run, keep)}
-        except OtherRunError:
-            if not settings.get("overwrite"):
-                raise
-    earlier = series.before(run) if is_finished else series.start(run)
-    earlier, init = (earlier, None) if init == "latest" else (None, init)
-    if earlier:
-        log.info("Starting from the run %s.", earlier)
-        init = f"{output.rstrip('/')}/{earlier}"
-    # The name is this run's alone, so if V changed between attempts it starts over.
-    summary = fit(input, rank, path, init=init, **{**settings, "overwrite": True})
-    return {**summary, "started_from": earlier, "run": run, "pruned": series.finish(run, keep)}
-
-
-def _finished_run(input: str, rank: int, path: str, init: Any, settings: Json) -> Json:
-    """The summary of a finished run. Raises unless this call would have made that run."""
-    stored = Output(Location.of(path, settings.get("storage_options"))).result or {}
-    if init == "latest":
-        start = stored.get("settings", {}).get("init", "")
-        init = StartOfFinishedRun(start) if start.startswith("result:") else None
-    # A corpus may have grown since, also by this very job's second attempt.
-    V = at_commits(input, stored.get("commits", {}), settings.get("storage_options"))
-    return fit(V, rank, path, init=init, **{**settings, "overwrite": False})
+    finished = run_job(job)
+    return _summary(finished.result, finished.path, options) | finished.in_its_series
 
 
 def consensus(
@@ -140,16 +118,17 @@ def consensus(
     require(rank=rank, output=output)
     options = settings.get("storage_options")
     if plot:
-        images.check_image(plot)
+        check_image(plot)
     V = prepared(input, settings.pop("prepare", None), options)
     result = dnmf.consensus(V, rank, output=output, **_with_fixed(_with_penalty(settings)))
     if plot:
-        images.write_image(result.plot_consensus(), plot, options)
+        write_image(result.plot_consensus(), plot, options)
     stability = np.asarray(result.stability).round(4).tolist()
-    return _summary(result, output, options) | {"starts": result._starts, "stability": stability}
+    starts = record_of(result).starts
+    return _summary(result, output, options) | {"starts": starts, "stability": stability}
 
 
-def _summary(result: Any, output: str, options: Options) -> Json:
+def _summary(result: Result, output: str, options: Options) -> Json:
     names = ("relative_error", "objective", "n_iter", "passes", "converged", "stop_reason")
     return {
         "output": redact(output, options),
@@ -178,24 +157,25 @@ def convert(source: Any, target: str, prepare: Json | None = None, **settings: A
 
 
 def vectorize(source: list[str], target: str, **settings: Any) -> None:
-    write_text(source, target, **settings)
+    from dnmf._text.reading.finding import Paths
+
+    arguments = _vectorize_arguments(settings, settings.get("storage_options"))
+    dnmf.vectorize(Paths(source), target, **arguments)
     _say_written(target, settings)
 
 
-def write_text(source: list[str], target: str, **settings: Any) -> None:
-    from dnmf._ingest.corpora.finding import Paths
-
+def _vectorize_arguments(settings: Json, options: Options) -> Json:
     words = settings.get("stop_words")
     if isinstance(words, str | Repeated):  # and not a settings file's list
         entries = [words] if isinstance(words, str) else words
-        settings["stop_words"] = _stop_words(entries, settings.get("storage_options"))
-    dnmf.vectorize(Paths(source), target, **_for_reading_text(settings))
+        options = settings.get("storage_options", options)
+        settings = settings | {"stop_words": _stop_words(entries, options)}
+    return _for_reading_text(settings)
 
 
 def _stop_words(entries: list[str], options: Options) -> Any:
     """The stop words of all these entries, each of which is a file, some languages or "none"."""
-    from dnmf._ingest.files import File
-    from dnmf._ingest.text.analyzer import named_stop_words, words_in
+    from dnmf._text.stop_words import named_stop_words, words_in
 
     lists = []
     for entry in (each for each in entries if each != "none"):
@@ -225,7 +205,7 @@ def _for_reading_text(settings: Json) -> Json:
 def _say_written(target: str, settings: Json) -> None:
     options = settings.get("storage_options")
     try:
-        shape = describing.shape_of(read(target, options))
+        shape = read(target, options).description
     except NoTermsError:
         shape = "no terms yet"
     verb = "Now in" if settings.get("append") else "Wrote"
@@ -235,12 +215,12 @@ def _say_written(target: str, settings: Json) -> None:
 def select_rank(input: str, ranks: Any = None, plot: str | None = None, **settings: Any) -> None:
     require(ranks=ranks)
     if plot:
-        images.check_image(plot)
+        check_image(plot)
     V = prepared(input, settings.pop("prepare", None), settings.get("storage_options"))
     selection = dnmf.select_rank(V, ranks, **_with_penalty(settings))
     print(selection)
     if plot:
-        images.write_image(selection.plot(), plot, settings.get("storage_options"))
+        write_image(selection.plot(), plot, settings.get("storage_options"))
 
 
 def transform(
@@ -251,22 +231,47 @@ def transform(
     storage_options: Options = None,
     **given: Any,
 ) -> None:
+    from dnmf._topics.tables import factor_tables  # and with it pyarrow
+
     loaded = dnmf.load(result, storage_options=storage_options)
     given = _for_reading_text(given)
-    input = prepared(input, given.pop("prepare", None), storage_options)
+    V = prepared(input, given.pop("prepare", None), storage_options)
     if output.rstrip("/").lower().endswith(".zarr"):
         given |= {"output": output, "overwrite": overwrite, "storage_options": storage_options}
-        loaded.transform(input, **given)
+        loaded.transform(V, **given)
         return
     reading = {flag.name: given.pop(flag.name, None) for flag in RAW_TEXT}
     weights = given.pop("entry_weights", None)
-    fitted = loaded._fitted(
-        given.pop("missing", None), weights is not None, given.pop("allow_negative", None)
-    )
+    missing, allow_negative = given.pop("missing", None), given.pop("allow_negative", None)
+    fitted = Transformation.of(record_of(loaded), missing, allow_negative, weights is not None)
+    inputs = Inputs(V, weights, storage_options=storage_options)
     resources = Resources(**given)
     with (
-        tables.new_table(output, overwrite, storage_options) as write,
-        loaded._as_matrix(input, reading, resources, storage_options) as V,
+        new_table(output, overwrite, storage_options) as write,
+        transform_matrix_or_text(inputs, reading, fitted, resources, needs_names=True) as new,
     ):
-        new = transform_rows(Inputs(V, weights, storage_options=storage_options), fitted, resources)
-        write(tables.factor_tables(new.W, new.V.row_names, new.V.labels[0], "row", loaded.ids))
+        write(factor_tables(new.W, new.V.row_names, new.V.labels[0], "row", loaded.ids))
+
+
+def check_image(path: str) -> None:
+    optional("matplotlib", "plot").use("agg")
+    if not path.endswith((".png", ".svg", ".pdf")):
+        raise InputError(f"The plot must end in .png, .svg or .pdf, and {File(path)} does not.")
+
+
+def write_image(ax: Any, path: str, options: Options) -> None:
+    with new_file(path, True, options) as file:
+        ax.figure.savefig(file, format=path.rpartition(".")[2])
+
+
+def report(
+    result: str,
+    output: str = "report.html",
+    title: str | None = None,
+    by: list[str] | None = None,
+    matrix: list[str] | None = None,
+    **settings: Any,
+) -> None:
+    write_report(result, output, title, V=matrix, by=by and listed_names(by), **settings)
+    if output != "-":
+        print(f"Wrote {redact(output, settings.get('storage_options'))}.", file=sys.stderr)

@@ -1,28 +1,35 @@
 """What a command reads: a matrix under `--prepare`, a result, or some columns of metadata."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dnmf._errors import InputError
 from dnmf._metadata.date_settings import DateSettings
+from dnmf._results.record import Factorization, read_result
+from dnmf._store.location import Location
 from dnmf._store.paths import Options
 from dnmf._types import Json
+
+if TYPE_CHECKING:
+    from dnmf._topics.fitted_matrix import Reading
 
 
 def prepared(paths: Any, settings: Json | None, options: Options) -> Any:
     """The path itself if there is nothing to prepare, and else the lazy matrix."""
-    if settings is None and not isinstance(paths, list):
-        return paths
-    from dnmf._api.prepare import prepare
+    from dnmf._api.prepare import prepared_if_asked
 
-    settings = dict(settings or {})
-    for key in ("rows", "columns"):
-        if isinstance(path := settings.get(key), str):
-            settings[key] = _names_in(path, options)
-    return prepare(paths, **settings, storage_options=options)
+    return prepared_if_asked(paths, prepare_arguments(settings, options), options)
+
+
+def prepare_arguments(settings: Json | None, options: Options) -> Json | None:
+    """The arguments of `prepare`, with the names of rows and columns read from their files."""
+    if settings is None:
+        return None
+    paths = {key: settings.get(key) for key in ("rows", "columns")}
+    return settings | {key: _names_in(x, options) for key, x in paths.items() if isinstance(x, str)}
 
 
 def _names_in(path: str, options: Options) -> list[str]:
-    from dnmf._ingest.files import File
+    from dnmf._files.files import File
 
     return [name for line in File(path, options).lines() if (name := line.strip())]
 
@@ -35,17 +42,14 @@ def result_to_read(
     memory_limit: str | None = None,
     day_first: bool | None = None,
     time_zone: str | None = None,
-) -> tuple[Any, Any]:
+) -> tuple[Factorization, "Reading"]:
     """A result whose W stays in its store unless it is small, and the `Reading` of its matrix."""
-    from dnmf._api.assembly import assemble
-    from dnmf._api.topics.fitted_matrix import Reading
-    from dnmf._engine.resources import Resources
-    from dnmf._run.results import read_outcome
-    from dnmf._store.location import Location
+    from dnmf._topics.fitted_matrix import Reading
+    from dnmf._workers.resources import Resources
 
     resources = Resources(client, memory_limit=memory_limit)
     reading = Reading(matrix, resources, options, DateSettings(day_first, time_zone))
-    return assemble(read_outcome(Location.of(path, options), memory_limit, streams_w=True)), reading
+    return read_result(Location.of(path, options), memory_limit, streams_w=True), reading
 
 
 def listed_names(given: list[str]) -> list[str]:

@@ -12,13 +12,13 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from dnmf._cli import arguments, configuration, logs, summaries
+from dnmf._cli import arguments, configuration, output
 from dnmf._errors import InputError, MissingExtraError
 from dnmf._store.credentials import redact
 
 log = logging.getLogger("dnmf")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
-_OWN_MODULES = {"topics": "topics", "export": "export", "report": "report", "fit": "job"}
+_WITH_OWN_MODULES = ("topics", "export", "info")
 _STATUS = {0: "finished", 2: "bad_input", 130: "interrupted", 143: "interrupted"}
 
 
@@ -42,7 +42,7 @@ def main(argv: list[str] | None = None) -> int:
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack × or a term's letters
         sys.stdout.reconfigure(errors="backslashreplace")
-    logs.set_up("text")
+    output.set_up("text")
     try:
         settings = arguments.parse(argv)
     except InputError as error:
@@ -90,13 +90,13 @@ def _run(settings: dict[str, Any], reporting: dict[str, Any]) -> dict[str, Any] 
     if name == "fit":
         for key in ("log_format", "summary"):
             reporting[key] = settings.get(key) or os.environ.get(f"DNMF_{key.upper()}")
-        logs.set_up(reporting["log_format"] or "text")
+        output.set_up(reporting["log_format"] or "text")
         settings = configuration.complete(settings)
         reporting.update({key: settings.pop(key, None) for key in reporting})
-        logs.set_up(reporting["log_format"] or "text")
+        output.set_up(reporting["log_format"] or "text")
     elif name == "consensus":
         reporting.update({key: settings.pop(key, None) for key in ("log_format", "summary")})
-        logs.set_up(reporting["log_format"] or "text")
+        output.set_up(reporting["log_format"] or "text")
     flags = arguments.COMMANDS[name][2]
     if arguments.PROGRESS in flags:
         settings.setdefault("progress", True)
@@ -105,8 +105,8 @@ def _run(settings: dict[str, Any], reporting: dict[str, Any]) -> dict[str, Any] 
             settings.get("client") or os.environ.get("DASK_SCHEDULER_ADDRESS") or None
         )
         if settings["client"]:
-            logs.adopt_dask()
-    module = import_module(f"dnmf._cli.{_OWN_MODULES.get(name, 'commands')}")
+            output.adopt_dask()
+    module = import_module(f"dnmf._cli.{name if name in _WITH_OWN_MODULES else 'commands'}")
     return getattr(module, name.replace("-", "_"))(**settings)
 
 
@@ -127,6 +127,6 @@ def _report(summary: dict[str, Any], reporting: dict[str, Any]) -> None:
             print(f"Kept {len(kept)} components; new: {new}; retired: {retired}.")
     if path := reporting.get("summary"):
         try:
-            Path(path).write_text(summaries.as_written_to(path, summary))
+            Path(path).write_text(output.as_written_to(path, summary))
         except OSError as error:
             log.warning("Could not write the summary: %s", error)

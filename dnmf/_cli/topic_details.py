@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._api.topics.coherence import TERMS
-from dnmf._api.topics.coherence import coherence as coherence_of
-from dnmf._api.topics.documents import Document, top_documents
-from dnmf._api.topics.prevalence import Prevalence
-from dnmf._api.topics.prevalence import prevalence as prevalence_of
 from dnmf._cli.inputs import metadata_columns, refuse_unless, result_to_read
 from dnmf._store.paths import Options
+from dnmf._topics.coherence import TERMS
+from dnmf._topics.coherence import coherence as coherence_of
+from dnmf._topics.documents import Document, top_documents
+from dnmf._topics.prevalence import Prevalence
+from dnmf._topics.prevalence import prevalence as prevalence_of
 
 _GROUPS = 5  # of each topic: those in which its share is highest
 

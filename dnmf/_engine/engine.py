@@ -2,22 +2,20 @@
 
 import time
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
-from typing import Any, cast
+from typing import Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._engine.broadcast import Broadcast
-from dnmf._engine.executor import Executor
-from dnmf._engine.machine import return_freed_memory
-from dnmf._engine.passes import Export, Job, PartlyStored, stack
+from dnmf._engine.passes import Broadcast, Export, Job, Partial, PartlyStored, stack
 from dnmf._engine.plan import Plan
-from dnmf._engine.threads import Threads
+from dnmf._engine.threads import RowThreads
 from dnmf._factors import Side, Sums
 from dnmf._kernels.mostly_zero import times_small
+from dnmf._matrix.base import Span
 from dnmf._requests import (
     NO_FACTOR,
     Copy,
@@ -35,16 +33,47 @@ from dnmf._requests import (
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
 from dnmf._store.rows import StoredRows
+from dnmf._workers.connection import Connection
+from dnmf._workers.resources import return_freed_memory
 
 _LONG_PASS_SECONDS = 2  # beside which it costs nothing to ask the system for memory again
+
+
+class Executor(Protocol):
+    """Runs passes over V: `ThreadExecutor` in this process, or `ClusterExecutor` on workers."""
+
+    passes: int  # over V so far, whether its blocks were cached or not
+
+    @property
+    def rebuilds(self) -> int:
+        """How often rows were lost with a worker, and solved again."""
+
+    def run_pass(self, jobs: list[Job], broadcast: Broadcast) -> Partial:
+        """Run the jobs on every block, which is read only if one of them needs it."""
+
+    def allocate(self, layers: int, width: int) -> Rows:
+        """Room in memory for a partitioned factor. It is freed with the returned object."""
+
+    def fetch(self, rows: Rows) -> NDArray:
+        """The first layer of rows that `allocate` gave."""
+
+    def export(self, export: Export, spans: list[Span]) -> None: ...
+
+    def probe(self, location: Location) -> None:
+        """Raise unless every process that will write there can see it."""
+
+    def close(self) -> None: ...
 
 
 class Engine:
     """Serves the requests of routines, through an executor that reads V."""
 
+    connection: Connection | None = None  # to the cluster, if V is read there
     scratch: Callable[[], Location]  # makes a new place for rows that fit nowhere in memory
 
-    def __init__(self, plan: Plan, edges: list[int], threads: Threads, executor: Executor) -> None:
+    def __init__(
+        self, plan: Plan, edges: list[int], threads: RowThreads, executor: Executor
+    ) -> None:
         self.plan = plan
         self.dtype = threads.pool.dtype
         self.partitioned = plan.layout.partitioned
@@ -89,14 +118,6 @@ class Engine:
                 replies = {index: [next(served) for _ in asked] for index, asked in waiting.items()}
                 del served
         return [results[index] for index in range(len(routines))]
-
-    def map(self, work: Callable[..., T], parts: Sequence[Any], at_once: int) -> Iterator[T]:
-        """Give `work(part)` for each part, on the workers if there are any. V is not read.
-
-        On threads, at most `at_once` parts run together, and `work` is also given its number of
-        threads and `check`.
-        """
-        return self._executor.map(work, parts, at_once)
 
     def _is_broadcast(self, request: Request) -> bool:
         return isinstance(request, UpdateRows) and request.side != self.partitioned

@@ -1,4 +1,4 @@
-"""What a fit holds in memory, as sums of named terms. docs/scaling.md explains them.
+"""What a call will hold in memory, as sums of named terms. docs/scaling.md explains them.
 
 The plan compares these sums with the limit, and `dnmf info` and a refusal print them.
 """
@@ -6,12 +6,13 @@ The plan compares these sums with the limit, and `dnmf info` and a refusal print
 from dataclasses import dataclass
 from typing import Literal
 
-from dnmf._engine.demand import Demand
+import numpy as np
+
 from dnmf._matrix.base import BlockLimits, Layout
+from dnmf._workers.resources import size
 
 Home = Literal["client", "workers", "store"]  # where the partitioned factor lives
 
-INTERPRETER_BYTES = 350_000_000  # Python, NumPy, Dask, Zarr and numba's compiler
 _PRODUCTS_ON_THE_CLIENT = 3  # the old product with V, the new one, and the stacked factors
 LEAN_SUMS = 2  # that the tasks of a lean plan share; later they hold the product and the new factor
 _LEAN_COPIES = 1.25  # of the broadcast factor: the old one, and a list of its non-zeros
@@ -45,6 +46,55 @@ class Memory:
         largest_first = sorted(self.terms.items(), key=lambda term: -term[1])
         terms = ", ".join(f"{name} {size(nbytes)}" for name, nbytes in largest_first if nbytes)
         return f"{size(self.total)} ({terms})"
+
+
+NOTHING = Memory({})
+
+
+@dataclass(frozen=True)
+class Demand:
+    """The sizes of what a call's routines will hold, in columns of a factor."""
+
+    width: int  # columns multiplied with V in one pass
+    held: int  # columns of each factor that are alive at once
+    dtype: np.dtype
+    inner_solves: str = "auto"
+    has_output: bool = False
+    returns_partitioned: bool = True
+    start: Memory = (
+        NOTHING  # what a start holds; V's cache leaves that free in the first two passes
+    )
+    sees_entries: bool = False  # then rows are solved beside V, and a block holds them whole
+    turns_blocks: bool = True  # to columns when they are cached, which pays over many products
+    reads_once: bool = False  # then no block is cached
+    block_copies: int = 1  # how many times its own size a block takes, with weights and holes
+    gram_width: int = 0  # more numbers for each broadcast row, if it has its own Gram matrix
+    batch_size: int = 1  # how many of the caller's starts this is for
+    # A lean plan stores the broadcast factor's further layers, and lets tasks share their sums.
+    may_be_lean: bool = False
+    is_lean: bool = False
+    given_copies: int = 0  # of the broadcast factor, which a start holds throughout
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """The threads and the bytes of the client, and of each worker."""
+
+    threads: int
+    budget: int
+    workers: int = 0
+    worker_threads: int = 0
+    worker_budget: int = 0
+    worker_cap: int | None = None  # what the workers' own limits allow, whatever `memory_limit` is
+
+    @property
+    def reader_budget(self) -> int:
+        """The budget of each process that reads V."""
+        return self.worker_budget if self.workers else self.budget
+
+    @property
+    def reader_threads(self) -> int:
+        return self.worker_threads if self.workers else self.threads
 
 
 @dataclass(frozen=True)
@@ -143,19 +193,3 @@ class Needs:
                 "chunks": _CHUNKS_IN_FLIGHT * V.chunk_bytes,
             }
         )
-
-
-def usable(budget: int) -> int:
-    """What a memory limit leaves for arrays.
-
-    A limit too small for the interpreter cannot be kept, but still bounds the arrays.
-    """
-    return max(budget - INTERPRETER_BYTES, budget // 2)
-
-
-def size(nbytes: float) -> str:
-    """A number of bytes as a message shows it."""
-    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
-        if nbytes >= 0.9995 * scale:
-            return f"{nbytes / scale:,.3g} {unit}"
-    return f"{nbytes:.0f} B"

@@ -1,31 +1,41 @@
-"""Set an engine up for one matrix, and take it down again."""
+"""Setting an engine up for one matrix, for a whole fit or for a single pass."""
 
 import logging
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import cache
 from itertools import count
 
-from dnmf._engine.cluster.connection import Connection, connect
-from dnmf._engine.demand import Capacity, Demand
-from dnmf._engine.engine import Engine
-from dnmf._engine.executor import Executor
-from dnmf._engine.machine import (
+import numpy as np
+
+from dnmf._engine.engine import Engine, Executor
+from dnmf._engine.memory import Capacity, Demand
+from dnmf._engine.plan import (
+    HasRoomUnder,
+    Plan,
+    advising_a_limit,
+    make_plan,
+    plan_batches,
+    useful_threads,
+)
+from dnmf._engine.threads import RowThreads, ThreadExecutor
+from dnmf._errors import InputError
+from dnmf._factors import Sums
+from dnmf._matrix.base import Matrix
+from dnmf._requests import MapBlocks
+from dnmf._store.location import Location
+from dnmf._workers.connection import Connection, connect
+from dnmf._workers.maps import Check, never_stop
+from dnmf._workers.resources import (
     SHARE_OF_WORKER,
+    Resources,
     memory_budget,
     parse_limit,
     serial_blas,
+    size,
     thread_count,
 )
-from dnmf._engine.memory import size
-from dnmf._engine.memory_advice import FitsLimit, advising_a_limit
-from dnmf._engine.plan import Plan, make_plan, plan_batches, useful_threads
-from dnmf._engine.resources import Resources
-from dnmf._engine.threads import ThreadExecutor, Threads
-from dnmf._errors import InputError
-from dnmf._matrix.base import Matrix
-from dnmf._store.location import Location
 
 log = logging.getLogger("dnmf")
 
@@ -50,24 +60,23 @@ def open_engine(
     matrix: Matrix,
     demands: list[Demand],
     resources: Resources,
-    check: Callable[[], None] = lambda: None,
-    rest_fits: FitsLimit | None = None,
+    check: Check = never_stop,
+    start_has_room: HasRoomUnder | None = None,
 ) -> Iterator[Engine]:
     """Connect, make the memory plan, and give an engine for this matrix.
 
-    Of several demands, for batches of falling size, the plan takes the first that fits. `rest_fits`
-    tells whether the call's other work fits a limit, for the advice in a refusal.
+    Of several demands, for batches of falling size, the plan takes the first that fits. A refusal
+    advises a limit under which the plan fits and the `start_has_room` too.
     """
     with ExitStack() as stack:
         stack.enter_context(_blaming_changes(matrix))
-        connecting = connect(resources.client, resources.cluster_timeout, check)
-        connection = None if resources.is_local else stack.enter_context(connecting)
+        connection = stack.enter_context(connect(resources, check))
         if connection:
             stack.enter_context(
                 connection.asking_for(useful_threads(matrix.layout, demands[0].width))
             )
         capacity = find_capacity(resources, connection)
-        stack.enter_context(advising_a_limit(matrix.layout, demands[-1], capacity, rest_fits))
+        stack.enter_context(advising_a_limit(matrix.layout, demands[-1], capacity, start_has_room))
         plan = plan_batches(matrix.layout, demands, capacity)
         demand = next(each for each in demands if each.batch_size == plan.demand.batch_size)
         _say_where(plan, capacity, logging.DEBUG if resources.is_local else logging.INFO)
@@ -76,7 +85,7 @@ def open_engine(
             plan = make_plan(matrix.layout, demand, capacity)
         edges = matrix.cut(plan.limits, demand.dtype.itemsize)
         stack.enter_context(serial_blas())
-        threads = stack.enter_context(closing(Threads(capacity.threads, demand.dtype, check)))
+        threads = stack.enter_context(closing(RowThreads(capacity.threads, demand.dtype, check)))
         executor: Executor
         if connection is None:
             executor = ThreadExecutor(matrix, plan, edges, threads)
@@ -92,6 +101,7 @@ def open_engine(
             return Location(stack.enter_context(tempfile.TemporaryDirectory(prefix="dnmf-")))
 
         numbers = count()
+        engine.connection = connection
         engine.scratch = lambda: folder() / str(next(numbers))
         yield engine
 
@@ -127,3 +137,26 @@ def _blaming_changes(matrix: Matrix) -> Iterator[None]:
     except InputError:
         matrix.check_unchanged()
         raise
+
+
+def sum_over_blocks(V: Matrix, request: MapBlocks, resources: Resources) -> Sums:
+    """Serve one request in float64."""
+    return in_one_pass(V, [request], resources, np.dtype(np.float64))[0]
+
+
+def in_one_pass(
+    V: Matrix, requests: Sequence[MapBlocks], resources: Resources, dtype: np.dtype
+) -> list[Sums]:
+    """Serve these requests together, on threads or a cluster. No block is kept."""
+    demand = Demand(
+        width=max(sum(request.step.total_width for request in requests), 1),
+        held=0,
+        dtype=dtype,
+        returns_partitioned=False,
+        turns_blocks=False,
+        reads_once=True,
+    )
+    with open_engine(V, [demand], resources) as engine:
+        replies = engine.ask_all(requests)
+    V.check_unchanged()
+    return [reply.sums for reply in replies]

@@ -1,20 +1,27 @@
-"""One thread's blocks of V: those that fit stay decoded, and the rest are read one ahead."""
+"""One thread's blocks of V: those that fit stay decoded, and the rest are read one ahead.
 
-from collections.abc import Generator, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+Every read of a block must give what the first one gave, whoever reads it.
+"""
+
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from itertools import groupby, pairwise
-from typing import TypeVar
+
+import numpy as np
 
 from dnmf._engine.plan import Plan
+from dnmf._errors import ChangedMatrixError
 from dnmf._matrix.base import Matrix, Span
 from dnmf._matrix.blocks import Block
 from dnmf._matrix.dense_block import DenseBlock, PanelledBlock
 from dnmf._matrix.sparse_block import SparseBlock
+from dnmf._requests import T
+from dnmf._workers.maps import one_ahead
 
-T = TypeVar("T")
 Checksum = tuple[tuple[str, int, int], int]  # who read from which row and column, and the CRC
+
+_COMPARED_BYTES = 16 << 20
 
 
 class Partition:
@@ -34,11 +41,7 @@ class Partition:
     def blocks(
         self, spans: Sequence[Span], reserved: float = 0
     ) -> closing[Generator[Block, None, None]]:
-        """Give the blocks of these spans. What it caches of them leaves `reserved` bytes free.
-
-        The context ends the thread that reads ahead. If the garbage collector did that after an
-        error, it might be inside the start of another thread, and both would wait for ever.
-        """
+        """Give the blocks of these spans. What is cached of them leaves `reserved` bytes free."""
         return closing(self._blocks(spans, reserved))
 
     def _blocks(self, spans: Sequence[Span], reserved: float) -> Generator[Block, None, None]:
@@ -46,17 +49,13 @@ class Partition:
         if not unread:
             yield from map(self.cached.__getitem__, spans)
             return
-        source = self._read(unread)
         has_room = True
-        with ThreadPoolExecutor(1, "dnmf-read") as reader:
-            coming = reader.submit(next, source)
+        with one_ahead(self._read(unread)) as source:
             for span in spans:
                 if span in self.cached:
                     yield self.cached[span]
                     continue
-                block = coming.result()
-                if span != unread[-1]:
-                    coming = reader.submit(next, source)
+                block = next(source)
                 has_room = has_room and self.keep(span, block, reserved)
                 yield block
 
@@ -100,3 +99,32 @@ def split_evenly(items: list[T], parts: int) -> list[list[T]]:
     """Consecutive items for each part. Some parts may get none."""
     bounds = [-(-len(items) * part // parts) for part in range(parts + 1)]
     return [items[first:stop] for first, stop in pairwise(bounds)]
+
+
+class Checksums:
+    """The CRC of each block's first reading."""
+
+    def __init__(self) -> None:
+        self._first: dict[tuple[str, int, int], int] = {}
+
+    def agree(self, checksums: Iterable[Checksum]) -> bool:
+        return all(self._first.setdefault(block, crc) == crc for block, crc in checksums)
+
+    def check(self, checksums: Iterable[Checksum]) -> None:
+        if not self.agree(checksums):
+            raise ChangedMatrixError.during_a_fit()
+
+    def compare_here(self, matrix: Matrix, plan: Plan, spans: list[Span]) -> None:
+        """Read some of the workers' blocks here too. A stale copy may have the same metadata."""
+        if matrix.reader() != "store" or matrix.probes_values():
+            return
+        block_bytes = matrix.layout.nbytes(plan.demand.dtype.itemsize) / len(spans)
+        count = min(max(int(_COMPARED_BYTES / block_bytes), 2), len(spans))
+        chosen = [spans[i] for i in np.linspace(0, len(spans) - 1, count).astype(int)]
+        partition = Partition(dict.fromkeys(chosen, matrix), plan, 0)
+        with partition.blocks(chosen) as blocks:
+            for block in blocks:
+                if isinstance(block, PanelledBlock):
+                    next(block.panels())
+        if not self.agree(partition.take_checksums()):
+            raise ChangedMatrixError.on_a_worker()

@@ -1,19 +1,20 @@
 """What one task does with its blocks. The same code runs in a thread and on a worker."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._engine.broadcast import Broadcast
 from dnmf._engine.buffers import Pool
 from dnmf._engine.partitions import Checksum
-from dnmf._factors import Layers, Sums, add_sums
-from dnmf._kernels.mostly_zero import Gram
+from dnmf._factors import Csr, Layers, Sums, add_sums
+from dnmf._kernels.mostly_zero import Gram, nonzeros_if_few
+from dnmf._kernels.packing import Packed, packed, unpacked
 from dnmf._matrix.base import Span
 from dnmf._matrix.blocks import Block
 from dnmf._requests import NO_ARRAY, BlockInputs, BlockStep, InMemory, Rows, RowUpdate
@@ -21,6 +22,54 @@ from dnmf._store.arrays import StoredArray
 from dnmf._store.rows import StoredRows
 
 SharedTurn = Callable[[], AbstractContextManager[Any]]  # waits for a turn to add to a shared sum
+
+
+class Broadcast:
+    """`stacked` has the factors of all updates, side by side.
+
+    `others` has the factor of each step, by its job's number.
+    """
+
+    def __init__(
+        self, stacked: NDArray | None = None, others: dict[int, NDArray] | None = None
+    ) -> None:
+        self.stacked = stacked
+        self.others = others or {}
+        self._nonzeros: dict[int | None, Csr | None] = {}
+        self._lock = threading.Lock()
+
+    def nonzeros(self, job: int | None = None) -> Csr | None:
+        """Those of a step's factor or of `stacked`, if they are few. All tasks share one copy."""
+        with self._lock:
+            if job not in self._nonzeros:
+                Y = self.stacked if job is None else self.others.get(job)
+                self._nonzeros[job] = None if Y is None else nonzeros_if_few(Y)
+            return self._nonzeros[job]
+
+    def to_send(self, pack: bool) -> "SentBroadcast":
+        form = packed if pack else np.asarray
+        stacked = None if self.stacked is None else form(self.stacked)
+        return SentBroadcast(stacked, {job: form(Y) for job, Y in self.others.items()})
+
+
+@dataclass(frozen=True)
+class SentBroadcast:
+    """A `Broadcast` on its way to the workers, each of which opens it once."""
+
+    stacked: NDArray | Packed | None
+    others: dict[int, NDArray | Packed]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SentBroadcast, (self.stacked, self.others)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(Y.nbytes for Y in (self.stacked, *self.others.values()) if Y is not None)
+
+    @cached_property
+    def opened(self) -> Broadcast:
+        stacked = None if self.stacked is None else unpacked(self.stacked)
+        return Broadcast(stacked, {job: unpacked(Y) for job, Y in self.others.items()})
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,18 @@
-"""Where everything will live, decided from sizes alone."""
+"""Where everything will live, decided from sizes alone.
+
+The limit that a refusal advises is found by planning again, so that it is not refused in turn.
+"""
 
 import math
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from dnmf._engine.demand import Capacity, Demand
-from dnmf._engine.memory import Home, Memory, Needs, size, usable
+from dnmf._engine.memory import Capacity, Demand, Home, Memory, Needs
 from dnmf._errors import InputError, MemoryLimitError
 from dnmf._matrix.base import BlockLimits, Layout
+from dnmf._workers.resources import SHARE_OF_WORKER, size, usable
 
 _MOST_BLOCK_ROWS = 8192
 _LEAST_BLOCK_BYTES = 1 << 20
@@ -24,6 +28,12 @@ _LEAST_BLOCK_SECONDS = 3e-4  # the time for a smaller block is mostly Python's
 _BLOCKS_FOR_A_THREAD = 12  # on a cluster, so that they can be dealt by speed
 _LOADING_COPIES = 2.5  # of V in float64, while it is read whole
 _PLACES = {"client": "on the client", "workers": "on the workers", "store": "in a Zarr store"}
+
+HasRoomUnder = Callable[[int], bool]
+
+_ANY_LIMIT = 1 << 60
+_STEP = 1.05
+_STEPS_THAT_MUST_FIT = 30  # a little more memory can mean larger blocks, which then do not fit
 
 
 @dataclass(frozen=True)
@@ -55,7 +65,7 @@ class Plan:
         """What each task's cache leaves free for the start, after so many passes."""
         if self.demand.reads_once:
             return math.inf
-        return self.demand.start_bytes / self.tasks if passes < 2 else 0
+        return self.demand.start.total / self.tasks if passes < 2 else 0
 
     def cache_bytes(self, rows: int) -> int:
         """What a process that is given `rows` rows has left for V. Negative if they do not fit."""
@@ -260,3 +270,61 @@ def _too_small(subject: str, needed: Memory, budget: int, remedy: str) -> Memory
         f"{size(usable(budget))}.",
         remedy,
     )
+
+
+def plan_has_room(V: Layout, demand: Demand, capacity: Capacity) -> bool:
+    try:
+        make_plan(V, demand, capacity)
+    except InputError:
+        return False
+    return True
+
+
+@contextmanager
+def advising_a_limit(
+    V: Layout, demand: Demand, capacity: Capacity, start_has_room: HasRoomUnder | None = None
+) -> Iterator[None]:
+    """Add to a refusal the least limit under which both this plan and the start have room."""
+
+    def under(limit: int) -> Capacity:
+        return replace(capacity, budget=limit, worker_budget=limit)
+
+    def all_fits(limit: int) -> bool:
+        return plan_has_room(V, demand, under(limit)) and (
+            start_has_room is None or start_has_room(limit)
+        )
+
+    try:
+        yield
+    except MemoryLimitError as refusal:
+        make_plan(V, demand, under(_ANY_LIMIT))  # which raises what no limit would mend
+        refused = min(capacity.budget, capacity.worker_budget or capacity.budget)
+        limit = _least_limit(all_fits, max(refusal.limit, int(refused * _STEP) + 1))
+        advice = f"Raise memory_limit above {size(limit)}"
+        cap = capacity.worker_cap
+        if cap and not plan_has_room(
+            V, demand, replace(under(limit), worker_budget=min(cap, limit))
+        ):
+            own = _rounded_up(limit / SHARE_OF_WORKER)
+            advice += f" and each worker's own limit above {size(own)}"
+        raise MemoryLimitError(refusal.problem, refusal.other_remedy, limit, advice) from None
+
+
+def _least_limit(fits: HasRoomUnder, lowest: int) -> int:
+    least = limit = _rounded_up(lowest)
+    fitting = 0
+    while fitting < _STEPS_THAT_MUST_FIT and limit < _ANY_LIMIT:
+        following = _rounded_up(limit * _STEP)
+        if fits(limit):
+            fitting += 1
+        else:
+            least = following
+            fitting = 0
+        limit = following
+    return least
+
+
+def _rounded_up(nbytes: float) -> int:
+    """To the three digits that a message shows."""
+    unit = 10 ** max(math.floor(math.log10(nbytes)) - 2, 0)
+    return math.ceil(nbytes / unit) * unit

@@ -1,28 +1,24 @@
-"""Tasks on Dask's threads in this process."""
+"""Passes over V on the threads of this process."""
 
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
-import dask.threaded
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._engine.broadcast import Broadcast
 from dnmf._engine.buffers import Pool
-from dnmf._engine.checksums import Checksums
 from dnmf._engine.memory import LEAN_SUMS
-from dnmf._engine.partitions import Partition, split_evenly
-from dnmf._engine.passes import Export, Job, Partial, Pass, combine, product_width
+from dnmf._engine.partitions import Checksums, Partition, split_evenly
+from dnmf._engine.passes import Broadcast, Export, Job, Partial, Pass, combine, product_width
 from dnmf._engine.plan import Plan
-from dnmf._engine.shared_sums import SharedSum
 from dnmf._matrix.base import Matrix, Span
-from dnmf._requests import Rows, T
+from dnmf._requests import Rows
 from dnmf._store.location import Location
+from dnmf._workers.maps import Check, Threads
 
 Task = Callable[[Iterable[Span]], Partial]
 
@@ -30,63 +26,59 @@ _SPAN_ROWS = 4096
 _WORK_FOR_A_THREAD = 2_000_000  # multiply-adds of one sweep
 
 
-class Threads:
-    """One process's threads. `check` is called between blocks, and raises to end a pass early."""
+class SharedSum:
+    """An array to which some tasks add in turn, a block each, so that its bits never vary."""
 
-    def __init__(self, count: int, dtype: np.dtype, check: Callable[[], None]) -> None:
-        self.count = count
+    def __init__(self, array: NDArray, tasks: Iterable[int]) -> None:
+        self.array = array
+        self._waiting = deque(tasks)
+        self._changed = threading.Condition()
+
+    @contextmanager
+    def turn(self, task: int) -> Iterator[NDArray]:
+        with self._changed:
+            self._changed.wait_for(lambda: self._waiting[0] == task)
+        try:
+            yield self.array
+        finally:
+            with self._changed:
+                self._waiting.rotate(-1)
+                self._changed.notify_all()
+
+    def leave(self, task: int) -> None:
+        """Give up a task's turns. Every task must, however it ends."""
+        with self._changed:
+            self._waiting.remove(task)
+            self._changed.notify_all()
+
+
+class RowThreads(Threads):
+    """Threads that work on spans of rows, with the buffers that they share."""
+
+    def __init__(self, count: int, dtype: np.dtype, check: Check) -> None:
+        super().__init__(count, check)
         self.pool = Pool(dtype)
-        self.check = check
-        self.executor = ThreadPoolExecutor(count, "dnmf")
 
     def close(self) -> None:
-        self.executor.shutdown()
+        super().close()
         self.pool.clear()
 
-    def _checked(self, spans: list[Span]) -> Iterator[Span]:
-        for span in spans:
-            self.check()
-            yield span
-
-    def reduce(self, tasks: Sequence[tuple[Task, list[Span]]]) -> Partial:
-        """Run each task over its spans, and add the results pairwise, in a fixed order."""
+    def sum_of(self, tasks: Sequence[tuple[Task, list[Span]]]) -> Partial:
+        """Run each task over its spans, and add the results in a fixed order."""
         if len(tasks) == 1:
-            return tasks[0][0](self._checked(tasks[0][1]))
-        errors: list[tuple[int, BaseException]] = []
-        failed = threading.Event()
+            self.check()
+            return self._over_spans(tasks[0])
+        return self.reduce(self._over_spans, tasks, partial(combine, in_place=True))
 
-        def guarded(spans: list[Span]) -> Iterator[Span]:
-            for span in self._checked(spans):
+    def _over_spans(self, task: tuple[Task, list[Span]]) -> Partial:
+        work, spans = task
+
+        def until_stopped() -> Iterator[Span]:
+            for span in spans:
                 yield span
-                if failed.is_set():
-                    return
+                self.check()
 
-        def leaf(index: int) -> Partial | None:
-            # Raising here would return to the caller while other tasks still write.
-            try:
-                return tasks[index][0](guarded(tasks[index][1]))
-            except BaseException as error:
-                errors.append((index, error))
-                failed.set()
-                return None
-
-        def join(left: Partial, right: Partial) -> Partial | None:
-            return None if errors else combine(left, right, in_place=True)
-
-        graph: dict[str, tuple] = {f"leaf-{i}": (partial(leaf, i),) for i in range(len(tasks))}
-        keys = list(graph)
-        while len(keys) > 1:
-            left, right, *keys = keys
-            keys.append(f"sum-{len(graph)}")
-            graph[keys[-1]] = (join, left, right)
-        try:
-            # Tasks that share a sum wait for each other, so none may queue behind another.
-            total = dask.threaded.get(graph, keys[0], pool=self.executor, chunksize=1)
-        finally:
-            failed.set()
-        if errors:
-            raise min(errors, key=lambda pair: pair[0])[1]
-        return total
+        return work(until_stopped())
 
     def split(self, rows: int, width: int) -> list[list[Span]]:
         """Even runs of whole tiles for each thread that the work can keep busy."""
@@ -108,41 +100,16 @@ class Threads:
         def task(spans: Iterable[Span]) -> Partial:
             return Pass(jobs, Broadcast(), 0, self.pool).over(spans)
 
-        return self.reduce([(task, spans) for spans in self.split(rows, width)])
-
-    def map(self, work: Callable[..., T], parts: Sequence[Any], at_once: int) -> Iterator[T]:
-        """Give `work(part, threads, check)` for each part, in order.
-
-        Small fits gain more from a core each than from sharing every pass among the cores.
-        """
-        at_once = max(min(at_once, self.count, len(parts)), 1)
-        ended = threading.Event()
-        running: deque[Future[T]] = deque()
-
-        def check() -> None:
-            self.check()
-            if ended.is_set():
-                raise CancelledError
-
-        try:
-            for part in parts:
-                running.append(self.executor.submit(work, part, self.count // at_once, check))
-                if len(running) > at_once - (at_once < self.count):  # or one more waits its turn
-                    yield running.popleft().result()
-            while running:
-                yield running.popleft().result()
-        finally:
-            ended.set()
-            wait(running)
+        return self.sum_of([(task, spans) for spans in self.split(rows, width)])
 
     def export(self, export: Export, spans: list[Span]) -> None:
-        self.reduce([(export, part) for part in split_evenly(spans, self.count) if part])
+        self.sum_of([(export, part) for part in split_evenly(spans, self.count) if part])
 
 
 class ThreadExecutor:
     """Passes over V without a cluster. Products and solves share each block's one reading."""
 
-    def __init__(self, matrix: Matrix, plan: Plan, edges: list[int], threads: Threads) -> None:
+    def __init__(self, matrix: Matrix, plan: Plan, edges: list[int], threads: RowThreads) -> None:
         self._threads = threads
         self._n, self._m = matrix.layout.shape
         parts = [part for part in split_evenly(list(pairwise(edges)), plan.tasks) if part]
@@ -172,7 +139,7 @@ class ThreadExecutor:
 
         self.passes += reads
         tasks = [(partial(task, k), each.spans) for k, each in enumerate(self._partitions)]
-        total = self._threads.reduce(tasks)
+        total = self._threads.sum_of(tasks)
         if sums:
             total.product = combine(*(Partial([], s.array) for s in sums), in_place=True).product
         self._checksums.check(crc for each in self._partitions for crc in each.take_checksums())
@@ -196,9 +163,6 @@ class ThreadExecutor:
 
     def export(self, export: Export, spans: list[Span]) -> None:
         self._threads.export(export, spans)
-
-    def map(self, work: Callable[..., T], parts: Sequence[Any], at_once: int) -> Iterator[T]:
-        return self._threads.map(work, parts, at_once)
 
     def probe(self, location: Location) -> None:
         """Do nothing, since the only writer is this process, which has just claimed the place."""

@@ -20,9 +20,8 @@ from dnmf._losses.loss import Loss, StepConditions
 from dnmf._losses.multiplicative import strips
 from dnmf._losses.steps import FactorTerms, LossSteps
 from dnmf._matrix.blocks import PlainBlock
-from dnmf._matrix.observed_block import ObservedBlock
+from dnmf._matrix.observed_block import ObservedBlock, arrays_of
 from dnmf._matrix.sparse_block import SparseBlock
-from dnmf._matrix.weights import arrays_of
 
 
 class KullbackLeiblerSteps(BetaSteps):

@@ -21,8 +21,7 @@ from dnmf._kernels import entrywise, grams, sparse
 from dnmf._kernels.sweeps import sweep
 from dnmf._losses.loss import Loss, StepConditions
 from dnmf._losses.steps import FactorTerms, LossSteps
-from dnmf._matrix.observed_block import ObservedBlock
-from dnmf._matrix.weights import Weights
+from dnmf._matrix.observed_block import ObservedBlock, Weights
 from dnmf._solvers.base import most_steps
 from dnmf._solvers.hals import HALS
 

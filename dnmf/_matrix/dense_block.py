@@ -17,7 +17,7 @@ from dnmf._matrix.block_base import (
     contiguous,
     first_bad_position,
 )
-from dnmf._matrix.line_squares import LineSquares
+from dnmf._matrix.line_sums import LineSquares
 
 _STRIP_ENTRIES = 1 << 18  # of a residual at a time
 

@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 
 from dnmf._errors import InputError, warn
 from dnmf._matrix import observed_block
-from dnmf._matrix.base import BlockLimits, Matrix, Span, common_reader
+from dnmf._matrix.base import WHOLE, BlockLimits, Matrix, Span, common_reader
 from dnmf._matrix.blocks import Block
-from dnmf._matrix.chosen_lines import chosen_columns
+from dnmf._matrix.chosen import chosen_columns
 from dnmf._matrix.dense_block import DenseBlock
-from dnmf._matrix.derived import WHOLE
 from dnmf._matrix.sparse_block import SparseBlock
 
 MISSING = ("nan", "absent")

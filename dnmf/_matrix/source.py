@@ -57,6 +57,14 @@ class Source:
         return self.matrix.layout.user_shape
 
     @property
+    def description(self) -> str:
+        """Its shape and its content, as the commands print them."""
+        layout = self.matrix.layout
+        about = "about " * layout.is_estimate
+        content = f"sparse, {about}{layout.entries:,} non-zeros" if layout.sparse else "dense"
+        return f"{self.shape[0]:,} × {self.shape[1]:,}, {content}"
+
+    @property
     def vocabulary(self) -> KnownVocabulary | None:
         """The terms of the matrix that `vectorize` wrote, if V is one or was prepared from one."""
         if self.preparation:

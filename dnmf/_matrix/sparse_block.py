@@ -18,7 +18,7 @@ from dnmf._matrix.block_base import (
     exact_gram,
     first_bad_position,
 )
-from dnmf._matrix.line_squares import LineSquares
+from dnmf._matrix.line_sums import LineSquares
 
 
 @dataclass(frozen=True)

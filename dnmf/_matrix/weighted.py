@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 from dnmf._errors import BadEntryError
 from dnmf._factors import Csr
 from dnmf._kernels import preparing
-from dnmf._matrix.base import Matrix, Span
+from dnmf._matrix.base import WHOLE, Derived, Matrix, Span, in_whole_strips
 from dnmf._matrix.block_base import Place
 from dnmf._matrix.blocks import Block, PlainBlock
 from dnmf._matrix.dense_block import DenseBlock
-from dnmf._matrix.derived import WHOLE, Derived, in_whole_strips
 from dnmf._matrix.sparse_block import SparseBlock
 
 _LEAST_SUBLINEAR = 1 / math.e

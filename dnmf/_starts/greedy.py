@@ -11,23 +11,7 @@ from dnmf._kernels import mostly_zero
 from dnmf._kernels.hashing import fill_uniform
 from dnmf._kernels.survey import add_column_squares
 from dnmf._matrix.sparse_block import SparseBlock
-
-_PROBES = 40  # random vectors, which estimate a gain to about a fifth
-_LEAST_CANDIDATES = 1500
-_CANDIDATES_FOR_A_PICK = 3
-_MOST_ROUNDS = 24
-_FEW_REPEATS = 0.1
-_SAME_TOPIC = 0.5  # a cosine
-_OVERESTIMATE = 1.5  # of the largest of many estimates
-_MOST_PAIRS_FOR_AN_ENTRY = 100
-_TRIED_TOGETHER = 32
-_SPANNED = 1e-4  # of a column's squares: less is left of one that the picks span
-_ROUNDING = 1e-6
-_POWER_ITERATIONS = 2
-_ROWS_TO_PROBE = 20_000
-_ROWS_FOR_A_COMPONENT = 200
-_MOSTLY_SPANNED = 0.1
-_NEGLIGIBLE = 0.02  # of a component's largest entry
+from dnmf._starts.constants import Greedy
 
 
 def column_squares(S: sp.csr_array) -> NDArray:
@@ -44,9 +28,9 @@ class _Residual:
         self._block = SparseBlock.alone(S)
         self.squares = column_squares(S)
         self._B = np.empty((S.shape[1], 0), S.dtype)
-        self._probes = np.empty((S.shape[1], _PROBES), S.dtype)
+        self._probes = np.empty((S.shape[1], Greedy.PROBES), S.dtype)
         fill_uniform(key, 0, -1.0, self._probes)
-        self._probes *= np.sqrt(3 / _PROBES)  # so that they keep lengths, on average
+        self._probes *= np.sqrt(3 / Greedy.PROBES)  # so that they keep lengths, on average
         self._probed = self._times(self._probes)
 
     def _times(self, X: NDArray) -> NDArray:
@@ -59,7 +43,7 @@ class _Residual:
     def gains(self) -> NDArray:
         """Every column's gain, as the random vectors estimate it."""
         left = self.squares - np.einsum("jk,jk->j", self._B, self._B, dtype=float)
-        left = np.maximum(left, _MOSTLY_SPANNED * self.squares)
+        left = np.maximum(left, Greedy.MOSTLY_SPANNED * self.squares)
         lengths = np.einsum("jk,jk->j", self._probed, self._probed, dtype=float)
         return lengths / np.where(left > 0, left, 1)
 
@@ -75,7 +59,7 @@ class _Residual:
     def leading_values(self) -> NDArray:
         """Lower bounds on the largest eigenvalues, by subspace iteration from the probes."""
         product = self._probed
-        for _ in range(_POWER_ITERATIONS):
+        for _ in range(Greedy.POWER_ITERATIONS):
             basis = product @ _whitening(product.T @ product)
             product = self._times(basis)
         return np.linalg.eigvalsh((basis.T @ product).astype(float))
@@ -91,7 +75,7 @@ class _Residual:
 def _whitening(gram: NDArray) -> NDArray:
     """The T for which Tᵀ `gram` T is I, but for zeros in directions that rounding has swamped."""
     values, vectors = np.linalg.eigh(gram.astype(float))
-    is_kept = values > max(_ROUNDING * values[-1], np.finfo(gram.dtype).tiny)
+    is_kept = values > max(Greedy.ROUNDING * values[-1], np.finfo(gram.dtype).tiny)
     return (vectors * is_kept / np.sqrt(np.where(is_kept, values, 1))).astype(gram.dtype)
 
 
@@ -116,7 +100,7 @@ def missed_gain(S: sp.csr_array, H: NDArray, weak: float, key: np.uint64) -> flo
 
     One column tells little of a topic that is spread thinly over hundreds of terms.
     """
-    step = max(S.shape[0] // max(_ROWS_TO_PROBE, _ROWS_FOR_A_COMPONENT * H.shape[1]), 1)
+    step = max(S.shape[0] // max(Greedy.ROWS_TO_PROBE, Greedy.ROWS_FOR_A_COMPONENT * H.shape[1]), 1)
     unit_length, norm = _of_unit_length(S[::step])
     residual = _Residual(unit_length, key)
     residual.deflate(_with_unit_columns(H))
@@ -143,17 +127,19 @@ def greedy_components(
         residual.deflate(_with_unit_columns(known))
     H = np.zeros((S.shape[1], count), S.dtype)
     done = 0
-    for rounds_left in range(_MOST_ROUNDS, 0, -1):
+    for rounds_left in range(Greedy.MOST_ROUNDS, 0, -1):
         gains = residual.gains()
-        candidates = largest(gains, max(_LEAST_CANDIDATES, _CANDIDATES_FOR_A_PICK * (count - done)))
-        rival = np.delete(gains, candidates).max(initial=0) / _OVERESTIMATE
+        candidates = largest(
+            gains, max(Greedy.LEAST_CANDIDATES, Greedy.CANDIDATES_FOR_A_PICK * (count - done))
+        )
+        rival = np.delete(gains, candidates).max(initial=0) / Greedy.OVERESTIMATE
         wanted = -(-(count - done) // rounds_left), count - done
         found = _pivoted_cholesky(
             residual.among(candidates), residual.squares[candidates], *wanted, rival
         )
         if not len(found):
             break
-        found *= found > _NEGLIGIBLE * found.max(axis=1, keepdims=True)
+        found *= found > Greedy.NEGLIGIBLE * found.max(axis=1, keepdims=True)
         found = _distinct(found) if rounds_left > 1 else found
         # Both factors of a component begin with the same length, as under NNDSVD.
         new = slice(done, done + len(found))
@@ -168,14 +154,14 @@ def greedy_components(
 def _distinct(found: NDArray) -> NDArray:
     """Drop the rows that repeat an earlier one, as picks from one topic do, if they are many."""
     unit = found / np.linalg.norm(found, axis=1, keepdims=True)
-    is_repeat = np.tril(unit @ unit.T, -1).max(axis=1) > _SAME_TOPIC
-    return found[~is_repeat] if is_repeat.mean() > _FEW_REPEATS else found
+    is_repeat = np.tril(unit @ unit.T, -1).max(axis=1) > Greedy.SAME_TOPIC
+    return found[~is_repeat] if is_repeat.mean() > Greedy.FEW_REPEATS else found
 
 
 def _thinned(S: sp.csr_array) -> sp.csr_array:
     """S, or some of its rows if they are so long that their pairs of entries would cost much."""
     pairs = np.square(np.diff(S.indptr), dtype=float).sum() / 2
-    step = int(pairs / (_MOST_PAIRS_FOR_AN_ENTRY * max(S.nnz, 1_000_000)))
+    step = int(pairs / (Greedy.MOST_PAIRS_FOR_AN_ENTRY * max(S.nnz, 1_000_000)))
     return S[::step] if step > 1 else S
 
 
@@ -192,7 +178,7 @@ def _pivoted_cholesky(
     bounds = _gains(C, np.arange(len(C)), squares)
     done = 0
     while done < count and bounds.max() > (rival if done >= least else 0):
-        tried, others = np.split(np.argsort(-bounds, kind="stable"), [_TRIED_TOGETHER])
+        tried, others = np.split(np.argsort(-bounds, kind="stable"), [Greedy.TRIED_TOGETHER])
         best_other = bounds[others].max(initial=0)
         left = C[tried] - factor[:done, tried].T @ factor[:done]
         while True:
@@ -210,5 +196,5 @@ def _pivoted_cholesky(
 def _gains(left: NDArray, columns: NDArray, squares: NDArray) -> NDArray:
     """The gains of some columns, from their rows of what the picks have left of C."""
     pivots = left[np.arange(len(columns)), columns]
-    is_new = pivots > _SPANNED * squares[columns]
+    is_new = pivots > Greedy.SPANNED * squares[columns]
     return np.einsum("ij,ij->i", left, left) * is_new / np.where(is_new, pivots, 1)

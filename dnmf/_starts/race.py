@@ -12,19 +12,14 @@ from dnmf._loop.state import State
 from dnmf._loop.stopping import Stop
 from dnmf._requests import Routine
 from dnmf._seeds import Seed
+from dnmf._starts.constants import Race, Size
 from dnmf._starts.merging import merged
 from dnmf._starts.svd import from_svd, randomized_svd
-
-_RANKS = (2, 1.5, 1)  # over r. None always wins, and the best of them is near the best of all.
-HIGH_RANK = 50  # about here, many components make up for the luck of each
-_MOST_CANDIDATES = 6
-_ITERATIONS = 8  # at the higher rank, and again at r
-SVD_ROUNDS = 2  # a candidate gains from a rough SVD's variety
 
 
 def iteration_work(entries: float, lines: int, r: int) -> float:
     """The work of one iteration, in units of a non-zero times a component. `lines` is n + m."""
-    return r * (entries + 1.5 * r * lines)
+    return r * (entries + Size.SOLVE_COST * r * lines)
 
 
 def candidate_ranks(
@@ -35,10 +30,10 @@ def candidate_ranks(
     There are as many as the allowance of work pays for. Up to a high rank there are at least two.
     """
     ranks: list[int] = []
-    least = 1 if final > HIGH_RANK else 2
-    for factor in islice(cycle(_RANKS), _MOST_CANDIDATES):
+    least = 1 if final > Race.HIGH_RANK else 2
+    for factor in islice(cycle(Race.RANKS), Race.MOST_CANDIDATES):
         rank = max(min(round(factor * final), *shape), r)
-        cost = _ITERATIONS * (
+        cost = Race.ITERATIONS * (
             iteration_work(entries, sum(shape), rank) + iteration_work(entries, sum(shape), r)
         )
         if cost <= allowance or len(ranks) + 1 < least:
@@ -57,7 +52,7 @@ def _descend(problem: Problem, pair: Pair, stop: Stop, clock: Clock) -> Routine[
 
 def merged_down(problem: Problem, pair: Pair, stop: Stop, clock: Clock) -> Routine[State]:
     """Fit loosely at the pair's own rank, merge to r, and fit again."""
-    loose = replace(stop, max_iter=_ITERATIONS)
+    loose = replace(stop, max_iter=Race.ITERATIONS)
     state = yield from _descend(replace(problem, r=pair[0].width), pair, loose, clock)
     pair = yield from merged((state.W, state.H), problem.r)
     del state
@@ -72,8 +67,8 @@ def candidates(
     svd = None
     for index, rank in enumerate(ranks):
         if svd is None or rank >= ranks[index - 1]:
-            seed = Seed(problem.seed.given, problem.seed.start + _MOST_CANDIDATES * index)
-            svd = yield from randomized_svd(replace(problem, r=rank, seed=seed), SVD_ROUNDS)
+            seed = Seed(problem.seed.given, problem.seed.start + Race.MOST_CANDIDATES * index)
+            svd = yield from randomized_svd(replace(problem, r=rank, seed=seed), Race.SVD_ROUNDS)
         pair = yield from from_svd(replace(problem, r=rank), svd)
         found.append((yield from merged_down(problem, pair, stop, clock)).H.whole)
     return found
@@ -87,7 +82,7 @@ def informative_columns(problem: Problem) -> Routine[NDArray]:
     svd = yield from randomized_svd(problem, rounds=1)
     basis = svd.right_basis.whole
     squares = np.square(basis @ svd.to_right.astype(basis.dtype))
-    kept = covering(squares.sum(axis=1), 0.95)
+    kept = covering(squares.sum(axis=1), Race.INFORMATIVE)
     for vector in squares.T:  # a diffuse one may have no column among the heaviest
         if vector[kept].sum() < vector.sum() / 2:
             kept |= covering(vector, 0.5)

@@ -13,9 +13,8 @@ from dnmf._loop.problem import Pair, Problem
 from dnmf._requests import Factor, Routine, UpdateRows
 from dnmf._seeds import Stream
 from dnmf._session.model import OVERSAMPLING
+from dnmf._starts.constants import Nndsvd
 from dnmf._starts.random import Draw
-
-_POWER_ITERATIONS = 5  # text has a flat spectrum; with fewer, the minimum reached turns on the seed
 
 
 class Svd(NamedTuple):
@@ -60,7 +59,7 @@ def from_svd(problem: Problem, svd: Svd, fill: bool = False, jitter: bool = Fals
     return W, H
 
 
-def randomized_svd(problem: Problem, rounds: int = _POWER_ITERATIONS) -> Routine[Svd]:
+def randomized_svd(problem: Problem, rounds: int = Nndsvd.POWER_ITERATIONS) -> Routine[Svd]:
     """Subspace iteration (Halko, Martinsson and Tropp 2011). The singular vectors are returned
     as a factor and a small matrix to multiply it by.
 

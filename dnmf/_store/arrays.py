@@ -19,8 +19,7 @@ from zarr.storage import StorePath
 
 from dnmf._errors import DamagedStoreError, InputError
 from dnmf._store.careful import CarefulStore, ReadFailure
-from dnmf._store.codecs import with_checks
-from dnmf._store.local_chunks import LocalChunks
+from dnmf._store.chunks import LocalChunks, with_checks
 from dnmf._store.location import Location, Node
 from dnmf._types import Json
 

@@ -1,25 +1,43 @@
-"""A corpus that grows: parts that never change, and numbered commits that name them."""
+"""A corpus that grows: parts that never change, and numbered commits that name them.
+
+A term has one number in all segments. Each segment brings the terms that it was the first to have.
+"""
 
 import json
 import re
 import time
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, astuple, dataclass, field
 from itertools import pairwise
 from typing import Self
 from uuid import uuid4
 
+import numpy as np
+from numpy.typing import NDArray
+
 from dnmf._errors import DamagedStoreError, InputError, OutputBusyError
-from dnmf._store.arrays import FORMAT, create_group, manifest_at, manifest_of
-from dnmf._store.exclusive import create_once
-from dnmf._store.folders import flush
+from dnmf._store.arrays import (
+    FORMAT,
+    StoredArray,
+    as_names,
+    create_group,
+    manifest_at,
+    manifest_of,
+    write_vector,
+)
+from dnmf._store.frequencies import Frequencies
 from dnmf._store.location import Location
+from dnmf._store.locks import create_once, flush
+from dnmf._store.matrices import MatrixWriter
+from dnmf._store.names import write_names
 from dnmf._store.outputs import read_manifest
 from dnmf._types import Json
 
 KEPT_SECONDS = 7 * 24 * 3600  # for which a commit can still be read after the next one
 _COMMIT = re.compile(r"\d{9}")
 _PART = re.compile(r"(\d{9})-[0-9a-f]{12}")  # the commit that it was written for
+
+COUNT = np.dtype(np.int32)
 
 
 @dataclass(frozen=True)
@@ -163,3 +181,77 @@ def _written_for(number: int, names: Iterable[str]) -> list[str]:
 def _create_group_once(location: Location, manifest: Json) -> bool:
     group = {"zarr_format": 3, "node_type": "group", "attributes": {"dnmf": manifest}}
     return create_once(location / "zarr.json", json.dumps(group).encode())
+
+
+class SegmentWriter(MatrixWriter):
+    """Writes a segment's rows. Its columns have no table, since they are all terms so far."""
+
+    kind = "segment"
+    tables = ("obs",)
+    sums_frequencies = False
+    stays_open = True
+
+
+@dataclass(frozen=True)
+class SeenFile:
+    """A file as it was when it was read, and its rows in a segment."""
+
+    path: str
+    name: str
+    stamp: str
+    first: int
+    stop: int
+    moved_from: str | None = None  # then it has that file's rows, and none of its own
+    format: int = 3  # that was current when it was read
+    digest: str | None = None  # of a local file's beginning, or of the `token` in a URL
+
+
+def write_seen_files(segment: Location, files: list[SeenFile]) -> None:
+    write_names(segment / "files", as_names(json.dumps(astuple(file)) for file in files))
+
+
+def read_seen_files(segment: Location) -> list[SeenFile]:
+    return [SeenFile(*json.loads(line)) for line in StoredArray(segment / "files")[:]]
+
+
+@dataclass(frozen=True)
+class TermChanges:
+    """What a segment adds to the vocabulary. A count falls where the segment replaces rows."""
+
+    new_bytes: NDArray  # of its new terms, end to end
+    new_lengths: NDArray
+    numbers: NDArray  # of the terms whose frequencies change
+    documents: NDArray
+    uses: NDArray
+
+    def write(self, segment: Location) -> None:
+        for name, values in vars(self).items():
+            write_vector(segment / name, values)
+
+    @classmethod
+    def read(cls, segment: Location) -> Self:
+        return cls(*(StoredArray(segment / name)[:] for name in cls.__annotations__))
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The terms that pass the limits on frequencies, in order, and the rows that were replaced."""
+
+    numbers: NDArray
+    terms: NDArray
+    frequencies: Frequencies
+    replaced: NDArray  # for each run of rows: its segment's position, its first row and its stop
+
+    def write(self, group: Location) -> None:
+        frequencies = self.frequencies
+        table = np.concatenate([self.numbers, frequencies.nonzeros, frequencies.totals])
+        write_vector(group / "table", table.astype(np.int64))
+        write_names(group / "terms", self.terms)
+        write_vector(group / "replaced", self.replaced.ravel())
+
+    @classmethod
+    def read(cls, group: Location) -> Self:
+        numbers, documents, uses = np.split(StoredArray(group / "table")[:], 3)
+        frequencies = Frequencies(documents.astype(float), uses.astype(float), fractions=0)
+        replaced = StoredArray(group / "replaced")[:].reshape(-1, 3)
+        return cls(numbers, StoredArray(group / "terms")[:], frequencies, replaced)

@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -18,11 +17,12 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from dnmf._errors import DamagedStoreError, ForbiddenError, InputError, LastingStorageError
-from dnmf._store.archives import RemoteZipStore
 from dnmf._store.careful import CarefulStore, ReadFailure
 from dnmf._store.credentials import redact
 from dnmf._store.paths import Options, filesystem, is_system_file, is_url, local_path
+from dnmf._store.remote_files import RemoteZipStore
 from dnmf._store.retries import kind_of_failure, retried, root_cause
+from dnmf._workers.maps import Threads
 
 Node = zarr.Array | zarr.Group
 
@@ -238,8 +238,8 @@ class Location:
         found = system.find(path, withdirs=not system.async_impl, detail=True)
         ours = [key for key in found if not any(map(is_system_file, key[len(path) :].split("/")))]
         folders = {key for key in ours if found[key]["type"] == "directory"}
-        with ThreadPoolExecutor(_DELETIONS_AT_ONCE) as pool:
-            list(pool.map(delete, set(ours) - folders))
+        with Threads(_DELETIONS_AT_ONCE) as threads:
+            list(threads.map(delete, set(ours) - folders))
         for key in sorted(folders, reverse=True):
             with suppress(OSError):
                 system.rmdir(key)

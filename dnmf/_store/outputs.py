@@ -18,8 +18,8 @@ from zarr.core.sync import sync
 from dnmf._errors import DamagedStoreError, InputError, OutputBusyError
 from dnmf._store import origin, preparation
 from dnmf._store.arrays import FORMAT, create_group, manifest_of
-from dnmf._store.folders import flush, lock
 from dnmf._store.location import Location
+from dnmf._store.locks import flush, lock
 from dnmf._store.retries import retried_async
 from dnmf._types import Json
 

@@ -20,7 +20,7 @@ def is_weighted(recipe: Json) -> bool:
 class Vectorizer:
     """The settings of `vectorize`, and each term's idf. The terms are the names of the columns."""
 
-    recipe: Json
+    recipe: Json  # as it is stored; `_text.recipe` gives it types
     idf: NDArray
 
     @classmethod
@@ -33,6 +33,9 @@ class Vectorizer:
     @property
     def is_weighted(self) -> bool:
         return is_weighted(self.recipe)
+
+    def splits_like(self, other: "Vectorizer") -> bool:
+        return bool(self.recipe["analyzer"] == other.recipe["analyzer"])
 
     @property
     def weighting(self) -> Json:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.optimize import linear_sum_assignment, nnls
 
 import dnmf
-from dnmf._api.consensus.groups import Groups
+from dnmf._fitting.consensus.agreement import Groups
 from tests.support.matrices import assert_same_product, counts, true_error
 from tests.support.processes import run
 from tests.support.stores import logged, write

@@ -4,7 +4,7 @@ import scipy.sparse as sp
 from scipy.optimize import nnls
 
 import dnmf
-from dnmf._api.select_rank.folds import groups
+from dnmf._fitting.rank.folds import groups
 from tests.support.matrices import counts, planted
 from tests.support.stores import logged, write
 

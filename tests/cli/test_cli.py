@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import dnmf
-from dnmf._cli import arguments, summaries
+from dnmf._cli import arguments, output
 from tests.support.matrices import assert_same_bits, planted
 from tests.support.processes import DNMF, run
 
@@ -130,8 +130,8 @@ def test_a_termination_message_stays_within_the_limit_of_kubernetes(r):
     ids = list(range(1000, 1000 + r))
     changes = {"kept": ids[:-2], "new": ids[-2:], "retired": [3, 4]}
     summary = {"status": "finished", "ids": ids, "changes": changes, "error": "€" * r}
-    assert json.loads(summaries.as_written_to("summary.json", summary)) == summary
-    message = summaries.as_written_to("/dev/termination-log", summary)
+    assert json.loads(output.as_written_to("summary.json", summary)) == summary
+    message = output.as_written_to("/dev/termination-log", summary)
     found = json.loads(message)
     assert len(message.encode()) <= 4096 and found["changes"]["new"] == ids[-2:]
     assert {key for key in summary if found[key] != summary[key]} == set(found["shortened"])

@@ -213,7 +213,7 @@ def test_a_second_writer_is_refused_or_loses_cleanly(request, tmp_path, is_remot
 
 
 def test_a_commit_is_made_once_also_on_s3(s3):
-    from dnmf._store.exclusive import create_once
+    from dnmf._store.locks import create_once
 
     place = corpus_store.Location.of(s3[0], s3[1]) / "commit"
     assert [create_once(place, content) for content in (b"a", b"b", b"a")] == [True, False, True]

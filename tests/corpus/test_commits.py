@@ -85,7 +85,7 @@ def test_a_writer_whose_clock_is_behind_lets_no_commit_expire(request, monkeypat
     with monkeypatch.context() as patch:
         then = time.time() - 2 * KEPT_SECONDS
         patch.setattr(
-            "dnmf._api.vectorize.appending.time", type("Clock", (), {"time": lambda: then})
+            "dnmf._text.growing.appending.time", type("Clock", (), {"time": lambda: then})
         )
         append(20, 0, **where)
         append(5, 1, **where)

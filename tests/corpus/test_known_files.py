@@ -22,7 +22,7 @@ from werkzeug import Request, Response
 from werkzeug.serving import make_server
 
 import dnmf
-from dnmf._ingest.corpora.finding import Paths
+from dnmf._text.reading.finding import Paths
 from tests.support.stores import snapshot
 from tests.support.text import json_lines
 

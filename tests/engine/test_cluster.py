@@ -6,8 +6,6 @@ import signal
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
-from itertools import pairwise
 
 import dask.array as da
 import numpy as np
@@ -20,20 +18,9 @@ from distributed import Client, LocalCluster, get_task_stream
 from sklearn.feature_extraction.text import TfidfVectorizer
 
 import dnmf
-from dnmf._engine.cluster.connection import connect
-from dnmf._engine.cluster.tasks import map_on_workers
 from dnmf._solvers import SOLVERS
 from tests.support.matrices import assert_same_bits, assert_same_product, counts, planted
-from tests.support.processes import (
-    DASK,
-    DNMF,
-    LOOPBACK,
-    Cluster,
-    cache_count,
-    free_port,
-    run,
-    wait_until,
-)
+from tests.support.processes import DASK, DNMF, LOOPBACK, cache_count, free_port, run, wait_until
 from tests.support.stores import logged, write
 
 V = planted(600, 40, 4, noise=0.5)
@@ -269,17 +256,3 @@ def test_a_converted_file_that_the_workers_cannot_see(client, tmp_path, monkeypa
     monkeypatch.setattr(tempfile, "tempdir", "/proc/self/cwd")
     with pytest.raises(dnmf.InputError, match=r"temporary store.*dnmf\.convert"):
         fit(tmp_path / "V.npy", client=client)
-
-
-@pytest.mark.slow
-def test_a_worker_runs_no_more_tasks_at_once_than_fit():
-    def work(part):
-        began = time.monotonic()
-        time.sleep(0.2)
-        return began, time.monotonic()
-
-    with closing(Cluster(0)) as cluster, cluster.client() as client:
-        cluster.add_worker(threads=3)
-        with connect(client, 60) as connection:
-            spans = sorted(map_on_workers(connection, work, range(3), at_once=1))
-    assert all(one[1] <= following[0] for one, following in pairwise(spans))

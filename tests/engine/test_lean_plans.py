@@ -11,12 +11,12 @@ import pytest
 
 import dnmf
 from dnmf._engine import opening
-from dnmf._engine.broadcast import Broadcast
-from dnmf._engine.demand import Capacity
+from dnmf._engine.memory import Capacity
+from dnmf._engine.passes import Broadcast
 from dnmf._engine.plan import make_plan
-from dnmf._engine.shared_sums import SharedSum
+from dnmf._engine.threads import SharedSum
 from dnmf._matrix.base import Layout
-from dnmf._session.arguments import check_model, check_stop
+from dnmf._session.model import check_model, check_stop
 from tests.support.matrices import assert_same_bits, assert_same_product, planted, text
 
 

@@ -9,12 +9,11 @@ import pytest
 import scipy.sparse as sp
 
 import dnmf
-from dnmf._engine.demand import Capacity, Demand
-from dnmf._engine.machine import container_limits
-from dnmf._engine.memory import INTERPRETER_BYTES
+from dnmf._engine.memory import Capacity, Demand
 from dnmf._engine.plan import make_plan
 from dnmf._matrix.base import BlockLimits, Layout
 from dnmf._matrix.in_memory import SparseInMemory
+from dnmf._workers.resources import INTERPRETER_BYTES, container_limits
 from tests.support.matrices import assert_same_product, counts, planted
 from tests.support.stores import logged, write, write_dense
 

@@ -8,9 +8,8 @@ import scipy.sparse as sp
 from dask.utils import parse_bytes
 
 import dnmf
-from dnmf._engine.demand import Capacity, Demand
-from dnmf._engine.memory_advice import advising_a_limit
-from dnmf._engine.plan import make_plan
+from dnmf._engine.memory import Capacity, Demand
+from dnmf._engine.plan import advising_a_limit, make_plan
 from dnmf._matrix.base import Layout
 
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -1,7 +1,7 @@
 import pytest
 
-from dnmf._ingest.corpora import json_records
-from dnmf._ingest.text import counting
+from dnmf._text import counting
+from dnmf._text.reading import json_records
 
 
 @pytest.fixture

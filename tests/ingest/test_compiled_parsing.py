@@ -12,13 +12,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dnmf
-from dnmf._ingest import files
-from dnmf._ingest.corpora import json_records, lines
-from dnmf._ingest.corpora.fields import Field
-from dnmf._ingest.corpora.finding import Member
-from dnmf._ingest.corpora.options import TextOptions
-from dnmf._ingest.strings import Strings, encoded
-from dnmf._kernels.text.utf8 import is_valid
+from dnmf._files import files
+from dnmf._text.kernels.utf8 import is_valid
+from dnmf._text.reading import json_records, lines
+from dnmf._text.reading.fields import Field
+from dnmf._text.reading.finding import Member
+from dnmf._text.reading.options import TextOptions
+from dnmf._text.strings import Strings, encoded
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 

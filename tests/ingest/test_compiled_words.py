@@ -11,13 +11,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.feature_extraction.text import ENGLISH_STOP_WORDS
 
-from dnmf._ingest.strings import Strings
-from dnmf._ingest.term_table import TermTable
-from dnmf._ingest.text.analyzer import Analyzer
-from dnmf._ingest.text.counting import Tally, count_compiled
-from dnmf._ingest.text.english import STOP_WORDS
-from dnmf._ingest.text.vocabulary import Vocabulary
-from dnmf._kernels.text import terms as kernels
+from dnmf._text.analyzer import Analyzer
+from dnmf._text.choosing import TermLimits
+from dnmf._text.counting import Tally, count_compiled
+from dnmf._text.kernels import terms as kernels
+from dnmf._text.stop_words import ENGLISH as STOP_WORDS
+from dnmf._text.strings import Strings, TermTable
+from dnmf._text.vocabulary import Vocabulary
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 
@@ -147,7 +147,7 @@ def test_a_vocabulary_that_spills_often_counts_exactly():
             vocabulary.spill()
         vocabulary.add(Tally(Strings.of(terms), np.ones((len(terms), 2), np.int64)))
     assert len(vocabulary._spills) > 5
-    terms, found = vocabulary.choose(40, 2, 39, None)
+    terms, found = vocabulary.choose(40, TermLimits(2, 39))
     vocabulary.close()
     wanted = sorted(pair for pair in frequencies.items() if 2 <= pair[1] <= 39)
     assert list(zip(terms.tolist(), found.nonzeros, strict=True)) == wanted

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import dnmf
-from dnmf._ingest import files
+from dnmf._files import files
 
 ALL = {"min_df": 1, "max_df": 1.0, "stop_words": None, "weighting": "counts", "overwrite": True}
 

@@ -17,8 +17,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import dnmf
-from dnmf._ingest.corpora import json_records
 from dnmf._metadata import columns
+from dnmf._text.reading import json_records
 from tests.support.processes import run
 
 ALL = {"min_df": 1, "max_df": 1.0, "metadata": "all"}

@@ -12,9 +12,9 @@ import pytest
 import zarr
 
 import dnmf
+from dnmf._results.series import Series
 from dnmf._store.location import Location
 from dnmf._store.paths import path_of_file_url
-from dnmf._store.series import Series
 from tests.support.matrices import planted
 from tests.support.stores import snapshot
 

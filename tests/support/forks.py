@@ -9,7 +9,7 @@ from importlib.metadata import entry_points
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
-    ["dnmf._cli.commands", "dnmf._api.fit", "distributed.cli.dask_worker", "scipy.linalg"]
+    ["dnmf._cli.commands", "distributed.cli.dask_worker", "scipy.linalg"]
 )
 
 

@@ -1,8 +1,7 @@
-"""Passes on a Dask cluster: the client's side, the workers', and the connection.
+"""Passes on a Dask cluster: the client's side and the workers' side.
 
 A lost worker is made up for at the first of these levels that can do it.
 
-- `tasks.py` gives an independent task to another worker.
 - `placement.py` deals the lost blocks anew, and repeats the pass.
 - `rows.py` holds the lineage from which lost rows of a factor are computed again.
 - `_session/recovery.py` solves for rows that have no lineage, and goes on from there.

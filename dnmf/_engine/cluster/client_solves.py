@@ -12,16 +12,16 @@ from dataclasses import replace
 from distributed import Future
 from numpy.typing import NDArray
 
-from dnmf._engine.broadcast import Broadcast
 from dnmf._engine.cluster import worker
-from dnmf._engine.cluster.graph import Graph, together
 from dnmf._engine.cluster.rows import BlockRows, Shipment
-from dnmf._engine.cluster.worker import Assignment, Opaque
+from dnmf._engine.cluster.worker import Assignment
 from dnmf._engine.partitions import split_evenly
-from dnmf._engine.passes import Job, Partial, Pass, combine, stack
-from dnmf._engine.threads import Threads
+from dnmf._engine.passes import Broadcast, Job, Partial, Pass, combine, stack
+from dnmf._engine.threads import RowThreads
 from dnmf._factors import Layers
 from dnmf._matrix.base import Span
+from dnmf._workers.connection import Opaque
+from dnmf._workers.pinned import Graph, together
 
 _STAGE_BYTES = 8 << 20  # of V Hᵀ in one task
 _MOST_STAGES = 12
@@ -30,7 +30,7 @@ _MOST_STAGES = 12
 class ClientSolves:
     """One pass in which the workers multiply with V, and the client solves the rows."""
 
-    def __init__(self, graph: Graph, threads: Threads, jobs: list[Job], Y: NDArray) -> None:
+    def __init__(self, graph: Graph, threads: RowThreads, jobs: list[Job], Y: NDArray) -> None:
         self._graph = graph
         self._threads = threads
         self._jobs = jobs
@@ -53,7 +53,7 @@ class ClientSolves:
         if products := [
             (at, last) for at, (_, last) in zip(assignments, done, strict=True) if last
         ]:
-            summed = await self._graph.reduce(products)
+            summed = await self._graph.reduce(products, combine)
             total = Partial(total.sums, summed.product, total.checksums | summed.checksums)
         return total
 

@@ -5,7 +5,7 @@ solved on the workers, each has one task between the trees. If they are solved o
 pass goes in stages, which `client_solves.py` overlaps.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from itertools import count, groupby, pairwise
@@ -13,30 +13,33 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from dnmf._engine.broadcast import Broadcast
 from dnmf._engine.cluster import worker
 from dnmf._engine.cluster.client_solves import ClientSolves
-from dnmf._engine.cluster.connection import Connection
-from dnmf._engine.cluster.graph import Graph, together
 from dnmf._engine.cluster.placement import Placement
 from dnmf._engine.cluster.rows import OnWorkers, Shipment
-from dnmf._engine.cluster.tasks import map_on_workers
-from dnmf._engine.cluster.worker import Assignment, Opaque
+from dnmf._engine.cluster.worker import Assignment
 from dnmf._engine.partitions import split_evenly
-from dnmf._engine.passes import Export, Job, Partial, stack
+from dnmf._engine.passes import Broadcast, Export, Job, Partial, stack
 from dnmf._engine.plan import Plan
-from dnmf._engine.threads import Threads
+from dnmf._engine.threads import RowThreads
 from dnmf._matrix.base import Matrix, Span
-from dnmf._requests import BlockStep, Rows, T
+from dnmf._requests import BlockStep, Rows
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
+from dnmf._workers.connection import Connection, Opaque
+from dnmf._workers.pinned import Graph, together
 
 
 class ClusterExecutor:
     """The `Executor` for a Dask cluster."""
 
     def __init__(
-        self, matrix: Matrix, plan: Plan, edges: list[int], threads: Threads, connection: Connection
+        self,
+        matrix: Matrix,
+        plan: Plan,
+        edges: list[int],
+        threads: RowThreads,
+        connection: Connection,
     ) -> None:
         self._matrix = matrix
         self._plan = plan
@@ -54,9 +57,6 @@ class ClusterExecutor:
 
     def close(self) -> None:
         self._placement.roster.close()
-
-    def map(self, work: Callable[..., T], parts: Sequence[Any], at_once: int) -> Iterator[T]:
-        return map_on_workers(self._connection, work, parts, at_once)
 
     def allocate(self, layers: int, width: int) -> Rows:
         if self._plan.home == "client":

@@ -12,19 +12,18 @@ from itertools import pairwise
 from typing import Any
 from weakref import WeakValueDictionary
 
-from dnmf._engine.broadcast import Broadcast
-from dnmf._engine.checksums import Checksums
 from dnmf._engine.cluster import dealing, worker
-from dnmf._engine.cluster.connection import Connection
-from dnmf._engine.cluster.graph import Graph, together
 from dnmf._engine.cluster.roster import Roster
 from dnmf._engine.cluster.rows import OnWorkers, Shipment, replay
-from dnmf._engine.cluster.worker import Assignment, Opaque
-from dnmf._engine.passes import Job, Partial
+from dnmf._engine.cluster.worker import Assignment
+from dnmf._engine.partitions import Checksums
+from dnmf._engine.passes import Broadcast, Job, Partial, combine
 from dnmf._engine.plan import Plan, pass_seconds
 from dnmf._errors import ClusterError, DamagedStoreError, RowsLostError, WorkerLostError
 from dnmf._matrix.base import Matrix, Span
 from dnmf._requests import InMemory, T
+from dnmf._workers.connection import Connection, Opaque
+from dnmf._workers.pinned import Graph, together
 
 log = logging.getLogger("dnmf")
 
@@ -89,7 +88,9 @@ class Placement:
 
         copies = await graph.broadcast(work, list(assignments))
         leaves = await together(map(start, assignments, copies))
-        *_, total = await together([*(graph.time(*leaf) for leaf in leaves), graph.reduce(leaves)])  # type: ignore[list-item]
+        *_, total = await together(
+            [*(graph.time(*leaf) for leaf in leaves), graph.reduce(leaves, combine)]
+        )  # type: ignore[list-item]
         return total  # type: ignore[return-value]
 
     def retrying(self, attempt: Callable[[Graph], T]) -> T:

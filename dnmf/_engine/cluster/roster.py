@@ -9,10 +9,10 @@ from uuid import uuid4
 from distributed import Future
 
 from dnmf._engine.cluster import worker
-from dnmf._engine.cluster.connection import Connection
 from dnmf._engine.cluster.dealing import Pace, PassTimes
 from dnmf._engine.plan import Plan
 from dnmf._errors import WorkerLostError
+from dnmf._workers.connection import Connection
 
 log = logging.getLogger("dnmf")
 

@@ -7,9 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._engine.broadcast import Broadcast
 from dnmf._engine.buffers import Pool
-from dnmf._engine.passes import Job, stack
+from dnmf._engine.passes import Broadcast, Job, stack
 from dnmf._factors import Layers
 from dnmf._kernels.packing import Packed, packed, unpacked
 from dnmf._matrix.base import Span

@@ -11,36 +11,24 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic
 from uuid import uuid4
 
 from distributed import Worker, get_worker
 from numpy.typing import NDArray
 
-from dnmf._engine.broadcast import SentBroadcast
 from dnmf._engine.cluster.rows import BlockRows, OnWorkers, Shipment
-from dnmf._engine.machine import serial_blas
 from dnmf._engine.partitions import Partition, split_evenly
-from dnmf._engine.passes import Export, Job, Partial, Pass, combine
+from dnmf._engine.passes import Export, Job, Partial, Pass, SentBroadcast, combine
 from dnmf._engine.plan import Plan
-from dnmf._engine.threads import Threads
+from dnmf._engine.threads import RowThreads
 from dnmf._errors import ChangedMatrixError, InputError, UnseenStoreError, WorkerLostError
 from dnmf._matrix.base import Matrix, Span
 from dnmf._matrix.blocks import Block
 from dnmf._private_apis import worker_has_task, worker_threads
-from dnmf._requests import Rows, T
+from dnmf._requests import Rows
 from dnmf._store.location import Location
-
-
-@dataclass(frozen=True)
-class Opaque(Generic[T]):
-    """Keeps Dask from searching through a value, or splitting it."""
-
-    value: T
-    nbytes: int = 0
-
-    def __sizeof__(self) -> int:
-        return self.nbytes
+from dnmf._workers.connection import Opaque
+from dnmf._workers.resources import serial_blas
 
 
 @dataclass(frozen=True)
@@ -61,7 +49,7 @@ class Cache:
         self.plan = plan
         self.m = plan.layout.shape[1]
         self.lock = threading.Lock()
-        self.threads = Threads(threads, plan.demand.dtype, self.check)
+        self.threads = RowThreads(threads, plan.demand.dtype, self.check)
         self.sources: dict[Span, Matrix] = {}
         self.factors: dict[int, BlockRows] = {}
         self.partitions: list[Partition] = []
@@ -121,7 +109,7 @@ class Cache:
                 if assignment.only is None or span in assignment.only
             ]
             tasks.append((partial(_with_blocks, task, partition, spans, reserved), spans))
-        total = self.threads.reduce(tasks)
+        total = self.threads.sum_of(tasks)
         checksums = set().union(*(partition.take_checksums() for partition in self.partitions))
         return replace(total, checksums=checksums)
 
@@ -288,8 +276,3 @@ def multiply_back(
 
 def export(work: Opaque[tuple[Export, list[Span]]]) -> Partial:
     return work.value[0](work.value[1])
-
-
-def relay(value: T) -> T:
-    """Copy a value under a key of its own, which makes some workers fetch it from this one."""
-    return value

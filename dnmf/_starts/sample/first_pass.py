@@ -25,12 +25,10 @@ from dnmf._requests import (
     Routine,
     UpdateRows,
 )
+from dnmf._starts.constants import Revision
 from dnmf._starts.given import place_factor
 from dnmf._starts.merging import merge
 from dnmf._starts.sample.drawing import Keys, Lines, Reservoir, Sample, TakeAcross
-
-_MOST_REVISIONS = 2  # each costs a pass
-_MOST_TRIALS = 5
 
 
 class Reviser(Protocol):
@@ -98,7 +96,7 @@ def _solved_and_revised(problem: Problem, reviser: Reviser, known: Lines) -> Rou
     while True:
         Y = yield from place_factor(other_side(reviser.side), known)
         state, worst = yield from solve_both(problem, reviser, Y)
-        may_revise = revisions < _MOST_REVISIONS
+        may_revise = revisions < Revision.MOST
         better = reviser.revise(problem, worst, known, state) if worst and may_revise else None
         if better is None:
             return state
@@ -196,10 +194,10 @@ def missed_components(worst: Sample, Y: NDArray, G: NDArray, least_gain: float) 
     X = np.zeros((V.shape[0], Y.shape[1]), Y.dtype)
     descend(X.copy(), np.ascontiguousarray(V @ Y), G, X, 30, 1e-3)
     left = worst.keys.weights.copy()
-    for _ in range(_MOST_TRIALS):
+    for _ in range(Revision.MOST_TRIALS):
         # Power iteration on the residual, from its largest row.
         x = (np.arange(len(X)) == left.argmax()).astype(Y.dtype)
-        for _ in range(6):
+        for _ in range(Revision.POWER_ITERATIONS):
             y = np.maximum(V.T @ x - Y @ (X.T @ x), 0)
             y /= np.linalg.norm(y) or 1
             x = np.maximum(V @ y - X @ (Y.T @ y), 0)

@@ -1,264 +1,141 @@
-"""Fits of a sample whose entries all count alike."""
+"""The one interface for fitting a sample, and the scaling under which its loss stands for V's.
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
-from copy import copy
-from dataclasses import replace
-from functools import partial
+`plain_fitting.py`, `text_fitting.py` and `weighted_fitting.py` implement it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._engine.engine import Engine
-from dnmf._kernels.greedy_descent import descend
-from dnmf._kernels.hashing import fill_uniform
-from dnmf._kernels.survey import row_squares
+from dnmf._factors import Side, other_side
 from dnmf._loop.problem import Problem
-from dnmf._loop.run import Begin
+from dnmf._loop.run import Begin, Clock, Run
 from dnmf._loop.state import State
+from dnmf._loop.stopping import Stop
 from dnmf._loop.survey import Survey
-from dnmf._matrix.in_memory import by_rows_in_memory
-from dnmf._seeds import Seed, Stream
+from dnmf._losses.loss import Loss
+from dnmf._matrix.base import Matrix
+from dnmf._matrix.source import Source
+from dnmf._requests import Routine
+from dnmf._seeds import Seed
 from dnmf._session.model import Model
-from dnmf._starts.given import from_components
-from dnmf._starts.greedy import column_squares, largest
-from dnmf._starts.merging import merge
-from dnmf._starts.race import (
-    candidate_ranks,
-    candidates,
-    covering,
-    informative_columns,
-    iteration_work,
-)
-from dnmf._starts.random import random_factors
-from dnmf._starts.sample.context import SampleContext
-from dnmf._starts.sample.drawing import Lines, Sample, stack_lines
-from dnmf._starts.sample.first_pass import missed_components
-from dnmf._starts.sample.scaling import penalty_on_sample, row_scales, scaled, smoothed
-from dnmf._starts.sample.size import SOLVE_COST
-from dnmf._starts.svd import nndsvd
-
-_HELD_OUT = 1 / 8
-_RACE_TOLERANCE = 1e-4
-_TOLERANCE = 3e-4
-_DENSE_COST = 1 / 4  # of an entry, in non-zeros, since BLAS is so much faster
-_LEAST_HELD_OUT = 10  # rows for each component
-_LEAST_COLUMNS = 50  # for each component
-_HEAVY_ROWS = 0.93  # the share of a sparse sample's squares that the race sees
-_FINAL_ITERATIONS = 1  # on all of the sample
-_LEAST_ITERATIONS = 25
-_MOST_ITERATIONS = 200
-_PASSES_ON_COUNTS = 4  # over V, whose work the fit of a sample of counts may do
-ROUNDING = 1e-8  # of ‖V‖²
-_NEGLIGIBLE = 1e-3  # of the error
+from dnmf._session.session import Session, open_session
+from dnmf._solvers.penalty import Penalty, weights
+from dnmf._starts.constants import Refinement
+from dnmf._starts.sample.drawing import Lines, Sample
+from dnmf._starts.sample.size import SampleSize
+from dnmf._workers.resources import Resources
 
 
-class SampleFit:
-    """Finds components on a sample whose rows are scaled so that their loss estimates V's.
+@dataclass(frozen=True)
+class SampleContext:
+    """A sample is fitted by the one loop, in a session of its own on the client's threads."""
 
-    Here they are the rows of a matrix, whichever side of V they came from. H is the factor that
-    they decide, held transposed.
+    size: SampleSize
+    model: Model  # of the call, on all of V
+    resources: Resources
+    max_time: float | None
+    clock: Clock
+    check: Callable[[], None]  # raises once the call is interrupted
+
+    def open_session(
+        self, matrix: Matrix, model: Model, widest: int
+    ) -> AbstractContextManager[Session]:
+        """A session on rows in memory, for runs up to the rank `widest`."""
+        here = replace(self.resources, is_local=True)
+        demand = model.demand([widest])
+        if self.size.is_for_text:  # which is multiplied too seldom to repay an index by column
+            demand = replace(demand, turns_blocks=False)
+        return open_session(Source(matrix), model, here, [demand], self.check)
+
+    def descend(self, problem: Problem, begin: Begin, tol: float, max_iter: int) -> Routine[State]:
+        return Run(problem, self.stop(tol, max_iter), self.clock).descend(begin)
+
+    def stop(self, tol: float, max_iter: int) -> Stop:
+        return Stop("progress", tol, max_iter, self.max_time)
+
+
+class SampleFit(ABC):
+    """Finds components on a sample.
+
+    The sampled lines are the rows of a matrix here, whichever side of V they came from. So H is the
+    factor that they decide. It is held transposed.
     """
 
-    def __init__(self, sample: Sample, context: SampleContext) -> None:
-        self._context = context
-        self._size = context.size
-        self._loss = context.model.loss
-        self._scales = row_scales(sample, self._loss)
-        self._lines = scaled(sample.lines, self._scales)
-        self.sample = replace(sample, lines=self._lines)
-        self._raced = sample.keys.numbers  # the rows that the race has seen
+    sample: Sample
+    context: SampleContext
+    scales: NDArray  # by which the sampled rows have been multiplied
 
-    def restricted(self, rows: NDArray, columns: NDArray) -> "SampleFit":
-        """The same fit without the other rows, and with zeros in the other columns."""
-        part = copy(self)
-        part.sample = self.sample.where(rows)
-        part._scales = self._scales[rows]
-        part._lines = self._lines[rows] * columns
-        if sp.issparse(part._lines):
-            part._lines = sp.csr_array(part._lines)
-            part._lines.eliminate_zeros()
-        return part
+    @abstractmethod
+    def components(self, r: int, seed: Seed, ridge: float = 0.0) -> Lines:
+        """H for one start. The first start is the best that this fit knows; others are random."""
 
-    @property
-    def scales(self) -> NDArray:
-        """By which the sampled rows have been multiplied."""
-        return self._scales
-
+    @abstractmethod
     def opened(
         self, r: int, seed: Seed, ridge: float = 0.0
     ) -> AbstractContextManager[tuple[Engine, Problem]]:
         """An engine on the sample, and its problem at rank r."""
-        return self._open(self._lines, r, r, seed)
 
-    def components(self, r: int, seed: Seed, ridge: float = 0.0) -> Lines:
-        """H for one start. The first start is the race's winner, and the others are random."""
-        if not self._loss.is_least_squares:
-            return self._without_a_race(r, seed)
-        lines = self._lines
-        kept = self.informative_columns(r, seed)
-        narrow = lines if kept.all() else lines[:, np.flatnonzero(kept)]
-        H = np.zeros((len(kept), r), lines.dtype)
-        if seed.start:
-            with self._open(narrow, r, r, seed) as (engine, problem):
-                descent = self._context.descend(
-                    problem, random_factors, _RACE_TOLERANCE, _MOST_ITERATIONS
-                )
-                H[kept] = engine.run(descent).H.whole
-        else:
-            H[kept] = self._race(narrow, r, seed)
-        return self._refined(lines, H, seed)
+    @abstractmethod
+    def restricted(self, rows: NDArray, columns: NDArray) -> "SampleFit":
+        """The same fit, in which only the rows and columns of these masks count."""
 
-    def _without_a_race(self, r: int, seed: Seed) -> NDArray:
-        """Fit one candidate. A race merges components, which works only under least squares."""
-        begin = random_factors if seed.start else partial(nndsvd, fill=True)
-        share = self._size.budget_cost / self._size.total_cost
-        most = round(_PASSES_ON_COUNTS / share) if self._size.is_for_counts else _MOST_ITERATIONS
-        most = min(max(most, _LEAST_ITERATIONS), _MOST_ITERATIONS)
-        with self._open(self._lines, r, r, seed) as (engine, problem):
-            state = engine.run(self._context.descend(problem, begin, _TOLERANCE, most))
-            H = engine.run(problem.method.last(problem, state)).H.whole
-        return smoothed(H)
+    def on_recurring_columns(self) -> tuple["SampleFit", NDArray]:
+        """The same fit without the columns that are too rare to matter, and the others' numbers."""
+        return self, np.arange(self.context.size.shape[1])
 
-    def informative_columns(self, r: int, seed: Seed) -> NDArray:
-        """A mask of the columns that a race needs. Unless V is like text, that is all."""
-        lines = self._lines
-        if not self._size.is_like_text:
-            return np.ones(lines.shape[1], bool)
-        kept = np.bincount(lines.indices, minlength=lines.shape[1]) > 0
-        filled = lines[:, np.flatnonzero(kept)]
-        rank = min(r, *filled.shape)
-        with self._open(filled, rank, rank, seed) as (engine, problem):
-            kept[kept] = engine.run(informative_columns(problem))
-        kept[largest(column_squares(lines), _LEAST_COLUMNS * r)] = True
-        return kept
-
-    def _race(self, lines: Lines, r: int, seed: Seed) -> NDArray:
-        """Fit rival candidates to most of the rows, and give the H that suits the others best."""
-        scales = self._scales
-        size = self._size
-        if sp.issparse(lines):
-            heavy = covering(row_squares(lines.indptr, lines.data), _HEAVY_ROWS)
-            if heavy.sum() >= _LEAST_COLUMNS * r:
-                lines = lines[heavy]
-                scales = scales[heavy]
-                self._raced = self.sample.keys.numbers[heavy]
-        dense_share = 1 if sp.issparse(lines) else _DENSE_COST
-        whole = iteration_work(
-            (size.total_cost - SOLVE_COST * r * size.shape[0]) * dense_share, sum(size.shape), r
-        )
-        draws = np.empty((lines.shape[0], 1))
-        fill_uniform(seed.key(Stream.HELD_OUT_OF_A_RACE), 0, 0.0, draws)
-        # A row that was certain to be drawn stands for no others, and so tells nothing of them.
-        unseen = (draws[:, 0] < _HELD_OUT) & (scales > 1)
-        if unseen.sum() < _LEAST_HELD_OUT * r:
-            unseen[:] = False
-        seen = lines[~unseen] if unseen.any() else lines
-        ranks = candidate_ranks(
-            r, min(r, size.r), seen.shape, seen.size * dense_share, size.allowance * whole
-        )
-        with self._open(seen, r, max(ranks), seed) as (engine, problem):
-            stop = self._context.stop(_RACE_TOLERANCE, _MOST_ITERATIONS)
-            found = engine.run(candidates(problem, ranks, stop, self._context.clock))
-        judged = lines
-        if unseen.any():
-            is_certain = scales == 1
-            rows = unseen | is_certain
-            judged = scaled(lines[rows], np.where(is_certain[rows], np.sqrt(_HELD_OUT), 1))
-        best = found[0]
-        errors = self._row_errors(judged, found[0])
-        for H in found[1:]:
-            rival = self._row_errors(judged, H)
-            gains = errors - rival
-            # A rival must win by more than the choice of rows could make it.
-            if gains.sum() > (np.sqrt(len(gains)) * gains.std() if unseen.any() else 0):
-                best = H
-                errors = rival
-        return best
-
-    def _refined(self, lines: Lines, H: NDArray, seed: Seed) -> NDArray:
-        """Go on from H with the rows and columns that the race left out.
-
-        A sample that lost no columns goes on while an iteration here gains more for its cost than
-        one on V would.
-        """
-        goes_on = self._size.is_large and not self._size.is_like_text
-        most = _MOST_ITERATIONS if goes_on else _FINAL_ITERATIONS
-        begin = partial(from_components, components=H, accuracy="rough")
-        with self._open(lines, H.shape[1], H.shape[1], seed) as (engine, problem):
-            return engine.run(self._context.descend(problem, begin, _TOLERANCE, most)).H.whole
+    def ridge(self, V: Survey, r: int) -> float:
+        """The ridge that held-out entries favour at rank r. Only missing entries call for one."""
+        return 0.0
 
     def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:
-        """Give the worst explained rows components of their own, if the others can spare any."""
-        worst = self._unseen(worst)
-        if not len(worst.keys.numbers):
-            return None
-        gram = getattr(state, self._size.side).gram
-        y_gram = Y.T.astype(float) @ Y
-        # Sparing a component costs about WH's least squared singular value, unless rivals could
-        # replace it: so a gain that is much of the error is tried too.
-        spare = np.linalg.eigvals(gram @ y_gram).real.min()
-        least = min(spare / 2, state.squared_error / 4)
-        # No later iteration reaches rows that share no column with any component. Text has many.
-        is_apart = ~(worst.lines @ Y).any(axis=1)
-        if is_apart.any() and not self._size.is_like_text:
-            least = min(least, worst.keys.weights[is_apart].sum() / 2)
-        least = max(least, ROUNDING * problem.survey.squares)
-        new = missed_components(worst, Y, y_gram, least)
-        new = new[:, : problem.r - 1]
-        if not new.size:
-            return None
-        others = ~np.isin(self.sample.keys.numbers, worst.keys.numbers)
-        lines = stack_lines([self._lines[others], worst.lines])
-        kept = Y @ merge(gram, y_gram, problem.r - new.shape[1])[1]
-        exchanged = np.hstack([kept, new * np.sqrt(y_gram.diagonal().mean())]).astype(Y.dtype)
-        begins: list[Begin] = [
-            partial(from_components, components=exchanged, accuracy="rough"),
-            partial(nndsvd, fill=False),
-        ]
-        with self._open(lines, problem.r, problem.r, problem.seed) as (engine, local):
-            rivals = [
-                self._context.descend(local, begin, _TOLERANCE, _MOST_ITERATIONS)
-                for begin in begins
-            ]
-            revised = min(map(engine.run, rivals), key=lambda state: state.objective).H.whole
-        after, before = (self._row_errors(lines, H).sum() for H in (revised, Y))
-        return revised if after < (1 - _NEGLIGIBLE) * before else None
+        """Better components than Y, given the state that Y led to and the worst explained rows."""
+        return None
 
-    def _unseen(self, worst: Sample) -> Sample:
-        """Those of the worst explained rows that the race has not had its chance with."""
-        return worst.where(~np.isin(worst.keys.numbers, self._raced))
 
-    def _row_errors(self, lines: Lines, H: NDArray) -> NDArray:
-        """Each row's squared error under H, with the best W and without the penalties."""
-        A = np.ascontiguousarray(lines @ H)
-        G = H.T @ H
-        W = np.zeros_like(A)
-        descend(W.copy(), A, G, W, 50, 1e-3)
-        squares = (
-            row_squares(lines.indptr, lines.data)
-            if sp.issparse(lines)
-            else np.square(lines, dtype=float).sum(axis=1)
-        )
-        return squares + np.sum(W * (W @ G - 2 * A), axis=1, dtype=float)
+def row_scales(sample: Sample, loss: Loss) -> NDArray:
+    """The factor for each sampled row under which the sample's loss estimates V's."""
+    if not loss.grows_with_scale:  # the rows were drawn evenly
+        return np.ones(len(sample.chances))
+    return sample.chances ** (-1 / loss.degree)
 
-    @contextmanager
-    def _open(
-        self, lines: Lines, r: int, widest: int, seed: Seed
-    ) -> Iterator[tuple[Engine, Problem]]:
-        """An engine on these rows for runs up to the rank `widest`, and their problem at rank r."""
-        values = lines.data if sp.issparse(lines) else lines
-        survey = Survey(
-            shape=lines.shape,
-            total=np.abs(values).sum(dtype=float),
-            squares=np.square(values, dtype=float).sum() or 1.0,
-            nonzeros=int(np.count_nonzero(values)),
-        )
-        share = 1.0 if self._loss.grows_with_scale else len(self._scales) / self._size.shape[0]
-        penalty = penalty_on_sample(
-            self._context.model, self._size.side, self._scales.mean(), share
-        )
-        model = replace(Model.plain(self._loss, lines.dtype), penalty=penalty)
-        with self._context.open_session(by_rows_in_memory(lines), model, widest) as session:
-            yield session.engine, replace(session.model.problem(survey, r), seed=seed)
+
+def penalty_on_sample(model: Model, side: Side, scale: float, share: float) -> Penalty:
+    """The penalty for a sample that has this `share` of V's loss, in rows of this mean `scale`.
+
+    The sampled side is W there, whichever it is in V.
+    """
+    l1_rows, l2_rows = weights(model.penalty, side)
+    l1_other, l2_other = weights(model.penalty, other_side(side))
+    return Penalty(
+        l1_w=l1_rows * scale ** (model.loss.degree - 1),
+        l2_w=l2_rows * scale ** (model.loss.degree - 2),
+        l1_h=l1_other * share,
+        l2_h=l2_other * share,
+    )
+
+
+def smoothed(H: NDArray) -> NDArray:
+    """H with a little added everywhere.
+
+    What the sample lacks by chance must not start at zero, which is slow to leave.
+    """
+    fill = np.outer(H.mean(axis=1) + H.mean(), H.mean(axis=0)) / H.mean()
+    return H + (Refinement.SMOOTHING * fill).astype(H.dtype)
+
+
+def scaled(lines: Lines, scales: NDArray) -> Lines:
+    """A copy with each row multiplied by its scale."""
+    scales = scales.astype(lines.dtype)
+    if not sp.issparse(lines):
+        return lines * scales[:, None]
+    values = lines.data * np.repeat(scales, np.diff(lines.indptr))
+    matrix = sp.csr_array((values, lines.indices.copy(), lines.indptr.copy()), lines.shape)
+    matrix.sum_duplicates()
+    return matrix

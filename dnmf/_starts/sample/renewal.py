@@ -14,7 +14,6 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._engine.engine import Engine
-from dnmf._engine.resources import Resources
 from dnmf._errors import MemoryLimitError
 from dnmf._factors import Side
 from dnmf._kernels.mostly_zero import gram_of
@@ -23,33 +22,22 @@ from dnmf._loop.run import Clock
 from dnmf._loop.state import State
 from dnmf._loop.updates import Subproblem
 from dnmf._requests import MapBlocks, Reply, Routine
+from dnmf._results.components import cosines_between
 from dnmf._seeds import Stream
 from dnmf._session.model import Model
 from dnmf._solvers.penalty import weights
+from dnmf._starts.constants import ROUNDING, TOLERANCE, Renewal
 from dnmf._starts.given import from_components
 from dnmf._starts.greedy import greedy_components
-from dnmf._starts.matching import cosines_between
 from dnmf._starts.merging import merge_favouring
-from dnmf._starts.sample.context import SampleContext
 from dnmf._starts.sample.drawing import Lines, Sample
 from dnmf._starts.sample.first_pass import after_solving_w, solving_w
-from dnmf._starts.sample.fitting import ROUNDING, SampleFit
-from dnmf._starts.sample.scaling import smoothed
+from dnmf._starts.sample.fitting import SampleFit, smoothed
 from dnmf._starts.sample.size import SampleSize
 from dnmf._starts.sample.start import SampleStart
-from dnmf._starts.sample.text_fitting import TextSampleFit
-from dnmf._starts.sample.weighted_fitting import WeightedSampleFit
+from dnmf._workers.resources import Resources
 
 log = logging.getLogger("dnmf")
-
-_CLEARLY_MORE = 1.25  # times an earlier component's worth, to take its place
-_CANDIDATES = 8  # in a round, beside those that a higher rank needs
-_MOST_ROUNDS = 4
-_LEAST_GAIN = 3e-4  # of the explained share, or of the unexplained one if that is less
-_TOLERANCE = 3e-4
-_ITERATIONS_ON_A_LARGE_SAMPLE = 3
-_ITERATIONS_ON_A_SMALL_V = 20
-_MULTIPLICATIVE_SLOWNESS = 4
 
 
 class RenewedStart(SampleStart):
@@ -65,7 +53,6 @@ class RenewedStart(SampleStart):
     ) -> None:
         super().__init__(size, model, resources, max_time)
         self._earlier = earlier  # H, transposed and laid over V's columns
-        self._context: SampleContext | None = None
         self._renewed: NDArray | None = None
         self._has_looked = False
         self._solved: Reply | None = None
@@ -93,7 +80,6 @@ class RenewedStart(SampleStart):
     def prepare(self, engine: Engine, clock: Clock, show: Callable[[str], None]) -> None:
         try:
             super().prepare(engine, clock, lambda _: show("looking for new components"))
-            self._context = self.context(engine, clock)
         except MemoryLimitError as error:
             self._do_without(error)
 
@@ -103,9 +89,9 @@ class RenewedStart(SampleStart):
         log.warning("memory_limit leaves no room to look for new components beside the earlier.")
 
     def begin(self, problem: Problem) -> Routine[State] | Routine[Pair]:
-        if not self._has_looked and self.fit and self._context:
+        if not self._has_looked and self.fit:
             try:
-                self._renewed = _Renewal(self.fit, self._context, problem).of(self._earlier)
+                self._renewed = _Search(self.fit, problem).of(self._earlier)
             except MemoryLimitError as error:
                 self._do_without(error)
             self._has_looked = True
@@ -124,7 +110,7 @@ class RenewedStart(SampleStart):
 
 
 @dataclass(frozen=True)
-class _Fitted:
+class _OnTheSample:
     """Components of the sample, with what they reach on it."""
 
     Y: NDArray
@@ -132,23 +118,18 @@ class _Fitted:
     objective: float
 
 
-class _Renewal:
+class _Search:
     """The search on one sample. As there, Y is the factor on the side that was not sampled."""
 
-    def __init__(
-        self, fit: SampleFit | WeightedSampleFit, context: SampleContext, problem: Problem
-    ) -> None:
-        self._context = context
+    def __init__(self, fit: SampleFit, problem: Problem) -> None:
+        self._context = context = fit.context
         self._problem = problem
         self._m = context.size.shape[1]
-        self._columns = np.arange(self._m)
-        if isinstance(fit, TextSampleFit) and context.size.side == "W":
-            fit, self._columns = fit.on_recurring_terms()
-        self._fit = fit
-        self._iterations = _ITERATIONS_ON_A_SMALL_V
+        self._fit, self._columns = fit.on_recurring_columns()
+        self._iterations = Renewal.ITERATIONS_ON_A_SMALL_V
         if context.size.is_large:
-            slowness = 1 if context.model.has_gram_form else _MULTIPLICATIVE_SLOWNESS
-            self._iterations = slowness * _ITERATIONS_ON_A_LARGE_SAMPLE
+            slowness = 1 if context.model.has_gram_form else Renewal.MULTIPLICATIVE_SLOWNESS
+            self._iterations = slowness * Renewal.ITERATIONS_ON_A_LARGE_SAMPLE
 
     def of(self, earlier: NDArray) -> NDArray | None:
         """Y at the problem's rank, or None if the earlier components should stay as they are."""
@@ -160,7 +141,7 @@ class _Renewal:
             current = self._fitted(sampled.astype(earlier.dtype), self._iterations, "W").Y
         is_earlier = np.ones(current.shape[1], bool)
         has_changed = False
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(Renewal.MOST_ROUNDS):
             found = self._exchanged(current, is_earlier)
             if found is None:
                 break
@@ -169,7 +150,9 @@ class _Renewal:
             is_earlier = np.append(is_earlier, np.zeros(origins.max() + 1, bool))[origins]
             current = Y
             has_changed = True
-            if np.count_nonzero(is_new) <= min(_CANDIDATES, r) // 2:  # the rest were no match
+            if (
+                np.count_nonzero(is_new) <= min(Renewal.CANDIDATES, r) // 2
+            ):  # the rest were no match
                 break
         if not has_changed:
             return None
@@ -181,9 +164,11 @@ class _Renewal:
         """One round: better components, and the number that each had among Y and the candidates."""
         r = self._problem.r
         count = Y.shape[1]
-        candidates = self._candidates(Y, max(r - count, 0) + min(_CANDIDATES, r))
+        candidates = self._candidates(Y, max(r - count, 0) + min(Renewal.CANDIDATES, r))
         wide = self._fitted(np.hstack([Y, candidates]), self._iterations)
-        favour = np.append(np.where(is_earlier, _CLEARLY_MORE, 1), np.ones(candidates.shape[1]))
+        favour = np.append(
+            np.where(is_earlier, Renewal.CLEARLY_MORE, 1), np.ones(candidates.shape[1])
+        )
         _, to_y, survivors = merge_favouring(*wide.grams, r, favour)
         if count == r and survivors.max() < count:
             return None
@@ -193,11 +178,11 @@ class _Renewal:
             return None
         return merged.Y, survivors[order]
 
-    def _is_clearly_better(self, merged: _Fitted, Y: NDArray) -> bool:
+    def _is_clearly_better(self, merged: _OnTheSample, Y: NDArray) -> bool:
         """Whether the gain is more than as many iterations would have brought anyway."""
         plain = self._fitted(Y, 2 * self._iterations).objective
         scale = self._problem.scale
-        least = max(_LEAST_GAIN * min(scale.shares(plain)), ROUNDING) * scale.unit
+        least = max(Renewal.LEAST_GAIN * min(scale.shares(plain)), ROUNDING) * scale.unit
         return plain - merged.objective > least
 
     def _candidates(self, Y: NDArray, count: int) -> NDArray:
@@ -211,7 +196,7 @@ class _Renewal:
         likeness = cosines_between(fresh, Y).max(axis=1)
         return fresh[:, np.argsort(likeness, kind="stable")[:count]]
 
-    def _fitted(self, known: NDArray, iterations: int, side: Side = "H") -> _Fitted:
+    def _fitted(self, known: NDArray, iterations: int, side: Side = "H") -> _OnTheSample:
         """Fit the sample from one of its factors."""
         whole = self._problem
         if not self._context.model.loss.is_least_squares and known.any():
@@ -220,14 +205,14 @@ class _Renewal:
             from_components, components=np.ascontiguousarray(known), accuracy="rough", side=side
         )
         with self._fit.opened(known.shape[1], whole.seed, whole.ridge) as (engine, problem):
-            state = engine.run(self._context.descend(problem, begin, _TOLERANCE, iterations))
+            state = engine.run(self._context.descend(problem, begin, TOLERANCE, iterations))
             state = engine.run(problem.method.last(problem, state))
             Y = engine.fetch(state.H).copy()
             grams = state.W.gram, state.H.gram
             if problem.loss.is_linear_at_zero:
                 X = engine.fetch(state.W)
                 grams = _chi_square_gram(X, Y), _chi_square_gram(Y, X)
-        return _Fitted(Y, grams, state.objective)
+        return _OnTheSample(Y, grams, state.objective)
 
 
 def _chi_square_gram(X: NDArray, other: NDArray) -> NDArray:

@@ -1,39 +1,32 @@
-"""Whether a fit starts from a sample, and from how large a one. Sizes alone decide."""
+"""Whether a fit starts from a sample, how large that is, and what memory it takes.
 
-from dataclasses import dataclass, replace
-from typing import Self
+Sizes alone decide.
+"""
+
+from dataclasses import dataclass, fields, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
-from dnmf._engine.machine import memory_budget
-from dnmf._engine.memory import usable
+from dnmf._engine.memory import Capacity, Memory
+from dnmf._engine.plan import plan_has_room
 from dnmf._factors import Side
 from dnmf._matrix.base import Layout, Matrix
 from dnmf._matrix.observed import Observed
-from dnmf._session.model import OVERSAMPLING
+from dnmf._session.model import OVERSAMPLING, Model
+from dnmf._starts.constants import Race, Room, Size, Text
 from dnmf._types import MemoryLimit
-
-SOLVE_COST = 1.5  # of a row, in entries for each component
-_LEAST_LARGE = 8e6  # costs; under this a pass takes a few milliseconds
-_LEAST_FOR_A_RACE = 5e5  # costs times r; under this the time is Python's
-_SHARE_OF_MEMORY = 1 / 12
-# What a sample should have at least, for each component:
-_LEAST_COST = 60_000
-_LEAST_ROWS = 100
-_LEAST_ENTRIES_IN_A_COLUMN = 1.25  # of a sparse V
-_SHARE_OF_A_HUGE_V = 25  # one part in so many, up to four times the least sample
-# What it holds while it is fitted:
-_COPIES_OF_THE_SAMPLE = 4
-_COPIES_OF_ITS_ROWS_FACTOR = 4
-_COPIES_OF_THE_OTHER_FACTOR = 8
+from dnmf._workers.resources import memory_budget, usable
 
 
 @dataclass(frozen=True)
 class SampleSize:
     """How large a sample of V is.
 
-    Sizes are costs. A row costs its number of entries, plus `SOLVE_COST` r for its solve.
+    Sizes are costs. A row costs its number of entries, plus `Size.SOLVE_COST` r for its solve.
     """
+
+    is_for_text: ClassVar[bool] = False  # whether it is fitted from greedily picked terms
 
     layout: Layout
     entries: int
@@ -72,7 +65,7 @@ class SampleSize:
     @property
     def total_cost(self) -> float:
         """The cost of all of V."""
-        return self.entries + SOLVE_COST * self.r * self.shape[0]
+        return self.entries + Size.SOLVE_COST * self.r * self.shape[0]
 
     @property
     def wanted_cost(self) -> float:
@@ -80,13 +73,11 @@ class SampleSize:
         n, m = self.shape
         total = self.total_cost
         least = self.r * max(
-            _LEAST_COST,
-            _LEAST_ROWS * total / n,
-            _LEAST_ENTRIES_IN_A_COLUMN * m * self.layout.sparse,
+            Size.COST, Size.ROWS * total / n, Size.ENTRIES_IN_A_COLUMN * m * self.layout.sparse
         )
-        return (
-            total if total < 1.5 * least else min(max(total / _SHARE_OF_A_HUGE_V, least), 4 * least)
-        )
+        if total < Size.NEARLY_ALL * least:
+            return total
+        return min(max(total / Size.SHARE_OF_A_HUGE_V, least), Size.MOST_TIMES_THE_LEAST * least)
 
     @property
     def _cost_bytes(self) -> int:
@@ -96,7 +87,7 @@ class SampleSize:
 
     @property
     def _affordable_cost(self) -> float:
-        return _SHARE_OF_MEMORY * self.memory / self._cost_bytes
+        return Room.SHARE * self.memory / self._cost_bytes
 
     @property
     def budget_cost(self) -> float:
@@ -106,7 +97,7 @@ class SampleSize:
     @property
     def is_like_text(self) -> bool:
         """Whether V is sparse, with most columns too rare to decide anything."""
-        return self.layout.sparse and self.shape[1] >= 100 * self.r
+        return self.layout.sparse and self.shape[1] >= Size.RARE_COLUMNS * self.r
 
     @property
     def start_rank(self) -> int:
@@ -115,7 +106,7 @@ class SampleSize:
         A sample of text is too small to tell which of the weakest components to keep. So a few more
         go through the first pass, and are merged away by their weights in all of V.
         """
-        spare = min(-(-self.r // 5), OVERSAMPLING) * (
+        spare = min(-(-self.r // Size.COMPONENTS_FOR_A_SPARE), OVERSAMPLING) * (
             self.is_like_text and self.budget_cost < self.total_cost
         )
         return min(self.r + spare, self.shape[1])
@@ -136,25 +127,28 @@ class SampleSize:
 
     @property
     def is_many_samples(self) -> bool:
-        return self.total_cost >= max(3 * self.wanted_cost, _LEAST_LARGE)
+        return self.total_cost >= max(Size.LEAST_SAMPLES_IN_V * self.wanted_cost, Size.LEAST_LARGE)
 
     @property
     def is_large(self) -> bool:
         """Whether V is so much larger than its sample that sampling pays."""
-        return self.is_many_samples and self.rows >= 20 * self.r
+        return self.is_many_samples and self.rows >= Size.LEAST_ROWS_TO_PAY * self.r
 
     @property
     def is_worth_a_race(self) -> bool:
         """Whether a V that is not large should still have rival starts."""
         return (
-            self.total_cost * self.r >= _LEAST_FOR_A_RACE
+            self.total_cost * self.r >= Race.LEAST_WORK
             and self.wanted_cost <= self._affordable_cost
         )
 
     @property
     def allowance(self) -> float:
         """The work that the race may do, in passes over V."""
-        return 2.0 if self.is_large else 24.0 if self.wanted_cost == self.total_cost else 12.0
+        if self.is_large:
+            return Race.PASSES_OVER_A_LARGE_V
+        is_whole = self.wanted_cost == self.total_cost
+        return Race.PASSES_OVER_A_SMALL_V if is_whole else Race.PASSES_OVER_A_MIDDLING_V
 
     @property
     def widest(self) -> int:
@@ -167,8 +161,106 @@ class SampleSize:
         return self.shape[1]
 
     @property
-    def nbytes(self) -> int:
-        """The bytes of the sample, its working copies, and one candidate's factors."""
-        rows = _COPIES_OF_ITS_ROWS_FACTOR * self.rows + _COPIES_OF_THE_OTHER_FACTOR * self.columns
-        factors = rows * self.widest * self.itemsize
-        return int(_COPIES_OF_THE_SAMPLE * self.drawn_cost * self._cost_bytes + factors)
+    def needs(self) -> Memory:
+        """What the start holds: the sample with its working copies, and one candidate's factors."""
+        rows = Room.COPIES_OF_ITS_ROWS_FACTOR * self.rows
+        rows += Room.COPIES_OF_THE_OTHER_FACTOR * self.columns
+        return Memory(
+            {
+                "sample": int(Room.COPIES * self.drawn_cost * self._cost_bytes),
+                "factors of the sample": rows * self.widest * self.itemsize,
+            }
+        )
+
+
+@dataclass(frozen=True)
+class TextSampleSize(SampleSize):
+    """The sample is fitted on its leading columns alone, so V's width does not decide its size."""
+
+    is_for_text = True
+
+    @property
+    def side(self) -> Side:
+        n, m = self.layout.user_shape
+        return "W" if m <= Text.MOST_TERMS_FOR_A_DOCUMENT * n else "H"
+
+    @property
+    def is_like_text(self) -> bool:
+        return True
+
+    @property
+    def wanted_cost(self) -> float:
+        n = self.shape[0]
+        enough = max(
+            min(Text.WANTED_ROWS * self.r, Size.MOST_SHARE * n),
+            Text.FEW_ROWS * self.r,
+            Text.LEAST_ROWS,
+        )
+        rows = min(max(enough, 1 / Size.SHARE_OF_A_HUGE_V * n), Size.MOST_TIMES_THE_LEAST * enough)
+        return self.total_cost * (1 if n < Size.NEARLY_ALL * rows else rows / n)
+
+    @property
+    def _affordable_cost(self) -> float:
+        n = self.shape[0]
+        widest = _picks_for(self.r + Text.MOST_SPARES)
+        row_bytes = Room.COPIES * (self.entries / n * self._cost_bytes + widest * self.itemsize)
+        return Room.FOR_ROWS_OF_TEXT * self.memory / row_bytes * self.total_cost / n
+
+    @property
+    def is_large(self) -> bool:
+        return self.is_many_samples and self.rows >= Text.TOO_FEW_ROWS * self.r
+
+    @property
+    def start_rank(self) -> int:
+        return min(super().start_rank, self.r + Text.MOST_SPARES)
+
+    @property
+    def widest(self) -> int:
+        return _picks_for(self.start_rank)
+
+    @property
+    def columns(self) -> int:
+        affordable = int(Room.FOR_COLUMNS_OF_TEXT * self.memory / (self.widest * self.itemsize))
+        columns = max(min(Text.MOST_COLUMNS, affordable), Text.LEAST_COLUMNS * self.r)
+        return min(columns, self.shape[1])
+
+
+def _picks_for(rank: int) -> int:
+    return round(Text.PICKS * rank) + Text.MORE_PICKS
+
+
+def size_for_a_fit(V: Matrix, r: int, model: Model, memory_limit: MemoryLimit) -> SampleSize:
+    """The size of a sample, whose kind tells how it will be fitted.
+
+    On a small V at a low rank, a race is cheap and ends a little better than a greedy start.
+    """
+    size = SampleSize.of(V, r, model.dtype, memory_limit)
+    if model.is_of_counts and size.is_large:
+        multiple = min(
+            Size.TIMES_FOR_COUNTS, max(Size.MOST_SHARE * size.total_cost / size.wanted_cost, 1)
+        )
+        return replace(size, multiple=multiple, is_for_counts=True)
+    n, m = size.shape
+    is_thin = size.entries <= Text.MOST_DENSITY * n * m and m >= Text.LEAST_TERMS * r
+    if not (model.has_gram_form and V.layout.sparse and (is_thin or size.is_like_text)):
+        return size
+    of_text = TextSampleSize(*(getattr(size, each.name) for each in fields(size)))
+    return of_text if of_text.is_large or r >= Race.HIGH_RANK else size
+
+
+def sample_has_room_under(size: SampleSize, model: Model, limit: int) -> bool:
+    """Whether this sample has enough rows under that memory limit, and its fits have room."""
+    size = replace(size, memory=usable(limit))
+    lines = size.shape[0]
+    columns = size.columns
+    if size.rows < min(2 * size.start_rank, lines):  # twice, since rows differ in cost
+        return False
+    entries = size.entries * size.rows // lines
+    is_sparse = size.layout.sparse or size.has_entry_weights or bool(model.missing)
+    layout = Layout((size.rows, columns), False, entries, is_sparse, in_memory=True)
+    widest = size.r
+    if model.has_gram_form:  # the race, with the default solver
+        model = Model.plain(model.loss, model.dtype)
+        widest = max(min(size.widest, columns), size.r)
+    demand = model.demand([widest])
+    return plan_has_room(layout, demand, Capacity(threads=1, budget=limit))

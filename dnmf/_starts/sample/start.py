@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from numpy.typing import NDArray
 
 from dnmf._engine.engine import Engine
-from dnmf._engine.machine import return_freed_memory
-from dnmf._engine.resources import Resources
 from dnmf._errors import MemoryLimitError
 from dnmf._factors import Layers, Sums, other_side
 from dnmf._loop.blockwise import Blockwise
@@ -18,18 +16,16 @@ from dnmf._loop.survey import Survey
 from dnmf._requests import BlockInputs, BlockStep, MapBlocks, Reply, Routine
 from dnmf._seeds import Seed, Stream, stream_key
 from dnmf._session.model import Model
+from dnmf._starts.constants import Revision, Room, Size
 from dnmf._starts.given import from_components, place_factor
-from dnmf._starts.sample.context import SampleContext
 from dnmf._starts.sample.drawing import Keys, Lines, Reservoir, Sample, TakeAcross
 from dnmf._starts.sample.first_pass import from_sample
-from dnmf._starts.sample.fitting import SampleFit
-from dnmf._starts.sample.size import SOLVE_COST, SampleSize
-from dnmf._starts.sample.size_of_a_fit import TextSampleSize
+from dnmf._starts.sample.fitting import SampleContext, SampleFit
+from dnmf._starts.sample.plain_fitting import PlainSampleFit
+from dnmf._starts.sample.size import SampleSize
 from dnmf._starts.sample.text_fitting import TextSampleFit
 from dnmf._starts.sample.weighted_fitting import WeightedSampleFit
-
-_LARGE_BYTES = 32 << 20
-_WORST_ROWS = 256  # that the first pass keeps, to find what the sample has missed
+from dnmf._workers.resources import Resources, return_freed_memory
 
 
 @dataclass(frozen=True)
@@ -47,7 +43,7 @@ class _DrawRows(BlockStep):
 
     def keys(self, first: int, sizes: NDArray) -> Keys:
         weights, entries = sizes
-        costs = entries + SOLVE_COST * self.r
+        costs = entries + Size.SOLVE_COST * self.r
         return Keys.drawn(stream_key(self.seed, Stream.SAMPLE), first, weights, costs)
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
@@ -61,6 +57,13 @@ class _DrawRows(BlockStep):
             lines = block.take(wanted)
             self.reservoir.add(block.place.first, lines, keys[wanted], block.take_weights(wanted))
         return {"reservoir": self.reservoir, "entries": int(sizes[1].sum())}
+
+
+def fit_for(sample: Sample, context: SampleContext) -> SampleFit:
+    """The kind of fit that suits this model and this V."""
+    if context.model.is_weighted:
+        return WeightedSampleFit(sample, context)
+    return (TextSampleFit if context.size.is_for_text else PlainSampleFit)(sample, context)
 
 
 def _in_one_pass(problem: Problem, components: NDArray) -> Routine[State]:
@@ -81,12 +84,14 @@ class SampleStart:
     ) -> None:
         self.size = size
         self.side = size.side
-        self.worst_budget = min(_WORST_ROWS * size.total_cost / size.shape[0], size.budget_cost / 4)
+        self.worst_budget = min(
+            Revision.WORST_ROWS * size.total_cost / size.shape[0], size.budget_cost / 4
+        )
         self.sizes: NDArray | None = None  # of all rows, if the blocks cut across them
         reservoir = None if size.is_across else Reservoir(size.drawn_cost)
         power = 0 if model.is_weighted else model.loss.sampling_power
         self.step = _DrawRows(size.r, model.seed, power, reservoir)
-        self.fit: SampleFit | WeightedSampleFit | None = None
+        self.fit: SampleFit | None = None
         self._model = model
         self._resources = resources
         self._max_time = max_time
@@ -97,7 +102,7 @@ class SampleStart:
     def has_rivals(self) -> bool:
         """Whether the sample's fit is a race. Text and other losses get a single candidate."""
         is_fitted = not self._model.fixes_all(self.size.r)
-        return is_fitted and self._model.has_gram_form and not isinstance(self.size, TextSampleSize)
+        return is_fitted and self._model.has_gram_form and not self.size.is_for_text
 
     def requests(self, engine: Engine) -> list[MapBlocks]:
         return [MapBlocks(self.step)]
@@ -136,19 +141,13 @@ class SampleStart:
         lines = "rows" if self.side == "W" else "columns"
         doing = "racing starts" if self.has_rivals else "starting"
         show(f"{doing} on {len(sample.keys.costs):,} of {self.size.shape[0]:,} {lines}")
-        context = self.context(engine, clock)
-        if self._model.is_weighted:
-            self.fit = WeightedSampleFit(sample, context)
-        elif isinstance(self.size, TextSampleSize):
-            self.fit = TextSampleFit(sample, context)
-        else:
-            self.fit = SampleFit(sample, context)
+        self.fit = fit_for(sample, self.context(engine, clock))
         if not self.size.layout.in_memory:  # drawing has left the threads much that they freed
             return_freed_memory()
 
     def ridge(self, V: Survey) -> float:
         """The ridge that the sample's held-out entries favour."""
-        assert isinstance(self.fit, WeightedSampleFit)
+        assert self.fit
         return self.fit.ridge(V, self.size.r)
 
     def begin(self, problem: Problem) -> Routine[State] | Routine[Pair]:
@@ -158,7 +157,9 @@ class SampleStart:
             assert self.fit
             r = self.size.start_rank if has_gram_form else problem.r
             self._components[problem.seed] = self.fit.components(r, problem.seed, problem.ridge)
-            if self.size.nbytes > _LARGE_BYTES:  # its threads have ended, and left what they freed
+            if (
+                self.size.needs.total > Room.WORTH_RETURNING
+            ):  # its threads have ended, and left what they freed
                 return_freed_memory()
         return self._from_components(problem, self._components[problem.seed])
 
@@ -173,9 +174,7 @@ class SampleStart:
         return from_components(problem, components, "rough", other_side(self.side))
 
     def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:
-        if not isinstance(self.fit, SampleFit):
-            return None
-        return self.fit.revise(problem, worst, Y, state)
+        return self.fit.revise(problem, worst, Y, state) if self.fit else None
 
     def release(self) -> None:
         """Free the sample once every run has begun, so that V's blocks can have its memory."""

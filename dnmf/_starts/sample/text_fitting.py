@@ -19,6 +19,7 @@ from dnmf._loop.stopping import LEFT_TO_GAIN, Stop
 from dnmf._requests import Routine
 from dnmf._seeds import Seed, Stream
 from dnmf._solvers.penalty import Penalty
+from dnmf._starts.constants import ROUNDING, Text
 from dnmf._starts.given import place_factor
 from dnmf._starts.greedy import (
     column_squares,
@@ -30,18 +31,11 @@ from dnmf._starts.greedy import (
 from dnmf._starts.merging import merge, merged
 from dnmf._starts.sample.drawing import Lines, Sample
 from dnmf._starts.sample.first_pass import missed_components
-from dnmf._starts.sample.fitting import ROUNDING, SampleFit
-
-_ITERATIONS = 3, 2, 2  # at each stage, from the widest rank to r
-_LEAST_CHANGE = 0.03
-_RECURRING = 8  # rows of the sample; as many terms are fitted as recur so
-_TERMS = 100  # at least, for each component
-_WEAK = 0.1  # the quantile of the components' weights that a missed one is compared with
-_CLEARLY_MISSED = 0.003  # of what is explained
-_LEADING = 0.02  # of the lines, whose share of the squares tells terms from documents
+from dnmf._starts.sample.fitting import SampleFit
+from dnmf._starts.sample.plain_fitting import PlainSampleFit
 
 
-class TextSampleFit(SampleFit):
+class TextSampleFit(PlainSampleFit):
     """Its components have few terms, so they are held without their zeros."""
 
     def components(self, r: int, seed: Seed, ridge: float = 0.0) -> Lines:
@@ -54,8 +48,9 @@ class TextSampleFit(SampleFit):
                 return sp.csr_array(super().components(r, seed))
         return H
 
-    def on_recurring_terms(self) -> tuple["TextSampleFit", NDArray]:
-        """The same fit without the rarest terms, and the numbers of those that it has."""
+    def on_recurring_columns(self) -> tuple[SampleFit, NDArray]:
+        if self._size.side == "H":  # then the columns are documents
+            return super().on_recurring_columns()
         lines = self._lines
         terms = largest(column_squares(lines), self._term_count(lines, self._size.r))
         part = copy(self)
@@ -65,14 +60,14 @@ class TextSampleFit(SampleFit):
 
     def _term_count(self, lines: sp.csr_array, r: int) -> int:
         """How many of these rows' terms are fitted."""
-        recurring = int(np.count_nonzero(np.bincount(lines.indices) >= _RECURRING))
-        return min(max(recurring, _TERMS * r), self._size.columns)
+        recurring = int(np.count_nonzero(np.bincount(lines.indices) >= Text.RECURRING))
+        return min(max(recurring, Text.FITTED_TERMS * r), self._size.columns)
 
     def _greedy(self, r: int, seed: Seed) -> tuple[sp.csr_array, bool]:
         """H from the terms that could begin the most, and whether it has clearly missed topics."""
         size = self._size
         lines = self._lines
-        is_turned = _has_terms_as_rows(lines, self._scales, size.shape)
+        is_turned = _has_terms_as_rows(lines, self.scales, size.shape)
         if is_turned:  # then the documents, too, are sampled
             documents = np.arange(0, size.shape[1], max(size.shape[1] // size.rows, 1))
             lines = sp.csr_array(lines[:, documents].T)
@@ -84,13 +79,13 @@ class TextSampleFit(SampleFit):
         with self._open(lines, r, widest, seed) as (engine, problem):
             if is_turned:
                 problem = replace(problem, penalty=_turned(problem.penalty))
-            stop = Stop("progress", 0, 0, self._context.max_time, least_change=_LEAST_CHANGE)
-            W, Y = engine.run(_merged_down(problem, H, stop, self._context.clock))
+            stop = Stop("progress", 0, 0, self.context.max_time, least_change=Text.LEAST_CHANGE)
+            W, Y = engine.run(_merged_down(problem, H, stop, self.context.clock))
             found = engine.fetch(W) if is_turned else Y.whole
         weights = W.gram.diagonal() * Y.gram.diagonal()
-        missed = missed_gain(lines, Y.whole, np.quantile(weights, _WEAK), key)
+        missed = missed_gain(lines, Y.whole, np.quantile(weights, Text.WEAK), key)
         H = _spread(found, documents if is_turned else terms, size.shape[1])
-        return H, missed > _CLEARLY_MISSED * np.vdot(W.gram, Y.gram)
+        return H, missed > Text.CLEARLY_MISSED * np.vdot(W.gram, Y.gram)
 
     def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:
         """Exchange the weakest components for any that the worst explained rows need more."""
@@ -137,7 +132,7 @@ def _has_terms_as_rows(lines: sp.csr_array, scales: NDArray, shape: tuple[int, i
     """Whether a sample's rows are far more unequal than its columns, as terms are."""
 
     def leading_share(squares: NDArray, count: int) -> float:
-        return np.sort(squares)[-int(_LEADING * count + 1) :].sum()
+        return np.sort(squares)[-int(Text.LEADING_LINES * count + 1) :].sum()
 
     rows = leading_share(row_squares(lines.indptr, lines.data) / scales**2, shape[0])
     return rows > 2 * leading_share(column_squares(lines), shape[1])
@@ -148,8 +143,8 @@ def _merged_down(problem: Problem, H: NDArray, stop: Stop, clock: Clock) -> Rout
     widest = H.shape[1]
     zeros = sp.csr_array((problem.survey.shape[0], widest), dtype=H.dtype)
     pair = (yield from place_factor("W", zeros)), (yield from place_factor("H", H))
-    ranks = np.geomspace(widest, problem.r, len(_ITERATIONS)).round().astype(int).tolist()
-    for rank, iterations in zip(ranks, _ITERATIONS, strict=True):
+    ranks = np.geomspace(widest, problem.r, len(Text.ITERATIONS)).round().astype(int).tolist()
+    for rank, iterations in zip(ranks, Text.ITERATIONS, strict=True):
         pair = yield from merged(pair, rank)
         run = Run(replace(problem, r=rank), replace(stop, max_iter=iterations), clock)
         state = yield from run.descend(partial(_unmeasured, pair))

@@ -1,0 +1,135 @@
+"""`fit`: its arguments, checked and grouped. `_fitting/fit.py` does the rest."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from numpy.typing import DTypeLike
+
+from dnmf._api.result import Result, below_the_api, public_result
+from dnmf._checks import check_integer
+from dnmf._fitting.delivery import OutputOptions, output_at
+from dnmf._fitting.fit import run_fit
+from dnmf._loop.state import Record
+from dnmf._session.inputs import Inputs
+from dnmf._session.model import check_model, check_stop
+from dnmf._solvers.base import Solver
+from dnmf._solvers.penalty import Penalty
+from dnmf._store.paths import Options
+from dnmf._types import ClientLike, MemoryLimit
+from dnmf._workers.resources import Resources
+
+
+def fit(
+    V: object,
+    r: int,
+    *,
+    loss: str | float = "frobenius",
+    missing: str | None = None,
+    entry_weights: Any = None,
+    fixed: Any = None,
+    allow_negative: bool = False,
+    solver: str | Solver | None = None,
+    init: Any = None,
+    seed: int | None = 0,
+    n_init: int = 1,
+    max_iter: int = 500,
+    max_time: float | None = None,
+    tol: float | None = None,
+    stop: str | None = None,
+    penalty: Penalty | None = None,
+    balance: float | None = None,
+    client: ClientLike = None,
+    inner_solves: str = "auto",
+    memory_limit: MemoryLimit = None,
+    wait_for_workers: int = 1,
+    cluster_timeout: float = 120.0,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    checkpoint_every: float = 120.0,
+    dtype: DTypeLike | None = None,
+    progress: bool | None = None,
+    callback: Callable[[Record], object] | None = None,
+    storage_options: Options = None,
+) -> Result:
+    """Factorize a non-negative V (n × m) as W (n × r) times H (r × m).
+
+    Parameters
+    ----------
+    V
+        A path or URL of a Zarr store or a matrix file; a Zarr or Dask array; or a NumPy, SciPy,
+        `sparse`, pandas, xarray or AnnData object.
+    r
+        The number of components.
+    loss
+        "frobenius", "kl" for counts, "is" for spectrograms, or any number β.
+    missing
+        "nan" leaves out NaN, masked cells, fill values and empty cells. "absent" leaves out what a
+        sparse V does not store. If most entries are missing and there is no `penalty`, a ridge is
+        chosen on held-out ones.
+    entry_weights
+        How much each entry counts, such as 1 / σ²: a matrix like V, or n × 1, or 1 × m.
+    fixed
+        k × m known components, which are the first k rows of H. Columns are matched by name.
+    allow_negative
+        V may have negative entries, such as noise around zero.
+    solver
+        A name such as "e-hals", "a-mu" or "bpp", or settings such as `dnmf.HALS(alpha=1)`.
+        By default "e-hals", and "e-mu" under another loss.
+    init, seed, n_init
+        "sample", "race", "nndsvd", "nndsvda", "random", a pair (W, H) or an earlier result. By
+        default V's size decides. "sample" begins from a fit to some rows of V. "race" tries
+        several starts on such rows, and begins from the best. With `n_init`, further random
+        starts share the passes over V, and the best is kept. `seed=None` means 0.
+        A start from a result keeps its components and their `ids`, but replaces the weakest by any
+        new one that is clearly worth more. Its rank may differ from r.
+    max_iter, max_time
+        Limits, in iterations and seconds. Stopping at one warns.
+    tol, stop
+        The stopping rule: "progress", "projected-gradient", "residual" or "kkt". `tol=0` runs
+        to a limit. With neither, a fit from a sample ends when about 0.1% is left to gain.
+    penalty, balance
+        A `dnmf.Penalty`; and the ratio ‖w‖ / ‖h‖ to restore after each iteration.
+    client, wait_for_workers, cluster_timeout
+        A `distributed.Client` or an address; else the current client; else threads. The fit
+        waits up to `cluster_timeout` seconds for the scheduler and for that many workers.
+    inner_solves
+        "client", "workers", or "auto": the client unless W would not fit there.
+    memory_limit
+        The budget of each process, such as "4GB".
+    output, overwrite, checkpoint_every
+        A Zarr store for the result and, every so many seconds, checkpoints. The same call
+        resumes from them. Another call is refused there unless `overwrite` is set.
+    dtype
+        float64 input stays float64, and all else runs in float32, unless this says otherwise.
+    progress, callback
+        Whether to show progress; and a function that is given each iteration's record.
+    storage_options
+        For fsspec, where V or `output` is a URL.
+    """
+    model = check_model(
+        loss=loss,
+        solver=solver,
+        penalty=penalty,
+        balance=balance,
+        seed=seed,
+        missing=missing,
+        allow_negative=allow_negative,
+        has_weights=entry_weights is not None,
+        has_fixed=fixed is not None,
+    )
+    call = partial(
+        run_fit,
+        inputs=Inputs(V, entry_weights, below_the_api(fixed), dtype, storage_options),
+        r=check_integer("r", r),
+        n_init=check_integer("n_init", n_init),
+        init=below_the_api(init),
+        model=model,
+        stop=check_stop(model, stop=stop, tol=tol, max_iter=max_iter, max_time=max_time),
+        resources=Resources(client, inner_solves, memory_limit, wait_for_workers, cluster_timeout),
+        output=OutputOptions(
+            output_at(output, storage_options), overwrite, checkpoint_every, progress, callback
+        ),
+    )
+    return public_result(call)

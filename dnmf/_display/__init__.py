@@ -1,1 +1,0 @@
-"""What people see: progress, plots and HTML."""

@@ -1,0 +1,217 @@
+"""A fit, from its checked arguments to its result."""
+
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+from dnmf._engine.memory import Capacity
+from dnmf._engine.opening import find_capacity
+from dnmf._engine.plan import Plan, advising_a_limit, make_plan
+from dnmf._fitting.checkpoints import Checkpoints
+from dnmf._fitting.delivery import OutputOptions
+from dnmf._fitting.driver import Driver, on_its_commits, warn_if_all_zero, warn_of_limit
+from dnmf._loop.run import Clock
+from dnmf._loop.state import Record, State
+from dnmf._loop.stopping import Stop
+from dnmf._matrix.source import Source
+from dnmf._results.components import inherited_ids, with_ids
+from dnmf._results.record import Factorization
+from dnmf._session.inputs import Inputs, open_inputs
+from dnmf._session.model import Model, check_rank, check_stop
+from dnmf._session.session import Session, open_session
+from dnmf._starts.sample.size import SampleSize, size_for_a_fit
+from dnmf._starts.start import (
+    SAMPLED_STARTS,
+    AsInScikitLearn,
+    Start,
+    choose_start,
+    start_has_room_under,
+    svd_start_name,
+)
+from dnmf._store.outputs import Output
+from dnmf._workers.connection import connect
+from dnmf._workers.progress import Show, progress_of
+from dnmf._workers.resources import Resources
+from dnmf._workers.signals import Interruption
+
+
+def run_fit(
+    *,
+    inputs: Inputs,
+    r: int,
+    n_init: int,
+    init: Any,
+    model: Model,
+    stop: Stop,
+    resources: Resources,
+    output: OutputOptions,
+) -> Factorization:
+    clock = Clock()
+    signals = Interruption()
+    given_model = model
+
+    def call(inputs: Inputs, output: OutputOptions) -> Factorization:
+        with open_inputs(inputs, given_model, r, resources) as (V, model):
+            if not isinstance(init, AsInScikitLearn) and not model.fixes_all(r):
+                check_rank(r, V.shape)
+            start = choose_start(init, V, r, model, stop, resources)
+            of_runs = model.demand_of_a_fit(
+                r, n_init, stop, resources.inner_solves, output.store is not None
+            )
+            start_has_room = partial(start_has_room_under, init, V, r, model, stop)
+            with open_session(
+                V, model, resources, [start.demand(of_runs)], signals.check, start_has_room
+            ) as session:
+                driver = FitDriver(session, r, n_init, start, stop, output, clock, signals, init)
+                return driver.run()
+
+    result = on_its_commits(call, inputs, output, {"r": r, **model.describe(stop)})
+    warn_if_all_zero(result)
+    if not result.converged:
+        advice = f"Raise {result.stop_reason} to go on."
+        warn_of_limit(result, f"after {result.n_iter} iterations", advice)
+    return result
+
+
+class Forecast(NamedTuple):
+    """How a default fit with an output would run."""
+
+    start: str
+    sample: SampleSize
+    plan: Plan
+    capacity: Capacity
+    gram_width: int  # that the model asks for, whether or not the plan has room for it
+
+
+def forecast(V: Source, r: int, model: Model, resources: Resources) -> Forecast:
+    """Plan a fit without reading V. Raises as the fit would, if it has no room."""
+    stop = check_stop(model)
+    demand = model.demand_of_a_fit(r, 1, stop, resources.inner_solves, has_output=True)
+    start = choose_start(None, V, r, model, stop, resources)
+    with connect(resources) as connection:
+        capacity = find_capacity(resources, connection)
+    layout = V.matrix.layout
+    with advising_a_limit(
+        layout, demand, capacity, partial(start_has_room_under, None, V, r, model, stop)
+    ):
+        plan = make_plan(layout, start.demand(demand), capacity)
+    sample = size_for_a_fit(V.matrix, r, model, resources.memory_limit)
+    return Forecast(start.name, sample, plan, capacity, demand.gram_width)
+
+
+class FitDriver(Driver):
+    """Advances all runs together, so that they share their passes, and keeps the best."""
+
+    def __init__(
+        self,
+        session: Session,
+        r: int,
+        n_init: int,
+        start: Start,
+        stop: Stop,
+        output: OutputOptions,
+        clock: Clock,
+        signals: Interruption,
+        init: Any,
+    ) -> None:
+        super().__init__(session, r, n_init, start, start.stop(stop), output, clock, signals)
+        self._given_stop = stop
+        self._chose_start = init is None  # rather than the user
+        self._earlier = init if isinstance(init, Factorization) else None
+        self._needs_ridge = session.model.needs_ridge(self.survey)
+        self._reported: int | None = None  # the latest iteration
+
+    def _open_checkpoints(self, store: Output) -> Checkpoints:
+        if self._chose_start:
+            self._follow_stored_start(store)
+        elif self.start.name == "result":
+            self._follow_stored_stop(store)
+        identity = self._identity(self.start, self.stop)
+        return Checkpoints(store, self.engine, identity, self.output.checkpoint_every)
+
+    def _follow_stored_start(self, store: Output) -> None:
+        """Another release, or another memory limit, may have chosen another start for this call."""
+        identities = [each.get("identity") for each in (store.run, store.result) if each]
+        names = svd_start_name(self.problem.solver), *SAMPLED_STARTS
+        for identity, name in product(identities, names):
+            start = self.start.renamed(name, self._needs_ridge)
+            stop = self._given_stop.after(name)
+            if self._identity(start, stop) == identity:
+                self.start = start
+                self.runs = [replace(run, stop=stop) for run in self.runs]
+                return
+
+    def _follow_stored_stop(self, store: Output) -> None:
+        """V's size decides the default stop after a result, and did not in earlier releases."""
+        identities = [each.get("identity") for each in (store.run, store.result) if each]
+        for stop in (self._given_stop, self._given_stop.after("sample")):
+            if self._identity(self.start, stop) in identities:
+                self.runs = [replace(run, stop=stop) for run in self.runs]
+
+    def _progress_bar(self) -> AbstractContextManager[Show]:
+        return progress_of(self.output.progress, "fit", self.stop.max_iter, "iteration")
+
+    def _progress_so_far(self) -> str:
+        return f"{self._latest_iteration()} iterations"
+
+    def _latest_iteration(self) -> int:
+        return max(run.state.iteration if run.state else 0 for run in self.runs)
+
+    def _fit(self) -> Factorization:
+        if self._reported is None:
+            self._reported = self._latest_iteration()
+        self._prepare_sample()
+        begins = self.start.begins([run.problem for run in self.runs])
+        descents = []
+        for run, begin in zip(self.runs, begins, strict=True):
+            descents.append(run.descend(begin, self._report_once))
+        states = self.engine.drive(descents, self._before_pass)
+        best = min(states, key=lambda state: state.objective)
+        del states
+        if self.checkpoints and best.iteration and not best.converged:
+            self.checkpoints.save(self.runs)  # for a call with a higher limit to go on from
+
+        best = self.engine.run(self.problem.method.last(self.problem, best))
+        # scikit-learn's W is that of `transform`. Under other losses the estimator solves it.
+        solves_w_again = self.start.as_in_scikit_learn and self.problem.loss.is_least_squares
+        best = self._closed(best, solves_w_again and best.iteration > 0)
+        self.session.V.matrix.check_unchanged()
+        limit = self.stop.limit_reached(best.iteration, best.seconds)
+        result = self._described(best, "converged" if best.converged else str(limit))
+        return self._deliver(best, result, can_go_on=not best.converged)
+
+    def _with_inherited_ids(self, result: Factorization, state: State) -> Factorization:
+        if self._earlier is None:
+            return result
+        H = self.engine.fetch(state.H)
+        is_least_squares = self.problem.loss.is_least_squares
+        ids = inherited_ids(H, self.start.arrays[0], self._earlier, is_least_squares)
+        return with_ids(result, ids, self._earlier)
+
+    def _prepare_sample(self) -> None:
+        """Take the sample if a run has yet to begin, and choose the ridge if one is needed."""
+        sample = self.start.sampler
+        if sample is None:
+            return
+        begun = [run.state for run in self.runs if run.state]
+        if len(begun) < len(self.runs) and (self.start.needs_sample or self._needs_ridge):
+            sample.prepare(self.engine, self.clock, self.show.phase)
+        if self._needs_ridge:
+            # A run that has begun keeps its own, which another sample might not choose again.
+            self._use_ridge((begun[0].ridge or 0.0) if begun else sample.ridge(self.survey))
+
+    def _before_pass(self) -> None:
+        self.signals.check()
+        if self.start.sampler and all(run.state for run in self.runs):
+            self.start.sampler.release()
+        if self.checkpoints:
+            with self.signals.saving():
+                self.checkpoints.save_if_due(self.runs)
+
+    def _report_once(self, record: Record) -> None:
+        """Report each iteration's number once, for whichever run reaches it first."""
+        if record.iteration > (self._reported or 0):
+            self._reported = record.iteration
+            self._report(record)

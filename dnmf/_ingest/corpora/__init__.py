@@ -1,1 +1,0 @@
-"""Corpora as they are published, read as batches of documents."""

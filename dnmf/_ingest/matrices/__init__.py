@@ -1,1 +1,0 @@
-"""Matrix files to a store."""

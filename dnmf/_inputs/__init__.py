@@ -1,0 +1,1 @@
+"""From whatever the user passes as V to a matrix with its names."""

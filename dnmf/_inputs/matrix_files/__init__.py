@@ -1,0 +1,1 @@
+"""The readers of matrix files, each of which fills a store."""

@@ -1,0 +1,146 @@
+"""The nightly job: add the new text to a corpus, fit it, and write the report.
+
+It is made of the public calls. Each step can be retried, so a job that is killed anywhere is simply
+run again: `vectorize` passes over the files that it has read, `fit` resumes from its checkpoint or
+finds its finished result, and a series remembers which result a run started from.
+"""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Any
+
+from dnmf._api.fit import fit
+from dnmf._api.load import load, write_report
+from dnmf._api.prepare import prepared_if_asked
+from dnmf._api.result import Result
+from dnmf._checks import check_integer
+from dnmf._errors import InputError, OtherRunError
+from dnmf._inputs.readers import at_commits
+from dnmf._results.series import Series
+from dnmf._starts.start import START_NAMES, StartOfFinishedRun
+from dnmf._store.location import Location
+from dnmf._store.outputs import Output
+from dnmf._store.paths import Options
+from dnmf._types import Json
+
+log = logging.getLogger("dnmf")
+
+_WHERE = ("client", "memory_limit", "storage_options")  # the fit's arguments that all steps share
+
+
+@dataclass(frozen=True)
+class Job:
+    """One night's work. Only V, r and the output are needed."""
+
+    V: str | list[str]  # with `text`, the corpus that it is added to
+    r: int
+    output: str  # with `run`, the folder of a series
+    init: str | None = None  # a start's name, a result's path, or "latest" in a series
+    fit: Json = field(default_factory=dict)  # the other arguments of `fit`
+    prepare: Json | None = None  # the arguments of `prepare`, if V goes through it
+    text: list[str] | None = None  # the paths of the new text
+    vectorize: Json = field(default_factory=dict)  # the arguments with which that is added
+    run: str | None = None  # this night's name in the series
+    keep: int | None = None  # how many finished runs of the series stay
+    report: str | None = None  # the path of the page
+    dates: Json = field(default_factory=dict)  # how the report reads dates
+
+    def __post_init__(self) -> None:
+        if self.text is not None and not isinstance(self.V, str):
+            raise InputError("With text (--text), the input is one corpus, to which it is added.")
+        if self.run is None and (self.keep is not None or self.init == "latest"):
+            raise InputError(
+                "--keep and --init latest are for a series of runs. Name this one with --run."
+            )
+        if self.keep is not None:
+            check_integer("keep", self.keep)
+
+    @property
+    def storage_options(self) -> Options:
+        return self.fit.get("storage_options")
+
+    def shared(self, *names: str) -> Json:
+        """Those of these arguments of the fit that were given, for another step to use too."""
+        return {name: self.fit[name] for name in names if name in self.fit}
+
+    def path_of(self, run: str) -> str:
+        return f"{self.output.rstrip('/')}/{run}"
+
+
+@dataclass(frozen=True)
+class Finished:
+    """What a job has left."""
+
+    result: Result
+    path: str
+    in_its_series: Json = field(default_factory=dict)  # the "run", "started_from" and "pruned"
+
+
+def run_job(job: Job) -> Finished:
+    if job.text is not None:
+        _add_text(job, job.text)
+    V = prepared_if_asked(job.V, job.prepare, job.storage_options)
+    if job.run is None:
+        finished = Finished(_fit(job, V, job.output, job.init), job.output)
+    else:
+        finished = _fit_in_series(job, V, job.run)
+    if job.report is not None:
+        write_report(job.output, job.report, **job.shared(*_WHERE), **job.dates)
+    return finished
+
+
+def _add_text(job: Job, paths: list[str]) -> None:
+    from dnmf._api.vectorize import vectorize  # and with it pyarrow
+    from dnmf._text.reading.finding import Paths
+
+    arguments: Json = job.shared(*_WHERE, "progress") | job.vectorize | {"append": True}
+    vectorize(Paths(paths), str(job.V), **arguments)
+
+
+def _fit(job: Job, V: object, path: str, init: Any, **changed: Any) -> Result:
+    if isinstance(init, str) and init not in START_NAMES:
+        if Location.of(init, job.storage_options).find() is None:
+            raise InputError(
+                f"init must be {', '.join(START_NAMES)} or a result's path, not {init!r}."
+            )
+        init = load(init, **job.shared("memory_limit", "storage_options"))
+    return fit(V, job.r, output=path, init=init, **job.fit | changed)
+
+
+def _fit_in_series(job: Job, V: object, run: str) -> Finished:
+    series = Series(Location.of(job.output, job.storage_options))
+    path = job.path_of(run)
+    has_finished = run in series.finished
+    if has_finished:
+        try:
+            result = _result_of_finished_run(job, V, path)
+            log.info("The run %s has finished already.", run)
+            return Finished(result, path, {"run": run, "pruned": series.finish(run, job.keep)})
+        except OtherRunError:
+            if not job.fit.get("overwrite"):
+                raise
+    earlier = series.before(run) if has_finished else series.start(run)
+    init = job.init
+    if init != "latest":
+        earlier = None
+    elif earlier:
+        log.info("Starting from the run %s.", earlier)
+        init = job.path_of(earlier)
+    else:
+        init = None
+    # The name is this run's alone, so if V has changed between attempts the run starts over.
+    result = _fit(job, V, path, init, overwrite=True)
+    pruned = series.finish(run, job.keep)
+    return Finished(result, path, {"started_from": earlier, "run": run, "pruned": pruned})
+
+
+def _result_of_finished_run(job: Job, V: object, path: str) -> Result:
+    """Raises `OtherRunError` unless this job would have made the run that is stored there."""
+    stored = Output(Location.of(path, job.storage_options)).result or {}
+    init: Any = job.init
+    if init == "latest":
+        start = stored.get("settings", {}).get("init", "")
+        init = StartOfFinishedRun(start) if start.startswith("result:") else None
+    # A corpus may have grown since, also by this very job's second attempt.
+    V = at_commits(V, stored.get("commits", {}), job.storage_options)
+    return _fit(job, V, path, init, overwrite=False)

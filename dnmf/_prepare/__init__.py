@@ -1,0 +1,1 @@
+"""What `prepare` does: stacking matrices, choosing their rows and columns, and weighing them."""

@@ -1,0 +1,128 @@
+"""What is new, retired, rising and falling since the last run of a series."""
+
+import logging
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._errors import InputError
+from dnmf._matrix.alignment import LabelledAxis, same_names
+from dnmf._matrix.factors import in_memory
+from dnmf._report.records import Changes, Move, Retired, rounded, shortened
+from dnmf._results.components import Components, inherited_ids
+from dnmf._results.record import Factorization, read_result
+from dnmf._results.series import Series
+from dnmf._store.arrays import manifest_at
+from dnmf._store.location import Location
+from dnmf._store.paths import Options
+from dnmf._topics.shares import Usage, sizes_of, usage_of
+
+log = logging.getLogger("dnmf")
+
+_MOST_MOVES = 8  # in each direction
+_LEAST_MOVE = 0.05  # of a topic's share
+_STANDARD_ERRORS = 2  # by which the share of new rows must differ
+_RETIRED_TERMS = 8
+
+
+def changes_since_last_run(
+    result: Factorization, sizes: NDArray, usage: Usage, options: Options
+) -> Changes | None:
+    """None if the result follows no other. Without the earlier run, only ids are known."""
+    run = _last_run(result, options)
+    partners = run and _partners(result, run[1])
+    ids = result.ids.tolist()
+    if run is None or partners is None:
+        if not result.changes:
+            return None
+        new = [at for at, number in enumerate(ids) if number in result.changes["new"]]
+        return Changes(new=new, retired=[Retired(number) for number in result.changes["retired"]])
+
+    name, earlier = run
+    settings = earlier.settings
+    # Most nights retire nothing and only add rows, and then the earlier W is not read.
+    earlier_shares = cache(lambda: usage_of(earlier.W, sizes_of(earlier.H, settings)).shares)
+    terms = earlier.top_terms(_RETIRED_TERMS, earlier.best_ranking)
+    retired = [
+        Retired(number, [shortened(term) for term in terms[at]], rounded(earlier_shares()[at]))
+        for at, number in enumerate(earlier.ids.tolist())
+        if at not in partners
+    ]
+
+    # One night hardly moves the shares of a large corpus, so its new rows are compared instead.
+    added = _added_rows(result, earlier)
+    if added and (of_new := usage_of(result.W[-added:], sizes)).rows and of_new.rows < usage.rows:
+        after = of_new.shares
+        before = (usage.shares * usage.rows - after * of_new.rows) / (usage.rows - of_new.rows)
+        before = np.maximum(before, 0)
+        chance = _STANDARD_ERRORS * usage.deviations / np.sqrt(of_new.rows)
+    else:
+        added = 0
+        after = usage.shares
+        before = np.array([0 if at is None else earlier_shares()[at] for at in partners])
+        chance = np.zeros(len(ids))
+    is_clear = abs(after - before) > np.maximum(_LEAST_MOVE * before, chance)
+    order = np.argsort(before - after, kind="stable").tolist()
+    moves = [
+        Move(at, rounded(before[at]), rounded(after[at]))
+        for at in order
+        if is_clear[at] and partners[at] is not None
+    ]
+    return Changes(
+        since=shortened(name),
+        added_rows=added,
+        new=[at for at, partner in enumerate(partners) if partner is None],
+        retired=retired,
+        rising=[x for x in moves if after[x.topic] > before[x.topic]][:_MOST_MOVES],
+        falling=[x for x in moves[::-1] if after[x.topic] < before[x.topic]][:_MOST_MOVES],
+    )
+
+
+def _last_run(result: Factorization, options: Options) -> tuple[str, Factorization] | None:
+    """The name and the result of the run that finished before this one, if it is still there."""
+    if not result.stored_at:
+        return None
+    options = options or (result.origin.options if result.origin else None)
+    try:
+        folder, name = Location.of(result.stored_at, options).split()
+        if folder is None or manifest_at(folder).get("kind") != "series":
+            return None
+        series = Series(folder)
+        earlier = series.before(name) if name in series.finished else None
+        return (
+            (earlier, read_result(series.run(earlier), None, streams_w=True)) if earlier else None
+        )
+    except (InputError, OSError) as error:
+        log.info("The report is not compared with an earlier run: %s", error)
+        return None
+
+
+def _partners(result: Factorization, earlier: Factorization) -> list[int | None] | None:
+    """Each topic's place in the earlier run, or None for a new one.
+
+    The ids tell that if this fit started from that run. Otherwise the topics are matched now.
+    """
+    earlier_ids = earlier.ids.tolist()
+    changes = result.changes
+    ids = result.ids.tolist()
+    if not changes or sorted(changes["kept"] + changes["retired"]) != sorted(earlier_ids):
+        own = LabelledAxis("the result", "column", result.H.shape[1], result.column_names)
+        theirs = LabelledAxis("the last run", "column", earlier.H.shape[1], earlier.column_names)
+        try:
+            H, _ = Components(earlier.H, theirs).laid_over(own, earlier.H.dtype)
+        except InputError:
+            return None
+        ids = inherited_ids(in_memory(result.H).T, H, earlier, "loss" not in result.settings)
+    place_of = {number: at for at, number in enumerate(earlier_ids)}
+    return [place_of.get(number) for number in ids]
+
+
+def _added_rows(result: Factorization, earlier: Factorization) -> int:
+    """How many rows the result has after those of the earlier run. 0 unless it has all of them."""
+    n = earlier.W.shape[0]
+    if result.row_names is None:  # only a corpus is known to have kept its rows in their places
+        has_them = bool(earlier.origin and earlier.origin.commits and earlier.row_names is None)
+    else:
+        has_them = same_names(result.row_names[:n], earlier.row_names)
+    return max(result.W.shape[0] - n, 0) if has_them else 0

@@ -1,0 +1,197 @@
+"""What a report finds in one pass over W and one over V, and which topics it marks as weak."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._errors import NoMatrixError
+from dnmf._files.formats import is_matrix_file
+from dnmf._matrix.base import Layout
+from dnmf._matrix.factors import leading_terms
+from dnmf._metadata.date_settings import DateSettings
+from dnmf._metadata.names import EXCERPT
+from dnmf._metadata.profiles import Profile
+from dnmf._report.columns import choose_groupings, columns_to_show, shown_grouping
+from dnmf._report.neighbours import Similarities
+from dnmf._report.records import Mark, ReportOptions, ShownGrouping, Words
+from dnmf._results.record import Factorization
+from dnmf._store.paths import is_url
+from dnmf._topics.coherence import TERMS, pairs_to_count
+from dnmf._topics.documents import (
+    NEAR_COPY,
+    Candidates,
+    Document,
+    add_metadata,
+    add_names,
+    as_they_come,
+    candidate_count,
+)
+from dnmf._topics.fitted_matrix import FittedMatrix, Reading, open_fitted
+from dnmf._topics.groups import is_period
+from dnmf._topics.prevalence import GroupSums
+from dnmf._topics.shares import Usage, usage_of
+
+log = logging.getLogger("dnmf")
+
+_DOCUMENTS = 10  # of each topic
+_LONGEST_TEXT = 2000  # characters of a value, which is more than a page shows
+_MANY_TOPICS = 300  # from which on each has half as many
+_COPY_OF_OTHER_DATA = 0.99  # the cosine; cells of one type have 0.9, and are no copies
+_EVERYWHERE = 0.9  # of the rows. If most terms are in so many, their meeting says nothing.
+
+_NEARLY_EQUAL = 0.8  # both in cosine and in correlation
+_LOW_COHERENCE = 1 / 3  # of the median topic's
+_CHANCE_IN_TEXT = 0.05  # a coherence that any words reach, since long documents hold many
+_SMALL_SHARE = 1 / 20  # of an even one
+_NEARLY_ALL = 0.8  # of a topic's ‖w‖²
+_ENOUGH_ROWS = 30  # for each topic, for that to be unusual
+_MANY_COPIES = 10
+_LOW_STABILITY = 0.5
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All that W and V have told. Without V, `notice` says why."""
+
+    is_text: bool
+    usage: Usage
+    documents: list[list[Document]]
+    notice: str | None = None
+    coherence: NDArray | None = None
+    metadata_names: list[str] = field(default_factory=list)  # of the documents' values
+    groupings: list[ShownGrouping] = field(default_factory=list)
+
+
+def find(
+    result: Factorization, sizes: NDArray, reading: Reading, options: ReportOptions
+) -> Findings:
+    k = _DOCUMENTS if len(sizes) < _MANY_TOPICS else _DOCUMENTS // 2
+    is_for_a_card = options.most_entries is not None
+    unread = NoMatrixError("A card does not read this matrix.", "")
+    try:
+        paths = result.origin.paths if result.origin else ()
+        if is_for_a_card and any(is_url(path) or is_matrix_file(path) for path in paths):
+            raise unread
+        with open_fitted(result, reading) as V:
+            if options.most_entries and V.raw.matrix.layout.entries > options.most_entries:
+                raise unread
+            return _with_matrix(result, sizes, V, k, options, reading.dates_for(result))
+    except NoMatrixError as error:
+        if options.by or options.freq:
+            raise
+        if not is_for_a_card:
+            log.warning("The report has no coherence, excerpts or metadata. %s", error)
+        remedy = "result.report()" if error is unread else "--matrix, or result.report(V=…),"
+        notice = (
+            f"{error.problem} So this page has no coherence, excerpts or metadata, and may list "
+            f"near copies. {remedy} brings them."
+        )
+    usage = usage_of(result.W, sizes, k)
+    documents = as_they_come(usage.rankings, k)
+    add_names(documents, result, None)
+    return Findings(result.vocabulary is not None, usage, documents, notice)
+
+
+def _with_matrix(
+    result: Factorization,
+    sizes: NDArray,
+    V: FittedMatrix,
+    k: int,
+    options: ReportOptions,
+    dates: DateSettings,
+) -> Findings:
+    r = len(sizes)
+    is_text = bool(result.vocabulary or V.raw.vocabulary)
+    layout = V.source.matrix.layout
+    known = V.metadata.names
+    asked = list(map(V.metadata.find, options.by or ()))
+    expects_dates = bool(asked) and is_period(options.freq)
+    profiles = {
+        name: Profile(V.metadata, name, dates, gives_up_on_text=True, expects_dates=expects_dates)
+        for name in asked or [name for name in known if name != EXCERPT]
+    }
+    groupings = choose_groupings(profiles, V.raw.shape[0], r, options)
+    by_group = [GroupSums(profiles[name], grouping, r) for name, grouping in groupings.items()]
+    usage = usage_of(V.W, sizes, candidate_count(k, r, layout) if layout.sparse else k, *by_group)
+
+    listed = leading_terms(result.H, TERMS, result.best_ranking)
+    pairs = pairs_to_count(V, [terms for terms, _ in listed])
+    if layout.sparse:
+        candidates = Candidates(usage.rankings)
+        counted, taken = V.sums([pairs, candidates.step])
+        documents = candidates.distinct(taken, k, NEAR_COPY if is_text else _COPY_OF_OTHER_DATA)
+    else:
+        (counted,) = V.sums([pairs])
+        documents = as_they_come(usage.rankings, k)
+
+    names = columns_to_show(known, asked)
+    add_names(documents, result, V)
+    add_metadata(documents, V, names, EXCERPT in known, _LONGEST_TEXT)
+    shares = pairs.shares(counted, V.raw.shape[0])
+    is_telling = _presence_is_telling(result, layout, pairs.frequencies(shares))
+    return Findings(
+        is_text,
+        usage,
+        documents,
+        coherence=pairs.coherence(shares) if is_telling else None,
+        metadata_names=names,
+        groupings=[shown_grouping(sums.prevalence(), profiles[sums.name]) for sums in by_group],
+    )
+
+
+def _presence_is_telling(result: Factorization, layout: Layout, frequencies: NDArray) -> bool:
+    """Whether it means something that a row holds a term, as it does not for pixels or ratings."""
+    if result.settings.get("missing") == "absent" or not frequencies.size:
+        return False
+    can_be_absent = layout.sparse or result.column_names is not None
+    return can_be_absent and bool(np.median(frequencies) < _EVERYWHERE)
+
+
+def marks_of(
+    result: Factorization, found: Findings, similarities: Similarities
+) -> list[list[Mark]]:
+    words = Words.of(found.is_text)
+    likeness = np.minimum(similarities.cosines, similarities.correlations)
+    marks: list[list[Mark]] = [[] for _ in likeness]
+    for topic, own in enumerate(marks):
+        if reasons := list(_weaknesses(result, found, topic, words)):
+            own.append(Mark("weak", " ".join(reasons)))
+        if likeness[topic].max() >= _NEARLY_EQUAL:
+            other = likeness[topic].argmax()
+            number = result.ids[other]
+            cosine = similarities.cosines[topic, other]
+            reason = f"Its cosine with {words.topic} {number} is {cosine:.2f}."
+            own.append(Mark(f"nearly equal to {number}", reason))
+    return marks
+
+
+def _weaknesses(result: Factorization, found: Findings, topic: int, words: Words) -> Iterator[str]:
+    usage = found.usage
+    r = len(usage.shares)
+    if not usage.shares[topic]:
+        yield "It is empty."
+        return
+    if usage.shares[topic] < _SMALL_SHARE / r:
+        yield "Its share is tiny."
+    in_two_rows = np.square(usage.rankings[topic][1][:2]).sum() / usage.column_squares[topic]
+    if in_two_rows > _NEARLY_ALL and usage.rows >= _ENOUGH_ROWS * r:
+        yield f"One or two {words.documents} make nearly all of it."
+    documents = found.documents[topic]
+    if found.is_text and len(documents) == 1 and documents[0].copies >= _MANY_COPIES:
+        yield "Its leading documents are all near copies of one."
+    if result.stability is not None and result.stability[topic] < _LOW_STABILITY:
+        yield "The starts of the consensus do not agree on it."
+    if found.coherence is None:
+        return
+    if np.isnan(coherence := found.coherence[topic]):
+        yield f"It has only one {words.term}."
+    elif coherence < _least_coherence(found.coherence, found.is_text):
+        yield f"Its top {words.terms} seldom occur together."
+
+
+def _least_coherence(of_all: NDArray, is_text: bool) -> float:
+    """Outside text only chance is too low, since a sound program may be of genes in every cell."""
+    return max(_LOW_COHERENCE * float(np.nanmedian(of_all)), _CHANCE_IN_TEXT) if is_text else 0

@@ -1,0 +1,178 @@
+"""What a report is asked for, and what it says.
+
+The page's scripts get these records as JSON, under the same names.
+
+A topic is referred to by its place in `Report.topics`. Only `id` is for the reader.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from dnmf._checks import check_choice, check_integer
+from dnmf._errors import InputError
+from dnmf._topics.groups import named_by
+
+BARS = 20  # of a topic's terms
+RANKED_TERMS = 300  # the heaviest. Lighter ones are distinctive only by chance.
+SLIDER_STEPS = 10
+SHARE_UNIT = 1e-4  # of the shares by group, which are many
+_LONGEST_NAME = 80
+
+
+@dataclass(frozen=True)
+class ReportOptions:
+    """As in `Result.report`."""
+
+    title: str | None = None
+    top: int = 12
+    by: Sequence[str] | None = None
+    freq: str | float | None = None
+    image_shape: Sequence[int] | None = None
+    image_order: str = "C"
+    most_entries: int | None = None  # a card leaves a V unread that is larger, or not on this disk
+
+    def __post_init__(self) -> None:
+        check_integer("top", self.top)
+        check_choice("image_order", self.image_order, ("C", "F"))
+        if self.freq is not None:
+            named_by(self.freq)
+        if self.image_shape is not None:
+            if not isinstance(self.image_shape, Sequence) or len(self.image_shape) != 2:
+                raise InputError(f"image_shape is a height and a width, not {self.image_shape!r}.")
+            for side in self.image_shape:
+                check_integer("Each side of image_shape", side)
+
+
+def rounded(value: float) -> float | None:
+    """Four digits, and None for NaN, which JSON lacks."""
+    return float(f"{value:.4g}") if math.isfinite(value) else None
+
+
+def shortened(value: object, longest: int = _LONGEST_NAME) -> str:
+    text = str(value)
+    return text if len(text) <= longest else text[: longest - 1] + "…"
+
+
+@dataclass(frozen=True)
+class Words:
+    """What the page calls things."""
+
+    topic: str
+    topics: str
+    term: str
+    terms: str
+    document: str
+    documents: str
+
+    @classmethod
+    def of(cls, is_text: bool) -> "Words":
+        names = ("topic", "term", "document") if is_text else ("component", "column", "row")
+        return cls(*(name + ending for name in names for ending in ("", "s")))
+
+
+@dataclass(frozen=True)
+class Terms:
+    leading: list[str]  # for the overview
+    ranked: list[str]  # all that the slider can bring up, the heaviest first
+    weights: list[float | None]  # of those: p(term | topic)
+    parts: list[float | None]  # and p(topic | term)
+    searched: list[str]  # all by which a search finds the topic, the heaviest first
+    ranks: list[int]  # by weight, of those that are among the RANKED_TERMS
+
+
+@dataclass(frozen=True)
+class ShownDocument:
+    name: str
+    weight: float | None
+    copies: int
+    excerpt: str | None
+    values: list[str | None]  # of `Report.metadata_names`
+
+
+@dataclass(frozen=True)
+class Mark:
+    label: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Topic:
+    id: int
+    share: float | None
+    coherence: float | None
+    stability: float | None
+    terms: Terms
+    documents: list[ShownDocument]
+    neighbours: list[tuple[int, float | None]]  # with their cosines
+    marks: list[Mark]
+    place: list[float]  # on the map
+
+
+@dataclass(frozen=True)
+class ShownGrouping:
+    """The topics' shares by one column of metadata."""
+
+    column: str
+    is_time: bool
+    is_dated: bool  # then `positions` are in years
+    is_ordered: bool
+    labels: list[str]
+    positions: list[float] | None  # along a line, if the groups lie on one; "missing" has none
+    rows: list[int]
+    shares: list[list[int]]  # topics × groups, in SHARE_UNIT; −1 where no row has a topic
+
+
+@dataclass(frozen=True)
+class Retired:
+    id: int
+    terms: list[str] = field(default_factory=list)
+    share: float | None = None
+
+
+@dataclass(frozen=True)
+class Move:
+    """A topic's share before and after."""
+
+    topic: int
+    before: float | None
+    after: float | None
+
+
+@dataclass(frozen=True)
+class Changes:
+    new: list[int]
+    retired: list[Retired]
+    since: str | None = None  # the earlier run's name, if that run is at hand
+    added_rows: int = 0  # if there are any, the moves are from the earlier rows to these
+    rising: list[Move] = field(default_factory=list)
+    falling: list[Move] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Images:
+    along: str  # V's "rows" or "columns"
+    shape: list[int]
+    is_guessed: bool
+    pngs: list[str]  # of each topic, in base 64
+
+
+@dataclass(frozen=True)
+class Curves:
+    along: str
+    labels: list[str]
+    levels: list[list[int]]  # topics × points, from 0 to 100
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    is_text: bool
+    notice: str | None  # of what the page lacks
+    topics: list[Topic]
+    is_search_complete: bool
+    metadata_names: list[str]
+    groupings: list[ShownGrouping]
+    changes: Changes | None
+    images: Images | None
+    curves: list[Curves]

@@ -1,0 +1,136 @@
+"""`Result.report`: one page on which to explore the topics.
+
+`findings.py` reads W and V. `terms.py`, `neighbours.py` and `pictures.py` need only the factors.
+`columns.py` chooses the metadata to show, and `changes.py` compares the topics with the last run's.
+What they give becomes the `records.py` that `pages.py` lays out.
+"""
+
+import os
+import re
+from typing import Any
+
+import numpy as np
+
+from dnmf._files.writing import new_file
+from dnmf._report import pages
+from dnmf._report.changes import changes_since_last_run
+from dnmf._report.findings import Findings, find, marks_of
+from dnmf._report.neighbours import Similarities
+from dnmf._report.pictures import curves_of, images_of
+from dnmf._report.records import Report, ReportOptions, ShownDocument, Topic, rounded, shortened
+from dnmf._report.terms import terms_of
+from dnmf._results.record import Factorization
+from dnmf._store.credentials import redact
+from dnmf._store.paths import Options
+from dnmf._topics.documents import Document
+from dnmf._topics.fitted_matrix import Reading
+from dnmf._topics.groups import written
+from dnmf._topics.shares import sizes_of
+from dnmf._workers.resources import Resources
+
+_HALF_A_WORD = re.compile(r"\s\S{0,20}\Z")
+_LONGEST_EXCERPT = 500
+_LONGEST_VALUE = 120
+_MOST_ENTRIES_FOR_A_CARD = 1 << 25  # of a factor, and of V
+_MOST_TOPICS_FOR_A_CARD = 1000
+
+
+def write_report(
+    result: Factorization, output: Any, reading: Reading, options: ReportOptions
+) -> pages.Page | None:
+    """Write the page to `output`, or give it if there is none."""
+    if output is None:
+        return pages.Page(_page(result, reading, options))
+    with new_file(os.fspath(output), True, reading.options) as file:
+        file.write(_page(result, reading, options).encode())
+    return None
+
+
+def page_for_a_card(result: Factorization) -> str | None:
+    """The page, if it can be made at once. Showing a result must not start a long pass."""
+    if len(result.weights) > _MOST_TOPICS_FOR_A_CARD:
+        return None
+    for X in (result.W, result.H):
+        if not isinstance(X, np.ndarray) or X.size > _MOST_ENTRIES_FOR_A_CARD:
+            return None
+    options = ReportOptions(most_entries=_MOST_ENTRIES_FOR_A_CARD)
+    return _page(result, Reading(resources=Resources(is_local=True)), options)
+
+
+def _page(result: Factorization, reading: Reading, options: ReportOptions) -> str:
+    return pages.explorer(result, _report(result, reading, options))
+
+
+def _report(result: Factorization, reading: Reading, options: ReportOptions) -> Report:
+    is_text = result.vocabulary is not None
+    images = images_of(result, options, may_guess=not is_text)  # first, since it may refuse
+    sizes = sizes_of(result.H, result.settings)
+    found = find(result, sizes, reading, options)
+    terms = terms_of(result, found.usage.column_sums, options.top)
+    similarities = Similarities.of(result.H, sizes, result.settings)
+    marks = marks_of(result, found, similarities)
+    changes = changes_since_last_run(result, sizes, found.usage, reading.options)
+    curves = [] if found.is_text else curves_of(result, images)
+    places = similarities.places()
+    are_pixels = images and images.along == "rows"
+    documents = [[] if are_pixels else own for own in found.documents]
+    cut = _length_of_cut_excerpts(found.documents)
+
+    topics = [
+        Topic(
+            id=number,
+            share=rounded(found.usage.shares[at]),
+            coherence=None if found.coherence is None else rounded(found.coherence[at]),
+            stability=None if result.stability is None else rounded(result.stability[at]),
+            terms=terms.of_topics[at],
+            documents=[_shown(document, cut) for document in documents[at]],
+            neighbours=similarities.neighbours(at),
+            marks=marks[at],
+            place=places[at].round(3).tolist(),
+        )
+        for at, number in enumerate(result.ids.tolist())
+    ]
+    return Report(
+        title=options.title or _title(result, found),
+        is_text=found.is_text,
+        notice=found.notice,
+        topics=topics,
+        is_search_complete=terms.is_complete,
+        metadata_names=found.metadata_names,
+        groupings=found.groupings,
+        changes=changes,
+        images=images,
+        curves=curves,
+    )
+
+
+def _title(result: Factorization, found: Findings) -> str:
+    if result.stored_at:
+        return result.stored_at.replace("\\", "/").rpartition("/")[2]
+    return "Topics" if found.is_text else "Components"
+
+
+def _length_of_cut_excerpts(topics: list[list[Document]]) -> int | None:
+    """The greatest length, if several excerpts have it, as those do that `vectorize` has cut."""
+    excerpts = {document.excerpt for own in topics for document in own}
+    lengths = [len(excerpt) for excerpt in excerpts if excerpt]
+    return max(lengths) if lengths and lengths.count(max(lengths)) > 1 else None
+
+
+def _shown(document: Document, cut: int | None) -> ShownDocument:
+    excerpt = document.excerpt
+    if excerpt and len(excerpt) == cut:
+        excerpt = _HALF_A_WORD.sub("", excerpt) + "\N{NO-BREAK SPACE}…"
+    values = (None if value is None else written(value) for value in document.metadata.values())
+    return ShownDocument(
+        name=shortened(document.name, 2 * _LONGEST_VALUE),
+        weight=rounded(document.weight),
+        copies=document.copies,
+        excerpt=excerpt and shortened(excerpt, _LONGEST_EXCERPT),
+        values=[None if value is None else shortened(value, _LONGEST_VALUE) for value in values],
+    )
+
+
+def title_for(path: str, options: Options) -> str:
+    """The title of the report on the result, or the series, at this path."""
+    return redact(path, options).rstrip("/").rpartition("/")[2]

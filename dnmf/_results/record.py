@@ -1,0 +1,260 @@
+"""The one record of a result, with its one writer and its reader.
+
+`dnmf.Result` is this record's public face, and all code below `_api` takes the record. A new field
+is a line in `Factorization` and one in `Result`. If it is plain JSON, naming it in `_PLAIN_FIELDS`
+stores it. An array also needs a line in the writer and the reader, and its name in `RESULT_ARRAYS`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dnmf._errors import InputError
+from dnmf._loop.state import Record, records_of
+from dnmf._matrix.factors import best_ranking, slabs, top_terms
+from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, manifest_of, write_vector
+from dnmf._store.labels import BothLabels, Labels
+from dnmf._store.location import Location
+from dnmf._store.names import read_names, write_names
+from dnmf._store.origin import Origin, lasting_path
+from dnmf._store.outputs import Output
+from dnmf._store.preparation import Preparation
+from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
+from dnmf._types import Array, Json, MemoryLimit, Names
+
+WriteFactors = Callable[[StoredArray, StoredArray], None]  # fills these arrays with W and H
+
+# The fields that a stored summary holds as they are. One that an older summary lacks is None.
+_PLAIN_FIELDS = (
+    *("relative_error", "objective", "norm", "n_iter", "passes"),
+    *("converged", "stop_reason", "stationarity", "settings"),
+)
+_SIDES = "row", "column"
+_SMALL_BYTES = 32 << 20
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Factorization:
+    """V ≈ WH with all that is known of it. `dnmf.Result` explains the fields that users see."""
+
+    W: Array
+    H: Array
+    weights: NDArray
+    relative_error: float
+    objective: float
+    norm: float  # ‖V‖
+    n_iter: int
+    passes: int | None
+    converged: bool
+    stop_reason: str
+    stationarity: dict[str, float] | None
+    history: list[Record]
+    settings: Json
+
+    # What came along with V
+    row_names: Names
+    column_names: Names
+    labels: BothLabels  # the types of those names
+    vectorizer: Vectorizer | None  # if `vectorize` wrote V
+    preparation: Preparation | None  # if `prepare` made V
+    origin: Origin | None  # if V had a path
+
+    # After a start from another result; otherwise the ids are 0 to r − 1
+    own_ids: tuple[int, ...] | None = None
+    next_id: int | None = None
+    changes: dict[str, list[int]] | None = None
+
+    # From a consensus
+    stability: NDArray | None = None
+    starts: int | None = None
+    cosines: NDArray | None = None  # between the components of all starts
+
+    stored_at: str | None = None  # its path, if it was read from a store
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.W.shape[0], self.H.shape[1]
+
+    @property
+    def ids(self) -> NDArray:
+        return np.array(self.own_ids or range(len(self.weights)))
+
+    @property
+    def lowest_free_id(self) -> int:
+        """No id below this one may be given again, in any fit that starts from this result."""
+        return self.next_id or int(self.ids.max()) + 1
+
+    @property
+    def vocabulary(self) -> KnownVocabulary | None:
+        """What turns new text into rows, if V came from text."""
+        if self.preparation:
+            return self.preparation.vocabulary
+        return KnownVocabulary.of(self.vectorizer, self.column_names)
+
+    @property
+    def best_ranking(self) -> str:
+        """The ranking of terms that reads best under this fit's loss."""
+        return best_ranking(self.settings)
+
+    def top_terms(self, k: int, by: str) -> list[list[Any]]:
+        return [[term for term, _ in own] for own in top_terms(self.H, k, by, self.column_names)]
+
+
+def save_result(result: Factorization, location: Location, overwrite: bool) -> None:
+    """Write a result whose factors are at hand to a place of its own."""
+    output = Output(location)
+    with output.locked():
+        output.refuse_if_taken(overwrite)
+        output.claim()
+        write_result(result, output, partial(_copy_factors, result))
+
+
+def _copy_factors(result: Factorization, W: StoredArray, H: StoredArray) -> None:
+    for first, rows in slabs(result.W):
+        W[first : first + len(rows)] = rows
+    for first, rows in slabs(result.H.T):
+        H[:, first : first + len(rows)] = rows.T
+
+
+def write_result(
+    result: Factorization,
+    output: Output,
+    write_factors: WriteFactors,
+    of_the_run: Json | None = None,
+    keep_checkpoint: bool = False,
+) -> None:
+    """Write a result to a claimed output, and commit it.
+
+    `of_the_run` joins the summary. A later call recognises its own run by that.
+    """
+
+    def write(group: Location) -> Json:
+        write_factors(*create_factors(group, result.shape, len(result.weights), result.H.dtype))
+        write_history(group / "history", result.history)
+        summary = {name: getattr(result, name) for name in _PLAIN_FIELDS}
+        summary |= {"weights": result.weights.tolist(), **_write_names(group, result)}
+        if result.own_ids is not None:
+            summary["ids"] = list(result.own_ids)
+            summary |= {"next_id": result.next_id, "changes": result.changes}
+        if result.stability is not None:
+            summary |= {"stability": result.stability.tolist(), "starts": result.starts}
+        if result.cosines is not None:
+            _write_whole(group / "cosines", result.cosines, "f4", ("found", "other_found"))
+        if result.vectorizer:
+            write_vector(group / "idf", result.vectorizer.idf, "column")
+            summary["vectorizer"] = result.vectorizer.recipe
+        if result.preparation:
+            summary |= result.preparation.write(group)
+        if result.origin:
+            summary |= result.origin.write(group, output.location)
+        return summary | (of_the_run or {})
+
+    output.commit_result(write, keep_checkpoint)
+
+
+def create_factors(
+    group: Location, shape: tuple[int, int], r: int, dtype: np.dtype
+) -> tuple[StoredArray, StoredArray]:
+    n, m = shape
+    step = max(CHUNK_BYTES // (r * dtype.itemsize), 1)
+    return (
+        create_array(group / "W", (n, r), (min(step, n), r), dtype, ("row", "component")),
+        create_array(group / "H", (r, m), (r, min(step, m)), dtype, ("component", "column")),
+    )
+
+
+def write_history(place: Location, history: Sequence[Record]) -> None:
+    table = np.array([list(record.values()) for record in history], float).reshape(-1, 4)
+    _write_whole(place, table, "f8", ("record", "field"))
+
+
+def read_history(place: Location) -> tuple[Record, ...]:
+    return records_of(StoredArray(place)[...])
+
+
+def _write_whole(place: Location, table: NDArray, dtype: str, dimensions: tuple[str, str]) -> None:
+    create_array(place, table.shape, table.shape, dtype, dimensions)[...] = table
+
+
+def _write_names(group: Location, result: Factorization) -> Json:
+    """Write the names and their types. Each is called as its dimension, for xarray to find."""
+    written: Json = {"names": []}
+    all_names = result.row_names, result.column_names
+    for side, names, labels in zip(_SIDES, all_names, result.labels, strict=True):
+        if names is not None:
+            write_names(group / side, names, dimension=side)
+            written["names"].append(side)
+        if labels:
+            written[f"{side}_labels"] = labels.write(group / f"{side}_values", side)
+    return written
+
+
+def read_result(
+    location: Location, memory_limit: MemoryLimit, streams_w: bool = False
+) -> Factorization:
+    """Read a stored result, or the latest of a series. Large factors stay in the store.
+
+    A caller that only `streams_w` gets W in memory only if it is small.
+    """
+    from dnmf._workers.resources import memory_budget, usable  # and with them Dask
+
+    group, summary = locate(location)
+    root = root_of(group, summary)
+    room = usable(memory_budget(memory_limit)) // 2
+    rows, columns = (Labels.read(summary.get(f"{x}_labels"), group / f"{x}_values") for x in _SIDES)
+    is_consensus = "stability" in summary
+    return Factorization(
+        **{name: summary.get(name) for name in _PLAIN_FIELDS},  # type: ignore[arg-type]
+        W=read_factor(group / "W", min(room, _SMALL_BYTES) if streams_w else room),
+        H=read_factor(group / "H", room),
+        weights=np.array(summary["weights"]),
+        history=list(read_history(group / "history")),
+        row_names=read_side_names(group, summary, "row"),
+        column_names=read_side_names(group, summary, "column"),
+        labels=(rows, columns),
+        vectorizer=Vectorizer.read(summary, group / "idf"),
+        preparation=Preparation.read(summary, group),
+        origin=Origin.read(summary, group, root),
+        own_ids=tuple(summary["ids"]) if "ids" in summary else None,
+        next_id=summary.get("next_id"),
+        changes=summary.get("changes"),
+        stability=np.array(summary["stability"]) if is_consensus else None,
+        starts=summary.get("starts"),
+        cosines=StoredArray(group / "cosines")[...] if is_consensus else None,
+        stored_at=root.full_path and lasting_path(root.full_path),
+    )
+
+
+def locate(location: Location) -> tuple[Location, Json]:
+    """The group and the summary of a stored result, or of the latest of a series."""
+    node = location.find()
+    manifest = {} if node is None else manifest_of(node, location) or {}
+    if manifest.get("kind") == "series" and manifest["finished"]:
+        return locate(location / manifest["finished"][-1])
+    if manifest.get("kind") not in ("result", "series"):
+        problem = "does not exist, or is no Zarr store" if node is None else "is not a dnmf result"
+        raise InputError(f"{location} {problem}. Give the `output` of a fit.")
+    if not (summary := manifest.get("result")):
+        raise InputError(
+            f"{location} holds no finished result yet. Run its fit again to resume it."
+        )
+    return location / summary["path"], summary
+
+
+def root_of(group: Location, summary: Json) -> Location:
+    """The result that `locate` found this group in."""
+    return replace(group, path=group.path.removesuffix(summary["path"]).strip("/"))
+
+
+def read_factor(location: Location, most_bytes: int) -> Array:
+    """A NumPy array, or a Dask array if it is larger than that."""
+    X = StoredArray(location)
+    return X[:, :] if np.prod(X.shape) * X.dtype.itemsize <= most_bytes else X.lazy()
+
+
+def read_side_names(group: Location, summary: Json, side: str) -> Names:
+    return read_names(group / side) if side in summary["names"] else None

@@ -1,1 +1,0 @@
-"""From whatever the user passed as V to a matrix with its names."""

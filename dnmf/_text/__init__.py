@@ -1,0 +1,1 @@
+"""From text to a document-term matrix. `pipeline.py` takes a corpus through every stage."""

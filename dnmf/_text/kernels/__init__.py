@@ -1,0 +1,1 @@
+"""The compiled loops that parse, split and count text."""

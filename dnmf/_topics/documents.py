@@ -1,0 +1,232 @@
+"""Each topic's leading documents, without their near copies, and with their metadata."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dnmf._checks import check_integer
+from dnmf._errors import InputError, MemoryLimitError, NoMatrixError, UnseenStoreError
+from dnmf._factors import Layers, Sums
+from dnmf._matrix.base import Layout
+from dnmf._matrix.factors import Ranking, leaders, names_of
+from dnmf._matrix.observed_block import plain_values
+from dnmf._metadata.names import EXCERPT
+from dnmf._metadata.tables import ChosenRows
+from dnmf._requests import BlockInputs, BlockStep
+from dnmf._results.record import Factorization
+from dnmf._topics.fitted_matrix import FittedMatrix, Reading, open_fitted
+from dnmf._types import Json
+
+log = logging.getLogger("dnmf")
+
+NEAR_COPY = 0.9  # the cosine above which two rows of V are
+_CANDIDATE_ENTRIES = 1 << 21  # of V, in the rows that are looked at in one pass
+_MOST_CANDIDATES = 1000  # for each topic, in the first pass
+_DEEPER = 8  # each further pass looks at so many times as many
+_MOST_PASSES = 4
+
+
+@dataclass
+class Document:
+    """One of a topic's leading rows."""
+
+    row: int  # in V
+    weight: float
+    copies: int = 0  # the candidates that were passed over as too like it
+    name: Any = None
+    excerpt: str | None = None
+    metadata: Json = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class TakeRows(BlockStep):
+    """Copies the rows of V that have these ascending numbers."""
+
+    numbers: NDArray
+
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        place = inputs.block.place
+        values = plain_values(inputs.block)
+        if place.transposed:
+            return {"columns": [(place.first, sp.csr_array(values[:, self.numbers].T))]}
+        own = self.numbers - place.first
+        own = own[(own >= 0) & (own < values.shape[0])]
+        return {"rows": [(place.first, sp.csr_array(values[own]))]}
+
+    def unit_rows(self, sums: Sums) -> sp.csr_array:
+        """The rows that a pass has copied, each scaled to length 1."""
+        ((side, parts),) = sums.items()
+        parts = [part for _, part in sorted(parts, key=lambda part: part[0])]
+        rows = (sp.vstack if side == "rows" else sp.hstack)(parts, "csr", dtype=float)
+        rows.sum_duplicates()
+        np.nan_to_num(rows.data, copy=False, posinf=0, neginf=0)
+        lengths = np.sqrt((rows**2).sum(axis=1))
+        rows.data /= np.repeat(np.where(lengths > 0, lengths, 1), np.diff(rows.indptr))
+        return rows
+
+
+class Candidates:
+    """The heaviest rows of some topics, among which those that differ are chosen."""
+
+    def __init__(self, rankings: list[Ranking]) -> None:
+        self._rankings = rankings
+        self.step = TakeRows(np.unique(np.concatenate([rows for rows, _ in rankings])))
+
+    def distinct(self, sums: Sums, k: int, cosine: float = NEAR_COPY) -> list[list[Document]]:
+        """Up to k for each topic, none of which has more than this cosine with a heavier one."""
+        taken = self.step.unit_rows(sums)
+        found = []
+        for rows, weights in self._rankings:
+            lines = taken[np.searchsorted(self.step.numbers, rows)]
+            is_left = np.ones(len(rows), bool)
+            chosen: list[Document] = []
+            while len(chosen) < k and is_left.any():
+                at = int(np.argmax(is_left))
+                is_left[at] = False
+                is_copy = is_left & (_cosines_with(lines, at) > cosine)
+                is_left &= ~is_copy
+                chosen.append(Document(int(rows[at]), float(weights[at]), int(is_copy.sum())))
+            found.append(chosen)
+        return found
+
+
+def _cosines_with(lines: sp.csr_array, at: int) -> NDArray:
+    entries = slice(*lines.indptr[at : at + 2])
+    line = np.zeros(lines.shape[1])
+    line[lines.indices[entries]] = lines.data[entries]
+    return lines @ line
+
+
+def candidate_count(k: int, r: int, layout: Layout) -> int:
+    """How many rows of each of r topics are looked at, to find k that differ."""
+    entries_of_a_row = max(layout.entries / layout.user_shape[0], 1)
+    affordable = min(int(_CANDIDATE_ENTRIES / (r * entries_of_a_row)), _MOST_CANDIDATES)
+    return max(affordable, 2 * k)
+
+
+def as_they_come(rankings: list[Ranking], k: int) -> list[list[Document]]:
+    """The k heaviest rows of each topic, whether they are copies or not."""
+    return [
+        list(map(Document, rows[:k].tolist(), weights[:k].tolist())) for rows, weights in rankings
+    ]
+
+
+def _distinct(V: FittedMatrix, k: int) -> list[list[Document]]:
+    """Topics whose candidates are nearly all copies get more of them, in another pass."""
+    r = V.W.shape[1]
+    found: list[list[Document]] = [[] for _ in range(r)]
+    unfinished = list(range(r))
+    count = candidate_count(k, r, V.source.matrix.layout)
+    for _ in range(_MOST_PASSES):
+        rankings = leaders(V.W if len(unfinished) == r else V.W[:, unfinished], count)
+        candidates = Candidates(rankings)
+        (sums,) = V.sums([candidates.step])
+        has_more = {t: len(x[0]) == count for t, x in zip(unfinished, rankings, strict=True)}
+        for topic, chosen in zip(unfinished, candidates.distinct(sums, k), strict=True):
+            found[topic] = chosen
+        unfinished = [topic for topic in unfinished if len(found[topic]) < k and has_more[topic]]
+        if not unfinished:
+            break
+        count *= _DEEPER
+    return found
+
+
+def add_names(topics: list[list[Document]], result: Factorization, V: FittedMatrix | None) -> None:
+    rows = [np.array([each.row for each in own], np.int64) for own in topics]
+    names = names_of([V.in_result(own) for own in rows] if V else rows, result.row_names)
+    for own, called in zip(topics, names, strict=True):
+        for document, name in zip(own, called, strict=True):
+            document.name = name
+
+
+def add_metadata(
+    topics: list[list[Document]],
+    V: FittedMatrix,
+    names: list[str],
+    excerpts: bool,
+    longest: int | None = None,
+) -> None:
+    """Give the documents their values. Of any text, only the `longest` characters are kept."""
+    documents = sorted((each for own in topics for each in own), key=lambda each: each.row)
+    table = ChosenRows(V.metadata, np.array([each.row for each in documents], np.int64))
+
+    def values_of(name: str) -> Iterator[tuple[Document, Any]]:
+        values = (value for part in table.parts(table.find(name)) for value in part.to_pylist())
+        cut = (value[:longest] if isinstance(value, str) else value for value in values)
+        return zip(documents, cut, strict=True)
+
+    for name in names:
+        for document, value in values_of(name):
+            document.metadata[name] = value
+    for document, value in values_of(EXCERPT) if excerpts else ():
+        document.excerpt = None if value is None else str(value)
+
+
+def _named_columns(metadata: Any, V: FittedMatrix) -> list[str]:
+    """The columns that a caller's `metadata` names."""
+    if metadata is None or metadata is False:
+        return []
+    if metadata is True or (isinstance(metadata, str) and metadata == "all"):
+        return [name for name in V.metadata.names if name != EXCERPT]
+    if not isinstance(metadata, Iterable):
+        raise InputError(f'metadata must be a list of columns, or "all", not {metadata!r}.')
+    names = [metadata] if isinstance(metadata, str) else list(metadata)
+    for name in names:
+        V.metadata.find(name)  # now, and not after the pass
+    return names
+
+
+def top_documents(
+    result: Factorization,
+    k: int,
+    reading: Reading,
+    metadata: Any = None,
+    excerpts: bool | None = False,
+    distinct: bool | None = None,
+) -> list[list[Document]]:
+    """Each topic's leading documents. An `excerpts` of None brings them if V has any."""
+    k = check_integer("k", k)
+    is_asked_for = bool(metadata or excerpts or distinct) or reading.V is not None
+    is_text = result.vocabulary is not None
+    may_help = result.origin and (excerpts is None or (is_text and distinct is None))
+    if is_asked_for or may_help:
+        try:
+            with open_fitted(result, reading) as V:
+                return _read_from(V, result, k, metadata, excerpts, distinct)
+        except (NoMatrixError, UnseenStoreError, MemoryLimitError) as error:
+            if is_asked_for:
+                raise
+            log.warning("The documents are by W alone, so some may be near copies. %s", error)
+    topics = as_they_come(leaders(result.W, k), k)
+    add_names(topics, result, None)
+    return topics
+
+
+def _read_from(
+    V: FittedMatrix,
+    result: Factorization,
+    k: int,
+    metadata: Any,
+    excerpts: bool | None,
+    distinct: Any,
+) -> list[list[Document]]:
+    known = V.metadata.names if metadata or excerpts is not False else []
+    names = _named_columns(metadata, V)
+    if excerpts and EXCERPT not in known:
+        raise InputError(
+            "V holds no excerpts. Keep some with vectorize(excerpts=200) (--excerpts 200)."
+        )
+    is_text = bool(result.vocabulary or V.raw.vocabulary)
+    if distinct or (distinct is None and is_text):
+        topics = _distinct(V, k)
+    else:
+        V.confirm()
+        topics = as_they_come(leaders(V.W, k), k)
+    add_names(topics, result, V)
+    add_metadata(topics, V, names, excerpts is not False and EXCERPT in known)
+    return topics

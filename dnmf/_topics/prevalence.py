@@ -1,0 +1,233 @@
+"""The topics' mean shares by a column of metadata. W and the metadata are read in parts."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from datetime import datetime
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dnmf._checks import optional
+from dnmf._errors import InputError, warn
+from dnmf._inputs.objects import is_instance
+from dnmf._matrix.alignment import LabelledAxis, align
+from dnmf._metadata import columns
+from dnmf._metadata.date_reading import UnclearDatesError
+from dnmf._metadata.profiles import DATE, TEXT, Profile
+from dnmf._metadata.tables import ChosenRows, InMemory, Table
+from dnmf._results.record import Factorization
+from dnmf._store.labels import axis_of, is_numbered
+from dnmf._topics.fitted_matrix import Reading, open_fitted
+from dnmf._topics.groups import (
+    ByBin,
+    ByMoment,
+    ByPeriod,
+    ByValue,
+    Grouping,
+    Period,
+    is_period,
+    named_by,
+)
+from dnmf._topics.shares import Slab, read_shares, sizes_of
+from dnmf._types import Array
+
+_MOST_CELLS = 1 << 26  # of groups × topics
+
+
+@dataclass(frozen=True)
+class Prevalence:
+    """Each topic's share in each group of one column. The missing values come last, as None."""
+
+    column: str
+    grouping: Grouping
+    keys: list[Any]
+    shares: NDArray  # groups × topics
+    rows: NDArray  # how many each group has
+
+    @property
+    def labels(self) -> list[str]:
+        return ["missing" if key is None else self.grouping.label(key) for key in self.keys]
+
+    @property
+    def cells(self) -> list[Any]:
+        """The keys for a table, where one column has one type."""
+        kinds = {type(key) for key in self.keys if key is not None}
+        if len(kinds) == 1 and datetime not in kinds:
+            return self.keys
+        return [None if key is None else self.grouping.label(key) for key in self.keys]
+
+    @property
+    def has_a_scale(self) -> bool:
+        """Whether the groups lie along a line: of time, or of a number."""
+        known = [key for key in self.keys if key is not None]
+        is_category = isinstance(self.grouping, ByValue) and bool(
+            self.grouping.profile.type.categories
+        )
+        return len(known) > 2 and not is_category and not any(isinstance(x, str) for x in known)
+
+    def to_pandas(self, components: Any) -> Any:
+        pd = optional("pandas", "tables")
+        index = self.grouping.index(pd, self.keys).rename(self.column)
+        return pd.DataFrame(self.shares, index, components)
+
+
+def prevalence(result: Factorization, by: Any, freq: Any, reading: Reading) -> Prevalence:
+    sizes = sizes_of(result.H, result.settings)
+    dates = reading.dates_for(result)
+    if not isinstance(by, str):
+        if reading.V is not None:
+            raise InputError("by holds the values themselves, so V is not read. Leave V out.")
+        table, originals = _given_column(by, result)
+        profile = Profile(table, table.names[0], dates, expects_dates=is_period(freq))
+        grouping = grouping_for(profile, freq)
+        if isinstance(grouping, ByValue):
+            grouping = replace(grouping, originals=originals)
+        name = getattr(by, "name", None)
+        return _of_column("group" if name is None else name, profile, grouping, result.W, sizes)
+    with open_fitted(result, reading) as V:
+        name = V.metadata.find(by)
+        V.confirm()
+        profile = Profile(V.metadata, name, dates, expects_dates=is_period(freq))
+        return _of_column(by, profile, grouping_for(profile, freq), V.W, sizes)
+
+
+def _of_column(
+    title: Any, profile: Profile, grouping: Grouping, W: Array, sizes: NDArray
+) -> Prevalence:
+    sums = GroupSums(profile, grouping, len(sizes))
+    read_shares(W, sizes, sums)
+    return replace(sums.prevalence(), column=title)
+
+
+def grouping_for(profile: Profile, freq: Any) -> Grouping:
+    """The groups that a caller's `freq` means for this column."""
+    if freq is None:
+        return _by_each_value(profile)
+    unit = named_by(freq)
+    if not isinstance(unit, Period):
+        _tell_of_others(
+            profile, profile.not_numbers(), "numbers", freq, 'Give dates a period, such as freq="Y"'
+        )
+        return ByBin(profile, unit)
+    wanted = "numbers" if profile.holds_years and unit.unit == "Y" else "dates"
+    remedy = "Give numbers a bin's width, such as freq=10"
+    if profile.rows[TEXT]:
+        remedy = "That is no spelling that dnmf knows. Write them as 2024-03-01"
+    _tell_of_others(profile, profile.not_dates(unit.unit == "Y"), wanted, freq, remedy)
+    return ByPeriod(profile.date_reader, unit)
+
+
+def _by_each_value(profile: Profile) -> Grouping:
+    if not profile.rows[DATE]:
+        return ByValue(profile)
+    try:
+        reader = profile.date_reader
+    except UnclearDatesError as error:
+        warn(f"{error} Until then its values are grouped and ordered as text.")
+        return ByValue(profile)
+    if profile.share_of(DATE) < 1:
+        return ByValue(profile)
+    if profile.type.is_ordered:
+        clocks = reader.clocks(columns.of_values(profile.type.categories or ()).typed)
+        if (clocks[1:] < clocks[:-1]).any():  # its own order is not that of time
+            return ByValue(profile)
+    return ByPeriod(reader, Period("Q")) if profile.clues.are_quarters else ByMoment(reader)
+
+
+def _tell_of_others(
+    profile: Profile, others: tuple[int, Any], wanted: str, freq: Any, remedy: str
+) -> None:
+    """Warn of the values that `freq` cannot take, or refuse a column that has no other."""
+    count, example = others[0], str(others[1])[:80]
+    if count and count == profile.rows.total():
+        raise InputError(
+            f"freq={freq!r} is for {wanted}, and the column {profile.name!r} holds values such as "
+            f"{example!r}. {remedy}, or leave freq out."
+        )
+    if count:
+        warn(
+            f"{count:,} values of {profile.name!r} are not {wanted} that freq={freq!r} can take, "
+            f"such as {example!r}. They count as missing."
+        )
+
+
+class GroupSums:
+    """Sums the shares in the groups of one column, whose values are read as W's rows come.
+
+    A row that has no topic at all counts in no mean.
+    """
+
+    def __init__(self, profile: Profile, grouping: Grouping, r: int) -> None:
+        self.name = profile.name
+        self._grouping = grouping
+        self._parts: Iterator[Any] = profile.table.parts(profile.name)
+        self._waiting = np.empty(0, np.int64)  # the groups of the next rows
+        self._numbers: dict[Any, int] = {}  # of the groups, by their keys
+        self._shares = np.zeros((0, r))
+        self._counts = np.zeros((0, 2))  # of the rows that have a topic, and of all
+
+    def _groups_of(self, part: Any) -> NDArray:
+        """The number of each value's group."""
+        numbers = self._numbers
+        keys, places = self._grouping.keys_of(part)
+        groups = np.array([numbers.setdefault(key, len(numbers)) for key in keys])[places]
+        most = _MOST_CELLS // self._shares.shape[1]
+        if len(numbers) > most:
+            raise InputError(
+                f"The column {self.name!r} makes over {most:,} groups. Give freq, to take its "
+                "values together in periods or bins."
+            )
+        if more := len(numbers) - len(self._shares):
+            self._shares = np.pad(self._shares, ((0, more), (0, 0)))
+            self._counts = np.pad(self._counts, ((0, more), (0, 0)))
+        return groups
+
+    def add(self, slab: Slab) -> None:
+        while len(self._waiting) < len(slab.rows):
+            self._waiting = np.concatenate([self._waiting, self._groups_of(next(self._parts))])
+        groups, self._waiting = np.split(self._waiting, [len(slab.rows)])
+        present, places = np.unique(groups, return_inverse=True)
+        ones = np.ones(len(groups))
+        members = sp.csc_array((ones, places, np.arange(len(groups) + 1)))
+        self._shares[present] += members @ slab.shares
+        self._counts[present] += members @ np.column_stack([slab.has_topics, ones])
+
+    def prevalence(self) -> Prevalence:
+        keys = self._grouping.in_order([key for key in self._numbers if key is not None])
+        keys += [None] * (None in self._numbers)
+        order = [self._numbers[key] for key in keys]
+        counted, rows = self._counts[order].T
+        with np.errstate(invalid="ignore"):
+            means = self._shares[order] / counted[:, None]
+        return Prevalence(self.name, self._grouping, keys, means, rows.astype(int))
+
+
+def _given_column(by: Any, result: Factorization) -> tuple[Table, dict[str, Any]]:
+    """A value for each of the result's rows. A labelled series is matched by its labels.
+
+    Numbers among text become text, so they are also given by their spelling.
+    """
+    if is_instance(by, "xarray", "DataArray") and by.ndim == 1:
+        by = by.to_series()
+    if not isinstance(by, Collection) or np.ndim(by) != 1:  # type: ignore[arg-type]
+        raise InputError(
+            "by must be the name of a column of metadata, or hold a value for each row, not "
+            f"{type(by).__name__}."
+        )
+    values: Any = by
+    is_typed = hasattr(getattr(by, "dtype", None), "kind")
+    column = columns.of_array(values) if is_typed else columns.of_values(list(values))
+    is_mixed = column.type.is_text and len(column.type.kinds) > 1
+    originals = {str(each): each for each in values if isinstance(each, Real)} if is_mixed else {}
+
+    names, labels = axis_of(values.index if is_instance(by, "pandas", "Series") else None)
+    n = result.W.shape[0]
+    fitted = LabelledAxis("the result", "row", n, result.row_names, is_numbered(result.labels[0]))
+    given = LabelledAxis("by", "row", len(column), names, is_numbered(labels))
+    positions = align(fitted, given, needs_all=True)
+    name = getattr(by, "name", None)
+    table = InMemory({"group" if name is None else str(name): column}, len(column))
+    return table if positions is None else ChosenRows(table, positions), originals

@@ -1,0 +1,337 @@
+"""Finding a cluster, and waiting on it without ever hanging."""
+
+import asyncio
+import logging
+import pkgutil
+import sys
+import time
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, wait
+from concurrent.futures import Future as Pending
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Generic
+from uuid import uuid4
+from weakref import WeakKeyDictionary
+
+from dnmf._errors import ClusterError, InputError, WorkerLostError
+from dnmf._private_apis import ClientInternals
+from dnmf._workers.maps import POLL_SECONDS, Check, T, never_stop
+from dnmf._workers.resources import Resources, current_worker
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+log = logging.getLogger("dnmf")
+_REACH_SECONDS = 2.0
+_TASKS_FOR_A_THREAD = 10  # Dask takes a new task for 0.5 s, and wants a thread for every 5 s
+_MOST_WAITING_TASKS = 10_000
+_REACHABLE: "WeakKeyDictionary[Client, dict[str, bool]]" = WeakKeyDictionary()
+
+
+@contextmanager
+def connect(resources: Resources, check: Check = never_stop) -> Iterator["Connection | None"]:
+    """Give a connection to the cluster, or None if the call is to run on threads.
+
+    `check` is called while waiting, and raises to give up.
+    """
+    here = current_worker()
+    if resources.is_local or (here and resources.client is None):
+        yield None
+        return
+    timeout = resources.cluster_timeout
+    with _client(resources.client, timeout) as found:
+        connection = None if found is None else Connection(found, timeout, check)
+        # A task that waited for other tasks might wait for its own thread.
+        yield None if connection and here and here.address in connection.workers() else connection
+
+
+@contextmanager
+def _client(client: Any, timeout: float) -> Iterator["Client | None"]:
+    """Give the client that the argument stands for. One that is made here is closed here."""
+    if client is None and "distributed" not in sys.modules:
+        yield None
+        return
+    from distributed import Client, default_client
+
+    if client is None:
+        try:
+            client = default_client()
+        except ValueError:
+            client = None
+        if client is not None and client.status != "running":
+            log.warning("The current Dask client is not connected, so this runs on threads.")
+            client = None
+    if client is None or isinstance(client, Client):
+        if client is not None and client.asynchronous:
+            raise InputError(
+                "dnmf needs a synchronous Client, not one made with asynchronous=True."
+            )
+        yield client
+        return
+    if not isinstance(client, str) and not hasattr(client, "scheduler_address"):
+        raise InputError(f"client must be a distributed.Client or an address, not {client!r}.")
+    try:
+        own = Client(client, timeout=timeout, set_as_default=False)
+    except (OSError, RuntimeError) as error:
+        raise ClusterError(
+            f"Could not reach the Dask scheduler at {client} within {timeout:g} s ({error}). "
+            "Check the address and the TLS settings, or raise cluster_timeout."
+        ) from None
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{client!r} is not a usable scheduler address: {error}") from None
+    try:
+        yield own
+    finally:
+        try:
+            own.close(timeout=5)
+        except OSError:
+            log.debug("The client did not close in time.")
+
+
+@dataclass(frozen=True)
+class Opaque(Generic[T]):
+    """Keeps Dask from searching through a value, or splitting it."""
+
+    value: T
+    nbytes: int = 0
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
+
+
+def relay(value: T) -> T:
+    """Copy a value under a key of its own, which makes some workers fetch it from this one."""
+    return value
+
+
+@dataclass(frozen=True)
+class Worker:
+    """What the scheduler says of a worker."""
+
+    threads: int
+    memory_limit: int
+    last_seen: float
+    is_paused: bool  # Dask starts no task on it, usually for lack of memory
+
+
+class Connection:
+    """A client, with waits that end when a worker or the scheduler has gone.
+
+    Its coroutines run on the client's event loop, by way of `start` and `wait`.
+    """
+
+    def __init__(self, client: "Client", timeout: float, check: Check) -> None:
+        self.client = client
+        self.timeout = timeout
+        self.check = check
+        self._internals = ClientInternals(client)
+        self._is_direct = _REACHABLE.setdefault(client, {})
+
+    def start(self, coroutine: Coroutine[Any, Any, T]) -> Pending[T]:
+        return asyncio.run_coroutine_threadsafe(coroutine, self._internals.loop)
+
+    def wait(self, coroutine: Coroutine[Any, Any, T], watch: Callable[[], object]) -> T:
+        """Run a coroutine to its end, and call `watch` now and then, which may raise.
+
+        Dask itself would redial a dead peer for its whole timeout.
+        """
+        pending = self.start(coroutine)
+        try:
+            while not wait([pending], POLL_SECONDS).done:
+                watch()
+        finally:
+            pending.cancel()
+        return pending.result()
+
+    def wait_for_any(self, pending: list[Pending]) -> None:
+        self.check()
+        wait(pending, POLL_SECONDS, FIRST_COMPLETED)
+
+    def _check_scheduler(self) -> None:
+        if self.client.status != "running" or not self._internals.has_scheduler:
+            raise self._scheduler_lost()
+
+    def _scheduler_lost(self) -> ClusterError:
+        return ClusterError(
+            "Lost the Dask scheduler. Once it is back, run the same call again; "
+            "with `output` it resumes from the last checkpoint."
+        )
+
+    def workers(self) -> dict[str, Worker]:
+        """The workers by their address, without those that are retiring."""
+        self._check_scheduler()
+        try:
+            question = asyncio.wait_for(self._internals.workers(), self.timeout)
+            found = self.wait(question, self._check_scheduler)
+        except (OSError, CancelledError, RuntimeError, AttributeError) as error:
+            raise self._scheduler_lost() from error
+        return {
+            address: Worker(
+                about["nthreads"],
+                about["memory_limit"] or 0,
+                about["last_seen"],
+                about["status"] == "paused",
+            )
+            for address, about in sorted(found.items())
+            if about["status"] in ("running", "paused")
+        }
+
+    def wait_for_workers(self, count: int, running: int = 1) -> dict[str, Worker]:
+        """Until there are `count`, of which so many are `running`, that is, not paused."""
+        deadline = time.monotonic() + self.timeout
+        asked = 0
+        with ExitStack() as stack:
+            while True:
+                workers = self.workers()
+                paused = sum(worker.is_paused for worker in workers.values())
+                if len(workers) >= count and len(workers) - paused >= running:
+                    return workers
+                if time.monotonic() > deadline and len(workers) >= count:
+                    raise self.stayed_paused(paused)
+                if time.monotonic() > deadline:
+                    raise ClusterError(
+                        f"The cluster has {len(workers)} of {count} worker(s) after a wait of "
+                        f"{self.timeout:g} s. Start workers, or raise cluster_timeout."
+                    )
+                if not asked:
+                    log.warning("Waiting up to %g s for %d worker(s).", self.timeout, count)
+                threads = count * max((each.threads for each in workers.values()), default=1)
+                if threads > asked:
+                    stack.close()
+                    asked = threads
+                    stack.enter_context(self.asking_for(asked))
+                self.check()
+                time.sleep(0.1)
+
+    def stayed_paused(self, count: int) -> ClusterError:
+        return ClusterError(
+            f"{count} worker(s) stayed paused for {self.timeout:g} s, and no others can do their "
+            "work. Dask pauses a worker that is short of memory. Free some, lower memory_limit, "
+            "or raise cluster_timeout."
+        )
+
+    def wait_for_persisted(self, futures: list["Future"]) -> None:
+        """Wait until Dask has computed these blocks of V, or has computed lost ones again."""
+        while any(future.status in ("pending", "lost") for future in futures):
+            self.check()
+            self.wait_for_workers(1)
+            time.sleep(0.1)
+        for future in futures:
+            if future.status == "error":
+                future.result()  # which raises the task's own error
+        if any(future.status != "finished" for future in futures):
+            raise ClusterError(
+                "Blocks of V were lost with their worker, and Dask cannot compute them again. "
+                "Make V anew, or write it to a store with dnmf.convert."
+            )
+
+    @contextmanager
+    def asking_for(self, threads: int) -> Iterator[None]:
+        """Make an adaptive cluster start and keep so many threads. It sizes itself by the tasks
+        that wait, and ours are pinned to workers that exist. So these wait for one that does not.
+        """
+        count = min(_TASKS_FOR_A_THREAD * (threads - 1) + 1, _MOST_WAITING_TASKS)
+        keys = [f"dnmf-wants-workers-{uuid4().hex}" for _ in range(count)]
+        futures = self.client.map(int, range(count), key=keys, workers=["dnmf-no-such-worker"])
+        try:
+            yield
+        finally:
+            for future in futures:
+                future.release()
+
+    async def greet(self, address: str) -> None:
+        """See that a worker has this dnmf, and whether arrays can travel straight to it."""
+        from dnmf._version import __version__
+
+        with _as_loss():
+            # The standard library alone, which a worker can load even without dnmf.
+            name = "dnmf._version:__version__"
+            asking = self.client.run(
+                pkgutil.resolve_name, name, workers=[address], on_error="return"
+            )
+            answer = (await _shielded(asking)).get(address, OSError())  # type: ignore[arg-type]
+        if isinstance(answer, OSError):
+            raise WorkerLostError(f"The worker {address} has gone.")
+        if answer != __version__:
+            has = f"has dnmf {answer}" if isinstance(answer, str) else "lacks dnmf"
+            raise InputError(
+                f"The worker {address} {has}. Install dnmf {__version__} on every worker."
+            )
+        if address not in self._is_direct:
+            is_direct = await self._reaches(address)
+            if not is_direct and all(self._is_direct.values()):
+                log.warning(
+                    "The workers are out of reach from here, so arrays go through the scheduler."
+                )
+            self._is_direct[address] = is_direct
+
+    async def _reaches(self, address: str) -> bool:
+        is_hopeless = len(self._is_direct) > 1 and not any(self._is_direct.values())
+        if is_hopeless or self.client.direct_to_workers is False:
+            return False
+        try:
+            await asyncio.wait_for(self._internals.reach(address), _REACH_SECONDS)
+        except (OSError, ValueError, TypeError, RuntimeError):
+            return False
+        return True
+
+    def is_remote(self, address: str) -> bool:
+        return "://127." not in address and not address.startswith("inproc")
+
+    async def send(self, value: object, address: str) -> "Future":
+        with _as_loss():
+            options = {"workers": [address], "direct": self._is_direct[address], "timeout": 2}
+            sending = self.client.scatter([value], hash=False, asynchronous=True, **options)
+            return (await _shielded(sending))[0]
+
+    async def finished(self, future: "Future") -> None:
+        """Wait for a task, and raise its error if it has one.
+
+        Unlike `gather`, this can be cancelled without a trace.
+        """
+        from distributed import KilledWorker
+
+        error = await future.exception()  # on the client's own loop, this gives a coroutine
+        if error is not None and not isinstance(error, KilledWorker):
+            raise error
+        if future.status != "finished":
+            raise WorkerLostError("A worker has gone with a task.")
+
+    async def receive(self, future: "Future", address: str | None) -> Any:
+        """The result of a task, from its worker if that is in reach. None has Dask tell which."""
+        await self.finished(future)
+        while True:
+            with _as_loss():
+                holders = [address] if address else await self._internals.holders(future.key)
+                holder = next(filter(self._is_direct.get, holders), None)
+                answer = await self._internals.get_data(future.key, holder)
+                if answer["status"] != "busy":
+                    return answer["data"][future.key]
+            await asyncio.sleep(0.05)
+
+    def check_installed(self) -> dict[str, Worker]:
+        workers = self.wait_for_workers(1)
+        for pending in [self.start(self.greet(address)) for address in workers]:
+            with suppress(WorkerLostError, TimeoutError):
+                pending.result(_REACH_SECONDS * 5)
+        return workers
+
+
+@contextmanager
+def _as_loss() -> Iterator[None]:
+    """Turn the many ways in which Dask reports a lost peer into `WorkerLostError`."""
+    try:
+        yield
+    except (OSError, CancelledError, ValueError, KeyError, RuntimeError, AttributeError) as error:
+        raise WorkerLostError(f"A worker has gone ({error!r}).") from None
+
+
+async def _shielded(work: Awaitable[T]) -> T:
+    """Await one of Dask's coroutines, and let it end even if this is cancelled.
+
+    It would print a traceback otherwise.
+    """
+    task = asyncio.ensure_future(work)
+    task.add_done_callback(lambda task: task.cancelled() or task.exception())
+    return await asyncio.shield(task)
