@@ -29,7 +29,7 @@ _WHERE = ("client", "memory_limit", "storage_options")  # the fit's arguments th
 
 
 @dataclass(frozen=True)
-class Job:
+class NightlyJob:
     """One night's work. Only V, r and the output are needed."""
 
     V: str | list[str]  # with `text`, the corpus that it is added to
@@ -76,7 +76,7 @@ class Finished:
     in_its_series: Json = field(default_factory=dict)  # the "run", "started_from" and "pruned"
 
 
-def run_job(job: Job) -> Finished:
+def run_job(job: NightlyJob) -> Finished:
     if job.text is not None:
         _add_text(job, job.text)
     V = prepared_if_asked(job.V, job.prepare, job.storage_options)
@@ -89,7 +89,7 @@ def run_job(job: Job) -> Finished:
     return finished
 
 
-def _add_text(job: Job, paths: list[str]) -> None:
+def _add_text(job: NightlyJob, paths: list[str]) -> None:
     from dnmf._api.vectorize import vectorize  # and with it pyarrow
     from dnmf._text.reading.finding import Paths
 
@@ -97,7 +97,7 @@ def _add_text(job: Job, paths: list[str]) -> None:
     vectorize(Paths(paths), str(job.V), **arguments)
 
 
-def _fit(job: Job, V: object, path: str, init: Any, **changed: Any) -> Result:
+def _fit(job: NightlyJob, V: object, path: str, init: Any, **changed: Any) -> Result:
     if isinstance(init, str) and init not in START_NAMES:
         if Location.of(init, job.storage_options).find() is None:
             raise InputError(
@@ -107,7 +107,7 @@ def _fit(job: Job, V: object, path: str, init: Any, **changed: Any) -> Result:
     return fit(V, job.r, output=path, init=init, **job.fit | changed)
 
 
-def _fit_in_series(job: Job, V: object, run: str) -> Finished:
+def _fit_in_series(job: NightlyJob, V: object, run: str) -> Finished:
     series = Series(Location.of(job.output, job.storage_options))
     path = job.path_of(run)
     has_finished = run in series.finished
@@ -134,7 +134,7 @@ def _fit_in_series(job: Job, V: object, run: str) -> Finished:
     return Finished(result, path, {"started_from": earlier, "run": run, "pruned": pruned})
 
 
-def _result_of_finished_run(job: Job, V: object, path: str) -> Result:
+def _result_of_finished_run(job: NightlyJob, V: object, path: str) -> Result:
     """Raises `OtherRunError` unless this job would have made the run that is stored there."""
     stored = Output(Location.of(path, job.storage_options)).result or {}
     init: Any = job.init

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from numpy.typing import DTypeLike
@@ -11,6 +10,7 @@ from dnmf._api.result import Result, below_the_api, public_result
 from dnmf._checks import check_integer
 from dnmf._fitting.consensus.driver import run_consensus
 from dnmf._fitting.delivery import OutputOptions, output_at
+from dnmf._fitting.driver import Call
 from dnmf._loop.state import Record
 from dnmf._session.inputs import Inputs
 from dnmf._session.model import check_model, check_stop
@@ -61,21 +61,41 @@ def consensus(
 
     Parameters
     ----------
+    V, r
+        The matrix, and the number of components.
     n_init
         The number of starts.
     init
         "random" fits each start to all of V. "sample" fits each to a sample of its own, and then
         refines the medians in four iterations on V. By default V's size decides.
     output, checkpoint_every
-        Finished starts are kept there, and the same call goes on with the rest.
+        Finished starts are kept in the output, and the same call goes on with the rest.
     max_iter, tol, stop
-        Are for each start.
+        The limit and the stopping rule of each start.
     max_time
-        No further batch of starts begins after it, and those under way are given up.
+        After so many seconds no further start begins, and the starts under way are given up.
     dtype
-        Is that of the result. Starts on a sparse V may run in float32 unless `tol` is below 1e-5.
+        The type of the result. Starts on a sparse V may run in float32 unless `tol` is below 1e-5.
     callback
-        Is given a record of each finished start.
+        A function that is given a record of each finished start.
+    loss, missing, entry_weights, fixed, allow_negative, solver, seed, penalty, balance
+        The model, as in `fit`.
+    client, inner_solves, memory_limit, wait_for_workers, cluster_timeout
+        Where the call runs, as in `fit`.
+    overwrite, progress, storage_options
+        As in `fit`.
+
+    Returns
+    -------
+    Result
+        With a `stability` for each component.
+
+    Examples
+    --------
+    >>> import numpy as np, dnmf
+    >>> V = np.kron(np.eye(3), np.ones((20, 5)))  # three blocks
+    >>> dnmf.consensus(V, 3, n_init=6).stability.round(1)
+    array([1., 1., 1.])
     """
     model = check_model(
         loss=loss,
@@ -88,8 +108,7 @@ def consensus(
         has_weights=entry_weights is not None,
         has_fixed=fixed is not None,
     )
-    call = partial(
-        run_consensus,
+    call = Call(
         inputs=Inputs(V, entry_weights, below_the_api(fixed), dtype, storage_options),
         r=check_integer("r", r),
         n_init=check_integer("n_init", n_init, least=2),
@@ -101,4 +120,4 @@ def consensus(
             output_at(output, storage_options), overwrite, checkpoint_every, progress, callback
         ),
     )
-    return public_result(call)
+    return public_result(lambda: run_consensus(call))

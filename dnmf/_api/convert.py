@@ -47,18 +47,22 @@ def convert(
     progress: bool | None = None,
     storage_options: Options = None,
 ) -> str:
-    """Write a matrix file, or anything that `fit` takes, as a Zarr store. Returns `target`.
+    """Write a matrix file, or anything that `fit` takes, as a Zarr store.
 
     An AnnData's `obs` and `var`, and a table's columns that are not numbers, are kept as metadata.
     The copy of a prepared matrix keeps its recipe, and hands it to its results.
 
     Parameters
     ----------
+    source
+        The path or URL of a matrix file, or anything that `fit` takes.
+    target
+        The path or URL of the store to write.
     format
         "mtx", "10x", "h5", "mat", "uci", "svmlight", "npy", "npz", "table" or "triples", where the
-        name and content do not tell.
+        file's name and content do not tell.
     transpose, dtype
-        Swap rows and columns; store as float32 or float64.
+        Whether to swap rows and columns; and the type to store, float32 or float64.
     layer
         The matrix to take from an AnnData ("counts", "raw"); the array from an .npz, HDF5, NetCDF
         or MATLAB file; or 10x's feature type, such as "Antibody Capture" or "all".
@@ -66,10 +70,28 @@ def convert(
         As in `fit`: "nan" keeps empty cells, NA and fill values, as NaN. A zero that a sparse
         source stores is always kept.
     encoding, delimiter, decimal, header, id_column, quoted
-        How a text file is written, where it does not show. `id_column` names the rows; "" says
-        that no column does.
+        How a text file is written, where it does not show that. `id_column` is the column that
+        names the rows, or "" if no column does.
     index_base
         0 or 1: where the indices of triples and svmlight start. "names" takes them as labels.
+    overwrite
+        Whether to replace a matrix that dnmf has written to `target`.
+    memory_limit, progress, storage_options
+        As in `fit`.
+
+    Returns
+    -------
+    str
+        `target`, which `fit` takes as V.
+
+    Examples
+    --------
+    >>> import pandas as pd, dnmf
+    >>> sales = pd.DataFrame({"shop": ["north", "south"], "tea": [3, 0], "coffee": [1, 4]})
+    >>> sales.to_csv("sales.csv", index=False)
+    >>> store = dnmf.convert("sales.csv", "sales.zarr")
+    >>> dnmf.fit(store, 1).row_names.tolist()
+    ['north', 'south']
     """
     if format is not None:
         check_choice("format", format, MATRIX_FORMATS)

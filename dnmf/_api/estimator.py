@@ -1,5 +1,6 @@
-"""What the estimators with scikit-learn's names share. The messages that programs catch have
-that library's words.
+"""What the estimators with scikit-learn's names share.
+
+The messages that programs catch have that library's words.
 """
 
 import copy
@@ -157,7 +158,10 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
         return solved.W, float(np.sqrt(2 * solved.objective))
 
     def _fitted(self, V: Source, H: NDArray) -> Transformation:
-        """The columns have no names here, since `_opened` has compared those."""
+        """What solves rows for this H.
+
+        The columns need no names, since `_opened` has compared them.
+        """
         columns = LabelledAxis("the model", "column", H.shape[1])
         components = Components(H.astype(V.working_dtype(), copy=False), columns)
         return Transformation(components, self._model(V.shape))

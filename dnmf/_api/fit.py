@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from numpy.typing import DTypeLike
@@ -10,6 +9,7 @@ from numpy.typing import DTypeLike
 from dnmf._api.result import Result, below_the_api, public_result
 from dnmf._checks import check_integer
 from dnmf._fitting.delivery import OutputOptions, output_at
+from dnmf._fitting.driver import Call
 from dnmf._fitting.fit import run_fit
 from dnmf._loop.state import Record
 from dnmf._session.inputs import Inputs
@@ -107,6 +107,22 @@ def fit(
         Whether to show progress; and a function that is given each iteration's record.
     storage_options
         For fsspec, where V or `output` is a URL.
+
+    Returns
+    -------
+    Result
+        W, H and the figures of the fit.
+
+    Examples
+    --------
+    >>> import numpy as np, dnmf
+    >>> rng = np.random.default_rng(0)
+    >>> V = rng.random((100, 3)) @ rng.random((3, 40))
+    >>> result = dnmf.fit(V, 3)
+    >>> result.W.shape, result.H.shape
+    ((100, 3), (3, 40))
+    >>> result.relative_error < 0.01
+    True
     """
     model = check_model(
         loss=loss,
@@ -119,8 +135,7 @@ def fit(
         has_weights=entry_weights is not None,
         has_fixed=fixed is not None,
     )
-    call = partial(
-        run_fit,
+    call = Call(
         inputs=Inputs(V, entry_weights, below_the_api(fixed), dtype, storage_options),
         r=check_integer("r", r),
         n_init=check_integer("n_init", n_init),
@@ -132,4 +147,4 @@ def fit(
             output_at(output, storage_options), overwrite, checkpoint_every, progress, callback
         ),
     )
-    return public_result(call)
+    return public_result(lambda: run_fit(call))

@@ -16,7 +16,29 @@ def load(
     memory_limit: MemoryLimit = None,
     storage_options: Options = None,
 ) -> Result:
-    """A stored result, or the latest finished one in a series of runs."""
+    """Open a stored result.
+
+    Parameters
+    ----------
+    path
+        The `output` of a fit, a path given to `Result.save`, or a series of runs. Of a series, the
+        latest finished run is opened.
+    memory_limit
+        A factor that would take over half of this stays in the store, as a Dask array.
+    storage_options
+        For fsspec, where `path` is a URL.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import numpy as np, dnmf
+    >>> fitted = dnmf.fit(np.eye(4), 2, output="result.zarr")
+    >>> np.array_equal(dnmf.load("result.zarr").H, fitted.H)
+    True
+    """
     return result_of(read_result(Location.of(path, storage_options), memory_limit))
 
 

@@ -16,14 +16,32 @@ from dnmf._starts.sample.drawing import Lines
 _START_ITERATIONS = 20
 _MUCH_NEW = 0.1  # of the rows so far
 _MOST_STEPS_BETWEEN_EXCHANGES = 8
-_START_ROWS = 10  # for each component; a start on fewer may lack some of them for good
+_START_ROWS = 10  # for each component; a start on fewer rows may miss a component for good
 
 
 class MiniBatchNMF(Estimator):
     """`sklearn.decomposition.MiniBatchNMF`: components from running sums over batches of rows.
 
-    The parameters and attributes are scikit-learn's; `client` and `memory_limit` are as in
-    `dnmf.fit`. The differences are listed in docs/scikit-learn.md.
+    The attributes are scikit-learn's. docs/scikit-learn.md lists the differences.
+
+    Parameters
+    ----------
+    n_components, init, beta_loss, tol, max_iter, random_state, alpha_W, alpha_H, l1_ratio, verbose
+        As in scikit-learn.
+    batch_size, max_no_improvement, forget_factor
+        As in scikit-learn.
+    fresh_restarts, fresh_restarts_max_iter, transform_max_iter
+        Accepted as in scikit-learn.
+    client, memory_limit
+        As in `dnmf.fit`.
+
+    Examples
+    --------
+    >>> import numpy as np, dnmf
+    >>> X = np.random.default_rng(0).random((20, 6))
+    >>> model = dnmf.MiniBatchNMF(2, random_state=0)
+    >>> model.partial_fit(X[:10]).partial_fit(X[10:]).components_.shape
+    (2, 6)
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {

@@ -13,8 +13,23 @@ from dnmf._solvers.hals import ShuffledHALS
 class NMF(Estimator):
     """`sklearn.decomposition.NMF`, which also takes Zarr and Dask input.
 
-    The parameters and attributes are scikit-learn's; `client` and `memory_limit` are as in
-    `dnmf.fit`. The differences are listed in docs/scikit-learn.md.
+    The attributes are scikit-learn's. docs/scikit-learn.md lists the differences.
+
+    Parameters
+    ----------
+    n_components, init, beta_loss, tol, max_iter, random_state, alpha_W, alpha_H, l1_ratio, verbose
+        As in scikit-learn.
+    solver, shuffle
+        As in scikit-learn. `solver` may also be the name of any solver of `dnmf.fit`.
+    client, memory_limit
+        As in `dnmf.fit`.
+
+    Examples
+    --------
+    >>> import numpy as np, dnmf
+    >>> X = np.random.default_rng(0).random((20, 6))
+    >>> dnmf.NMF(2, random_state=0).fit_transform(X).shape
+    (20, 2)
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
@@ -101,9 +116,32 @@ def non_negative_factorization(
     client: Any = None,
     memory_limit: Any = None,
 ) -> tuple[Any, Any, int]:
-    """`sklearn.decomposition.non_negative_factorization`: W, H and the number of iterations.
+    """`sklearn.decomposition.non_negative_factorization`.
 
-    The parameters are `NMF`'s. With `update_H=False`, W is the best one for the given H.
+    Parameters
+    ----------
+    X
+        The matrix.
+    W, H
+        The start, if `init` is "custom".
+    update_H
+        If false, H stays as it is given, and W is the best one for it.
+    n_components, init, beta_loss, tol, max_iter, random_state, alpha_W, alpha_H, l1_ratio, verbose
+        As in scikit-learn.
+    solver, shuffle, client, memory_limit
+        As in `NMF`.
+
+    Returns
+    -------
+    W, H, n_iter
+
+    Examples
+    --------
+    >>> import numpy as np, dnmf
+    >>> X = np.random.default_rng(0).random((20, 6))
+    >>> W, H, n_iter = dnmf.non_negative_factorization(X, n_components=2, random_state=0)
+    >>> W.shape, H.shape
+    ((20, 2), (2, 6))
     """
     model = NMF(
         n_components,

@@ -15,9 +15,28 @@ _BLOCK = BlockLimits(rows=1 << 17, nbytes=32 << 20, tasks=1)
 
 
 def open_matrix(path: str | os.PathLike[str], *, storage_options: Options = None) -> Any:
-    """The matrix in a Zarr store as a Dask array, with `sparse.COO` blocks if it is sparse.
+    """Open the matrix in a Zarr store as a Dask array.
 
     Row and column names do not come along. To choose lines or to weigh counts, use `prepare`.
+
+    Parameters
+    ----------
+    path
+        The path or URL of any store that `fit` takes.
+    storage_options
+        For fsspec, where `path` is a URL.
+
+    Returns
+    -------
+    dask.array.Array
+        Its blocks are `sparse.COO` if the matrix is sparse.
+
+    Examples
+    --------
+    >>> import numpy as np, dnmf
+    >>> V = dnmf.open_matrix(dnmf.convert(np.ones((5, 3)), "ones.zarr"))
+    >>> V.sum(axis=0).compute()
+    array([5., 5., 5.])
     """
     import dask.array as da
     import sparse

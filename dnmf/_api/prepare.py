@@ -196,10 +196,25 @@ def prepare(
         For filters on dates: whether 03/11/2023 is in November, where its column does not tell;
         and the zone whose clock counts, such as "Europe/Zurich". By default that is UTC.
     client, memory_limit
-        For the pass that gathers the statistics. By default they are those of the first call that
-        needs them.
+        For the pass that gathers the statistics. By default the first call that needs the
+        statistics makes that pass, with its own client and limit.
     storage_options
         For fsspec, where V is a URL.
+
+    Returns
+    -------
+    Prepared
+        A lazy matrix with `shape`, `row_names` and `column_names`.
+
+    Examples
+    --------
+    >>> import pandas as pd, dnmf
+    >>> counts = pd.DataFrame({"tea": [3, 0, 1], "coffee": [1, 4, 0], "cocoa": [0, 0, 2]})
+    >>> V = dnmf.prepare(counts, weighting="tfidf", min_df=2)
+    >>> V.column_names.tolist()
+    ['tea', 'coffee']
+    >>> dnmf.fit(V, 2).transform(counts).shape  # which takes raw counts
+    (3, 2)
     """
     recipe = check_recipe(weighting, sublinear_tf, min_df, max_df, max_features, select)
     dates = DateSettings(day_first, time_zone)

@@ -25,14 +25,14 @@ from dnmf._store.origin import Origin
 from dnmf._store.paths import Options
 from dnmf._store.preparation import Preparation
 from dnmf._store.vectorizer import Vectorizer
-from dnmf._topics.fitted_matrix import Reading
+from dnmf._topics.fitted_matrix import MatrixArguments
 from dnmf._types import Array, ClientLike, Json, MemoryLimit, Names
 from dnmf._workers.resources import Resources
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """V ≈ W H. `fit` and `load` make these.
+    """V ≈ W H. `fit`, `consensus` and `load` make these.
 
     Attributes
     ----------
@@ -44,8 +44,8 @@ class Result:
         ‖V − WH‖ / ‖V‖; and the loss, by default ½‖V − WH‖², plus the penalties. Both are over
         the observed entries, with their weights.
     ids
-        A number for each component. It follows the component through fits that start from this
-        result, for as long as it is recognisably the same, and is never given to another.
+        A number for each component. A component keeps its id through fits that start from this
+        result, for as long as it is recognisably the same. No id is ever given again.
     changes
         After a start from a result, lists of ids under "kept", "new" and "retired". Else None.
     n_iter, history
@@ -63,6 +63,23 @@ class Result:
         The arguments that decided the result.
     stability
         From `consensus`: how reliably its starts found each component, from 0 to 1. Else None.
+
+    Examples
+    --------
+    The examples of the methods go on from this one.
+
+    >>> import dnmf
+    >>> records = [
+    ...     {"id": "a", "text": "rain, rain and wind", "desk": "weather"},
+    ...     {"id": "b", "text": "rain and wind inland", "desk": "weather"},
+    ...     {"id": "c", "text": "a day of rain", "desk": "weather"},
+    ...     {"id": "d", "text": "the team won the match", "desk": "sport"},
+    ...     {"id": "e", "text": "team against team in a match", "desk": "sport"},
+    ... ]
+    >>> corpus = dnmf.vectorize(records, "news.zarr", weighting="counts", metadata=["desk"])
+    >>> result = dnmf.fit(corpus, 2)
+    >>> result.W.shape, result.H.shape
+    ((5, 2), (2, 4))
     """
 
     W: Array
@@ -119,7 +136,23 @@ class Result:
         overwrite: bool = False,
         storage_options: Options = None,
     ) -> None:
-        """Write a Zarr group that `dnmf.load`, zarr and xarray open."""
+        """Write a Zarr group that `dnmf.load`, zarr and xarray open.
+
+        Parameters
+        ----------
+        path
+            The path or URL to write to.
+        overwrite
+            Whether to replace a result that is there.
+        storage_options
+            For fsspec, where `path` is a URL.
+
+        Examples
+        --------
+        >>> result.save("topics.zarr")
+        >>> dnmf.load("topics.zarr").top_terms(1)
+        [['rain'], ['team']]
+        """
         save_result(record_of(self), Location.of(path, storage_options), overwrite)
 
     def transform(
@@ -140,19 +173,36 @@ class Result:
         memory_limit: MemoryLimit = None,
         storage_options: Options = None,
     ) -> Any:
-        """The best W for new rows V, given this H and the fit's loss and penalty on W.
+        """Find the best W for new rows, given this H and the fit's loss and penalty on W.
 
-        If both sides have column names they are matched, and V's other columns are ignored.
-        Columns that it lacks count as zero, with a warning, unless `missing` is set.
-        `missing` and `allow_negative` default to the fit's. With `output`, W is stored there as
-        a result, and comes back as a Dask array.
+        Parameters
+        ----------
+        V
+            The new rows, as anything that `fit` takes. If V and this result both have column names,
+            they are matched, and V's other columns are ignored. Columns that V lacks count as zero,
+            with a warning, unless `missing` is set.
 
-        If the fitted matrix came from `prepare`, V is raw counts. They get the fit's columns and
-        weighting, with the statistics of the fit.
+            If the fitted matrix came from `prepare`, V is raw counts. They get the fit's columns,
+            weighting and statistics. If it came from `vectorize`, V may also be raw text, as any
+            source of `vectorize`. An empty list of texts gives a W without rows.
+        missing, entry_weights, allow_negative
+            As in `fit`. `missing` and `allow_negative` default to the fit's own.
+        format, text_column, id_column, encoding, tokenizer
+            How raw text is read, as in `vectorize`.
+        output, overwrite
+            A store in which W is kept as a result, and whether to replace a result that is there.
+        client, memory_limit, storage_options
+            As in `fit`.
 
-        If `vectorize` wrote the fitted matrix, V may be raw text: any of its sources, which
-        `format`, `text_column`, `id_column`, `encoding` and `tokenizer` describe as they do there.
-        An empty list of texts gives a W without rows.
+        Returns
+        -------
+        array
+            A row for each new row, and a column for each component. With `output` it is lazy.
+
+        Examples
+        --------
+        >>> result.transform(["a match for the team", "more rain"]).argmax(axis=1).tolist()
+        [1, 0]
         """
         from dnmf._inputs.raw_text import without_documents
 
@@ -184,11 +234,28 @@ class Result:
         memory_limit: MemoryLimit = None,
         storage_options: Options = None,
     ) -> NDArray:
-        """cNMF's scores, r × m: how each column of V goes with each component.
+        """Compute cNMF's scores: how each column of V goes with each component.
 
-        V is the raw counts of the fitted rows, with all columns, also those that the fit left out.
-        A prepared matrix stands for the counts behind it. Each row is scaled to the same total and
-        each column is z-scored, and the scores are their least squares coefficients on W.
+        Each row is scaled to the same total, and each column is z-scored. The scores are the
+        columns' least squares coefficients on W.
+
+        Parameters
+        ----------
+        V
+            The raw counts of the fitted rows, with all columns, also those that the fit left out.
+            A prepared matrix stands for the counts behind it.
+        client, memory_limit, storage_options
+            As in `fit`.
+
+        Returns
+        -------
+        numpy.ndarray
+            r × m.
+
+        Examples
+        --------
+        >>> result.scores(corpus).shape
+        (2, 4)
         """
         from dnmf._api.prepare import opened_counts
         from dnmf._topics.scores import column_scores
@@ -198,11 +265,25 @@ class Result:
             return column_scores(record_of(self), counts, resources)
 
     def predict(self, rows: ArrayLike, columns: ArrayLike, *, by: str | None = None) -> NDArray:
-        """The entries of WH at these pairs of rows and columns. WH is never formed.
+        """Compute the entries of WH at pairs of rows and columns. WH is never formed.
 
-        Integers are positions, and anything else is a label. With `by="label"` integers are labels
-        too. Where that would pick other entries there is a warning, which `by="position"` turns
-        off. The two broadcast, so `predict(7, range(m))` is a row.
+        Parameters
+        ----------
+        rows, columns
+            Positions if they are integers, and otherwise labels. The two broadcast, so
+            `predict(7, range(m))` is a whole row.
+        by
+            "label" takes integers as labels too, and "position" as positions. Without it there is
+            a warning where the two readings would pick different entries.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> result.predict("a", ["rain", "team"]).round().tolist()
+        [2.0, 0.0]
         """
         if by is not None:
             check_choice("by", by, ("position", "label"))
@@ -219,10 +300,26 @@ class Result:
         return entries_at(self.W, self.H.T, i.ravel(), j.ravel()).reshape(i.shape)
 
     def top_terms(self, k: int = 10, *, by: str = "weight") -> list[list[Any]]:
-        """Each component's k heaviest columns, by name, or by number if there are no names.
+        """List each component's leading columns.
 
-        `by="distinctive"` ranks by √p log(p / p̄) instead, where p is a column's share of the
-        component and p̄ its mean share of all. That keeps a term that is common everywhere out.
+        Parameters
+        ----------
+        k
+            How many to list for each component.
+        by
+            "weight" ranks by the entries of H. "distinctive" ranks by √p log(p / p̄), where p is a
+            column's share of the component and p̄ its mean share of all components. That keeps out
+            a term that is common everywhere.
+
+        Returns
+        -------
+        list of lists
+            The columns' names, or their numbers if V had no names.
+
+        Examples
+        --------
+        >>> result.top_terms(2)
+        [['rain', 'wind'], ['team', 'match']]
         """
         return record_of(self).top_terms(k, by)
 
@@ -238,17 +335,36 @@ class Result:
         memory_limit: MemoryLimit = None,
         storage_options: Options = None,
     ) -> list[list[Any]]:
-        """Each component's k heaviest rows, by name, or by number if there are no names.
+        """List each component's heaviest rows.
 
-        With `metadata`, a list of columns or "all", or with `excerpts`, each is instead a dict of
-        its "name" and "weight", and its "metadata" or "excerpt".
+        Parameters
+        ----------
+        k
+            How many to list for each component.
+        metadata, excerpts
+            A list of columns of metadata to bring along, or "all"; and whether to bring excerpts.
+        distinct
+            Whether to pass over a row whose cosine with a heavier row is above 0.9. That is the
+            default for text from `vectorize`, if its matrix is found.
+        V
+            As in `prevalence`.
+        client, memory_limit, storage_options
+            As in `fit`.
 
-        `distinct` passes over a row whose cosine with a heavier one is above 0.9. That is the
-        default for text from `vectorize`, if its matrix is found. V is as in `prevalence`.
+        Returns
+        -------
+        list of lists
+            The rows' names, or their numbers if V had no names. With `metadata` or `excerpts`, each
+            row is instead a dict of its "name" and "weight", and its "metadata" or "excerpt".
+
+        Examples
+        --------
+        >>> result.top_documents(1)
+        [['a'], ['e']]
         """
         from dnmf._topics.documents import top_documents
 
-        reading = Reading(V, Resources(client, memory_limit=memory_limit), storage_options)
+        reading = MatrixArguments(V, Resources(client, memory_limit=memory_limit), storage_options)
         if isinstance(metadata, Iterable) and not isinstance(metadata, str):
             metadata = list(metadata)
         found = top_documents(record_of(self), k, reading, metadata, bool(excerpts), distinct)
@@ -267,15 +383,32 @@ class Result:
         memory_limit: MemoryLimit = None,
         storage_options: Options = None,
     ) -> NDArray:
-        """Each component's NPMI: whether its k top terms occur in the same rows of V.
+        """Compute each component's NPMI: whether its top terms occur in the same rows of V.
 
-        1 is always, 0 is as by chance, and −1 is never. It is NaN with fewer than two terms.
-        V is read once. By default it is the fitted matrix, which is found at its path. Any other
-        is matched by its column names. `by` is as in `top_terms`.
+        Parameters
+        ----------
+        V
+            By default the fitted matrix, which is found at its path. Any other matrix is matched by
+            its column names. It is read once.
+        k, by
+            How many top terms are paired, and how they are ranked, as in `top_terms`.
+        client, memory_limit, storage_options
+            As in `fit`.
+
+        Returns
+        -------
+        numpy.ndarray
+            1 if the terms always occur together, 0 if only by chance, and −1 if never. NaN for a
+            component with fewer than two terms.
+
+        Examples
+        --------
+        >>> result.coherence(k=2).round(2).tolist()
+        [0.56, 1.0]
         """
         from dnmf._topics.coherence import coherence
 
-        reading = Reading(V, Resources(client, memory_limit=memory_limit), storage_options)
+        reading = MatrixArguments(V, Resources(client, memory_limit=memory_limit), storage_options)
         return coherence(record_of(self), k, by, reading)
 
     def prevalence(
@@ -290,24 +423,42 @@ class Result:
         memory_limit: MemoryLimit = None,
         storage_options: Options = None,
     ) -> Any:
-        """A frame of groups × components: each one's mean share of the rows in a group.
+        """Compute each component's mean share of the rows, in each group of a column of metadata.
 
-        `by` names a column of V's metadata, or holds a value for each row. Each value is a group,
-        and the missing ones are the last. `freq` takes dates together, in any common spelling:
-        "Y", "Q", "M", "W", "D" or "h". For numbers it is the width of a bin.
+        W is read a part at a time. V's entries are read only to confirm a matrix that has been
+        written again since the fit.
 
-        `day_first` says whether 03/11/2023 is in November, where its column does not tell. Periods
-        are those of UTC, or of a `time_zone` such as "Europe/Zurich".
+        Parameters
+        ----------
+        by
+            The name of a column of V's metadata, or a value for each row. Each value is a group,
+            and the missing values are the last group.
+        V
+            By default the fitted matrix, which is found at its path. Any other matrix is matched by
+            its row names. It must have all the fitted rows, or only fitted rows.
+        freq
+            For dates in any common spelling, their period: "Y", "Q", "M", "W", "D" or "h". For
+            numbers, the width of a bin.
+        day_first, time_zone
+            Whether 03/11/2023 is in November, where its column does not tell; and the zone whose
+            periods count, such as "Europe/Zurich". By default that is UTC.
+        client, memory_limit, storage_options
+            As in `fit`.
 
-        By default V is the fitted matrix, which is found at its path. Any other is matched by its
-        row names, and has all the fitted rows or only such. W is read a part at a time. V's entries
-        are read only to confirm a matrix that has been written again, which is what `client` and
-        `memory_limit` are for.
+        Returns
+        -------
+        pandas.DataFrame
+            Groups × components.
+
+        Examples
+        --------
+        >>> result.prevalence("desk").loc["sport"].round(2).tolist()
+        [0.0, 1.0]
         """
         from dnmf._topics.prevalence import prevalence
 
         resources = Resources(client, memory_limit=memory_limit)
-        reading = Reading(V, resources, storage_options, DateSettings(day_first, time_zone))
+        reading = MatrixArguments(V, resources, storage_options, DateSettings(day_first, time_zone))
         return prevalence(record_of(self), by, freq, reading).to_pandas(
             labelled.component_index(self.ids)
         )
@@ -331,11 +482,27 @@ class Result:
     ) -> Any:
         """Write one self-contained page on which to explore the components.
 
-        Without `output` the page is returned, for a notebook to show. V is as in `prevalence`, and
-        is read once. `top` is the number of terms in the overview. `by` names the columns of
-        metadata to show shares by, and `freq` the periods of dates; both default to what suits.
-        `day_first` and `time_zone` are as in `prevalence`, and `image_shape` and `image_order` as
-        in `plot_images`.
+        Parameters
+        ----------
+        output
+            The path or URL of the page. Without it the page is returned, for a notebook to show.
+        V
+            As in `prevalence`. It is read once.
+        title, top
+            The page's title, and the number of terms for each component in its overview.
+        by, freq
+            The columns of metadata to show shares by, and the period of dates. By default the
+            report chooses what suits the metadata.
+        day_first, time_zone
+            As in `prevalence`.
+        image_shape, image_order
+            As `shape` and `order` in `plot_images`.
+        client, memory_limit, storage_options
+            As in `fit`.
+
+        Examples
+        --------
+        >>> result.report("report.html", title="The news")
         """
         from dnmf._report.records import ReportOptions
         from dnmf._report.report import write_report
@@ -343,15 +510,28 @@ class Result:
         columns = [by] if isinstance(by, str) else list(() if by is None else by)
         options = ReportOptions(title, top, columns, freq, image_shape, image_order)
         resources = Resources(client, memory_limit=memory_limit)
-        reading = Reading(V, resources, storage_options, DateSettings(day_first, time_zone))
+        reading = MatrixArguments(V, resources, storage_options, DateSettings(day_first, time_zone))
         return write_report(record_of(self), output, reading, options)
 
     def to_pandas(self) -> tuple[Any, Any]:
-        """W and H as DataFrames, in memory, with V's index and columns."""
+        """Give W and H as DataFrames, in memory, with V's index and columns.
+
+        Examples
+        --------
+        >>> W, H = result.to_pandas()
+        >>> H.columns.tolist()
+        ['match', 'rain', 'team', 'wind']
+        """
         return labelled.frames(record_of(self))
 
     def to_xarray(self) -> Any:
-        """A Dataset of W, H and `weight`, over `row`, `component` and `column`."""
+        """Give a Dataset of W, H and `weight`, over `row`, `component` and `column`.
+
+        Examples
+        --------
+        >>> result.to_xarray().W.dims
+        ('row', 'component')
+        """
         return labelled.dataset(record_of(self))
 
     def plot_convergence(
@@ -361,13 +541,39 @@ class Result:
         x: str = "iteration",
         labels: Sequence[str] | None = None,
     ) -> Any:
-        """The error against "iteration" or "seconds", of this result and `others`."""
+        """Draw the error as the fit went on, and give the axes.
+
+        Parameters
+        ----------
+        others
+            Further results to draw beside this one.
+        x
+            "iteration" or "seconds".
+        labels
+            A label for each result.
+        ax
+            Matplotlib axes to draw on. By default a new figure is made.
+
+        Examples
+        --------
+        >>> ax = result.plot_convergence(dnmf.fit(corpus, 2, solver="mu"))
+        """
         from dnmf._report import plots
 
         return plots.convergence(list(map(record_of, [self, *others])), ax, x, labels)
 
     def plot_consensus(self, *, ax: Any = None) -> Any:
-        """The cosines between the components of a consensus's starts, group by group."""
+        """Draw the cosines between the components of a consensus's starts, and give the axes.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on. By default a new figure is made.
+
+        Examples
+        --------
+        >>> ax = dnmf.consensus(corpus, 2, n_init=4).plot_consensus()
+        """
         from dnmf._report import plots
 
         if record_of(self).cosines is None:
@@ -382,7 +588,21 @@ class Result:
         by: str = "weight",
         ax: Any = None,
     ) -> Any:
-        """Bars of the top terms, on one axes for each component (the first 12 by default)."""
+        """Draw bars of the top terms, on separate axes for each component, and give the axes.
+
+        Parameters
+        ----------
+        k, by
+            As in `top_terms`.
+        components
+            The positions of the components to draw. By default they are the first 12.
+        ax
+            Matplotlib axes for each component. By default a new figure is made.
+
+        Examples
+        --------
+        >>> axes = result.plot_top_terms(2)
+        """
         from dnmf._report import plots
 
         return plots.top_terms(
@@ -401,14 +621,28 @@ class Result:
         ax: Any = None,
         storage_options: Options = None,
     ) -> Any:
-        """`prevalence` as lines over dates or numbers, or as a heat map over categories.
+        """Draw `prevalence`: as lines over dates or numbers, or as a heat map over categories.
 
-        `components` are ids. By default there are the first 8 as lines, or 40 in a heat map.
+        Parameters
+        ----------
+        by, V, freq, day_first, time_zone, storage_options
+            As in `prevalence`.
+        components
+            The ids of the components to draw. By default they are the first 8 for lines, or the
+            first 40 for a heat map.
+        ax
+            Matplotlib axes to draw on. By default a new figure is made.
+
+        Examples
+        --------
+        >>> ax = result.plot_prevalence("desk")
         """
         from dnmf._report import plots
         from dnmf._topics.prevalence import prevalence
 
-        reading = Reading(V, options=storage_options, dates=DateSettings(day_first, time_zone))
+        reading = MatrixArguments(
+            V, options=storage_options, dates=DateSettings(day_first, time_zone)
+        )
         found = prevalence(record_of(self), by, freq, reading)
         return plots.prevalence(record_of(self), found, components, ax)
 
@@ -420,9 +654,22 @@ class Result:
         order: str = "C",
         ax: Any = None,
     ) -> Any:
-        """The components as images of this shape, from whichever factor has that many pixels.
+        """Draw the components as a mosaic of images, and give the axes.
 
-        If V was a cube, W is folded back to its first two axes by default.
+        Parameters
+        ----------
+        shape
+            The images' height and width. If V was a cube, its first two axes are the default.
+        factor
+            "W" or "H". By default it is the factor that has as many lines as an image has pixels.
+        order
+            "C" if the pixels run along the rows of an image, or "F" if they run down its columns.
+        ax
+            Matplotlib axes to draw on. By default a new figure is made.
+
+        Examples
+        --------
+        >>> ax = result.plot_images((2, 2))
         """
         from dnmf._report import plots
 

@@ -28,12 +28,26 @@ _WIDTHS = (4, 19, 9, 9)  # of the printed columns
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RankSelection(RankComparison):
-    """`best` is the choice. Unless `clear`, the curve has no clear minimum and `note` says why.
+    """The ranks that `select_rank` has compared, and its choice.
 
-    `errors` are the held-out relative errors of `ranks`, and `spread` their standard errors over
-    folds and starts. `stability` is the mean cosine between matched components of different
-    starts: 1 if they agree. `coherence` is the components' mean NPMI, if V is sparse and has column
-    names.
+    Attributes
+    ----------
+    best, clear, note
+        The chosen rank; whether the curve has a clear minimum; and a sentence that says why.
+    ranks, errors, spread
+        Each rank's held-out relative error, and its standard error over folds and starts.
+    stability
+        The mean cosine between the matched components of different starts: 1 if they agree.
+    coherence
+        The components' mean NPMI, if V is sparse and has column names.
+
+    Examples
+    --------
+    >>> import numpy as np, dnmf
+    >>> noise = np.random.default_rng(0).random((90, 45)) / 10
+    >>> selection = dnmf.select_rank(np.kron(np.eye(3), np.ones((30, 15))) + noise, [2, 3, 6])
+    >>> selection.best, selection.clear
+    (3, True)
     """
 
     @property
@@ -46,6 +60,13 @@ class RankSelection(RankComparison):
         return table
 
     def to_pandas(self) -> Any:
+        """The `table` as a frame, indexed by rank.
+
+        Examples
+        --------
+        >>> selection.to_pandas().index.tolist()
+        [2, 3, 6]
+        """
         return optional("pandas", "tables").DataFrame(self.table).set_index("rank")
 
     def __repr__(self) -> str:
@@ -59,7 +80,18 @@ class RankSelection(RankComparison):
         return rank_table(self)
 
     def plot(self, *, ax: Any = None) -> Any:
-        """The curves, with the spread of the errors and the choice marked."""
+        """Draw the curves, with the spread of the errors and the choice marked.
+
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on. By default a new figure is made.
+
+        Examples
+        --------
+        >>> selection.plot().get_title()
+        'best: 3'
+        """
         from dnmf._report import plots
 
         return plots.ranks(self, ax)
@@ -92,13 +124,43 @@ def select_rank(
 ) -> RankSelection:
     """Compare ranks by bi-cross-validation, and by how well different starts agree.
 
-    Each of up to three `folds` holds out a third of the rows and of the columns. Every rank is
-    fitted to the rest from `n_init` starts, and the best of those predicts the held-out corner.
-    The choice is `clear` if its gains over rank 1 and over the next lower rank are more than twice
-    their standard errors over folds and starts. Fits run in batches that fit the memory plan.
-    `init` is "sample" or "nndsvd"; by default V's size decides. The rest is as in `fit`. With
-    `missing` or `entry_weights`, only observed entries are predicted, and each rank has the ridge
-    that `fit` would choose for it.
+    Each fold holds out a third of the rows and a third of the columns. Every rank is fitted to the
+    rest, and its best start predicts the held-out corner. The choice is `clear` if its gains over
+    rank 1 and over the next lower rank are more than twice their standard errors. The fits run in
+    batches that fit the memory plan.
+
+    Parameters
+    ----------
+    V
+        Anything that `fit` takes.
+    ranks
+        The ranks to compare, such as [10, 20, 40].
+    init
+        "sample" or "nndsvd". By default V's size decides.
+    n_init, folds
+        The number of starts for each rank and fold, at least 2; and of folds, at most 3.
+    missing, entry_weights
+        As in `fit`. Only observed entries are then predicted, and each rank has the ridge that
+        `fit` would choose for it.
+    loss, allow_negative, solver, seed, max_iter, tol, penalty, dtype
+        The model and the stop of each fit, as in `fit`.
+    client, inner_solves, memory_limit, wait_for_workers, cluster_timeout
+        Where the call runs, as in `fit`.
+    progress, storage_options
+        As in `fit`.
+
+    Returns
+    -------
+    RankSelection
+        The `best` rank, and each rank's held-out error and stability.
+
+    Examples
+    --------
+    >>> import numpy as np, dnmf
+    >>> noise = np.random.default_rng(0).random((90, 45)) / 10
+    >>> V = np.kron(np.eye(3), np.ones((30, 15))) + noise  # three blocks
+    >>> dnmf.select_rank(V, [2, 3, 6]).best
+    3
     """
     model = check_model(
         loss=loss,

@@ -59,13 +59,15 @@ def vectorize(
     progress: bool | None = None,
     storage_options: Options = None,
 ) -> str:
-    """Write a corpus as a sparse document-term matrix in a Zarr store. Returns `target`.
+    """Write a corpus as a sparse document-term matrix in a Zarr store.
 
     Parameters
     ----------
     source
         A path, URL or glob; a list of paths; an iterable of texts, of (id, text) pairs or of dicts;
         a pandas or Dask series or frame; or a Dask bag. A list of terms may stand for a text.
+    target
+        The path or URL of the store to write.
     weighting
         "tfidf" or "counts".
     min_df, max_df, max_features, ngram_range, lowercase, sublinear_tf
@@ -78,10 +80,10 @@ def vectorize(
         normalised word of any script, or a pair of characters where a script has no spaces.
     like
         A store that `vectorize` wrote, or the result of a fit to one. Its vocabulary, analyzer and
-        weighting replace the above.
+        weighting replace this call's.
     append
         `target` is a corpus that grows. Files that it has read, and that have not changed, are
-        passed over. It then equals one `vectorize` of all the text.
+        passed over. The corpus then equals one `vectorize` of all the text.
     format
         "files" (one document each), "lines", "jsonl", "json", "csv", "parquet", "arrow", "wet",
         "wikiextractor", "html", "eml" or "mbox". By default a file's name or content decides; plain
@@ -97,6 +99,25 @@ def vectorize(
     encoding, delimiter, quoted, decimal
         How the files are written, where they do not show it. `decimal` is the mark of the
         numbers in a CSV file's metadata, "." or ",".
+    dtype
+        The type of the values: float32 or float64.
+    overwrite
+        Whether to replace a matrix that dnmf has written to `target`.
+    client, memory_limit, progress, storage_options
+        As in `fit`.
+
+    Returns
+    -------
+    str
+        `target`, which `fit` takes as V.
+
+    Examples
+    --------
+    >>> import dnmf
+    >>> texts = ["rain and wind", "wind at the coast", "more rain", "a dry day"]
+    >>> corpus = dnmf.vectorize(texts, "weather.zarr", min_df=1)
+    >>> dnmf.fit(corpus, 2).column_names.tolist()
+    ['coast', 'day', 'dry', 'rain', 'wind']
     """
     dtype = check_dtype(dtype)
     for name, is_given in (("like", like is not None), ("overwrite", overwrite)):

@@ -29,7 +29,7 @@ from dnmf._files.writing import new_file, new_table
 from dnmf._fitting.transform import Transformation, transform_matrix_or_text
 from dnmf._inputs.readers import read
 from dnmf._metadata.date_settings import DateSettings
-from dnmf._nightly import Job, run_job
+from dnmf._nightly import NightlyJob, run_job
 from dnmf._session.inputs import Inputs
 from dnmf._store.arrays import manifest_of
 from dnmf._store.credentials import redact
@@ -94,7 +94,7 @@ def fit(
     dates = DateSettings(day_first, time_zone).given
     has_filters = bool(prepare and prepare.get("filters"))
     refuse_unless("--report or filters in --prepare", has_filters or report is not None, **dates)
-    job = Job(
+    job = NightlyJob(
         V=input,
         r=rank,
         output=output,

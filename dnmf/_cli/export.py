@@ -5,7 +5,7 @@ from typing import Any
 
 from dnmf._checks import check_choice
 from dnmf._cli.inputs import metadata_columns, refuse_unless, result_to_read
-from dnmf._files.writing import Table, new_table
+from dnmf._files.writing import ExportTable, new_table
 from dnmf._store.paths import Options
 from dnmf._topics.tables import (
     coherence_table,
@@ -35,7 +35,7 @@ def export(
     loaded, reading = result_to_read(result, storage_options, **where)
     rows, columns = loaded.labels
     k = _TOP if top is None else top
-    tables: dict[str, Callable[[], Iterable[Table]]] = {
+    tables: dict[str, Callable[[], Iterable[ExportTable]]] = {
         "W": lambda: factor_tables(loaded.W, loaded.row_names, rows, "row", loaded.ids),
         "H": lambda: factor_tables(loaded.H.T, loaded.column_names, columns, "column", loaded.ids),
         "topics": lambda: [terms_table(loaded, k)],

@@ -10,7 +10,7 @@ from dnmf._store.paths import Options
 from dnmf._types import Json
 
 if TYPE_CHECKING:
-    from dnmf._topics.fitted_matrix import Reading
+    from dnmf._topics.fitted_matrix import MatrixArguments
 
 
 def prepared(paths: Any, settings: Json | None, options: Options) -> Any:
@@ -42,13 +42,13 @@ def result_to_read(
     memory_limit: str | None = None,
     day_first: bool | None = None,
     time_zone: str | None = None,
-) -> tuple[Factorization, "Reading"]:
-    """A result whose W stays in its store unless it is small, and the `Reading` of its matrix."""
-    from dnmf._topics.fitted_matrix import Reading
+) -> tuple[Factorization, "MatrixArguments"]:
+    """A result whose W stays in its store unless it is small, and how to read its matrix."""
+    from dnmf._topics.fitted_matrix import MatrixArguments
     from dnmf._workers.resources import Resources
 
     resources = Resources(client, memory_limit=memory_limit)
-    reading = Reading(matrix, resources, options, DateSettings(day_first, time_zone))
+    reading = MatrixArguments(matrix, resources, options, DateSettings(day_first, time_zone))
     return read_result(Location.of(path, options), memory_limit, streams_w=True), reading
 
 

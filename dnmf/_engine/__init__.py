@@ -1,1 +1,1 @@
-"""The memory plan and the passes over V. A fit reaches Dask only through this package."""
+"""The memory plan, and the passes over V on threads or a cluster."""

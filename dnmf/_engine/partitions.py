@@ -27,7 +27,8 @@ _COMPARED_BYTES = 16 << 20
 class Partition:
     """One thread's blocks of V, and its cache of them.
 
-    Nothing is evicted. Any policy that did would lose each block just before its next use.
+    Nothing is evicted. The blocks are read in a cycle, so eviction would lose each just before its
+    next use.
     """
 
     def __init__(self, sources: Mapping[Span, Matrix], plan: Plan, room: float) -> None:

@@ -25,9 +25,10 @@ SharedTurn = Callable[[], AbstractContextManager[Any]]  # waits for a turn to ad
 
 
 class Broadcast:
-    """`stacked` has the factors of all updates, side by side.
+    """The factors that every task of a pass needs whole.
 
-    `others` has the factor of each step, by its job's number.
+    `stacked` has the factors of all updates, side by side. `others` has the factor of each step, by
+    its job's number.
     """
 
     def __init__(
@@ -39,7 +40,10 @@ class Broadcast:
         self._lock = threading.Lock()
 
     def nonzeros(self, job: int | None = None) -> Csr | None:
-        """Those of a step's factor or of `stacked`, if they are few. All tasks share one copy."""
+        """The non-zeros of a step's factor or of `stacked`, if they are few.
+
+        All tasks share a copy.
+        """
         with self._lock:
             if job not in self._nonzeros:
                 Y = self.stacked if job is None else self.others.get(job)
@@ -130,8 +134,10 @@ def combine(*parts: Partial, in_place: bool = False) -> Partial:
 
 
 class Pass:
-    """One task's part of a pass. However many blocks and jobs there are, each block is read
-    once, and there is one partial sum. Updates share one product with it in each direction.
+    """One task's part of a pass.
+
+    However many blocks and jobs there are, each block is read once, and there is one partial sum.
+    Updates share one product with it in each direction.
     """
 
     def __init__(
@@ -186,7 +192,10 @@ class Pass:
                 block.add_transposed_times(stack(wanted), product)
 
     def _run(self, index: int, span: Span, block: Block | None) -> Layers:
-        """Run one job on one block. Give the rows that it made, or else its own."""
+        """Run one job on one block.
+
+        Give the rows that the job made, or else the rows that it was given.
+        """
         job = self._jobs[index]
         first, stop = span
         own = job.own.read(*span) if job.own else ()

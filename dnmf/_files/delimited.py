@@ -32,7 +32,7 @@ _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([\u00a0\u202f]\d{3})+([.,]\d*)?")
 
 
 def _bare(cell: str) -> str:
-    """The cell without padding, or the no-break spaces that some locales put between thousands."""
+    """The cell without padding, and without the no-break spaces between thousands."""
     cell = cell.strip()
     return "".join(cell.split()) if not cell.isascii() and _SPACED.fullmatch(cell) else cell
 
@@ -119,7 +119,7 @@ class Delimited:
         return found
 
     def fitted(self, record: Record, width: int) -> list[str]:
-        """The record's `width` cells. Only empty ones may follow them."""
+        """The record's first `width` cells. Raises unless all further cells are empty."""
         line, cells = record
         if len(cells) < width or any(map(str.strip, cells[width:])):
             raise self.file.error(
@@ -132,7 +132,7 @@ class Delimited:
 
 
 def usual_width(sample: list[Record]) -> tuple[int, int]:
-    """The commonest number of fields, the later one in a tie, and how often it occurs."""
+    """The most common number of fields, and how often it occurs. In a tie the later number wins."""
     widths = Counter(len(cells) for _, cells in reversed(sample))
     return widths.most_common(1)[0] if widths else (0, 0)
 

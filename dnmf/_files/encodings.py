@@ -29,7 +29,7 @@ _WORD = re.compile(rb"[@-~\x80-\xff]+")
 _WORD_BYTES = bytes(range(0x40, 0x100))
 _ENOUGH_BYTES = 20_000
 _MOST_PIECES = 64
-_PRIOR = 1.5  # by which Western Europe's page is likelier, where a few accents are all there is
+_PRIOR = 1.5  # the odds for Western Europe's page, if a few accents are the only evidence
 _LEAD = 1.05
 _STRAY = re.compile(
     r"[A-Za-z]{2}[^\W\d_A-Za-z\xaa-\u024f\u1e00-\u1eff]"  # a Latin word runs on in another script
@@ -39,7 +39,7 @@ _STRAY = re.compile(
 
 
 def likeliest(pieces: Iterable[bytes]) -> list[str]:
-    """The one encoding that the bytes point to, or else those that fit them equally, or none."""
+    """The encodings that fit the bytes best: a clear winner, several that tie, or none."""
     import chardet
 
     words = _foreign_words(pieces)
@@ -102,7 +102,7 @@ def declared_codec(charset: str) -> str | None:
     """The codec for a charset that a page or a mail names, if it is known and says anything."""
     try:
         name = codecs.lookup(charset).name
-        b"a".decode(name, "ignore")  # which refuses those that are not of text
+        b"a".decode(name, "ignore")  # this refuses codecs that are not for text
     except (LookupError, ValueError):
         return None
     return None if name == "ascii" else _SUPERSETS.get(name, name)

@@ -168,7 +168,7 @@ class File:
     def pieces(self) -> Iterator[bytes]:
         """The content, decompressed if its first bytes say so."""
         with self.stored() as stored, ExitStack() as stack, self.reporting():
-            counted = io.BufferedReader(_Counted(stored, self.on_read), _READ_BYTES)
+            counted = io.BufferedReader(_ReportingStream(stored, self.on_read), _READ_BYTES)
             stream = stack.enter_context(self._decompressed(counted))
             while piece := stream.read(_READ_BYTES):
                 yield piece
@@ -293,7 +293,7 @@ class File:
             raise self.error(None, "a DuckDB database. Export a table with COPY … TO 'a.parquet'.")
 
     def _legacy_encoding(self, piece: bytes) -> str:
-        """The code page of a file whose first piece beyond ASCII is this, or else UTF-8."""
+        """A file's code page, or else UTF-8, going by its first piece that is not plain ASCII."""
         with suppress(UnicodeDecodeError):
             codecs.utf_8_decode(piece, "strict", len(piece) < _READ_BYTES)
             return "utf-8"
@@ -349,7 +349,7 @@ def too_long() -> str:
     return f"a record is longer than the limit of {LONGEST_RECORD:,} characters. Split it."
 
 
-class _Counted(io.RawIOBase):
+class _ReportingStream(io.RawIOBase):
     """A stream that reports how many bytes are read from it."""
 
     def __init__(self, stream: Any, on_read: Callable[[int], None]) -> None:

@@ -32,9 +32,10 @@ _FOLDER_OF_A_MAILDIR = re.compile(r"(?<![^/])\.(?=[^/.][^/]*/(cur|new)/[^/]+$)")
 def refuse_stale_files(files: dict[str, File], archive: dict[str, File] | None = None) -> None:
     """Raise if any of these files belongs to a table whose log would have to be followed.
 
-    `files` are by their names below what was listed. A table's data may lie in any subfolder, so
-    each folder on the way is looked at. If the files are in an `archive`, that has all of its own.
-    A Delta table that has only been appended to passes, since its files are its rows.
+    `files` has them by their names below the listed folder. A table's data may lie in any
+    subfolder, so each folder on the way is looked at. An `archive` is taken to hold its tables
+    whole. A Delta table that has only been appended to passes, since its files are exactly its
+    rows.
     """
     tables: dict[str, list[File]] = {}
     for name, file in files.items():
@@ -56,7 +57,7 @@ def refuse_stale_files(files: dict[str, File], archive: dict[str, File] | None =
 
 
 def _folders_above(path: str, levels: int) -> Iterator[str]:
-    """So many folders above a file, and on to the top of any partitions, such as year=2020."""
+    """A number of the folders above a file, and all further partitions, such as year=2020."""
     is_partition = False
     while levels > 0 or is_partition:
         path = path.rpartition("/")[0]
@@ -217,7 +218,7 @@ def is_hidden(name: str) -> bool:
 
 
 def _through_links(system: Any, found: dict[str, Json], above: tuple[str, ...]) -> dict[str, Json]:
-    """Add the files of linked folders. A link to what is listed anyway is not followed."""
+    """Add the files of linked folders. A link to a folder that is listed anyway is not followed."""
     found = dict(found)
     for key in [key for key, about in found.items() if about.get("islink") and os.path.isdir(key)]:
         target = os.path.realpath(key)

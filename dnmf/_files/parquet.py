@@ -22,6 +22,7 @@ def batches(
     nbytes: int | None = None,
 ) -> Iterator[Any]:
     """Batches of about `cells` values, in the columns that `choose` picks from the schema.
+
     Its second argument counts the rows.
 
     Batches are smaller if they would have far more than `nbytes`.

@@ -51,7 +51,7 @@ def new_file(path: str, overwrite: bool, options: Options) -> Iterator[IO[bytes]
         raise
 
 
-class Table(dict[str, Any]):
+class ExportTable(dict[str, Any]):
     """Some rows, by column. The first column names them."""
 
     index: Callable[[], Any] | None = None  # gives those names with their types
@@ -68,7 +68,7 @@ def new_table(path: str, overwrite: bool, options: Options) -> Iterator[Callable
             yield partial(_write_csv, file)
 
 
-def _write_csv(file: IO[bytes], tables: Iterable[Table]) -> None:
+def _write_csv(file: IO[bytes], tables: Iterable[ExportTable]) -> None:
     for index, table in enumerate(tables):
         text = io.StringIO()
         writer = csv.writer(text)
@@ -84,7 +84,7 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if is_formula else cell
 
 
-def _write_parquet(file: IO[bytes], tables: Iterable[Table]) -> None:
+def _write_parquet(file: IO[bytes], tables: Iterable[ExportTable]) -> None:
     from pyarrow import parquet
 
     parts = map(_to_arrow, tables)
@@ -95,7 +95,7 @@ def _write_parquet(file: IO[bytes], tables: Iterable[Table]) -> None:
             writer.write_table(part)
 
 
-def _to_arrow(table: Table) -> Any:
+def _to_arrow(table: ExportTable) -> Any:
     """The table for Arrow, with typed labels also where pandas looks for an index.
 
     Labels of mixed types stay text, since Arrow has no such column.

@@ -1,4 +1,4 @@
-"""Runs into checkpoints and back, and the question whose output this is."""
+"""Saving runs as checkpoints, restoring them, and telling whether an output is this call's."""
 
 import logging
 import time
@@ -44,8 +44,8 @@ _SCALARS = {
 class Checkpoints:
     """Saves a call's runs to its output, and restores them.
 
-    `identity` is all that decides a run's iterates: V's digest and the settings. The limits and
-    where it runs are not part of it.
+    `identity` is all that decides a run's iterates: V's digest and the settings. The limits and the
+    place where the call runs are not part of it.
     """
 
     def __init__(self, output: Output, engine: Engine, identity: Json, every: float) -> None:
@@ -154,7 +154,7 @@ class Checkpoints:
 
 
 def _marks(states: list[State]) -> list[tuple[int, bool]]:
-    """What tells these states from earlier ones of the same runs."""
+    """What tells these states from earlier states of the same runs."""
     return [(state.iteration, state.converged) for state in states]
 
 

@@ -5,8 +5,9 @@ import signal
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 from dnmf._errors import (
     ClusterError,
@@ -26,10 +27,10 @@ from dnmf._loop.state import Record, State
 from dnmf._loop.stopping import Stop
 from dnmf._matrix.alignment import same_names
 from dnmf._matrix.source import Source
-from dnmf._requests import T
 from dnmf._results.components import with_known_ids
 from dnmf._results.record import Factorization, read_result
 from dnmf._session.inputs import Inputs
+from dnmf._session.model import Model
 from dnmf._session.recovery import with_recovery
 from dnmf._session.session import Session, warn_of_dominant_lines, warn_of_empty_lines
 from dnmf._starts.start import Start
@@ -37,6 +38,7 @@ from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._types import Json
 from dnmf._workers.progress import FitProgress, Show
+from dnmf._workers.resources import Resources
 from dnmf._workers.signals import Interruption
 
 log = logging.getLogger("dnmf")
@@ -44,35 +46,41 @@ log = logging.getLogger("dnmf")
 _DECISIVE = ("r", "solver", "seed", "penalty", "loss", "missing")
 
 
+@dataclass(frozen=True)
+class Call:
+    """The checked arguments of `fit` or `consensus`. Its clock runs from when it is made."""
+
+    inputs: Inputs
+    r: int
+    n_init: int
+    init: Any
+    model: Model
+    stop: Stop
+    resources: Resources
+    output: OutputOptions
+    clock: Clock = field(default_factory=Clock)
+    signals: Interruption = field(default_factory=Interruption)
+
+
 class Driver(ABC):
     """Takes one call from an open session to its result. A subclass does the fitting itself."""
 
     show: FitProgress  # from `run` on
 
-    def __init__(
-        self,
-        session: Session,
-        r: int,
-        n_init: int,
-        start: Start,
-        stop: Stop,
-        output: OutputOptions,
-        clock: Clock,
-        signals: Interruption,
-    ) -> None:
+    def __init__(self, call: Call, session: Session, start: Start) -> None:
         self.session = session
         self.engine = session.engine
         self.start = start
-        self.output = output
-        self.clock = clock
-        self.signals = signals
+        self.output = call.output
+        self.clock = call.clock
+        self.signals = call.signals
         self.checkpoints: Checkpoints | None = None
-        needs_digest = output.store is not None or session.V.origin is not None
+        needs_digest = call.output.store is not None or session.V.origin is not None
         self.survey = session.survey(digest=needs_digest, sampler=start.sampler)
         warn_of_empty_lines(self.survey)
         warn_of_dominant_lines(session.V, self.survey)
-        problems = [session.model.problem(self.survey, r, number) for number in range(n_init)]
-        self.runs = [Run(problem, stop, clock) for problem in problems]
+        problems = [session.model.problem(self.survey, call.r, k) for k in range(call.n_init)]
+        self.runs = [Run(problem, call.stop, call.clock) for problem in problems]
 
     @abstractmethod
     def _open_checkpoints(self, store: Output) -> Checkpoints:
@@ -275,20 +283,17 @@ def _exception_for(number: int, message: str, result: Factorization | None) -> B
     return Interrupted(message, number, result)
 
 
-def on_its_commits(
-    call: Callable[[Inputs, OutputOptions], T],
-    inputs: Inputs,
-    output: OutputOptions,
-    settings: Json,
-) -> T:
+def on_its_commits(run: Callable[[Call], Factorization], call: Call) -> Factorization:
     """Make a call at the commits of the output's checkpoint if it resumes that, else at the latest.
 
-    Whether it does shows only in V's digest, after a pass. `settings` rule out most other calls.
+    Whether it does shows only in V's digest, after a pass. The settings rule out most other calls.
     """
+    inputs, output = call.inputs, call.output
     store = output.store
-    run = (store and store.run) or {}
-    if store and run.get("commits") and run["checkpoints"]:
-        identity = run["identity"]
+    stored = (store and store.run) or {}
+    if store and stored.get("commits") and stored["checkpoints"]:
+        identity = stored["identity"]
+        settings = {"r": call.r, **call.model.describe(call.stop)}
         has_result = bool(store.result and store.result.get("identity") == identity)
         is_alike = all(identity.get(name) == settings.get(name) for name in _DECISIVE)
         if is_alike and not (has_result and output.overwrite):
@@ -296,13 +301,14 @@ def on_its_commits(
                 "%s holds a run, which goes on with the corpus as it was then.", store.location
             )
             try:
-                earlier = at_commits(inputs.V, run["commits"], inputs.storage_options)
-                return call(replace(inputs, V=earlier), replace(output, overwrite=False))
+                earlier = at_commits(inputs.V, stored["commits"], inputs.storage_options)
+                inputs, output = replace(inputs, V=earlier), replace(output, overwrite=False)
+                return run(replace(call, inputs=inputs, output=output))
             except InputError:
                 if store.is_claimed:
                     raise
             log.info("This call is another one, so it reads the corpus as it is now.")
-    return call(inputs, output)
+    return run(call)
 
 
 def warn_if_all_zero(result: Factorization) -> None:

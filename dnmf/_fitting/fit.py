@@ -4,21 +4,18 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dnmf._engine.memory import Capacity
 from dnmf._engine.opening import find_capacity
 from dnmf._engine.plan import Plan, advising_a_limit, make_plan
 from dnmf._fitting.checkpoints import Checkpoints
-from dnmf._fitting.delivery import OutputOptions
-from dnmf._fitting.driver import Driver, on_its_commits, warn_if_all_zero, warn_of_limit
-from dnmf._loop.run import Clock
+from dnmf._fitting.driver import Call, Driver, on_its_commits, warn_if_all_zero, warn_of_limit
 from dnmf._loop.state import Record, State
-from dnmf._loop.stopping import Stop
 from dnmf._matrix.source import Source
 from dnmf._results.components import inherited_ids, with_ids
 from dnmf._results.record import Factorization
-from dnmf._session.inputs import Inputs, open_inputs
+from dnmf._session.inputs import open_inputs
 from dnmf._session.model import Model, check_rank, check_stop
 from dnmf._session.session import Session, open_session
 from dnmf._starts.sample.size import SampleSize, size_for_a_fit
@@ -34,45 +31,30 @@ from dnmf._store.outputs import Output
 from dnmf._workers.connection import connect
 from dnmf._workers.progress import Show, progress_of
 from dnmf._workers.resources import Resources
-from dnmf._workers.signals import Interruption
 
 
-def run_fit(
-    *,
-    inputs: Inputs,
-    r: int,
-    n_init: int,
-    init: Any,
-    model: Model,
-    stop: Stop,
-    resources: Resources,
-    output: OutputOptions,
-) -> Factorization:
-    clock = Clock()
-    signals = Interruption()
-    given_model = model
-
-    def call(inputs: Inputs, output: OutputOptions) -> Factorization:
-        with open_inputs(inputs, given_model, r, resources) as (V, model):
-            if not isinstance(init, AsInScikitLearn) and not model.fixes_all(r):
-                check_rank(r, V.shape)
-            start = choose_start(init, V, r, model, stop, resources)
-            of_runs = model.demand_of_a_fit(
-                r, n_init, stop, resources.inner_solves, output.store is not None
-            )
-            start_has_room = partial(start_has_room_under, init, V, r, model, stop)
-            with open_session(
-                V, model, resources, [start.demand(of_runs)], signals.check, start_has_room
-            ) as session:
-                driver = FitDriver(session, r, n_init, start, stop, output, clock, signals, init)
-                return driver.run()
-
-    result = on_its_commits(call, inputs, output, {"r": r, **model.describe(stop)})
+def run_fit(call: Call) -> Factorization:
+    result = on_its_commits(_open_and_fit, call)
     warn_if_all_zero(result)
     if not result.converged:
         advice = f"Raise {result.stop_reason} to go on."
         warn_of_limit(result, f"after {result.n_iter} iterations", advice)
     return result
+
+
+def _open_and_fit(call: Call) -> Factorization:
+    r, stop, resources = call.r, call.stop, call.resources
+    with open_inputs(call.inputs, call.model, r, resources) as (V, model):
+        if not isinstance(call.init, AsInScikitLearn) and not model.fixes_all(r):
+            check_rank(r, V.shape)
+        start = choose_start(call.init, V, r, model, stop, resources)
+        has_output = call.output.store is not None
+        of_runs = model.demand_of_a_fit(r, call.n_init, stop, resources.inner_solves, has_output)
+        start_has_room = partial(start_has_room_under, call.init, V, r, model, stop)
+        with open_session(
+            V, model, resources, [start.demand(of_runs)], call.signals.check, start_has_room
+        ) as session:
+            return FitDriver(call, session, start).run()
 
 
 class Forecast(NamedTuple):
@@ -104,22 +86,11 @@ def forecast(V: Source, r: int, model: Model, resources: Resources) -> Forecast:
 class FitDriver(Driver):
     """Advances all runs together, so that they share their passes, and keeps the best."""
 
-    def __init__(
-        self,
-        session: Session,
-        r: int,
-        n_init: int,
-        start: Start,
-        stop: Stop,
-        output: OutputOptions,
-        clock: Clock,
-        signals: Interruption,
-        init: Any,
-    ) -> None:
-        super().__init__(session, r, n_init, start, start.stop(stop), output, clock, signals)
-        self._given_stop = stop
-        self._chose_start = init is None  # rather than the user
-        self._earlier = init if isinstance(init, Factorization) else None
+    def __init__(self, call: Call, session: Session, start: Start) -> None:
+        super().__init__(replace(call, stop=start.stop(call.stop)), session, start)
+        self._given_stop = call.stop
+        self._chose_start = call.init is None  # rather than the user
+        self._earlier = call.init if isinstance(call.init, Factorization) else None
         self._needs_ridge = session.model.needs_ridge(self.survey)
         self._reported: int | None = None  # the latest iteration
 

@@ -27,7 +27,7 @@ from dnmf._starts.merging import merge
 from dnmf._starts.sample.drawing import Lines
 from dnmf._workers.resources import Resources
 
-_SWEEPS = 2, 0.1  # at most so many, until one moves by this share of the first
+_SWEEPS = 2, 0.1  # the most sweeps; and the share of the first sweep's move that ends them
 _MIXING_STEPS = 50
 _MOST_NEW = 10  # components for one batch
 _FLOOR = 1e-10  # of a component's largest entry
@@ -116,8 +116,8 @@ class RunningSums:
     def components(self, r: int) -> NDArray:
         """The r components whose fit is nearest to WH.
 
-        A merge gives a spare component to one other. Multiplicative steps on the two small mixing
-        matrices then share it out.
+        A merge gives each spare component to a single other component. Multiplicative steps on the
+        two small mixing matrices then share it out among all.
         """
         if r == self.H.shape[1]:
             return self.H
@@ -155,7 +155,8 @@ class RunningSums:
         H = times_small(H, to_h)
         above = times_small(self.above, to_w)
         G = to_w.T @ G @ to_w
-        # As if the rows so far had had the new components, which only their sums can tell.
+        # The earlier rows are gone, so their use of the new components is estimated from their
+        # sums.
         new = np.arange(width - len(worst), width)
         length = np.sqrt(squares.mean()) or 1.0
         H[worst, new] = length

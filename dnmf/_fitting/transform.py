@@ -48,7 +48,7 @@ class Transformation:
 
     components: Components
     model: Model
-    result: Factorization | None = None  # that they come from, unless an estimator holds them
+    result: Factorization | None = None  # None if an estimator holds the components
     inherits_missing: bool = False  # whether `model.missing` is the fit's, not the caller's
 
     @classmethod
@@ -137,7 +137,7 @@ def transform_rows(
         if not model.has_gram_form:
             V = replace(V, matrix=loaded_if_small(V.matrix, model.dtype, resources))
         V, model = with_weights(V, model, inputs.weights_along_v(), opened)
-        matrix = _as_it_is_solved(V.matrix, is_known, r, model, resources)
+        matrix = _matrix_to_solve(V.matrix, is_known, r, model, resources)
 
         if store := output.store:
             stack.enter_context(store.locked())
@@ -215,7 +215,7 @@ def _absent_columns(
     return _AbsentColumns(whole @ whole.T - part.T @ part, tuple(sums))
 
 
-def _as_it_is_solved(
+def _matrix_to_solve(
     matrix: Matrix, is_known: NDArray, r: int, model: Model, resources: Resources
 ) -> Matrix:
     """The matrix with only the columns that the fit knew, and read by rows where that helps."""

@@ -92,7 +92,7 @@ def _numbered_alike(ours: Array, theirs: Array) -> list[NDArray]:
 
 
 def _matched_in_order(ours: NDArray, theirs: NDArray) -> NDArray:
-    """Where `theirs` has each of our numbers, or −1. The k-th of equal ones gets the k-th."""
+    """Where `theirs` has each of our numbers, or −1. Repeated numbers are paired in their order."""
     our_order, their_order = (np.argsort(each, kind="stable") for each in (ours, theirs))
     wanted, there = ours[our_order], theirs[their_order]
     occurrences = np.arange(len(wanted)) - np.searchsorted(wanted, wanted)
@@ -106,7 +106,10 @@ def _matched_in_order(ours: NDArray, theirs: NDArray) -> NDArray:
 def _check_repeats(
     wanted: LabelledAxis, given: LabelledAxis, ours: NDArray, theirs: NDArray, positions: NDArray
 ) -> None:
-    """Rows that share an id can be told apart only by their order among all that have it."""
+    """Refuse or warn of repeated ids.
+
+    Rows that share an id can be told apart only by their order.
+    """
     assert wanted.names is not None
     size = max(ours.max(), theirs.max()) + 1
     here, there = (np.bincount(each, minlength=size)[ours] for each in (ours, theirs))

@@ -1,4 +1,4 @@
-"""What every kind of V offers: a description, places to cut it, and the blocks between those."""
+"""What every kind of V offers: a description, places to cut it, and the blocks between the cuts."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -28,7 +28,7 @@ class Layout:
 
     shape: tuple[int, int]
     transposed: bool
-    entries: int  # that are stored: all of them, if V is dense
+    entries: int  # how many are stored, which is all if V is dense
     sparse: bool
     chunk: tuple[int, int] = (1, 1)  # of dense V: what is decoded together
     chunk_bytes: int = 0  # that a reader holds beside its block
@@ -117,9 +117,9 @@ class Matrix(ABC):
         return []
 
     def reader(self) -> str | None:
-        """A name under which all reads of a block must agree to the bit.
+        """A name for this reader. All reads of a block under one name must agree to the bit.
 
-        None if none can differ.
+        It is None if reads cannot differ.
         """
         return None
 
@@ -176,7 +176,7 @@ def _round_up(number: int, unit: int) -> int:
 
 
 class Derived(Matrix):
-    """A matrix whose blocks are made from those of `V`. Nothing is copied before that."""
+    """A matrix whose blocks are made from the blocks of `V` as they are read."""
 
     def __init__(self, V: Matrix) -> None:
         self._V = V

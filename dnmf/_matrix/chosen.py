@@ -31,7 +31,7 @@ _MOST_PIECES_UNWARNED = 8
 
 
 def chosen_rows(V: Matrix, numbers: NDArray) -> Matrix:
-    """The rows of the user's V with these numbers, of which none repeats."""
+    """The rows of the user's V that have these numbers. No number may repeat."""
     share = len(numbers) / V.layout.user_shape[0]
     matrix = _chosen(V, numbers, is_along=not V.layout.transposed)
     if matrix is not V and V.layout.sparse:
@@ -240,7 +240,7 @@ def with_columns(V: Source, numbers: NDArray, entries: int | None = None) -> Sou
 
 
 def _chosen_axis(names: Names, labels: Labels | None, numbers: NDArray) -> Axis:
-    """Lines without names are labelled with their old positions, as pandas leaves them."""
+    """The chosen lines' names and labels. Unnamed lines keep their old positions, as in pandas."""
     if names is None:
         return names_of_numbers(numbers), POSITIONS
     if labels is None:

@@ -169,9 +169,9 @@ class GraphMatrix(Matrix):
 
 
 def persisted_if_peer_to_peer(V: Any, client: Any = None) -> Any:
-    """A step that passes data between workers cannot be computed a block at a time.
+    """The Dask collection, persisted if it has a step that passes data between workers.
 
-    So a Dask collection that has one is computed on the cluster first, and kept there.
+    Such a step cannot be computed a block at a time.
     """
     if not has_peer_to_peer_step(V):
         return V
@@ -213,7 +213,7 @@ def _is_in_a_task() -> bool:
 
 
 def _split_futures(V: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """The graph, with a stand-in for each block that is persisted on a cluster, and those."""
+    """The graph with a stand-in for each persisted block, and those blocks' futures."""
     graph = dict(V.__dask_graph__())
     futures = {key: node for key, node in graph.items() if type(node).__name__ == "Future"}
     for future in futures.values():

@@ -105,9 +105,7 @@ class DenseBlock(PlainRows):
         return self.values
 
     def line_sizes(self, across: bool = False, power: int = 2) -> NDArray:
-        """For each row, or `across` each column: the sum of its entries to `power`, and their
-        number.
-        """
+        """The sum of each row's entries to `power`, and their number; or `across` each column."""
         lines = self.values.T if across else self.values
         if power < 2:
             squares = lines.sum(axis=1, dtype=np.float64) if power else np.ones(len(lines))
@@ -134,7 +132,10 @@ class PanelledBlock(PlainRows):
     nbytes = float("inf")
 
     def mapped(self, change: Callable[[DenseBlock], DenseBlock], place: Place) -> "PanelledBlock":
-        """The block whose panels are these, changed. Those that are left empty are dropped."""
+        """This block with a change applied to each panel.
+
+        Panels that are left empty are dropped.
+        """
         return PanelledBlock(
             lambda: (p for p in map(change, self.panels()) if p.values.size), place
         )

@@ -69,7 +69,7 @@ class Leaders:
 
     def __init__(self, k: int, width: int) -> None:
         self._k = k
-        self._least = np.zeros(width)  # that a new entry must exceed
+        self._least = np.zeros(width)  # what a new entry of each column must exceed
         # Columns, rows and values. Those of the first part are in order, and the others wait.
         self._parts = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
 

@@ -59,9 +59,9 @@ class FillValues:
 
     @classmethod
     def of_array(cls, array: zarr.Array) -> "FillValues | None":
-        """Read a Zarr array's.
+        """Read a Zarr array's fill values.
 
-        In Zarr 2, xarray keeps its _FillValue as the array's own fill value.
+        In Zarr 2, xarray keeps _FillValue as the array's own.
         """
         attributes = {**array.attrs, "fill_value": None}
         if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:

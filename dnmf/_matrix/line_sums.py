@@ -31,7 +31,7 @@ class LineSquares:
         return LineSquares(rows, self.columns + other.columns)
 
     def dominant(self, rows: int) -> list[tuple[list[int], float]]:
-        """For the rows and the columns: a few that hold nearly all, if any do, and their share."""
+        """The few rows and columns that hold nearly all of ‖V‖², if any do, and their share."""
         total = self.columns.sum()
         return [
             _few(self.rows.most_common(), total, rows),
@@ -63,7 +63,10 @@ def _few(largest: Sequence[tuple[int, float]], total: float, count: int) -> tupl
 
 @dataclass(frozen=True)
 class EmptyRows:
-    """Their number in some blocks. Blocks of columns only tell in which rows they are zero."""
+    """Counts the empty rows in some blocks.
+
+    Blocks of columns only tell in which rows they are zero.
+    """
 
     count: int = 0
     mask: NDArray | None = None

@@ -220,9 +220,7 @@ class ObservedBlock:
         }
 
     def squared_error(self, X: NDArray, Y: NDArray) -> float:
-        """The weighted squared error, from that with zeros in the holes, which is summed in
-        float64.
-        """
+        """The weighted squared error. It follows from the plain error with zeros in the holes."""
         squares = survey.totals(_entries(self.weighted).reshape(-1), 0.0)[1]
         fitted = float(np.vdot(exact_gram(X), exact_gram(Y)))
         less_twice_overlap = self.weighted.squared_error(X, Y) - squares - fitted
@@ -267,7 +265,7 @@ class ObservedBlock:
 
 
 def plain_values(block: Any) -> Any:
-    """The entries of a block that is whole in memory, uncopied. Those not observed are zero."""
+    """The entries of a block that is whole in memory, uncopied. Unobserved entries are zero."""
     plain = block.values if isinstance(block, ObservedBlock) else block
     return plain.as_stored() if isinstance(plain, SparseBlock) else plain.values
 

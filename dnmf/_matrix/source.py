@@ -37,8 +37,8 @@ class Source:
     labels: BothLabels = (None, None)
     unstored_is_nan: bool = False  # in a sparse V
     vectorizer: Vectorizer | None = None  # if `vectorize` wrote V
-    metadata: tuple[TableOpener, ...] = ()  # opens that of the rows, and that of the columns
-    frequencies: Callable[[], Frequencies | None] | None = None  # reads those that its store keeps
+    metadata: tuple[TableOpener, ...] = ()  # open the rows' table, and the columns' table
+    frequencies: Callable[[], Frequencies | None] | None = None  # reads them, if its store has them
     preparation: Preparation | None = None  # if `prepare` made V
     commits: dict[str, int] = field(default_factory=dict)  # of V's corpora, by their id
     origin: Origin | None = None  # if V can be opened again by its path

@@ -113,7 +113,7 @@ def _common_dtype(parts: list[Matrix]) -> np.dtype:
 
 
 def stacked_rows(parts: list[Source], first: int = 0) -> Axis:
-    """The rows' names. Those of a part that has none are their positions, counted from `first`."""
+    """The rows' names. A part without names gets its rows' positions, counted from `first`."""
     if all(part.row_names is None for part in parts):
         return None, None
     spans = pairwise(accumulate((part.shape[0] for part in parts), initial=first))

@@ -20,10 +20,10 @@ from dnmf._types import Json
 
 # The kinds of value are these, and the names of NumPy's types.
 TEXT = "text"
-DATE = "date"  # or a moment. AnnData has no such type, so it is held as ISO 8601 text.
-WIDE = "wide"  # goes with an integer that has more digits than a float holds
-CLASH = "clash"  # goes with a true float that is spelled 1.234, as thousands are beside a comma
-CATEGORY = "category"  # is no kind of value, but what a manifest calls a column with categories
+DATE = "date"  # a day or a moment, held as ISO 8601 text, since AnnData has no such type
+WIDE = "wide"  # marks an integer that has more digits than a float holds
+CLASH = "clash"  # marks a float spelled 1.234, which would mean 1234 under a decimal comma
+CATEGORY = "category"  # not a kind of value: a manifest's name for a column with categories
 STRING = pa.large_string()
 
 
@@ -33,7 +33,7 @@ class ColumnType:
 
     kinds: frozenset[str] = frozenset()
     kinds_with_comma: frozenset[str] = frozenset()  # if cells are read with a decimal comma
-    likely_marks: frozenset[str] = frozenset()  # by the files whose cells have a point or a comma
+    likely_marks: frozenset[str] = frozenset()  # the decimal marks that the cells' files suggest
     categories: tuple[Any, ...] | None = None
     is_ordered: bool = False
 
@@ -56,16 +56,19 @@ class ColumnType:
 
     @cached_property
     def decimal_mark(self) -> str:
-        """The mark under which all cells are numbers. If both are, the files suggest one."""
+        """The decimal mark under which all cells are numbers.
+
+        If both marks do, the files decide.
+        """
         likely, other = ",." if self.likely_marks == {","} else ".,"
         is_other = self._holding(likely) == TEXT and self._holding(other) != TEXT
         return other if is_other else likely
 
     @property
     def has_doubtful_mark(self) -> bool:
-        """Whether cells such as 1,234 are all that there is to tell by, or 1,2 could be a list.
+        """Whether the decimal mark rests only on unclear cells, such as 1,234, or 1,2 as a list.
 
-        1.234 in a file of decimal points raises no doubt.
+        The cell 1.234 raises no doubt in a file that otherwise has decimal points.
         """
         if self.is_text or not self.likely_marks:
             return False
@@ -98,12 +101,15 @@ class ColumnType:
         if self.kind == "bool":
             return part.cast(self.arrow_type)
         plain = numbers.in_plain_spelling(part, self.decimal_mark)
-        if self.decimal_mark == ",":  # floats that were no cells are still spelled with a point
+        if self.decimal_mark == ",":  # floats from typed sources are still spelled with a point
             plain = pc.if_else(numbers.matches(part, numbers.number_pattern(",")), plain, part)
         return plain.cast(self.arrow_type)
 
     def to_json(self) -> Json:
-        """The record, but for its categories, which a store holds as AnnData does."""
+        """This type as JSON.
+
+        Its categories are left out, since a store holds them as AnnData does.
+        """
         names = "kinds", "kinds_with_comma", "likely_marks"
         return {name: sorted(getattr(self, name)) for name in names}
 
@@ -114,7 +120,7 @@ class ColumnType:
 
 
 def of_spellings(texts: pa.Array, *kinds: str) -> ColumnType:
-    """The type of true values of these kinds that are held as text."""
+    """The type of a column that holds typed values of these kinds as their spellings."""
     has_clash = "float64" in kinds and pc.any(numbers.matches(texts, POINT_OR_THOUSANDS)).as_py()
     return ColumnType.of(*kinds, *[CLASH] * bool(has_clash))
 
@@ -140,7 +146,10 @@ def _common_kind(kinds: Collection[str]) -> str:
 def _joined_categories(
     earlier: tuple | None, later: tuple | None, is_ordered: bool
 ) -> tuple | None:
-    """The categories of both. In an order, a new one goes before the known one that follows it."""
+    """The categories of both types.
+
+    If they are ordered, a new category goes before the known category that follows it.
+    """
     if earlier is None or later is None or earlier == later:
         return later if earlier is None else earlier
     if not is_ordered:

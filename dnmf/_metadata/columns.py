@@ -125,7 +125,7 @@ def of_json_numbers(spellings: pa.Array) -> Column | None:
 
 
 def of_cells(cells: Sequence[str], likely_mark: str = ".", is_certain: bool = False) -> Column:
-    """Cells of a file that has no types. `likely_mark` is the decimal mark that it suggests."""
+    """A column from the cells of an untyped file, which suggests the decimal `likely_mark`."""
     texts = pa.array([cell or None for cell in cells], STRING)
     distinct = pc.unique(texts).drop_null()
     if len(distinct) and pc.all(numbers.matches(distinct, numbers.PLAIN_INTEGER)).as_py():
@@ -233,7 +233,10 @@ def _frequency_of_periods(array: pa.Array, field: pa.Field | None) -> str | None
 
 
 def _of_text(texts: pa.Array, kind: str) -> Column:
-    """Text that is all missing says nothing of its column, whose other parts may be numbers."""
+    """A column of text.
+
+    If all values are missing it has no type, since other parts may be numbers.
+    """
     return Column(texts, ColumnType.of(kind) if texts.null_count < len(texts) else ColumnType())
 
 

@@ -20,7 +20,7 @@ from dnmf._metadata.names import normal
 from dnmf._metadata.zones import DAY, shifts_at
 
 NEARLY_ALL = 0.9  # of a column's numbers; the others may be placeholders, such as 99999999
-_LEAST_DAY = 1e7  # of the numbers that spell dates; those below are years and months
+_LEAST_DAY = 1e7  # the least number that spells a day; smaller ones spell years and months
 _NAME_OF_A_TIME = re.compile(
     r"(^|[_.])(dates?|datum|datetime|time|timestamp|epoch|created|modified|updated|published|posted"
     r"|at|ts|utc|sent|when|day|month)($|[_.])"
@@ -45,20 +45,21 @@ class DateClues:
         self.is_named_a_time = bool(_NAME_OF_A_TIME.search(normal(_WORD_START.sub("_", name))))
         # 3.11.23 and 03-11-23 may be a version and a code, unless something speaks of dates.
         self.takes_guesses = are_asked_for or self.is_named_a_time or settings.day_first is not None
-        self.numbers = Counter[str]()  # of rows, by the ways in which they could be dates
-        self.examples: dict[str, Any] = {}  # of those
+        # Counts rows by the ways in which their numbers could be dates.
+        self.numbers = Counter[str]()
+        self.examples: dict[str, Any] = {}  # one value for each of those ways
         self.epoch_units = Counter[int]()  # of rows
-        self.least_unfit = np.inf  # of the numbers' sizes that fit no unit
-        self.has_texts = False  # that are dates
-        self.has_days = False  # and not only months, quarters and years
+        self.least_unfit = np.inf  # the smallest size of a number that fits no unit of time
+        self.has_texts = False  # whether any text is a date
+        self.has_days = False  # whether any date names a day, and not only a month or year
         self.are_quarters = True
-        self.are_midnights = True  # of the times that have a zone, as those since 1970 do
+        self.are_midnights = True  # whether all times that have a zone are midnights
         self.doubtful: dict[int, str] = {}  # by each open order, a date that both orders read
         # By each open order: a date that must begin with its day, and one that must not.
         self._proofs = {order: dict[bool, str]() for order in (SLASHED, DOTTED)}
 
     def add_numbers(self, values: pa.Array, counts: NDArray, found: NDArray) -> None:
-        """`found` has the values as finite floats."""
+        """Note what these values tell. `found` has the same values as finite floats."""
         units = dates.epoch_units(found)
         is_given = np.abs(found) > 1  # 0 and −1 stand for a time that is not known
         ways = {
@@ -81,7 +82,7 @@ class DateClues:
         self.has_days |= bool((found >= _LEAST_DAY).any() or ways["serial"].any())
 
     def add_texts(self, values: pa.Array) -> NDArray:
-        """Tells which of these are dates."""
+        """Note what these texts tell, and give a mask of the texts that are dates."""
         written = dates.parse(values, self.takes_guesses)
         is_date = written.is_date
         self.has_texts |= bool(is_date.any())
@@ -139,7 +140,7 @@ class DateClues:
 
 @dataclass(frozen=True)
 class Bounds:
-    """The values that a column is compared with, as dates. What is none is NaT."""
+    """The values that a column is compared with, as dates. A value that is no date is NaT."""
 
     clocks: NDArray
     offsets: NDArray
@@ -148,7 +149,7 @@ class Bounds:
 
 @dataclass(frozen=True)
 class DateReader:
-    """Reads the parts of one column as dates. What is none becomes NaT."""
+    """Reads the parts of one column as dates. A value that is no date becomes NaT."""
 
     clues: DateClues
     as_numbers: Callable[[pa.Array], NDArray]
@@ -156,7 +157,10 @@ class DateReader:
     are_days: bool  # whether its times with a zone are all midnight there
 
     def clocks(self, part: pa.Array, takes_years: bool = True) -> NDArray:
-        """The times as a clock in the chosen zone shows them. Those without a zone stay."""
+        """The times as a clock in the chosen zone shows them.
+
+        Times without a zone are unchanged.
+        """
         clocks, offsets = self._as_written(part, takes_years)
         if self.are_days:
             return clocks
@@ -166,7 +170,7 @@ class DateReader:
         return np.where(np.isnat(offsets), clocks, moments)
 
     def instants(self, part: pa.Array) -> NDArray:
-        """The times in UTC. Those without a zone are taken to be in the chosen one."""
+        """The times in UTC. A time without a zone is taken to be in the chosen zone."""
         clocks, offsets = self._as_written(part, takes_years=True)
         moments = clocks - offsets
         if zone := self.clues.settings.time_zone:
@@ -210,7 +214,10 @@ class DateReader:
         return clocks, offsets
 
     def _since_1970(self, found: NDArray) -> NDArray:
-        """Most of a column has one unit. A number has another if only that makes sense of it."""
+        """The moments that these numbers count from 1970.
+
+        A number has the column's usual unit, unless only another unit makes sense of it.
+        """
         counts = self.clues.epoch_units
         usual = max(dates.EPOCH_UNITS, key=counts.__getitem__)
         own = dates.epoch_units(found)
@@ -222,7 +229,10 @@ class DateReader:
         return np.where(passes_1970 | (np.abs(found) > 1), moments, NOT_A_TIME)
 
     def _in_its_order(self, written: WrittenDates) -> NDArray:
-        """The clocks of these dates. One whose order is open has the column's, or is NaT."""
+        """The clock times of these dates.
+
+        An unclear date gets the column's order, or else is NaT.
+        """
         clocks = np.fmin(written.day_first, written.month_first)
         for order, is_day_first in self.day_first.items():
             is_open = written.is_doubtful & (written.order == order)

@@ -31,5 +31,5 @@ class DateSettings:
         return {name: value for name, value in vars(self).items() if value is not None}
 
     def over(self, recipe: Json) -> "DateSettings":
-        """These settings, and for any that is not given the one that `prepare` had."""
+        """These settings, completed by the settings in a recipe of `prepare`."""
         return DateSettings(**{name: recipe.get(name) for name in vars(self)} | self.given)

@@ -23,7 +23,7 @@ NOT_A_TIME = np.datetime64("NaT", "us")
 NO_OFFSET = np.timedelta64("NaT", "s")
 YEARS = 1000, 2200  # whole numbers between these may be years
 _LONGEST = 80  # bytes of a date
-_LAST_SHORT_YEAR = 68  # of two digits that means 20…, as in POSIX
+_LAST_SHORT_YEAR = 68  # the last two-digit year that means 20…, as in POSIX
 _ZEROED = np.frombuffer(bytes.maketrans(b"123456789", b"0" * 9), np.uint8)
 
 # In English, German, French, Spanish, Italian, Portuguese and Dutch. Any beginning will do.
@@ -86,7 +86,8 @@ _THEN_A_TIME = rf"(?:(?:T|:|,? +(?:at |um |à )?){_TIME}{_ZONE}|Z)?"
 _DAYS = (
     rf"{_YEAR}(?P<mark>[-/:]|\. ?){_MONTH}(?P=mark){_DAY}\.?",
     rf"{_YEAR} ?[年년] ?{_MONTH} ?[月월] ?{_DAY} ?[日일]",
-    # Of these the order is open. With a short year, most could also be a version or a code.
+    # These patterns leave the order of day and month open. With a short year, most could also be a
+    # version or a code.
     rf"{_WEEKDAY}{_DAY}(?P<slash>/|-(?=00?-0000)){_MONTH}(?P=slash){_ANY_YEAR}",
     rf"{_WEEKDAY}(?=00\.00\.|00?\. ?00?\. ?0000){_DAY}(?P<dot>\. ?){_MONTH}(?P=dot){_ANY_YEAR}",
     rf"(?P<guess>){_DAY}(?P<slash>-){_MONTH}-(?P<year>00)",
@@ -180,7 +181,7 @@ _NO_DATE = (*_Layout(), *[0] * 2 * len(_NUMBERS))
 
 @dataclass(frozen=True)
 class WrittenDates:
-    """Some texts as the clocks that they show. Any that is no date is NaT."""
+    """The clock times that some texts show. A text that is no date is NaT."""
 
     day_first: NDArray
     month_first: NDArray  # differs only where the order is open
@@ -200,7 +201,10 @@ class WrittenDates:
 
 
 def parse(texts: pa.Array, takes_guesses: bool = False) -> WrittenDates:
-    """`takes_guesses` also reads the spellings that are as likely to be something else."""
+    """Read texts as dates.
+
+    `takes_guesses` adds the spellings that may as well be something else.
+    """
     texts = pc.utf8_trim_whitespace(texts)
     texts = only_where(pc.less_equal(pc.binary_length(texts), _LONGEST), texts).fill_null("")
     _, offsets, buffer = texts.buffers()
@@ -237,7 +241,7 @@ def _digits_at(data: NDArray, starts: NDArray, lengths: NDArray) -> NDArray:
 def _assembled(
     layout: _Layout, values: dict[str, NDArray], lengths: dict[str, NDArray]
 ) -> WrittenDates:
-    """The dates that these numbers make. The layout's fields are arrays here, as they are."""
+    """The dates that these numbers make. Here the layout has an array in each of its fields."""
     has = {name: length > 0 for name, length in lengths.items()}
     year = values["year"]
     year = year + (lengths["year"] == 2) * np.where(year <= _LAST_SHORT_YEAR, 2000, 1900)
@@ -272,7 +276,7 @@ def _days(year: NDArray, month: NDArray, day: NDArray) -> NDArray:
 
 
 def _days_of_weeks(year: NDArray, week: NDArray, day: NDArray) -> NDArray:
-    """ISO 8601's first week is the one with the 4th of January."""
+    """The days in these weeks of ISO 8601, whose first week is the one with the 4th of January."""
     fourth = (year - 1970).astype("datetime64[Y]") + np.timedelta64(3, "D")
     monday = np.busday_offset(fourth, 0, roll="backward", weekmask="Mon")
     is_valid = (year >= 1) & (week >= 1) & (week <= 53) & (day >= 1) & (day <= 7)

@@ -48,7 +48,7 @@ def _offset(seconds: int) -> str:
 
 
 def _within(values: pa.Array, least: int, most: int) -> pa.Array:
-    """Databases write `infinity` as their largest date, for which the year 9999 stands here."""
+    """The dates, limited to the year 9999. Databases write `infinity` as their largest date."""
     least, most = (pa.scalar(each, values.type) for each in (least, most))
     raised = pc.max_element_wise(values, least, skip_nulls=False)
     return pc.min_element_wise(raised, most, skip_nulls=False)
@@ -67,7 +67,7 @@ def of_periods(ordinals: pa.Array, frequency: str) -> pa.Array:
 
 
 def _beginnings(counts: np.ndarray, unit: str, end: str) -> np.ndarray:
-    """`end` is the month with which a fiscal year ends, or the day with which a week does."""
+    """The periods' first days. `end` is a fiscal year's last month, or a week's last day."""
     if unit in ("Y", "Q") and end not in ("", "DEC"):
         months = counts * (12 if unit == "Y" else 3) + _MONTHS.index(end) - 11
         return months.astype("datetime64[M]")

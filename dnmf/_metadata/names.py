@@ -33,9 +33,9 @@ def find_name(wanted: str, names: Collection[str]) -> str | None:
 
 
 def common_names(names: Collection[str], known: Collection[str]) -> dict[str, str]:
-    """What each column of a further part is called in the whole, which has the `known` ones.
+    """The name that each column of a further part gets in a table with the `known` names.
 
-    So one shard's DESK continues another's desk, unless a part has both.
+    So the column DESK of one shard continues the column desk of another, unless a part has both.
     """
     free = [name for name in known if name not in names]
     common = {}

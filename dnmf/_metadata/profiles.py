@@ -56,12 +56,13 @@ class Profile:
         self.type = table.type_of(name)
         self.rows = Counter[str]()  # by their meaning
         self.examples: dict[str, Any] = {}
-        self._counts: Counter[Any] | None = Counter()  # of the values, while they are few and short
+        # Counts the values, while they are few and short.
+        self._counts: Counter[Any] | None = Counter()
         self.least = np.inf  # of the finite numbers
         self.most = -np.inf
         self.has_fractions = False
         self.clues = DateClues(name, settings, expects_dates)
-        self._marks: set[str] = set()  # that are the only one under which some text is a number
+        self._marks: set[str] = set()  # decimal marks without which some text is no number
         self._seasons = 0  # rows such as 2011-12
         for part in table.parts(name):
             self._add(part)
@@ -137,7 +138,7 @@ class Profile:
         return np.where(np.isnan(first), second, first)
 
     def order_of(self, texts: pa.Array) -> NDArray:
-        """The positions of its numbers by size, then of its dates by time, and then of the rest."""
+        """The order of a part's values: numbers by size, then dates by time, then the rest."""
         clocks = np.full(len(texts), NOT_A_TIME)
         if self.rows[DATE]:
             with suppress(UnclearDatesError):
@@ -146,7 +147,7 @@ class Profile:
 
     @property
     def decimal_mark(self) -> str:
-        """The mark by which a text such as 1,234 is read: the one that the other texts have."""
+        """The decimal mark of the clear texts, by which a text such as 1,234 is read too."""
         return "," if self._marks == {","} else "."
 
     @property
@@ -162,7 +163,10 @@ class Profile:
 
     @property
     def is_plainly_dates(self) -> bool:
-        """Whether it holds dates without being asked. Most numbers need a name that says so."""
+        """Whether the column counts as dates unasked.
+
+        Most numbers need a column name that says so.
+        """
         if self.holds_years or not self.rows.total():
             return False
         clues = self.clues

@@ -66,7 +66,7 @@ def missing_parts(count: int) -> Iterator[pa.Array]:
     return (pa.nulls(min(count - first, PART_ROWS)) for first in range(0, count, PART_ROWS))
 
 
-class InMemory(Table):
+class ColumnsInMemory(Table):
     """Columns that are at hand."""
 
     def __init__(self, held: Columns, length: int) -> None:
@@ -85,7 +85,7 @@ class InMemory(Table):
         return (values[at : min(at + PART_ROWS, stop)] for at in range(first, stop, PART_ROWS))
 
 
-class OfArrays(InMemory):
+class OfArrays(ColumnsInMemory):
     """NumPy arrays or pandas series, of which only the one that is being read is converted."""
 
     def __init__(self, arrays: dict[str, Any], length: int) -> None:
@@ -173,4 +173,4 @@ def first_present(table: Table, places: list[NDArray]) -> Table:
         values = table.read(name)
         candidates = (values.take(pa.array(own, mask=own < 0)) for own in places)
         merged[name] = Column(pc.coalesce(*candidates), table.type_of(name))
-    return InMemory(merged, len(places[0]))
+    return ColumnsInMemory(merged, len(places[0]))

@@ -90,7 +90,10 @@ def _in_order_of(axis: LabelledAxis, mask: NDArray, given: Any, argument: str) -
 
 
 def _positions_of_names(names: NDArray, axis: LabelledAxis, argument: str) -> NDArray:
-    """A name that several lines have picks them all."""
+    """The positions of the lines with these names.
+
+    A name that several lines have picks them all.
+    """
     if axis.names is None:
         raise InputError(
             f"{argument} has names, such as {names[0]!r}, and V has no {axis.kind} names. "

@@ -29,7 +29,10 @@ _RETIRED_TERMS = 8
 def changes_since_last_run(
     result: Factorization, sizes: NDArray, usage: Usage, options: Options
 ) -> Changes | None:
-    """None if the result follows no other. Without the earlier run, only ids are known."""
+    """What has changed, or None if the result follows no other.
+
+    Without the earlier run, only ids.
+    """
     run = _last_run(result, options)
     partners = run and _partners(result, run[1])
     ids = result.ids.tolist()

@@ -29,7 +29,7 @@ _PERIODS = [
 
 
 def columns_to_show(known: list[str], asked: Sequence[str] | None) -> list[str]:
-    """Those whose values stand beside a document."""
+    """The columns of metadata whose values are shown beside each document."""
     names = dict.fromkeys([*(asked or ()), *known])
     names.pop(EXCERPT, None)
     return list(islice(names, _MOST_COLUMNS))
@@ -83,7 +83,7 @@ def _by_freq(profiles: dict[str, Profile], options: ReportOptions) -> dict[str, 
             for name, profile in profiles.items()
             if profile.is_plainly_dates or (_holds_years(profile) and unit.unit == "Y")
         ]
-        # A period asks for dates, so numbers may then be such.
+        # A period asks for dates, so numbers may then be read as dates.
         if options.by or not names:
             names += [name for name, profile in profiles.items() if _may_be_dates(profile)]
         found = {name: ByPeriod(profiles[name].date_reader, unit) for name in names}
@@ -127,7 +127,7 @@ def _is_scale(profile: Profile) -> bool:
 
 
 def _periods_for(profile: Profile, points: int) -> ByPeriod:
-    """The shortest periods of which few enough hold a row, or longer ones that say as much."""
+    """The shortest periods that give few enough groups, or longer periods that say as much."""
     reader = profile.date_reader
     hours = np.empty(0, "datetime64[h]")
     for part in profile.table.parts(profile.name):

@@ -26,10 +26,10 @@ from dnmf._topics.documents import (
     Document,
     add_metadata,
     add_names,
-    as_they_come,
     candidate_count,
+    heaviest_documents,
 )
-from dnmf._topics.fitted_matrix import FittedMatrix, Reading, open_fitted
+from dnmf._topics.fitted_matrix import FittedMatrix, MatrixArguments, open_fitted
 from dnmf._topics.groups import is_period
 from dnmf._topics.prevalence import GroupSums
 from dnmf._topics.shares import Usage, usage_of
@@ -66,7 +66,7 @@ class Findings:
 
 
 def find(
-    result: Factorization, sizes: NDArray, reading: Reading, options: ReportOptions
+    result: Factorization, sizes: NDArray, reading: MatrixArguments, options: ReportOptions
 ) -> Findings:
     k = _DOCUMENTS if len(sizes) < _MANY_TOPICS else _DOCUMENTS // 2
     is_for_a_card = options.most_entries is not None
@@ -90,7 +90,7 @@ def find(
             f"near copies. {remedy} brings them."
         )
     usage = usage_of(result.W, sizes, k)
-    documents = as_they_come(usage.rankings, k)
+    documents = heaviest_documents(usage.rankings, k)
     add_names(documents, result, None)
     return Findings(result.vocabulary is not None, usage, documents, notice)
 
@@ -125,7 +125,7 @@ def _with_matrix(
         documents = candidates.distinct(taken, k, NEAR_COPY if is_text else _COPY_OF_OTHER_DATA)
     else:
         (counted,) = V.sums([pairs])
-        documents = as_they_come(usage.rankings, k)
+        documents = heaviest_documents(usage.rankings, k)
 
     names = columns_to_show(known, asked)
     add_names(documents, result, V)

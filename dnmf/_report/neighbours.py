@@ -28,7 +28,7 @@ class Similarities:
 
     @classmethod
     def of(cls, H: Array, sizes: NDArray, settings: Json) -> Self:
-        """Under KL the most common terms lead every topic, so there each is scaled down."""
+        """Compare these topics. Under KL each term is scaled down, or common terms would decide."""
         r, m = H.shape
         gram = np.zeros((r, r))
         sums = np.zeros(r)

@@ -77,7 +77,7 @@ def settings_of(result: Factorization) -> dict[str, object]:
 
 
 def curve_of(result: Factorization, width: int, height: int, is_labelled: bool) -> Curve | None:
-    """None if there are too few iterations."""
+    """The curve of the fit's error, or None if there are too few iterations."""
     records = result.history[:: max(len(result.history) // _MOST_POINTS, 1)] + result.history[-1:]
     if len(records) < 3:
         return None

@@ -66,7 +66,7 @@ def _correlation(X: NDArray, lag: int) -> float:
 
 
 def _guessed_run(factor: Array) -> int | None:
-    """The length of an image's lines: a pixel is more like the one below it than like one aside."""
+    """Guess the length of an image's lines, by where the pixel below resembles a pixel most."""
     count = len(factor)
     shortest = max(math.ceil(math.sqrt(count / _MOST_ASPECT)), _LEAST_SIDE)
     runs = [run for run in range(shortest, count // shortest + 1) if count % run == 0]

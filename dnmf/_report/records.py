@@ -74,11 +74,11 @@ class Words:
 @dataclass(frozen=True)
 class Terms:
     leading: list[str]  # for the overview
-    ranked: list[str]  # all that the slider can bring up, the heaviest first
-    weights: list[float | None]  # of those: p(term | topic)
-    parts: list[float | None]  # and p(topic | term)
-    searched: list[str]  # all by which a search finds the topic, the heaviest first
-    ranks: list[int]  # by weight, of those that are among the RANKED_TERMS
+    ranked: list[str]  # the terms that the slider can bring up, the heaviest first
+    weights: list[float | None]  # of each ranked term: p(term | topic)
+    parts: list[float | None]  # of each ranked term: p(topic | term)
+    searched: list[str]  # the terms by which a search finds the topic, the heaviest first
+    ranks: list[int]  # by weight, of the searched terms that are among the RANKED_TERMS
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from dnmf._results.record import Factorization
 from dnmf._store.credentials import redact
 from dnmf._store.paths import Options
 from dnmf._topics.documents import Document
-from dnmf._topics.fitted_matrix import Reading
+from dnmf._topics.fitted_matrix import MatrixArguments
 from dnmf._topics.groups import written
 from dnmf._topics.shares import sizes_of
 from dnmf._workers.resources import Resources
@@ -36,7 +36,7 @@ _MOST_TOPICS_FOR_A_CARD = 1000
 
 
 def write_report(
-    result: Factorization, output: Any, reading: Reading, options: ReportOptions
+    result: Factorization, output: Any, reading: MatrixArguments, options: ReportOptions
 ) -> pages.Page | None:
     """Write the page to `output`, or give it if there is none."""
     if output is None:
@@ -54,14 +54,14 @@ def page_for_a_card(result: Factorization) -> str | None:
         if not isinstance(X, np.ndarray) or X.size > _MOST_ENTRIES_FOR_A_CARD:
             return None
     options = ReportOptions(most_entries=_MOST_ENTRIES_FOR_A_CARD)
-    return _page(result, Reading(resources=Resources(is_local=True)), options)
+    return _page(result, MatrixArguments(resources=Resources(is_local=True)), options)
 
 
-def _page(result: Factorization, reading: Reading, options: ReportOptions) -> str:
+def _page(result: Factorization, reading: MatrixArguments, options: ReportOptions) -> str:
     return pages.explorer(result, _report(result, reading, options))
 
 
-def _report(result: Factorization, reading: Reading, options: ReportOptions) -> Report:
+def _report(result: Factorization, reading: MatrixArguments, options: ReportOptions) -> Report:
     is_text = result.vocabulary is not None
     images = images_of(result, options, may_guess=not is_text)  # first, since it may refuse
     sizes = sizes_of(result.H, result.settings)

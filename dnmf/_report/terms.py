@@ -22,7 +22,7 @@ _LEAST_TERM_BYTES = 6
 
 
 @dataclass(frozen=True)
-class AllTerms:
+class ListedTerms:
     of_topics: list[Terms]
     is_complete: bool  # whether the search knows every term that a topic uses
 
@@ -32,7 +32,7 @@ class _Uses:
     """What WH holds of each term."""
 
     totals: NDArray  # over all topics
-    main_topics: NDArray  # the one that gives it the most
+    main_topics: NDArray  # for each term, the topic that contributes most to it
     main_weights: NDArray  # its entry of H there
     topic_sums: NDArray  # of each row of H
 
@@ -49,8 +49,8 @@ class _Uses:
         return cls(totals, main_topics, main_weights, topic_sums)
 
 
-def terms_of(result: Factorization, column_sums: NDArray, top: int) -> AllTerms:
-    """`column_sums` are those of W."""
+def terms_of(result: Factorization, column_sums: NDArray, top: int) -> ListedTerms:
+    """The terms to list and to search for each topic. `column_sums` are the sums of W's columns."""
     names = result.column_names
     uses = _Uses.of(result.H, column_sums)
     leading = [columns for columns, _ in leading_terms(result.H, top, result.best_ranking)]
@@ -82,7 +82,7 @@ def terms_of(result: Factorization, column_sums: NDArray, top: int) -> AllTerms:
         Terms(leading=first, ranked=bars, searched=words, **numbers)
         for first, bars, words, numbers in zip(*called, figures, strict=True)
     ]
-    return AllTerms(of_topics, is_complete)
+    return ListedTerms(of_topics, is_complete)
 
 
 def _ever_shown(weight: NDArray, part: NDArray) -> NDArray:
@@ -93,7 +93,7 @@ def _ever_shown(weight: NDArray, part: NDArray) -> NDArray:
 
 
 def _indexed(uses: _Uses, names: Any, r: int) -> tuple[NDArray, bool]:
-    """The most used terms, as many as the page has room for, and whether those are all."""
+    """The most used terms, as many as the page has room for, and whether no term was left out."""
     room = _SEARCH_BYTES + r * _SEARCH_BYTES_FOR_A_TOPIC
     used = np.count_nonzero(uses.totals)
     columns = np.argsort(-uses.totals, kind="stable")[: min(used, room // _LEAST_TERM_BYTES)]

@@ -122,7 +122,7 @@ def _entry_weights(weights: Source, V: Source) -> Matrix:
 
 
 def _line_weights(weights: Source, V: Source) -> tuple[NDArray, NDArray]:
-    """The weights of V's rows and of its columns. One of the two is all ones."""
+    """The weights of V's rows and of its columns. Either the first or the second are all 1."""
     values = values_of(weights).ravel()
     is_by_row = weights.shape[0] > 1
     valid = (values >= 0) & np.isfinite(values)

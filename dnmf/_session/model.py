@@ -60,7 +60,7 @@ class GivenWeights:
 
 @dataclass(frozen=True, kw_only=True)
 class Model:
-    """`check_model` makes one, and `open_inputs` completes it from V."""
+    """The checked arguments of a model. `check_model` makes it, and `open_inputs` completes it."""
 
     loss: Loss
     solver: Solver
@@ -71,10 +71,11 @@ class Model:
     allow_negative: bool = False
     weights: GivenWeights | None = None
     fixed: NDArray | None = None  # the known components, m × k
-    fixed_ids: tuple[list[int], int] | None = None  # if they are a result's, as `ids_of` gives them
+    # Of a result given as `fixed`, and its next free id.
+    fixed_ids: tuple[list[int], int] | None = None
     ridge: float | None = 0.0  # None while it is to be chosen
     dtype: np.dtype = field(default_factory=partial(np.dtype, float))  # of the factors
-    has_room_for_grams: bool = True  # one for each broadcast row; the plan decides
+    has_room_for_grams: bool = True  # for each broadcast row, as the plan decides
     # Only in `transform`:
     ridge_scales: NDArray | None = None  # those of the fit
     absent_sums: tuple[float, ...] = ()  # of H over the fitted columns that V lacks

@@ -50,8 +50,8 @@ def from_components(
 def with_known(problem: Problem, begin: Begin, keeps_places: bool, keeps_w: bool) -> Routine[Pair]:
     """Put the known components into an ordinary start.
 
-    They replace the components most like them, or with `keeps_places` the first ones. W is solved
-    anew, unless `keeps_w`.
+    They replace the start's components that are most like them, or with `keeps_places` its first
+    components. W is solved anew, unless `keeps_w`.
     """
     known = problem.fixed
     k = problem.fixed_count
@@ -83,7 +83,10 @@ def with_known(problem: Problem, begin: Begin, keeps_places: bool, keeps_w: bool
 
 
 def all_known(problem: Problem) -> Routine[State]:
-    """Solve for W. That is the whole fit, unless it could only take steps across V's blocks."""
+    """Solve for W.
+
+    That is the whole fit, unless W's rows lie across V's blocks and need iterations.
+    """
     assert problem.fixed is not None
     pair = yield from from_components(problem, problem.fixed, "best")
     state = yield from problem.method.measure(problem, *pair)

@@ -21,7 +21,7 @@ def column_squares(S: sp.csr_array) -> NDArray:
 
 
 class _Residual:
-    """What some components leave of C, which is C − BBᵀ. It is never formed."""
+    """What some components leave unexplained of C, which is C − BBᵀ. It is never formed."""
 
     def __init__(self, S: sp.csr_array, key: np.uint64) -> None:
         self._S = S
@@ -48,7 +48,7 @@ class _Residual:
         return lengths / np.where(left > 0, left, 1)
 
     def among(self, columns: NDArray) -> NDArray:
-        """The square part for these columns."""
+        """The residual's square submatrix for these columns."""
         part = self._S[:, columns]
         part.sort_indices()
         gram = mostly_zero.Gram(len(columns))
@@ -65,7 +65,10 @@ class _Residual:
         return np.linalg.eigvalsh((basis.T @ product).astype(float))
 
     def deflate(self, H: NDArray) -> None:
-        """Project S away from S H. That takes a whole topic away, and not only one of its terms."""
+        """Remove from S what these components explain.
+
+        That takes whole topics away, not single terms.
+        """
         product = self._times(H)
         new = product @ _whitening(H.T @ product)
         self._probed -= new @ (new.T @ self._probes)
@@ -73,7 +76,10 @@ class _Residual:
 
 
 def _whitening(gram: NDArray) -> NDArray:
-    """The T for which Tᵀ `gram` T is I, but for zeros in directions that rounding has swamped."""
+    """The matrix T for which Tᵀ `gram` T is the identity.
+
+    Directions lost in rounding become zero.
+    """
     values, vectors = np.linalg.eigh(gram.astype(float))
     is_kept = values > max(Greedy.ROUNDING * values[-1], np.finfo(gram.dtype).tiny)
     return (vectors * is_kept / np.sqrt(np.where(is_kept, values, 1))).astype(gram.dtype)
@@ -96,9 +102,10 @@ def estimated_gains(S: sp.csr_array, key: np.uint64) -> NDArray:
 
 
 def missed_gain(S: sp.csr_array, H: NDArray, weak: float, key: np.uint64) -> float:
-    """About what H lacks: by how much directions that it leaves would gain over twice `weak`.
+    """Estimate by how much the directions that H misses would gain more than twice `weak`.
 
-    One column tells little of a topic that is spread thinly over hundreds of terms.
+    Directions are used because a single column tells little of a topic that is spread over hundreds
+    of terms.
     """
     step = max(S.shape[0] // max(Greedy.ROWS_TO_PROBE, Greedy.ROWS_FOR_A_COMPONENT * H.shape[1]), 1)
     unit_length, norm = _of_unit_length(S[::step])
@@ -115,11 +122,11 @@ def largest(values: NDArray, count: int) -> NDArray:
 def greedy_components(
     S: sp.csr_array, count: int, key: np.uint64, known: NDArray | None = None
 ) -> NDArray:
-    """`count` components, as columns. Each is what one picked column explains of the others.
+    """Find `count` components, as columns. Each is what one picked column explains of the others.
 
-    C is formed only among some candidates. The terms of a few broad topics could be all of those,
-    so a round of picks ends when a column outside would gain more, and new candidates are chosen.
-    What some `known` components explain is taken away first.
+    C is formed only among some candidate columns. The terms of a few broad topics could fill all
+    the candidates. So a round of picks ends when a column outside them would gain more, and new
+    candidates are chosen. Whatever the `known` components explain is taken away first.
     """
     thinned, norm = _of_unit_length(_thinned(S))
     residual = _Residual(thinned, key)
@@ -152,7 +159,7 @@ def greedy_components(
 
 
 def _distinct(found: NDArray) -> NDArray:
-    """Drop the rows that repeat an earlier one, as picks from one topic do, if they are many."""
+    """Drop the picks that repeat an earlier pick of the same topic, if there are many such."""
     unit = found / np.linalg.norm(found, axis=1, keepdims=True)
     is_repeat = np.tril(unit @ unit.T, -1).max(axis=1) > Greedy.SAME_TOPIC
     return found[~is_repeat] if is_repeat.mean() > Greedy.FEW_REPEATS else found
@@ -170,9 +177,9 @@ def _pivoted_cholesky(
 ) -> NDArray:
     """The first rows of C's Cholesky factor, each pivoted on the column of the largest gain.
 
-    There are `count`, unless after the first `least` the gains fall to the rival's.
-    A pick seldom raises another column's gain. So old gains serve as bounds, and only the columns
-    with the highest bounds are brought up to date (Minoux 1978).
+    There are `count` rows, but after the first `least` the picking ends when the gains fall to
+    `rival`. A pick seldom raises another column's gain. So old gains serve as bounds, and only the
+    columns with the highest bounds are brought up to date (Minoux 1978).
     """
     factor = np.zeros((count, len(C)), C.dtype)
     bounds = _gains(C, np.arange(len(C)), squares)
@@ -194,7 +201,7 @@ def _pivoted_cholesky(
 
 
 def _gains(left: NDArray, columns: NDArray, squares: NDArray) -> NDArray:
-    """The gains of some columns, from their rows of what the picks have left of C."""
+    """The gains of some columns. `left` has their rows of C, less what the picks explain."""
     pivots = left[np.arange(len(columns)), columns]
     is_new = pivots > Greedy.SPANNED * squares[columns]
     return np.einsum("ij,ij->i", left, left) * is_new / np.where(is_new, pivots, 1)

@@ -29,9 +29,10 @@ def merge(w_gram: NDArray, h_gram: NDArray, r: int) -> tuple[NDArray, NDArray]:
 def merge_favouring(
     w_gram: NDArray, h_gram: NDArray, r: int, favour: NDArray | None
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Merge as `merge` does, and give the numbers of the components that are left too.
+    """Merge as `merge` does, and also give the numbers of the components that are left.
 
-    With `favour`, a component counts as so many times its worth. The worthier of a pair goes on.
+    Each component counts as `favour` times its worth. Of a merged pair, the worthier keeps its
+    number.
     """
     norms = np.sqrt(w_gram.diagonal())
     alive = norms * h_gram.diagonal() > 0
@@ -69,7 +70,7 @@ def merge_favouring(
 
 
 def _favour_of_the_weaker(favour: NDArray | None, squares: NDArray, own: Any) -> Any:
-    """For the pairs of the components `own` with each one, the favour of the one that would go."""
+    """For each pair of a component in `own` with any other: the favour of the one that would go."""
     if favour is None:
         return 1.0
     worth = favour * squares

@@ -27,7 +27,8 @@ def candidate_ranks(
 ) -> list[int]:
     """The rank at which each candidate begins. The fit will end at the rank `final`.
 
-    There are as many as the allowance of work pays for. Up to a high rank there are at least two.
+    There are as many candidates as the allowance of work pays for, and up to a high rank at least
+    two.
     """
     ranks: list[int] = []
     least = 1 if final > Race.HIGH_RANK else 2
@@ -83,7 +84,7 @@ def informative_columns(problem: Problem) -> Routine[NDArray]:
     basis = svd.right_basis.whole
     squares = np.square(basis @ svd.to_right.astype(basis.dtype))
     kept = covering(squares.sum(axis=1), Race.INFORMATIVE)
-    for vector in squares.T:  # a diffuse one may have no column among the heaviest
+    for vector in squares.T:  # a diffuse vector may have no column among the heaviest
         if vector[kept].sum() < vector.sum() / 2:
             kept |= covering(vector, 0.5)
     return kept

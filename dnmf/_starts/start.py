@@ -70,7 +70,10 @@ class Start:
         return self.begins_from_sample or isinstance(self.sampler, RenewedStart)
 
     def stop(self, given: Stop) -> Stop:
-        """The stop of runs from this start. On a large V a result stands for a sample's fit."""
+        """The stop of runs from this start.
+
+        On a large V an earlier result counts as a sample's fit.
+        """
         is_like_a_sample = isinstance(self.sampler, RenewedStart) and self.sampler.size.is_large
         return given.after("sample" if is_like_a_sample else self.name)
 
@@ -137,7 +140,8 @@ class AsInScikitLearn:
 class StartOfFinishedRun:
     """An `init` that stands for the earlier result from which a stored run began.
 
-    That result may have been deleted since, so this only lets the stored run be recognised.
+    The earlier result may have been deleted since. So this start cannot begin a run, and only lets
+    the stored run be recognised.
     """
 
     digest: str  # as `Start.digest` gave it then

@@ -60,8 +60,9 @@ def from_svd(problem: Problem, svd: Svd, fill: bool = False, jitter: bool = Fals
 
 
 def randomized_svd(problem: Problem, rounds: int = Nndsvd.POWER_ITERATIONS) -> Routine[Svd]:
-    """Subspace iteration (Halko, Martinsson and Tropp 2011). The singular vectors are returned
-    as a factor and a small matrix to multiply it by.
+    """Subspace iteration (Halko, Martinsson and Tropp 2011).
+
+    The singular vectors are returned as a factor and a small matrix to multiply it by.
 
     A basis is made orthonormal through its Gram matrix, one product late: V(ZT) = (VZ)T. So
     no step needs more than its own rows, and each round reads V once.

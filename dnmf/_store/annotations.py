@@ -57,7 +57,10 @@ def names_around(
 def axis_in_table(
     root: Location, table: str, size: int, manifest: Json, share: float = 1.0
 ) -> Axis:
-    """`share` is the part that these have of all the names that will be held together."""
+    """The names and labels in a table.
+
+    They are this `share` of the names that are held together.
+    """
     names = None if table in manifest.get("unnamed", []) else _index(root / table, size, share)
     return names, Labels.read(manifest.get(f"{table}_labels"), root / table / "_values")
 
@@ -83,9 +86,7 @@ def _coordinate(group: Location, dimension: object, size: int) -> Axis:
 
 
 def decoded_coordinate(dimension: str, values: NDArray, attributes: Mapping[str, Any]) -> Axis:
-    """A coordinate's labels, decoded by xarray, which knows how times and packed numbers are
-    stored.
-    """
+    """A coordinate's labels. xarray decodes them, since it knows how it stores times."""
     if values.dtype.kind not in "iuf" or not importlib.util.find_spec("xarray"):
         return as_names(values), None
     import xarray

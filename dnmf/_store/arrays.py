@@ -1,4 +1,4 @@
-"""Arrays as dnmf writes them, with a checksum on every chunk and none left out, and reads them."""
+"""Reading and writing arrays. dnmf gives every chunk a checksum, and leaves no chunk out."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -100,8 +100,10 @@ def create_array(
 
 @dataclass(frozen=True)
 class StoredArray:
-    """An array by its location. Each process opens it for itself, so a worker that cannot see
-    the store fails instead of reading zeros.
+    """An array by its location.
+
+    Each process opens it for itself, so a worker that cannot see the store fails instead of reading
+    zeros.
     """
 
     location: Location
@@ -274,7 +276,7 @@ class StoredArray:
 
 @dataclass(frozen=True)
 class _Pinned:
-    """An array that may be read much later, and must not then turn out to be another one."""
+    """An array that may be read much later, and that refuses to be read if it has been replaced."""
 
     source: StoredArray
     shape: tuple[int, ...]

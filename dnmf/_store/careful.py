@@ -21,7 +21,7 @@ Buffers = list[Buffer | None]
 
 @dataclass(repr=False)
 class ReadFailure(Exception):
-    """The store gave no bytes. Any other error in a read is about the bytes that it gave."""
+    """A read got no bytes from the store. Any other error in a read is about damaged bytes."""
 
     error: Exception
 

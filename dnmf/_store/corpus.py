@@ -33,7 +33,7 @@ from dnmf._store.names import write_names
 from dnmf._store.outputs import read_manifest
 from dnmf._types import Json
 
-KEPT_SECONDS = 7 * 24 * 3600  # for which a commit can still be read after the next one
+KEPT_SECONDS = 7 * 24 * 3600  # how long a commit stays readable after the next commit
 _COMMIT = re.compile(r"\d{9}")
 _PART = re.compile(r"(\d{9})-[0-9a-f]{12}")  # the commit that it was written for
 
@@ -45,7 +45,7 @@ class Segment:
     """The counts of some documents, with the terms that they were the first to have."""
 
     name: str
-    rows: int  # with those that a later segment has replaced
+    rows: int  # including the rows that a later segment has replaced
     entries: int
     terms: int
 
@@ -65,9 +65,10 @@ class Commit:
 
     @property
     def marks(self) -> list[str]:
-        """What tells it from a commit of the same number in a copy that has grown otherwise.
+        """What tells this commit from one of the same number in a copy that has grown differently.
 
-        Results of format 3 know their commit by its number alone, so such a commit has none.
+        Results of format 3 know their commit by its number alone, so a commit of that format has no
+        marks.
         """
         return [self.selection] if self.format > 3 else []
 
@@ -149,12 +150,12 @@ class CorpusStore:
         )
 
     def _time_of(self, commit: Commit) -> float:
-        """Its writer's clock may have been behind, so the store's own counts if that is later."""
+        """When a commit was made: by its writer's clock, or by the store's if that says later."""
         return max(commit.time, (self.place_of(commit.number) / "zarr.json").written_at() or 0)
 
     def tidy(self, latest: Commit) -> None:
         """Delete what failed attempts at this commit left, and what only expired commits need."""
-        oldest = None  # that may still be read
+        oldest = None  # the oldest commit that may still be read
         expired = []
         numbers = [number for number in self._numbers() if number <= latest.number]
         for number, following in pairwise(numbers):
@@ -184,7 +185,7 @@ def _create_group_once(location: Location, manifest: Json) -> bool:
 
 
 class SegmentWriter(MatrixWriter):
-    """Writes a segment's rows. Its columns have no table, since they are all terms so far."""
+    """Writes a segment's rows. It has no table of columns, since every term so far is a column."""
 
     kind = "segment"
     tables = ("obs",)
@@ -201,7 +202,7 @@ class SeenFile:
     stamp: str
     first: int
     stop: int
-    moved_from: str | None = None  # then it has that file's rows, and none of its own
+    moved_from: str | None = None  # a moved file keeps the rows of this earlier path
     format: int = 3  # that was current when it was read
     digest: str | None = None  # of a local file's beginning, or of the `token` in a URL
 

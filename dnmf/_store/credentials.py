@@ -16,7 +16,8 @@ _CREDENTIAL_PARAMETER = re.compile(
     r"|((access|auth|api|private|session|security)[_-]?)?token|(api|access)[_-]?key",
     re.IGNORECASE,
 )
-# These are such only beside a signature: of Azure, of CloudFront, and of S3's older scheme.
+# These parameters are credentials only beside a signature of Azure, CloudFront or S3's older
+# scheme.
 _SIGNED_PARAMETER = re.compile(
     r"s(v|s|rt?|pr?|e|t|ip?|dd|es|k[a-z]+|[acu]oid|cid)|expires|policy"
     r"|(awsaccesskey|googleaccess|key-pair-)id",

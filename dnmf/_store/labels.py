@@ -21,7 +21,7 @@ from dnmf._types import Json, Names
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_CATEGORIES = 10_000  # that are listed; of more, only those in use come back
+_MOST_CATEGORIES = 10_000  # are listed; beyond that, only the categories in use come back
 _INTEGER = re.compile("0|-?[1-9][0-9]{0,17}")
 _CHECKED = 1000
 _NOT_THERE = ["nan", "NaT", "<NA>", "None"]
@@ -196,7 +196,7 @@ def _restore(values: np.ndarray, about: Json) -> "pd.Index":
         codes[is_there] = present.codes
         return pd.CategoricalIndex(pd.Categorical.from_codes(codes, dtype=present.dtype))
     if dtype == "object" or "str" in dtype:
-        if dtype == "str":  # of pandas 3, which an earlier one reads as objects
+        if dtype == "str":  # a type of pandas 3, which earlier versions read as objects
             return pd.Index(list(values))
         return index if dtype == "object" else index.astype(dtype)
     index = index.where(~index.isin(_NOT_THERE), None)

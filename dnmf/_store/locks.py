@@ -38,7 +38,7 @@ def lock(location: Location) -> Iterator[None]:
 
 @contextmanager
 def _lockable(folder: Path) -> Iterator[Any]:
-    """The folder itself, or on Windows, which locks only files, one beside it."""
+    """What to lock: the folder itself, or on Windows, which locks only files, a file beside it."""
     if sys.platform == "win32":
         path = folder.parent / f".{folder.name}.lock"
         try:
@@ -80,7 +80,7 @@ def _sync(path: Path) -> None:
 
 
 def create_once(location: Location, content: bytes) -> bool:
-    """Write the file whole, and tell whether it is ours. No two writers' contents are equal."""
+    """Create a file whole, and tell whether this writer has won. Writers' contents must differ."""
     with location.reporting("write"):
         if location.folder:
             return _create_on_disk(location.folder, content)

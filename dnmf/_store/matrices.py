@@ -29,7 +29,7 @@ from dnmf._types import Json
 if TYPE_CHECKING:
     from dnmf._metadata.columns import Columns
     from dnmf._metadata.tables import Table
-    from dnmf._store.table_writing import Spool
+    from dnmf._store.table_writing import TableSpool
 
 _MOST_COLUMNS_SUMMED = 1 << 22  # beyond this, the frequencies would outweigh the rows in memory
 _MOST_NARROW_ENTRIES = np.iinfo(np.int32).max
@@ -54,7 +54,7 @@ class MatrixWriter:
         self.location = location
         self.names = {table: self._new_names(table, "_index") for table in self.tables}
         self._metadata: dict[str, Table] = {}
-        self._spools: dict[str, Spool] = {}
+        self._spools: dict[str, TableSpool] = {}
         self._rows_of_metadata = dict.fromkeys(self.tables, 0)
         self._about_labels: dict[str, Json | None] = {}
         self._label_values: dict[str, NameAppender] = {}
@@ -68,7 +68,7 @@ class MatrixWriter:
 
     @property
     def entries(self) -> int:
-        """How many a sparse X has so far."""
+        """How many entries a sparse X has so far."""
         return self._entries or 0
 
     def _new_names(self, table: str, name: str) -> NameAppender:
@@ -77,10 +77,10 @@ class MatrixWriter:
     def add_metadata(self, table: str, columns: "Columns", count: int) -> None:
         """Add the next `count` lines. They are missing in any column that is not given."""
         if columns:
-            from dnmf._store.table_writing import Spool
+            from dnmf._store.table_writing import TableSpool
 
             if table not in self._spools:
-                self._spools[table] = self._metadata[table] = Spool()
+                self._spools[table] = self._metadata[table] = TableSpool()
             self._spools[table].add(self._rows_of_metadata[table], columns)
         self._rows_of_metadata[table] += count
 

@@ -34,7 +34,7 @@ class TextSizes:
         self._sums.append(runs.reshape(-1, _LEAST_PER_CHUNK).sum(axis=1))
 
     def chunk_length(self) -> int:
-        """The longest that keeps every chunk small, or not much larger than its longest texts."""
+        """The greatest length that keeps every chunk small, or close to its longest texts."""
         sums = np.concatenate([*self._sums, [self._rest.sum()]])
         most = 2 * max(CHUNK_BYTES, sums.max())
         length = _LEAST_PER_CHUNK
@@ -102,7 +102,10 @@ def _write(
 
 
 class NameAppender:
-    """Names whose number is not known in advance. They wait in a file until their sizes are."""
+    """Writes names whose number is not known.
+
+    They wait in a file until all their sizes are known.
+    """
 
     def __init__(self, location: Location, attributes: Json) -> None:
         self._location = location
@@ -146,7 +149,7 @@ def read_names(location: Location, share: float = 1.0) -> Array:
 
 
 def _read_if_small(array: StoredArray, share: float) -> NDArray | None:
-    """All names, unless those read so far show that all would be too large."""
+    """All names, or None as soon as the names read so far show that all would be too large."""
     (n,) = array.shape
     step = array.chunks[0] if array.id else max(array.chunks[0], NAMES_PER_CHUNK)
     parts = [np.empty(0, object)]

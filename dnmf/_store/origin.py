@@ -26,11 +26,11 @@ class Origin:
 
     paths: tuple[str, ...]  # several, if they were stacked
     stamp: str | None = None  # stays the same for as long as nothing writes to them
-    commits: dict[str, int] = field(default_factory=dict)  # of those that are corpora, by their id
+    commits: dict[str, int] = field(default_factory=dict)  # for each corpus, by its id
     rows: "Array | None" = None  # the numbers of the rows that were chosen, unless all were
     is_prepared: bool = False
     digest: int | None = None  # of the entries that were fitted
-    # Where they would be if they had been copied together with a stored result.
+    # Where the paths would be if they had been copied together with a stored result.
     paths_beside: tuple[str, ...] | None = None
     options: Options = field(default=None, repr=False)
 
@@ -43,13 +43,13 @@ class Origin:
 
     @classmethod
     def of_store(cls, location: Location, **more: Any) -> Self | None:
-        """None for an open store that has no path."""
+        """The origin of a store, or None for an open store that has no path."""
         path = location.full_path
         return None if path is None else cls.of_path(path, location.options, **more)
 
     @classmethod
     def of_stack(cls, parts: Sequence["Origin | None"]) -> Self | None:
-        """None unless every part is a whole store or file."""
+        """The origin of a stack, or None unless every part is a whole store or file."""
         whole = [part for part in parts if part and part.rows is None and not part.is_prepared]
         if len(whole) < len(parts):
             return None
@@ -114,7 +114,7 @@ def lasting_path(path: str) -> str:
 
 
 def stamp_of(marks: Sequence[Any]) -> str | None:
-    """One stamp for what a file system says of several things. None if it is silent on any."""
+    """One stamp for what a file system says of several files. None if any of them has no stamp."""
     if any(mark is None for mark in marks):
         return None
     return hashlib.sha256(repr(list(marks)).encode()).hexdigest()[:16]

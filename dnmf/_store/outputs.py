@@ -105,7 +105,7 @@ class Output:
     ) -> None:
         """Name a written checkpoint in the manifest.
 
-        It replaces the oldest, unless it `adds` to them.
+        It replaces the oldest checkpoint, unless it `adds` to the earlier ones.
         """
         earlier = self.run["checkpoints"] if self.run and self.run["identity"] == identity else []
         entry = {"path": self._relative(place), "states": states}

@@ -24,11 +24,11 @@ class Step:
 
     recipe: Json  # the call's settings
     width: int  # of the matrix that it was given
-    is_named: bool  # whether that had column names
+    is_named: bool  # whether that matrix had column names
     took_counts: bool  # whether its entries were counts. Only a weighting asks.
-    columns: NDArray  # the positions there of the columns that stay
-    scales: NDArray  # for each of those: its idf, the inverse of its deviation, or 1
-    names: NDArray  # of those, or else their positions as text
+    columns: NDArray  # the positions, in that matrix, of the columns that stay
+    scales: NDArray  # for each kept column: its idf, the inverse of its deviation, or 1
+    names: NDArray  # of the kept columns, or else their positions as text
 
     @property
     def is_weighted(self) -> bool:

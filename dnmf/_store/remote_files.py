@@ -25,7 +25,10 @@ T = TypeVar("T")
 
 
 class RemoteFile(io.RawIOBase):
-    """Reads by ranges. From a server that knows none, the file is first copied to this disk."""
+    """Reads a file by ranges of bytes.
+
+    If the server knows no ranges, the file is first downloaded.
+    """
 
     def __init__(self, url: str, options: Options) -> None:
         self._name = redact(url, options)

@@ -36,7 +36,7 @@ _NUMBERS_PER_CHUNK = CHUNK_BYTES // 8
 _BYTES_BESIDE_A_PART = 2000  # in memory
 
 
-class Spool(Table):
+class TableSpool(Table):
     """Rows that wait in a temporary file, since a column's type may change with its last value."""
 
     def __init__(self) -> None:
@@ -138,7 +138,7 @@ class ColumnLayout:
         return texts
 
     def _all_categories(self, table: Table, name: str) -> pa.Array:
-        """Those that the parts have declared, and then the values of any part that had none."""
+        """The categories that the parts declare, then the values of parts that declare none."""
         declared = columns.of_values(self.type.categories or ())
         known = pc.unique(self.as_stored(declared.values))
         for part in map(self.as_stored, table.parts_as_given(name, 0, table.length)):

@@ -13,7 +13,14 @@ from dnmf._errors import MemoryLimitError
 from dnmf._text.analyzer import Analyzer
 from dnmf._text.kernels import counting as kernels
 from dnmf._text.kernels.utf8 import PADDING
-from dnmf._text.reading.documents import BATCH_BYTES, SMALL_BYTES, Block, Documents, Rows, Texts
+from dnmf._text.reading.documents import (
+    BATCH_BYTES,
+    SMALL_BYTES,
+    DocumentInfo,
+    Documents,
+    TextBlock,
+    Texts,
+)
 from dnmf._text.splitter import Splitter
 from dnmf._text.stages import Stage
 from dnmf._text.strings import Strings, TermTable, spans_between
@@ -44,7 +51,7 @@ class Tally:
 class Counts:
     """A batch's rows, over terms of its own. The columns within a row are not sorted."""
 
-    rows: list[Rows]
+    rows: list[DocumentInfo]
     tally: Tally
     matrix: sp.csr_array
 
@@ -56,7 +63,7 @@ class Counts:
 class Batch:
     """Blocks that are counted together."""
 
-    blocks: Sequence[Block]
+    blocks: Sequence[TextBlock]
     is_small: bool = False  # and all that its source has, so that no kernel is worth compiling
 
     @property
@@ -68,7 +75,7 @@ class Batch:
         return Batch([block.parse() for block in self.blocks])
 
 
-def batched(blocks: Iterable[Block]) -> Iterator[Batch]:
+def batched(blocks: Iterable[TextBlock]) -> Iterator[Batch]:
     batch = []
     nbytes = 0
     is_first = True

@@ -27,9 +27,9 @@ from dnmf._store.location import Location
 from dnmf._store.matrices import MatrixWriter
 from dnmf._store.paths import is_url, local_path
 from dnmf._text.counting import Counter, Tally, batched
-from dnmf._text.reading.documents import Block, Rows
+from dnmf._text.reading.documents import DocumentInfo, TextBlock
 from dnmf._text.reading.files import format_of, read_files
-from dnmf._text.reading.finding import Member
+from dnmf._text.reading.finding import CorpusFile
 from dnmf._text.reading.objects import read_objects
 from dnmf._text.reading.options import TextOptions
 from dnmf._text.vocabulary import RunningTally, TermColumns
@@ -47,7 +47,9 @@ _CHUNKS_FOR_A_TASK = 4
 _MOST_WORKERS = 100  # to ask of an adaptive cluster
 
 
-def _divide(members: list[Member], options: TextOptions, threads: int) -> list[list[Member]]:
+def _divide(
+    members: list[CorpusFile], options: TextOptions, threads: int
+) -> list[list[CorpusFile]]:
     """Divide a corpus into runs of files, of row groups and of ranges of lines.
 
     There are none unless there would be several, and each fits in memory.
@@ -57,7 +59,7 @@ def _divide(members: list[Member], options: TextOptions, threads: int) -> list[l
     pieces = [each for member in members for each in _pieces(_absolute(member), options, wanted)]
     if len(pieces) < 2 or max(size for _, size in pieces) > _LARGEST_PART_BYTES:
         return []
-    parts: list[list[Member]] = []
+    parts: list[list[CorpusFile]] = []
     filled = wanted
     for piece, size in pieces:
         if filled >= wanted or piece.byte_range:
@@ -68,7 +70,7 @@ def _divide(members: list[Member], options: TextOptions, threads: int) -> list[l
     return parts
 
 
-def _pieces(member: Member, options: TextOptions, wanted: int) -> list[tuple[Member, int]]:
+def _pieces(member: CorpusFile, options: TextOptions, wanted: int) -> list[tuple[CorpusFile, int]]:
     """The least that can be read by itself, each with about its bytes of text."""
     file = member.file
     is_large = member.size > wanted
@@ -105,7 +107,7 @@ def _is_plain_utf8(file: File) -> bool:
     return is_utf8 and (b"\n" in head or b"\r" not in head)
 
 
-def _absolute(member: Member) -> Member:
+def _absolute(member: CorpusFile) -> CorpusFile:
     """The same file by its absolute path, since a worker has another working directory."""
     path = member.file.path
     if is_url(path):
@@ -117,7 +119,7 @@ def _absolute(member: Member) -> Member:
 class Summary:
     """What the client needs of a part."""
 
-    rows: list[Rows]
+    rows: list[DocumentInfo]
     tally: Tally
     empty_files: list[str]
     bytes_read: int
@@ -150,7 +152,7 @@ class CountsOnWorkers:
     def close(self) -> None:
         self._kept.clear()
 
-    def divide(self, files: list[Member], options: TextOptions) -> list[list[Member]]:
+    def divide(self, files: list[CorpusFile], options: TextOptions) -> list[list[CorpusFile]]:
         """The parts for the workers to read. There are none if the client must read."""
         parts = _divide(files, options, self.cluster.threads)
         if not parts:
@@ -210,7 +212,7 @@ class CountsOnWorkers:
         list(cluster.map(partial(_write, arrays), writes, name="write"))
 
 
-def _has_files(members: list[Member]) -> bool:
+def _has_files(members: list[CorpusFile]) -> bool:
     return all(member.file.ask(lambda system, path: system.isfile(path)) for member in members)
 
 
@@ -225,7 +227,7 @@ def _after(lines: int, summary: Summary) -> tuple[Summary, int]:
     return replace(summary, rows=rows), places[-1].last if places else lines
 
 
-def _count_files(counter: Counter, options: TextOptions, files: list[Member]) -> _PartCounts:
+def _count_files(counter: Counter, options: TextOptions, files: list[CorpusFile]) -> _PartCounts:
     empty_files: list[str] = []
     blocks = read_files(files, options, empty_files)
     return _count(blocks, counter, empty_files, sum(member.size for member in files))
@@ -236,7 +238,7 @@ def _count_objects(counter: Counter, options: TextOptions, partition: Any) -> _P
 
 
 def _count(
-    blocks: Iterable[Block], counter: Counter, empty_files: list[str], nbytes: int
+    blocks: Iterable[TextBlock], counter: Counter, empty_files: list[str], nbytes: int
 ) -> _PartCounts:
     total = RunningTally()
     rows = []

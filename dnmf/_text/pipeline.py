@@ -31,9 +31,9 @@ from dnmf._store.location import Location
 from dnmf._store.matrices import MatrixWriter, new_matrix
 from dnmf._store.vectorizer import KnownVocabulary
 from dnmf._text.counting import Batch, Counter, Counts, batched
-from dnmf._text.reading.documents import Block, Rows
+from dnmf._text.reading.documents import DocumentInfo, TextBlock
 from dnmf._text.reading.files import read_files
-from dnmf._text.reading.finding import Member, as_paths, find_files, some_of
+from dnmf._text.reading.finding import CorpusFile, as_paths, find_files, some_of
 from dnmf._text.reading.objects import read_objects
 from dnmf._text.reading.options import TextOptions
 from dnmf._text.recipe import Recipe
@@ -73,7 +73,7 @@ class TextSource:
         paths, objects = as_paths(source)
         return cls(objects, paths or None, options, template, excerpts)
 
-    def files(self, may_be_none: bool = False) -> list[Member] | None:
+    def files(self, may_be_none: bool = False) -> list[CorpusFile] | None:
         """The files that hold documents. None if the documents are Python's objects."""
         if self.paths is None:
             return None
@@ -117,7 +117,10 @@ class Pipeline:
 
     @contextmanager
     def counted(
-        self, files: list[Member] | None, writer: MatrixWriter | None, may_lack_fields: bool = False
+        self,
+        files: list[CorpusFile] | None,
+        writer: MatrixWriter | None,
+        may_lack_fields: bool = False,
     ) -> Iterator["CountedCorpus"]:
         """Count these files, or else the source's objects. The writer gets ids and metadata."""
         source = self.source
@@ -194,7 +197,7 @@ class CountedCorpus:
             raise InputError("The source has no documents. Check the path and the format.")
         return self.rows.count
 
-    def add_files(self, files: list[Member], options: TextOptions) -> None:
+    def add_files(self, files: list[CorpusFile], options: TextOptions) -> None:
         if self._workers and (parts := self._workers.divide(files, options)):
             found = self._counted_by_their_readers(parts, options)
         else:
@@ -224,7 +227,7 @@ class CountedCorpus:
 
     def _counted_by_their_readers(
         self, parts: list[Any], options: TextOptions
-    ) -> Generator[Rows, None, None]:
+    ) -> Generator[DocumentInfo, None, None]:
         """Have the workers read and count these parts. The counts stay there."""
         assert self._workers
         with closing(self._workers.count(parts, options)) as summaries:
@@ -236,7 +239,7 @@ class CountedCorpus:
                 self._advance(summary.bytes_read)
                 yield from summary.rows
 
-    def _counted(self, blocks: Iterable[Block]) -> Generator[Rows, None, None]:
+    def _counted(self, blocks: Iterable[TextBlock]) -> Generator[DocumentInfo, None, None]:
         """Count blocks that this process reads. The counts go to the spool."""
         with closing(self._counts_of(batched(blocks))) as all_counts:
             for counts in all_counts:
@@ -248,8 +251,9 @@ class CountedCorpus:
         self._spool.end_run(self.vocabulary.terms())
 
     def _counts_of(self, batches: Iterator[Batch]) -> Generator[Counts, None, None]:
-        """Count on the cluster, or on threads. Splitting in Python holds the GIL, so it gets
-        processes if there is enough of it.
+        """Count on the cluster, or else on threads.
+
+        Splitting in Python holds the GIL, so it gets processes if there is enough text.
         """
         is_long = attrgetter("is_long")
         if self._workers:

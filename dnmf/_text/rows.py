@@ -9,7 +9,7 @@ from dnmf._checks import optional
 from dnmf._errors import InputError, warn
 from dnmf._store.labels import Labels
 from dnmf._store.matrices import MatrixWriter
-from dnmf._text.reading.documents import Rows
+from dnmf._text.reading.documents import DocumentInfo
 from dnmf._text.reading.finding import some_of
 from dnmf._text.reading.options import TextOptions
 
@@ -45,7 +45,7 @@ class RowWriter:
         self._without_text: dict[str, None] = {}  # the names of files
         self._has_text = False
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: DocumentInfo) -> None:
         if not len(rows):
             return
         before = self.count

@@ -66,7 +66,7 @@ class WordRule:
     row_of: Callable[[str], Row]
     least: int  # characters
     most: int = ANY_LENGTH
-    cuts_long_runs: bool = False  # or else a longer run is no word
+    cuts_long_runs: bool = False  # whether a longer run is cut, rather than dropped
 
 
 def word_rule(pattern: str | None, lowercase: bool) -> WordRule | None:
@@ -135,7 +135,10 @@ def _kind_of(character: str) -> int:
 
 
 def _case_flags(character: str) -> int:
-    """Python does not show these properties, but its lowering of Σ depends on them."""
+    """Whether a character is cased, or is ignored for case.
+
+    Python shows that only in how it lowers Σ.
+    """
     if f"{character}Σ".lower().endswith("ς"):
         return splitting.CASED | splitting.CAPITAL_SIGMA * (character == "Σ")
     return splitting.CASE_IGNORABLE * f"a{character}Σ".lower().endswith("ς")

@@ -14,8 +14,10 @@ _TERMS_AT_ONCE = 1 << 19
 
 
 class Spool:
-    """Runs of batches. A run's batches share one numbering of the terms, which follows them, so
-    a term is looked up again once for each run and not for each batch.
+    """Batches of counts in a temporary file, in runs.
+
+    A run's batches share one numbering of the terms, and the terms are stored after them. So a term
+    is looked up again once for each run, and not for each batch.
     """
 
     def __init__(self) -> None:

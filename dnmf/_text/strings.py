@@ -109,9 +109,9 @@ class Strings:
             yield self[first : first + _DECODED_TOGETHER].tolist()
 
     def argsort(self) -> NDArray:
-        """The order in which Python would sort them, which is that of their bytes.
+        """The order in which Python would sort the strings, which is the order of their bytes.
 
-        Each round sorts, by their next bytes, those that the rounds before left tied.
+        Each round sorts the strings that are still tied by their next bytes.
         """
         order = np.arange(len(self))
         tied = np.arange(len(self))  # places in `order`
@@ -167,7 +167,7 @@ class TermTable:
         return numbers
 
     def add(self, terms: Strings) -> NDArray:
-        """Each term's number. Those that are new get the next ones."""
+        """Each term's number. New terms get the next free numbers."""
         numbers = np.empty(len(terms), np.int32)
         done = 0
         while True:

@@ -20,7 +20,7 @@ from dnmf._matrix.observed_block import plain_values
 from dnmf._prepare.statistics import joined_parts
 from dnmf._requests import BlockInputs, BlockStep
 from dnmf._results.record import Factorization
-from dnmf._topics.fitted_matrix import FittedMatrix, Reading, open_fitted
+from dnmf._topics.fitted_matrix import FittedMatrix, MatrixArguments, open_fitted
 
 TERMS = 10  # of each topic, unless the caller says otherwise
 _NO_TERM = -2  # fills the places of a topic that has few terms; −1 is a term that V lacks
@@ -114,7 +114,7 @@ def pairs_to_count(V: FittedMatrix, terms: list[NDArray]) -> CountPairs:
     return step
 
 
-def coherence(result: Factorization, k: int, by: str, reading: Reading) -> NDArray:
+def coherence(result: Factorization, k: int, by: str, reading: MatrixArguments) -> NDArray:
     rankings = leading_terms(result.H, check_integer("k", k, least=2), by)
     with open_fitted(result, reading, needs_rows=False) as V:
         step = pairs_to_count(V, [terms for terms, _ in rankings])

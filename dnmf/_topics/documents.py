@@ -19,12 +19,12 @@ from dnmf._metadata.names import EXCERPT
 from dnmf._metadata.tables import ChosenRows
 from dnmf._requests import BlockInputs, BlockStep
 from dnmf._results.record import Factorization
-from dnmf._topics.fitted_matrix import FittedMatrix, Reading, open_fitted
+from dnmf._topics.fitted_matrix import FittedMatrix, MatrixArguments, open_fitted
 from dnmf._types import Json
 
 log = logging.getLogger("dnmf")
 
-NEAR_COPY = 0.9  # the cosine above which two rows of V are
+NEAR_COPY = 0.9  # the cosine above which two rows of V are near copies
 _CANDIDATE_ENTRIES = 1 << 21  # of V, in the rows that are looked at in one pass
 _MOST_CANDIDATES = 1000  # for each topic, in the first pass
 _DEEPER = 8  # each further pass looks at so many times as many
@@ -109,7 +109,7 @@ def candidate_count(k: int, r: int, layout: Layout) -> int:
     return max(affordable, 2 * k)
 
 
-def as_they_come(rankings: list[Ranking], k: int) -> list[list[Document]]:
+def heaviest_documents(rankings: list[Ranking], k: int) -> list[list[Document]]:
     """The k heaviest rows of each topic, whether they are copies or not."""
     return [
         list(map(Document, rows[:k].tolist(), weights[:k].tolist())) for rows, weights in rankings
@@ -117,7 +117,10 @@ def as_they_come(rankings: list[Ranking], k: int) -> list[list[Document]]:
 
 
 def _distinct(V: FittedMatrix, k: int) -> list[list[Document]]:
-    """Topics whose candidates are nearly all copies get more of them, in another pass."""
+    """The k leading rows of each topic that are no near copies of each other.
+
+    A topic whose candidates are nearly all copies gets more candidates, in another pass.
+    """
     r = V.W.shape[1]
     found: list[list[Document]] = [[] for _ in range(r)]
     unfinished = list(range(r))
@@ -184,7 +187,7 @@ def _named_columns(metadata: Any, V: FittedMatrix) -> list[str]:
 def top_documents(
     result: Factorization,
     k: int,
-    reading: Reading,
+    reading: MatrixArguments,
     metadata: Any = None,
     excerpts: bool | None = False,
     distinct: bool | None = None,
@@ -202,7 +205,7 @@ def top_documents(
             if is_asked_for:
                 raise
             log.warning("The documents are by W alone, so some may be near copies. %s", error)
-    topics = as_they_come(leaders(result.W, k), k)
+    topics = heaviest_documents(leaders(result.W, k), k)
     add_names(topics, result, None)
     return topics
 
@@ -226,7 +229,7 @@ def _read_from(
         topics = _distinct(V, k)
     else:
         V.confirm()
-        topics = as_they_come(leaders(V.W, k), k)
+        topics = heaviest_documents(leaders(V.W, k), k)
     add_names(topics, result, V)
     add_metadata(topics, V, names, excerpts is not False and EXCERPT in known)
     return topics

@@ -46,7 +46,7 @@ _REMEDY = "Give the matrix as V (--matrix)"
 
 
 @dataclass(frozen=True)
-class Reading:
+class MatrixArguments:
     """The arguments that say which matrix to read, where and how. A V of None is the fitted one."""
 
     V: object = None
@@ -111,7 +111,7 @@ class FittedMatrix:
 
     @cached_property
     def metadata(self) -> "Table":
-        """That of the rows."""
+        """The metadata of V's rows."""
         return self.raw.table()
 
     def sums(self, steps: Sequence[BlockStep]) -> list[Sums]:
@@ -139,7 +139,7 @@ class FittedMatrix:
 
 @contextmanager
 def open_fitted(
-    result: Factorization, reading: Reading, needs_rows: bool = True
+    result: Factorization, reading: MatrixArguments, needs_rows: bool = True
 ) -> Iterator[FittedMatrix]:
     """Open a result's matrix. A given one is matched by its labels, and may be any other."""
     with ExitStack() as stack:
@@ -189,7 +189,7 @@ def over_the_fitted_rows(V: Source, n: int, rows: Axis) -> tuple[Source, NDArray
     return with_rows(V, positions[order]), order
 
 
-def _opened(V: Any, reading: Reading, stack: ExitStack) -> Source:
+def _opened(V: Any, reading: MatrixArguments, stack: ExitStack) -> Source:
     anything = Allowed(missing="nan", negative=True)
     parts = [
         stack.enter_context(
@@ -200,7 +200,7 @@ def _opened(V: Any, reading: Reading, stack: ExitStack) -> Source:
     return stacked(parts, reading.resources)
 
 
-def _found(result: Factorization, reading: Reading, stack: ExitStack) -> FittedMatrix:
+def _found(result: Factorization, reading: MatrixArguments, stack: ExitStack) -> FittedMatrix:
     origin = result.origin
     if origin is None:
         raise NoMatrixError(
@@ -232,7 +232,7 @@ def _found(result: Factorization, reading: Reading, stack: ExitStack) -> FittedM
     return FittedMatrix(result, raw, reading.resources, is_unconfirmed=not is_untouched)
 
 
-def _reopened(origin: Origin, reading: Reading, stack: ExitStack) -> tuple[Source, bool]:
+def _reopened(origin: Origin, reading: MatrixArguments, stack: ExitStack) -> tuple[Source, bool]:
     """What is at these paths now, and whether nothing has written to it since the fit."""
     try:
         raw = _opened(

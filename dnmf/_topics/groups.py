@@ -55,7 +55,7 @@ class Period:
 
 
 class Grouping(ABC):
-    """Gives each value of a column the key of its group. The key of the missing ones is None."""
+    """Gives each value of a column the key of its group. Missing values have the key None."""
 
     def keys_of(self, part: pa.Array) -> tuple[list[Hashable], NDArray]:
         """The keys that occur in a part of the column, and each row's position among them."""
@@ -64,7 +64,7 @@ class Grouping(ABC):
         return keys, coarse.indices.to_numpy()
 
     def _coarse(self, part: pa.Array) -> pa.Array:
-        """Values that are equal within a group, as far as that can be had without Python."""
+        """The values, made equal within a group as far as Arrow can do that without Python."""
         return part
 
     def _key(self, value: Any) -> Hashable:

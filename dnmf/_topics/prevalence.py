@@ -17,10 +17,10 @@ from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._metadata import columns
 from dnmf._metadata.date_reading import UnclearDatesError
 from dnmf._metadata.profiles import DATE, TEXT, Profile
-from dnmf._metadata.tables import ChosenRows, InMemory, Table
+from dnmf._metadata.tables import ChosenRows, ColumnsInMemory, Table
 from dnmf._results.record import Factorization
 from dnmf._store.labels import axis_of, is_numbered
-from dnmf._topics.fitted_matrix import Reading, open_fitted
+from dnmf._topics.fitted_matrix import MatrixArguments, open_fitted
 from dnmf._topics.groups import (
     ByBin,
     ByMoment,
@@ -74,7 +74,7 @@ class Prevalence:
         return pd.DataFrame(self.shares, index, components)
 
 
-def prevalence(result: Factorization, by: Any, freq: Any, reading: Reading) -> Prevalence:
+def prevalence(result: Factorization, by: Any, freq: Any, reading: MatrixArguments) -> Prevalence:
     sizes = sizes_of(result.H, result.settings)
     dates = reading.dates_for(result)
     if not isinstance(by, str):
@@ -140,7 +140,7 @@ def _by_each_value(profile: Profile) -> Grouping:
 def _tell_of_others(
     profile: Profile, others: tuple[int, Any], wanted: str, freq: Any, remedy: str
 ) -> None:
-    """Warn of the values that `freq` cannot take, or refuse a column that has no other."""
+    """Warn of the values that `freq` cannot take. Refuse a column that has only such values."""
     count, example = others[0], str(others[1])[:80]
     if count and count == profile.rows.total():
         raise InputError(
@@ -229,5 +229,5 @@ def _given_column(by: Any, result: Factorization) -> tuple[Table, dict[str, Any]
     given = LabelledAxis("by", "row", len(column), names, is_numbered(labels))
     positions = align(fitted, given, needs_all=True)
     name = getattr(by, "name", None)
-    table = InMemory({"group" if name is None else str(name): column}, len(column))
+    table = ColumnsInMemory({"group" if name is None else str(name): column}, len(column))
     return table if positions is None else ChosenRows(table, positions), originals

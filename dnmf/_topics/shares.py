@@ -56,8 +56,8 @@ def _slabs_with_shares(W: Array, sizes: NDArray) -> Iterator[Slab]:
 class Usage:
     """How all rows together use each topic."""
 
-    rows: int  # that have any topic
-    shares: NDArray  # the mean over those
+    rows: int  # how many have any topic
+    shares: NDArray  # each topic's mean share of those rows
     deviations: NDArray  # of their shares
     column_sums: NDArray  # of W
     column_squares: NDArray

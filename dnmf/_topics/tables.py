@@ -8,39 +8,39 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._files.writing import Table
+from dnmf._files.writing import ExportTable
 from dnmf._matrix.factors import named_slabs, top_terms
 from dnmf._results.record import Factorization
 from dnmf._store.labels import Labels
 from dnmf._topics.coherence import coherence
 from dnmf._topics.documents import top_documents
-from dnmf._topics.fitted_matrix import Reading
+from dnmf._topics.fitted_matrix import MatrixArguments
 from dnmf._topics.prevalence import prevalence
 from dnmf._types import Array, Names
 
 
 def factor_tables(
     X: Array, names: Names, labels: Labels | None, side: str, ids: NDArray
-) -> Iterator[Table]:
+) -> Iterator[ExportTable]:
     """A factor as tables of some rows each, with a column for each component."""
     for first, rows, own in named_slabs(X, names):
         stop = first + len(rows)
-        table = Table({side: np.arange(first, stop) if own is None else own})
+        table = ExportTable({side: np.arange(first, stop) if own is None else own})
         table |= {f"component_{k}": column for k, column in zip(ids, rows.T, strict=True)}
         if labels and "levels" in labels.about:
             table.index = partial(labels.index, own, len(rows), first)
         yield table
 
 
-def _ranked(result: Factorization, lists: list[list[Any]]) -> Table:
+def _ranked(result: Factorization, lists: list[list[Any]]) -> ExportTable:
     """The first two columns of a table that has a row for each item of each component."""
-    return Table(
+    return ExportTable(
         component=np.repeat(result.ids, list(map(len, lists))).tolist(),
         rank=[rank for own in lists for rank in range(1, len(own) + 1)],
     )
 
 
-def terms_table(result: Factorization, k: int) -> Table:
+def terms_table(result: Factorization, k: int) -> ExportTable:
     ranked = top_terms(result.H, k, "weight", result.column_names)
     table = _ranked(result, ranked)
     table["term"] = [term for own in ranked for term, _ in own]
@@ -51,26 +51,33 @@ def terms_table(result: Factorization, k: int) -> Table:
     return table
 
 
-def coherence_table(result: Factorization, k: int, reading: Reading) -> Table:
+def coherence_table(result: Factorization, k: int, reading: MatrixArguments) -> ExportTable:
     by = result.best_ranking
     terms = [", ".join(map(str, own)) for own in result.top_terms(k, by)]
-    return Table(component=result.ids, coherence=coherence(result, k, by, reading), terms=terms)
+    return ExportTable(
+        component=result.ids, coherence=coherence(result, k, by, reading), terms=terms
+    )
 
 
 def prevalence_table(
-    result: Factorization, by: str | None, freq: str | None, reading: Reading
-) -> Table:
+    result: Factorization, by: str | None, freq: str | None, reading: MatrixArguments
+) -> ExportTable:
     if by is None:
         raise InputError("--what prevalence needs a column of metadata. Name it with --by.")
     found = prevalence(result, by, freq, reading)
     shares = {f"component_{k}": own for k, own in zip(result.ids, found.shares.T, strict=True)}
     figures = {"rows": found.rows, **shares}
-    return Table({_free(by, figures): found.cells, **figures})
+    return ExportTable({_free(by, figures): found.cells, **figures})
 
 
 def documents_table(
-    result: Factorization, k: int, reading: Reading, metadata: Any, excerpts: Any, distinct: Any
-) -> Table:
+    result: Factorization,
+    k: int,
+    reading: MatrixArguments,
+    metadata: Any,
+    excerpts: Any,
+    distinct: Any,
+) -> ExportTable:
     leading = top_documents(result, k, reading, metadata, excerpts, distinct)
     documents = [document for own in leading for document in own]
     table = _ranked(result, leading)

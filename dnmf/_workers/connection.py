@@ -228,8 +228,10 @@ class Connection:
 
     @contextmanager
     def asking_for(self, threads: int) -> Iterator[None]:
-        """Make an adaptive cluster start and keep so many threads. It sizes itself by the tasks
-        that wait, and ours are pinned to workers that exist. So these wait for one that does not.
+        """Make an adaptive cluster start and keep so many threads.
+
+        It sizes itself by the tasks that wait, and ours are pinned to workers that exist. So these
+        wait for one that does not.
         """
         count = min(_TASKS_FOR_A_THREAD * (threads - 1) + 1, _MOST_WAITING_TASKS)
         keys = [f"dnmf-wants-workers-{uuid4().hex}" for _ in range(count)]

@@ -16,7 +16,7 @@ from dnmf._files import files
 from dnmf._text.kernels.utf8 import is_valid
 from dnmf._text.reading import json_records, lines
 from dnmf._text.reading.fields import Field
-from dnmf._text.reading.finding import Member
+from dnmf._text.reading.finding import CorpusFile
 from dnmf._text.reading.options import TextOptions
 from dnmf._text.strings import Strings, encoded
 
@@ -41,7 +41,7 @@ def scanned(lines):
 
 def member_of(path, content, **more):
     path.write_bytes(content)
-    return Member(files.File(str(path)), "name", len(content), True, **more)
+    return CorpusFile(files.File(str(path)), "name", len(content), True, **more)
 
 
 @seeded
@@ -103,7 +103,7 @@ def numbered_lines(member):
 def test_lines_with_a_border_at_every_byte(tmp_path, tiny_blocks, encoding):
     content = "één\r\n\r\ntwo words\rthree €\n\nlast".encode(encoding or "utf-8")
     member = member_of(tmp_path / "text", content)
-    member = Member(files.File(member.file.path, None, encoding), "name", len(content), True)
+    member = CorpusFile(files.File(member.file.path, None, encoding), "name", len(content), True)
     wanted = ["één\n", "\n", "two words\n", "three €\n", "\n", "last\n"]
     assert numbered_lines(member) == list(enumerate(wanted, 1))
     for cut in range(1, len(content)):

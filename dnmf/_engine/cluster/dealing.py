@@ -5,7 +5,7 @@ from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from statistics import median
 
-_EVEN = 0.7  # a thread this near the fastest one's speed counts as its equal
+_EVEN = 0.7  # a thread with this share of the fastest thread's speed counts as its equal
 _WORTH_MOVING = 0.2  # of a pass
 _LEAST_GAIN_SECONDS = 0.05
 _FIRST_DEADLINE_SECONDS = 20.0  # the first passes load libraries and kernels
@@ -44,7 +44,10 @@ def is_worth_moving(
 
 
 class Pace:
-    """A thread's speed over the fastest one's. It changes only when several passes agree."""
+    """A thread's speed as a share of the fastest thread's.
+
+    It changes only when several passes agree.
+    """
 
     def __init__(self) -> None:
         self.value = 1.0

@@ -45,7 +45,7 @@ class Placement:
         self.checksums = Checksums()
         self.factors = WeakValueDictionary[int, OnWorkers]()
         self._owners: dict[Span, str | None] = dict.fromkeys(pairwise(edges))  # by their cache
-        self._lost: set[Span] = set()  # whose rows their owner does not have yet
+        self._lost: set[Span] = set()  # blocks whose new owner does not have their rows yet
         self._dealt_among = set[str]()
         self._speeds = dict[str, float]()
         self.rebuilds = self._attempt = 0
@@ -210,7 +210,7 @@ class Placement:
         await together(map(give, sorted({taker for _, _, taker in moves})))
 
     def _rebuild(self) -> None:
-        """Solve the lost blocks' rows again, and no others."""
+        """Solve the rows of the lost blocks again. All other rows stay as they are."""
         if self._lost and (factors := list(self.factors.values())):
             if any(rows.lineage is None for rows in factors):
                 self.factors.clear()

@@ -17,7 +17,7 @@ from dnmf._workers.connection import Connection
 log = logging.getLogger("dnmf")
 
 _LOOK_SECONDS = 1.0
-_JOIN_SECONDS = 15.0  # for the others, once one is ready
+_JOIN_SECONDS = 15.0  # to wait for the other workers, once one worker is ready
 _LEAST_STALL_SECONDS = 15.0
 _FIRST_EXCLUSION_SECONDS = 5.0  # before a worker that was dropped may join again
 _LEAST_GRACE_SECONDS = 2.0  # for a paused worker to go on by itself
@@ -137,8 +137,9 @@ class Roster:
                 continue
 
     def watch(self, began: float, ended: dict[str, float], busy: set[str]) -> None:
-        """Raise if the work under way should be given up. `ended` has the seconds of those
-        among the `busy` that are done.
+        """Raise if the work under way should be given up.
+
+        `ended` has the seconds that each of the `busy` workers took, if it has finished.
         """
         self._connection.check()
         if gone := busy.intersection(self._look()):
@@ -163,7 +164,7 @@ class Roster:
     def _drop_paused(self) -> bool:
         """Drop the members that have been paused for long, and tell whether there were any.
 
-        While no others could take their blocks they are waited for, up to `cluster_timeout`.
+        While no other worker could take their blocks, they are waited for, up to `cluster_timeout`.
         """
         now = time.monotonic()
         since = {at: began for at, began in self._paused_since.items() if at in self.members}

@@ -59,8 +59,9 @@ Lineage = list[tuple[Job, NDArray | None]]  # each job with the broadcast factor
 class OnWorkers:
     """The name of a factor whose rows are in the workers' caches.
 
-    Dask's lineage would reach back to the first iteration. This one is cut wherever an update
-    can do without the old rows, so it holds little more than the last broadcast factor.
+    Dask's own lineage would reach back to the first iteration. This factor's lineage is cut
+    wherever an update can do without the old rows, so it holds little more than the last broadcast
+    factor.
     """
 
     number: int

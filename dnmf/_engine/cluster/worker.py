@@ -33,7 +33,10 @@ from dnmf._workers.resources import serial_blas
 
 @dataclass(frozen=True)
 class Assignment:
-    """All that a worker should hold in a pass. It drops the rest, so that needs no message."""
+    """All that a worker should hold in a pass.
+
+    The worker drops everything else without being told.
+    """
 
     cache: str
     attempt: int
@@ -55,7 +58,7 @@ class Cache:
         self.partitions: list[Partition] = []
         self.products: dict[Partition, NDArray] = {}  # under way, while the client solves
         self.running = self.latest = 0
-        self.passes = 0  # that read V here
+        self.passes = 0  # how many have read V on this worker
 
     def check(self) -> None:
         if self.running < self.latest:
@@ -98,7 +101,7 @@ class Cache:
     ) -> Partial:
         """Run the task on each partition, in a thread each.
 
-        Blocks are read only if it takes them.
+        A block is read only if the task asks for it.
         """
         reserved = self.plan.reserved_bytes(self.passes)
         tasks = []
@@ -253,8 +256,9 @@ def multiply(assignment: Assignment, sent: Opaque[SentBroadcast]) -> Partial:
 def multiply_back(
     assignment: Assignment, solved: Opaque[Shipment], is_last: bool, before: Partial | None
 ) -> Partial:
-    """Add some blocks' product with their new rows. The sum stays here until the last of these
-    tasks, which `before` keeps in order.
+    """Add some blocks' product with their new rows.
+
+    The sum stays here until the last of these tasks, which `before` keeps in order.
     """
     rows = solved.value.open()
     width = next(iter(rows.blocks.values()))[0].shape[1]

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._factors import Side
-from dnmf._fitting.consensus.batches import Batch
+from dnmf._fitting.consensus.batches import BatchOfStarts
 from dnmf._results.components import match
 from dnmf._types import Json
 from dnmf._workers.resources import parallel_blas
@@ -92,7 +92,7 @@ class Groups:
         sums = _sums(self.cosines, self.members, self.recurs)
         others = np.maximum(counts[:, None] - self.recurs, 1)
         within = 1 - (sums[own] - self.recurs * self.cosines.diagonal()[self.members]) / others
-        # The only one that is kept has no other to be compared with but the next best.
+        # A group's only kept member can be compared with nothing but the next best member.
         within[counts == 1, 0] = within[counts == 1, 1]
         sums[own] = 0
         between = 1 - (sums / counts).max(axis=1)[self.members]
@@ -130,7 +130,8 @@ def _cosines(slabs: Slabs) -> tuple[NDArray, NDArray]:
 def _modes(cosines: NDArray, r: int) -> list[int]:
     """Choose r components as the groups' first centres.
 
-    Each is the one that the starts match best, once the matches of the earlier ones are taken out.
+    Each centre is the component that the starts match best, once the matches of the earlier centres
+    are taken out.
     """
     is_free = np.ones(len(cosines), bool)
     modes = []
@@ -170,7 +171,7 @@ class Agreement:
 class FinishedStarts:
     """The batches that have been fitted so far. Their components are in memory or in a store."""
 
-    def __init__(self, free: int, batches: list[Batch]) -> None:
+    def __init__(self, free: int, batches: list[BatchOfStarts]) -> None:
         self.batches = batches
         self._free = free  # components of the result that are not fixed
 

@@ -44,7 +44,7 @@ _MEMORY_DIVISOR = 3  # the starts that run side by side may take a third of the 
 
 
 @dataclass(frozen=True)
-class Batch:
+class BatchOfStarts:
     """Some finished starts.
 
     A start with spare components has a batch of its own. Its rows are its components, and then the
@@ -56,7 +56,7 @@ class Batch:
     columns: NDArray | None = None  # their numbers, if the starts saw only some
 
 
-def fit_batch(engine: Engine, problems: list[Problem], stop: Stop, r: int) -> Batch:
+def fit_batch(engine: Engine, problems: list[Problem], stop: Stop, r: int) -> BatchOfStarts:
     """Fit starts that share their passes over one matrix.
 
     `r` is the rank without spare components.
@@ -66,7 +66,7 @@ def fit_batch(engine: Engine, problems: list[Problem], stop: Stop, r: int) -> Ba
         state = yield from run.descend(RANDOM_START.begins([run.problem])[0])
         return (yield from run.problem.method.last(run.problem, state))
 
-    def work() -> Batch:
+    def work() -> BatchOfStarts:
         states = engine.drive([fitted(run) for run in runs])
         figures = [
             {
@@ -83,7 +83,7 @@ def fit_batch(engine: Engine, problems: list[Problem], stop: Stop, r: int) -> Ba
             (state,) = states
             (H,) = found
             found.append(H @ merge(state.W.gram, state.H.gram, r)[1].astype(H.dtype))
-        return Batch(figures, np.vstack([H.T for H in found]))
+        return BatchOfStarts(figures, np.vstack([H.T for H in found]))
 
     runs = [Run(problem, replace(stop, max_time=None), Clock()) for problem in problems]
     return with_recovery(engine, runs, work)
@@ -114,7 +114,9 @@ class InMemoryStarts:
         """How many batches fit in memory beside each other."""
         return max(self.size.memory // _MEMORY_DIVISOR // self.size.needs.total, 1)
 
-    def __call__(self, numbers: list[int], threads: int = 1, check: Check = never_stop) -> Batch:
+    def __call__(
+        self, numbers: list[int], threads: int = 1, check: Check = never_stop
+    ) -> BatchOfStarts:
         """Fit the starts with these numbers."""
         here = Resources(memory_limit=self.size.limit, is_local=True, threads=threads)
         if not self.is_sampled:
@@ -164,7 +166,7 @@ class InMemoryStarts:
         numbers: list[int],
         resources: Resources,
         check: Callable[[], None],
-    ) -> Batch:
+    ) -> BatchOfStarts:
         demands = batch_demands(model, self.r)[-len(numbers) :]
         with open_session(V, model, resources, demands, check) as session:
             survey = session.survey()
@@ -180,12 +182,12 @@ def batched(count: int, items: list[T]) -> list[list[T]]:
     return [items[first : first + count] for first in range(0, len(items), count)]
 
 
-def _joined(batches: list[Batch]) -> Batch:
+def _joined(batches: list[BatchOfStarts]) -> BatchOfStarts:
     starts = [each for batch in batches for each in batch.starts]
-    return Batch(starts, np.vstack([batch.components[...] for batch in batches]))
+    return BatchOfStarts(starts, np.vstack([batch.components[...] for batch in batches]))
 
 
-def write_batch(batch: Batch, place: Location) -> Batch:
+def write_batch(batch: BatchOfStarts, place: Location) -> BatchOfStarts:
     """Write a batch's components, and give the batch with the stored array in their place."""
     rows, columns = batch.components.shape
     chunks = rows, min(CHUNK_BYTES // 4 // (rows * batch.components.dtype.itemsize), columns)
@@ -200,8 +202,8 @@ def write_batch(batch: Batch, place: Location) -> Batch:
 class BatchCheckpoints(Checkpoints):
     """Checkpoints that each add a batch, instead of replacing the one before."""
 
-    restored: list[Batch]
-    _unsaved: list[tuple[Batch, Location]]
+    restored: list[BatchOfStarts]
+    _unsaved: list[tuple[BatchOfStarts, Location]]
 
     def has_finished(self, stop: Stop, overwrite: bool) -> bool:
         """Whether the stored result answers this call. Only more time could add starts to it."""
@@ -224,11 +226,11 @@ class BatchCheckpoints(Checkpoints):
                 self._output.drop_checkpoint(entry["path"])
                 warn(f"Stored starts are damaged, so they run again. {error}")
             else:
-                self.restored.append(Batch(entry["states"], array, columns))
+                self.restored.append(BatchOfStarts(entry["states"], array, columns))
         if count := sum(len(batch.starts) for batch in self.restored):
             log.info("Resuming with %d finished starts.", count)
 
-    def add(self, batch: Batch) -> Batch:
+    def add(self, batch: BatchOfStarts) -> BatchOfStarts:
         """Write a batch now. It counts from the next `save` on."""
         place = self._output.new_place()
         batch = write_batch(batch, place)

@@ -7,7 +7,6 @@ from collections.abc import Generator, Iterator
 from contextlib import AbstractContextManager, closing
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +15,8 @@ from dnmf._errors import MemoryLimitError
 from dnmf._factors import Side
 from dnmf._fitting.consensus.agreement import Agreement, FinishedStarts
 from dnmf._fitting.consensus.batches import (
-    Batch,
     BatchCheckpoints,
+    BatchOfStarts,
     InMemoryStarts,
     batched,
     fit_batch,
@@ -31,18 +30,17 @@ from dnmf._fitting.consensus.planning import (
     starts_have_room_under,
     with_pool,
 )
-from dnmf._fitting.delivery import OutputOptions
-from dnmf._fitting.driver import Driver, on_its_commits, warn_if_all_zero, warn_of_limit
+from dnmf._fitting.driver import Call, Driver, on_its_commits, warn_if_all_zero, warn_of_limit
 from dnmf._loop.closing import with_best_w
 from dnmf._loop.problem import Accuracy
-from dnmf._loop.run import Begin, Clock, Run
+from dnmf._loop.run import Begin, Run
 from dnmf._loop.state import Record, State
 from dnmf._loop.stopping import Stop
 from dnmf._results.components import cosines_between, match
 from dnmf._results.record import Factorization
 from dnmf._seeds import Seed
-from dnmf._session.inputs import Inputs, open_inputs
-from dnmf._session.model import Model, check_rank
+from dnmf._session.inputs import open_inputs
+from dnmf._session.model import check_rank
 from dnmf._session.session import open_session
 from dnmf._starts.given import from_components
 from dnmf._starts.sample.drawing import Sample
@@ -55,42 +53,14 @@ from dnmf._store.outputs import Output
 from dnmf._types import Json
 from dnmf._workers.maps import Threads
 from dnmf._workers.progress import Show, progress_of
-from dnmf._workers.resources import Resources, memory_budget, size, thread_count
-from dnmf._workers.signals import Interruption
+from dnmf._workers.resources import memory_budget, size, thread_count
 
 _ITERATIONS_ON_V = 4  # after samples, whose medians lack the rare columns
 _STARTS_IN_A_TASK = 6  # on all of a small V, whose stacked factors should stay in the cache
 
 
-def run_consensus(
-    *,
-    inputs: Inputs,
-    r: int,
-    n_init: int,
-    init: Any,
-    model: Model,
-    stop: Stop,
-    resources: Resources,
-    output: OutputOptions,
-) -> Factorization:
-    clock = Clock()
-    signals = Interruption()
-    given_model = model
-
-    def call(inputs: Inputs, output: OutputOptions) -> Factorization:
-        with open_inputs(inputs, given_model, r, resources) as (V, model):
-            if not model.fixes_all(r):
-                check_rank(r, V.shape)
-            start = choose_consensus_start(init, V, r, model, stop, resources)
-            demands = batch_demands(model, r, resources.inner_solves, output.store is not None)
-            start_has_room = partial(starts_have_room_under, V, r, n_init, model)
-            with open_session(
-                V, model, resources, with_pool(demands, start), signals.check, start_has_room
-            ) as session:
-                driver = ConsensusDriver(session, r, n_init, start, stop, output, clock, signals)
-                return driver.run()
-
-    result = on_its_commits(call, inputs, output, {"r": r, **model.describe(stop)})
+def run_consensus(call: Call) -> Factorization:
+    result = on_its_commits(_open_and_fit, call)
     warn_if_all_zero(result)
     if result.stop_reason == "max_iter":
         advice = "Raise max_iter to fit them again; with the same output, pass overwrite=True too."
@@ -100,8 +70,22 @@ def run_consensus(
     return result
 
 
+def _open_and_fit(call: Call) -> Factorization:
+    r, resources = call.r, call.resources
+    with open_inputs(call.inputs, call.model, r, resources) as (V, model):
+        if not model.fixes_all(r):
+            check_rank(r, V.shape)
+        start = choose_consensus_start(call.init, V, r, model, call.stop, resources)
+        demands = batch_demands(model, r, resources.inner_solves, call.output.store is not None)
+        start_has_room = partial(starts_have_room_under, V, r, call.n_init, model)
+        with open_session(
+            V, model, resources, with_pool(demands, start), call.signals.check, start_has_room
+        ) as session:
+            return ConsensusDriver(call, session, start).run()
+
+
 class ConsensusDriver(Driver):
-    """Its `runs` hold each start's problem. The starts themselves are fitted in batches."""
+    """Takes a consensus to its result. `runs` only hold the starts' problems; batches fit them."""
 
     checkpoints: BatchCheckpoints | None
     _agreement: Agreement | None = None
@@ -235,7 +219,7 @@ class ConsensusDriver(Driver):
 
     def _batches(
         self, numbers: list[int], in_memory: InMemoryStarts | None
-    ) -> Generator[Batch, None, None]:
+    ) -> Generator[BatchOfStarts, None, None]:
         """Fit the starts with these numbers, and give each batch as it ends."""
         if in_memory is None:
             for part in batched(self.engine.plan.demand.batch_size, numbers):
@@ -245,7 +229,9 @@ class ConsensusDriver(Driver):
             parts = batched(1 if in_memory.is_sampled else _STARTS_IN_A_TASK, numbers)
             yield from self._side_by_side(in_memory, parts)
 
-    def _side_by_side(self, starts: InMemoryStarts, parts: list[list[int]]) -> Iterator[Batch]:
+    def _side_by_side(
+        self, starts: InMemoryStarts, parts: list[list[int]]
+    ) -> Iterator[BatchOfStarts]:
         """Give each part a core of its own. Small fits gain more so than by sharing every pass."""
         if connection := self.engine.connection:
             # Each worker is sent the pool once, and then only the numbers of starts.
@@ -260,7 +246,7 @@ class ConsensusDriver(Driver):
             fit = partial(starts, threads=cores // at_once, check=threads.check)
             yield from threads.map(fit, parts)
 
-    def _keep(self, batch: Batch) -> None:
+    def _keep(self, batch: BatchOfStarts) -> None:
         """Keep a batch in the output if there is one, and in memory if all starts fit there."""
         component_bytes = batch.components[...].nbytes / len(batch.starts)
         all_fit = component_bytes * len(self.runs) <= self._room

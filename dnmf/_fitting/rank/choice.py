@@ -49,7 +49,7 @@ class HeldOut:
     def is_better(self, rank: int, other: int) -> bool:
         """Whether one rank beats another by more than folds and seeds give by chance.
 
-        The gains are relative, since those differ less from fold to fold.
+        The gains are relative, since relative gains differ less from fold to fold.
         """
         own = self.ranks.index(rank)
         rival = self.ranks.index(other)

@@ -66,8 +66,9 @@ class Fold:
         return (groups(self.seed, side, first, stop) == self.group) == (side in held_out)
 
     def restrict(self, routine: Routine[T], held_out: tuple[Side, ...] = ()) -> Routine[T]:
-        """The same routine on the training rows, or on the `held_out` sides the held-out ones.
-        Every factor that it makes is zero elsewhere.
+        """The same routine on only the training rows, or on the `held_out` sides the other rows.
+
+        Every factor that the routine makes is zero elsewhere.
         """
 
         def masked(request: Request) -> Request:
@@ -89,8 +90,8 @@ class Fold:
     def corner_loss(self, problem: Problem, state: State) -> Routine[tuple[float, Factor, Factor]]:
         """The loss of a fit's prediction of the held-out corner, and the fit's H in two parts.
 
-        With a Gram form the loss is the squared error, less the corner's own squares. The parts
-        are those in the training columns and in the held-out ones.
+        With a Gram form the loss is the squared error, less the corner's own squares. The first
+        part of H covers the training columns, and the second part the held-out columns.
         """
         method = problem.method
         state = yield from self.restrict(method.last(problem, state))
@@ -119,7 +120,7 @@ class Fold:
 class _OnSubmatrix(BlockStep):
     """Runs a step on a copy of the fold's entries.
 
-    A step sees entries, so zeros in the factors would not hide any.
+    A step sees V's entries directly, so zeros in the factors would not hide the held-out entries.
     """
 
     step: BlockStep
@@ -211,9 +212,10 @@ class _SquaresByGroup(BlockStep):
 
 
 def training_survey(whole: Survey, squares: NDArray, group: int) -> Survey:
-    """The survey of what one fold trains on.
+    """The survey of the entries that one fold trains on.
 
-    The norm is exact. The rest only sizes starts and inner loops, so a share of V's will do.
+    The norm is exact. The other figures only size starts and inner loops, so they are scaled from
+    V's.
     """
     kept = np.arange(GROUPS) != group
     share = (1 - 1 / GROUPS) ** 2

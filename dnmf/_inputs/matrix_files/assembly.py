@@ -119,7 +119,7 @@ def check_size(source: object, shape: tuple[int, int], entries: int) -> None:
 
 @dataclass(frozen=True)
 class Allowed:
-    """Which entries a matrix may have, beside finite ones of at least zero."""
+    """Which entries a matrix may have, beside finite and non-negative ones."""
 
     missing: str | None = None
     negative: bool = False
@@ -176,7 +176,7 @@ class Assembly:
         return "var" if axis != self.flipped else "obs"
 
     def keep(self, axis: int, mask: NDArray) -> None:
-        """Leave the other lines of a sparse matrix out."""
+        """Keep only the masked rows or columns of a sparse matrix."""
         if not mask.all():
             self._kept[self._table(axis)] = mask
             self._places = np.cumsum(mask) - 1

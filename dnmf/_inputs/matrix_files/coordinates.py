@@ -110,10 +110,7 @@ def _read_entries(
 def _read_array(
     file: File, chunks: Chunks, field: type | None, symmetry: str, out: Assembly
 ) -> tuple[int, int]:
-    """Read values that run down the columns.
-
-    A symmetric matrix has those from the diagonal down.
-    """
+    """Read values that run down the columns. A symmetric matrix lists only its lower triangle."""
     (n, m), chunks = _head(file, chunks, 2)
     _check_square(file, symmetry, n, m)
     count = n * m if symmetry == "general" else n * (n + 1) // 2

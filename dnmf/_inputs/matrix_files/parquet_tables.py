@@ -84,7 +84,10 @@ class ParquetTable:
         return next(parquet.batches(part.file.uncounted(), 1), None)
 
     def _has_all_ranges(self) -> bool:
-        """Tools other than pandas keep its metadata while they drop or add rows."""
+        """Whether every part's stored index range still fits its rows.
+
+        Other tools keep the metadata of pandas while they drop or add rows.
+        """
         for part in self._parts:
             if batch := self._first_batch(part):
                 found = parquet.stored_range(batch.schema)
@@ -102,7 +105,7 @@ class ParquetTable:
         return pa.string()
 
     def batches(self, cells: int) -> Iterator[Any]:
-        """Each has the columns in `names`, in that order."""
+        """The table in batches, each of which has the columns `names` in that order."""
         for part in self._parts:
             done = 0
             for batch in parquet.batches(part.file, cells):

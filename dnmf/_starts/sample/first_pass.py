@@ -32,7 +32,7 @@ from dnmf._starts.sample.drawing import Keys, Lines, Reservoir, Sample, TakeAcro
 
 
 class Reviser(Protocol):
-    """What the first pass needs of a sample, to find and mend what that has missed."""
+    """What the first pass needs of a sample's fit, to find and mend what the sample has missed."""
 
     side: Side  # whose rows were sampled
     sizes: NDArray | None  # of all those rows, if they lie across V's blocks

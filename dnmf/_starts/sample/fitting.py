@@ -50,7 +50,7 @@ class SampleContext:
         """A session on rows in memory, for runs up to the rank `widest`."""
         here = replace(self.resources, is_local=True)
         demand = model.demand([widest])
-        if self.size.is_for_text:  # which is multiplied too seldom to repay an index by column
+        if self.size.is_for_text:  # too few products to repay an index by column
             demand = replace(demand, turns_blocks=False)
         return open_session(Source(matrix), model, here, [demand], self.check)
 

@@ -176,7 +176,7 @@ class PlainSampleFit(SampleFit):
             return engine.run(self.context.descend(problem, begin, TOLERANCE, most)).H.whole
 
     def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:
-        """Give the worst explained rows components of their own, if the others can spare any."""
+        """Give the worst explained rows their own components, if the other rows can spare any."""
         worst = self._unseen(worst)
         if not len(worst.keys.numbers):
             return None
@@ -212,7 +212,7 @@ class PlainSampleFit(SampleFit):
         return revised if after < (1 - Revision.NEGLIGIBLE) * before else None
 
     def _unseen(self, worst: Sample) -> Sample:
-        """Those of the worst explained rows that the race has not had its chance with."""
+        """The worst explained rows, without the rows that the race has seen already."""
         return worst.where(~np.isin(worst.keys.numbers, self._raced))
 
     def _row_errors(self, lines: Lines, H: NDArray) -> NDArray:

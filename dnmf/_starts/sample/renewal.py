@@ -41,7 +41,7 @@ log = logging.getLogger("dnmf")
 
 
 class RenewedStart(SampleStart):
-    """Its sample does not give the start. It only tells which earlier components to replace."""
+    """A start from an earlier result. Its sample only tells which earlier components to replace."""
 
     def __init__(
         self,
@@ -119,7 +119,10 @@ class _OnTheSample:
 
 
 class _Search:
-    """The search on one sample. As there, Y is the factor on the side that was not sampled."""
+    """The search for new components on one sample.
+
+    Y is the factor on the side that was not sampled.
+    """
 
     def __init__(self, fit: SampleFit, problem: Problem) -> None:
         self._context = context = fit.context
@@ -161,7 +164,10 @@ class _Search:
         return whole if self._context.model.loss.is_least_squares else smoothed(whole)
 
     def _exchanged(self, Y: NDArray, is_earlier: NDArray) -> tuple[NDArray, NDArray] | None:
-        """One round: better components, and the number that each had among Y and the candidates."""
+        """One round of the search.
+
+        Gives better components, each with its number among Y and the candidates.
+        """
         r = self._problem.r
         count = Y.shape[1]
         candidates = self._candidates(Y, max(r - count, 0) + min(Renewal.CANDIDATES, r))
@@ -186,7 +192,7 @@ class _Search:
         return plain - merged.objective > least
 
     def _candidates(self, Y: NDArray, count: int) -> NDArray:
-        """Components that Y lacks: from what it leaves of text, or else from a fresh fit."""
+        """Components that Y lacks: on text from greedy picks, and otherwise from a fresh fit."""
         problem = self._problem
         lines = self._fit.sample.lines
         if self._context.model.has_gram_form and sp.issparse(lines):
@@ -222,7 +228,7 @@ def _chi_square_gram(X: NDArray, other: NDArray) -> NDArray:
 
 
 def _in_their_places(survivors: NDArray, count: int) -> NDArray:
-    """An order of the ascending survivors in which new ones take the places of the retired."""
+    """Order the ascending survivors so that new components take the places of retired ones."""
     kept = np.count_nonzero(survivors < count)
     if len(survivors) < count:
         return np.arange(len(survivors))

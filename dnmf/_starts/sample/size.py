@@ -175,7 +175,10 @@ class SampleSize:
 
 @dataclass(frozen=True)
 class TextSampleSize(SampleSize):
-    """The sample is fitted on its leading columns alone, so V's width does not decide its size."""
+    """The size of a sample of text.
+
+    Only its leading columns are fitted, so V's width is no matter.
+    """
 
     is_for_text = True
 

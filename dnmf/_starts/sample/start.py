@@ -32,8 +32,8 @@ from dnmf._workers.resources import Resources, return_freed_memory
 class _DrawRows(BlockStep):
     """Offers each block's rows to the reservoir.
 
-    There is none if the blocks cut across the sampled rows. No block knows a row's weight then,
-    so this only sums the weights, and a second pass takes the rows.
+    There is no reservoir if the blocks cut across the sampled rows. No block knows a row's weight
+    then, so this step only sums the weights, and a second pass takes the rows.
     """
 
     r: int

@@ -36,7 +36,10 @@ from dnmf._starts.sample.plain_fitting import PlainSampleFit
 
 
 class TextSampleFit(PlainSampleFit):
-    """Its components have few terms, so they are held without their zeros."""
+    """Fits text from greedily picked terms.
+
+    The components have few terms, so they are held sparse.
+    """
 
     def components(self, r: int, seed: Seed, ridge: float = 0.0) -> Lines:
         """H for one start. The first is greedy, unless that misses broad topics."""
@@ -64,7 +67,7 @@ class TextSampleFit(PlainSampleFit):
         return min(max(recurring, Text.FITTED_TERMS * r), self._size.columns)
 
     def _greedy(self, r: int, seed: Seed) -> tuple[sp.csr_array, bool]:
-        """H from the terms that could begin the most, and whether it has clearly missed topics."""
+        """H from the terms with the largest gains, and whether that H has clearly missed topics."""
         size = self._size
         lines = self._lines
         is_turned = _has_terms_as_rows(lines, self.scales, size.shape)
@@ -154,6 +157,6 @@ def _merged_down(problem: Problem, H: NDArray, stop: Stop, clock: Clock) -> Rout
 
 
 def _unmeasured(pair: Pair, problem: Problem) -> Routine[State]:
-    """A start whose objective, which would cost a pass, counts as the worst."""
+    """Start at this pair without measuring it, which would cost a pass. It counts as the worst."""
     yield from ()
     return State(*pair, inf, inf, first_gradient=[0.0] * 4, h_gradient=None)

@@ -29,7 +29,7 @@ from dnmf._text.growing.reading import read_counts, read_segment
 from dnmf._text.growing.seen_files import SeenFiles, entry_for
 from dnmf._text.growing.terms import AllTerms, summed
 from dnmf._text.pipeline import Pipeline, TextSource, warn_of_empty_rows
-from dnmf._text.reading.finding import Member
+from dnmf._text.reading.finding import CorpusFile
 from dnmf._text.recipe import Recipe
 from dnmf._text.rows import RowWriter
 from dnmf._text.strings import offsets_of
@@ -112,7 +112,7 @@ class _Night:
         parts = (self._store.part(segment.name) for segment in self._segments)
         return AllTerms(list(map(TermChanges.read, parts)))
 
-    def _add_segment(self, members: list[Member] | None, moves: list[SeenFile]) -> bool:
+    def _add_segment(self, members: list[CorpusFile] | None, moves: list[SeenFile]) -> bool:
         """Count the text, and tell whether there was anything to note."""
         name = self._new_part()
         place = self._store.part(name)
@@ -144,7 +144,7 @@ class _Night:
         return True
 
     def _write_counts(
-        self, members: list[Member] | None, writer: SegmentWriter, may_lack_fields: bool
+        self, members: list[CorpusFile] | None, writer: SegmentWriter, may_lack_fields: bool
     ) -> tuple[TermChanges, RowWriter]:
         """Write the text's counts as they are, over the numbers that all segments share."""
         with self._pipeline.counted(members, writer, may_lack_fields) as corpus:

@@ -25,7 +25,7 @@ from dnmf._store.corpus import SeenFile
 from dnmf._store.credentials import bare_url, is_credential, redact
 from dnmf._store.origin import lasting_path
 from dnmf._store.paths import is_url
-from dnmf._text.reading.finding import Member, partitions_of, some_of
+from dnmf._text.reading.finding import CorpusFile, partitions_of, some_of
 
 _HAVE_USERS = ("ftp", "ftps", "sftp", "ssh", "smb")  # whose paths differ from one user to the next
 _DIGESTED_BYTES = 1 << 16
@@ -68,7 +68,7 @@ def _digest_of_token(file: File) -> str | None:
     return token and _digest(token.encode())
 
 
-def entry_for(member: Member, first: int, stop: int) -> SeenFile:
+def entry_for(member: CorpusFile, first: int, stop: int) -> SeenFile:
     """The record of a file that has been read into these rows."""
     key = str(member.key)
     digest = _digest_of_token(member.file) if is_url(key) else _digest_of_beginning(key)
@@ -90,14 +90,15 @@ class SeenFiles:
         self._current = {id(file) for _, file in self._last.values()}
 
     def unread(
-        self, members: list[Member], detects_formats: bool
-    ) -> tuple[list[Member], list[SeenFile]]:
+        self, members: list[CorpusFile], detects_formats: bool
+    ) -> tuple[list[CorpusFile], list[SeenFile]]:
         """The new and the changed members, each with its `key`; and the moves."""
         tonight = {key_of(member.file): member for member in members}
         known = {key: file for key, (_, file) in self._last.items()}
         unlisted = _Unlisted({key: file for key, file in known.items() if key not in tonight})
         moves = []
-        # Of several URLs that an earlier format took for one, the unchanged one is that one.
+        # An earlier format noted several URLs as one file. The URL with unchanged content is that
+        # file.
         for key in sorted(tonight.keys() - known, key=lambda x: (not unlisted.has(tonight[x]), x)):
             member = tonight[key]
             if old := unlisted.claim(key, member):
@@ -125,7 +126,7 @@ class SeenFiles:
         return unread, moves
 
     def warn_of_two_readings(self, marked_up: set[str]) -> None:
-        """These files held HTML or mail. Warn of others whose like may have been read as text."""
+        """Warn of files that may have been read as plain text, now that these held HTML or mail."""
         suffixes = set(map(suffix, marked_up))
         names = [
             file.name
@@ -159,14 +160,17 @@ class SeenFiles:
         return np.array(runs, np.int64).reshape(-1, 3)
 
 
-def _is_unchanged(seen: SeenFile, member: Member) -> bool:
-    """A file that has moved to another partition has other metadata, whatever its content."""
+def _is_unchanged(seen: SeenFile, member: CorpusFile) -> bool:
+    """Whether a file's rows can stay.
+
+    A file in another partition has other metadata, so they cannot.
+    """
     before, now = (partitions_of(each.name) for each in (seen, member))
     has_moved = bool(before and now) and before != now
     return seen.stamp == member.stamp and has_version(member.stamp) and not has_moved
 
 
-def _warn_if_another_token(seen: SeenFile, member: Member) -> None:
+def _warn_if_another_token(seen: SeenFile, member: CorpusFile) -> None:
     if seen.digest != _digest_of_token(member.file):
         warn(
             f"{member.file} has other content and another `token` than before. That is taken for a "
@@ -177,7 +181,7 @@ def _warn_if_another_token(seen: SeenFile, member: Member) -> None:
 
 @dataclass
 class _Unlisted:
-    """The files that were read and are not among tonight's. A new one may be one of them."""
+    """The files that were read before and are not listed tonight. They may have been moved."""
 
     files: dict[str, SeenFile]
     copies: list[str] = field(
@@ -195,18 +199,21 @@ class _Unlisted:
             file.format < _FIRST_WHOLE_FORMAT and is_url(key) for key, file in self.files.items()
         )
 
-    def has(self, member: Member) -> bool:
+    def has(self, member: CorpusFile) -> bool:
         return member.stamp in self._by_stamp
 
-    def claim(self, key: str, member: Member) -> str | None:
-        """The key that this member was known by, if it was. No other member will get it."""
+    def claim(self, key: str, member: CorpusFile) -> str | None:
+        """The key under which this file was known before, if any.
+
+        No other file will get that key.
+        """
         old = self._under_an_old_key(key, member) or self._moved(key, member)
         old = old or self._rewritten_elsewhere(key, member)
         if old:
             self._by_stamp[self.files.pop(old).stamp].remove(old)
         return old
 
-    def _under_an_old_key(self, key: str, member: Member) -> str | None:
+    def _under_an_old_key(self, key: str, member: CorpusFile) -> str | None:
         """Earlier formats dropped a URL's query and container, and a listed file's host."""
         if not self._has_old_urls or not is_url(key):
             return None
@@ -224,7 +231,7 @@ class _Unlisted:
             return old
         return None
 
-    def _moved(self, key: str, member: Member) -> str | None:
+    def _moved(self, key: str, member: CorpusFile) -> str | None:
         candidates = self._by_stamp.get(member.stamp, []) if has_version(member.stamp) else []
         digest = _digest_of_beginning(key) if candidates else None
         alike = [
@@ -241,7 +248,7 @@ class _Unlisted:
             self.copies.append(member.name)
         return old
 
-    def _rewritten_elsewhere(self, key: str, member: Member) -> str | None:
+    def _rewritten_elsewhere(self, key: str, member: CorpusFile) -> str | None:
         """A local file that has been compressed, or copied and deleted. It will be read again."""
         if not self._by_digest or is_url(key):
             return None

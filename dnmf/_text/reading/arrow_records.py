@@ -22,7 +22,7 @@ from dnmf._text.reading.fields import (
     find_field,
     not_a_text,
 )
-from dnmf._text.reading.finding import Member, partitions_of
+from dnmf._text.reading.finding import CorpusFile, partitions_of
 from dnmf._text.reading.options import TextOptions
 from dnmf._text.strings import Strings, padded, spans_between
 
@@ -32,7 +32,7 @@ _ARROW_FILE = b"ARROW1"
 
 @dataclass(frozen=True)
 class ArrowRecords:
-    """The `Records` of one Arrow batch, which are also a `Block`."""
+    """The `Records` of one Arrow batch, which are also a `TextBlock`."""
 
     file: File
     batch: Any
@@ -142,10 +142,10 @@ class ArrowRecords:
         return Texts.of(contents)
 
 
-class _Reader:
+class _BatchCutter:
     """Picks a file's columns by its schema, and cuts its batches to size."""
 
-    def __init__(self, member: Member, options: TextOptions) -> None:
+    def __init__(self, member: CorpusFile, options: TextOptions) -> None:
         self._member = member
         self._options = options
         self._index: list[str] = []
@@ -164,7 +164,7 @@ class _Reader:
         self._index = [] if choice.id else parquet.index_columns(schema)
         name, counted = parquet.stored_range(schema) or (None, range(0))
         is_default = name is None and (counted.start, counted.step) == (0, 1)
-        # Tools other than pandas keep its metadata while they drop or add rows.
+        # Other tools keep the metadata of pandas while they drop or add rows.
         if not choice.id and not is_default and count_rows and len(counted) == count_rows():
             self._counted_ids = counted
         options = self._options
@@ -214,8 +214,8 @@ def _without_views(batch: pa.RecordBatch) -> pa.RecordBatch:
     return pa.RecordBatch.from_arrays(arrays, schema=pa.schema(fields))
 
 
-def read_parquet(member: Member, options: TextOptions) -> Iterator[ArrowRecords]:
-    reader = _Reader(member, options)
+def read_parquet(member: CorpusFile, options: TextOptions) -> Iterator[ArrowRecords]:
+    reader = _BatchCutter(member, options)
     for batch in parquet.batches(
         member.file, _MOST_CELLS, reader.choose, member.groups, BATCH_BYTES
     ):
@@ -226,9 +226,9 @@ def _count_rows(table: pa.ipc.RecordBatchFileReader) -> int:
     return sum(len(table.get_batch(number)) for number in range(table.num_record_batches))
 
 
-def read_arrow(member: Member, options: TextOptions) -> Iterator[ArrowRecords]:
+def read_arrow(member: CorpusFile, options: TextOptions) -> Iterator[ArrowRecords]:
     file = member.file
-    reader = _Reader(member, options)
+    reader = _BatchCutter(member, options)
     with file.seekable() as stream:
         size = stream.seek(0, os.SEEK_END)
         stream.seek(0)

@@ -8,7 +8,7 @@ from typing import Any
 from dnmf._files.files import LONGEST_RECORD, File, too_long
 from dnmf._text.reading.documents import Documents
 from dnmf._text.reading.fields import documents_of
-from dnmf._text.reading.finding import Member
+from dnmf._text.reading.finding import CorpusFile
 from dnmf._text.reading.objects import DictRecords, in_blocks
 from dnmf._text.reading.options import TextOptions
 
@@ -22,15 +22,17 @@ _HEADER_END = re.compile(rb"\r?\n\r?\n")
 _ATTRIBUTE = re.compile(r'(\w+)="(.*?)"(?= \w+="|>$)')
 
 
-def read_wet(member: Member, options: TextOptions) -> Iterator[Documents]:
+def read_wet(member: CorpusFile, options: TextOptions) -> Iterator[Documents]:
     return _documents(member, _conversions(member.file), options)
 
 
-def read_wikiextractor(member: Member, options: TextOptions) -> Iterator[Documents]:
+def read_wikiextractor(member: CorpusFile, options: TextOptions) -> Iterator[Documents]:
     return _documents(member, _articles(member.file), options)
 
 
-def _documents(member: Member, records: Iterator[Any], options: TextOptions) -> Iterator[Documents]:
+def _documents(
+    member: CorpusFile, records: Iterator[Any], options: TextOptions
+) -> Iterator[Documents]:
     for block in in_blocks(records, lambda record: len(record["text"])):
         yield documents_of(DictRecords(str(member.file), block), options, None)
 

@@ -12,7 +12,7 @@ from dnmf._metadata.columns import Column, of_cells
 from dnmf._metadata.names import normal
 from dnmf._text.reading.documents import Documents, Places, Texts
 from dnmf._text.reading.fields import TEXT_NAMES, Field, check_schema, choose_fields, documents_of
-from dnmf._text.reading.finding import Member
+from dnmf._text.reading.finding import CorpusFile
 from dnmf._text.reading.objects import in_blocks
 from dnmf._text.reading.options import TextOptions
 
@@ -50,7 +50,7 @@ class _CsvRecords:
         return of_cells(self.values(field), likely, is_certain=self.decimal is not None)
 
 
-def read_csv(member: Member, options: TextOptions) -> Iterator[Documents]:
+def read_csv(member: CorpusFile, options: TextOptions) -> Iterator[Documents]:
     source = str(member.file)
     table, header_line, header = _find_header(member.file, options)
     check_schema(source, header, choose_fields(source, header, options))
@@ -79,7 +79,7 @@ def _records(table: Delimited, after: int, width: int) -> Iterator[Record]:
 
 
 def _without_totals(file: File, records: Iterator[Record]) -> Iterator[Record]:
-    """The records but for a spreadsheet's last row of sums, which holds no other word."""
+    """The records, without a spreadsheet's last row of sums. Such a row holds no other word."""
     last = next(records, None)
     for record in records:
         assert last

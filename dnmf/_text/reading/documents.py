@@ -74,7 +74,7 @@ class Places:
 
 
 @dataclass(frozen=True)
-class Rows:
+class DocumentInfo:
     """All that is known of some documents beside their texts."""
 
     own_ids: list[Any]  # None where a document has none
@@ -105,10 +105,10 @@ class Rows:
 
 @dataclass(frozen=True)
 class Documents:
-    """Some documents, which are also a `Block` that has been parsed already."""
+    """Some documents, which are also a `TextBlock` that has been parsed already."""
 
     texts: Texts
-    rows: Rows
+    rows: DocumentInfo
 
     @property
     def nbytes(self) -> int:
@@ -119,8 +119,8 @@ class Documents:
         return self
 
 
-class Block(Protocol):
-    """Some of a corpus as it was read. Parsing it is left to the thread or worker that counts."""
+class TextBlock(Protocol):
+    """Some of a corpus as it was read. `parse` is called by the thread or worker that counts it."""
 
     @property
     def nbytes(self) -> int: ...

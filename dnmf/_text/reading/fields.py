@@ -11,7 +11,7 @@ from dnmf._errors import InputError
 from dnmf._files.headers import find_column
 from dnmf._metadata.columns import Column, as_text
 from dnmf._metadata.names import normal
-from dnmf._text.reading.documents import Content, Documents, Places, Rows, Texts
+from dnmf._text.reading.documents import Content, DocumentInfo, Documents, Places, Texts
 from dnmf._text.reading.options import Name, TextOptions
 from dnmf._text.strings import Strings
 
@@ -77,7 +77,7 @@ class Records(Protocol):
 
     @property
     def has_schema(self) -> bool:
-        """Whether a field that these records lack is in no others of their source either."""
+        """Whether a field that these records lack is lacking in all records of their source."""
 
     @property
     def names(self) -> list[str]: ...
@@ -102,7 +102,7 @@ class Choice:
     texts: list[Field]
     id: Field | None
     metadata: list[Field]
-    absent: dict[str, str]  # as in `Rows`
+    absent: dict[str, str]  # as in `DocumentInfo`
 
     @property
     def fields(self) -> list[Field]:
@@ -184,7 +184,9 @@ def documents_of(
     if ids and bytes in set(map(type, ids)):
         ids = [as_text(each) if isinstance(each, bytes) else each for each in ids]
     metadata = {each.name: records.column(each) for each in choice.metadata}
-    rows = Rows(ids or [None] * len(records), places, metadata, choice.absent, bool(choice.texts))
+    rows = DocumentInfo(
+        ids or [None] * len(records), places, metadata, choice.absent, bool(choice.texts)
+    )
     return Documents(_side_by_side(list(map(records.texts, choice.texts)), len(records)), rows)
 
 
@@ -206,7 +208,7 @@ def _side_by_side(columns: list[Texts], count: int) -> Texts:
 
 
 def not_a_text(value: Any) -> str:
-    """What to say of a text field that holds this."""
+    """The message for a text field that holds this value, which is no text."""
     problem = f"the text is {type(value).__name__}, not a string."
     if isinstance(value, dict) and value:
         return (

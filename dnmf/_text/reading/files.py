@@ -16,8 +16,8 @@ from dnmf._files.files import File
 from dnmf._files.formats import text_format
 from dnmf._files.listing import Listed, is_hidden, refuse_stale_files
 from dnmf._text.reading import arrow_records, crawls, csv_records, json_records, markup
-from dnmf._text.reading.documents import Block, Documents, Rows, Texts
-from dnmf._text.reading.finding import ARCHIVES, PLAIN, XML, Member, detect, members_among
+from dnmf._text.reading.documents import DocumentInfo, Documents, TextBlock, Texts
+from dnmf._text.reading.finding import ARCHIVES, PLAIN, XML, CorpusFile, detect, members_among
 from dnmf._text.reading.lines import read_lines
 from dnmf._text.reading.options import TextOptions, refuse_fields
 
@@ -97,18 +97,18 @@ def _seek_next_archive(stream: Any, end: int) -> bool:
     return False
 
 
-def _whole_file(member: Member, options: TextOptions) -> Iterator[Block]:
+def _whole_file(member: CorpusFile, options: TextOptions) -> Iterator[TextBlock]:
     refuse_fields(member.file, options)
-    yield Documents(Texts.of([member.file.whole_text()]), Rows([member.name]))
+    yield Documents(Texts.of([member.file.whole_text()]), DocumentInfo([member.name]))
 
 
-def _plain_lines(member: Member, options: TextOptions) -> Iterator[Block]:
+def _plain_lines(member: CorpusFile, options: TextOptions) -> Iterator[TextBlock]:
     refuse_fields(member.file, options)
     return read_lines(member)
 
 
-# A new format is a line here, a name in `TEXT_FORMATS`, and its mark in `detection.py`.
-_READERS: dict[str, Callable[[Member, TextOptions], Iterator[Block]]] = {
+# A new format is a line here, a name in `TEXT_FORMATS`, and its mark in `finding.py`.
+_READERS: dict[str, Callable[[CorpusFile, TextOptions], Iterator[TextBlock]]] = {
     "files": _whole_file,
     "lines": _plain_lines,
     "jsonl": json_records.read_json_lines,
@@ -124,7 +124,7 @@ _READERS: dict[str, Callable[[Member, TextOptions], Iterator[Block]]] = {
 }
 
 
-def format_of(member: Member, options: TextOptions) -> str | None:
+def format_of(member: CorpusFile, options: TextOptions) -> str | None:
     """The name of the member's reader, or the kind of archive. None for an empty shard."""
     kind = member.format or detect(member.file, options, member.is_alone)
     if kind == XML:
@@ -137,7 +137,9 @@ def format_of(member: Member, options: TextOptions) -> str | None:
     return kind
 
 
-def read_files(members: list[Member], options: TextOptions, skipped: list[str]) -> Iterator[Block]:
+def read_files(
+    members: list[CorpusFile], options: TextOptions, skipped: list[str]
+) -> Iterator[TextBlock]:
     """Give the members' blocks in order, and add the names of empty shards to `skipped`."""
     for member in map(_in_memory_if_small, members):
         kind = format_of(member, options)
@@ -155,7 +157,7 @@ def read_files(members: list[Member], options: TextOptions, skipped: list[str]) 
 class _OfFile:
     """A block whose rows say which file they are from."""
 
-    block: Block
+    block: TextBlock
     key: str
 
     @property
@@ -167,7 +169,7 @@ class _OfFile:
         return replace(documents, rows=replace(documents.rows, file=self.key))
 
 
-def _in_memory_if_small(member: Member) -> Member:
+def _in_memory_if_small(member: CorpusFile) -> CorpusFile:
     if member.format or not 0 < member.size <= _SMALL_FILE:
         return member
     with member.file.stored() as stream, member.file.reporting():
@@ -176,8 +178,8 @@ def _in_memory_if_small(member: Member) -> Member:
 
 
 def _read_archive(
-    archive: Member, kind: str, options: TextOptions, skipped: list[str]
-) -> Iterator[Block]:
+    archive: CorpusFile, kind: str, options: TextOptions, skipped: list[str]
+) -> Iterator[TextBlock]:
     with open_archive(archive.file.uncounted(), kind) as listed:
         members = members_among(listed, archive.file, options)
         if len(listed) == len(members) == 1:  # it stands for the archive, as a gzipped file does

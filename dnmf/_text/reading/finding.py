@@ -110,7 +110,8 @@ def _marked_up(file: File, text: str, is_alone: bool) -> str | None:
         return named
     if headers := _HEADERS.match(text):
         names = {line.partition(":")[0].lower() for line in headers[0].splitlines()}
-        # A letter or a post may begin with From and Subject. Only programs write the others.
+        # A letter or a post may begin with From and Subject. Only mail programs write the other
+        # headers.
         if "from" in names and names & {"message-id", "mime-version", "received"}:
             return "eml"
     has_a_page_on_each_line = is_alone and suffix(file.path) == "txt"
@@ -173,17 +174,17 @@ class Paths:
 
 
 @dataclass(frozen=True)
-class Member:
+class CorpusFile:
     """One file of a corpus, or a part of one."""
 
     file: File
     name: str  # below the folder or pattern that it was found by
     size: int
-    is_alone: bool  # named by itself, not as one of many
+    is_alone: bool  # whether the caller named it, and not its folder
     is_shard: bool = False  # one of many files that hold records
     format: str | None = None  # if it has been detected already
-    byte_range: tuple[int, int] | None = None  # in which its lines begin, if not all
-    groups: range | None = None  # of a Parquet file's rows, if not all
+    byte_range: tuple[int, int] | None = None  # if only the lines that begin there count
+    groups: range | None = None  # the row groups of a Parquet file, if not all count
     first_row: int = 0
     stamp: str = ""  # which changes when the file is written again
     key: str | None = None  # by which a corpus that grows knows the file
@@ -218,13 +219,15 @@ def _is_path(item: object) -> bool:
 
 def find_files(
     patterns: list[str], template: File, options: TextOptions, may_be_empty: bool = False
-) -> list[Member]:
+) -> list[CorpusFile]:
     members = []
     for pattern in patterns:
         file = replace(template, path=pattern)
         if found := listed_file(file):
             name = str(file).rpartition("/")[2] if len(patterns) == 1 else str(file)
-            members.append(Member(file, name, found.size, len(patterns) == 1, stamp=found.stamp))
+            members.append(
+                CorpusFile(file, name, found.size, len(patterns) == 1, stamp=found.stamp)
+            )
             continue
         listed = list_files(file)
         if not listed and may_be_empty and _may_be_filled_later(file):
@@ -240,7 +243,7 @@ def _may_be_filled_later(file: File) -> bool:
     return is_url(file.path) or is_folder(file) or any(mark in file.path for mark in "*?[")
 
 
-def members_among(listed: list[Listed], folder: File, options: TextOptions) -> list[Member]:
+def members_among(listed: list[Listed], folder: File, options: TextOptions) -> list[CorpusFile]:
     """The files of a folder or an archive that hold documents, in the order to read them."""
     kept = [each for each in listed if not _holds_no_text(each.name)]
     data = [each for each in kept if not _SIDE_FILES.fullmatch(_base_name(each))]
@@ -258,7 +261,7 @@ def members_among(listed: list[Listed], folder: File, options: TextOptions) -> l
     if are_shards:
         kept.sort(key=lambda each: natural_order(each.name))
     return [
-        Member(each.file, each.name, each.size, False, are_shards, stamp=each.stamp)
+        CorpusFile(each.file, each.name, each.size, False, are_shards, stamp=each.stamp)
         for each in kept
     ]
 

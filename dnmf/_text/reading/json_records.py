@@ -17,9 +17,16 @@ from dnmf._metadata.columns import Column, SpelledFloat, of_arrow, of_json_numbe
 from dnmf._metadata.numbers import only_where
 from dnmf._text.kernels import json as kernels
 from dnmf._text.kernels.utf8 import PADDING
-from dnmf._text.reading.documents import BATCH_BYTES, SMALL_BYTES, Documents, Places, Rows, Texts
+from dnmf._text.reading.documents import (
+    BATCH_BYTES,
+    SMALL_BYTES,
+    DocumentInfo,
+    Documents,
+    Places,
+    Texts,
+)
 from dnmf._text.reading.fields import Field, as_content, documents_of, find_field, not_a_text
-from dnmf._text.reading.finding import Member
+from dnmf._text.reading.finding import CorpusFile
 from dnmf._text.reading.lines import Lines, read_lines
 from dnmf._text.reading.objects import DictRecords
 from dnmf._text.reading.options import TextOptions, refuse_fields
@@ -46,7 +53,10 @@ def _parsed(values: Strings) -> list[Any]:
 
 
 class JsonRecords:
-    """The `Records` in some spans. One that holds no object is a record without fields."""
+    """The `Records` in some spans of a buffer.
+
+    A span without an object is a record without fields.
+    """
 
     has_schema = False
 
@@ -195,7 +205,7 @@ class _JsonLines:
         )
 
 
-def read_json_lines(member: Member, options: TextOptions) -> Iterator[_JsonLines]:
+def read_json_lines(member: CorpusFile, options: TextOptions) -> Iterator[_JsonLines]:
     return (_JsonLines(lines, options) for lines in read_lines(member))
 
 
@@ -217,7 +227,9 @@ class _JsonValues:
         strings = self.strings
         if (strings.data[strings.spans[:, 0]] == kernels.QUOTE).all():
             refuse_fields(self.file, self.options)
-            return Documents(_texts_in(strings, error), Rows([None] * len(strings), self.places))
+            return Documents(
+                _texts_in(strings, error), DocumentInfo([None] * len(strings), self.places)
+            )
         return _documents(str(self.file), strings, self.places, self.options, error)
 
 
@@ -225,7 +237,7 @@ def _error_at_record(file: File, number: int, problem: str) -> InputError:
     return file.error(None, f"record {number}: {problem}")
 
 
-def read_json(member: Member, options: TextOptions) -> Iterator[_JsonValues]:
+def read_json(member: CorpusFile, options: TextOptions) -> Iterator[_JsonValues]:
     """Read an array of objects or of texts, or objects that follow each other in any layout."""
     file = member.file
     pending = bytearray()

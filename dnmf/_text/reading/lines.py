@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from dnmf._errors import InputError
 from dnmf._files.files import LONGEST_RECORD
 from dnmf._text.kernels.utf8 import PADDING, is_valid
-from dnmf._text.reading.documents import BATCH_BYTES, Documents, Places, Rows, Texts
-from dnmf._text.reading.finding import Member
+from dnmf._text.reading.documents import BATCH_BYTES, DocumentInfo, Documents, Places, Texts
+from dnmf._text.reading.finding import CorpusFile
 from dnmf._text.strings import Strings, encoded, padded, spans_between
 
 _NEWLINE = ord("\n")
@@ -21,14 +21,14 @@ _READ_BYTES = 1 << 20
 
 @dataclass(frozen=True)
 class Lines:
-    """Some lines of a file, each with its line end. As a `Block`, each is a document."""
+    """Some lines of a file, each with its line end. As a `TextBlock`, each is a document."""
 
-    member: Member
+    member: CorpusFile
     strings: Strings
-    first: int  # the number of the first, counted from the start of the member's range
+    first: int  # the first line's number, counted from the start of the member's range
 
     @classmethod
-    def of(cls, member: Member, data: NDArray, first: int) -> "Lines":
+    def of(cls, member: CorpusFile, data: NDArray, first: int) -> "Lines":
         stops = np.flatnonzero(data[:-PADDING] == _NEWLINE) + 1
         strings = Strings(data, spans_between(np.r_[0, stops]))
         return cls(replace(member, file=member.file.by_name()), strings, first)
@@ -47,10 +47,10 @@ class Lines:
         return self.member.file.error(_lines_before(self.member, start) + number, problem)
 
     def parse(self) -> Documents:
-        return Documents(Texts(self.strings), Rows([None] * len(self.strings), self.places))
+        return Documents(Texts(self.strings), DocumentInfo([None] * len(self.strings), self.places))
 
 
-def read_lines(member: Member) -> Iterator[Lines]:
+def read_lines(member: CorpusFile) -> Iterator[Lines]:
     """Give the lines that begin within the member's range.
 
     Clean UTF-8 is passed on as it is. From the first block that is anything else, the file's
@@ -67,7 +67,7 @@ def read_lines(member: Member) -> Iterator[Lines]:
         yield lines
 
 
-def _blocks(member: Member) -> Iterator[bytes | None]:
+def _blocks(member: CorpusFile) -> Iterator[bytes | None]:
     """The bytes, cut after line ends. None stands for the rest, if that needs decoding."""
     file = member.file
     if codecs.lookup(file.encoding or "utf-8").name != "utf-8":
@@ -105,7 +105,7 @@ def _as_clean_utf8(content: bytes) -> NDArray | None:
     return data if b"\0" not in content and is_valid(data) else None
 
 
-def _pieces_in_range(member: Member) -> Iterator[bytes]:
+def _pieces_in_range(member: CorpusFile) -> Iterator[bytes]:
     assert member.byte_range
     with member.file.stored() as stream, member.file.reporting():
         start, stop = (_next_line_start(stream, at) for at in member.byte_range)
@@ -126,7 +126,7 @@ def _next_line_start(stream: Any, at: int) -> int:
     return at + piece.find(b"\n") + 1
 
 
-def _lines_before(member: Member, at: int) -> int:
+def _lines_before(member: CorpusFile, at: int) -> int:
     """How many lines begin before this byte. It reads them all, so it serves only rare cases."""
     if at == 0:
         return 0
@@ -138,7 +138,7 @@ def _lines_before(member: Member, at: int) -> int:
     return count + (last not in b"\r\n")
 
 
-def _decoded(member: Member, first: int) -> Iterator[Lines]:
+def _decoded(member: CorpusFile, first: int) -> Iterator[Lines]:
     """The member's lines from this number on, through the file's decoder."""
     before = 0
     last = np.iinfo(np.int64).max

@@ -21,9 +21,9 @@ import numpy as np
 
 from dnmf._files.encodings import declared_codec
 from dnmf._files.files import LONGEST_RECORD, File, too_long
-from dnmf._text.reading.documents import Documents, Places, Rows, Texts
+from dnmf._text.reading.documents import DocumentInfo, Documents, Places, Texts
 from dnmf._text.reading.fields import documents_of
-from dnmf._text.reading.finding import POSTMARK, Member
+from dnmf._text.reading.finding import POSTMARK, CorpusFile
 from dnmf._text.reading.objects import DictRecords, in_blocks
 from dnmf._text.reading.options import TextOptions, refuse_fields
 
@@ -89,7 +89,7 @@ def visible_text(markup: str) -> str:
 
 @dataclass(frozen=True)
 class _Page:
-    """A `Block` of one page."""
+    """A `TextBlock` of one page."""
 
     name: str
     markup: str
@@ -99,10 +99,12 @@ class _Page:
         return len(self.markup)
 
     def parse(self) -> Documents:
-        return Documents(Texts.of([visible_text(self.markup)]), Rows([self.name], had_markup=True))
+        return Documents(
+            Texts.of([visible_text(self.markup)]), DocumentInfo([self.name], had_markup=True)
+        )
 
 
-def read_html(member: Member, options: TextOptions) -> Iterator[_Page]:
+def read_html(member: CorpusFile, options: TextOptions) -> Iterator[_Page]:
     file = member.file
     refuse_fields(file, options)
     if not file.encoding:
@@ -122,7 +124,10 @@ def _encoding_of(head: bytes) -> str | None:
 
 @dataclass(frozen=True)
 class _Mails:
-    """A `Block` of messages. Those of an mbox have `places`, and a lone one has its file's name."""
+    """A block of messages.
+
+    Messages from an mbox have `places`; a lone message has its file's name.
+    """
 
     file: File
     messages: list[bytes]
@@ -144,7 +149,7 @@ class _Mails:
         return replace(documents, rows=replace(documents.rows, had_markup=True))
 
 
-def read_eml(member: Member, options: TextOptions) -> Iterator[_Mails]:
+def read_eml(member: CorpusFile, options: TextOptions) -> Iterator[_Mails]:
     content = bytearray()
     for piece in member.file.pieces():
         content += piece
@@ -153,7 +158,7 @@ def read_eml(member: Member, options: TextOptions) -> Iterator[_Mails]:
     yield _Mails(member.file.by_name(), [bytes(content)], options, name=member.name)
 
 
-def read_mbox(member: Member, options: TextOptions) -> Iterator[_Mails]:
+def read_mbox(member: CorpusFile, options: TextOptions) -> Iterator[_Mails]:
     last = 0
     for messages in in_blocks(_messages(member.file), len):
         numbers = last + 1 + np.arange(len(messages))
@@ -225,7 +230,10 @@ def _bodies(part: Message, encoding: str | None) -> Iterator[str]:
 
 
 def _decoded(content: bytes | str, charset: str | None, encoding: str | None) -> str:
-    """Mail often names no charset, or a wrong one. The caller's `encoding` is for that."""
+    """Decode a mail's bytes.
+
+    If it names no charset, or a wrong one, the caller's `encoding` counts.
+    """
     if isinstance(content, str):
         return content
     declared = declared_codec(charset) if charset else None

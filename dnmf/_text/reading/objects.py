@@ -11,7 +11,7 @@ from dnmf._metadata.columns import Column, of_array, of_values
 from dnmf._metadata.names import normal
 from dnmf._requests import T
 from dnmf._store.labels import is_count
-from dnmf._text.reading.documents import BATCH_BYTES, Content, Documents, Rows, Texts
+from dnmf._text.reading.documents import BATCH_BYTES, Content, DocumentInfo, Documents, Texts
 from dnmf._text.reading.fields import TEXT_NAMES, Field, as_content, documents_of, value_at
 from dnmf._text.reading.options import TextOptions, refuse_fields
 
@@ -73,7 +73,7 @@ def _text_or_terms(strings: list[str], kind: type, number: int) -> Content:
 class _PythonRecords(ABC):
     """`Records` whose columns are lists of Python objects."""
 
-    first: int  # the number of the first, for messages
+    first: int  # the first record's number, for messages
 
     @abstractmethod
     def values(self, field: Field) -> list[Any]: ...
@@ -201,5 +201,5 @@ def read_objects(source: Any, options: TextOptions) -> Iterator[Documents]:
             yield documents_of(DictRecords("The source", values, first), options, None, ids)
         else:
             refuse_fields("The source", options)
-            yield Documents(_as_texts(values, first), Rows(ids))
+            yield Documents(_as_texts(values, first), DocumentInfo(ids))
         first += len(block)

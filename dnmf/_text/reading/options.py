@@ -29,7 +29,7 @@ class TextOptions:
 
     @property
     def naming_fields(self) -> list[str]:
-        """The arguments that were given, of those that only records can serve."""
+        """The names of the given arguments that make sense only for records with fields."""
         given = {
             "text_column": self.text_columns,
             "id_column": self.id_column is not None,
