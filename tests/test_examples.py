@@ -26,6 +26,17 @@ def test_the_demo_prints_recognisable_topics_and_writes_their_page(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_tutorial_runs_as_it_is_written(tmp_path):
+    code = "".join(
+        re.findall(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)
+    )
+    done = run(sys.executable, "-c", code, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "gold silver" in done.stdout and "navy" in done.stdout.splitlines()[-1]
+    assert "Peak by year" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.slow
 def test_the_cluster_script(cluster, tmp_path):
     assert "40000 × 200, r=8" in example("cluster.py", tmp_path, cluster.address)
 

@@ -7,7 +7,7 @@ A case is a function of the data's folder and of a folder for its stores. Text g
 import json
 import lzma
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -91,7 +91,7 @@ def address_paragraphs(data, folder, r=24, **options):
     return of_texts(*addresses(), r, folder, **options)
 
 
-def address_windows(data, folder):
+def address_windows(data, folder, r=24, **options):
     """Overlapping runs of 40 words, which are many enough for a start from a sample."""
     pairs = [
         (" ".join(words[first : first + 40]), era)
@@ -99,7 +99,7 @@ def address_windows(data, folder):
         for words in [text.split()]
         for first in range(0, len(words) - 30, 6)
     ]
-    return of_texts([text for text, _ in pairs], [era for _, era in pairs], 24, folder)
+    return of_texts([text for text, _ in pairs], [era for _, era in pairs], r, folder, **options)
 
 
 def digits(data, folder):
@@ -119,7 +119,9 @@ SHIPPED = {
     "addresses": address_paragraphs,
     "addresses, r=100": partial(address_paragraphs, r=100),
     "addresses, KL": partial(address_paragraphs, r=12, weighting="counts", loss="kl"),
+    "addresses, terms as rows": lambda *at: Case(address_paragraphs(*at).V.T.tocsr(), 60),
     "address windows": address_windows,
+    "address windows, KL": partial(address_windows, r=20, weighting="counts", loss="kl"),
     "address windows, rare rows": lambda *at: with_rare_rows(address_windows(*at).V, 24),
     "digits": digits,
     "digits, 60% missing": lambda *at: with_holes(digits(*at).V, 10, 0.6),
@@ -154,7 +156,7 @@ def arxiv_with_new_subjects(data, folder):
     """A night on which a fifth of the subjects arrive."""
     case = arxiv_sentences(data, folder)
     is_new = np.isin(case.labels, np.unique(case.labels)[::5])
-    return Case(case.V, case.r, {}, case.labels, True, earlier_rows=np.flatnonzero(~is_new))
+    return replace(case, earlier_rows=np.flatnonzero(~is_new))
 
 
 def of_the_papers(data, folder, name):
@@ -169,6 +171,12 @@ def counts(data, folder, name, r, key):
     return Case(V, r, {"loss": "kl"}, labels, is_text=name == "newsgroups")
 
 
+def newsgroups_with_new_groups(data, folder):
+    case = counts(data, folder, "newsgroups", 20, "labels")
+    is_new = np.isin(case.labels, np.unique(case.labels)[::5])
+    return replace(case, earlier_rows=np.flatnonzero(~is_new))
+
+
 def face_patches(data, folder):
     faces = datasets.load("orl", data, folder).T.reshape(-1, 112, 92)
     return Case(patches(faces, side=12, step=3), 25)
@@ -176,6 +184,7 @@ def face_patches(data, folder):
 
 IN_THE_FOLDER = {
     "newsgroups": partial(labelled_texts, name="newsgroups", r=20),
+    "newsgroups, r=100": partial(labelled_texts, name="newsgroups", r=100),
     "arXiv": partial(labelled_texts, name="arxiv", r=39),
     "arXiv, r=200": partial(labelled_texts, name="arxiv", r=200),
     "arXiv's titles": arxiv_titles,
@@ -189,6 +198,7 @@ IN_THE_FOLDER = {
     **{name: partial(of_the_papers, name=name) for name in datasets.PAPER_RANKS},
     "cbcl, 70% missing": lambda *at: with_holes(datasets.load("cbcl", *at), 20, 0.7),
     "face patches": face_patches,
+    "newsgroups, KL, new groups": newsgroups_with_new_groups,
     "blood cells, KL": partial(counts, name="pbmc_facs", r=6, key="subpop"),
     "newsgroups' counts, KL": partial(counts, name="newsgroups", r=20, key="labels"),
 }

@@ -2,6 +2,7 @@
 
 import pickle
 import tempfile
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import IO, Any
 
@@ -119,7 +120,9 @@ class NameAppender:
         return self._sizes.count
 
     def extend(self, names: Any) -> None:
-        self._file = self._file or tempfile.TemporaryFile(prefix="dnmf-")  # noqa: SIM115
+        if self._file is None:
+            self._file = tempfile.TemporaryFile(prefix="dnmf-")  # noqa: SIM115
+            weakref.finalize(self, self._file.close)  # a write that fails never calls `close`
         for part in name_parts(names):
             self._sizes.add(_lengths(part))
             pickle.dump(part.tolist(), self._file)

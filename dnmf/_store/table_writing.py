@@ -6,6 +6,7 @@ do not depend on each other, so they may then be written in any order and by any
 
 import pickle
 import tempfile
+import weakref
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -44,6 +45,7 @@ class TableSpool(Table):
         self.names = []
         self._types: dict[str, ColumnType] = {}
         self._file = tempfile.TemporaryFile(prefix="dnmf-")  # noqa: SIM115
+        weakref.finalize(self, self._file.close)  # a write that fails never calls `close`
         # Small parts are saved together. For each column: the first row and place of each record.
         self._records: dict[str, list[tuple[int, int]]] = {}
         self._waiting: dict[str, list[tuple[int, pa.Array]]] = {}

@@ -16,9 +16,11 @@ import pandas as pd
 import pytest
 
 import dnmf
+from dnmf._moved import _MOVED
 from dnmf._solvers import SOLVERS
 from tests.store.test_formats import FIXTURES, FRAME, HOLES, SHORT_TEXTS, V
 from tests.support.matrices import assert_same_bits, true_error
+from tests.support.processes import run
 
 NAMED = pd.DataFrame(V, columns=list("abcdefgh"))
 ONLINE_LOSSES = ["frobenius", "kullback-leibler"]
@@ -94,6 +96,13 @@ def test_a_result(tmp_path):
     assert dnmf.fit(V, 3, init=result).relative_error <= result.relative_error
     result.save(tmp_path / "out")
     assert_same_bits(dnmf.load(tmp_path / "out"), result)
+
+
+def test_every_name_that_has_moved_is_found_by_a_new_process():
+    names = [(module, name) for module, own in _MOVED.items() for name in own]
+    pickles = [f"cdnmf.{module}\n{name}\n.".encode() for module, name in names]
+    code = f"import pickle; print(*(pickle.loads(each).__name__ for each in {pickles}))"
+    assert run(sys.executable, "-c", code).stdout.split() == [name for _, name in names]
 
 
 def test_an_estimator():

@@ -4,6 +4,7 @@ import datetime
 import json
 import pickle
 import shutil
+import tempfile
 
 import anndata
 import dask.dataframe as dd
@@ -146,6 +147,13 @@ def test_transform_takes_raw_text(result, tmp_path):
     shutil.make_archive("matrix", "zip", "V.zarr")
     np.testing.assert_allclose(result.transform("matrix.zip")[:4], wanted, atol=1e-5)
     assert not result.transform(["unknown words"]).any()
+
+
+def test_a_few_texts_need_no_store_and_give_the_same_bits(result, monkeypatch):
+    through_a_store = result.transform(iter(TEXTS))
+    monkeypatch.setattr(tempfile, "TemporaryDirectory", None)
+    for source in (TEXTS, FRAME["text"], FRAME):
+        np.testing.assert_array_equal(result.transform(source), through_a_store)
 
 
 def test_no_texts_give_no_rows(result):
