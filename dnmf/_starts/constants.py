@@ -82,8 +82,6 @@ class Greedy:
     MOST_ROUNDS = 24  # each takes two products with the sample
     TRIED_TOGETHER = 32  # columns whose gains one matrix product brings up to date
 
-    SAME_TOPIC = 0.5  # a cosine between two picks
-    FEW_REPEATS = 0.1  # of a round's picks; merging deals with so many
     MOST_PAIRS_FOR_AN_ENTRY = 100  # longer rows would make the Gram matrix dearer than the fit
     NEGLIGIBLE = 0.02  # of a component's largest entry; dropping these keeps H mostly zero
 
@@ -113,8 +111,6 @@ class Race:
     PASSES_OVER_A_SMALL_V = 24.0
     DENSE_COST = 1 / 4  # of an entry, in non-zeros, since BLAS is so much faster
 
-    HELD_OUT = 1 / 8  # of the rows, on which the rivals are judged
-    LEAST_HELD_OUT = 10  # rows for each component; with fewer, the fitted rows judge
     HEAVY_ROWS = 0.93  # of a sparse sample's squares; the other rows cost sweeps and decide little
     INFORMATIVE = 0.95  # of the singular vectors' squares, which the race's columns hold
     LEAST_LINES = 50  # rows and columns for each component, which the race keeps in any case
@@ -125,8 +121,6 @@ class Refinement:
 
     AFTER_A_NARROW_RACE = 1  # gives the columns that the race left out their values
     MOST = 200  # only a fit that does not converge gets there
-    PASSES_ON_COUNTS = 4  # over V, whose work the fit of a sample of counts may do,
-    LEAST_ON_COUNTS = 25  # but multiplicative updates need so many iterations to take shape
     SMOOTHING = 0.01  # of H's mean, added everywhere; such updates are slow to leave a zero
 
 

@@ -147,7 +147,6 @@ def greedy_components(
         if not len(found):
             break
         found *= found > Greedy.NEGLIGIBLE * found.max(axis=1, keepdims=True)
-        found = _distinct(found) if rounds_left > 1 else found
         # Both factors of a component begin with the same length, as under NNDSVD.
         new = slice(done, done + len(found))
         H[candidates, new] = (found / np.sqrt(np.linalg.norm(found, axis=1, keepdims=True))).T
@@ -156,13 +155,6 @@ def greedy_components(
             break
         residual.deflate(np.ascontiguousarray(H[:, new]))
     return H * S.dtype.type(np.sqrt(norm))
-
-
-def _distinct(found: NDArray) -> NDArray:
-    """Drop the picks that repeat an earlier pick of the same topic, if there are many such."""
-    unit = found / np.linalg.norm(found, axis=1, keepdims=True)
-    is_repeat = np.tril(unit @ unit.T, -1).max(axis=1) > Greedy.SAME_TOPIC
-    return found[~is_repeat] if is_repeat.mean() > Greedy.FEW_REPEATS else found
 
 
 def _thinned(S: sp.csr_array) -> sp.csr_array:

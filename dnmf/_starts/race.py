@@ -83,11 +83,7 @@ def informative_columns(problem: Problem) -> Routine[NDArray]:
     svd = yield from randomized_svd(problem, rounds=1)
     basis = svd.right_basis.whole
     squares = np.square(basis @ svd.to_right.astype(basis.dtype))
-    kept = covering(squares.sum(axis=1), Race.INFORMATIVE)
-    for vector in squares.T:  # a diffuse vector may have no column among the heaviest
-        if vector[kept].sum() < vector.sum() / 2:
-            kept |= covering(vector, 0.5)
-    return kept
+    return covering(squares.sum(axis=1), Race.INFORMATIVE)
 
 
 def covering(weights: NDArray, share: float) -> NDArray:

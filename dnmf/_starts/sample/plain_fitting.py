@@ -12,14 +12,12 @@ from numpy.typing import NDArray
 
 from dnmf._engine.engine import Engine
 from dnmf._kernels.greedy_descent import descend
-from dnmf._kernels.hashing import fill_uniform
 from dnmf._kernels.survey import row_squares
 from dnmf._loop.problem import Problem
-from dnmf._loop.run import Begin
 from dnmf._loop.state import State
 from dnmf._loop.survey import Survey
 from dnmf._matrix.in_memory import by_rows_in_memory
-from dnmf._seeds import Seed, Stream
+from dnmf._seeds import Seed
 from dnmf._session.model import Model
 from dnmf._starts.constants import ROUNDING, TOLERANCE, Race, Refinement, Revision, Size
 from dnmf._starts.given import from_components
@@ -93,15 +91,8 @@ class PlainSampleFit(SampleFit):
     def _without_a_race(self, r: int, seed: Seed) -> NDArray:
         """Fit one candidate. A race merges components, which works only under least squares."""
         begin = random_factors if seed.start else partial(nndsvd, fill=True)
-        share = self._size.budget_cost / self._size.total_cost
-        most = (
-            round(Refinement.PASSES_ON_COUNTS / share)
-            if self._size.is_for_counts
-            else Refinement.MOST
-        )
-        most = min(max(most, Refinement.LEAST_ON_COUNTS), Refinement.MOST)
         with self._open(self._lines, r, r, seed) as (engine, problem):
-            state = engine.run(self.context.descend(problem, begin, TOLERANCE, most))
+            state = engine.run(self.context.descend(problem, begin, TOLERANCE, Refinement.MOST))
             H = engine.run(problem.method.last(problem, state)).H.whole
         return smoothed(H)
 
@@ -119,49 +110,23 @@ class PlainSampleFit(SampleFit):
         return kept
 
     def _race(self, lines: Lines, r: int, seed: Seed) -> NDArray:
-        """Fit rival candidates to most of the rows, and give the H that suits the others best."""
-        scales = self.scales
+        """Fit rival candidates to the rows that matter, and give the H with the least error."""
         size = self._size
         if sp.issparse(lines):
             heavy = covering(row_squares(lines.indptr, lines.data), Race.HEAVY_ROWS)
             if heavy.sum() >= Race.LEAST_LINES * r:
                 lines = lines[heavy]
-                scales = scales[heavy]
                 self._raced = self.sample.keys.numbers[heavy]
         dense_share = 1 if sp.issparse(lines) else Race.DENSE_COST
-        whole = iteration_work(
-            (size.total_cost - Size.SOLVE_COST * r * size.shape[0]) * dense_share,
-            sum(size.shape),
-            r,
-        )
-        draws = np.empty((lines.shape[0], 1))
-        fill_uniform(seed.key(Stream.HELD_OUT_OF_A_RACE), 0, 0.0, draws)
-        # A row that was certain to be drawn stands for no others, and so tells nothing of them.
-        unseen = (draws[:, 0] < Race.HELD_OUT) & (scales > 1)
-        if unseen.sum() < Race.LEAST_HELD_OUT * r:
-            unseen[:] = False
-        seen = lines[~unseen] if unseen.any() else lines
+        entries = size.total_cost - Size.SOLVE_COST * r * size.shape[0]
+        one_pass = iteration_work(entries * dense_share, sum(size.shape), r)
         ranks = candidate_ranks(
-            r, min(r, size.r), seen.shape, seen.size * dense_share, size.allowance * whole
+            r, min(r, size.r), lines.shape, lines.size * dense_share, size.allowance * one_pass
         )
-        with self._open(seen, r, max(ranks), seed) as (engine, problem):
+        with self._open(lines, r, max(ranks), seed) as (engine, problem):
             stop = self.context.stop(Race.TOLERANCE, Refinement.MOST)
             found = engine.run(candidates(problem, ranks, stop, self.context.clock))
-        judged = lines
-        if unseen.any():
-            is_certain = scales == 1
-            rows = unseen | is_certain
-            judged = scaled(lines[rows], np.where(is_certain[rows], np.sqrt(Race.HELD_OUT), 1))
-        best = found[0]
-        errors = self._row_errors(judged, found[0])
-        for H in found[1:]:
-            rival = self._row_errors(judged, H)
-            gains = errors - rival
-            # A rival must win by more than the choice of rows could make it.
-            if gains.sum() > (np.sqrt(len(gains)) * gains.std() if unseen.any() else 0):
-                best = H
-                errors = rival
-        return best
+        return min(found, key=lambda H: self._row_errors(lines, H).sum())
 
     def _refined(self, lines: Lines, H: NDArray, seed: Seed) -> NDArray:
         """Go on from H with the rows and columns that the race left out.
@@ -182,8 +147,8 @@ class PlainSampleFit(SampleFit):
             return None
         gram = getattr(state, self._size.side).gram
         y_gram = Y.T.astype(float) @ Y
-        # Sparing a component costs about WH's least squared singular value, unless rivals could
-        # replace it: so a gain that is much of the error is tried too.
+        # Sparing a component costs about WH's least squared singular value, or less once the
+        # others have moved. So a gain that is much of the error is tried too.
         spare = np.linalg.eigvals(gram @ y_gram).real.min()
         least = min(spare / 2, state.squared_error / 4)
         # No later iteration reaches rows that share no column with any component. Text has many.
@@ -199,15 +164,10 @@ class PlainSampleFit(SampleFit):
         lines = stack_lines([self._lines[others], worst.lines])
         kept = Y @ merge(gram, y_gram, problem.r - new.shape[1])[1]
         exchanged = np.hstack([kept, new * np.sqrt(y_gram.diagonal().mean())]).astype(Y.dtype)
-        begins: list[Begin] = [
-            partial(from_components, components=exchanged, accuracy="rough"),
-            partial(nndsvd, fill=False),
-        ]
-        with self._open(lines, problem.r, problem.r, problem.seed) as (engine, local):
-            rivals = [
-                self.context.descend(local, begin, TOLERANCE, Refinement.MOST) for begin in begins
-            ]
-            revised = min(map(engine.run, rivals), key=lambda state: state.objective).H.whole
+        begin = partial(from_components, components=exchanged, accuracy="rough")
+        with self._open(lines, problem.r, problem.r, problem.seed) as (engine, on_sample):
+            descent = self.context.descend(on_sample, begin, TOLERANCE, Refinement.MOST)
+            revised = engine.run(descent).H.whole
         after, before = (self._row_errors(lines, H).sum() for H in (revised, Y))
         return revised if after < (1 - Revision.NEGLIGIBLE) * before else None
 
