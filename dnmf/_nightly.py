@@ -1,8 +1,8 @@
-"""The nightly job: add the new text to a corpus, fit it, and write the report.
+"""The nightly job: add the new text to a corpus, fit it as the next run of a series, and report.
 
-It is made of the public calls. Each step can be retried, so a job that is killed anywhere is simply
-run again: `vectorize` passes over the files that it has read, `fit` resumes from its checkpoint or
-finds its finished result, and a series remembers which result a run started from.
+Each step can be retried, so a job that is killed anywhere is simply run again. `vectorize` passes
+over the files that it has read, `fit` resumes from its checkpoint or finds its finished result, and
+the series remembers which result a run started from.
 """
 
 import logging
@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dnmf._api.fit import fit
-from dnmf._api.load import load, write_report
+from dnmf._api.load import load, report_on_stored
 from dnmf._api.prepare import prepared_if_asked
 from dnmf._api.result import Result
 from dnmf._checks import check_integer
@@ -18,6 +18,7 @@ from dnmf._errors import InputError, OtherRunError
 from dnmf._inputs.readers import at_commits
 from dnmf._results.series import Series
 from dnmf._starts.start import START_NAMES, StartOfFinishedRun
+from dnmf._store.credentials import redact
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
@@ -67,26 +68,19 @@ class NightlyJob:
         return f"{self.output.rstrip('/')}/{run}"
 
 
-@dataclass(frozen=True)
-class Finished:
-    """What a job has left."""
-
-    result: Result
-    path: str
-    in_its_series: Json = field(default_factory=dict)  # the "run", "started_from" and "pruned"
-
-
-def run_job(job: NightlyJob) -> Finished:
+def run_job(job: NightlyJob) -> Json:
+    """Take the job's steps, and give its summary. The factors are let go before the report."""
     if job.text is not None:
         _add_text(job, job.text)
     V = prepared_if_asked(job.V, job.prepare, job.storage_options)
     if job.run is None:
-        finished = Finished(_fit(job, V, job.output, job.init), job.output)
+        summary = _fit(job, V, job.output, job.init)
     else:
-        finished = _fit_in_series(job, V, job.run)
+        summary = _fit_in_series(job, V, job.run)
     if job.report is not None:
-        write_report(job.output, job.report, **job.shared(*_WHERE), **job.dates)
-    return finished
+        # A series has one page, on its latest run, even if this job has repeated an older run.
+        report_on_stored(job.output, job.report, **job.shared(*_WHERE), **job.dates)
+    return summary
 
 
 def _add_text(job: NightlyJob, paths: list[str]) -> None:
@@ -97,25 +91,39 @@ def _add_text(job: NightlyJob, paths: list[str]) -> None:
     vectorize(Paths(paths), str(job.V), **arguments)
 
 
-def _fit(job: NightlyJob, V: object, path: str, init: Any, **changed: Any) -> Result:
+def _fit(job: NightlyJob, V: object, path: str, init: Any, **changed: Any) -> Json:
     if isinstance(init, str) and init not in START_NAMES:
         if Location.of(init, job.storage_options).find() is None:
             raise InputError(
                 f"init must be {', '.join(START_NAMES)} or a result's path, not {init!r}."
             )
         init = load(init, **job.shared("memory_limit", "storage_options"))
-    return fit(V, job.r, output=path, init=init, **job.fit | changed)
+    result = fit(V, job.r, output=path, init=init, **job.fit | changed)
+    return summary_of(result, path, job.storage_options)
 
 
-def _fit_in_series(job: NightlyJob, V: object, run: str) -> Finished:
+def summary_of(result: Result, output: str, options: Options) -> Json:
+    """What a job's summary says of the result at this path."""
+    names = ("relative_error", "objective", "n_iter", "passes", "converged", "stop_reason")
+    return {
+        "output": redact(output, options),
+        "shape": [result.W.shape[0], result.H.shape[1]],
+        "rank": result.H.shape[0],
+        **{name: getattr(result, name) for name in names},
+        "ids": result.ids.tolist(),
+        "changes": result.changes,
+    }
+
+
+def _fit_in_series(job: NightlyJob, V: object, run: str) -> Json:
     series = Series(Location.of(job.output, job.storage_options))
     path = job.path_of(run)
     has_finished = run in series.finished
     if has_finished:
         try:
-            result = _result_of_finished_run(job, V, path)
+            summary = _summary_of_finished_run(job, V, path)
             log.info("The run %s has finished already.", run)
-            return Finished(result, path, {"run": run, "pruned": series.finish(run, job.keep)})
+            return summary | {"run": run, "pruned": series.finish(run, job.keep)}
         except OtherRunError:
             if not job.fit.get("overwrite"):
                 raise
@@ -129,12 +137,12 @@ def _fit_in_series(job: NightlyJob, V: object, run: str) -> Finished:
     else:
         init = None
     # The name is this run's alone, so if V has changed between attempts the run starts over.
-    result = _fit(job, V, path, init, overwrite=True)
+    summary = _fit(job, V, path, init, overwrite=True)
     pruned = series.finish(run, job.keep)
-    return Finished(result, path, {"started_from": earlier, "run": run, "pruned": pruned})
+    return summary | {"started_from": earlier, "run": run, "pruned": pruned}
 
 
-def _result_of_finished_run(job: NightlyJob, V: object, path: str) -> Result:
+def _summary_of_finished_run(job: NightlyJob, V: object, path: str) -> Json:
     """Raises `OtherRunError` unless this job would have made the run that is stored there."""
     stored = Output(Location.of(path, job.storage_options)).result or {}
     init: Any = job.init

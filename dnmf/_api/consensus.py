@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
-from dnmf._api.result import Result, below_the_api, public_result
+from dnmf._api.result import Result, public_result, unwrap_result
 from dnmf._checks import check_integer
 from dnmf._fitting.consensus.driver import run_consensus
 from dnmf._fitting.delivery import OutputOptions, output_at
@@ -109,7 +109,7 @@ def consensus(
         has_fixed=fixed is not None,
     )
     call = Call(
-        inputs=Inputs(V, entry_weights, below_the_api(fixed), dtype, storage_options),
+        inputs=Inputs(V, entry_weights, unwrap_result(fixed), dtype, storage_options),
         r=check_integer("r", r),
         n_init=check_integer("n_init", n_init, least=2),
         init=init,

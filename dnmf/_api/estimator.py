@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._api.fit import fit
-from dnmf._api.result import record_of
+from dnmf._api.result import factorization_of
 from dnmf._checks import optional
 from dnmf._errors import AllZeroError, ConvergenceWarning, InputError, ZeroEntryError, warn
 from dnmf._fitting.transform import Transformation, transform_rows
@@ -122,7 +122,7 @@ class Estimator(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, bas
         H = np.asarray(result.H)
         if self._loss.is_least_squares:
             W = result.W
-            error = result.relative_error * record_of(result).norm
+            error = result.relative_error * factorization_of(result).norm
         else:
             W, error = self._solved_with_error(V, H)
         self._learn(H, float(error), result.n_iter)

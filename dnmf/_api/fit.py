@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
-from dnmf._api.result import Result, below_the_api, public_result
+from dnmf._api.result import Result, public_result, unwrap_result
 from dnmf._checks import check_integer
 from dnmf._fitting.delivery import OutputOptions, output_at
 from dnmf._fitting.driver import Call
@@ -136,10 +136,10 @@ def fit(
         has_fixed=fixed is not None,
     )
     call = Call(
-        inputs=Inputs(V, entry_weights, below_the_api(fixed), dtype, storage_options),
+        inputs=Inputs(V, entry_weights, unwrap_result(fixed), dtype, storage_options),
         r=check_integer("r", r),
         n_init=check_integer("n_init", n_init),
-        init=below_the_api(init),
+        init=unwrap_result(init),
         model=model,
         stop=check_stop(model, stop=stop, tol=tol, max_iter=max_iter, max_time=max_time),
         resources=Resources(client, inner_solves, memory_limit, wait_for_workers, cluster_timeout),

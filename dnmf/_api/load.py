@@ -1,4 +1,4 @@
-"""Opening a stored result."""
+"""Opening a stored result: for the user, or only to write its report."""
 
 import os
 from typing import Any
@@ -42,7 +42,7 @@ def load(
     return result_of(read_result(Location.of(path, storage_options), memory_limit))
 
 
-def write_report(path: str, output: str, title: str | None = None, **arguments: Any) -> None:
+def report_on_stored(path: str, output: str, title: str | None = None, **arguments: Any) -> None:
     """Write the report on a stored result, or on the latest of a series. W stays in its store."""
     from dnmf._report.report import title_for
 

@@ -14,7 +14,8 @@ from dnmf._fitting.delivery import OutputOptions, output_at
 from dnmf._fitting.transform import Transformation, transform_matrix_or_text
 from dnmf._loop.state import Record
 from dnmf._matrix.alignment import LabelledAxis, positions_of
-from dnmf._matrix.factors import entries_at, top_terms
+from dnmf._matrix.factors import entries_at
+from dnmf._matrix.leaders import top_terms
 from dnmf._metadata.date_settings import DateSettings
 from dnmf._results import labelled
 from dnmf._results.record import Factorization, save_result
@@ -100,7 +101,7 @@ class Result:
     passes: int | None = None
     stability: NDArray | None = None
     changes: dict[str, list[int]] | None = None
-    # What `Factorization` has beside the public fields. Only `record_of` reads these.
+    # What `Factorization` has beside the public fields. Only `factorization_of` reads these.
     _starts: int | None = None
     _cosines: NDArray | None = None
     _labels: BothLabels = (None, None)
@@ -113,7 +114,7 @@ class Result:
 
     @property
     def ids(self) -> NDArray:
-        return record_of(self).ids
+        return factorization_of(self).ids
 
     def __repr__(self) -> str:
         n, r = self.W.shape
@@ -127,7 +128,7 @@ class Result:
         from dnmf._report.pages import card
         from dnmf._report.report import page_for_a_card
 
-        return card(record_of(self), page_for_a_card(record_of(self)))
+        return card(factorization_of(self), page_for_a_card(factorization_of(self)))
 
     def save(
         self,
@@ -153,7 +154,7 @@ class Result:
         >>> dnmf.load("topics.zarr").top_terms(1)
         [['rain'], ['team']]
         """
-        save_result(record_of(self), Location.of(path, storage_options), overwrite)
+        save_result(factorization_of(self), Location.of(path, storage_options), overwrite)
 
     def transform(
         self,
@@ -220,7 +221,9 @@ class Result:
         with transform_matrix_or_text(
             Inputs(V, entry_weights, storage_options=storage_options),
             reading,
-            Transformation.of(record_of(self), missing, allow_negative, entry_weights is not None),
+            Transformation.of(
+                factorization_of(self), missing, allow_negative, entry_weights is not None
+            ),
             resources,
             OutputOptions(output_at(output, storage_options), overwrite),
         ) as transformed:
@@ -262,7 +265,7 @@ class Result:
 
         resources = Resources(client, memory_limit=memory_limit)
         with opened_counts(V, resources, storage_options) as counts:
-            return column_scores(record_of(self), counts, resources)
+            return column_scores(factorization_of(self), counts, resources)
 
     def predict(self, rows: ArrayLike, columns: ArrayLike, *, by: str | None = None) -> NDArray:
         """Compute the entries of WH at pairs of rows and columns. WH is never formed.
@@ -321,7 +324,7 @@ class Result:
         >>> result.top_terms(2)
         [['rain', 'wind'], ['team', 'match']]
         """
-        return record_of(self).top_terms(k, by)
+        return factorization_of(self).top_terms(k, by)
 
     def top_documents(
         self,
@@ -367,7 +370,9 @@ class Result:
         reading = MatrixArguments(V, Resources(client, memory_limit=memory_limit), storage_options)
         if isinstance(metadata, Iterable) and not isinstance(metadata, str):
             metadata = list(metadata)
-        found = top_documents(record_of(self), k, reading, metadata, bool(excerpts), distinct)
+        found = top_documents(
+            factorization_of(self), k, reading, metadata, bool(excerpts), distinct
+        )
         if not metadata and not excerpts:
             return [[document.name for document in own] for own in found]
         keys = ["name", "weight", *["metadata"] * bool(metadata), *["excerpt"] * bool(excerpts)]
@@ -409,7 +414,7 @@ class Result:
         from dnmf._topics.coherence import coherence
 
         reading = MatrixArguments(V, Resources(client, memory_limit=memory_limit), storage_options)
-        return coherence(record_of(self), k, by, reading)
+        return coherence(factorization_of(self), k, by, reading)
 
     def prevalence(
         self,
@@ -459,7 +464,7 @@ class Result:
 
         resources = Resources(client, memory_limit=memory_limit)
         reading = MatrixArguments(V, resources, storage_options, DateSettings(day_first, time_zone))
-        return prevalence(record_of(self), by, freq, reading).to_pandas(
+        return prevalence(factorization_of(self), by, freq, reading).to_pandas(
             labelled.component_index(self.ids)
         )
 
@@ -511,7 +516,7 @@ class Result:
         options = ReportOptions(title, top, columns, freq, image_shape, image_order)
         resources = Resources(client, memory_limit=memory_limit)
         reading = MatrixArguments(V, resources, storage_options, DateSettings(day_first, time_zone))
-        return write_report(record_of(self), output, reading, options)
+        return write_report(factorization_of(self), output, reading, options)
 
     def to_pandas(self) -> tuple[Any, Any]:
         """Give W and H as DataFrames, in memory, with V's index and columns.
@@ -522,7 +527,7 @@ class Result:
         >>> H.columns.tolist()
         ['match', 'rain', 'team', 'wind']
         """
-        return labelled.frames(record_of(self))
+        return labelled.frames(factorization_of(self))
 
     def to_xarray(self) -> Any:
         """Give a Dataset of W, H and `weight`, over `row`, `component` and `column`.
@@ -532,7 +537,7 @@ class Result:
         >>> result.to_xarray().W.dims
         ('row', 'component')
         """
-        return labelled.dataset(record_of(self))
+        return labelled.dataset(factorization_of(self))
 
     def plot_convergence(
         self,
@@ -560,7 +565,7 @@ class Result:
         """
         from dnmf._report import plots
 
-        return plots.convergence(list(map(record_of, [self, *others])), ax, x, labels)
+        return plots.convergence(list(map(factorization_of, [self, *others])), ax, x, labels)
 
     def plot_consensus(self, *, ax: Any = None) -> Any:
         """Draw the cosines between the components of a consensus's starts, and give the axes.
@@ -576,9 +581,9 @@ class Result:
         """
         from dnmf._report import plots
 
-        if record_of(self).cosines is None:
+        if factorization_of(self).cosines is None:
             raise InputError("This result has no starts to compare. Make it with dnmf.consensus.")
-        return plots.consensus(record_of(self), ax)
+        return plots.consensus(factorization_of(self), ax)
 
     def plot_top_terms(
         self,
@@ -643,8 +648,8 @@ class Result:
         reading = MatrixArguments(
             V, options=storage_options, dates=DateSettings(day_first, time_zone)
         )
-        found = prevalence(record_of(self), by, freq, reading)
-        return plots.prevalence(record_of(self), found, components, ax)
+        found = prevalence(factorization_of(self), by, freq, reading)
+        return plots.prevalence(factorization_of(self), found, components, ax)
 
     def plot_images(
         self,
@@ -673,14 +678,14 @@ class Result:
         """
         from dnmf._report import plots
 
-        rows, _ = record_of(self).labels
+        rows, _ = factorization_of(self).labels
         folded = rows and rows.about.get("image_shape")
         if folded and (shape is None or list(shape) == folded):
             shape = (folded[0], folded[1])
             factor = factor or "W"
         if shape is None:
             raise InputError("V was not a cube, so give the images' shape, such as (28, 28).")
-        return plots.images(record_of(self), shape, factor, order, ax)
+        return plots.images(factorization_of(self), shape, factor, order, ax)
 
 
 def _attribute(field: str) -> str:
@@ -696,13 +701,13 @@ def result_of(record: Factorization) -> Result:
     return Result(**{own: getattr(record, name) for name, own in _ATTRIBUTES.items()})
 
 
-def record_of(result: Result) -> Factorization:
+def factorization_of(result: Result) -> Factorization:
     return Factorization(**{name: getattr(result, own) for name, own in _ATTRIBUTES.items()})
 
 
-def below_the_api(argument: Any) -> Any:
+def unwrap_result(argument: Any) -> Any:
     """An argument such as `init`, with a `Result` replaced by its record."""
-    return record_of(argument) if isinstance(argument, Result) else argument
+    return factorization_of(argument) if isinstance(argument, Result) else argument
 
 
 def public_result(call: Callable[[], Factorization]) -> Result:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dnmf._api.result import Result, record_of
+from dnmf._api.result import Result, factorization_of
 from dnmf._checks import check_choice, check_frequencies, check_integer
 from dnmf._errors import InputError, warn
 from dnmf._files.files import File
@@ -165,7 +165,7 @@ def _warn_of_overridden(given: Json, stored: Json) -> None:
 
 def _vocabulary_of(like: Any, options: Options) -> KnownVocabulary:
     if isinstance(like, Result):
-        known = record_of(like).vocabulary
+        known = factorization_of(like).vocabulary
     elif isinstance(like, str | os.PathLike):
         known = read_vocabulary(Location.of(like, options))
     else:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 import dnmf
-from dnmf._api.load import write_report
-from dnmf._api.result import Result, record_of
+from dnmf._api.load import report_on_stored
+from dnmf._api.result import factorization_of
 from dnmf._checks import optional
 from dnmf._cli.arguments import CONVERT, MISSING, NEGATIVE, RAW_TEXT, WRITING, Repeated
 from dnmf._cli.configuration import vectorize_settings
@@ -29,7 +29,7 @@ from dnmf._files.writing import new_file, new_table
 from dnmf._fitting.transform import Transformation, transform_matrix_or_text
 from dnmf._inputs.readers import read
 from dnmf._metadata.date_settings import DateSettings
-from dnmf._nightly import NightlyJob, run_job
+from dnmf._nightly import NightlyJob, run_job, summary_of
 from dnmf._session.inputs import Inputs
 from dnmf._store.arrays import manifest_of
 from dnmf._store.credentials import redact
@@ -108,8 +108,7 @@ def fit(
         report=report,
         dates=dates,
     )
-    finished = run_job(job)
-    return _summary(finished.result, finished.path, options) | finished.in_its_series
+    return run_job(job)
 
 
 def consensus(
@@ -124,20 +123,8 @@ def consensus(
     if plot:
         write_image(result.plot_consensus(), plot, options)
     stability = np.asarray(result.stability).round(4).tolist()
-    starts = record_of(result).starts
-    return _summary(result, output, options) | {"starts": starts, "stability": stability}
-
-
-def _summary(result: Result, output: str, options: Options) -> Json:
-    names = ("relative_error", "objective", "n_iter", "passes", "converged", "stop_reason")
-    return {
-        "output": redact(output, options),
-        "shape": [result.W.shape[0], result.H.shape[1]],
-        "rank": result.H.shape[0],
-        **{name: getattr(result, name) for name in names},
-        "ids": result.ids.tolist(),
-        "changes": result.changes,
-    }
+    starts = factorization_of(result).starts
+    return summary_of(result, output, options) | {"starts": starts, "stability": stability}
 
 
 def convert(source: Any, target: str, prepare: Json | None = None, **settings: Any) -> None:
@@ -243,7 +230,9 @@ def transform(
     reading = {flag.name: given.pop(flag.name, None) for flag in RAW_TEXT}
     weights = given.pop("entry_weights", None)
     missing, allow_negative = given.pop("missing", None), given.pop("allow_negative", None)
-    fitted = Transformation.of(record_of(loaded), missing, allow_negative, weights is not None)
+    fitted = Transformation.of(
+        factorization_of(loaded), missing, allow_negative, weights is not None
+    )
     inputs = Inputs(V, weights, storage_options=storage_options)
     resources = Resources(**given)
     with (
@@ -272,6 +261,6 @@ def report(
     matrix: list[str] | None = None,
     **settings: Any,
 ) -> None:
-    write_report(result, output, title, V=matrix, by=by and listed_names(by), **settings)
+    report_on_stored(result, output, title, V=matrix, by=by and listed_names(by), **settings)
     if output != "-":
         print(f"Wrote {redact(output, settings.get('storage_options'))}.", file=sys.stderr)

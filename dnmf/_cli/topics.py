@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dnmf._checks import check_integer
-from dnmf._matrix.factors import best_ranking, top_terms
+from dnmf._matrix.leaders import best_ranking, top_terms
 from dnmf._results import record
 from dnmf._store.location import Location
 from dnmf._store.paths import Options

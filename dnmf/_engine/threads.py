@@ -67,18 +67,9 @@ class RowThreads(Threads):
         """Run each task over its spans, and add the results in a fixed order."""
         if len(tasks) == 1:
             self.check()
-            return self._over_spans(tasks[0])
-        return self.reduce(self._over_spans, tasks, partial(combine, in_place=True))
-
-    def _over_spans(self, task: tuple[Task, list[Span]]) -> Partial:
-        work, spans = task
-
-        def until_stopped() -> Iterator[Span]:
-            for span in spans:
-                yield span
-                self.check()
-
-        return work(until_stopped())
+            return _over_spans(self.check, tasks[0])
+        work = partial(_over_spans, self.check_for_parts())
+        return self.reduce(work, tasks, partial(combine, in_place=True))
 
     def split(self, rows: int, width: int) -> list[list[Span]]:
         """Even runs of whole tiles for each thread that the work can keep busy."""
@@ -104,6 +95,17 @@ class RowThreads(Threads):
 
     def export(self, export: Export, spans: list[Span]) -> None:
         self.sum_of([(export, part) for part in split_evenly(spans, self.count) if part])
+
+
+def _over_spans(check: Check, task: tuple[Task, list[Span]]) -> Partial:
+    work, spans = task
+
+    def until_stopped() -> Iterator[Span]:
+        for span in spans:
+            yield span
+            check()
+
+    return work(until_stopped())
 
 
 class ThreadExecutor:

@@ -32,7 +32,8 @@ from dnmf._results.record import Factorization, read_result
 from dnmf._session.inputs import Inputs
 from dnmf._session.model import Model
 from dnmf._session.recovery import with_recovery
-from dnmf._session.session import Session, warn_of_dominant_lines, warn_of_empty_lines
+from dnmf._session.session import Session
+from dnmf._session.surveying import warn_of_dominant_lines, warn_of_empty_lines
 from dnmf._starts.start import Start
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
@@ -68,6 +69,7 @@ class Driver(ABC):
     show: FitProgress  # from `run` on
 
     def __init__(self, call: Call, session: Session, start: Start) -> None:
+        """Survey V, which is the first pass over it, and set up a run for each start."""
         self.session = session
         self.engine = session.engine
         self.start = start
@@ -283,10 +285,12 @@ def _exception_for(number: int, message: str, result: Factorization | None) -> B
     return Interrupted(message, number, result)
 
 
-def on_its_commits(run: Callable[[Call], Factorization], call: Call) -> Factorization:
-    """Make a call at the commits of the output's checkpoint if it resumes that, else at the latest.
+def run_at_checkpoint_commits(run: Callable[[Call], Factorization], call: Call) -> Factorization:
+    """Run the call on a corpus as it was at the output's checkpoint, or else as it is now.
 
-    Whether it does shows only in V's digest, after a pass. The settings rule out most other calls.
+    Only V's digest tells whether the checkpoint is this call's, and that takes a pass. So the call
+    is tried on the earlier corpus first, if its settings match. If it is refused there before it
+    has claimed the output, it is run again on the latest corpus.
     """
     inputs, output = call.inputs, call.output
     store = output.store
@@ -307,7 +311,7 @@ def on_its_commits(run: Callable[[Call], Factorization], call: Call) -> Factoriz
             except InputError:
                 if store.is_claimed:
                     raise
-            log.info("This call is another one, so it reads the corpus as it is now.")
+            log.info("That run is a different fit, so this call reads the corpus as it is now.")
     return run(call)
 
 

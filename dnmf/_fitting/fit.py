@@ -10,7 +10,13 @@ from dnmf._engine.memory import Capacity
 from dnmf._engine.opening import find_capacity
 from dnmf._engine.plan import Plan, advising_a_limit, make_plan
 from dnmf._fitting.checkpoints import Checkpoints
-from dnmf._fitting.driver import Call, Driver, on_its_commits, warn_if_all_zero, warn_of_limit
+from dnmf._fitting.driver import (
+    Call,
+    Driver,
+    run_at_checkpoint_commits,
+    warn_if_all_zero,
+    warn_of_limit,
+)
 from dnmf._loop.state import Record, State
 from dnmf._matrix.source import Source
 from dnmf._results.components import inherited_ids, with_ids
@@ -34,7 +40,7 @@ from dnmf._workers.resources import Resources
 
 
 def run_fit(call: Call) -> Factorization:
-    result = on_its_commits(_open_and_fit, call)
+    result = run_at_checkpoint_commits(_open_and_fit, call)
     warn_if_all_zero(result)
     if not result.converged:
         advice = f"Raise {result.stop_reason} to go on."

@@ -32,7 +32,8 @@ from dnmf._results.record import Factorization
 from dnmf._session.inputs import Inputs, opener, with_weights
 from dnmf._session.model import Model, check_model, check_stop
 from dnmf._session.recovery import with_recovery
-from dnmf._session.session import Session, open_session, warn_of_empty_lines
+from dnmf._session.session import Session, open_session
+from dnmf._session.surveying import warn_of_empty_lines
 from dnmf._solvers.penalty import Penalty
 from dnmf._starts.given import place_factor
 from dnmf._store.arrays import StoredArray

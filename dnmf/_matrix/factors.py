@@ -1,19 +1,14 @@
-"""What is asked of returned factors, such as their largest entries. They are read in slabs."""
+"""Reading returned factors, which may be lazy, a few rows at a time."""
 
 from collections.abc import Iterator
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._checks import check_choice, check_integer
 from dnmf._store.names import name_parts
-from dnmf._types import Array, Json, Names
+from dnmf._types import Array, Names
 
 _ENTRIES_AT_ONCE = 1 << 21
-
-Ranking = tuple[NDArray, NDArray]  # rows of one column, and their values, the largest first
 
 
 def slabs(X: Array) -> Iterator[tuple[int, NDArray]]:
@@ -62,90 +57,3 @@ def entries_at(X: Array, Y: Array, rows: NDArray, columns: NDArray) -> NDArray:
 def _rows(X: Array, wanted: NDArray) -> NDArray:
     unique, inverse = np.unique(wanted, return_inverse=True)
     return in_memory(X[unique])[inverse]
-
-
-class Leaders:
-    """Keeps the k largest positive entries of each column. Of equal ones the first row wins."""
-
-    def __init__(self, k: int, width: int) -> None:
-        self._k = k
-        self._least = np.zeros(width)  # what a new entry of each column must exceed
-        # Columns, rows and values. Those of the first part are in order, and the others wait.
-        self._parts = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
-
-    def add(self, first: int, slab: NDArray) -> None:
-        """Take the rows from `first` on. Slabs come in the order of their rows."""
-        k = self._k
-        width = slab.shape[1]
-        is_candidate = slab > self._least.astype(slab.dtype)
-        if np.count_nonzero(is_candidate) > 2 * k * width:  # too many to sort
-            is_candidate &= slab >= np.partition(slab, -k, axis=0)[-k]
-        rows, columns = np.divmod(np.flatnonzero(is_candidate), width)
-        self._parts.append((columns, first + rows, slab[rows, columns]))
-        sizes = [len(part[0]) for part in self._parts]
-        if sum(sizes[1:]) > sizes[0]:
-            self._keep_the_largest()
-
-    def _keep_the_largest(self) -> None:
-        columns, rows, values = map(np.concatenate, zip(*self._parts, strict=True))
-        order = np.lexsort((-values, columns))
-        counts = np.bincount(columns)
-        ranks = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
-        last = order[ranks == self._k - 1]
-        self._least[columns[last]] = values[last]
-        kept = order[ranks < self._k]
-        self._parts = [(columns[kept], rows[kept], values[kept])]
-
-    def rankings(self) -> list[Ranking]:
-        self._keep_the_largest()
-        ((columns, rows, values),) = self._parts
-        edges = np.searchsorted(columns, np.arange(len(self._least) + 1))
-        return [(rows[a:b], values[a:b]) for a, b in pairwise(edges)]
-
-
-def leaders(X: Array, k: int) -> list[Ranking]:
-    found = Leaders(k, X.shape[1])
-    for first, slab in slabs(X):
-        found.add(first, slab)
-    return found.rankings()
-
-
-def names_of(numbers: list[NDArray], names: Names) -> list[list[Any]]:
-    """The names of several lists of lines, or their numbers if there are no names."""
-    if names is None or not sum(map(len, numbers)):
-        return [each.tolist() for each in numbers]
-    wanted = np.unique(np.concatenate(numbers))
-    known = in_memory(names[wanted])
-    return [known[np.searchsorted(wanted, each)].tolist() for each in numbers]
-
-
-def best_ranking(settings: Json) -> str:
-    """The `by` under which a fit's terms read best."""
-    return "distinctive" if settings.get("loss") == "kl" else "weight"
-
-
-def leading_terms(H: Array, k: int, by: str) -> list[Ranking]:
-    is_plain = check_choice("by", by, ("weight", "distinctive")) == "weight"
-    return leaders(H.T if is_plain else _distinctiveness(H.T), check_integer("k", k))
-
-
-def top_terms(H: Array, k: int, by: str, names: Names) -> list[list[tuple[Any, float]]]:
-    """Each component's k leading columns, by name, with their scores."""
-    rankings = leading_terms(H, k, by)
-    called = names_of([columns for columns, _ in rankings], names)
-    return [
-        list(zip(terms, scores.tolist(), strict=True))
-        for terms, (_, scores) in zip(called, rankings, strict=True)
-    ]
-
-
-def _distinctiveness(X: Array) -> Array:
-    """Each term's score √p log(p / p̄) in each component.
-
-    With p in place of its root, a slight excess of a very common term would still lead.
-    """
-    tiny = np.finfo(X.dtype).tiny
-    shares = X / np.maximum(in_memory(X.sum(axis=0)), tiny)
-    if X.shape[1] == 1:
-        return shares
-    return np.sqrt(shares) * np.log((shares + tiny) / (shares.mean(axis=1, keepdims=True) + tiny))

@@ -31,7 +31,7 @@ def changes_since_last_run(
 ) -> Changes | None:
     """What has changed, or None if the result follows no other.
 
-    Without the earlier run, only ids.
+    If the earlier run is gone, only the new and the retired topics are listed.
     """
     run = _last_run(result, options)
     partners = run and _partners(result, run[1])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dnmf._errors import NoMatrixError
 from dnmf._files.formats import is_matrix_file
 from dnmf._matrix.base import Layout
-from dnmf._matrix.factors import leading_terms
+from dnmf._matrix.leaders import leading_terms
 from dnmf._metadata.date_settings import DateSettings
 from dnmf._metadata.names import EXCERPT
 from dnmf._metadata.profiles import Profile
@@ -38,7 +38,7 @@ log = logging.getLogger("dnmf")
 
 _DOCUMENTS = 10  # of each topic
 _LONGEST_TEXT = 2000  # characters of a value, which is more than a page shows
-_MANY_TOPICS = 300  # from which on each has half as many
+_MANY_TOPICS = 300  # from this rank on, half as many documents are shown for each topic
 _COPY_OF_OTHER_DATA = 0.99  # the cosine; cells of one type have 0.9, and are no copies
 _EVERYWHERE = 0.9  # of the rows. If most terms are in so many, their meeting says nothing.
 

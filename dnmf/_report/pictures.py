@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._matrix.factors import in_memory, names_of
+from dnmf._matrix.factors import in_memory
+from dnmf._matrix.leaders import names_of
 from dnmf._report.records import Curves, Images, ReportOptions, shortened
 from dnmf._results.record import Factorization
 from dnmf._types import Array

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._matrix.factors import leaders, leading_terms, names_of, slabs
+from dnmf._matrix.factors import slabs
+from dnmf._matrix.leaders import leaders, leading_terms, names_of
 from dnmf._report.records import BARS, RANKED_TERMS, SLIDER_STEPS, Terms, rounded, shortened
 from dnmf._results.record import Factorization
 

@@ -1,8 +1,9 @@
 """The one record of a result, with its one writer and its reader.
 
 `dnmf.Result` is this record's public face, and all code below `_api` takes the record. A new field
-is a line in `Factorization` and one in `Result`. If it is plain JSON, naming it in `_PLAIN_FIELDS`
-stores it. An array also needs a line in the writer and the reader, and its name in `RESULT_ARRAYS`.
+is a line in `Factorization`, a line in `Result`, and its value in `_fitting/delivery.py`. If it is
+plain JSON, naming it in `_PLAIN_FIELDS` stores it. A field that gets a Zarr array of its own needs
+a line in the writer and the reader, and its name in the store's `RESULT_ARRAYS`.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +16,8 @@ from numpy.typing import NDArray
 
 from dnmf._errors import InputError
 from dnmf._loop.state import Record, records_of
-from dnmf._matrix.factors import best_ranking, slabs, top_terms
+from dnmf._matrix.factors import slabs
+from dnmf._matrix.leaders import best_ranking, top_terms
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, manifest_of, write_vector
 from dnmf._store.labels import BothLabels, Labels
 from dnmf._store.location import Location

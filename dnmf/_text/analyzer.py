@@ -29,7 +29,10 @@ _PROBE = (
 
 @dataclass(frozen=True)
 class Analyzer:
-    """Turns a text into its terms. A store records every field but `tokenizer`."""
+    """Turns a text into its terms.
+
+    `stored` has the fields that a store records. A tokenizer is recorded only by its name.
+    """
 
     stop_words: str | list[str] | None  # "english" stands for scikit-learn's
     ngram_range: tuple[int, int]
@@ -51,7 +54,7 @@ class Analyzer:
     @property
     def stored(self) -> Json:
         values = ((each, getattr(self, each.name)) for each in fields(self))
-        stored = {each.name: value for each, value in values if value is not each.default}
+        stored = {each.name: value for each, value in values if value != each.default}
         stored.pop("tokenizer", None)
         if name := stored.pop("tokenizer_name", None):
             stored["tokenizer"] = name

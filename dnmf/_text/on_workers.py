@@ -150,7 +150,8 @@ class CountsOnWorkers:
         return bool(self._kept)
 
     def close(self) -> None:
-        self._kept.clear()
+        while self._kept:
+            self._kept.pop().release()
 
     def divide(self, files: list[CorpusFile], options: TextOptions) -> list[list[CorpusFile]]:
         """The parts for the workers to read. There are none if the client must read."""

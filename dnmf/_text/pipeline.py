@@ -11,6 +11,9 @@
 
 The terms can be chosen only when all documents are counted. Until then the counts wait: in a
 `Spool` on this machine, or with the workers that have read the files (`on_workers.py`).
+
+A corpus that grows uses `Pipeline.counted`, and stores the counts. Its terms are chosen at each
+commit, and it is weighed when it is read.
 """
 
 import importlib.util

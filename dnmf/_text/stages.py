@@ -4,7 +4,8 @@ They run wherever the documents are counted: on a thread, in a process or on a w
 
 A further stage is a class here and a line in `stages_for`. If it changes the texts, its setting is
 a field of `Analyzer`. A store then records it, `like` and `transform` repeat it, and a corpus that
-grows refuses another value.
+grows refuses another value. Users reach the setting by an argument in `_api/vectorize.py`, and by
+that argument's flag.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
 """Reading a result's topics: their coherence, their prevalence and their leading documents.
 
-Each needs the fitted matrix again, which `fitted_matrix.py` finds. `shares.py` reads W.
+Each may need the fitted matrix again, which `fitted_matrix.py` finds. `shares.py` reads W.
 """

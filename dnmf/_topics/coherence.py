@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from dnmf._checks import check_integer
 from dnmf._errors import warn
 from dnmf._factors import Layers, Sums
-from dnmf._matrix.factors import leading_terms
+from dnmf._matrix.leaders import leading_terms
 from dnmf._matrix.observed_block import plain_values
 from dnmf._prepare.statistics import joined_parts
 from dnmf._requests import BlockInputs, BlockStep

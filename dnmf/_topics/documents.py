@@ -13,7 +13,7 @@ from dnmf._checks import check_integer
 from dnmf._errors import InputError, MemoryLimitError, NoMatrixError, UnseenStoreError
 from dnmf._factors import Layers, Sums
 from dnmf._matrix.base import Layout
-from dnmf._matrix.factors import Ranking, leaders, names_of
+from dnmf._matrix.leaders import Ranking, leaders, names_of
 from dnmf._matrix.observed_block import plain_values
 from dnmf._metadata.names import EXCERPT
 from dnmf._metadata.tables import ChosenRows

@@ -32,7 +32,7 @@ from dnmf._prepare.stacking import is_stack, stacked
 from dnmf._prepare.steps import prepared_like
 from dnmf._requests import BlockStep, MapBlocks
 from dnmf._results.record import Factorization
-from dnmf._session.session import SurveyBlock
+from dnmf._session.surveying import SurveyBlock
 from dnmf._store.labels import POSITIONS, Axis, is_numbered
 from dnmf._store.origin import Origin
 from dnmf._store.paths import Options

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._matrix.factors import Leaders, Ranking, slabs
+from dnmf._matrix.factors import slabs
+from dnmf._matrix.leaders import Leaders, Ranking
 from dnmf._types import Array, Json
 from dnmf._workers.maps import one_ahead
 

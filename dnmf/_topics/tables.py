@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from dnmf._errors import InputError
 from dnmf._files.writing import ExportTable
-from dnmf._matrix.factors import named_slabs, top_terms
+from dnmf._matrix.factors import named_slabs
+from dnmf._matrix.leaders import top_terms
 from dnmf._results.record import Factorization
 from dnmf._store.labels import Labels
 from dnmf._topics.coherence import coherence

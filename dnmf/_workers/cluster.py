@@ -8,12 +8,12 @@ import asyncio
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
-from concurrent.futures import FIRST_COMPLETED, wait
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future as Pending
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
-from typing import Any
+from queue import Empty, SimpleQueue
+from typing import Any, NamedTuple
 from uuid import uuid4
 
 import dask
@@ -22,12 +22,26 @@ from distributed import Future
 
 from dnmf._errors import WorkerLostError
 from dnmf._workers.connection import Connection, Opaque, relay
-from dnmf._workers.maps import POLL_SECONDS, Start, Workers
+from dnmf._workers.maps import POLL_SECONDS, GivenUp, Start, Workers
 
 _GRACE_SECONDS = 2.0  # for a paused worker to go on by itself
-_IDLE_SECONDS = 0.01
 _PARTS_FOR_A_THREAD = 2  # one runs while the next travels
 _WINDOW_FOR_A_THREAD = 4  # so that one slow part does not leave the other workers idle
+
+
+class _Placed(NamedTuple):
+    """Where a part runs, and how long that worker may pause before the part is moved."""
+
+    address: str
+    grace: float
+
+
+class _Ended(NamedTuple):
+    """A part's result, still on its worker. The address is None if Dask chose the worker."""
+
+    future: Future
+    address: str | None
+    is_kept: bool
 
 
 class Cluster(Workers):
@@ -40,7 +54,10 @@ class Cluster(Workers):
         self._workers = connection.check_installed()
         self._looked = time.monotonic()
         self._paused_since: dict[str, float] = {}
-        self._placed: dict[Pending, str] = {}  # the worker of each part that is under way
+        self._placed: dict[Pending, _Placed] = {}  # until their results are taken
+        self._running = Counter[str]()  # parts, by their worker
+        self._ended: SimpleQueue[tuple[Pending, str | None]] = SimpleQueue()
+        self._given_up: GivenUp = {}  # until their own map asks
 
     def close(self) -> None:
         """Do nothing, since the workers belong to the cluster."""
@@ -66,13 +83,17 @@ class Cluster(Workers):
     def _starting(self, work: Callable, name: str, keep: bool) -> Iterator[Start]:
         tasks = _TasksOfAMap(self.connection, work, name, keep)
 
-        def start(part: Any) -> Pending | None:
-            if any(isinstance(piece, Future) for piece in _pieces_of(part)):
-                return tasks.start(part, None)
-            if (address := self._free_worker()) is None:
+        def start(part: Any, starts: int) -> Pending | None:
+            address = None
+            has_kept_results = any(isinstance(piece, Future) for piece in _pieces_of(part))
+            if not has_kept_results and (address := self._free_worker()) is None:
                 return None
             pending = tasks.start(part, address)
-            self._placed[pending] = address
+            if address:
+                # The grace grows, since the part's own memory may be what pauses its workers.
+                self._placed[pending] = _Placed(address, _GRACE_SECONDS * 4**starts)
+                self._running[address] += 1
+            pending.add_done_callback(lambda ended: self._ended.put((ended, address)))
             return pending
 
         try:
@@ -81,53 +102,87 @@ class Cluster(Workers):
             tasks.close()
 
     def _free_worker(self) -> str | None:
-        self._placed = {each: at for each, at in self._placed.items() if not each.done()}
-        given = Counter(self._placed.values())
+        self._note_ended(0)
         loads = {
-            address: given[address] / worker.threads
+            address: self._running[address] / worker.threads
             for address, worker in self._workers.items()
-            if not worker.is_paused and given[address] < self._room(worker.threads)
+            if not worker.is_paused and self._running[address] < self._room(worker.threads)
         }
         return min(loads, key=loads.__getitem__, default=None)
 
     def _room(self, threads: int) -> int:
         return min(self._at_once, threads) if self._at_once else _PARTS_FOR_A_THREAD * threads
 
-    def _wait(self, futures: list[Pending], seconds: float) -> Collection[Pending]:
-        if seconds and not (futures and futures[0].done()):
-            # Any part that ends frees a worker, even if it is of another map.
-            running = [each for each in (*futures, *self._placed) if not each.done()]
-            if running:
-                wait(running, seconds, FIRST_COMPLETED)
-            else:
-                time.sleep(_IDLE_SECONDS)
-        lost = set(filter(_has_lost_its_worker, futures))
-        if lost or time.monotonic() - self._looked >= POLL_SECONDS:
-            self._look()
-        for pending in futures:
-            if (address := self._placed.get(pending)) is None:
-                continue
-            paused_for = time.monotonic() - self._paused_since.get(address, math.inf)
-            if address not in self._workers and pending.cancel():
-                lost.add(pending)
-            elif paused_for >= _GRACE_SECONDS:
-                pending.cancel()
-        return lost
+    def _note_ended(self, seconds: float) -> None:
+        """Take note of the parts that have ended, and wait so long if there is none."""
+        with suppress(Empty):
+            while True:
+                pending, address = self._ended.get(timeout=seconds)
+                seconds = 0
+                if address:
+                    self._running[address] -= 1
+                if _has_lost_its_worker(pending):
+                    self._give_up(pending, is_loss=True)
+                    self._looked = -math.inf
+
+    def _wait(self, futures: list[Pending], seconds: float) -> GivenUp:
+        # Starting a part may have taken note of the first one's end already.
+        self._note_ended(0 if futures and futures[0].done() else seconds)
+        self._look()
+        if futures and futures[0].done() and _has_lost_its_worker(futures[0]):
+            self._give_up(futures[0], is_loss=True)  # its callback may not have run yet
+        own = self._given_up.keys() & futures if self._given_up else ()
+        return {pending: self._given_up.pop(pending) for pending in own}
 
     def _look(self) -> None:
-        """Ask the scheduler for its workers. This waits while none of them is running."""
+        """Now and then, give up the parts of workers that have gone or stay paused.
+
+        This waits while no worker is running.
+        """
+        if time.monotonic() - self._looked < POLL_SECONDS:
+            return
         self._workers = self.connection.wait_for_workers(1)
-        self._looked = time.monotonic()
-        self._paused_since = {
-            address: self._paused_since.get(address, self._looked)
-            for address, worker in self._workers.items()
-            if worker.is_paused
-        }
+        self._looked = now = time.monotonic()
+        paused = (address for address, worker in self._workers.items() if worker.is_paused)
+        self._paused_since = {address: self._paused_since.get(address, now) for address in paused}
+        for pending, (address, grace) in list(self._placed.items()):
+            if address not in self._workers:
+                self._give_up(pending, is_loss=not pending.done())
+            elif now - self._paused_since.get(address, now) >= grace and not pending.done():
+                self._give_up(pending, is_loss=False)
+
+    def _give_up(self, pending: Pending, is_loss: bool) -> None:
+        pending.cancel()
+        self._placed.pop(pending, None)
+        self._given_up[pending] = is_loss
+
+    def _result(self, future: Pending) -> Any:
+        """Fetch a result only when its turn has come, so that the client holds one at a time."""
+        self._placed.pop(future, None)
+        self._note_ended(0)  # which lets go of the ended futures
+        ended: _Ended = future.result()
+        if ended.is_kept:
+            return ended.future
+
+        def watch() -> None:
+            self.check()
+            self._look()
+            if ended.address and ended.address not in self._workers:
+                raise WorkerLostError("A worker has gone with a result.")
+
+        fetching = self.connection.receive(ended.future, ended.address)
+        return self.connection.wait(fetching, watch).value
+
+    def _drop(self, futures: list[Pending]) -> None:
+        super()._drop(futures)
+        self._note_ended(0)
+        for pending in futures:
+            self._placed.pop(pending, None)
+            self._given_up.pop(pending, None)
 
 
 def _has_lost_its_worker(pending: Pending) -> bool:
-    has_ended = pending.done() and not pending.cancelled()
-    return has_ended and isinstance(pending.exception(), WorkerLostError)
+    return not pending.cancelled() and isinstance(pending.exception(), WorkerLostError)
 
 
 class _TasksOfAMap:
@@ -147,6 +202,7 @@ class _TasksOfAMap:
     def close(self) -> None:
         while self._copies:
             self._copies.popitem()[1].cancel()
+        vars(self).pop("_work_as_a_task", None)
 
     def start(self, part: Any, address: str | None) -> Pending:
         """Start a part on this worker, or wherever Dask likes."""
@@ -165,7 +221,7 @@ class _TasksOfAMap:
             return self._work_as_a_task
         return await self._connection.send(self._work, address)
 
-    async def _run(self, part: Any, address: str | None, copy: Pending | None) -> Any:
+    async def _run(self, part: Any, address: str | None, copy: Pending | None) -> _Ended:
         connection = self._connection
         pieces = (each if isinstance(each, Future) else Opaque(each) for each in _pieces_of(part))
         # Work on kept results goes first, since it lets the caller go on.
@@ -179,7 +235,7 @@ class _TasksOfAMap:
                 _call, work, type(part) is tuple, *pieces, key=key, **place
             )
             await connection.finished(future)
-            return future if self._keep else (await connection.receive(future, address)).value
+            return _Ended(future, address, self._keep)
         except BaseException:
             self._copies.pop(address or "", None)  # which the worker may have lost
             raise

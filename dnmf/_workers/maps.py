@@ -1,4 +1,4 @@
-"""The one way to run independent work: an ordered map and a reduce over parts.
+"""Running independent work: an ordered map and a reduce over parts.
 
 `Threads`, `Processes` and `Cluster` only start parts and wait for them. The rules are the same for
 all three, and `Workers.map` has them:
@@ -9,14 +9,16 @@ all three, and `Workers.map` has them:
 - **A lost worker.** Its parts go to other workers. A part that has lost five workers is probably
   what kills them, and ends the map with a `ClusterError`.
 - **A stop.** The caller's `check` is called while waiting, and raises to stop. However a map ends,
-  no further part begins, and no thread of this process is still working on a part afterwards.
+  no further part begins, and the threads of this process are waited for.
 - **An error.** The error of the earliest part that fails is raised.
+
+Work that must run on a certain worker, as a pass over cached blocks does, uses `pinned.py` instead.
 """
 
 import threading
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -24,11 +26,14 @@ from functools import partial
 from typing import Any, Self, TypeVar
 
 from dnmf._checks import optional
-from dnmf._errors import ClusterError
+from dnmf._errors import ClusterError, WorkerLostError
 
 T = TypeVar("T")
 Check = Callable[[], None]  # raises once the caller wants to stop
-Start = Callable[[Any], Future | None]  # starts a part, or gives None while no worker is free
+# Starts a part that was started so often before, or gives None while no worker is free.
+Start = Callable[[Any, int], Future | None]
+# The futures whose parts must start again, and whether each counts as a loss.
+GivenUp = dict[Future, bool]
 
 POLL_SECONDS = 0.3
 _MOST_LOSSES = 5
@@ -39,7 +44,7 @@ def never_stop() -> None:
     """The `Check` of a caller that does not stop."""
 
 
-class _GivenUp(Exception):
+class _NoLongerWanted(Exception):
     """Ends a part whose result is no longer wanted."""
 
 
@@ -49,14 +54,28 @@ class _Task:
 
     part: Any
     future: Future | None = None
+    starts: int = 0
     losses: int = 0
+
+    @property
+    def has_ended(self) -> bool:
+        return self.future is not None and self.future.done()
+
+    def start_again(self, is_loss: bool) -> None:
+        self.future = None
+        self.losses += is_loss
+        if self.losses == _MOST_LOSSES:
+            raise ClusterError(
+                f"Workers were lost {_MOST_LOSSES} times with the same part of the work. See their "
+                "logs; if they ran out of memory, lower memory_limit."
+            )
 
 
 class Workers(ABC):
     """Whatever runs parts: the threads of this process, other processes, or a cluster."""
 
     def __init__(self, check: Check) -> None:
-        self._check = check
+        self.check = check
 
     def __enter__(self) -> Self:
         return self
@@ -78,11 +97,12 @@ class Workers(ABC):
         """Give the function that starts the parts of one map."""
 
     @abstractmethod
-    def _wait(self, futures: list[Future], seconds: float) -> Collection[Future]:
-        """Wait until one of these ends, and give those that were lost with their worker.
+    def _wait(self, futures: list[Future], seconds: float) -> GivenUp:
+        """Wait at most so long for the first of these, or for a worker to become free."""
 
-        A future that this cancels is started again too, but does not count as lost.
-        """
+    def _result(self, future: Future) -> Any:
+        """The result of a part that has ended well. It may raise `WorkerLostError`."""
+        return future.result()
 
     def _drop(self, futures: list[Future]) -> None:
         """Give up these parts, which are in the order of the map."""
@@ -104,6 +124,7 @@ class Workers(ABC):
         its worker and gives a handle instead, which can be a part of a later map or stand in a part
         that is a tuple. A part that `runs_alone` may take all the memory.
         """
+        is_a_stream = not isinstance(parts, Sized)  # whose next part may be long in coming
         with self._starting(work, name, keep) as start:
             window: deque[_Task] = deque()
             try:
@@ -113,12 +134,14 @@ class Workers(ABC):
                         yield self._next_result(window, start)
                     window.append(_Task(part))
                     _start_waiting(window, start)
-                    while len(window) >= (1 if is_alone else self._window):
+                    most = 1 if is_alone else self._window
+                    while len(window) >= most or (is_a_stream and window and window[0].has_ended):
                         yield self._next_result(window, start)
                 while window:
                     yield self._next_result(window, start)
             finally:
                 self._drop([task.future for task in window if task.future])
+                window.clear()  # since an error's traceback may be kept for long
 
     def reduce(
         self, work: Callable[[Any], T], parts: Sequence[Any], combine: Callable[[T, T], T]
@@ -136,40 +159,42 @@ class Workers(ABC):
 
     def _next_result(self, window: deque[_Task], start: Start) -> Any:
         """Keep the window's parts running until the first has ended, and take that one out."""
+        first = window[0]
         while True:
-            self._check()
-            first = window[0].future
-            has_ended = first is not None and first.done()
-            futures = [task.future for task in window if task.future]
-            lost = self._wait(futures, 0 if has_ended else POLL_SECONDS)
-            for task in window:
-                _restart_if_lost(task, lost)
+            self.check()
             _start_waiting(window, start)
-            if first and has_ended and first is window[0].future:
-                break
-        if first.exception():
-            errors = (future.exception() for future in futures)
-            raise next(error for error in errors if error and not isinstance(error, _GivenUp))
-        window.popleft()
-        return first.result()
+            has_ended = first.has_ended
+            futures = [task.future for task in window if task.future]
+            given_up = self._wait(futures, 0 if has_ended else POLL_SECONDS)
+            for task in window if given_up else ():
+                if task.future in given_up:
+                    task.start_again(is_loss=given_up[task.future])
+            if has_ended and first.future:
+                if first.future.exception():
+                    raise _earliest_error(futures)
+                try:
+                    result = self._result(first.future)
+                except WorkerLostError:
+                    first.start_again(is_loss=True)
+                else:
+                    window.popleft()
+                    _start_waiting(window, start)
+                    return result
 
 
 def _start_waiting(window: deque[_Task], start: Start) -> None:
     for task in window:
-        task.future = task.future or start(task.part)
+        if task.future is None:
+            task.future = start(task.part, task.starts)
+            if task.future is None:
+                return
+            task.starts += 1
 
 
-def _restart_if_lost(task: _Task, lost: Collection[Future]) -> None:
-    if task.future in lost:
-        task.losses += 1
-    elif not (task.future and task.future.cancelled()):
-        return
-    task.future = None
-    if task.losses == _MOST_LOSSES:
-        raise ClusterError(
-            f"Workers were lost {_MOST_LOSSES} times with the same part of the work. See their "
-            "logs; if they ran out of memory, lower memory_limit."
-        )
+def _earliest_error(futures: list[Future]) -> BaseException:
+    """The first error that is not merely the effect of a later part's error."""
+    errors = (future.exception() for future in futures)
+    return next(error for error in errors if error and not isinstance(error, _NoLongerWanted))
 
 
 def _of_pair(combine: Callable[[T, T], T], pair: tuple[T, T]) -> T:
@@ -183,43 +208,51 @@ class Threads(Workers):
         super().__init__(check)
         self.count = count
         self.executor = ThreadPoolExecutor(count, "dnmf")
-        self._is_ending = threading.Event()
+        self._is_ending = threading.Event()  # of the map that is running, or else of the next
 
     def close(self) -> None:
         self.executor.shutdown()
 
-    def check(self) -> None:
-        """Raise if the caller stops, or if another part has failed. Long work calls this often."""
-        self._check()
-        if self._is_ending.is_set():
-            raise _GivenUp
+    def check_for_parts(self) -> Check:
+        """A check for the long parts of the next map. It also raises once that map is ending."""
+        is_ending = self._is_ending
+
+        def check() -> None:
+            self.check()
+            if is_ending.is_set():
+                raise _NoLongerWanted
+
+        return check
 
     @property
     def _window(self) -> int:
         return 2 * self.count + 1
 
     def _starting(self, work: Callable, name: str, keep: bool) -> AbstractContextManager[Start]:
-        return nullcontext(lambda part: self.executor.submit(self._run, work, part))
+        is_ending = self._is_ending
 
-    def _run(self, work: Callable, part: Any) -> Any:
-        try:
-            return work(part)
-        except BaseException:
-            self._is_ending.set()
-            raise
+        def run(part: Any) -> Any:
+            try:
+                return work(part)
+            except BaseException:
+                is_ending.set()
+                raise
 
-    def _wait(self, futures: list[Future], seconds: float) -> Collection[Future]:
+        return nullcontext(lambda part, starts: self.executor.submit(run, part))
+
+    def _wait(self, futures: list[Future], seconds: float) -> GivenUp:
         if seconds:
             wait(futures[:1], seconds)
-        return ()
+        return {}
 
     def _drop(self, futures: list[Future]) -> None:
+        # The next map gets a new event at once, since a second Ctrl-C may end the wait below.
         self._is_ending.set()
+        self._is_ending = threading.Event()
         unfinished = [future for future in futures if not future.done()]
         # Each of the first has a thread. They may wait for each other, so all of them must run.
         super()._drop(unfinished[self.count :])
-        wait(unfinished)
-        self._is_ending.clear()
+        wait([future for future in unfinished if not future.cancelled()])
 
 
 class Processes(Workers):
@@ -228,10 +261,8 @@ class Processes(Workers):
     def __init__(self, count: int, check: Check = never_stop) -> None:
         super().__init__(check)
         self._count = count
-        self._new_executor = partial(
-            optional("joblib.externals.loky", "text").ProcessPoolExecutor, count
-        )
-        self._executor = self._new_executor()
+        self._loky = optional("joblib.externals.loky.process_executor", "text")
+        self._executor = self._loky.ProcessPoolExecutor(count)
 
     def close(self) -> None:
         self._executor.shutdown()
@@ -243,18 +274,19 @@ class Processes(Workers):
     def _starting(self, work: Callable, name: str, keep: bool) -> AbstractContextManager[Start]:
         return nullcontext(partial(self._submit, work))
 
-    def _submit(self, work: Callable, part: Any) -> Future:
+    def _submit(self, work: Callable, part: Any, starts: int) -> Future:
         try:
             return self._executor.submit(work, part)
         except BrokenExecutor:  # one process that dies takes all the others with it
             self._executor.shutdown()
-            self._executor = self._new_executor()
+            self._executor = self._loky.ProcessPoolExecutor(self._count)
             return self._executor.submit(work, part)
 
-    def _wait(self, futures: list[Future], seconds: float) -> Collection[Future]:
+    def _wait(self, futures: list[Future], seconds: float) -> GivenUp:
         wait(futures[:1], seconds)
-        ended = (future for future in futures if future.done())
-        return [future for future in ended if isinstance(future.exception(), BrokenExecutor)]
+        errors = {future: future.exception() for future in futures if future.done()}
+        death = self._loky.TerminatedWorkerError
+        return {future: True for future, error in errors.items() if isinstance(error, death)}
 
 
 @contextmanager

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from sklearn.feature_extraction.text import TfidfVectorizer
 
 import dnmf
-from dnmf._api.result import record_of
+from dnmf._api.result import factorization_of
 from dnmf._cli.main import main
 from dnmf._store.arrays import FORMAT
 from tests.support.files import read_back
@@ -90,7 +90,7 @@ def test_a_result_loads_and_answers_its_call(stores):
     assert (list(result.row_names), list(result.column_names)) == (rows, columns)
     assert result.relative_error == pytest.approx(true_error(X, result), rel=1e-4)
     assert ("So this page has no coherence" in result.report().html) == (
-        record_of(result).origin is None
+        factorization_of(result).origin is None
     )
     assert "Coherence" in result.report(V=stores / "text").html
     assert result.converged and len(result.history) == result.n_iter

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sklearn.metrics.pairwise import cosine_similarity
 
 import dnmf
-from dnmf._matrix.factors import Leaders
+from dnmf._matrix.leaders import Leaders
 from tests.support.matrices import planted
 from tests.support.subjects import in_reverse, topic_of, vectorized
 from tests.support.text import documents

@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import time
+from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from itertools import count, islice, pairwise
@@ -134,15 +135,54 @@ def test_a_failure_ends_the_other_threads_before_it_is_raised():
         try:
             has_begun.set()
             while True:
-                threads.check()
+                check()
         finally:
             has_ended.set()
 
     with Threads(2) as threads:
+        check = threads.check_for_parts()
         with pytest.raises(ValueError, match="second"):
             threads.reduce(work, [0, 1], operator.add)
         assert has_ended.is_set()
         assert threads.reduce(abs, [-1, 2], operator.add) == 3
+
+
+def test_threads_serve_again_after_a_second_interrupt():
+    may_end = threading.Event()
+
+    def interrupt_twice(part):
+        for _ in range(2):
+            time.sleep(0.2)
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        may_end.wait()
+
+    with Threads(2) as threads:
+        with pytest.raises(KeyboardInterrupt):
+            list(threads.map(interrupt_twice, [0]))
+        may_end.set()
+        check = threads.check_for_parts()
+        assert list(threads.map(lambda part: check() or part, [1, 2])) == [1, 2]
+
+
+def test_work_that_a_process_cannot_unpickle_is_no_lost_worker(tmp_path):
+    class Unreadable:
+        def __reduce__(self):
+            return open, (tmp_path / "missing",)
+
+    with Processes(2) as workers, pytest.raises(BrokenExecutor) as caught:
+        list(workers.map(str, [Unreadable()]))
+    assert "missing" in str(caught.value.__cause__)
+
+
+def test_a_map_that_fails_leaves_nothing_on_the_workers(client):
+    def parts():
+        yield from range(6)
+        raise ValueError("a broken file")
+
+    with on_cluster(client) as workers, pytest.raises(ValueError, match="broken") as kept:
+        list(workers.map(str, parts(), name="doomed"))
+    processes.wait_until(lambda: "doomed" not in str(list(client.who_has())), 10)
+    assert kept.value.__traceback__
 
 
 def test_kept_results_are_made_again_after_their_worker_is_lost(cluster, client):

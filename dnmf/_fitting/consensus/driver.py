@@ -30,7 +30,13 @@ from dnmf._fitting.consensus.planning import (
     starts_have_room_under,
     with_pool,
 )
-from dnmf._fitting.driver import Call, Driver, on_its_commits, warn_if_all_zero, warn_of_limit
+from dnmf._fitting.driver import (
+    Call,
+    Driver,
+    run_at_checkpoint_commits,
+    warn_if_all_zero,
+    warn_of_limit,
+)
 from dnmf._loop.closing import with_best_w
 from dnmf._loop.problem import Accuracy
 from dnmf._loop.run import Begin, Run
@@ -60,7 +66,7 @@ _STARTS_IN_A_TASK = 6  # on all of a small V, whose stacked factors should stay 
 
 
 def run_consensus(call: Call) -> Factorization:
-    result = on_its_commits(_open_and_fit, call)
+    result = run_at_checkpoint_commits(_open_and_fit, call)
     warn_if_all_zero(result)
     if result.stop_reason == "max_iter":
         advice = "Raise max_iter to fit them again; with the same output, pass overwrite=True too."
@@ -243,7 +249,7 @@ class ConsensusDriver(Driver):
         cores = self.session.resources.threads or thread_count()
         at_once = max(min(starts.at_once, cores, len(parts)), 1)
         with Threads(at_once, self.signals.check) as threads:
-            fit = partial(starts, threads=cores // at_once, check=threads.check)
+            fit = partial(starts, threads=cores // at_once, check=threads.check_for_parts())
             yield from threads.map(fit, parts)
 
     def _keep(self, batch: BatchOfStarts) -> None:

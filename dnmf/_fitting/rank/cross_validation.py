@@ -17,12 +17,13 @@ from dnmf._loop.problem import Pair, Problem
 from dnmf._loop.run import Clock, Run
 from dnmf._loop.state import State
 from dnmf._loop.stopping import Stop
-from dnmf._matrix.factors import Leaders
+from dnmf._matrix.leaders import Leaders
 from dnmf._requests import Factor, MapBlocks, Routine, UpdateRows
 from dnmf._session.inputs import Inputs, open_inputs
 from dnmf._session.model import Model
 from dnmf._session.recovery import with_recovery
-from dnmf._session.session import Session, open_session, warn_of_dominant_lines
+from dnmf._session.session import Session, open_session
+from dnmf._session.surveying import warn_of_dominant_lines
 from dnmf._starts.given import from_components
 from dnmf._starts.random import random_factors
 from dnmf._starts.sample.fitting import SampleFit

@@ -1,4 +1,7 @@
-"""`vectorize(append=True)`: what is new becomes a segment, and one commit publishes it."""
+"""`vectorize(append=True)`: what is new becomes a segment, and one commit publishes it.
+
+A segment holds plain counts. `reading.py` weighs them whenever the corpus is read.
+"""
 
 import logging
 import time
@@ -47,13 +50,13 @@ def append_to(target: Location, pipeline: Pipeline) -> None:
     _refuse_a_target_among(pipeline.source.paths or [], target)
     with lock(target):
         store = CorpusStore.for_writing(target)
-        night = _Night(store, store.latest(), pipeline)
+        pending = _PendingCommit(store, store.latest(), pipeline)
         try:
-            commit = night.add()
+            commit = pending.add()
         except BaseException as error:
-            night.discard()
+            pending.discard()
             if isinstance(error, InputError):  # the winner of a race deletes the loser's parts
-                store.refuse_if_passed(night.number)
+                store.refuse_if_passed(pending.number)
             raise
         if commit:
             # If this fails the commit may still have been made, so the parts stay for `tidy`.
@@ -64,8 +67,8 @@ def append_to(target: Location, pipeline: Pipeline) -> None:
                 log.warning("The text is added, but expired commits are not deleted: %s", error)
 
 
-class _Night:
-    """The way from one commit to the next. Nothing counts until that is published."""
+class _PendingCommit:
+    """Writes the parts of the next commit. They count only once that commit is published."""
 
     def __init__(self, store: CorpusStore, base: Commit | None, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
@@ -130,8 +133,8 @@ class _Night:
             for member, first, stop in zip(members, edges, edges[1:], strict=False)
         ]
         earlier = SeenFiles([*self._seen.tables, moves]).rows_of([file.path for file in files])
-        if losses := self._losses(earlier):
-            changes = summed([changes, *losses])
+        if decrements := self._frequency_decrements(earlier):
+            changes = summed([changes, *decrements])
         changes.write(place)
         write_seen_files(place, moves + files)
         self._terms.add(changes)
@@ -159,9 +162,9 @@ class _Night:
         warn_of_empty_rows(writer.empty_rows, n)
         return changes, corpus.rows
 
-    def _losses(self, replaced: list[tuple[int, SeenFile]]) -> list[TermChanges]:
+    def _frequency_decrements(self, replaced: list[tuple[int, SeenFile]]) -> list[TermChanges]:
         """What the frequencies lose with these files' old rows. Their counts are read for it."""
-        losses = []
+        decrements = []
         for position in sorted({position for position, _ in replaced}):
             runs = [np.arange(file.first, file.stop) for k, file in replaced if k == position]
             if len(numbers := np.sort(np.concatenate(runs))):
@@ -169,10 +172,10 @@ class _Night:
                 segment = read_segment(self._store, self._segments[position], width)
                 for rows in merging.rows_in_blocks(chosen_rows(segment.matrix, numbers)):
                     ones = np.ones(rows.nnz, np.int64)
-                    losses.append(
+                    decrements.append(
                         summed([TermChanges(*_NO_TERMS, rows.indices, -ones, -rows.data)])
                     )
-        return losses
+        return decrements
 
     def _rows(self, stop: int) -> int:
         """How many rows count in the segments before this position."""
@@ -244,7 +247,10 @@ def _reading_settings(source: TextSource) -> Json:
 
 
 def _compare_settings(base: Commit, pipeline: Pipeline, corpus: Location) -> bool:
-    """Refuse other words, and warn of other settings. Tells whether the matrix changes by them."""
+    """Raise if the analyzer differs from the stored one, and warn of any other difference.
+
+    Tells whether the new settings change the matrix.
+    """
     recipe = pipeline.recipe
     earlier = Recipe.of(base.vectorizer)
     # The counts were made with the stored words, and the text is not there to count again.
