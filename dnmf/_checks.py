@@ -1,8 +1,9 @@
 """Checks of single arguments, with messages that say what would be right."""
 
+import difflib
 import importlib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -55,3 +56,10 @@ def optional(module: str, extra: str) -> Any:
         raise MissingExtraError(
             f'This needs {error.name}. Install it with: pip install "dnmf[{extra}]"'
         ) from None
+
+
+def unknown_setting(name: str, known: Iterable[str], where: str, otherwise: str) -> InputError:
+    """The error for a setting that does not exist. It suggests a similar one, or `otherwise`."""
+    near = difflib.get_close_matches(name, known, 1)
+    remedy = f"Did you mean {near[0]}?" if near else otherwise
+    return InputError(f"Unknown setting {where}. {remedy}")

@@ -47,5 +47,5 @@ def report_on_stored(path: str, output: str, title: str | None = None, **argumen
     from dnmf._report.report import title_for
 
     options = arguments.get("storage_options")
-    result = result_of(read_result(Location.of(path, options), None, streams_w=True))
-    result.report(output, title=title or title_for(path, options), **arguments)
+    result = read_result(Location.of(path, options), arguments.get("memory_limit"), streams_w=True)
+    result_of(result).report(output, title=title or title_for(path, options), **arguments)

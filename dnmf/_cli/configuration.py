@@ -1,12 +1,12 @@
 """A job's settings: flags over `DNMF_*` variables over a TOML file."""
 
-import difflib
 import os
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+from dnmf._checks import unknown_setting
 from dnmf._cli import preparing
 from dnmf._cli.arguments import FIT, VECTORIZE, Flag, json_object, loss, weights
 from dnmf._errors import InputError
@@ -39,9 +39,7 @@ def vectorize_settings(table: dict[str, Any]) -> dict[str, Any]:
     known = [flag.name for flag in VECTORIZE]
     settings = {key.replace("-", "_"): value for key, value in table.items()}
     for name in settings.keys() - known:
-        near = difflib.get_close_matches(name, known, 1)
-        remedy = f"Did you mean {near[0]}?" if near else "See `dnmf vectorize --help`."
-        raise InputError(f"Unknown setting {name!r} in vectorize. {remedy}")
+        raise unknown_setting(name, known, f"{name!r} in vectorize", "See `dnmf vectorize --help`.")
     if isinstance(settings.get("metadata"), str):
         settings["metadata"] = [settings["metadata"]]
     return settings
@@ -49,9 +47,7 @@ def vectorize_settings(table: dict[str, Any]) -> dict[str, Any]:
 
 def _flag(name: str, where: str) -> Flag:
     if name not in _FLAGS:
-        near = difflib.get_close_matches(name, _FLAGS, 1)
-        remedy = f"Did you mean {near[0]}?" if near else "See `dnmf fit --help`."
-        raise InputError(f"Unknown setting {where}. {remedy}")
+        raise unknown_setting(name, _FLAGS, where, "See `dnmf fit --help`.")
     return _FLAGS[name]
 
 

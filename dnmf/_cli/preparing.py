@@ -1,10 +1,10 @@
 """`--prepare`: from its text to the arguments of `dnmf.prepare`."""
 
-import difflib
 import json
 import re
 from typing import Any
 
+from dnmf._checks import unknown_setting
 from dnmf._errors import InputError
 
 KEYS = (
@@ -32,9 +32,7 @@ def settings(text: str) -> dict[str, Any]:
 def checked(given: dict[str, Any]) -> dict[str, Any]:
     given = {key.replace("-", "_"): value for key, value in given.items()}
     for key in given.keys() - KEYS:
-        near = difflib.get_close_matches(key, KEYS, 1)
-        remedy = f"Did you mean {near[0]}?" if near else f"It takes: {', '.join(KEYS)}."
-        raise InputError(f"Unknown setting {key!r} in prepare. {remedy}")
+        raise unknown_setting(key, KEYS, f"{key!r} in prepare", f"It takes: {', '.join(KEYS)}.")
     return given
 
 
