@@ -1,10 +1,12 @@
 """Installed copies, used away from the checkout."""
 
+import re
 import shutil
 import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pytest
 
 import dnmf
@@ -65,3 +67,16 @@ def test_built_kernels_seed_a_new_cache_and_leave_an_old_one(tmp_path):
         (tmp_path / "built/kernel").write_text(content)
         seed_cache(tmp_path / "cache", tmp_path / "built")
         assert (tmp_path / "cache/kernel").read_text() == "first"
+
+
+def test_a_command_imports_only_the_libraries_that_it_needs(tmp_path):
+    def imported(*arguments):
+        done = run(sys.executable, "-X", "importtime", "-m", "dnmf", *arguments)
+        assert done.returncode == 0, done.stderr
+        return set(re.findall(r"\| +(\w+)$", done.stderr, re.M))
+
+    matrix = dnmf.convert(np.eye(4), tmp_path / "V.zarr")
+    assert not imported("--help") & {"numpy", "dask"}
+    fitting = imported("fit", matrix, "-r", 2, "-o", tmp_path / "out")
+    assert "numba" in fitting and not fitting & {"pyarrow", "distributed"}
+    assert not imported("topics", tmp_path / "out") & {"numba", "dask", "pyarrow"}

@@ -7,7 +7,7 @@ import numpy as np
 
 from dnmf._checks import check_integer
 from dnmf._matrix.leaders import best_ranking, top_terms
-from dnmf._results import record
+from dnmf._store import results
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
 
@@ -17,9 +17,9 @@ _MOST_BYTES_AT_ONCE = 1 << 28
 def topics(
     result: str, top: int = 10, by: str | None = None, storage_options: Options = None, **more: Any
 ) -> None:
-    group, summary = record.locate(Location.of(result, storage_options))
-    H = record.read_factor(group / "H", _MOST_BYTES_AT_ONCE)
-    names = record.read_side_names(group, summary, "column")
+    group, summary = results.locate(Location.of(result, storage_options))
+    H = results.read_factor(group / "H", _MOST_BYTES_AT_ONCE)
+    names = results.read_side_names(group, summary, "column")
     by = by or best_ranking(summary["settings"])
     ranked = top_terms(H, check_integer("--top", top), by, names)
     figures = {"stability": summary["stability"]} if summary.get("stability") else {}
@@ -27,7 +27,7 @@ def topics(
     if more.keys() - {"client"}:
         from dnmf._cli.topic_details import topic_details
 
-        path = record.root_of(group, summary).full_path
+        path = results.root_of(group, summary).full_path
         more_figures, details = topic_details(str(path), storage_options, by, **more)
         figures |= more_figures
 

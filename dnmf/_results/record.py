@@ -7,26 +7,27 @@ a line in the writer and the reader, and its name in the store's `RESULT_ARRAYS`
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._errors import InputError
 from dnmf._loop.state import Record, records_of
 from dnmf._matrix.factors import slabs
 from dnmf._matrix.leaders import best_ranking, top_terms
-from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, manifest_of, write_vector
+from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, write_vector
 from dnmf._store.labels import BothLabels, Labels
 from dnmf._store.location import Location
-from dnmf._store.names import read_names, write_names
+from dnmf._store.names import write_names
 from dnmf._store.origin import Origin, lasting_path
 from dnmf._store.outputs import Output
 from dnmf._store.preparation import Preparation
+from dnmf._store.results import locate, read_factor, read_side_names, root_of
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
 from dnmf._types import Array, Json, MemoryLimit, Names
+from dnmf._workers.resources import memory_budget, usable
 
 WriteFactors = Callable[[StoredArray, StoredArray], None]  # fills these arrays with W and H
 
@@ -202,8 +203,6 @@ def read_result(
 
     A caller that only `streams_w` gets W in memory only if it is small.
     """
-    from dnmf._workers.resources import memory_budget, usable  # and with them Dask
-
     group, summary = locate(location)
     root = root_of(group, summary)
     room = usable(memory_budget(memory_limit)) // 2
@@ -229,34 +228,3 @@ def read_result(
         cosines=StoredArray(group / "cosines")[...] if is_consensus else None,
         stored_at=root.full_path and lasting_path(root.full_path),
     )
-
-
-def locate(location: Location) -> tuple[Location, Json]:
-    """The group and the summary of a stored result, or of the latest of a series."""
-    node = location.find()
-    manifest = {} if node is None else manifest_of(node, location) or {}
-    if manifest.get("kind") == "series" and manifest["finished"]:
-        return locate(location / manifest["finished"][-1])
-    if manifest.get("kind") not in ("result", "series"):
-        problem = "does not exist, or is no Zarr store" if node is None else "is not a dnmf result"
-        raise InputError(f"{location} {problem}. Give the `output` of a fit.")
-    if not (summary := manifest.get("result")):
-        raise InputError(
-            f"{location} holds no finished result yet. Run its fit again to resume it."
-        )
-    return location / summary["path"], summary
-
-
-def root_of(group: Location, summary: Json) -> Location:
-    """The result that `locate` found this group in."""
-    return replace(group, path=group.path.removesuffix(summary["path"]).strip("/"))
-
-
-def read_factor(location: Location, most_bytes: int) -> Array:
-    """A NumPy array, or a Dask array if it is larger than that."""
-    X = StoredArray(location)
-    return X[:, :] if np.prod(X.shape) * X.dtype.itemsize <= most_bytes else X.lazy()
-
-
-def read_side_names(group: Location, summary: Json, side: str) -> Names:
-    return read_names(group / side) if side in summary["names"] else None

@@ -1,0 +1,42 @@
+"""Finding a stored result, and reading single arrays of it without loading any numerics."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dnmf._errors import InputError
+from dnmf._store.arrays import StoredArray, manifest_of
+from dnmf._store.location import Location
+from dnmf._store.names import read_names
+from dnmf._types import Array, Json, Names
+
+
+def locate(location: Location) -> tuple[Location, Json]:
+    """The group and the summary of a stored result, or of the latest of a series."""
+    node = location.find()
+    manifest = {} if node is None else manifest_of(node, location) or {}
+    if manifest.get("kind") == "series" and manifest["finished"]:
+        return locate(location / manifest["finished"][-1])
+    if manifest.get("kind") not in ("result", "series"):
+        problem = "does not exist, or is no Zarr store" if node is None else "is not a dnmf result"
+        raise InputError(f"{location} {problem}. Give the `output` of a fit.")
+    if not (summary := manifest.get("result")):
+        raise InputError(
+            f"{location} holds no finished result yet. Run its fit again to resume it."
+        )
+    return location / summary["path"], summary
+
+
+def root_of(group: Location, summary: Json) -> Location:
+    """The result that `locate` found this group in."""
+    return replace(group, path=group.path.removesuffix(summary["path"]).strip("/"))
+
+
+def read_factor(location: Location, most_bytes: int) -> Array:
+    """A NumPy array, or a Dask array if it is larger than that."""
+    X = StoredArray(location)
+    return X[:, :] if np.prod(X.shape) * X.dtype.itemsize <= most_bytes else X.lazy()
+
+
+def read_side_names(group: Location, summary: Json, side: str) -> Names:
+    return read_names(group / side) if side in summary["names"] else None
