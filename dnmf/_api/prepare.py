@@ -1,10 +1,4 @@
-"""`prepare`, and the lazy matrix that it returns.
-
-`stacking.py` makes one matrix of several. `selection.py` finds the rows and columns that the caller
-names, and `filters.py` the rows that pass its `comparisons.py`. `fitting.py` chooses and weighs
-columns by the `statistics.py` of one pass, and `applying.py` does the same to new rows.
-`prepared.py` is what the caller gets.
-"""
+"""`prepare`, and the lazy matrix that it returns. `_prepare` does the work."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager

@@ -1,8 +1,4 @@
-"""`select_rank`, and the comparison of ranks that it returns.
-
-`cross_validation.py` has the course of a call, `folds.py` holds entries out, `terms.py` measures
-coherence, and `choice.py` decides.
-"""
+"""`select_rank`, and the comparison of ranks that it returns. `_fitting/rank` does the work."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -1,6 +1,7 @@
 """The files in a folder or under a pattern, on a disk or in an object store.
 
-Delta Lake, Hudi and Iceberg keep files whose rows are no longer in the table. Those are left out.
+Delta Lake, Hudi and Iceberg keep files whose rows are no longer in the table. A table that may have
+such files is refused.
 """
 
 import json

@@ -1,7 +1,6 @@
 """What a report is asked for, and what it says.
 
 The page's scripts get these records as JSON, under the same names.
-
 A topic is referred to by its place in `Report.topics`. Only `id` is for the reader.
 """
 

@@ -1,7 +1,6 @@
 """The words of many documents at once, in compiled code.
 
 The kernel splits by a table of characters. That table is learned by asking the plain Python rule.
-
 So both follow the same version of Unicode, whichever Python and `regex` bring.
 """
 
