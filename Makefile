@@ -5,7 +5,7 @@ UV = $(VENV)/bin/uv
 PYTEST_FLAGS = -q -n auto --maxprocesses 4 --dist worksteal
 PYTEST = $(VENV)/bin/pytest $(PYTEST_FLAGS)
 VERSION_TESTS = -m "not slow" tests/store tests/sources tests/metadata tests/api/test_fit.py \
-	tests/run/test_checkpoints.py tests/corpus/test_known_files.py
+	tests/run/test_checkpoints.py tests/corpus/test_known_files.py tests/workers
 
 # Packages are installed without bytecode; what is really imported is then compiled once.
 unexport PYTHONDONTWRITEBYTECODE
