@@ -8,7 +8,7 @@ import numpy as np
 
 @unique
 class Stream(IntEnum):
-    """The numbers decide every seeded result, so they never change and are never reused."""
+    """The numbers decide every seeded result, so they never change."""
 
     RANDOM_W = 0
     RANDOM_H = 1
@@ -17,6 +17,7 @@ class Stream(IntEnum):
     REVIVAL_OF_H = 4
     FOLDS = 5
     SAMPLE = 6
+    HELD_OUT_OF_A_RACE = 7
     NNDSVD_JITTER = 8
     SAMPLE_OF_A_CONSENSUS_START = 9
     GAINS_OF_COLUMNS = 10

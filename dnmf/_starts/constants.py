@@ -111,6 +111,8 @@ class Race:
     PASSES_OVER_A_SMALL_V = 24.0
     DENSE_COST = 1 / 4  # of an entry, in non-zeros, since BLAS is so much faster
 
+    HELD_OUT = 1 / 8  # of the rows; a winner on rows that it has not seen needs fewer passes
+    LEAST_HELD_OUT = 10  # rows for each component; with fewer, the fitted rows judge
     HEAVY_ROWS = 0.93  # of a sparse sample's squares; the other rows cost sweeps and decide little
     INFORMATIVE = 0.95  # of the singular vectors' squares, which the race's columns hold
     LEAST_LINES = 50  # rows and columns for each component, which the race keeps in any case

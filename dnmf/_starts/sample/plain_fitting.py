@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from dnmf._engine.engine import Engine
 from dnmf._kernels.greedy_descent import descend
+from dnmf._kernels.hashing import fill_uniform
 from dnmf._kernels.survey import row_squares
 from dnmf._loop.problem import Problem
 from dnmf._loop.state import State
 from dnmf._loop.survey import Survey
 from dnmf._matrix.in_memory import by_rows_in_memory
-from dnmf._seeds import Seed
+from dnmf._seeds import Seed, Stream
 from dnmf._session.model import Model
 from dnmf._starts.constants import ROUNDING, TOLERANCE, Race, Refinement, Revision, Size
 from dnmf._starts.given import from_components
@@ -110,23 +111,49 @@ class PlainSampleFit(SampleFit):
         return kept
 
     def _race(self, lines: Lines, r: int, seed: Seed) -> NDArray:
-        """Fit rival candidates to the rows that matter, and give the H with the least error."""
+        """Fit rival candidates to most of the rows, and give the H that suits the others best."""
+        scales = self.scales
         size = self._size
         if sp.issparse(lines):
             heavy = covering(row_squares(lines.indptr, lines.data), Race.HEAVY_ROWS)
             if heavy.sum() >= Race.LEAST_LINES * r:
                 lines = lines[heavy]
+                scales = scales[heavy]
                 self._raced = self.sample.keys.numbers[heavy]
         dense_share = 1 if sp.issparse(lines) else Race.DENSE_COST
-        entries = size.total_cost - Size.SOLVE_COST * r * size.shape[0]
-        one_pass = iteration_work(entries * dense_share, sum(size.shape), r)
-        ranks = candidate_ranks(
-            r, min(r, size.r), lines.shape, lines.size * dense_share, size.allowance * one_pass
+        whole = iteration_work(
+            (size.total_cost - Size.SOLVE_COST * r * size.shape[0]) * dense_share,
+            sum(size.shape),
+            r,
         )
-        with self._open(lines, r, max(ranks), seed) as (engine, problem):
+        draws = np.empty((lines.shape[0], 1))
+        fill_uniform(seed.key(Stream.HELD_OUT_OF_A_RACE), 0, 0.0, draws)
+        # A row that was certain to be drawn stands for no others, and so tells nothing of them.
+        unseen = (draws[:, 0] < Race.HELD_OUT) & (scales > 1)
+        if unseen.sum() < Race.LEAST_HELD_OUT * r:
+            unseen[:] = False
+        seen = lines[~unseen] if unseen.any() else lines
+        ranks = candidate_ranks(
+            r, min(r, size.r), seen.shape, seen.size * dense_share, size.allowance * whole
+        )
+        with self._open(seen, r, max(ranks), seed) as (engine, problem):
             stop = self.context.stop(Race.TOLERANCE, Refinement.MOST)
             found = engine.run(candidates(problem, ranks, stop, self.context.clock))
-        return min(found, key=lambda H: self._row_errors(lines, H).sum())
+        judged = lines
+        if unseen.any():
+            is_certain = scales == 1
+            rows = unseen | is_certain
+            judged = scaled(lines[rows], np.where(is_certain[rows], np.sqrt(Race.HELD_OUT), 1))
+        best = found[0]
+        errors = self._row_errors(judged, found[0])
+        for H in found[1:]:
+            rival = self._row_errors(judged, H)
+            gains = errors - rival
+            # A rival must win by more than the choice of rows could make it.
+            if gains.sum() > (np.sqrt(len(gains)) * gains.std() if unseen.any() else 0):
+                best = H
+                errors = rival
+        return best
 
     def _refined(self, lines: Lines, H: NDArray, seed: Seed) -> NDArray:
         """Go on from H with the rows and columns that the race left out.
