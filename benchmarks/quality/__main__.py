@@ -37,6 +37,8 @@ def fit(case, seed):
     options = {"seed": seed, "progress": False, **case.options}
     if case.earlier_rows is not None:
         options["init"] = dnmf.fit(case.V[case.earlier_rows], case.r, **options)
+    elif case.earlier_r:
+        options["init"] = dnmf.fit(case.V, case.earlier_r, **options)
     began = time.process_time()
     result = dnmf.fit(case.V, case.r, **options)
     return {"CPU seconds": time.process_time() - began} | measure(case, result)

@@ -34,6 +34,7 @@ class Case:
     truth: object = None  # V without its holes
     rare_rows: object = None  # which have a topic of their own
     earlier_rows: object = None  # the start is then a fit of only these
+    earlier_r: int | None = None  # or a fit at this rank
 
 
 def of_texts(texts, labels, r, folder, weighting="tfidf", **options):
@@ -159,6 +160,10 @@ def arxiv_with_new_subjects(data, folder):
     return replace(case, earlier_rows=np.flatnonzero(~is_new))
 
 
+def arxiv_with_one_more_topic(data, folder):
+    return replace(arxiv_sentences(data, folder, r=9, weighting="counts", loss="kl"), earlier_r=8)
+
+
 def of_the_papers(data, folder, name):
     is_text = (data / "text" / f"{name}.npz").exists()
     labels = np.load(data / "text" / f"{name}_labels.npz")["y"].ravel() if is_text else None
@@ -193,6 +198,7 @@ IN_THE_FOLDER = {
     "arXiv's sentences, KL": partial(arxiv_sentences, r=11, weighting="counts", loss="kl"),
     "arXiv's sentences, terms as rows": lambda *at: Case(arxiv_sentences(*at).V.T.tocsr(), 39),
     "arXiv's sentences, new subjects": arxiv_with_new_subjects,
+    "arXiv's sentences, KL, one more topic": arxiv_with_one_more_topic,
     "Reuters": partial(labelled_texts, name="reuters", r=20, label="label"),
     "Bills": partial(labelled_texts, name="bills", r=21, label="label"),
     **{name: partial(of_the_papers, name=name) for name in datasets.PAPER_RANKS},

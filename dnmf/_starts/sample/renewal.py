@@ -114,7 +114,7 @@ class _OnTheSample:
     """Components of the sample, with what they reach on it."""
 
     Y: NDArray
-    grams: tuple[NDArray, NDArray]  # of both factors
+    grams: tuple[NDArray, NDArray]  # whose product weighs a component as the loss does
     objective: float
 
 
@@ -214,7 +214,17 @@ class _Search:
             state = engine.run(self._context.descend(problem, begin, TOLERANCE, iterations))
             state = engine.run(problem.method.last(problem, state))
             Y = engine.fetch(state.H).copy()
-        return _OnTheSample(Y, (state.W.gram, state.H.gram), state.objective)
+            grams = state.W.gram, state.H.gram
+            if problem.loss.is_linear_at_zero:
+                X = engine.fetch(state.W)
+                grams = _chi_square_gram(X, Y), _chi_square_gram(Y, X)
+        return _OnTheSample(Y, grams, state.objective)
+
+
+def _chi_square_gram(X: NDArray, other: NDArray) -> NDArray:
+    """XᵀX with each row divided by its fitted total. Near a fit, KL is such a weighted square."""
+    totals = X @ other.sum(axis=0, dtype=float)
+    return X.T @ (X / np.where(totals > 0, totals, 1)[:, None])
 
 
 def _in_their_places(survivors: NDArray, count: int) -> NDArray:
