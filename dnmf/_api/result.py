@@ -128,7 +128,8 @@ class Result:
         from dnmf._report.pages import card
         from dnmf._report.report import page_for_a_card
 
-        return card(factorization_of(self), page_for_a_card(factorization_of(self)))
+        result = factorization_of(self)
+        return card(result, page_for_a_card(result))
 
     def save(
         self,

@@ -76,15 +76,16 @@ class Forecast(NamedTuple):
 def forecast(V: Source, r: int, model: Model, resources: Resources) -> Forecast:
     """Plan a fit without reading V. Raises as the fit would, if it has no room."""
     stop = check_stop(model)
-    demand = model.demand_of_a_fit(r, 1, stop, resources.inner_solves, has_output=True)
     start = choose_start(None, V, r, model, stop, resources)
+    of_runs = model.demand_of_a_fit(r, 1, stop, resources.inner_solves, has_output=True)
+    demand = start.demand(of_runs)
     with connect(resources) as connection:
         capacity = find_capacity(resources, connection)
     layout = V.matrix.layout
     with advising_a_limit(
         layout, demand, capacity, partial(start_has_room_under, None, V, r, model, stop)
     ):
-        plan = make_plan(layout, start.demand(demand), capacity)
+        plan = make_plan(layout, demand, capacity)
     sample = size_for_a_fit(V.matrix, r, model, resources.memory_limit)
     return Forecast(start.name, sample, plan, capacity, demand.gram_width)
 

@@ -17,7 +17,7 @@ from dnmf._store.labels import Axis, BothLabels, Labels, is_numbered
 from dnmf._store.location import Location
 from dnmf._store.metadata import TableOpener, read_arrays
 from dnmf._store.origin import Origin
-from dnmf._store.preparation import Preparation
+from dnmf._store.preparation import Preparation, vocabulary_of
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
 from dnmf._types import Names
 
@@ -67,9 +67,7 @@ class Source:
     @property
     def vocabulary(self) -> KnownVocabulary | None:
         """The terms of the matrix that `vectorize` wrote, if V is one or was prepared from one."""
-        if self.preparation:
-            return self.preparation.vocabulary
-        return KnownVocabulary.of(self.vectorizer, self.column_names)
+        return vocabulary_of(self.preparation, self.vectorizer, self.column_names)
 
     @property
     def weightings(self) -> list[Any]:

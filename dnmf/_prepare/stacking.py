@@ -25,7 +25,7 @@ from dnmf._store.arrays import as_names
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.origin import Origin, stacked_commits
 from dnmf._store.paths import Options
-from dnmf._store.vectorizer import Vectorizer
+from dnmf._store.vectorizer import Vectorizer, is_weighted
 from dnmf._text.weighting import Weighting
 from dnmf._types import Json
 from dnmf._workers.resources import Resources
@@ -47,7 +47,7 @@ class OpenParts:
             if isinstance(each, str | os.PathLike) and is_matrix_file(os.fspath(each))
         ]
         # The call that reads the prepared matrix decides whether it takes such entries.
-        allowed = Allowed(missing="nan", negative=not Weighting.of(recipe).changes_counts)
+        allowed = Allowed(missing="nan", negative=not is_weighted(recipe))
         with ExitStack() as stack:
             self.sources = [
                 stack.enter_context(

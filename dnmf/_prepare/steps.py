@@ -18,6 +18,7 @@ from dnmf._prepare.statistics import Moments, Statistics, holds_counts, normaliz
 from dnmf._store.arrays import as_names
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.preparation import Preparation, Step
+from dnmf._store.vectorizer import is_weighted
 from dnmf._text.choosing import TermLimits
 from dnmf._text.weighting import Weighting, inverse_frequencies
 from dnmf._types import Json
@@ -56,7 +57,7 @@ def fit_step(
         gathered = statistics.gather(V.matrix, resources, wanted.by_variability)
         frequencies = gathered.frequencies
     are_counts = True
-    if wanted.weighting.changes_counts:
+    if is_weighted(recipe):
         are_counts = frequencies.are_counts if frequencies else statistics.holds_counts(V)
         if not are_counts or V.weightings:
             _warn_of_scaled_data(wanted.weighting.name)

@@ -23,7 +23,7 @@ from dnmf._store.location import Location
 from dnmf._store.names import write_names
 from dnmf._store.origin import Origin, lasting_path
 from dnmf._store.outputs import Output
-from dnmf._store.preparation import Preparation
+from dnmf._store.preparation import Preparation, vocabulary_of
 from dnmf._store.results import locate, read_factor, read_side_names, root_of
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
 from dnmf._types import Array, Json, MemoryLimit, Names
@@ -94,9 +94,7 @@ class Factorization:
     @property
     def vocabulary(self) -> KnownVocabulary | None:
         """What turns new text into rows, if V came from text."""
-        if self.preparation:
-            return self.preparation.vocabulary
-        return KnownVocabulary.of(self.vectorizer, self.column_names)
+        return vocabulary_of(self.preparation, self.vectorizer, self.column_names)
 
     @property
     def best_ranking(self) -> str:

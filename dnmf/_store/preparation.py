@@ -12,7 +12,7 @@ from dnmf._store.arrays import StoredArray, write_vector
 from dnmf._store.location import Location
 from dnmf._store.names import write_names
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer, is_weighted
-from dnmf._types import Json
+from dnmf._types import Json, Names
 
 PREPARED = "_prepared"  # a matrix's group for these arrays, in `var`, which does not list it
 ARRAYS = tuple(f"prepared_{name}" for name in ("columns", "scales", "names", "terms", "idf"))
@@ -91,6 +91,15 @@ class Preparation:
         vectorizer = Vectorizer.read(about, idf)
         vocabulary = KnownVocabulary(vectorizer, StoredArray(terms)[:]) if vectorizer else None
         return cls(tuple(steps), vocabulary)
+
+
+def vocabulary_of(
+    preparation: Preparation | None, vectorizer: Vectorizer | None, terms: Names
+) -> KnownVocabulary | None:
+    """What turns text into the rows of a matrix, or of the raw matrix that it was prepared from."""
+    if preparation:
+        return preparation.vocabulary
+    return None if vectorizer is None or terms is None else KnownVocabulary(vectorizer, terms)
 
 
 def _figures(step: Step) -> Json:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
-from dnmf._types import Array, Json, Names
+from dnmf._types import Array, Json
 
 
 def is_weighted(recipe: Json) -> bool:
@@ -52,7 +52,3 @@ class KnownVocabulary:
 
     vectorizer: Vectorizer
     terms: Array
-
-    @classmethod
-    def of(cls, vectorizer: Vectorizer | None, terms: Names) -> Self | None:
-        return None if vectorizer is None or terms is None else cls(vectorizer, terms)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from dnmf._matrix.weighted import UNIT_LENGTH, Change, Scale, TakeLogarithms
 from dnmf._store.frequencies import Frequencies
+from dnmf._store.vectorizer import is_weighted
 from dnmf._types import Json
 
 
@@ -26,10 +27,6 @@ class Weighting:
     @property
     def stored(self) -> Json:
         return {"weighting": self.name, "sublinear_tf": self.sublinear_tf}
-
-    @property
-    def changes_counts(self) -> bool:
-        return self != Weighting()
 
     def changes(self, scales: NDArray) -> list[Change]:
         """What is done to the values of the chosen columns, in turn.
@@ -53,7 +50,7 @@ def inverse_frequencies(documents: NDArray, n: int) -> NDArray:
 
 def weighted_frequencies(of_counts: Frequencies, recipe: Json) -> Frequencies:
     """The frequencies after a stored recipe's weighting. Sums of weighted values are not known."""
-    if not Weighting.of(recipe).changes_counts:
+    if not is_weighted(recipe):
         return of_counts
     documents = of_counts.nonzeros
     return Frequencies(documents, np.full(len(documents), np.nan), int(documents.sum()))
