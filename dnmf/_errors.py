@@ -1,11 +1,26 @@
 """What dnmf raises and warns of."""
 
+import logging
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 _NOT_THE_CALLER = ("dnmf", "contextlib", "functools")
+
+
+class Notice(NamedTuple):
+    """Something to tell the user. Of several notices on one subject, only the first is told."""
+
+    message: str
+    kind: type[Warning] | int  # of warning, or the level in the log
+    subject: str
+
+
+_COLLECTED = ContextVar[list[Notice] | None]("notices", default=None)
 
 
 class InputError(ValueError):
@@ -151,9 +166,33 @@ class RowsLostError(ClusterError):
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's code that called dnmf, however deep the call is by now."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(Notice(message, category, message))
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def tell(message: str, kind: type[Warning] | int, subject: str | None = None) -> None:
+    """Warn, or log at this level, in a way that reaches the user from a worker too."""
+    if not isinstance(kind, int):
+        warn(message, kind)
+    elif (collected := _COLLECTED.get()) is not None:
+        collected.append(Notice(message, kind, subject or message))
+    else:
+        logging.getLogger("dnmf").log(kind, "%s", message)
+
+
+@contextmanager
+def collecting_notices() -> Iterator[list[Notice]]:
+    """Keep what this thread warns and tells of, so that another process can `tell` it."""
+    notices: list[Notice] = []
+    token = _COLLECTED.set(notices)
+    try:
+        yield notices
+    finally:
+        _COLLECTED.reset(token)

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dnmf._api.fit import fit
-from dnmf._api.load import load, report_on_stored
+from dnmf._api.load import open_result, report_on_stored
 from dnmf._api.prepare import prepared_if_asked
-from dnmf._api.result import Result
+from dnmf._api.result import Result, factorization_of
 from dnmf._checks import check_integer
 from dnmf._errors import InputError, OtherRunError
 from dnmf._inputs.readers import at_commits
@@ -72,14 +72,14 @@ def run_job(job: NightlyJob) -> Json:
     """Take the job's steps, and give its summary. The factors are let go before the report."""
     if job.text is not None:
         _add_text(job, job.text)
-    V = prepared_if_asked(job.V, job.prepare, job.storage_options)
+    V = prepared_if_asked(job.V, job.prepare, job.storage_options, job.fit)
     if job.run is None:
         summary = _fit(job, V, job.output, job.init)
     else:
         summary = _fit_in_series(job, V, job.run)
     if job.report is not None:
         # A series has one page, on its latest run, even if this job has repeated an older run.
-        report_on_stored(job.output, job.report, **job.shared(*_WHERE), **job.dates)
+        report_on_stored(job.output, job.report, **job.shared(*_WHERE, "progress"), **job.dates)
     return summary
 
 
@@ -97,7 +97,7 @@ def _fit(job: NightlyJob, V: object, path: str, init: Any, **changed: Any) -> Js
             raise InputError(
                 f"init must be {', '.join(START_NAMES)} or a result's path, not {init!r}."
             )
-        init = load(init, **job.shared("memory_limit", "storage_options"))
+        init = open_result(init, **job.shared("memory_limit", "storage_options"))
     result = fit(V, job.r, output=path, init=init, **job.fit | changed)
     return summary_of(result, path, job.storage_options)
 
@@ -107,7 +107,7 @@ def summary_of(result: Result, output: str, options: Options) -> Json:
     names = ("relative_error", "objective", "n_iter", "passes", "converged", "stop_reason")
     return {
         "output": redact(output, options),
-        "shape": [result.W.shape[0], result.H.shape[1]],
+        "shape": list(factorization_of(result).shape),
         "rank": result.H.shape[0],
         **{name: getattr(result, name) for name in names},
         "ids": result.ids.tolist(),

@@ -10,5 +10,5 @@ if TYPE_CHECKING:
 Json: TypeAlias = dict[str, Any]
 MemoryLimit: TypeAlias = str | int | None
 ClientLike: TypeAlias = "distributed.Client | distributed.deploy.Cluster | str | None"
-Array: TypeAlias = "NDArray | dask.array.Array"  # lazy where it is too large for memory
+Array: TypeAlias = "NDArray | dask.array.Array | Any"  # or, within dnmf, a `LazyArray`
 Names: TypeAlias = "Array | None"

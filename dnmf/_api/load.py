@@ -42,10 +42,18 @@ def load(
     return result_of(read_result(Location.of(path, storage_options), memory_limit))
 
 
+def open_result(
+    path: str, memory_limit: MemoryLimit = None, storage_options: Options = None
+) -> Result:
+    """A stored result whose rows stay in their store, for a caller that may not need them."""
+    location = Location.of(path, storage_options)
+    return result_of(read_result(location, memory_limit, leaves_rows=True))
+
+
 def report_on_stored(path: str, output: str, title: str | None = None, **arguments: Any) -> None:
     """Write the report on a stored result, or on the latest of a series. W stays in its store."""
     from dnmf._report.report import title_for
 
     options = arguments.get("storage_options")
-    result = read_result(Location.of(path, options), arguments.get("memory_limit"), streams_w=True)
-    result_of(result).report(output, title=title or title_for(path, options), **arguments)
+    result = open_result(path, arguments.get("memory_limit"), options)
+    result.report(output, title=title or title_for(path, options), **arguments)

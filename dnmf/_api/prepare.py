@@ -17,9 +17,13 @@ from dnmf._prepare.recipe import Preparing, check_recipe
 from dnmf._prepare.selection import positions
 from dnmf._prepare.stacking import OpenParts, is_stack, stacked
 from dnmf._prepare.steps import fit_step, needs_a_pass, weighted
+from dnmf._row_sets import Numbers
+from dnmf._store.crew import Crew
+from dnmf._store.lazy import for_the_user
 from dnmf._store.paths import Options
 from dnmf._store.preparation import Preparation
 from dnmf._types import ClientLike, Json, MemoryLimit, Names
+from dnmf._workers.phases import phase
 from dnmf._workers.resources import Resources
 
 
@@ -108,7 +112,7 @@ class Prepared(LazySource):
 
     @property
     def row_names(self) -> Names:
-        return self._raw.row_names
+        return for_the_user(self._raw.row_names)
 
     @property
     def column_names(self) -> Names:
@@ -140,7 +144,7 @@ class Prepared(LazySource):
         from dnmf._report.pages import prepared_card
 
         columns = self._source.column_names if self._source else None
-        return prepared_card(self._facts(), {"rows": self.row_names, "columns": columns})
+        return prepared_card(self._facts(), {"rows": self._raw.row_names, "columns": columns})
 
 
 def prepare(
@@ -190,8 +194,8 @@ def prepare(
         For filters on dates: whether 03/11/2023 is in November, where its column does not tell;
         and the zone whose clock counts, such as "Europe/Zurich". By default that is UTC.
     client, memory_limit
-        For the pass that gathers the statistics. By default the first call that needs the
-        statistics makes that pass, with its own client and limit.
+        For the filters, and for the pass that gathers the statistics. By default the first call
+        that needs the statistics makes that pass, with its own client and limit.
     storage_options
         For fsspec, where V is a URL.
 
@@ -215,10 +219,8 @@ def prepare(
     recipe |= dates.given
     conditions = None
     if filters is not None:
-        from dnmf._prepare.filters import (
-            check_filters,
-            passing,  # and with them pyarrow
-        )
+        from dnmf._metadata.profiles import ColumnReading  # and with it pyarrow
+        from dnmf._prepare.filters import check_filters, passing
 
         conditions = check_filters(filters)
     if dates.given and not conditions:
@@ -229,9 +231,13 @@ def prepare(
     parts = OpenParts(V, recipe, resources, storage_options)
     raw = stacked(parts.sources, resources)
 
-    numbers = None if rows is None else positions(rows, raw.rows(), "rows")
+    given = None if rows is None else positions(rows, raw.rows(), "rows")
+    numbers: Numbers | None = given
     if conditions:
-        numbers = passing(conditions, raw.table(), numbers, dates)
+        with Crew(resources) as crew, phase("filter", progress=None):
+            numbers = passing(
+                conditions, raw.table(), given, ColumnReading(dates, crew.for_reading)
+            )
         recipe["filters"] = " or ".join(" and ".join(map(str, each)) for each in conditions)
     if numbers is not None:
         recipe["rows"] = len(numbers)
@@ -245,6 +251,7 @@ def prepare(
         rows=rows,
         columns=columns,
         filters=filters,
+        client=client if isinstance(client, str) else None,  # since this must be picklable
         storage_options=storage_options,
     )
     return Prepared(raw, recipe, candidates, parts, resources, again if raw.commits else None)
@@ -257,8 +264,13 @@ def opened_counts(V: Any, resources: Resources, options: Options) -> AbstractCon
     return V.opened_raw() if isinstance(V, Prepared) else open_source(V, options, resources)
 
 
-def prepared_if_asked(V: Any, arguments: Json | None, options: Options) -> Any:
-    """V as it is, unless there are arguments for `prepare`, or several matrices to stack."""
+def prepared_if_asked(V: Any, arguments: Json | None, options: Options, where: Json) -> Any:
+    """V as it is, unless there are arguments for `prepare`, or several matrices to stack.
+
+    Filters run with the client and the memory limit that `where` has among its arguments.
+    """
     if arguments is None and not isinstance(V, list):
         return V
-    return prepare(V, **arguments or {}, storage_options=options)
+    shared = ("client", "memory_limit") if arguments and arguments.get("filters") else ()
+    arguments = {name: where.get(name) for name in shared} | (arguments or {})
+    return prepare(V, **arguments, storage_options=options)

@@ -18,9 +18,10 @@ from dnmf._matrix.factors import entries_at
 from dnmf._matrix.leaders import top_terms
 from dnmf._metadata.date_settings import DateSettings
 from dnmf._results import labelled
-from dnmf._results.record import Factorization, save_result
+from dnmf._results.record import Factorization, save_result, with_rows_loaded
 from dnmf._session.inputs import Inputs
 from dnmf._store.labels import BothLabels
+from dnmf._store.lazy import for_the_user
 from dnmf._store.location import Location
 from dnmf._store.origin import Origin
 from dnmf._store.paths import Options
@@ -38,7 +39,9 @@ class Result:
     Attributes
     ----------
     W, H
-        The factors: NumPy arrays, or a Dask array where one is too large for memory.
+        The factors: NumPy arrays, or a Dask array where one is too large for memory. A W that the
+        workers have written to `output` is read from there when it is first used, as are the names
+        of its rows.
     weights
         ‖w‖ ‖h‖ of each component. They descend, unless the fit started from another result.
     relative_error, objective
@@ -112,13 +115,18 @@ class Result:
     _origin: Origin | None = None
     _stored_at: str | None = None
 
+    def __getstate__(self) -> Json:
+        """A pickle does not depend on the output for rows that fit in memory."""
+        record = with_rows_loaded(factorization_of(self))
+        return {own: getattr(record, name) for name, own in _ATTRIBUTES.items()}
+
     @property
     def ids(self) -> NDArray:
         return factorization_of(self).ids
 
     def __repr__(self) -> str:
-        n, r = self.W.shape
-        m = self.H.shape[1]
+        n, m = factorization_of(self).shape
+        r = len(self.weights)
         return (
             f"<dnmf.Result {n} × {m}, r={r}, relative error {self.relative_error:.5g}, "
             f"{self.n_iter} iterations, {self.stop_reason}>"
@@ -291,9 +299,9 @@ class Result:
         """
         if by is not None:
             check_choice("by", by, ("position", "label"))
-        n = self.W.shape[0]
-        m = self.H.shape[1]
-        i = positions_of(rows, LabelledAxis("the result", "row", n, self.row_names), by)
+        record = factorization_of(self)
+        n, m = record.shape
+        i = positions_of(rows, LabelledAxis("the result", "row", n, record.row_names), by)
         j = positions_of(columns, LabelledAxis("the result", "column", m, self.column_names), by)
         try:
             i, j = np.broadcast_arrays(i, j)
@@ -301,7 +309,7 @@ class Result:
             raise InputError(
                 f"rows and columns must pair up, but have the shapes {i.shape} and {j.shape}."
             ) from None
-        return entries_at(self.W, self.H.T, i.ravel(), j.ravel()).reshape(i.shape)
+        return entries_at(record.W, self.H.T, i.ravel(), j.ravel()).reshape(i.shape)
 
     def top_terms(self, k: int = 10, *, by: str = "weight") -> list[list[Any]]:
         """List each component's leading columns.
@@ -482,6 +490,7 @@ class Result:
         time_zone: str | None = None,
         image_shape: Sequence[int] | None = None,
         image_order: str = "C",
+        progress: bool | None = None,
         client: ClientLike = None,
         memory_limit: MemoryLimit = None,
         storage_options: Options = None,
@@ -503,7 +512,7 @@ class Result:
             As in `prevalence`.
         image_shape, image_order
             As `shape` and `order` in `plot_images`.
-        client, memory_limit, storage_options
+        progress, client, memory_limit, storage_options
             As in `fit`.
 
         Examples
@@ -516,7 +525,8 @@ class Result:
         columns = [by] if isinstance(by, str) else list(() if by is None else by)
         options = ReportOptions(title, top, columns, freq, image_shape, image_order)
         resources = Resources(client, memory_limit=memory_limit)
-        reading = MatrixArguments(V, resources, storage_options, DateSettings(day_first, time_zone))
+        dates = DateSettings(day_first, time_zone)
+        reading = MatrixArguments(V, resources, storage_options, dates, progress)
         return write_report(factorization_of(self), output, reading, options)
 
     def to_pandas(self) -> tuple[Any, Any]:
@@ -689,6 +699,23 @@ class Result:
         return plots.images(factorization_of(self), shape, factor, order, ax)
 
 
+class _ReadOnFirstUse:
+    """A field of `Result` that may still be in a store, and that users get as an array."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: Result | None, owner: type) -> Any:
+        return self if result is None else for_the_user(vars(result)[self._name])
+
+    def __set__(self, result: Result, value: Any) -> None:
+        vars(result)[self._name] = value
+
+
+for _name in ("W", "row_names"):
+    setattr(Result, _name, _ReadOnFirstUse(_name))
+
+
 def _attribute(field: str) -> str:
     """The name under which a `Result` holds this field of a `Factorization`."""
     name = field if field in Result.__annotations__ else f"_{field}"
@@ -703,7 +730,12 @@ def result_of(record: Factorization) -> Result:
 
 
 def factorization_of(result: Result) -> Factorization:
-    return Factorization(**{name: getattr(result, own) for name, own in _ATTRIBUTES.items()})
+    held = vars(result)
+    values = {
+        name: held[own] if own in held else getattr(result, own)
+        for name, own in _ATTRIBUTES.items()
+    }
+    return Factorization(**values)
 
 
 def unwrap_result(argument: Any) -> Any:

@@ -227,7 +227,12 @@ OF_DOCUMENTS = [
     Flag("excerpts", bool, "give each document's excerpt (default: if V has them)"),
     Flag("distinct", bool, "pass over near copies (default: for text)"),
 ]
-FILE = Flag("output", str, "a .csv or .parquet file; - is CSV on standard output", ("-o",))
+FILE = Flag(
+    "output",
+    str,
+    "a .csv or .parquet file, or a folder/ for Parquet parts; - is CSV on standard output",
+    ("-o",),
+)
 
 # name: (summary, positional arguments with their counts, flags)
 COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
@@ -314,7 +319,8 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
             FREQ,
             *DATES,
             *OF_DOCUMENTS,
-            Flag("overwrite", bool, "replace the file"),
+            Flag("overwrite", bool, "replace the file, or the parts"),
+            PROGRESS,
             *READING,
         ],
     ),
@@ -330,6 +336,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
             *DATES,
             Flag("image_shape", shape, "show the components as images, such as 28x28"),
             Flag("image_order", str, "C (default) if pixels run along rows, or F along columns"),
+            PROGRESS,
             *READING,
         ],
     ),

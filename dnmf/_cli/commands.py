@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import dnmf
-from dnmf._api.load import report_on_stored
+from dnmf._api.load import open_result, report_on_stored
 from dnmf._api.result import factorization_of
 from dnmf._checks import optional
 from dnmf._cli.arguments import CONVERT, MISSING, NEGATIVE, RAW_TEXT, WRITING, Repeated
@@ -23,9 +23,10 @@ from dnmf._cli.inputs import (
     refuse_unless,
 )
 from dnmf._errors import InputError, NoTermsError
+from dnmf._files.exports import new_table
 from dnmf._files.files import File
 from dnmf._files.formats import is_matrix_file
-from dnmf._files.writing import new_file, new_table
+from dnmf._files.writing import new_file
 from dnmf._fitting.transform import Transformation, transform_matrix_or_text
 from dnmf._inputs.readers import read
 from dnmf._metadata.date_settings import DateSettings
@@ -33,6 +34,7 @@ from dnmf._nightly import NightlyJob, run_job, summary_of
 from dnmf._session.inputs import Inputs
 from dnmf._store.arrays import manifest_of
 from dnmf._store.credentials import redact
+from dnmf._store.crew import Crew
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
 from dnmf._types import Json
@@ -69,7 +71,7 @@ def _with_fixed(settings: Json) -> Json:
         return settings
     if (manifest_of(node, at) or {}).get("kind") not in ("result", "series"):
         return settings
-    return {**settings, "fixed": dnmf.load(path, storage_options=options)}
+    return {**settings, "fixed": open_result(path, storage_options=options)}
 
 
 def fit(
@@ -118,7 +120,7 @@ def consensus(
     options = settings.get("storage_options")
     if plot:
         check_image(plot)
-    V = prepared(input, settings.pop("prepare", None), options)
+    V = prepared(input, settings.pop("prepare", None), options, settings)
     result = dnmf.consensus(V, rank, output=output, **_with_fixed(_with_penalty(settings)))
     if plot:
         write_image(result.plot_consensus(), plot, options)
@@ -139,7 +141,7 @@ def convert(source: Any, target: str, prepare: Json | None = None, **settings: A
                 dnmf.convert(path, f"{folder}/{number}.zarr", **how_it_is_read, **shared)
                 for number, path in enumerate(source if isinstance(source, list) else [source])
             ]
-        dnmf.convert(prepared(source, prepare, options), target, **settings)
+        dnmf.convert(prepared(source, prepare, options, settings), target, **settings)
     _say_written(target, settings)
 
 
@@ -203,7 +205,7 @@ def select_rank(input: str, ranks: Any = None, plot: str | None = None, **settin
     require(ranks=ranks)
     if plot:
         check_image(plot)
-    V = prepared(input, settings.pop("prepare", None), settings.get("storage_options"))
+    V = prepared(input, settings.pop("prepare", None), settings.get("storage_options"), settings)
     selection = dnmf.select_rank(V, ranks, **_with_penalty(settings))
     print(selection)
     if plot:
@@ -218,11 +220,11 @@ def transform(
     storage_options: Options = None,
     **given: Any,
 ) -> None:
-    from dnmf._topics.tables import factor_tables  # and with it pyarrow
+    from dnmf._topics.tables import FactorTable  # and with it pyarrow
 
-    loaded = dnmf.load(result, storage_options=storage_options)
+    loaded = open_result(result, storage_options=storage_options)
     given = _for_reading_text(given)
-    V = prepared(input, given.pop("prepare", None), storage_options)
+    V = prepared(input, given.pop("prepare", None), storage_options, given)
     if output.rstrip("/").lower().endswith(".zarr"):
         given |= {"output": output, "overwrite": overwrite, "storage_options": storage_options}
         loaded.transform(V, **given)
@@ -239,7 +241,7 @@ def transform(
         new_table(output, overwrite, storage_options) as write,
         transform_matrix_or_text(inputs, reading, fitted, resources, needs_names=True) as new,
     ):
-        write(factor_tables(new.W, new.V.row_names, new.V.labels[0], "row", loaded.ids))
+        write(FactorTable(new.W, new.V.row_names, new.V.labels[0], "row", loaded.ids), Crew.alone())
 
 
 def check_image(path: str) -> None:

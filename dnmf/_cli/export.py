@@ -1,16 +1,16 @@
 """`dnmf export`: one table of a result."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 from dnmf._checks import check_choice
 from dnmf._cli.inputs import metadata_columns, refuse_unless, result_to_read
-from dnmf._files.writing import ExportTable, new_table
+from dnmf._files.exports import ExportTable, LongTable, new_table
 from dnmf._store.paths import Options
 from dnmf._topics.tables import (
+    FactorTable,
     coherence_table,
     documents_table,
-    factor_tables,
     prevalence_table,
     terms_table,
 )
@@ -35,15 +35,15 @@ def export(
     loaded, reading = result_to_read(result, storage_options, **where)
     rows, columns = loaded.labels
     k = _TOP if top is None else top
-    tables: dict[str, Callable[[], Iterable[ExportTable]]] = {
-        "W": lambda: factor_tables(loaded.W, loaded.row_names, rows, "row", loaded.ids),
-        "H": lambda: factor_tables(loaded.H.T, loaded.column_names, columns, "column", loaded.ids),
-        "topics": lambda: [terms_table(loaded, k)],
-        "coherence": lambda: [coherence_table(loaded, k, reading)],
-        "prevalence": lambda: [prevalence_table(loaded, by, freq, reading)],
-        "documents": lambda: [
-            documents_table(loaded, k, reading, metadata_columns(metadata), excerpts, distinct)
-        ],
+    tables: dict[str, Callable[[], ExportTable | LongTable]] = {
+        "W": lambda: FactorTable(loaded.W, loaded.row_names, rows, "row", loaded.ids),
+        "H": lambda: FactorTable(loaded.H.T, loaded.column_names, columns, "column", loaded.ids),
+        "topics": lambda: terms_table(loaded, k),
+        "coherence": lambda: coherence_table(loaded, k, reading),
+        "prevalence": lambda: prevalence_table(loaded, by, freq, reading),
+        "documents": lambda: documents_table(
+            loaded, k, reading, metadata_columns(metadata), excerpts, distinct
+        ),
     }
     check_choice("--what", what, tables)
     refuse_unless(
@@ -60,5 +60,8 @@ def export(
     )
     reads_v = what in ("coherence", "prevalence", "documents")
     refuse_unless("--what coherence, prevalence or documents", reads_v, matrix=reading.V)
-    with new_table(output, overwrite, storage_options) as write:
-        write(tables[what]())
+    with (
+        new_table(output, overwrite, storage_options) as write,
+        reading.at_work("export") as reading,
+    ):
+        write(tables[what](), reading.crew)

@@ -46,7 +46,7 @@ def info(
         _print(_result(location, manifest))
     else:
         model = check_model(loss=loss, solver=solver, missing=missing)
-        given = prepared(path, prepare, storage_options)
+        given = prepared(path, prepare, storage_options, where)
         with open_source(given, storage_options, resources, Allowed(missing)) as V:
             commits = {"commit": max(V.commits.values())} if V.commits else {}
             _print({"matrix": location, **commits, **_matrix(V)})
@@ -111,7 +111,7 @@ def _plan(V: Source, r: int, model: Model, resources: Resources) -> Lines:
 def _result(location: Location, manifest: dict[str, Any]) -> Lines:
     lines: Lines = {"result": location}
     if manifest["result"]:
-        result = read_result(location, memory_limit="100MB")
+        result = read_result(location, memory_limit="100MB", leaves_rows=True)
         lines |= {
             "W, H": f"{result.W.shape}, {result.H.shape}",
             **({"fitted from": ", ".join(result.origin.paths)} if result.origin else {}),

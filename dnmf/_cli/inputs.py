@@ -13,11 +13,11 @@ if TYPE_CHECKING:
     from dnmf._topics.fitted_matrix import MatrixArguments
 
 
-def prepared(paths: Any, settings: Json | None, options: Options) -> Any:
+def prepared(paths: Any, settings: Json | None, options: Options, where: Json) -> Any:
     """The path itself if there is nothing to prepare, and else the lazy matrix."""
     from dnmf._api.prepare import prepared_if_asked
 
-    return prepared_if_asked(paths, prepare_arguments(settings, options), options)
+    return prepared_if_asked(paths, prepare_arguments(settings, options), options, where)
 
 
 def prepare_arguments(settings: Json | None, options: Options) -> Json | None:
@@ -42,14 +42,16 @@ def result_to_read(
     memory_limit: str | None = None,
     day_first: bool | None = None,
     time_zone: str | None = None,
+    progress: bool | None = None,
 ) -> tuple[Factorization, "MatrixArguments"]:
-    """A result whose W stays in its store unless it is small, and how to read its matrix."""
+    """A result whose W stays in its store, and how to read its matrix."""
     from dnmf._topics.fitted_matrix import MatrixArguments
     from dnmf._workers.resources import Resources
 
     resources = Resources(client, memory_limit=memory_limit)
-    reading = MatrixArguments(matrix, resources, options, DateSettings(day_first, time_zone))
-    return read_result(Location.of(path, options), memory_limit, streams_w=True), reading
+    dates = DateSettings(day_first, time_zone)
+    reading = MatrixArguments(matrix, resources, options, dates, progress)
+    return read_result(Location.of(path, options), memory_limit, leaves_rows=True), reading
 
 
 def listed_names(given: list[str]) -> list[str]:

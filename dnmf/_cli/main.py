@@ -15,6 +15,7 @@ from typing import Any
 from dnmf._cli import arguments, configuration, output
 from dnmf._errors import InputError, MissingExtraError
 from dnmf._store.credentials import redact
+from dnmf._workers.phases import recording
 
 log = logging.getLogger("dnmf")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
@@ -48,8 +49,10 @@ def main(argv: list[str] | None = None) -> int:
     except InputError as error:
         log.error("%s", error)
         return 2
+    phases: list[dict[str, Any]] = []
     try:
-        summary = _run(settings, reporting) or {}
+        with recording(phases):
+            summary = _run(settings, reporting) or {}
         code = 0
     except (InputError, MissingExtraError) as error:
         code = 2
@@ -73,6 +76,7 @@ def main(argv: list[str] | None = None) -> int:
     if code:
         summary["error"] = redact(summary["error"])
         log.error("%s", summary["error"])
+    summary["phases"] = phases
     seconds = round(time.monotonic() - began, 3)
     _report(
         {"status": _STATUS.get(code, "failed"), "exit_code": code, **summary, "seconds": seconds},

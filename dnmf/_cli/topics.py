@@ -19,7 +19,7 @@ def topics(
 ) -> None:
     group, summary = results.locate(Location.of(result, storage_options))
     H = results.read_factor(group / "H", _MOST_BYTES_AT_ONCE)
-    names = results.read_side_names(group, summary, "column")
+    names = results.open_side_names(group, summary, "column")
     by = by or best_ranking(summary["settings"])
     ranked = top_terms(H, check_integer("--top", top), by, names)
     figures = {"stability": summary["stability"]} if summary.get("stability") else {}

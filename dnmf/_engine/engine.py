@@ -1,8 +1,10 @@
 """Serves routines: turns their requests into passes over V, as few as will do."""
 
+import logging
 import time
 import weakref
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import accumulate, pairwise
 from typing import Protocol, cast
@@ -13,6 +15,7 @@ from numpy.typing import NDArray
 from dnmf._engine.passes import Broadcast, Export, Job, Partial, PartlyStored, stack
 from dnmf._engine.plan import Plan
 from dnmf._engine.threads import RowThreads
+from dnmf._errors import UnseenStoreError
 from dnmf._factors import Side, Sums
 from dnmf._kernels.mostly_zero import times_small
 from dnmf._matrix.base import Span
@@ -32,10 +35,15 @@ from dnmf._requests import (
 )
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
+from dnmf._store.outputs import Output
 from dnmf._store.rows import StoredRows
 from dnmf._workers.connection import Connection
+from dnmf._workers.phases import count_bytes, span
 from dnmf._workers.resources import return_freed_memory
 
+log = logging.getLogger("dnmf")
+
+_SMALL_W_BYTES = 1 << 20  # so little is fetched at once, and then does not depend on the output
 _LONG_PASS_SECONDS = 2  # beside which it costs nothing to ask the system for memory again
 
 
@@ -70,6 +78,8 @@ class Engine:
 
     connection: Connection | None = None  # to the cluster, if V is read there
     scratch: Callable[[], Location]  # makes a new place for rows that fit nowhere in memory
+    discard: Callable[[Location], None] = staticmethod(Location.delete)  # deletes such a place
+    leaves_w_in_the_output = False  # rather than sending it through the client
 
     def __init__(
         self, plan: Plan, edges: list[int], threads: RowThreads, executor: Executor
@@ -132,7 +142,7 @@ class Engine:
     def ask_all(self, requests: Sequence[Request]) -> list[Reply]:
         """Serve these requests together, with at most one pass over V."""
         while self._unused:
-            self._unused.pop().delete()
+            self.discard(self._unused.pop())
         in_pass = [each for each in requests if not self._is_broadcast(each)]
         here = [
             each for each in requests if isinstance(each, UpdateRows) and self._is_broadcast(each)
@@ -157,7 +167,11 @@ class Engine:
             {k: r.other for k, r in enumerate(requests) if isinstance(r.other, np.ndarray)},
         )
         began = time.monotonic()
-        total = self._executor.run_pass(jobs, broadcast)
+        passes = self.passes
+        reads = any(job.reads for job in jobs)
+        with span(f"pass {passes + 1}") if self.connection and reads else nullcontext():
+            total = self._executor.run_pass(jobs, broadcast)
+        count_bytes((self.passes - passes) * self.plan.layout.nbytes(self.dtype.itemsize))
         if time.monotonic() - began > _LONG_PASS_SECONDS:
             return_freed_memory()
         replies = [self._reply(*each) for each in zip(requests, jobs, total.sums, strict=False)]
@@ -218,10 +232,25 @@ class Engine:
             factor.product = times_small(own.product, M, product)
         return Reply(factor, sums)
 
-    def probe(self, location: Location) -> None:
-        """Fail now, not at the first checkpoint, if workers will write where they cannot see."""
-        if self.plan.home != "client":
-            self._executor.probe(location)
+    def write_to(self, output: Output) -> None:
+        """Have rows go to this output from wherever they are.
+
+        This fails now, not at the first checkpoint, if workers must write where they cannot see.
+        """
+        self.scratch = output.new_place
+        self.discard = output.discard
+        plan = self.plan
+        if plan.home == "client":
+            return
+        try:
+            self._executor.probe(output.location)
+        except UnseenStoreError:
+            if not (plan.demand.prefers_workers and plan.home == "workers" and plan.result_fits):
+                raise
+            log.warning("The workers do not see %s, so W goes through the client.", output.location)
+            return
+        is_large = plan.layout.shape[0] * plan.demand.width * self.dtype.itemsize > _SMALL_W_BYTES
+        self.leaves_w_in_the_output = bool(self.connection) and self.partitioned == "W" and is_large
 
     def save(self, factor: Factor, location: Location) -> StoredRows:
         """Write all layers of a factor to a store, from wherever they are."""
@@ -241,7 +270,7 @@ class Engine:
         """The same factor, with its rows where no worker can take them away."""
         if isinstance(factor.rows, InMemory | StoredRows):
             return factor
-        if self.plan.result_fits:
+        if self.plan.result_fits and not self.leaves_w_in_the_output:
             return replace(factor, rows=InMemory((self.fetch(factor),)), layers=1)
         return replace(factor, rows=self.save(factor, self.scratch()))
 

@@ -60,6 +60,7 @@ class Demand:
     dtype: np.dtype
     inner_solves: str = "auto"
     has_output: bool = False
+    prefers_workers: bool = False  # whether "auto" solves beside V, if the rows fit there
     returns_partitioned: bool = True
     start: Memory = (
         NOTHING  # what a start holds; V's cache leaves that free in the first two passes

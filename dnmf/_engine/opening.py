@@ -3,8 +3,8 @@
 import logging
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
-from functools import cache
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import cache, partial
 from itertools import count
 
 import numpy as np
@@ -31,13 +31,15 @@ from dnmf._workers.resources import (
     SHARE_OF_WORKER,
     Resources,
     memory_budget,
-    parse_limit,
     serial_blas,
     size,
     thread_count,
+    worker_budget,
 )
 
 log = logging.getLogger("dnmf")
+
+_MOST_ROWS_CUT_HERE = 1 << 18  # which takes the client no longer than asking a worker
 
 
 def find_capacity(resources: Resources, connection: Connection | None) -> Capacity:
@@ -46,13 +48,11 @@ def find_capacity(resources: Resources, connection: Connection | None) -> Capaci
     if connection is None:
         return Capacity(resources.threads or thread_count(), budget)
     workers = connection.wait_for_workers(resources.wait_for_workers).values()
-    limits = [int(SHARE_OF_WORKER * each.memory_limit) for each in workers if each.memory_limit]
-    asked = parse_limit(resources.memory_limit)
-    worker_budget = min([*limits, asked] if asked else limits, default=budget)
+    dasks_limits = [each.memory_limit for each in workers if each.memory_limit]
+    of_a_worker = worker_budget(min(dasks_limits, default=0), resources.memory_limit)
     threads = max(each.threads for each in workers)
-    return Capacity(
-        thread_count(), budget, len(workers), threads, worker_budget, min(limits, default=None)
-    )
+    cap = int(SHARE_OF_WORKER * min(dasks_limits)) if dasks_limits else None
+    return Capacity(thread_count(), budget, len(workers), threads, of_a_worker, cap)
 
 
 @contextmanager
@@ -83,7 +83,7 @@ def open_engine(
         if plan.loads_whole:
             matrix = matrix.loaded(demand.dtype)
             plan = make_plan(matrix.layout, demand, capacity)
-        edges = matrix.cut(plan.limits, demand.dtype.itemsize)
+        edges = _cut(matrix, plan, connection)
         stack.enter_context(serial_blas())
         threads = stack.enter_context(closing(RowThreads(capacity.threads, demand.dtype, check)))
         executor: Executor
@@ -104,6 +104,18 @@ def open_engine(
         engine.connection = connection
         engine.scratch = lambda: folder() / str(next(numbers))
         yield engine
+
+
+def _cut(matrix: Matrix, plan: Plan, connection: Connection | None) -> list[int]:
+    """The edges of V's blocks. Those of a sparse store follow from a number for each row."""
+    cut = partial(matrix.cut, plan.limits, plan.demand.dtype.itemsize)
+    is_stored = matrix.layout.sparse and matrix.reader() == "store"
+    if connection and is_stored and matrix.layout.shape[0] > _MOST_ROWS_CUT_HERE:
+        from dnmf._workers.cluster import Cluster
+
+        with suppress(InputError):  # what is wrong with V or with a worker's mount is told below
+            return Cluster(connection).run(cut, "cut")
+    return cut()
 
 
 def _say_where(plan: Plan, capacity: Capacity, level: int) -> None:

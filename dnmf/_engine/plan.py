@@ -170,6 +170,8 @@ def _homes(demand: Demand, capacity: Capacity) -> list[Home]:
         return ["client", "store"]
     if demand.inner_solves == "workers":
         return ["workers", "store"]
+    if demand.prefers_workers:
+        return ["workers", "client", "store"]
     return ["client", "workers", "store"]
 
 

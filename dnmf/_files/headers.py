@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dnmf._errors import InputError
+from dnmf._errors import InputError, tell
 from dnmf._files.delimited import Record, is_blank, is_number, usual_width
 from dnmf._files.files import File
 from dnmf._metadata.names import normal
 
-log = logging.getLogger("dnmf")
 _ID_NAME = re.compile(r"|index|name|row|unnamed:_0|_index_level_0_|(\w+_)?id|barcode")
 _TRIPLE_NAMES = (
     {"row", "rows", "i", "row_id", "row_index", "doc", "document", "doc_id", "user", "user_id"},
@@ -65,7 +64,7 @@ def find_shape(file: File, sample: list[Record], header: bool | None) -> Shape:
                 f"no numbers, and line {line} looks like a header too. Delete one of the two, "
                 "such as a row of units.",
             )
-        log.info("%s: skipping line %d, a title.", file, line)
+        tell(f"{file}: skipping line {line}, a title.", logging.INFO)
     line, first = records[0]
     rest = records[1:]
     if header is None:

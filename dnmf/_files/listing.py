@@ -7,7 +7,7 @@ such files is refused.
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from urllib.parse import unquote, urlsplit
 from dnmf._errors import InputError
 from dnmf._files.files import File
 from dnmf._files.formats import suffix
+from dnmf._store.crew import side_by_side
 from dnmf._store.paths import is_system_file, is_url, local_path
 from dnmf._store.retries import root_cause
 from dnmf._types import Json
@@ -44,17 +45,25 @@ def refuse_stale_files(files: dict[str, File], archive: dict[str, File] | None =
             for path in _folders_above(file.path, name.count("/") + 1 + _LEVELS_ABOVE):
                 tables.setdefault(path, []).append(file)
     files_in = _files_in if archive is None else partial(_files_among, archive.values())
-    for path, parts in tables.items():
-        folder = replace(parts[0], path=path).uncounted()
-        log = files_in(folder.child("_delta_log"))
-        if log and not _is_append_only(folder, log, parts):
-            raise _refusal(folder, "a Delta table", "deltalake.DeltaTable(path).to_pyarrow_table()")
-        if files_in(folder.child(".hoodie")):
-            raise _refusal(folder, "a Hudi table", "the package hudi")
-        above, _, name = path.rpartition("/")
-        metadata = files_in(replace(folder, path=f"{above}/metadata")) if name == "data" else {}
-        if any(each.endswith(".metadata.json") for each in metadata):
-            raise _refusal(folder, "part of an Iceberg table", "the package pyiceberg")
+    folders = [(replace(parts[0], path=path).uncounted(), parts) for path, parts in tables.items()]
+    each = side_by_side if archive is None else map  # an archive has one stream
+    list(each(partial(_refuse_a_table, files_in), folders))
+
+
+def _refuse_a_table(
+    files_in: Callable[[File], dict[str, File]], candidate: tuple[File, list[File]]
+) -> None:
+    """Raise if this folder is a table whose files, those given among them, may be stale."""
+    folder, parts = candidate
+    log = files_in(folder.child("_delta_log"))
+    if log and not _is_append_only(folder, log, parts):
+        raise _refusal(folder, "a Delta table", "deltalake.DeltaTable(path).to_pyarrow_table()")
+    if files_in(folder.child(".hoodie")):
+        raise _refusal(folder, "a Hudi table", "the package hudi")
+    above, _, name = folder.path.rpartition("/")
+    metadata = files_in(replace(folder, path=f"{above}/metadata")) if name == "data" else {}
+    if any(each.endswith(".metadata.json") for each in metadata):
+        raise _refusal(folder, "part of an Iceberg table", "the package pyiceberg")
 
 
 def _folders_above(path: str, levels: int) -> Iterator[str]:

@@ -17,9 +17,17 @@ from dnmf._loop.problem import Problem
 from dnmf._loop.state import Gradient, Record, State
 from dnmf._matrix.source import Source
 from dnmf._requests import Factor
-from dnmf._results.record import Factorization, create_factors, write_result
+from dnmf._results.record import (
+    Factorization,
+    create_factors,
+    with_rows_loaded,
+    with_rows_on_first_use,
+    write_result,
+)
 from dnmf._store.arrays import StoredArray
+from dnmf._store.lazy import LazyArray, StoredLines
 from dnmf._store.location import Location
+from dnmf._store.names import open_names
 from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
 from dnmf._types import Array, Json
@@ -124,21 +132,34 @@ def deliver(
 
     The checkpoints stay if the same call `can_go_on` from them under higher limits.
     """
+    is_left = engine.leaves_w_in_the_output
     # This comes before the commit, which deletes the working rows that it may need.
     factors = {
         side: returned_factor(engine, side, X, result.shape)
         for side, X in zip(SIDES, (state.W, state.H), strict=True)
-        if not output or engine.fits_client(side)
+        if not output or (engine.fits_client(side) and not (is_left and side == "W"))
     }
-    if output:
-        store(engine, state, result, output, of_the_run, can_go_on)
-        for side in set(SIDES) - factors.keys():
-            factors[side] = StoredArray(output.location / side).lazy()
-    return replace(result, W=factors["W"], H=factors["H"])
+    if not is_left:  # the names too must outlast the stores
+        result = with_rows_loaded(result)
+    if output is None:
+        return replace(result, W=factors["W"], H=factors["H"])
+    store(engine, state, result, output, of_the_run, can_go_on)
+    group = output.location
+    H = factors["H"] if "H" in factors else StoredArray(group / "H").lazy()
+    if "W" in factors:
+        return replace(result, W=factors["W"], H=H)
+    W = StoredLines.of(StoredArray(group / "W"), engine.fits_client("W"))
+    names, labels = result.row_names, result.labels[0]
+    if isinstance(names, LazyArray):
+        names = open_names(group / "row")
+    if labels and isinstance(labels.values, LazyArray):
+        labels = replace(labels, values=open_names(group / "row_values"))
+    result = replace(result, W=W, H=H, row_names=names, labels=(labels, result.labels[1]))
+    return with_rows_on_first_use(result)
 
 
 def returned_factor(engine: Engine, side: Side, X: Factor, shape: tuple[int, int]) -> Array:
-    """W or H as the user gets it. One that is too large goes to a folder that lasts as long."""
+    """W or H for a result. One that is too large goes to a folder that lasts as long."""
     if engine.fits_client(side):
         array = engine.fetch(X)
         return array if side == "W" else np.ascontiguousarray(array.T)
@@ -147,4 +168,4 @@ def returned_factor(engine: Engine, side: Side, X: Factor, shape: tuple[int, int
     target = factors[side == "H"]
     engine.export(engine.secured(X), target, transposed=side == "H")
     weakref.finalize(target, folder.cleanup)
-    return target.lazy()
+    return StoredLines.of(target) if side == "W" else target.lazy()

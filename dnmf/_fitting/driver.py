@@ -4,7 +4,7 @@ import logging
 import signal
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -28,16 +28,24 @@ from dnmf._loop.stopping import Stop
 from dnmf._matrix.alignment import same_names
 from dnmf._matrix.source import Source
 from dnmf._results.components import with_known_ids
-from dnmf._results.record import Factorization, read_result
+from dnmf._results.record import (
+    Factorization,
+    read_result,
+    with_rows_loaded,
+    with_rows_on_first_use,
+)
 from dnmf._session.inputs import Inputs
 from dnmf._session.model import Model
 from dnmf._session.recovery import with_recovery
 from dnmf._session.session import Session
 from dnmf._session.surveying import warn_of_dominant_lines, warn_of_empty_lines
 from dnmf._starts.start import Start
+from dnmf._store.labels import Labels, loaded_axis
+from dnmf._store.lazy import for_the_user
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._types import Json
+from dnmf._workers.phases import phase
 from dnmf._workers.progress import FitProgress, Show
 from dnmf._workers.resources import Resources
 from dnmf._workers.signals import Interruption
@@ -78,7 +86,8 @@ class Driver(ABC):
         self.signals = call.signals
         self.checkpoints: Checkpoints | None = None
         needs_digest = call.output.store is not None or session.V.origin is not None
-        self.survey = session.survey(digest=needs_digest, sampler=start.sampler)
+        with phase("survey"):
+            self.survey = session.survey(digest=needs_digest, sampler=start.sampler)
         warn_of_empty_lines(self.survey)
         warn_of_dominant_lines(session.V, self.survey)
         problems = [session.model.problem(self.survey, call.r, k) for k in range(call.n_init)]
@@ -158,24 +167,25 @@ class Driver(ABC):
                     advice = "To fit again and replace it, pass overwrite=True (--overwrite)."
                     raise OtherRunError(f"{error} {advice}") from None
         store.commits = self.session.V.commits
-        store.claim()
-        self.engine.scratch = store.new_place
-        self.engine.probe(store.location)
+        self.session.claim(store)
         with_recovery(self.engine, [], partial(self.checkpoints.restore, self.runs))
         self.clock.add(max(run.state.seconds if run.state else 0 for run in self.runs))
         return None
 
     def _stored_result(self, location: Location) -> Factorization:
         V = self.V
-        result = read_result(location, self.session.resources.memory_limit)
+        result = read_result(location, self.session.resources.memory_limit, leaves_rows=True)
         result = replace(result, origin=V.origin or result.origin)
         for names in ("row_names", "column_names"):
             if getattr(result, names) is None:  # an earlier release may not have found them
-                result = replace(result, **{names: getattr(V, names)})
-            elif not same_names(getattr(result, names), getattr(V, names)):
+                result = replace(result, **{names: for_the_user(getattr(V, names))})
+            elif not same_names(getattr(result, names), getattr(V, names), self.session.crew):
                 raise InputError(f"{location} holds this fit with other {names.replace('_', ' ')}.")
         log.info("%s holds the finished result of this call.", location)
-        return replace(result, labels=V.labels) if any(V.labels) else result
+        if any(V.labels) and list(map(_about, V.labels)) != list(map(_about, result.labels)):
+            result = replace(result, labels=(loaded_axis(None, V.labels[0])[1], V.labels[1]))
+        is_left = self.engine.connection is not None and self.engine.plan.home != "client"
+        return with_rows_on_first_use(result) if is_left else with_rows_loaded(result)
 
     def _report(self, record: Record) -> None:
         self.show.iteration(record)
@@ -225,7 +235,8 @@ class Driver(ABC):
             of_the_run["identity"] = self._identity(self.start, self.stop)
         if commits := self.session.V.commits:
             of_the_run["commits"] = commits
-        return deliver(self.engine, state, result, self.output.store, of_the_run, can_go_on)
+        with phase("write") if self.output.store else nullcontext():
+            return deliver(self.engine, state, result, self.output.store, of_the_run, can_go_on)
 
     def _fit_keeping_progress(self) -> Factorization:
         try:
@@ -275,6 +286,10 @@ class Driver(ABC):
         best = self.engine.run(close(problem, best, by_weight, with_gradient=False))
         best = replace(best, gradient=None)
         return self._deliver(best, self._described(best, "interrupted"), can_go_on=True)
+
+
+def _about(labels: Labels | None) -> Json | None:
+    return labels and labels.about  # type: ignore[return-value]
 
 
 def _exception_for(number: int, message: str, result: Factorization | None) -> BaseException:

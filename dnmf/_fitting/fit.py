@@ -35,6 +35,7 @@ from dnmf._starts.start import (
 )
 from dnmf._store.outputs import Output
 from dnmf._workers.connection import connect
+from dnmf._workers.phases import phase
 from dnmf._workers.progress import Show, progress_of
 from dnmf._workers.resources import Resources
 
@@ -140,6 +141,15 @@ class FitDriver(Driver):
     def _fit(self) -> Factorization:
         if self._reported is None:
             self._reported = self._latest_iteration()
+        with phase("fit"):
+            best = self._best_state()
+        self.session.V.matrix.check_unchanged()
+        limit = self.stop.limit_reached(best.iteration, best.seconds)
+        result = self._described(best, "converged" if best.converged else str(limit))
+        return self._deliver(best, result, can_go_on=not best.converged)
+
+    def _best_state(self) -> State:
+        """Start the runs, take them to their stop, and close the best one."""
         self._prepare_sample()
         begins = self.start.begins([run.problem for run in self.runs])
         descents = []
@@ -154,11 +164,7 @@ class FitDriver(Driver):
         best = self.engine.run(self.problem.method.last(self.problem, best))
         # scikit-learn's W is that of `transform`. Under other losses the estimator solves it.
         solves_w_again = self.start.as_in_scikit_learn and self.problem.loss.is_least_squares
-        best = self._closed(best, solves_w_again and best.iteration > 0)
-        self.session.V.matrix.check_unchanged()
-        limit = self.stop.limit_reached(best.iteration, best.seconds)
-        result = self._described(best, "converged" if best.converged else str(limit))
-        return self._deliver(best, result, can_go_on=not best.converged)
+        return self._closed(best, solves_w_again and best.iteration > 0)
 
     def _with_inherited_ids(self, result: Factorization, state: State) -> Factorization:
         if self._earlier is None:

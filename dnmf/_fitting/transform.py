@@ -1,9 +1,10 @@
 """`Result.transform`: new rows in terms of known components, which is half an iteration."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +22,7 @@ from dnmf._loop.unobserved import fill_unobserved
 from dnmf._matrix.alignment import same_names
 from dnmf._matrix.base import Matrix
 from dnmf._matrix.chosen import chosen_columns
-from dnmf._matrix.factors import in_memory
+from dnmf._matrix.factors import slabs
 from dnmf._matrix.observed import Observed
 from dnmf._matrix.orientation import by_rows_if_cheap, loaded_if_small
 from dnmf._matrix.source import Source
@@ -36,10 +37,15 @@ from dnmf._session.session import Session, open_session
 from dnmf._session.surveying import warn_of_empty_lines
 from dnmf._solvers.penalty import Penalty
 from dnmf._starts.given import place_factor
-from dnmf._store.arrays import StoredArray
+from dnmf._store.arrays import StoredArray, create_group
+from dnmf._store.bulk import delete_all
+from dnmf._store.crew import Crew
+from dnmf._store.lazy import for_the_user
+from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.vectorizer import Vectorizer
 from dnmf._types import Array, Json, Names
+from dnmf._workers.phases import phase
 from dnmf._workers.resources import Resources
 
 
@@ -105,10 +111,26 @@ def transform_matrix_or_text(
     assert result
     needs_names |= bool(output and output.store) or inputs.entry_weights is not None
     options = inputs.storage_options
-    with as_matrix(
-        inputs.V, result.vocabulary, result.H.dtype, reading, resources, options, needs_names
-    ) as matrix:
-        yield transform_rows(replace(inputs, V=matrix), fitted, resources, output)
+    known, dtype = result.vocabulary, result.H.dtype
+    room = _room_in(output or OutputOptions(), resources)
+    with as_matrix(inputs.V, known, dtype, reading, resources, options, needs_names, room) as V:
+        yield transform_rows(replace(inputs, V=V), fitted, resources, output)
+
+
+@contextmanager
+def _room_in(output: OutputOptions, resources: Resources) -> Iterator[Location | None]:
+    """A place within the output for the matrix of some text, if there are workers that see it."""
+    with Crew(resources) as crew, ExitStack() as stack:
+        place = None
+        if (store := output.store) and crew.has_cluster:
+            stack.enter_context(store.locked())
+            store.refuse_if_taken(output.overwrite)
+            store.claim()
+            if not crew.for_stores([store.location]).share_memory:
+                place = store.new_place()
+                create_group(place)
+                stack.callback(delete_all, place, crew)
+        yield place and place / "V"
 
 
 def transform_rows(
@@ -140,13 +162,15 @@ def transform_rows(
         V, model = with_weights(V, model, inputs.weights_along_v(), opened)
         matrix = _matrix_to_solve(V.matrix, is_known, r, model, resources)
 
-        if store := output.store:
+        store = output.store
+        if store and not store.is_claimed:
             stack.enter_context(store.locked())
             store.refuse_if_taken(output.overwrite)
         demand = _demand(r, model, resources, has_output=store is not None)
         session = stack.enter_context(
             open_session(replace(V, matrix=matrix), model, resources, [demand])
         )
+        stack.enter_context(phase("transform"))
         engine = session.engine
         survey = session.survey(may_be_zero=True)
         warn_of_empty_lines(survey, ("W",))
@@ -154,21 +178,20 @@ def transform_rows(
             _warn_of_zeros(survey)
         problem = session.model.problem(survey, r)
         if store:
-            store.claim()
-            engine.scratch = store.new_place
-            engine.probe(store.location)
+            session.claim(store)
 
         def work() -> Transformed:
             H = engine.run(place_factor("H", components[is_known]))
             W = engine.run(_solve(session.model, survey, H, absent))
-            W = engine.run(fill_unobserved(problem, "W", W, _mean_row_of(fitted.result)))
+            mean = partial(_mean_row, fitted.result.W) if fitted.result else None
+            W = engine.run(fill_unobserved(problem, "W", W, mean))
             matrix.check_unchanged()
             if store:
                 state = engine.run(_measure(problem, W, H))
                 return Transformed(
                     _store(session, V, problem, state, components, fitted.result, store), V
                 )
-            rows = returned_factor(engine, "W", W, V.shape)
+            rows = for_the_user(returned_factor(engine, "W", W, V.shape))
             if not measures_loss:
                 return Transformed(rows, V)
             state = engine.run(_measure(problem.without_penalties(), W, H))
@@ -177,14 +200,18 @@ def transform_rows(
         return with_recovery(engine, [], work)
 
 
-def _mean_row_of(result: Factorization | None) -> Callable[[], NDArray] | None:
-    return (lambda: in_memory(result.W.mean(axis=0))) if result else None
+def _mean_row(W: Array) -> NDArray:
+    total: Any = sum(rows.sum(axis=0, dtype=float) for _, rows in slabs(W))
+    return (total / len(W)).astype(W.dtype)
 
 
 def _demand(r: int, model: Model, resources: Resources, has_output: bool) -> Demand:
-    if model.has_gram_form:  # one solve, with no working copies
-        return Demand(r, r, model.dtype, resources.inner_solves, has_output)
-    return model.demand([r], resources.inner_solves, has_output)
+    """W is solved once, so on a cluster it is best solved beside V."""
+    if model.has_gram_form:  # with no working copies
+        demand = Demand(r, r, model.dtype, resources.inner_solves, has_output)
+    else:
+        demand = model.demand([r], resources.inner_solves, has_output)
+    return replace(demand, prefers_workers=True)
 
 
 @dataclass(frozen=True)

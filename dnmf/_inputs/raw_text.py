@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
@@ -16,6 +16,7 @@ from dnmf._files.listing import is_folder, size_of_file
 from dnmf._inputs.matrix_files.tables import is_table
 from dnmf._inputs.objects import is_instance
 from dnmf._inputs.readers import temporary_store
+from dnmf._inputs.stores import read_store
 from dnmf._matrix.in_memory import SparseInMemory
 from dnmf._matrix.orientation import loaded_if_small
 from dnmf._matrix.source import Source
@@ -45,11 +46,13 @@ def as_matrix(
     resources: Resources,
     options: Options,
     needs_names: bool,
+    room: AbstractContextManager[Location | None],
 ) -> Iterator[object]:
     """Give V itself if it is a matrix, and else the matrix of its text over the known terms.
 
     `given` has `vectorize`'s arguments on how text is read, which say that it is text.
-    A few texts are counted in memory, unless the caller `needs_names` for their rows.
+    A few texts are counted in memory, unless the caller `needs_names` for their rows. The matrix
+    of any others is written to the place that `room` gives, or else to a temporary folder.
     """
     given = {name: value for name, value in given.items() if value is not None}
     if isinstance(V, str | os.PathLike):
@@ -73,9 +76,14 @@ def as_matrix(
         matrix = SparseInMemory.of(pipeline.in_memory())
         yield Source(matrix, column_names=known.terms, vectorizer=known.vectorizer)
         return
-    with temporary_store(pipeline.write, "The text", "vectorize") as source:
-        # Workers on other hosts can be sent a matrix in memory, and could not read this store.
-        yield replace(source, matrix=loaded_if_small(source.matrix, dtype, resources))
+    with room as place:
+        if place:
+            pipeline.write(place)
+            yield replace(read_store(place), origin=None)
+            return
+        with temporary_store(pipeline.write, "The text", "vectorize") as source:
+            # Workers on other hosts can be sent a matrix in memory, and could not read this store.
+            yield replace(source, matrix=loaded_if_small(source.matrix, dtype, resources))
 
 
 def _are_few(texts: Any) -> bool:

@@ -20,11 +20,11 @@ from dnmf._files.formats import is_matrix_file
 from dnmf._inputs import objects
 from dnmf._inputs.matrix_files.assembly import Allowed
 from dnmf._inputs.stores import read_store
-from dnmf._matrix.factors import in_memory
 from dnmf._matrix.source import Source
 from dnmf._private_apis import has_peer_to_peer_step
 from dnmf._store.arrays import manifest_at
 from dnmf._store.corpus import CorpusStore
+from dnmf._store.lazy import in_memory
 from dnmf._store.location import Location
 from dnmf._store.origin import SAME_ID_AGAIN, Origin
 from dnmf._store.paths import Options

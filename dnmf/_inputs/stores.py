@@ -17,6 +17,7 @@ from dnmf._matrix.stored import DenseStored, SparseStored
 from dnmf._store import annotations
 from dnmf._store.arrays import StoredArray, manifest_at, manifest_of
 from dnmf._store.frequencies import Frequencies
+from dnmf._store.labels import loaded_axis
 from dnmf._store.location import Location, Node
 from dnmf._store.metadata import read_table
 from dnmf._store.origin import Origin, stamp_of
@@ -51,6 +52,7 @@ def read_store(location: Location) -> Source:
         location /= name
     matrix = _stored(node, location)
     root, rows, columns = annotations.names_around(location, node, matrix.layout.user_shape)
+    columns = loaded_axis(*columns)
     written: Json = {}
     if root and location.split()[1] == "X" and (around := root.find()) is not None:
         about = manifest_of(around, root) or {}

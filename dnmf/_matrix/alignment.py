@@ -5,6 +5,7 @@ import logging
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -13,10 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dnmf._errors import InputError, warn
-from dnmf._matrix.factors import in_memory
 from dnmf._store.arrays import as_names
+from dnmf._store.crew import Crew
+from dnmf._store.lazy import LINES_IN_A_PART, in_memory, part_of
 from dnmf._store.names import name_parts
 from dnmf._types import Array, Names
+from dnmf._workers.maps import Here
 
 log = logging.getLogger("dnmf")
 
@@ -36,7 +39,9 @@ class LabelledAxis:
     is_numbered: bool | None = False
 
 
-def align(wanted: LabelledAxis, given: LabelledAxis, *, needs_all: bool = False) -> NDArray | None:
+def align(
+    wanted: LabelledAxis, given: LabelledAxis, *, needs_all: bool = False, crew: Crew | None = None
+) -> NDArray | None:
     """For each line of `wanted`, its position in `given`, or −1 where `given` lacks it.
 
     None means that the lines correspond one to one as they stand. That is so if they have the
@@ -46,7 +51,7 @@ def align(wanted: LabelledAxis, given: LabelledAxis, *, needs_all: bool = False)
     if wanted_names is None or given_names is None:
         _check_lengths(wanted, given)
         return None
-    if same_names(wanted_names, given_names):
+    if same_names(wanted_names, given_names, crew):
         return None
 
     ours, theirs = _numbered_alike(wanted_names, given_names)
@@ -129,15 +134,24 @@ def _check_repeats(
         )
 
 
-def same_names(ours: Names, theirs: Names) -> bool:
+def same_names(ours: Names, theirs: Names, crew: Crew | None = None) -> bool:
     """Whether both have the same names in the same order, or neither has any."""
     if ours is None or theirs is None:
         return ours is theirs
     if len(ours) != len(theirs):
         return False
-    unread = name_parts(theirs)
+    workers = crew.for_reading(ours, theirs) if crew else Here()
+    spans = workers.spans(len(ours), LINES_IN_A_PART)
+    shares = [(part_of(ours, *span), part_of(theirs, *span), *span) for span in spans]
+    with closing(workers.map(_are_same, shares, name="compare names")) as answers:
+        return all(answers)
+
+
+def _are_same(share: tuple[Array, Array, int, int]) -> bool:
+    ours, theirs, first, stop = share
+    unread = name_parts(theirs, first, stop)
     waiting = np.empty(0, object)
-    for part in name_parts(ours):
+    for part in name_parts(ours, first, stop):
         while len(part):
             waiting = waiting if len(waiting) else next(unread)
             count = min(len(part), len(waiting))

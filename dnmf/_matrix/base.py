@@ -14,10 +14,11 @@ from dnmf._matrix.block_base import Place
 from dnmf._matrix.blocks import Block
 from dnmf._matrix.fill_values import FillValues
 from dnmf._matrix.sparse_block import broken_pointers
+from dnmf._row_sets import own_part
 
 Span = tuple[int, int]
 _ALIGNMENT = 64  # rows: cuts here leave the solvers' tiles, and so their inner stops, unchanged
-_POINTERS_AT_ONCE = 1 << 20
+_POINTERS_AT_ONCE = 1 << 18
 
 WHOLE = 1 << 62  # bytes: a block is never read in panels
 
@@ -202,6 +203,9 @@ class Derived(Matrix):
     def part(self, first: int, stop: int) -> Matrix:
         part = copy(self)
         part._V = self._V.part(*self._span_in_v(first, stop))
+        rows, columns = self._place.user_numbers
+        if rows is not None:
+            part._place = replace(self._place, user_numbers=(own_part(rows, first, stop), columns))
         return part
 
     def probe(self) -> None:

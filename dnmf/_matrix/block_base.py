@@ -1,7 +1,7 @@
 """What dense and sparse blocks share: their place in V, and the checks of their entries."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import google_crc32c
 import numpy as np
@@ -28,7 +28,7 @@ class Place:
     column: int = 0
     fill: FillValues | None = None
     # The numbers that its rows, and its columns, have in the user's V if some are left out.
-    user_numbers: tuple[NDArray | None, NDArray | None] = (None, None)
+    user_numbers: tuple[Any, Any] = (None, None)
 
     @property
     def steps(self) -> tuple[int, int]:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +17,10 @@ from dnmf._matrix.blocks import Block, joined
 from dnmf._matrix.dense_block import DenseBlock, PanelledBlock
 from dnmf._matrix.source import Source
 from dnmf._matrix.sparse_block import SparseBlock
-from dnmf._store.labels import POSITIONS, Axis, Labels
+from dnmf._row_sets import Numbers, among, are_all, compact, do_ascend, own_part
+from dnmf._store.labels import POSITIONS, Axis, Labels, loaded_axis
+from dnmf._store.lazy import NumberedLines, chosen_lines
 from dnmf._store.metadata import TableOpener
-from dnmf._store.names import names_of_numbers
 from dnmf._types import Names
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ _PIECE = BlockLimits(rows=1 << 16, nbytes=16 << 20, tasks=1)  # in which reorder
 _MOST_PIECES_UNWARNED = 8
 
 
-def chosen_rows(V: Matrix, numbers: NDArray) -> Matrix:
+def chosen_rows(V: Matrix, numbers: Numbers) -> Matrix:
     """The rows of the user's V that have these numbers. No number may repeat."""
     share = len(numbers) / V.layout.user_shape[0]
     matrix = _chosen(V, numbers, is_along=not V.layout.transposed)
@@ -51,32 +52,44 @@ def chosen_columns(V: Matrix, numbers: NDArray, entries: int | None = None) -> M
     return matrix
 
 
-def _chosen(V: Matrix, numbers: NDArray, is_along: bool) -> Matrix:
-    if np.array_equal(numbers, np.arange(V.layout.shape[0 if is_along else 1])):
+def _chosen(V: Matrix, numbers: Numbers, is_along: bool) -> Matrix:
+    length = V.layout.shape[0 if is_along else 1]
+    if are_all(numbers, length):
         return V
     if not is_along:
-        return _Across(V, numbers)
-    return _Along(V, numbers) if _ascend(numbers) else _Reordered(V, numbers)
-
-
-def _ascend(numbers: NDArray) -> bool:
-    return numbers[0] >= 0 and bool((np.diff(numbers) > 0).all())
+        return _Across(V, np.asarray(numbers))
+    return _Along(V, compact(numbers, length)) if do_ascend(numbers) else _Reordered(V, numbers)
 
 
 class _Chosen(Derived):
     """The lines of V with these numbers, on one `axis` of V as it is read."""
 
-    def __init__(self, V: Matrix, numbers: NDArray, axis: int) -> None:
+    def __init__(self, V: Matrix, numbers: Numbers, axis: int) -> None:
         super().__init__(V)
-        self._numbers = numbers
+        self._numbers: Any = numbers
         n, m = V.layout.shape
         shape = (n, len(numbers)) if axis else (len(numbers), m)
         entries = V.layout.entries if V.layout.sparse else shape[0] * shape[1]
         self.layout = replace(self.layout, shape=shape, entries=entries)
         users = list(self._place.user_numbers)
         earlier = users[axis]
-        users[axis] = numbers if earlier is None else earlier[numbers]
+        users[axis] = numbers if earlier is None else among(earlier, numbers)
         self._place = replace(self._place, user_numbers=(users[0], users[1]))
+
+
+class _ChosenRows(_Chosen):
+    """Some rows of V. A worker is sent the numbers of only its own."""
+
+    def __init__(self, V: Matrix, numbers: Numbers) -> None:
+        super().__init__(V, numbers, axis=0)
+
+    def covering(self, first: int, stop: int) -> Span:
+        return first, stop
+
+    def part(self, first: int, stop: int) -> Matrix:
+        part: Any = super().part(first, stop)
+        part._numbers = own_part(self._numbers, first, stop)
+        return part
 
 
 class _Across(_Chosen):
@@ -84,7 +97,7 @@ class _Across(_Chosen):
 
     def __init__(self, V: Matrix, numbers: NDArray) -> None:
         super().__init__(V, numbers, axis=1)
-        self._keeps_panels = _ascend(numbers)
+        self._keeps_panels = do_ascend(numbers)
         if not self._keeps_panels:
             self.layout = in_whole_strips(self.layout)
         # V's own block is held while this one is made, and may be the larger by far.
@@ -129,20 +142,14 @@ def _with_places(block: SparseBlock, places: NDArray, place: Place) -> SparseBlo
     return SparseBlock((indptr, indices[:count].copy(), data[:count].copy()), place)
 
 
-class _Along(_Chosen):
+class _Along(_ChosenRows):
     """Some rows of V, in its order. A block of V that has none of them is never read."""
-
-    def __init__(self, V: Matrix, numbers: NDArray) -> None:
-        super().__init__(V, numbers, axis=0)
 
     def cut(self, limits: BlockLimits, itemsize: int) -> list[int]:
         reach = self._numbers[-1] - self._numbers[0] + 1
         refinement = min(self._V.layout.shape[0] // int(reach), _MOST_REFINEMENT)
         edges = self._V.cut(replace(limits, tasks=limits.tasks * refinement), itemsize)
-        return np.unique(np.searchsorted(self._numbers, edges)).tolist()
-
-    def covering(self, first: int, stop: int) -> Span:
-        return first, stop
+        return np.unique(self._numbers.searchsorted(edges)).tolist()
 
     def _span_in_v(self, first: int, stop: int) -> Span:
         return self._V.covering(int(self._numbers[first]), int(self._numbers[stop - 1]) + 1)
@@ -154,11 +161,11 @@ class _Along(_Chosen):
             yield _rows_of(block, self._numbers[first:stop], self.place(first))
 
 
-class _Reordered(_Chosen):
+class _Reordered(_ChosenRows):
     """Rows of V in another order. A block reads every piece of V that has one of its rows."""
 
-    def __init__(self, V: Matrix, numbers: NDArray) -> None:
-        super().__init__(V, numbers, axis=0)
+    def __init__(self, V: Matrix, numbers: Numbers) -> None:
+        super().__init__(V, numbers)
         self.layout = in_whole_strips(self.layout)
         self._edges = V.cut(_PIECE, 4)
         pieces = np.searchsorted(self._edges, numbers, "right")
@@ -175,9 +182,6 @@ class _Reordered(_Chosen):
         row_bytes = self._V.layout.nbytes(itemsize) / self._V.layout.shape[0]
         most = int(np.clip(limits.nbytes / row_bytes, 1, min(limits.rows, -(-n // limits.tasks))))
         return [*range(0, n, most), n]
-
-    def covering(self, first: int, stop: int) -> Span:
-        return first, stop
 
     def _span_in_v(self, first: int, stop: int) -> Span:
         numbers = self._numbers[first:stop]
@@ -208,10 +212,11 @@ def _rows_of(block: Block, numbers: NDArray, place: Place) -> Block:
     return taken(block)
 
 
-def with_rows(V: Source, numbers: NDArray) -> Source:
+def with_rows(V: Source, numbers: Numbers) -> Source:
     """V with only the rows that have these numbers."""
-    if np.array_equal(numbers, np.arange(V.shape[0])):
+    if are_all(numbers, V.shape[0]):
         return V
+    numbers = compact(numbers, V.shape[0])
     names, labels = _chosen_axis(V.row_names, V.labels[0], numbers)
     return replace(
         V,
@@ -226,9 +231,9 @@ def with_rows(V: Source, numbers: NDArray) -> Source:
 
 def with_columns(V: Source, numbers: NDArray, entries: int | None = None) -> Source:
     """V with only the columns that have these numbers, which hold `entries` if that is known."""
-    if np.array_equal(numbers, np.arange(V.shape[1])):
+    if are_all(numbers, V.shape[1]):
         return V
-    names, labels = _chosen_axis(V.column_names, V.labels[1], numbers)
+    names, labels = loaded_axis(*_chosen_axis(V.column_names, V.labels[1], numbers))
     return replace(
         V,
         matrix=chosen_columns(V.matrix, numbers, entries),
@@ -239,24 +244,25 @@ def with_columns(V: Source, numbers: NDArray, entries: int | None = None) -> Sou
     )
 
 
-def _chosen_axis(names: Names, labels: Labels | None, numbers: NDArray) -> Axis:
+def _chosen_axis(names: Names, labels: Labels | None, numbers: Numbers) -> Axis:
     """The chosen lines' names and labels. Unnamed lines keep their old positions, as in pandas."""
     if names is None:
-        return names_of_numbers(numbers), POSITIONS
-    if labels is None:
-        return names[numbers], None
-    about = {key: value for key, value in labels.about.items() if key != "freq"}
-    return names[numbers], Labels(about, None if labels.values is None else labels.values[numbers])
+        return NumberedLines(numbers, object), POSITIONS
+    if labels is not None:
+        about = {key: value for key, value in labels.about.items() if key != "freq"}
+        values = labels.values
+        labels = Labels(about, None if values is None else chosen_lines(values, numbers))
+    return chosen_lines(names, numbers), labels
 
 
-def _chosen_metadata(V: Source, axis: int, numbers: NDArray) -> tuple:
+def _chosen_metadata(V: Source, axis: int, numbers: Numbers) -> tuple:
     return tuple(
         partial(_taken, read, numbers) if own == axis else read
         for own, read in enumerate(V.metadata)
     )
 
 
-def _taken(open_table: TableOpener, numbers: NDArray) -> "Table":
+def _taken(open_table: TableOpener, numbers: Numbers) -> "Table":
     from dnmf._metadata.tables import ChosenRows
 
     return ChosenRows(open_table(), numbers)

@@ -5,42 +5,43 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._store.lazy import LazyArray, in_memory
 from dnmf._store.names import name_parts
 from dnmf._types import Array, Names
 
 _ENTRIES_AT_ONCE = 1 << 21
 
 
-def slabs(X: Array) -> Iterator[tuple[int, NDArray]]:
-    """Runs of rows of a NumPy or Dask array, each with its first row's number."""
+def slabs(X: Array, first: int = 0, stop: int | None = None) -> Iterator[tuple[int, NDArray]]:
+    """Runs of rows of any array, each with its first row's number."""
+    stop = len(X) if stop is None else stop
+    if isinstance(X, LazyArray):
+        for rows in X.parts(first, stop):
+            yield first, rows
+            first += len(rows)
+        return
     step = max(_ENTRIES_AT_ONCE // X.shape[1], 1)
     chunk = getattr(X, "chunksize", (1,))[0]
     step = step // chunk * chunk or step  # so that no chunk is read twice
-    for first in range(0, X.shape[0], step):
-        yield first, in_memory(X[first : first + step])
+    for top in range(first, stop, step):
+        yield top, in_memory(X[top : min(top + step, stop)])
 
 
-def named_slabs(X: Array, names: Names) -> Iterator[tuple[int, NDArray, NDArray | None]]:
+def named_slabs(
+    X: Array, names: Names, first: int = 0, stop: int | None = None
+) -> Iterator[tuple[int, NDArray, NDArray | None]]:
     """Slabs with their rows' names. Long names make them shorter, as they do their own chunks."""
     if names is None:
-        yield from ((first, rows, None) for first, rows in slabs(X))
+        yield from ((top, rows, None) for top, rows in slabs(X, first, stop))
         return
-    parts = name_parts(names)
+    parts = name_parts(names, first, stop)
     waiting = np.empty(0, object)
-    for first, rows in slabs(X):
+    for top, rows in slabs(X, first, stop):
         while len(rows):
             waiting = waiting if len(waiting) else next(parts)
             count = min(len(rows), len(waiting))
-            yield first, rows[:count], waiting[:count]
-            first, rows, waiting = first + count, rows[count:], waiting[count:]
-
-
-def in_memory(array: Array) -> NDArray:
-    """A NumPy array.
-
-    A lazy one is computed here, since its store may be one that no worker sees.
-    """
-    return array.compute(scheduler="sync") if hasattr(array, "compute") else np.asarray(array)
+            yield top, rows[:count], waiting[:count]
+            top, rows, waiting = top + count, rows[count:], waiting[count:]
 
 
 def entries_at(X: Array, Y: Array, rows: NDArray, columns: NDArray) -> NDArray:

@@ -7,8 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._checks import check_choice, check_integer
-from dnmf._matrix.factors import in_memory, slabs
+from dnmf._matrix.factors import slabs
+from dnmf._store.crew import Crew
+from dnmf._store.lazy import LazyArray, in_memory
 from dnmf._types import Array, Json, Names
+from dnmf._workers.maps import Here
 
 Ranking = tuple[NDArray, NDArray]  # rows of one column, and their values, the largest first
 
@@ -45,6 +48,12 @@ class Leaders:
         kept = order[ranks < self._k]
         self._parts = [(columns[kept], rows[kept], values[kept])]
 
+    def __or__(self, later: "Leaders") -> "Leaders":
+        both = Leaders(self._k, len(self._least))
+        both._parts = self._parts + later._parts
+        both._keep_the_largest()
+        return both
+
     def rankings(self) -> list[Ranking]:
         self._keep_the_largest()
         ((columns, rows, values),) = self._parts
@@ -59,12 +68,15 @@ def leaders(X: Array, k: int) -> list[Ranking]:
     return found.rankings()
 
 
-def names_of(numbers: list[NDArray], names: Names) -> list[list[Any]]:
+def names_of(numbers: list[NDArray], names: Names, crew: Crew | None = None) -> list[list[Any]]:
     """The names of several lists of lines, or their numbers if there are no names."""
     if names is None or not sum(map(len, numbers)):
         return [each.tolist() for each in numbers]
     wanted = np.unique(np.concatenate(numbers))
-    known = in_memory(names[wanted])
+    chosen = names[wanted]
+    workers = crew.for_reading(names) if crew and isinstance(names, LazyArray) else Here()
+    shares = [chosen[first:stop] for first, stop in workers.spans(len(wanted))]
+    known = np.concatenate(list(workers.map(in_memory, shares, name="read names")))
     return [known[np.searchsorted(wanted, each)].tolist() for each in numbers]
 
 

@@ -20,8 +20,9 @@ from dnmf._matrix.base import (
 )
 from dnmf._matrix.blocks import Block, joined
 from dnmf._matrix.source import Source
+from dnmf._store.crew import side_by_side
 from dnmf._store.labels import Axis, Labels
-from dnmf._store.names import names_of_numbers
+from dnmf._store.lazy import NumberedLines, stacked_lines
 
 if TYPE_CHECKING:
     from dnmf._metadata.tables import Table
@@ -51,12 +52,16 @@ class Stacked(Matrix):
         self.layout = in_whole_strips(layout)
 
     def cut(self, limits: BlockLimits, itemsize: int) -> list[int]:
-        edges = [0]
-        for number, part in self._parts.items():
+        def own_edges(part: Matrix) -> list[int]:
             share = part.layout.entries / max(self.layout.entries, 1)
-            own = replace(limits, tasks=max(round(share * limits.tasks), 1))
-            edges += [self._tops[number] + edge for edge in part.cut(own, itemsize)[1:]]
-        return edges
+            return part.cut(replace(limits, tasks=max(round(share * limits.tasks), 1)), itemsize)
+
+        parts = self._parts.values()
+        cuts = side_by_side(own_edges, parts) if self.reader() == "store" else map(own_edges, parts)
+        return [
+            0,
+            *(top + edge for top, own in zip(self._tops, cuts, strict=False) for edge in own[1:]),
+        ]
 
     def _pieces(self, first: int, stop: int) -> list[_Piece]:
         lowest, highest = np.searchsorted(self._tops, [first, stop - 1], "right") - 1
@@ -118,15 +123,15 @@ def stacked_rows(parts: list[Source], first: int = 0) -> Axis:
         return None, None
     spans = pairwise(accumulate((part.shape[0] for part in parts), initial=first))
     names = [
-        names_of_numbers(np.arange(*span)) if part.row_names is None else part.row_names
+        NumberedLines(range(*span), object) if part.row_names is None else part.row_names
         for part, span in zip(parts, spans, strict=True)
     ]
     labels = common_labels(parts, axis=0)
     typed = [each for part in parts if (each := part.labels[0])]
     values = [each.values for each in typed if each.values is not None]
     if len(values) == len(parts) and all(each.about == typed[0].about for each in typed):
-        labels = Labels(typed[0].about, np.concatenate(values))
-    return np.concatenate(names), labels
+        labels = Labels(typed[0].about, stacked_lines(values))
+    return stacked_lines(names), labels
 
 
 def common_labels(parts: list[Source], axis: int) -> Labels | None:
@@ -144,4 +149,10 @@ def stacked_metadata(parts: list[Source]) -> "Table":
     """Every column that any part has, with the type that it would have in one store."""
     from dnmf._metadata.tables import StackedTables
 
-    return StackedTables([part.table() for part in parts])
+    return StackedTables(side_by_side(_opened_table, parts), side_by_side)
+
+
+def _opened_table(part: Source) -> "Table":
+    table = part.table()
+    len(table)  # which is a request too
+    return table

@@ -18,7 +18,8 @@ from dnmf._matrix.dense_block import DenseBlock, PanelledBlock
 from dnmf._matrix.fill_values import FillValues
 from dnmf._matrix.in_memory import DenseInMemory, SparseInMemory
 from dnmf._matrix.sparse_block import SparseBlock, broken_pointers
-from dnmf._store.arrays import StoredArray
+from dnmf._store.arrays import CHUNK_BYTES, StoredArray
+from dnmf._store.corpus import COUNT
 from dnmf._store.location import Location
 
 log = logging.getLogger("dnmf")
@@ -235,3 +236,36 @@ class _Cursor:
         self._first = stop - 1
         self._kept = fresh[stop - 1 - end :].copy()
         return np.concatenate([held, fresh[: stop - end]])
+
+
+class SegmentCounts(SparseStored):
+    """The counts of one segment of a corpus. Its commit tells their size, so nothing is opened.
+
+    A segment has a name of its own and is never written again. So whoever finds it has the right
+    one, and it can only be deleted.
+    """
+
+    def __init__(
+        self, location: Location, shape: tuple[int, int], entries: int, is_watched: bool
+    ) -> None:
+        """Only a segment that `is_watched` looks whether it is still there."""
+        self._location = location
+        self._parts = [StoredArray(location / name) for name in ("indptr", "indices", "data")]
+        self._is_watched = is_watched
+        self.dtype = COUNT
+        held = sum(min(CHUNK_BYTES, COUNT.itemsize * x) for x in (shape[0] + 1, entries, entries))
+        self.layout = Layout(shape, False, entries, sparse=True, chunk_bytes=held)
+
+    def probes_values(self) -> bool:
+        return True
+
+    def part(self, first: int, stop: int) -> Matrix:
+        return self
+
+    def probe(self) -> None:
+        if self._parts[-1].shape != (self.layout.entries,):
+            raise ChangedMatrixError.on_a_worker(self._location)
+
+    def check_unchanged(self) -> None:
+        if self._is_watched and self._location.find() is None:
+            raise ChangedMatrixError.during_a_fit(self._location)

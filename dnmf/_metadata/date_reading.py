@@ -101,6 +101,22 @@ class DateClues:
         self.are_midnights &= bool((zoned == zoned.astype("datetime64[D]")).all())
         return is_date
 
+    def include(self, later: "DateClues") -> None:
+        """Add the clues of the rows that follow."""
+        self.numbers.update(later.numbers)
+        self.examples = later.examples | self.examples
+        self.epoch_units.update(later.epoch_units)
+        self.least_unfit = min(self.least_unfit, later.least_unfit)
+        self.has_texts |= later.has_texts
+        self.has_days |= later.has_days
+        self.are_quarters &= later.are_quarters
+        self.are_midnights &= later.are_midnights
+        for order, doubtful in later.doubtful.items():
+            self.doubtful.setdefault(order, doubtful)
+        for order, proofs in later._proofs.items():
+            for is_day_first, proof in proofs.items():
+                self._proofs[order].setdefault(is_day_first, proof)
+
     @property
     def number_form(self) -> str | None:
         """How the numbers are dates, where dates are asked for: "digits", "epoch" or "serial".

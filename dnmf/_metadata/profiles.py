@@ -5,8 +5,12 @@ Filters, `prevalence` and the report all read a column through its `Profile`.
 
 import math
 from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import cached_property
+from copy import copy, deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -14,7 +18,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dnmf._metadata import numbers
-from dnmf._metadata.column_types import STRING
+from dnmf._metadata.column_types import STRING, ColumnType
 from dnmf._metadata.date_reading import (
     NEARLY_ALL,
     DateClues,
@@ -25,7 +29,8 @@ from dnmf._metadata.date_reading import (
 from dnmf._metadata.date_settings import DateSettings
 from dnmf._metadata.dates import NOT_A_TIME, YEARS
 from dnmf._metadata.names import composed
-from dnmf._metadata.tables import Table
+from dnmf._metadata.tables import Table, shares_of
+from dnmf._workers.maps import Workers
 
 NUMBER, DATE, TEXT = "number", "date", "text"  # what a value may mean
 MOSTLY = 2 / 3  # of a column's values
@@ -35,25 +40,70 @@ _MOST_COUNTED_CHARACTERS = 2_000_000
 _SEASON = "[0-9]{4}[-/][0-9]{2}"
 
 
-class Profile:
-    """What one reading of a column has found.
+@dataclass(frozen=True)
+class ColumnReading:
+    """How the columns of a table are read for their meaning.
 
-    With `gives_up_on_text`, the reading ends once the values are text and too many to count.
-    `expects_dates` says that a caller has asked for dates, with a period or in a filter.
+    With `gives_up_on_text`, the reading of a span ends once its values are text and too many to
+    count. `expects_dates` says that a caller has asked for dates, with a period or in a filter.
     """
 
+    settings: DateSettings
+    workers_for: Callable[[Table], Workers]
+    gives_up_on_text: bool = False
+    expects_dates: bool = False
+
+    def profiles(self, table: Table, names: Sequence[str]) -> dict[str, "Profile"]:
+        """Read these columns once, side by side over spans of rows."""
+        if not names:
+            return {}
+        workers = self.workers_for(table)
+        shares = shares_of(table, names, workers)
+        read = partial(
+            _profiles_of, names, self.settings, self.gives_up_on_text, self.expects_dates
+        )
+        profiles = workers.reduce(read, shares, _joined, name="read metadata")
+        for profile in profiles:
+            profile.complete(table, self)
+        return dict(zip(names, profiles, strict=True))
+
+    def profile(self, table: Table, name: str) -> "Profile":
+        return self.profiles(table, [name])[name]
+
+
+def _profiles_of(
+    names: Sequence[str],
+    settings: DateSettings,
+    gives_up_on_text: bool,
+    expects_dates: bool,
+    share: tuple[Table, int, int],
+) -> list["Profile"]:
+    table, first, stop = share
+    profiles = []
+    for name in names:
+        profiles.append(Profile(name, table.type_of(name), settings, expects_dates))
+        profiles[-1].read(table.parts(name, first, stop), gives_up_on_text)
+    return profiles
+
+
+def _joined(earlier: list["Profile"], later: list["Profile"]) -> list["Profile"]:
+    return list(map(or_, earlier, later))
+
+
+class Profile:
+    """What one reading of a column has found. It travels to workers without its table."""
+
+    # These are there once the profile is complete.
+    table: Table
+    reading: ColumnReading
+    distinct: float
+    commonest: list[tuple[Any, int]]
+
     def __init__(
-        self,
-        table: Table,
-        name: str,
-        settings: DateSettings,
-        *,
-        gives_up_on_text: bool = False,
-        expects_dates: bool = False,
+        self, name: str, column_type: ColumnType, settings: DateSettings, expects_dates: bool
     ) -> None:
-        self.table = table
         self.name = name
-        self.type = table.type_of(name)
+        self.type = column_type
         self.rows = Counter[str]()  # by their meaning
         self.examples: dict[str, Any] = {}
         # Counts the values, while they are few and short.
@@ -64,10 +114,38 @@ class Profile:
         self.clues = DateClues(name, settings, expects_dates)
         self._marks: set[str] = set()  # decimal marks without which some text is no number
         self._seasons = 0  # rows such as 2011-12
-        for part in table.parts(name):
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name not in ("table", "reading")}
+
+    def read(self, parts: Iterable[pa.Array], gives_up_on_text: bool) -> None:
+        for part in parts:
             self._add(part)
             if gives_up_on_text and self._counts is None and self.share_of(TEXT) > MOSTLY:
                 break
+
+    def __or__(self, later: "Profile") -> "Profile":
+        both = copy(self)
+        both.rows = self.rows + later.rows
+        both.examples = self.examples | {
+            k: v for k, v in later.examples.items() if not self.rows[k]
+        }
+        both._counts = None
+        if self._counts is not None and later._counts is not None:
+            both._counts = _if_few(self._counts + later._counts, self.type.is_text)
+        both.least = min(self.least, later.least)
+        both.most = max(self.most, later.most)
+        both.has_fractions |= later.has_fractions
+        both.clues = deepcopy(self.clues)
+        both.clues.include(later.clues)
+        both._marks = self._marks | later._marks
+        both._seasons += later._seasons
+        return both
+
+    def complete(self, table: Table, reading: ColumnReading) -> None:
+        """Conclude what only all of the table's rows can tell."""
+        self.table = table
+        self.reading = reading
         if self.rows[TEXT] and self._seasons == self.rows[TEXT] + self.rows[DATE]:
             self.rows[TEXT] += self.rows.pop(DATE, 0)  # beside 2012-13, 2011-12 is no month
             self.clues.has_texts = False
@@ -104,9 +182,7 @@ class Profile:
         for value, count in zip(values.to_pylist(), counts.tolist(), strict=True):
             if value != "":
                 self._counts[composed(value) if isinstance(value, str) else value] += count
-        characters = sum(map(len, self._counts)) if values.type == STRING else 0
-        if len(self._counts) > _MOST_COUNTED_VALUES or characters > _MOST_COUNTED_CHARACTERS:
-            self._counts = None
+        self._counts = _if_few(self._counts, values.type == STRING)
 
     def _add_rows(self, meaning: str, values: pa.Array, counts: NDArray, mask: NDArray) -> None:
         if mask.any():
@@ -197,14 +273,36 @@ class Profile:
         """Reads its dates as the whole column suggests, also if these rows are only some of it."""
         clues = whole = self.clues
         if (clues.doubtful or clues.are_midnights) and self.table.whole is not self.table:
-            whole = Profile(
-                self.table.whole, self.name, clues.settings, expects_dates=clues.takes_guesses
-            ).clues
+            reading = replace(
+                self.reading, gives_up_on_text=False, expects_dates=clues.takes_guesses
+            )
+            whole = reading.profile(self.table.whole, self.name).clues
         day_first = whole.orders()
         for order in clues.doubtful:
             if day_first[order] is None:
                 raise whole.unclear(order)
         return DateReader(clues, self.numbers, day_first, whole.are_midnights)
+
+    def hours(self) -> NDArray:
+        """The hours in which the column has a date. This reads it once more."""
+        workers = self.reading.workers_for(self.table)
+        read = partial(_hours_in, self.date_reader, self.name)
+        shares = shares_of(self.table, [self.name], workers)
+        return workers.reduce(read, shares, np.union1d, name="read dates")
+
+
+def _hours_in(reader: DateReader, name: str, share: tuple[Table, int, int]) -> NDArray:
+    table, first, stop = share
+    hours = np.empty(0, "datetime64[h]")
+    for part in table.parts(name, first, stop):
+        hours = np.union1d(hours, reader.clocks(part.unique()).astype(hours.dtype))
+    return hours[~np.isnat(hours)]
+
+
+def _if_few(counts: Counter[Any], are_texts: bool) -> Counter[Any] | None:
+    characters = sum(map(len, counts)) if are_texts else 0
+    are_few = len(counts) <= _MOST_COUNTED_VALUES and characters <= _MOST_COUNTED_CHARACTERS
+    return counts if are_few else None
 
 
 def _count_seasons(texts: pa.Array, counts: NDArray) -> int:

@@ -1,11 +1,12 @@
 """Tables of metadata, which are read by a column's name and by a range of rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from functools import reduce
-from itertools import accumulate, pairwise
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
+from functools import partial, reduce
+from itertools import accumulate
 from operator import or_
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +18,8 @@ from dnmf._metadata import columns
 from dnmf._metadata.column_types import ColumnType
 from dnmf._metadata.columns import Column, Columns
 from dnmf._metadata.names import common_names, find_name
+from dnmf._row_sets import Numbers, chosen_parts, do_ascend, overlaps, own_part
+from dnmf._workers.maps import Workers
 
 PART_ROWS = 1 << 16
 
@@ -26,6 +29,21 @@ class Table(ABC):
 
     length: int
     names: list[str]
+
+    @property
+    def stores(self) -> list[Any] | None:
+        """The places that a process must see to read it. None if it is in this process."""
+        return None
+
+    def part(self, first: int, stop: int) -> "Table":
+        """What a worker needs to read these rows, which keep their numbers."""
+        return self
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __bool__(self) -> bool:
+        return True
 
     @abstractmethod
     def type_of(self, name: str) -> ColumnType:
@@ -94,19 +112,32 @@ class OfArrays(ColumnsInMemory):
         self.names = list(arrays)
 
     def _column(self, name: str) -> Column:
-        if name not in self._held:
-            self._held = {name: columns.of_array(self._arrays[name])}
-        return self._held[name]
+        if (column := self._held.get(name)) is None:
+            column = columns.of_array(self._arrays[name])
+            self._held = {name: column}
+        return column
 
 
 class ChosenRows(Table):
     """The rows of a table that have these numbers. Parts without any are not read."""
 
-    def __init__(self, table: Table, numbers: NDArray) -> None:
+    def __init__(self, table: Table, numbers: Numbers) -> None:
         self._table = table
         self._numbers = numbers
         self.length = len(numbers)
         self.names = table.names
+        self._ascend = not self.length or do_ascend(numbers)
+
+    @property
+    def stores(self) -> list[Any] | None:
+        return self._table.stores
+
+    def part(self, first: int, stop: int) -> Table:
+        part = copy(self)
+        part._numbers = own_part(self._numbers, first, stop)
+        if self._ascend:
+            part._table = self._table.part(self._numbers[first], self._numbers[stop - 1] + 1)
+        return part
 
     @property
     def whole(self) -> Table:
@@ -116,16 +147,9 @@ class ChosenRows(Table):
         return self._table.type_of(name)
 
     def parts_as_given(self, name: str, first: int, stop: int) -> Iterator[pa.Array]:
-        numbers = self._numbers[first:stop]
-        if (numbers[1:] < numbers[:-1]).any():
-            yield from self._in_another_order(name, numbers)
-            return
-        while len(numbers):
-            top = int(numbers[0])
-            part = next(self._table.parts_as_given(name, top, int(numbers[-1]) + 1))
-            count = np.searchsorted(numbers, top + len(part))
-            yield part.take(numbers[:count] - top)
-            numbers = numbers[count:]
+        if not self._ascend:
+            return self._in_another_order(name, self._numbers[first:stop])
+        return chosen_parts(partial(self._table.parts_as_given, name), self._numbers, first, stop)
 
     def _in_another_order(self, name: str, numbers: NDArray) -> Iterator[pa.Array]:
         """Rows that do not ascend are first gathered in memory."""
@@ -136,34 +160,69 @@ class ChosenRows(Table):
 
 
 class StackedTables(Table):
-    """The rows of several tables in turn. A column is missing in the rows of those that lack it."""
+    """The rows of several tables in turn. A column is missing in the rows of those that lack it.
 
-    def __init__(self, tables: Sequence[Table]) -> None:
-        self._tables = tables
-        self._edges = list(accumulate((table.length for table in tables), initial=0))
-        self._own_names: dict[str, dict[int, str]] = {}  # by the position of each table
-        for position, table in enumerate(tables):
-            for own, name in common_names(table.names, self._own_names).items():
-                self._own_names.setdefault(name, {})[position] = own
+    `each` maps a function over the tables, and may do so side by side.
+    """
+
+    def __init__(self, tables: Sequence[Table], each: Callable[..., Iterable[Any]] = map) -> None:
+        self._each = each
+        tops = list(accumulate(map(len, tables), initial=0))
+        self._pieces = list(zip(tops, tables, strict=False))
+        known: dict[str, None] = {}
+        self._own_names: dict[int, dict[str, str]] = {}  # of each table, by its first row
+        for top, table in self._pieces:
+            common = common_names(table.names, known)
+            known |= dict.fromkeys(common.values())
+            self._own_names[top] = {name: own for own, name in common.items()}
         self._types: dict[str, ColumnType] = {}
-        self.length = self._edges[-1]
-        self.names = list(self._own_names)
+        self.length = tops[-1]
+        self.names = list(known)
+
+    @property
+    def stores(self) -> list[Any] | None:
+        of_tables = [table.stores for _, table in self._pieces if table.names]
+        return None if None in of_tables else [store for own in of_tables for store in own or ()]
+
+    def part(self, first: int, stop: int) -> Table:
+        """Only the columns whose type has been asked for can be read from the part."""
+        part = copy(self)
+        own = overlaps(self._pieces, first, stop)
+        part._pieces = [(top, table.part(*span)) for top, table, span in own]
+        part._own_names = {top: self._own_names[top] for top, _ in part._pieces}
+        part._each = _no_more_types
+        return part
 
     def type_of(self, name: str) -> ColumnType:
         if name not in self._types:
-            own_names = self._own_names[name].items()
-            self._types[name] = reduce(or_, (self._tables[k].type_of(own) for k, own in own_names))
+            pairs = [(table, self._own_names[top].get(name)) for top, table in self._pieces]
+            types = self._each(_type_in, [pair for pair in pairs if pair[1] is not None])
+            self._types[name] = reduce(or_, types)
         return self._types[name]
 
     def parts_as_given(self, name: str, first: int, stop: int) -> Iterator[pa.Array]:
-        for position, (top, bottom) in enumerate(pairwise(self._edges)):
-            rows = max(first, top) - top, min(stop, bottom) - top
-            if rows[0] >= rows[1]:
-                continue
-            if (own := self._own_names[name].get(position)) is None:
+        for top, table, rows in overlaps(self._pieces, first, stop):
+            if (own := self._own_names[top].get(name)) is None:
                 yield from missing_parts(rows[1] - rows[0])
             else:
-                yield from self._tables[position].parts_as_given(own, *rows)
+                yield from table.parts_as_given(own, *rows)
+
+
+def _type_in(column: tuple[Table, str]) -> ColumnType:
+    return column[0].type_of(column[1])
+
+
+def _no_more_types(*arguments: Any) -> NoReturn:
+    raise TypeError("A part of a stack cannot tell the type of a whole column.")
+
+
+def shares_of(
+    table: Table, names: Iterable[str], workers: Workers, unit: int = PART_ROWS
+) -> list[tuple[Table, int, int]]:
+    """The table's rows in spans for the workers, each with what it takes to read these columns."""
+    for name in names:
+        table.type_of(name)
+    return [(table.part(*span), *span) for span in workers.spans(table.length, unit)]
 
 
 def first_present(table: Table, places: list[NDArray]) -> Table:

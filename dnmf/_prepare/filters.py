@@ -7,10 +7,10 @@ import math
 import operator
 import re
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from decimal import Decimal
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from numbers import Real
 from typing import Any
 
@@ -22,10 +22,10 @@ from dnmf._errors import InputError, warn
 from dnmf._metadata import columns, dates, numbers
 from dnmf._metadata.column_types import DATE, TEXT, spelled
 from dnmf._metadata.date_reading import UnclearDatesError
-from dnmf._metadata.date_settings import DateSettings
 from dnmf._metadata.names import composed
-from dnmf._metadata.profiles import MOSTLY, NUMBER, Profile
-from dnmf._metadata.tables import Table
+from dnmf._metadata.profiles import MOSTLY, NUMBER, ColumnReading, Profile
+from dnmf._metadata.tables import Table, shares_of
+from dnmf._row_sets import Numbers, RowSet
 
 Test = Callable[[pa.Array], NDArray]  # tells which of some distinct values pass
 COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
@@ -76,14 +76,17 @@ class Condition:
 
 
 class Comparison:
-    """A condition on one table. The column and the values decide how they are compared."""
+    """A condition on one table. The column and the values decide how they are compared.
 
-    def __init__(self, condition: Condition, table: Table, settings: DateSettings) -> None:
+    That is decided at once, and may read the column. It then travels to workers without its table.
+    """
+
+    def __init__(self, condition: Condition, table: Table, reading: ColumnReading) -> None:
         self._condition = condition
         self._table = table
-        self._name = _find(condition.column, table)
-        self._type = table.type_of(self._name)
-        self._settings = settings
+        self.name = _find(condition.column, table)
+        self._type = table.type_of(self.name)
+        self._reading = reading
         self._is_ordering = condition.operator in _ORDERINGS
         self._is_negated = condition.operator in ("!=", "not in")
         given = columns.of_values(condition.values)
@@ -92,24 +95,28 @@ class Comparison:
         self._has_dates = DATE in given.type.kinds
         self._has_plain_dates = self._has_dates or bool(dates.parse(self._texts).is_date.any())
         self._numbers = [x for x in condition.values if isinstance(x, _NUMBERS) and x == x]
+        self._test = self._chosen_test()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name not in ("_table", "_reading")}
 
     @cached_property
     def _profile(self) -> Profile:
-        return Profile(self._table, self._name, self._settings, expects_dates=self._has_plain_dates)
+        reading = replace(self._reading, expects_dates=self._has_plain_dates)
+        return reading.profile(self._table, self.name)
 
-    def mask(self) -> NDArray:
+    def mask(self, table: Table, first: int, stop: int) -> NDArray:
         """Whether each row passes. A missing value passes only by being in a list, or not in it."""
-        test = self._test()
         operator = self._condition.operator
         of_missing = operator in MEMBERSHIPS and self._has_missing == (operator == "in")
         masks = []
-        for part in self._table.parts(self._name):
+        for part in table.parts(self.name, first, stop):
             encoded = part.dictionary_encode()
-            passes = np.append(test(encoded.dictionary), of_missing)
+            passes = np.append(self._test(encoded.dictionary), of_missing)
             masks.append(passes[encoded.indices.fill_null(-1).to_numpy()])
         return np.concatenate(masks)
 
-    def _test(self) -> Test:
+    def _chosen_test(self) -> Test:
         if not len(self._texts) or not self._type.kinds:
             return lambda values: self._condition.compare(np.zeros(len(values)), [])
         if self._is_ordering and self._type.is_ordered and self._rank is not None:
@@ -217,7 +224,7 @@ class Comparison:
     def _warn_of_others(self, count: int, example: Any, wanted: str) -> None:
         if count and self._is_ordering:
             warn(
-                f"{count:,} values of {self._name!r} are not {wanted}, such as {example!r}. "
+                f"{count:,} values of {self.name!r} are not {wanted}, such as {example!r}. "
                 f"They do not pass the filter {self._condition}."
             )
 
@@ -313,16 +320,23 @@ def _check_condition(given: Any) -> Condition:
     return Condition(column, name, list(value) if is_list else value)
 
 
+def _passing_in(comparisons: list[list[Comparison]], share: tuple[Table, int, int]) -> RowSet:
+    masks = (reduce(operator.and_, (each.mask(*share) for each in own)) for own in comparisons)
+    return RowSet.of_mask(reduce(operator.or_, masks))
+
+
 def passing(
-    alternatives: list[list[Condition]], table: Table, among: NDArray | None, settings: DateSettings
-) -> NDArray:
-    """The positions of the rows that pass, of all or `among` some."""
-    comparisons = [[Comparison(each, table, settings) for each in own] for own in alternatives]
-    mask = reduce(
-        operator.or_, (reduce(operator.and_, map(Comparison.mask, own)) for own in comparisons)
+    alternatives: list[list[Condition]], table: Table, among: NDArray | None, reading: ColumnReading
+) -> Numbers:
+    """The positions of the rows that pass, of all or `among` some. Only bits leave the workers."""
+    comparisons = [[Comparison(each, table, reading) for each in own] for own in alternatives]
+    workers = reading.workers_for(table)
+    shares = shares_of(table, {each.name for own in comparisons for each in own}, workers)
+    passed = RowSet.joined(
+        list(workers.map(partial(_passing_in, comparisons), shares, name="test"))
     )
     conditions = [condition for each in alternatives for condition in each]
-    positions = np.flatnonzero(mask) if among is None else among[mask[among]]
+    positions = passed if among is None else among[np.isin(among, passed)]
     if not len(positions):
         rows = "row" if among is None else "row of those given as rows"
         raise InputError(

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from dnmf._errors import InputError, warn
 from dnmf._inputs.objects import is_instance
 from dnmf._matrix.alignment import LabelledAxis, align, as_keys, positions_of
-from dnmf._matrix.factors import in_memory
 from dnmf._store.arrays import as_names
 from dnmf._store.labels import axis_of, is_numbered
+from dnmf._store.lazy import in_memory
 from dnmf._store.names import name_parts
 
 

@@ -17,12 +17,12 @@ from dnmf._inputs.readers import open_source
 from dnmf._matrix.alignment import same_names, with_occurrences
 from dnmf._matrix.base import Matrix
 from dnmf._matrix.chosen import chosen_columns
-from dnmf._matrix.factors import in_memory
 from dnmf._matrix.orientation import loaded_if_small
 from dnmf._matrix.source import Source
 from dnmf._matrix.stacked import Stacked, common_labels, stacked_metadata, stacked_rows
 from dnmf._store.arrays import as_names
 from dnmf._store.frequencies import Frequencies
+from dnmf._store.lazy import in_memory
 from dnmf._store.origin import Origin, stacked_commits
 from dnmf._store.paths import Options
 from dnmf._store.vectorizer import Vectorizer, is_weighted

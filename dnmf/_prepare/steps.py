@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from dnmf._errors import InputError, warn
 from dnmf._matrix.alignment import LabelledAxis, align, same_names
 from dnmf._matrix.chosen import with_columns
-from dnmf._matrix.factors import in_memory
 from dnmf._matrix.source import Source
 from dnmf._matrix.weighted import Change, Normalize, Weighted
 from dnmf._prepare import statistics
@@ -17,6 +16,7 @@ from dnmf._prepare.recipe import Preparing
 from dnmf._prepare.statistics import Moments, Statistics, holds_counts, normalizing
 from dnmf._store.arrays import as_names
 from dnmf._store.frequencies import Frequencies
+from dnmf._store.lazy import in_memory
 from dnmf._store.preparation import Preparation, Step
 from dnmf._store.vectorizer import is_weighted
 from dnmf._text.choosing import TermLimits

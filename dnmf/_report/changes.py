@@ -8,14 +8,16 @@ from numpy.typing import NDArray
 
 from dnmf._errors import InputError
 from dnmf._matrix.alignment import LabelledAxis, same_names
-from dnmf._matrix.factors import in_memory
 from dnmf._report.records import Changes, Move, Retired, rounded, shortened
 from dnmf._results.components import Components, inherited_ids
 from dnmf._results.record import Factorization, read_result
 from dnmf._results.series import Series
 from dnmf._store.arrays import manifest_at
+from dnmf._store.crew import Crew
+from dnmf._store.lazy import in_memory
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
+from dnmf._topics.fitted_matrix import MatrixArguments
 from dnmf._topics.shares import Usage, sizes_of, usage_of
 
 log = logging.getLogger("dnmf")
@@ -27,13 +29,14 @@ _RETIRED_TERMS = 8
 
 
 def changes_since_last_run(
-    result: Factorization, sizes: NDArray, usage: Usage, options: Options
+    result: Factorization, sizes: NDArray, usage: Usage, reading: MatrixArguments
 ) -> Changes | None:
     """What has changed, or None if the result follows no other.
 
     If the earlier run is gone, only the new and the retired topics are listed.
     """
-    run = _last_run(result, options)
+    crew = reading.crew
+    run = _last_run(result, reading.options)
     partners = run and _partners(result, run[1])
     ids = result.ids.tolist()
     if run is None or partners is None:
@@ -45,7 +48,7 @@ def changes_since_last_run(
     name, earlier = run
     settings = earlier.settings
     # Most nights retire nothing and only add rows, and then the earlier W is not read.
-    earlier_shares = cache(lambda: usage_of(earlier.W, sizes_of(earlier.H, settings)).shares)
+    earlier_shares = cache(lambda: usage_of(earlier.W, sizes_of(earlier.H, settings), crew).shares)
     terms = earlier.top_terms(_RETIRED_TERMS, earlier.best_ranking)
     retired = [
         Retired(number, [shortened(term) for term in terms[at]], rounded(earlier_shares()[at]))
@@ -54,8 +57,8 @@ def changes_since_last_run(
     ]
 
     # One night hardly moves the shares of a large corpus, so its new rows are compared instead.
-    added = _added_rows(result, earlier)
-    if added and (of_new := usage_of(result.W[-added:], sizes)).rows and of_new.rows < usage.rows:
+    added = _added_rows(result, earlier, crew)
+    if added and 0 < (of_new := usage_of(result.W[-added:], sizes, crew)).rows < usage.rows:
         after = of_new.shares
         before = (usage.shares * usage.rows - after * of_new.rows) / (usage.rows - of_new.rows)
         before = np.maximum(before, 0)
@@ -94,7 +97,7 @@ def _last_run(result: Factorization, options: Options) -> tuple[str, Factorizati
         series = Series(folder)
         earlier = series.before(name) if name in series.finished else None
         return (
-            (earlier, read_result(series.run(earlier), None, streams_w=True)) if earlier else None
+            (earlier, read_result(series.run(earlier), None, leaves_rows=True)) if earlier else None
         )
     except (InputError, OSError) as error:
         log.info("The report is not compared with an earlier run: %s", error)
@@ -121,11 +124,11 @@ def _partners(result: Factorization, earlier: Factorization) -> list[int | None]
     return [place_of.get(number) for number in ids]
 
 
-def _added_rows(result: Factorization, earlier: Factorization) -> int:
+def _added_rows(result: Factorization, earlier: Factorization, crew: Crew) -> int:
     """How many rows the result has after those of the earlier run. 0 unless it has all of them."""
     n = earlier.W.shape[0]
     if result.row_names is None:  # only a corpus is known to have kept its rows in their places
         has_them = bool(earlier.origin and earlier.origin.commits and earlier.row_names is None)
     else:
-        has_them = same_names(result.row_names[:n], earlier.row_names)
+        has_them = same_names(result.row_names[:n], earlier.row_names, crew)
     return max(result.W.shape[0] - n, 0) if has_them else 0

@@ -129,10 +129,7 @@ def _is_scale(profile: Profile) -> bool:
 def _periods_for(profile: Profile, points: int) -> ByPeriod:
     """The shortest periods that give few enough groups, or longer periods that say as much."""
     reader = profile.date_reader
-    hours = np.empty(0, "datetime64[h]")
-    for part in profile.table.parts(profile.name):
-        hours = np.union1d(hours, reader.clocks(part).astype(hours.dtype))
-    hours = hours[~np.isnat(hours)]
+    hours = profile.hours()
     days = np.unique(hours.astype("datetime64[D]"))
     if not np.isin(hours, days).all() and 24 * len(days) <= max(points, 48):
         return ByPeriod(reader, Period("h"))

@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +15,7 @@ from dnmf._matrix.base import Layout
 from dnmf._matrix.leaders import leading_terms
 from dnmf._metadata.date_settings import DateSettings
 from dnmf._metadata.names import EXCERPT
-from dnmf._metadata.profiles import Profile
+from dnmf._metadata.profiles import ColumnReading
 from dnmf._report.columns import choose_groupings, columns_to_show, shown_grouping
 from dnmf._report.neighbours import Similarities
 from dnmf._report.records import Mark, ReportOptions, ShownGrouping, Words
@@ -32,7 +34,7 @@ from dnmf._topics.documents import (
 from dnmf._topics.fitted_matrix import FittedMatrix, MatrixArguments, open_fitted
 from dnmf._topics.groups import is_period
 from dnmf._topics.prevalence import GroupSums
-from dnmf._topics.shares import Usage, usage_of
+from dnmf._topics.shares import Usage, UsageSums, sum_over_rows, usage_of
 
 log = logging.getLogger("dnmf")
 
@@ -89,9 +91,9 @@ def find(
             f"{error.problem} So this page has no coherence, excerpts or metadata, and may list "
             f"near copies. {remedy} brings them."
         )
-    usage = usage_of(result.W, sizes, k)
+    usage = usage_of(result.W, sizes, reading.crew, k)
     documents = heaviest_documents(usage.rankings, k)
-    add_names(documents, result, None)
+    add_names(documents, result, None, reading.crew)
     return Findings(result.vocabulary is not None, usage, documents, notice)
 
 
@@ -109,13 +111,18 @@ def _with_matrix(
     known = V.metadata.names
     asked = list(map(V.metadata.find, options.by or ()))
     expects_dates = bool(asked) and is_period(options.freq)
-    profiles = {
-        name: Profile(V.metadata, name, dates, gives_up_on_text=True, expects_dates=expects_dates)
-        for name in asked or [name for name in known if name != EXCERPT]
-    }
+    columns = ColumnReading(
+        dates, V.crew.for_reading, gives_up_on_text=True, expects_dates=expects_dates
+    )
+    profiles = columns.profiles(V.metadata, asked or [name for name in known if name != EXCERPT])
     groupings = choose_groupings(profiles, V.raw.shape[0], r, options)
-    by_group = [GroupSums(profiles[name], grouping, r) for name, grouping in groupings.items()]
-    usage = usage_of(V.W, sizes, candidate_count(k, r, layout) if layout.sparse else k, *by_group)
+    begins: list[Any] = [
+        partial(UsageSums.empty, candidate_count(k, r, layout) if layout.sparse else k),
+        *(partial(GroupSums, name, grouping) for name, grouping in groupings.items()),
+    ]
+    table = V.metadata if groupings else None
+    usage_sums, *by_group = sum_over_rows(V.W, sizes, begins, V.crew, table)
+    usage = usage_sums.usage()
 
     listed = leading_terms(result.H, TERMS, result.best_ranking)
     pairs = pairs_to_count(V, [terms for terms, _ in listed])
@@ -128,7 +135,7 @@ def _with_matrix(
         documents = heaviest_documents(usage.rankings, k)
 
     names = columns_to_show(known, asked)
-    add_names(documents, result, V)
+    add_names(documents, result, V, V.crew)
     add_metadata(documents, V, names, EXCERPT in known, _LONGEST_TEXT)
     shares = pairs.shares(counted, V.raw.shape[0])
     is_telling = _presence_is_telling(result, layout, pairs.frequencies(shares))
@@ -138,7 +145,10 @@ def _with_matrix(
         documents,
         coherence=pairs.coherence(shares) if is_telling else None,
         metadata_names=names,
-        groupings=[shown_grouping(sums.prevalence(), profiles[sums.name]) for sums in by_group],
+        groupings=[
+            shown_grouping(sums.prevalence(name, grouping), profiles[name])
+            for (name, grouping), sums in zip(groupings.items(), by_group, strict=True)
+        ],
     )
 
 

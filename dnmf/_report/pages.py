@@ -14,10 +14,10 @@ import jinja2
 from markupsafe import Markup
 
 from dnmf._fitting.rank.choice import RankComparison, table_cells
-from dnmf._matrix.factors import in_memory
 from dnmf._report import records as records
 from dnmf._report.records import Report, Words, shortened
 from dnmf._results.record import Factorization
+from dnmf._store.lazy import in_memory
 from dnmf._types import Names
 
 _MOST_POINTS = 400

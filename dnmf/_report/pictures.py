@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._matrix.factors import in_memory
+from dnmf._matrix.factors import slabs
 from dnmf._matrix.leaders import names_of
 from dnmf._report.records import Curves, Images, ReportOptions, shortened
 from dnmf._results.record import Factorization
+from dnmf._store.lazy import in_memory
 from dnmf._types import Array
 
 _LONGEST_SIDE = 128
@@ -22,6 +23,7 @@ _LEAST_SIDE = 4
 _MOST_ASPECT = 3
 _JUDGED_COMPONENTS = 32
 _MOST_JUDGED_LINES = 1 << 20
+_MOST_LOADED_ENTRIES = 1 << 23  # of a stored factor, to see whether it makes curves
 _CLEAR_EXCESS = 0.15  # of correlation
 _SMOOTH = 0.5  # the correlation of neighbouring entries
 _LEAST_POINTS = 12
@@ -57,7 +59,7 @@ def images_of(result: Factorization, options: ReportOptions, may_guess: bool) ->
 def _standardized(X: Array) -> NDArray | None:
     if len(X) > _MOST_JUDGED_LINES:
         return None
-    X = in_memory(X[:, :_JUDGED_COMPONENTS]).astype(float)
+    X = np.concatenate([rows[:, :_JUDGED_COMPONENTS].astype(float) for _, rows in slabs(X)])
     X = X[:, X.min(axis=0) < X.max(axis=0)]
     return (X - X.mean(axis=0)) / X.std(axis=0) if X.size else None
 
@@ -122,6 +124,8 @@ def curves_of(result: Factorization, images: Images | None) -> list[Curves]:
     for along, X in _factors(result).items():
         if (images and images.along == along) or len(X) < _LEAST_POINTS:
             continue
+        if not isinstance(X, np.ndarray) and math.prod(X.shape) <= _MOST_LOADED_ENTRIES:
+            X = in_memory(X)
         judged = _standardized(X) if isinstance(X, np.ndarray) else None
         if judged is None or _correlation(judged, 1) < _SMOOTH:
             continue

@@ -12,6 +12,7 @@ from dnmf._errors import InputError
 from dnmf._fitting.rank.choice import RankComparison
 from dnmf._report.pages import followed
 from dnmf._results.record import Factorization
+from dnmf._store.lazy import for_the_user
 from dnmf._topics.prevalence import Prevalence
 
 _PANELS = 12
@@ -130,7 +131,7 @@ def images(
 ) -> Any:
     """Draw the components as one mosaic, each scaled to its own maximum."""
     check_choice("order", order, ("C", "F"))
-    sides = {"H": result.H, "W": result.W.T}
+    sides = {"H": result.H, "W": for_the_user(result.W).T}
     if factor is not None:
         sides = {factor: sides[check_choice("factor", factor, sides)]}
     fitting = [X for X in sides.values() if len(shape) == 2 and X.shape[1] == math.prod(shape)]

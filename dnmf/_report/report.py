@@ -19,7 +19,7 @@ from dnmf._report.neighbours import Similarities
 from dnmf._report.pictures import curves_of, images_of
 from dnmf._report.records import Report, ReportOptions, ShownDocument, Topic, rounded, shortened
 from dnmf._report.terms import terms_of
-from dnmf._results.record import Factorization
+from dnmf._results.record import Factorization, with_rows_loaded
 from dnmf._store.credentials import redact
 from dnmf._store.paths import Options
 from dnmf._topics.documents import Document
@@ -50,15 +50,20 @@ def page_for_a_card(result: Factorization) -> str | None:
     """The page, if it can be made at once. Showing a result must not start a long pass."""
     if len(result.weights) > _MOST_TOPICS_FOR_A_CARD:
         return None
-    for X in (result.W, result.H):
-        if not isinstance(X, np.ndarray) or X.size > _MOST_ENTRIES_FOR_A_CARD:
-            return None
+    if len(result.weights) * max(result.shape) > _MOST_ENTRIES_FOR_A_CARD:
+        return None
+    result = with_rows_loaded(result)
+    if not all(isinstance(X, np.ndarray) for X in (result.W, result.H)):
+        return None
     options = ReportOptions(most_entries=_MOST_ENTRIES_FOR_A_CARD)
-    return _page(result, MatrixArguments(resources=Resources(is_local=True)), options)
+    return _page(
+        result, MatrixArguments(resources=Resources(is_local=True), progress=False), options
+    )
 
 
 def _page(result: Factorization, reading: MatrixArguments, options: ReportOptions) -> str:
-    return pages.explorer(result, _report(result, reading, options))
+    with reading.at_work("report") as reading:
+        return pages.explorer(result, _report(result, reading, options))
 
 
 def _report(result: Factorization, reading: MatrixArguments, options: ReportOptions) -> Report:
@@ -69,7 +74,7 @@ def _report(result: Factorization, reading: MatrixArguments, options: ReportOpti
     terms = terms_of(result, found.usage.column_sums, options.top)
     similarities = Similarities.of(result.H, sizes, result.settings)
     marks = marks_of(result, found, similarities)
-    changes = changes_since_last_run(result, sizes, found.usage, reading.options)
+    changes = changes_since_last_run(result, sizes, found.usage, reading)
     curves = [] if found.is_text else curves_of(result, images)
     places = similarities.places()
     are_pixels = images and images.along == "rows"

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from dnmf._checks import optional
 from dnmf._results.record import Factorization
 from dnmf._store.labels import pandas_index
+from dnmf._store.lazy import for_the_user
 
 
 def component_index(ids: NDArray) -> Any:
@@ -35,7 +36,7 @@ def frames(result: Factorization) -> tuple[Any, Any]:
 
 def dataset(result: Factorization) -> Any:
     variables = {
-        "W": (("row", "component"), result.W),
+        "W": (("row", "component"), for_the_user(result.W)),
         "H": (("component", "column"), result.H),
         "weight": (("component",), result.weights),
     }

@@ -6,8 +6,9 @@ plain JSON, naming it in `_PLAIN_FIELDS` stores it. A field that gets a Zarr arr
 a line in the writer and the reader, and its name in the store's `RESULT_ARRAYS`.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,15 +19,18 @@ from dnmf._loop.state import Record, records_of
 from dnmf._matrix.factors import slabs
 from dnmf._matrix.leaders import best_ranking, top_terms
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, write_vector
-from dnmf._store.labels import BothLabels, Labels
+from dnmf._store.crew import Crew
+from dnmf._store.labels import BothLabels, Labels, loaded_axis
+from dnmf._store.lazy import StoredLines, keep_readable, loaded_if_small
 from dnmf._store.location import Location
 from dnmf._store.names import write_names
 from dnmf._store.origin import Origin, lasting_path
 from dnmf._store.outputs import Output
 from dnmf._store.preparation import Preparation, vocabulary_of
-from dnmf._store.results import locate, read_factor, read_side_names, root_of
+from dnmf._store.results import locate, open_side_names, read_factor, root_of
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
 from dnmf._types import Array, Json, MemoryLimit, Names
+from dnmf._workers.phases import count_bytes
 from dnmf._workers.resources import memory_budget, usable
 
 WriteFactors = Callable[[StoredArray, StoredArray], None]  # fills these arrays with W and H
@@ -37,7 +41,6 @@ _PLAIN_FIELDS = (
     *("converged", "stop_reason", "stationarity", "settings"),
 )
 _SIDES = "row", "column"
-_SMALL_BYTES = 32 << 20
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -133,11 +136,14 @@ def write_result(
     `of_the_run` joins the summary. A later call recognises its own run by that.
     """
 
+    crew = output.crew
+
     def write(group: Location) -> Json:
+        count_bytes(result.H.dtype.itemsize * len(result.weights) * sum(result.shape))
         write_factors(*create_factors(group, result.shape, len(result.weights), result.H.dtype))
         write_history(group / "history", result.history)
         summary = {name: getattr(result, name) for name in _PLAIN_FIELDS}
-        summary |= {"weights": result.weights.tolist(), **_write_names(group, result)}
+        summary |= {"weights": result.weights.tolist(), **_write_names(group, result, crew)}
         if result.own_ids is not None:
             summary["ids"] = list(result.own_ids)
             summary |= {"next_id": result.next_id, "changes": result.changes}
@@ -151,7 +157,7 @@ def write_result(
         if result.preparation:
             summary |= result.preparation.write(group)
         if result.origin:
-            summary |= result.origin.write(group, output.location)
+            summary |= result.origin.write(group, output.location, crew)
         return summary | (of_the_run or {})
 
     output.commit_result(write, keep_checkpoint)
@@ -181,39 +187,42 @@ def _write_whole(place: Location, table: NDArray, dtype: str, dimensions: tuple[
     create_array(place, table.shape, table.shape, dtype, dimensions)[...] = table
 
 
-def _write_names(group: Location, result: Factorization) -> Json:
+def _write_names(group: Location, result: Factorization, crew: Crew) -> Json:
     """Write the names and their types. Each is called as its dimension, for xarray to find."""
     written: Json = {"names": []}
     all_names = result.row_names, result.column_names
     for side, names, labels in zip(_SIDES, all_names, result.labels, strict=True):
         if names is not None:
-            write_names(group / side, names, dimension=side)
+            workers = crew.for_reading(names, writing=group)
+            write_names(group / side, names, dimension=side, workers=workers)
             written["names"].append(side)
         if labels:
-            written[f"{side}_labels"] = labels.write(group / f"{side}_values", side)
+            written[f"{side}_labels"] = labels.write(group / f"{side}_values", side, crew)
     return written
 
 
 def read_result(
-    location: Location, memory_limit: MemoryLimit, streams_w: bool = False
+    location: Location, memory_limit: MemoryLimit, leaves_rows: bool = False
 ) -> Factorization:
     """Read a stored result, or the latest of a series. Large factors stay in the store.
 
-    A caller that only `streams_w` gets W in memory only if it is small.
+    With `leaves_rows`, W and the rows' names stay there however small they are.
     """
     group, summary = locate(location)
     root = root_of(group, summary)
     room = usable(memory_budget(memory_limit)) // 2
     rows, columns = (Labels.read(summary.get(f"{x}_labels"), group / f"{x}_values") for x in _SIDES)
+    column_names, columns = loaded_axis(open_side_names(group, summary, "column"), columns)
+    W = StoredArray(group / "W")
     is_consensus = "stability" in summary
-    return Factorization(
+    result = Factorization(
         **{name: summary.get(name) for name in _PLAIN_FIELDS},  # type: ignore[arg-type]
-        W=read_factor(group / "W", min(room, _SMALL_BYTES) if streams_w else room),
+        W=StoredLines.of(W, fits_memory=math.prod(W.shape) * W.dtype.itemsize <= room),
         H=read_factor(group / "H", room),
         weights=np.array(summary["weights"]),
         history=list(read_history(group / "history")),
-        row_names=read_side_names(group, summary, "row"),
-        column_names=read_side_names(group, summary, "column"),
+        row_names=open_side_names(group, summary, "row"),
+        column_names=column_names,
         labels=(rows, columns),
         vectorizer=Vectorizer.read(summary, group / "idf"),
         preparation=Preparation.read(summary, group),
@@ -226,3 +235,25 @@ def read_result(
         cosines=StoredArray(group / "cosines")[...] if is_consensus else None,
         stored_at=root.full_path and lasting_path(root.full_path),
     )
+    return result if leaves_rows else with_rows_loaded(result)
+
+
+def with_rows_loaded(result: Factorization) -> Factorization:
+    """The result with W and the rows' names in memory, each unless it is too large for that."""
+    names, labels = result.row_names, result.labels[0]
+    if labels and labels.values is not None:
+        labels = Labels(labels.about, loaded_if_small(labels.values))
+    return replace(
+        result,
+        W=loaded_if_small(result.W),
+        row_names=loaded_if_small(names),
+        labels=(labels, result.labels[1]),
+    )
+
+
+def with_rows_on_first_use(result: Factorization) -> Factorization:
+    """The result of a call that has left its rows in the output, as a user may keep it."""
+    labels = result.labels[0]
+    for lines in (result.W, result.row_names, labels and labels.values):
+        keep_readable(lines)
+    return result

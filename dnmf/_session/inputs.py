@@ -16,7 +16,6 @@ from dnmf._inputs.objects import is_instance, is_other_frame, matrix_of
 from dnmf._inputs.readers import open_source
 from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._matrix.base import WHOLE, Matrix
-from dnmf._matrix.factors import in_memory
 from dnmf._matrix.in_memory import unmasked
 from dnmf._matrix.observed import Observed, bad_weight
 from dnmf._matrix.orientation import by_rows_if_cheap
@@ -25,6 +24,7 @@ from dnmf._results.components import Components
 from dnmf._results.record import Factorization
 from dnmf._session.model import GivenWeights, Model, digest_of
 from dnmf._store.arrays import as_names
+from dnmf._store.lazy import in_memory
 from dnmf._store.paths import Options
 from dnmf._workers.resources import Resources
 

@@ -20,6 +20,8 @@ from dnmf._matrix.source import Source
 from dnmf._requests import MapBlocks, Reply
 from dnmf._session.model import Model
 from dnmf._session.surveying import CountEmptyRows, SurveyBlock, survey_of
+from dnmf._store.crew import Crew
+from dnmf._store.outputs import Output
 from dnmf._workers.maps import Check, never_stop
 from dnmf._workers.resources import Resources
 
@@ -43,6 +45,15 @@ class Session:
     model: Model
     resources: Resources
     engine: Engine
+    crew: Crew  # for the work on rows that is no pass over V
+
+    def claim(self, output: Output) -> None:
+        """Become the owner of the output. Workers that hold the rows write there too."""
+        output.claim()
+        self.engine.write_to(output)
+        if self.engine.leaves_w_in_the_output:
+            self.crew.note_seen(output.location)
+            output.crew = self.crew
 
     def survey(
         self, *, digest: bool = False, may_be_zero: bool = False, sampler: Sampler | None = None
@@ -87,7 +98,10 @@ def open_session(
         has_room_for_grams = engine.plan.demand.gram_width > 0
         if demands[-1].gram_width and not has_room_for_grams:
             log.info("No room for a Gram matrix for each row of %s.", engine.plan.layout.broadcast)
-        yield Session(V, replace(model, has_room_for_grams=has_room_for_grams), resources, engine)
+        model = replace(model, has_room_for_grams=has_room_for_grams)
+        client = engine.connection.client if engine.connection else None
+        with Crew(replace(resources, client=client, is_local=client is None)) as crew:
+            yield Session(V, model, resources, engine, crew)
 
 
 def _advice_on_layers(V: Source) -> str:

@@ -10,12 +10,12 @@ from dnmf._factors import SIDES, Layers, Side, Sums
 from dnmf._loop.survey import Coverage, Survey
 from dnmf._matrix.base import Layout
 from dnmf._matrix.dense_block import DenseBlock
-from dnmf._matrix.factors import in_memory
 from dnmf._matrix.line_sums import EmptyRows
 from dnmf._matrix.source import Source
 from dnmf._matrix.sparse_block import SparseBlock
 from dnmf._requests import BlockInputs, BlockStep
 from dnmf._session.model import Model
+from dnmf._store.lazy import in_memory
 
 _FEW_HOLES = 1 / 3  # of a line; imputing them slows its convergence by as much
 # Products reach ‖V‖^1.5, and the sums of their squares must fit float64.

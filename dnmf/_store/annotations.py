@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dnmf._store.arrays import MISSING_NAME, StoredArray, as_names, manifest_of, names_of_codes
 from dnmf._store.labels import UNNAMED, Axis, Labels
 from dnmf._store.location import Location, Node
-from dnmf._store.names import read_names
+from dnmf._store.names import open_names
 from dnmf._types import Json, Names
 
 # The groups in which a matrix may lie, and the tables that name its rows and columns.
@@ -54,14 +54,9 @@ def names_around(
     return None, UNNAMED, UNNAMED
 
 
-def axis_in_table(
-    root: Location, table: str, size: int, manifest: Json, share: float = 1.0
-) -> Axis:
-    """The names and labels in a table.
-
-    They are this `share` of the names that are held together.
-    """
-    names = None if table in manifest.get("unnamed", []) else _index(root / table, size, share)
+def axis_in_table(root: Location, table: str, size: int, manifest: Json) -> Axis:
+    """The names and labels in a table. Plain names are not read yet."""
+    names = None if table in manifest.get("unnamed", []) else _index(root / table, size)
     return names, Labels.read(manifest.get(f"{table}_labels"), root / table / "_values")
 
 
@@ -81,7 +76,7 @@ def _coordinate(group: Location, dimension: object, size: int) -> Axis:
     if not isinstance(node, zarr.Array) or node.shape != (size,):
         return UNNAMED
     if node.dtype.kind not in "iuf":
-        return read_names(group / dimension), None
+        return open_names(group / dimension), None
     return decoded_coordinate(dimension, StoredArray(group / dimension)[:], node.attrs)
 
 
@@ -100,22 +95,22 @@ def decoded_coordinate(dimension: str, values: NDArray, attributes: Mapping[str,
     return as_names(index), Labels.of(index)
 
 
-def _index(table: Location, size: int, share: float) -> Names:
+def _index(table: Location, size: int) -> Names:
     group = table.find()
     if not isinstance(group, zarr.Group) or "_index" not in group.attrs:
         return None
-    names = _column(table / str(group.attrs["_index"]), share)
+    names = _column(table / str(group.attrs["_index"]))
     return names if names is not None and len(names) == size else None
 
 
-def _column(location: Location, share: float = 1.0) -> Names:
+def _column(location: Location) -> Names:
     node = location.find()
     if not isinstance(node, zarr.Group):
-        return None if node is None else read_names(location, share)
+        return None if node is None else open_names(location)
     if "codes" in node:
         categories = np.asarray(_column(location / "categories"))
         return names_of_codes(categories, StoredArray(location / "codes")[:])
-    names = read_names(location / "values")
+    names = open_names(location / "values")
     if "mask" in node and (mask := StoredArray(location / "mask")[:]).any():
         return np.where(mask, MISSING_NAME, np.asarray(names))
     return names

@@ -1,9 +1,10 @@
 """Reading and writing arrays. dnmf gives every chunk a checksum, and leaves no chunk out."""
 
+import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
@@ -20,6 +21,7 @@ from zarr.storage import StorePath
 from dnmf._errors import DamagedStoreError, InputError
 from dnmf._store.careful import CarefulStore, ReadFailure
 from dnmf._store.chunks import LocalChunks, with_checks
+from dnmf._store.crew import cached_property
 from dnmf._store.location import Location, Node
 from dnmf._types import Json
 
@@ -181,8 +183,21 @@ class StoredArray:
         return (manifest_of(self.array, self.location) or {}).get("id")
 
     def check_id(self, expected: str) -> None:
+        """Keeps a worker that answers late out of a newer array at the same place."""
         if StoredArray(self.location).id != expected:
             raise InputError(f"{self.location} has been replaced.")
+
+    @contextmanager
+    def unless_replaced(self, expected: str | None) -> Iterator[None]:
+        """Refuse what is read within this context, if the array no longer has this id."""
+        try:
+            yield
+        finally:
+            document = (self.location / "zarr.json").read() if expected else None
+            if document is not None and json.dumps(expected).encode() not in document.tobytes():
+                raise InputError(
+                    f"{self.location} has been replaced since it was opened. Load it again."
+                )
 
     def stamps(self) -> list[Any]:
         """The sizes and times of chunks all over the array. A rewrite changes these."""
@@ -255,7 +270,9 @@ class StoredArray:
     def write_run(self, first: int, values: NDArray) -> None:
         """Write the chunk of a vector that begins here. The last one may be short."""
         (length,) = self.chunks
-        if self._local:
+        if self._local and len(values) == length:
+            self.write_chunk((first // length,), values)
+        elif self._local:
             chunk = np.full(length, self.array.fill_value, self.dtype)
             chunk[: len(values)] = values
             self.write_chunk((first // length,), chunk)
@@ -288,14 +305,8 @@ class _Pinned:
         return len(self.shape)
 
     def __getitem__(self, selection: Any) -> NDArray:
-        try:
+        with self.source.unless_replaced(self.manifest and self.manifest.get("id")):
             return self.source[selection]
-        finally:
-            node = self.source.location.find()
-            if node is not None and node.attrs.get("dnmf") != self.manifest:
-                raise InputError(
-                    f"{self.source.location} has been replaced since it was opened. Load it again."
-                )
 
 
 def write_vector(location: Location, values: NDArray, dimension: str | None = None) -> None:

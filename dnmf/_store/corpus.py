@@ -6,16 +6,17 @@ A term has one number in all segments. Each segment brings the terms that it was
 import json
 import re
 import time
-from collections.abc import Iterable
-from dataclasses import asdict, astuple, dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, astuple, dataclass, field, replace
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 from uuid import uuid4
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import DamagedStoreError, InputError, OutputBusyError
+from dnmf._store.appending import Appender
 from dnmf._store.arrays import (
     FORMAT,
     StoredArray,
@@ -25,6 +26,7 @@ from dnmf._store.arrays import (
     manifest_of,
     write_vector,
 )
+from dnmf._store.crew import side_by_side
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.location import Location
 from dnmf._store.locks import create_once, flush
@@ -37,6 +39,9 @@ KEPT_SECONDS = 7 * 24 * 3600  # how long a commit stays readable after the next 
 _COMMIT = re.compile(r"\d{9}")
 _PART = re.compile(r"(\d{9})-[0-9a-f]{12}")  # the commit that it was written for
 
+_TERMS_AT_ONCE = 1 << 19
+_OF_NAMES = ("unnamed", "obs_labels")  # the keys of a segment's manifest
+
 COUNT = np.dtype(np.int32)
 
 
@@ -48,6 +53,8 @@ class Segment:
     rows: int  # including the rows that a later segment has replaced
     entries: int
     terms: int
+    # What its manifest says of its rows' names, so that opening a corpus need not ask each segment.
+    names: Json | None = None
 
 
 @dataclass(frozen=True)
@@ -110,6 +117,19 @@ class CorpusStore:
         name = f"{number:09d}-{uuid4().hex[:12]}"
         create_group(self.part(name))
         return name
+
+    def with_names(self, segments: Iterable[Segment]) -> list[Segment]:
+        """The segments with their `names`, which earlier formats keep only in their manifests."""
+        segments = list(segments)
+        lacking = [each for each in segments if each.names is None and each.rows]
+        found = dict(
+            zip((x.name for x in lacking), side_by_side(self._names_of, lacking), strict=True)
+        )
+        return [replace(each, names=found.get(each.name, each.names)) for each in segments]
+
+    def _names_of(self, segment: Segment) -> Json:
+        manifest = required_manifest(self.part(segment.name))
+        return {key: manifest[key] for key in _OF_NAMES if key in manifest}
 
     def _numbers(self) -> list[int]:
         return list(map(int, filter(_COMMIT.fullmatch, (self.location / "commits").children())))
@@ -175,6 +195,12 @@ class CorpusStore:
                     self.part(name).delete()
 
 
+def required_manifest(place: Location) -> Json:
+    if not (manifest := manifest_at(place)):
+        raise DamagedStoreError(f"{place} is missing from its corpus. Restore it.")
+    return manifest
+
+
 def _written_for(number: int, names: Iterable[str]) -> list[str]:
     return [name for name in names if name.startswith(f"{number:09d}-")]
 
@@ -215,23 +241,56 @@ def read_seen_files(segment: Location) -> list[SeenFile]:
     return [SeenFile(*json.loads(line)) for line in StoredArray(segment / "files")[:]]
 
 
-@dataclass(frozen=True)
-class TermChanges:
-    """What a segment adds to the vocabulary. A count falls where the segment replaces rows."""
+class NewTerms(NamedTuple):
+    """Terms that a segment is the first to have."""
 
-    new_bytes: NDArray  # of its new terms, end to end
+    new_bytes: NDArray  # end to end
     new_lengths: NDArray
-    numbers: NDArray  # of the terms whose frequencies change
+
+
+class FrequencyChanges(NamedTuple):
+    """What a segment adds to some terms' frequencies. They fall where it replaces rows."""
+
+    numbers: NDArray
     documents: NDArray
     uses: NDArray
 
-    def write(self, segment: Location) -> None:
-        for name, values in vars(self).items():
-            write_vector(segment / name, values)
 
-    @classmethod
-    def read(cls, segment: Location) -> Self:
-        return cls(*(StoredArray(segment / name)[:] for name in cls.__annotations__))
+def write_term_changes(
+    segment: Location, new_terms: Iterable[NewTerms], frequencies: Iterable[FrequencyChanges]
+) -> None:
+    types = {"new_bytes": np.uint8, "new_lengths": np.int32}
+    for kind, parts in ((NewTerms, new_terms), (FrequencyChanges, frequencies)):
+        arrays = [Appender(segment / name, types.get(name, np.int64)) for name in kind._fields]
+        for part in parts:
+            for array, values in zip(arrays, part, strict=True):
+                array.extend(values)
+        for array in arrays:
+            array.close()
+
+
+@dataclass(frozen=True)
+class StoredTermChanges:
+    """What a segment adds to the vocabulary, which is read a chunk at a time."""
+
+    segment: Location
+
+    def _arrays(self, names: Iterable[str]) -> list[StoredArray]:
+        return [StoredArray(self.segment / name) for name in names]
+
+    def new_terms(self) -> Iterator[NewTerms]:
+        data, all_lengths = self._arrays(NewTerms._fields)
+        start = 0
+        for first in range(0, all_lengths.shape[0], _TERMS_AT_ONCE):
+            lengths = all_lengths[first : first + _TERMS_AT_ONCE]
+            end = start + int(lengths.sum(dtype=np.int64))
+            yield NewTerms(data[start:end], lengths)
+            start = end
+
+    def frequencies(self) -> Iterator[FrequencyChanges]:
+        arrays = self._arrays(FrequencyChanges._fields)
+        for first in range(0, arrays[0].shape[0], _TERMS_AT_ONCE):
+            yield FrequencyChanges(*(array[first : first + _TERMS_AT_ONCE] for array in arrays))
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,10 @@ import numpy as np
 
 from dnmf._checks import optional
 from dnmf._store.arrays import as_names
+from dnmf._store.crew import Crew
+from dnmf._store.lazy import for_the_user
 from dnmf._store.location import Location
-from dnmf._store.names import read_names, write_names
+from dnmf._store.names import open_names, write_names
 from dnmf._types import Json, Names
 
 if TYPE_CHECKING:
@@ -69,8 +71,7 @@ class Labels:
     @classmethod
     def of_integers(cls, names: Sequence[str]) -> "Labels | None":
         """The labels for a text file's ids, if they are all written as integers are. 007 is not."""
-        about = {"levels": [{"name": None, "dtype": "int64"}], "multi": False}
-        return cls(about) if names and all(map(_INTEGER.fullmatch, names)) else None
+        return INTEGERS if names and all(map(_INTEGER.fullmatch, names)) else None
 
     def index(self, names: Names, count: int, first: int = 0) -> "pd.Index":
         """The pandas index of `count` lines from `first` on, whose names are given."""
@@ -93,9 +94,10 @@ class Labels:
             parts[0] = type(parts[0])(parts[0], freq=self.about["freq"])
         return parts[0].rename(titles[0])
 
-    def write(self, place: Location, dimension: str | None = None) -> Json:
+    def write(self, place: Location, dimension: str, crew: Crew) -> Json:
         if self.values is not None:
-            write_names(place, self.values, dimension)
+            workers = crew.for_reading(self.values, writing=place)
+            write_names(place, self.values, dimension, workers=workers)
         return {**self.about, "has_values": self.values is not None}
 
     @classmethod
@@ -103,17 +105,23 @@ class Labels:
         if not stored:
             return None
         about = dict(stored)
-        return cls(about, read_names(place) if about.pop("has_values") else None)
+        return cls(about, open_names(place) if about.pop("has_values") else None)
 
 
 BothLabels = tuple[Labels | None, Labels | None]  # of the rows and of the columns
 Axis = tuple[Names, Labels | None]
 UNNAMED: Axis = None, None
 NUMBERED = Labels({"numbered": True})  # of a default index
+INTEGERS = Labels({"levels": [{"name": None, "dtype": "int64"}], "multi": False})
 # Of chosen lines that had no names, and are called by the positions that they had.
-POSITIONS = Labels(
-    {"levels": [{"name": None, "dtype": "int64"}], "multi": False, "positions": True}
-)
+POSITIONS = Labels({**INTEGERS.about, "positions": True})
+
+
+def loaded_axis(names: Names, labels: Labels | None) -> Axis:
+    """The same names and labels in memory, unless they are too large for that."""
+    if labels and labels.values is not None:
+        labels = Labels(labels.about, for_the_user(labels.values))
+    return for_the_user(names), labels
 
 
 def is_count(index: "pd.Index") -> bool:

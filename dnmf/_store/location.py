@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -10,9 +10,12 @@ from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile, ZipFile
 
+import numpy as np
 import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
-from zarr.abc.store import Store
+from numpy.typing import NDArray
+from zarr.abc.store import RangeByteRequest, Store
+from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
@@ -191,6 +194,37 @@ class Location:
         above = f"{self.path}/".lstrip("/")
         return [key.removeprefix(above).split("/")[0] for key in keys if key.startswith(above)]
 
+    def files(self) -> dict[str, int]:
+        """The size of each file at any depth below here, by its path from here."""
+        with self.reporting("list"):
+            system, root = filesystem(str(self.root), self.options)
+            path = f"{root}/{self.path}".rstrip("/")
+            found = retried(lambda: system.find(f"{path}/", detail=True), f"Listing {self}")
+        sizes = {key[len(path) + 1 :]: about["size"] for key, about in found.items()}
+        return {key: size for key, size in sizes.items() if not _has_system_file(key)}
+
+    def read(self, span: tuple[int, int] | None = None) -> NDArray | None:
+        """The bytes of this file, or a range of them. None if there is no such file."""
+        with self.reporting("read"):
+            if self.folder:
+                first, stop = span or (0, -1)
+                with suppress(FileNotFoundError):
+                    return np.fromfile(self.folder, np.uint8, stop - first, offset=first)
+                return None
+            wanted = span and RangeByteRequest(*span)
+            found = sync(self.store().get(self.path, default_buffer_prototype(), wanted))
+            return None if found is None else found.as_numpy_array().view(np.uint8)
+
+    def write(self, pieces: Sequence[Any]) -> None:
+        """Write these buffers as one file. A folder that has been deleted is not made again."""
+        with self.reporting("write"):
+            if self.folder:
+                with self.folder.open("wb") as file:
+                    file.writelines(pieces)
+            else:
+                content = default_buffer_prototype().buffer.from_bytes(b"".join(pieces))
+                sync(self.store(writable=True).set(self.path, content))
+
     def stamp(self) -> Any:
         """What the file system says of this file, which changes when it is written again."""
         if self.folder:
@@ -228,6 +262,12 @@ class Location:
             else:
                 retried(self._delete_remote, f"Deleting {self}")
 
+    def delete_file(self) -> None:
+        """Delete this one file, if it is there."""
+        with self.reporting("delete"), suppress(FileNotFoundError):
+            system, root = filesystem(str(self.root), self.options)
+            retried(lambda: system.rm_file(f"{root}/{self.path}"), f"Deleting {self}")
+
     def _delete_remote(self) -> None:
         def delete(key: str) -> None:
             with suppress(FileNotFoundError):
@@ -236,7 +276,7 @@ class Location:
         system, root = filesystem(str(self.root), self.options)
         path = f"{root}/{self.path}".rstrip("/")
         found = system.find(path, withdirs=not system.async_impl, detail=True)
-        ours = [key for key in found if not any(map(is_system_file, key[len(path) :].split("/")))]
+        ours = [key for key in found if not _has_system_file(key[len(path) :])]
         folders = {key for key in ours if found[key]["type"] == "directory"}
         with Threads(_DELETIONS_AT_ONCE) as threads:
             list(threads.map(delete, set(ours) - folders))
@@ -257,6 +297,10 @@ class Location:
         except Exception as error:
             cause = root_cause(error.error if isinstance(error, ReadFailure) else error)
             raise kind_of_failure(cause)(f"Cannot {action} {self}: {self.explain(cause)}") from None
+
+
+def _has_system_file(path: str) -> bool:
+    return any(map(is_system_file, path.split("/")))
 
 
 def _delete_local(path: Path) -> None:

@@ -59,11 +59,15 @@ def flush(path: Path | None) -> None:
     """Write a path through to the disk, so that no commit gets there before what it names."""
     if path is not None and path.exists():
         for each in (*path.rglob("*"), path, path.parent):
-            try:
-                _sync(each)
-            except OSError:
-                if each.is_file() and not is_system_file(each.name):  # few can sync a directory
-                    raise
+            flush_one(each)
+
+
+def flush_one(path: Path) -> None:
+    try:
+        _sync(path)
+    except OSError:
+        if path.is_file() and not is_system_file(path.name):  # few can sync a directory
+            raise
 
 
 def _sync(path: Path) -> None:

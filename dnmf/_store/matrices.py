@@ -16,20 +16,24 @@ from numpy.typing import NDArray
 
 from dnmf._errors import InputError
 from dnmf._store.appending import Appender, encoding, encoding_of_array
-from dnmf._store.arrays import CHUNK_BYTES, FORMAT, StoredArray, create_array, create_group
+from dnmf._store.arrays import FORMAT, create_group
 from dnmf._store.frequencies import FREQUENCIES, Frequencies
 from dnmf._store.labels import Labels
+from dnmf._store.lazy import NumberedLines
 from dnmf._store.location import Location
 from dnmf._store.locks import flush, lock
-from dnmf._store.names import NAMES_PER_CHUNK, NameAppender
+from dnmf._store.names import NameAppender, write_names
 from dnmf._store.outputs import is_draft, read_manifest
 from dnmf._store.preparation import PREPARED, Preparation
+from dnmf._store.shelves import SHELF, Bench
+from dnmf._store.sparse_writing import SparseRows, write_sparse
 from dnmf._types import Json
+from dnmf._workers.maps import Here, Workers
 
 if TYPE_CHECKING:
     from dnmf._metadata.columns import Columns
     from dnmf._metadata.tables import Table
-    from dnmf._store.table_writing import TableSpool
+    from dnmf._store.shelved_tables import TableSpool
 
 _MOST_COLUMNS_SUMMED = 1 << 22  # beyond this, the frequencies would outweigh the rows in memory
 _MOST_NARROW_ENTRIES = np.iinfo(np.int32).max
@@ -53,11 +57,13 @@ class MatrixWriter:
     def __init__(self, location: Location) -> None:
         self.location = location
         self.names = {table: self._new_names(table, "_index") for table in self.tables}
+        self._whole_names: dict[str, Any] = {}  # by their path
         self._metadata: dict[str, Table] = {}
         self._spools: dict[str, TableSpool] = {}
         self._rows_of_metadata = dict.fromkeys(self.tables, 0)
         self._about_labels: dict[str, Json | None] = {}
         self._label_values: dict[str, NameAppender] = {}
+        self._about_tables: Json | None = None  # once they are written
         self._own_columns: list[str] = []  # of `var`
         self.empty_rows = 0  # of a sparse X
         self._frequencies: Frequencies | None = None
@@ -76,29 +82,29 @@ class MatrixWriter:
 
     def add_metadata(self, table: str, columns: "Columns", count: int) -> None:
         """Add the next `count` lines. They are missing in any column that is not given."""
-        if columns:
-            from dnmf._store.table_writing import TableSpool
+        if columns and table not in self._spools:
+            from dnmf._store.shelved_tables import TableSpool  # and with it pyarrow
 
-            if table not in self._spools:
-                self._spools[table] = self._metadata[table] = TableSpool()
-            self._spools[table].add(self._rows_of_metadata[table], columns)
+            self._spools[table] = TableSpool()
+            self._spools[table].add({}, self._rows_of_metadata[table])
+        if table in self._spools:
+            self._spools[table].add(columns, count)
         self._rows_of_metadata[table] += count
 
     def set_metadata(self, table: str, metadata: "Table") -> None:
         """Take the metadata of all lines, which is read when the matrix is finished."""
         self._metadata[table] = metadata
 
-    def _write_metadata(self, table: str, count: int) -> Json:
+    def _write_metadata(self, table: str, count: int, workers: Workers) -> Json:
         """Write a table's columns, and give their entries in the manifest."""
         about: Json = {}
-        if spool := self._spools.get(table):
-            spool.length = count
-        if (metadata := self._metadata.get(table)) and metadata.names:
+        spool = self._spools.pop(table, None)
+        if (
+            metadata := spool.table(count) if spool else self._metadata.get(table)
+        ) and metadata.names:
             from dnmf._store.table_writing import write_table
 
-            about = write_table(self.location / table, metadata, self.stays_open)
-        if spool:
-            spool.close()
+            about = write_table(self.location / table, metadata, self.stays_open, workers)
         own = self._own_columns if table == "var" else []
         self._describe_table(table, [*own, *about.get("columns", ())])
         return {f"{table}_{key}": value for key, value in about.items()}
@@ -119,6 +125,15 @@ class MatrixWriter:
             values = self._label_values.setdefault(table, self._new_names(table, "_values"))
             values.extend(labels.values)
 
+    def set_axis(self, table: str, names: Any, labels: Labels | None) -> None:
+        """Take the names of all lines, if they have any, which are read when the matrix is done."""
+        if names is not None:
+            self._whole_names[f"{table}/_index"] = names
+        if names is not None and labels:
+            self._about_labels[table] = {**labels.about, "has_values": labels.values is not None}
+            if labels.values is not None:
+                self._whole_names[f"{table}/_values"] = labels.values
+
     def set_frequencies(self, frequencies: Frequencies) -> None:
         """Take the frequencies of all of X, which then need not be summed as it is written."""
         self._frequencies = frequencies
@@ -132,7 +147,7 @@ class MatrixWriter:
 
     def add_sparse(self, rows: Any) -> None:
         self._add_frequencies(rows)
-        self.add_pointers(rows.indptr)
+        self._add_pointers(rows.indptr)
         if len(self._parts) == 1:
             types = {"indices": self._index_type, "data": rows.dtype}
             self._parts += [Appender(self.location / "X" / n, kind) for n, kind in types.items()]
@@ -144,7 +159,7 @@ class MatrixWriter:
         """The type of both `indptr` and `indices`, since SciPy's routines fail on two types."""
         return np.dtype(np.int32 if self.entries <= _MOST_NARROW_ENTRIES else np.int64)
 
-    def add_pointers(self, indptr: NDArray) -> None:
+    def _add_pointers(self, indptr: NDArray) -> None:
         if self._entries is None:
             create_group(self.location / "X")
             self._parts = [Appender(self.location / "X/indptr", self._index_type)]
@@ -159,21 +174,11 @@ class MatrixWriter:
         self._parts[0].extend(pointers)
         self.empty_rows += int(np.count_nonzero(np.diff(indptr) == 0))
 
-    def create_entries(self, count: int, dtype: np.dtype) -> list[StoredArray]:
-        """Create `indices` and `data`, for other processes to fill."""
-        types = {"indices": self._index_type, "data": dtype}
-        attributes = encoding("array", "0.2.0")
-        return [
-            create_array(
-                self.location / "X" / name,
-                [count],
-                [min(CHUNK_BYTES // kind.itemsize, count)],
-                kind,
-                None,
-                attributes,
-            )
-            for name, kind in types.items()
-        ]
+    def write_sparse(self, rows: SparseRows, bench: Bench) -> None:
+        """Have the workers write all of X. Its frequencies are not summed."""
+        create_group(self.location / "X")
+        self._entries = rows.entries
+        self.empty_rows = write_sparse(self.location / "X", rows, self._index_type, bench)
 
     def add_dense(self, lines: NDArray, by_columns: bool) -> None:
         """Add rows of X, or with `by_columns` rows of its transpose."""
@@ -194,27 +199,40 @@ class MatrixWriter:
         create_group(self.location / "var" / PREPARED)
         return preparation.write(self.location / "var" / PREPARED)
 
-    def finish(self, shape: tuple[int, int], **about: Any) -> None:
-        unnamed = [table for table, names in self.names.items() if not names.length]
-        for (table, names), count in zip(self.names.items(), shape, strict=False):
-            for first in range(0, count if table in unnamed else 0, NAMES_PER_CHUNK):
-                names.extend(list(map(str, range(first, min(first + NAMES_PER_CHUNK, count)))))
-            if names.length != count:
+    def write_tables(self, shape: tuple[int, int], workers: Workers) -> None:
+        """Write the names and the metadata. The workers write those of the rows that were set."""
+        about: Json = {"unnamed": []}
+        for (table, appended), count in zip(self.names.items(), shape, strict=False):
+            names = self._whole_names.get(f"{table}/_index")
+            if names is None and not appended.length:
+                about["unnamed"].append(table)
+                names = self._whole_names[f"{table}/_index"] = NumberedLines(range(count), object)
+            if (length := appended.length if names is None else len(names)) != count:
                 kind = "rows" if table == "obs" else "columns"
-                raise InputError(f"There are {names.length} names for {count} {kind}.")
+                raise InputError(f"There are {length} names for {count} {kind}.")
+            if names is None:
+                appended.close()
+            about |= self._write_metadata(table, count, workers if table == "obs" else Here())
+        for path, names in self._whole_names.items():
+            writers = workers if path.startswith("obs") else Here()
+            write_names(self.location / path, names, None, encoding_of_array(str), writers)
+        for values in self._label_values.values():
+            values.close()
+        self._about_tables = about
+
+    def finish(self, shape: tuple[int, int], **about: Any) -> None:
+        """Write what is left, and last of all the manifest."""
+        if self._about_tables is None:
+            self.write_tables(shape, Here())
         for part in self._parts:
             part.close()
-        for names in (*self.names.values(), *self._label_values.values()):
-            names.close()
         if self._entries is not None:
             create_group(self.location / "X", {**encoding("csr_matrix", "0.1.0"), "shape": shape})
-        manifest = {"format": FORMAT, "kind": self.kind, "unnamed": unnamed, **about}
+        manifest = {"format": FORMAT, "kind": self.kind, **(self._about_tables or {}), **about}
         if self._frequencies:
             values = "X" if self._entries is None else "X/data"
             manifest |= self._frequencies.write(self.location, self.location / values)
         manifest |= {f"{table}_labels": own for table, own in self._about_labels.items() if own}
-        for table, count in zip(self.names, shape, strict=False):
-            manifest |= self._write_metadata(table, count)
         create_group(self.location, {**encoding("anndata", "0.1.0"), "dnmf": manifest})
 
 
@@ -238,7 +256,7 @@ def new_matrix(target: Location, overwrite: bool) -> Iterator[MatrixWriter]:
         _refuse_additions(target, existing)
     if target.folder is None:
         create_group(target, _UNFINISHED)
-        for name in _MEMBERS:
+        for name in (*_MEMBERS, SHELF):
             (target / name).delete()
         yield MatrixWriter(target)
         return
@@ -263,7 +281,7 @@ def new_matrix(target: Location, overwrite: bool) -> Iterator[MatrixWriter]:
 
 
 def _refuse_additions(target: Location, manifest: Json) -> None:
-    for path, usual in {"": set(_MEMBERS), **_MEMBERS}.items():
+    for path, usual in {"": {*_MEMBERS, SHELF}, **_MEMBERS}.items():
         if manifest["kind"] == "unfinished" and path in ("obs", "var"):
             continue  # only a finished manifest lists the columns of metadata
         ours = {*usual, *manifest.get(f"{path}_columns", ())}

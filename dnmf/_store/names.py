@@ -3,21 +3,24 @@
 import pickle
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from copy import copy
+from functools import partial
+from operator import or_
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._store.arrays import CHUNK_BYTES, StoredArray, as_names, create_array
+from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array
+from dnmf._store.lazy import LINES_IN_A_PART, StoredLines, part_of, parts_of
 from dnmf._store.location import Location
-from dnmf._types import Array, Json
+from dnmf._types import Json
+from dnmf._workers.maps import Here, Workers
+from dnmf._workers.phases import count_bytes
 
-NAMES_PER_CHUNK = 1 << 16
 _LEAST_PER_CHUNK = 16
-_MOST_NAMES_IN_MEMORY = 1_000_000
-_MOST_BYTES_IN_MEMORY = 128_000_000
-_BYTES_BESIDE_A_NAME = 57  # in Python
+_DOUBLINGS = (LINES_IN_A_PART // _LEAST_PER_CHUNK).bit_length() - 1  # up to the longest chunk
 
 
 class TextSizes:
@@ -25,41 +28,56 @@ class TextSizes:
 
     def __init__(self) -> None:
         self.count = 0
-        self._sums: list[NDArray] = []  # over runs of the least length
-        self._rest = np.empty(0, np.int64)
+        self.total = 0
+        self._largest = np.zeros(_DOUBLINGS + 1, np.int64)  # chunk, for each possible length
+        self._rest = np.empty(0, np.int32)  # the sizes after the last whole chunk of any length
 
     def add(self, lengths: NDArray) -> None:
         self.count += len(lengths)
+        self.total += int(lengths.sum())
         lengths = np.concatenate([self._rest, lengths])
-        runs, self._rest = np.split(lengths, [len(lengths) // _LEAST_PER_CHUNK * _LEAST_PER_CHUNK])
-        self._sums.append(runs.reshape(-1, _LEAST_PER_CHUNK).sum(axis=1))
+        whole, self._rest = np.split(lengths, [len(lengths) // LINES_IN_A_PART * LINES_IN_A_PART])
+        self._largest = np.maximum(self._largest, _largest_chunks(whole))
+
+    def ended(self) -> "TextSizes":
+        """These sizes in few bytes, once no more are added."""
+        sizes = copy(self)
+        sizes._largest = np.maximum(self._largest, _largest_chunks(self._rest))
+        sizes._rest = np.empty(0, np.int32)
+        return sizes
+
+    def __or__(self, later: "TextSizes") -> "TextSizes":
+        """The sizes of both, if the later texts begin at a multiple of `LINES_IN_A_PART`."""
+        both = self.ended()
+        both.count += later.count
+        both.total += later.total
+        both._largest = np.maximum(both._largest, later.ended()._largest)
+        return both
 
     def chunk_length(self) -> int:
         """The greatest length that keeps every chunk small, or close to its longest texts."""
-        sums = np.concatenate([*self._sums, [self._rest.sum()]])
-        most = 2 * max(CHUNK_BYTES, sums.max())
-        length = _LEAST_PER_CHUNK
-        while length < NAMES_PER_CHUNK:
-            sums = np.add.reduceat(sums, np.arange(0, len(sums), 2))
-            if sums.max() > most:
-                break
-            length *= 2
-        return max(min(length, self.count), 1)
+        largest = self.ended()._largest
+        doublings = int(np.count_nonzero(largest[1:] <= 2 * max(CHUNK_BYTES, largest[0])))
+        return max(min(_LEAST_PER_CHUNK << doublings, self.count), 1)
 
 
-def _lengths(names: Sequence[str] | NDArray) -> NDArray:
+def _largest_chunks(lengths: NDArray) -> NDArray:
+    largest = np.zeros(_DOUBLINGS + 1, np.int64)
+    sums = lengths.astype(np.int64)
+    for level in range(len(largest) if len(lengths) else 0):
+        sums = np.add.reduceat(sums, np.arange(0, len(sums), 2 if level else _LEAST_PER_CHUNK))
+        largest[level] = sums.max()
+    return largest
+
+
+def _lengths(names: NDArray) -> NDArray:
     return np.fromiter(map(len, names), np.int64, len(names))
 
 
-def name_parts(names: Array) -> Iterator[NDArray]:
+def name_parts(names: Any, first: int = 0, stop: int | None = None) -> Iterator[NDArray]:
     """The names as arrays of str. Those in a store are read a chunk at a time."""
-    if not hasattr(names, "compute"):
-        for first in range(0, len(names), NAMES_PER_CHUNK):
-            yield np.asarray(names[first : first + NAMES_PER_CHUNK], object)
-        return
-    lazy: Any = names
-    for block in lazy.blocks:
-        yield np.asarray(block.compute(scheduler="sync"), object)
+    names = np.array(names, object) if isinstance(names, list) else names
+    return (np.asarray(part, object) for part in parts_of(names, first, stop))
 
 
 def in_runs(parts: Iterable[Any], length: int, join: Callable[[list[Any]], Any]) -> Iterator[Any]:
@@ -80,26 +98,58 @@ def in_runs(parts: Iterable[Any], length: int, join: Callable[[list[Any]], Any])
 
 
 def write_names(
-    location: Location, names: Array, dimension: str | None = None, attributes: Json | None = None
-) -> None:
-    sizes = TextSizes()
-    for part in name_parts(names):
-        sizes.add(_lengths(part))
-    _write(location, name_parts(names), sizes, dimension, attributes)
-
-
-def _write(
     location: Location,
-    parts: Iterable[NDArray],
-    sizes: TextSizes,
-    dimension: str | None,
-    attributes: Json | None,
+    names: Any,
+    dimension: str | None = None,
+    attributes: Json | None = None,
+    workers: Workers | None = None,
 ) -> None:
-    step = sizes.chunk_length()
+    """Write an array of str. The workers read it twice, first for the length of its chunks."""
+    workers = workers or Here()
+    sizes = TextSizes()
+    if len(names):
+        shares = _shares_of(names, LINES_IN_A_PART, workers)
+        sizes = workers.reduce(_sizes_of, shares, or_, name="measure names")
+    count_bytes(sizes.total)
+    copy_lines(names, _create(location, sizes, dimension, attributes), workers, "write names")
+
+
+def _shares_of(lines: Any, unit: int, workers: Workers) -> list[tuple[Any, int, int]]:
+    return [(part_of(lines, *span), *span) for span in workers.spans(len(lines), unit)]
+
+
+def _sizes_of(share: tuple[Any, int, int]) -> TextSizes:
+    sizes = TextSizes()
+    for part in name_parts(*share):
+        sizes.add(_lengths(part))
+    return sizes.ended()
+
+
+def _create(
+    location: Location, sizes: TextSizes, dimension: str | None, attributes: Json | None
+) -> StoredArray:
     dimensions = [dimension] if dimension else None
-    array = create_array(location, [sizes.count], [step], str, dimensions, attributes)
-    for number, run in enumerate(in_runs(parts, step, np.concatenate)):
-        array.write_run(number * step, run)
+    return create_array(
+        location, [sizes.count], [sizes.chunk_length()], str, dimensions, attributes
+    )
+
+
+def copy_lines(lines: Any, target: StoredArray, workers: Workers, step: str) -> None:
+    """Have the workers fill a new vector, each some whole chunks of it."""
+    (length,) = target.chunks
+    shares = _shares_of(lines, length * max(LINES_IN_A_PART // length, 1), workers)
+    list(workers.map(partial(_copy_share, target, str(target.id)), shares, name=step))
+
+
+def _copy_share(target: StoredArray, target_id: str, share: tuple[Any, int, int]) -> None:
+    target.check_id(target_id)
+    _write_chunks(target, share[1], parts_of(*share))
+
+
+def _write_chunks(target: StoredArray, first: int, parts: Iterable[NDArray]) -> None:
+    (length,) = target.chunks
+    for number, run in enumerate(in_runs(parts, length, np.concatenate)):
+        target.write_run(first + number * length, np.asarray(run, target.dtype))
 
 
 class NameAppender:
@@ -135,41 +185,11 @@ class NameAppender:
                 yield from (np.array(pickle.load(file), object) for _ in range(self._parts))
 
     def close(self) -> None:
-        _write(self._location, self._waiting(), self._sizes, None, self._attributes)
+        array = _create(self._location, self._sizes, None, self._attributes)
+        _write_chunks(array, 0, self._waiting())
 
 
-def read_names(location: Location, share: float = 1.0) -> Array:
-    """An array of str, left in the store as a Dask array if it would take much memory.
-
-    `share` is its part of the names that will be held together.
-    """
+def open_names(location: Location) -> StoredLines:
+    """An array of any type as names. None is read until it is asked for."""
     array = StoredArray(location)
-    n = array.shape[0]
-    if n <= _MOST_NAMES_IN_MEMORY and (names := _read_if_small(array, share)) is not None:
-        return names
-    lazy = array.lazy()
-    return lazy if lazy.dtype == object else lazy.map_blocks(as_names, dtype=object)
-
-
-def _read_if_small(array: StoredArray, share: float) -> NDArray | None:
-    """All names, or None as soon as the names read so far show that all would be too large."""
-    (n,) = array.shape
-    step = array.chunks[0] if array.id else max(array.chunks[0], NAMES_PER_CHUNK)
-    parts = [np.empty(0, object)]
-    nbytes = 0
-    for first in range(0, n, step):
-        part = array[first : first + step]
-        parts.append(part if part.dtype == object else as_names(part))
-        nbytes += int(_lengths(parts[-1]).sum()) + _BYTES_BESIDE_A_NAME * len(part)
-        if nbytes * n / (first + len(part)) > share * _MOST_BYTES_IN_MEMORY:
-            return None
-    return np.concatenate(parts)
-
-
-def names_of_numbers(numbers: NDArray) -> Array:
-    """The numbers as names, which are made only when they are read if there are very many."""
-    if len(numbers) <= _MOST_NAMES_IN_MEMORY:
-        return as_names(numbers.tolist())
-    import dask.array as da
-
-    return da.from_array(numbers, NAMES_PER_CHUNK, name=False).map_blocks(as_names, dtype=object)
+    return StoredLines(array, array.shape, np.dtype(object), array.id)

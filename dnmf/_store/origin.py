@@ -8,13 +8,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dnmf._store.arrays import StoredArray, write_vector
+from dnmf._row_sets import Numbers, RowSet, among
+from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array
 from dnmf._store.credentials import bare_url
+from dnmf._store.crew import Crew
+from dnmf._store.lazy import NumberedLines, StoredLines
 from dnmf._store.location import Location
+from dnmf._store.names import copy_lines
 from dnmf._store.paths import Options, is_url, local_path
-from dnmf._types import Array, Json
+from dnmf._types import Json
 
 ROWS = "origin_rows"  # the array of a result that holds `Origin.rows`
 SAME_ID_AGAIN = "+"  # follows a corpus's id for each earlier part of a stack that has it too
@@ -27,7 +30,7 @@ class Origin:
     paths: tuple[str, ...]  # several, if they were stacked
     stamp: str | None = None  # stays the same for as long as nothing writes to them
     commits: dict[str, int] = field(default_factory=dict)  # for each corpus, by its id
-    rows: "Array | None" = None  # the numbers of the rows that were chosen, unless all were
+    rows: Any = None  # the numbers of the rows that were chosen, unless all were
     is_prepared: bool = False
     digest: int | None = None  # of the entries that were fitted
     # Where the paths would be if they had been copied together with a stored result.
@@ -60,13 +63,16 @@ class Origin:
             options=whole[0].options,
         )
 
-    def with_rows(self, numbers: NDArray) -> Self:
-        return replace(self, rows=numbers if self.rows is None else self.rows[numbers])
+    def with_rows(self, numbers: Numbers) -> Self:
+        return replace(self, rows=numbers if self.rows is None else among(self.rows, numbers))
 
-    def write(self, group: Location, result: Location) -> Json:
+    def write(self, group: Location, result: Location, crew: Crew) -> Json:
         """Write the rows to a group of this result, and give the summary's entry."""
-        if self.rows is not None:
-            write_vector(group / ROWS, np.asarray(self.rows), "row")
+        if (rows := self.rows) is not None:
+            rows = NumberedLines(rows, np.int64) if isinstance(rows, RowSet | np.ndarray) else rows
+            chunk = min(len(rows), CHUNK_BYTES // rows.dtype.itemsize)
+            target = create_array(group / ROWS, rows.shape, [chunk], rows.dtype, ["row"])
+            copy_lines(rows, target, crew.for_reading(rows, writing=group), "write row numbers")
         about = {
             "paths": list(self.paths),
             "relative_paths": [_relative(path, result) for path in self.paths],
@@ -92,7 +98,7 @@ class Origin:
             paths_beside=None if has_moved or beside == paths else beside,
             stamp=about["stamp"],
             commits=about["commits"],
-            rows=StoredArray(group / ROWS).lazy() if about["has_rows"] else None,
+            rows=StoredLines.of(StoredArray(group / ROWS)) if about["has_rows"] else None,
             is_prepared=about["is_prepared"],
             digest=about["digest"] and int(about["digest"], 16),
             options=result.options,

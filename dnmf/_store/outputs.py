@@ -12,15 +12,15 @@ from typing import Any
 from uuid import uuid4
 
 import zarr
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
 
 from dnmf._errors import DamagedStoreError, InputError, OutputBusyError
 from dnmf._store import origin, preparation
 from dnmf._store.arrays import FORMAT, create_group, manifest_of
+from dnmf._store.bulk import copy_all, delete_all, flush_all
+from dnmf._store.crew import Crew
+from dnmf._store.lazy import load_before_deleting
 from dnmf._store.location import Location
 from dnmf._store.locks import flush, lock
-from dnmf._store.retries import retried_async
 from dnmf._types import Json
 
 RESULT_ARRAYS = (
@@ -60,6 +60,7 @@ class Output:
         self._owner = uuid4().hex[:12]
         self._numbers = count()
         self.commits: dict[str, int] = {}  # of the corpora that the run reads
+        self.crew = Crew.alone()  # unless the workers hold the rows
         self._manifest = self._read()
 
     def _read(self) -> Json:
@@ -100,6 +101,10 @@ class Output:
     def new_place(self) -> Location:
         return self.location / "runs" / f"{self._owner}-{next(self._numbers)}"
 
+    def discard(self, place: Location) -> None:
+        """Delete what `new_place` gave, in this attempt or an earlier one."""
+        delete_all(place, self.crew)
+
     def commit_checkpoint(
         self, identity: Any, place: Location, states: Any, adds: bool = False
     ) -> None:
@@ -109,7 +114,7 @@ class Output:
         """
         earlier = self.run["checkpoints"] if self.run and self.run["identity"] == identity else []
         entry = {"path": self._relative(place), "states": states}
-        flush(place.folder)
+        flush_all(place, self.crew)
         kept = [entry, *earlier][: None if adds else _CHECKPOINTS_KEPT]
         if_any = {"adds": adds, "commits": self.commits}
         self._commit(
@@ -140,13 +145,13 @@ class Output:
             side = self.new_place()
             create_group(side)
             summary = write(side)
-            flush(side.folder)
+            flush_all(side, self.crew)
             self._commit(result={**summary, "path": self._relative(side)}, run=run)
             self._clear_root()
             for name in set(RESULT_ARRAYS) & set(side.children()):
-                _copy(side / name, self.location / name)
+                copy_all(side / name, self.location / name, self.crew)
         for name in RESULT_ARRAYS:
-            flush((self.location / name).folder)
+            flush_all(self.location / name, self.crew)
         self._commit(result={**summary, "path": ""}, run=run)
         self.tidy()
 
@@ -177,6 +182,7 @@ class Output:
 
     def _clear_root(self) -> None:
         for place in self._root_arrays():
+            load_before_deleting(place)
             place.delete()
 
     def _sweep(self, also: list[str]) -> None:
@@ -186,7 +192,7 @@ class Output:
         for name in filter(_OURS.fullmatch, (self.location / "runs").children()):
             path = f"runs/{name}"
             if path not in named and (path in also or not name.startswith(self._owner)):
-                (self.location / path).delete()
+                self.discard(self.location / path)
 
     def _relative(self, place: Location) -> str:
         return place.path.removeprefix(self.location.path).strip("/")
@@ -222,18 +228,3 @@ def _is_our_array(place: Location) -> bool:
     if node is None and place.folder is None and not place.children():
         return place.stamp() is None  # an object of that very name
     return node is None or (isinstance(node, zarr.Array) and bool(manifest_of(node, place)))
-
-
-def _copy(source: Location, target: Location) -> None:
-    store = source.store(writable=True)
-
-    async def keys() -> list[str]:
-        return [key async for key in store.list_prefix(source.path + "/")]
-
-    async def copy() -> None:
-        for key in await retried_async(keys, f"Listing {source}"):
-            value: Any = await store.get(key, default_buffer_prototype())
-            await store.set(target.path + key.removeprefix(source.path), value)
-
-    with target.reporting("write"):
-        sync(copy())

@@ -7,7 +7,7 @@ import numpy as np
 from dnmf._errors import InputError
 from dnmf._store.arrays import StoredArray, manifest_of
 from dnmf._store.location import Location
-from dnmf._store.names import read_names
+from dnmf._store.names import open_names
 from dnmf._types import Array, Json, Names
 
 
@@ -38,5 +38,5 @@ def read_factor(location: Location, most_bytes: int) -> Array:
     return X[:, :] if np.prod(X.shape) * X.dtype.itemsize <= most_bytes else X.lazy()
 
 
-def read_side_names(group: Location, summary: Json, side: str) -> Names:
-    return read_names(group / side) if side in summary["names"] else None
+def open_side_names(group: Location, summary: Json, side: str) -> Names:
+    return open_names(group / side) if side in summary["names"] else None

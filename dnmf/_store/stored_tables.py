@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from dnmf._metadata.column_types import DATE, STRING, TEXT, WIDE, ColumnType
 from dnmf._metadata.numbers import only_where
 from dnmf._metadata.tables import PART_ROWS, Table, missing_parts
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, as_names
+from dnmf._store.crew import cached_property
 from dnmf._store.location import Location
 from dnmf._types import Json
 
@@ -166,6 +166,10 @@ class ZarrTable(_StoredTable):
         self._place = place
         self._kinds = manifest.get(f"{table}_columns", {})
         self._open_types = manifest.get(f"{table}_open_types", {})
+
+    @property
+    def stores(self) -> list[Location]:
+        return [self._place]
 
     def _node(self, path: str) -> tuple[Any, Mapping[str, Any] | None]:
         node = (self._place / path).find()

@@ -1,15 +1,12 @@
-"""Writing a table of metadata as AnnData's `obs` or `var`, one column at a time.
+"""Writing a table of metadata as AnnData's `obs` or `var`.
 
-A column is first read for its `ColumnLayout`, from which its arrays are created whole. Its chunks
-do not depend on each other, so they may then be written in any order and by any process.
+The columns are first read for their `ColumnLayout`, from which their arrays are created whole. The
+chunks do not depend on each other, so threads or workers can share both steps.
 """
 
-import pickle
-import tempfile
-import weakref
-from bisect import bisect_right
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import or_
 from typing import Self
 
 import numpy as np
@@ -20,10 +17,9 @@ from numpy.typing import DTypeLike
 from dnmf._errors import warn
 from dnmf._metadata import columns
 from dnmf._metadata.column_types import CATEGORY, CLASH, STRING, ColumnType, spelled
-from dnmf._metadata.columns import Columns
-from dnmf._metadata.names import as_key, common_names
+from dnmf._metadata.names import as_key
 from dnmf._metadata.numbers import POINT_OR_THOUSANDS
-from dnmf._metadata.tables import Table, missing_parts
+from dnmf._metadata.tables import Table, shares_of
 from dnmf._store.appending import encoding, encoding_of_array
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, create_group
 from dnmf._store.frequencies import FREQUENCIES
@@ -31,65 +27,53 @@ from dnmf._store.location import Location
 from dnmf._store.names import TextSizes, in_runs, write_names
 from dnmf._store.preparation import PREPARED
 from dnmf._types import Json
+from dnmf._workers.maps import Workers
+from dnmf._workers.phases import count_bytes
 
 _RESERVED_KEYS = ("_index", "_values", FREQUENCIES, PREPARED, "zarr.json")
 _NUMBERS_PER_CHUNK = CHUNK_BYTES // 8
-_BYTES_BESIDE_A_PART = 2000  # in memory
 
 
-class TableSpool(Table):
-    """Rows that wait in a temporary file, since a column's type may change with its last value."""
+@dataclass(frozen=True)
+class _Contents:
+    """What some rows of a column hold, as far as that decides how the column is stored."""
 
-    def __init__(self) -> None:
-        self.length = 0
-        self.names = []
-        self._types: dict[str, ColumnType] = {}
-        self._file = tempfile.TemporaryFile(prefix="dnmf-")  # noqa: SIM115
-        weakref.finalize(self, self._file.close)  # a write that fails never calls `close`
-        # Small parts are saved together. For each column: the first row and place of each record.
-        self._records: dict[str, list[tuple[int, int]]] = {}
-        self._waiting: dict[str, list[tuple[int, pa.Array]]] = {}
-        self._waiting_bytes = 0
+    sizes: TextSizes
+    given: frozenset[pa.DataType]  # the types in which its values came
+    has_gaps: bool
+    distinct: tuple[pa.Array, ...]  # of a column with categories: its values, as they were given
 
-    def close(self) -> None:
-        self._file.close()
+    @classmethod
+    def of(cls, table: Table, name: str, first: int, stop: int) -> Self:
+        column_type = table.type_of(name)
+        sizes = TextSizes()
+        given: set[pa.DataType] = set()
+        has_gaps = False
+        distinct: tuple[pa.Array, ...] = ()
+        for part in table.parts_as_given(name, first, stop):
+            given |= {part.type} if part.null_count < len(part) else set()
+            is_text = part.type == STRING
+            lengths = pc.binary_length(part).fill_null(0) if is_text else np.zeros(len(part), int)
+            sizes.add(np.asarray(lengths))
+            has_gaps = has_gaps or column_type.cast(part).null_count > 0
+            if column_type.categories is not None:
+                distinct = _with_distinct(distinct, part)
+        return cls(sizes.ended(), frozenset(given), has_gaps, distinct)
 
-    def add(self, first: int, more: Columns) -> None:
-        """Add rows from `first` on. They are missing in any column that is not given."""
-        for own, name in common_names(more, self._types).items():
-            column = more[own]
-            self._types[name] = self._types.get(name, ColumnType()) | column.type
-            # A slice would bring along the buffers of all that it was cut from.
-            self._waiting.setdefault(name, []).append((first, pa.concat_arrays([column.values])))
-            self._waiting_bytes += column.values.nbytes + _BYTES_BESIDE_A_PART
-        self.names = list(self._types)
-        if self._waiting_bytes > 4 * CHUNK_BYTES:
-            self._save()
+    def __or__(self, later: "_Contents") -> "_Contents":
+        return _Contents(
+            self.sizes | later.sizes,
+            self.given | later.given,
+            self.has_gaps or later.has_gaps,
+            reduce(_with_distinct, later.distinct, self.distinct),
+        )
 
-    def _save(self) -> None:
-        for name, parts in self._waiting.items():
-            self._records.setdefault(name, []).append((parts[0][0], self._file.seek(0, 2)))
-            pickle.dump(parts, self._file, pickle.HIGHEST_PROTOCOL)
-        self._waiting = {}
-        self._waiting_bytes = 0
 
-    def type_of(self, name: str) -> ColumnType:
-        return self._types[name]
-
-    def parts_as_given(self, name: str, first: int, stop: int) -> Iterator[pa.Array]:
-        self._save()
-        records = self._records[name]
-        for _, place in records[max(bisect_right(records, (first, np.inf)) - 1, 0) :]:
-            self._file.seek(place)
-            for top, values in pickle.load(self._file):
-                yield from missing_parts(min(top, stop) - first)
-                first = max(first, top)
-                if first >= stop:
-                    return
-                if len(wanted := values[first - top : stop - top]):
-                    yield wanted
-                    first += len(wanted)
-        yield from missing_parts(stop - first)
+def _with_distinct(distinct: tuple[pa.Array, ...], part: pa.Array) -> tuple[pa.Array, ...]:
+    """Add a part's distinct values. Values of another type than the last begin a new array."""
+    if distinct and distinct[-1].type == part.type:
+        return (*distinct[:-1], pc.unique(pa.concat_arrays([distinct[-1], pc.unique(part)])))
+    return (*distinct, pc.unique(part))
 
 
 @dataclass(frozen=True)
@@ -104,26 +88,20 @@ class ColumnLayout:
     categories: pa.Array | None
 
     @classmethod
-    def of(cls, table: Table, name: str, stays_open: bool) -> Self:
-        """Read a column for its layout. If it `stays_open`, later rows may yet change its type."""
-        column_type = table.type_of(name)
-        sizes = TextSizes()
-        given: set[pa.DataType] = set()
-        has_gaps = False
-        for part in table.parts_as_given(name, 0, table.length):
-            given |= {part.type} if part.null_count < len(part) else set()
-            is_text = part.type == STRING
-            lengths = pc.binary_length(part).fill_null(0) if is_text else np.zeros(len(part), int)
-            sizes.add(np.asarray(lengths))
-            has_gaps = has_gaps or column_type.cast(part).null_count > 0
+    def of(cls, column_type: ColumnType, contents: _Contents, stays_open: bool) -> Self:
+        """If the column `stays_open`, later rows may yet change its type."""
+        given = contents.given
+        sizes = contents.sizes
         is_spelled = stays_open and bool(given - {column_type.arrow_type})
         if is_spelled and any(map(pa.types.is_floating, given)) and not column_type.likely_marks:
             column_type |= ColumnType.of(CLASH)  # with cells that a later night may bring
-        layout = cls(column_type, table.length, sizes.chunk_length(), has_gaps, is_spelled, None)
+        layout = cls(
+            column_type, sizes.count, sizes.chunk_length(), contents.has_gaps, is_spelled, None
+        )
         if column_type.categories is not None:
-            layout = replace(layout, categories=layout._all_categories(table, name))
+            layout = replace(layout, categories=layout._all_categories(contents))
         if layout.categories is not None or not layout.holds_text:
-            layout = replace(layout, chunk_length=min(_NUMBERS_PER_CHUNK, table.length))
+            layout = replace(layout, chunk_length=min(_NUMBERS_PER_CHUNK, sizes.count))
         return layout
 
     @property
@@ -139,13 +117,11 @@ class ColumnLayout:
             return pc.replace_substring_regex(texts, f"^({POINT_OR_THOUSANDS})$", r"\10")
         return texts
 
-    def _all_categories(self, table: Table, name: str) -> pa.Array:
+    def _all_categories(self, contents: _Contents) -> pa.Array:
         """The categories that the parts declare, then the values of parts that declare none."""
-        declared = columns.of_values(self.type.categories or ())
-        known = pc.unique(self.as_stored(declared.values))
-        for part in map(self.as_stored, table.parts_as_given(name, 0, table.length)):
-            known = pc.unique(pa.concat_arrays([known, pc.unique(part)]))
-        return known.drop_null()
+        declared = columns.of_values(self.type.categories or ()).values
+        known = pa.concat_arrays(list(map(self.as_stored, (declared, *contents.distinct))))
+        return pc.unique(known).drop_null()
 
 
 @dataclass(frozen=True)
@@ -195,20 +171,55 @@ def _write_categories(place: Location, categories: pa.Array) -> None:
         create_array(place, values.shape, values.shape, values.dtype, None, about)[...] = values
 
 
-def write_table(place: Location, table: Table, stays_open: bool) -> Json:
+def write_table(place: Location, table: Table, stays_open: bool, workers: Workers) -> Json:
     """Write the columns below an existing group, and give their entries in the manifest."""
+    keys = _keys_for(table.names)
+    shares = shares_of(table, keys, workers)
+    read = partial(_contents_of, list(keys))
+    all_contents = workers.reduce(read, shares, _joined_contents, name="measure metadata")
+    writers = {}
     kinds = {}
     open_types = {}
-    for name, key in _keys_for(table.names).items():
-        layout = ColumnLayout.of(table, name, stays_open)
+    for (name, key), contents in zip(keys.items(), all_contents, strict=True):
+        layout = ColumnLayout.of(table.type_of(name), contents, stays_open)
         _warn_of_doubtful_mark(name, layout.type)
-        writer = ColumnWriter.create(place / key, layout)
-        parts = map(layout.as_stored, table.parts_as_given(name, 0, table.length))
-        for number, run in enumerate(in_runs(parts, layout.chunk_length, pa.concat_arrays)):
-            writer.write(number * layout.chunk_length, run)
+        count_bytes(contents.sizes.total or 8 * table.length)
+        writers[name] = ColumnWriter.create(place / key, layout)
         kinds[key] = layout.type.kind if layout.categories is None else CATEGORY
         open_types[key] = layout.type.to_json()
+
+    # A share has the chunks that begin in its span, and the longest of those reaches beyond it.
+    longest = max(writer.layout.chunk_length for writer in writers.values())
+    shares = [
+        (table.part(first, min(stop + longest, table.length)), first, stop)
+        for _, first, stop in shares
+    ]
+    ids = {name: writer.values.id for name, writer in writers.items()}
+    list(workers.map(partial(_write_share, writers, ids), shares, name="write metadata"))
     return {"columns": kinds} | ({"open_types": open_types} if stays_open else {})
+
+
+def _contents_of(names: list[str], share: tuple[Table, int, int]) -> list[_Contents]:
+    table, first, stop = share
+    return [_Contents.of(table, name, first, stop) for name in names]
+
+
+def _joined_contents(earlier: list[_Contents], later: list[_Contents]) -> list[_Contents]:
+    return list(map(or_, earlier, later))
+
+
+def _write_share(
+    writers: dict[str, ColumnWriter], ids: Json, share: tuple[Table, int, int]
+) -> None:
+    table, *span = share
+    for name, writer in writers.items():
+        length = writer.layout.chunk_length
+        first, stop = (min(-(-edge // length) * length, table.length) for edge in span)
+        if first < stop:
+            writer.values.check_id(ids[name])
+            parts = map(writer.layout.as_stored, table.parts_as_given(name, first, stop))
+            for number, run in enumerate(in_runs(parts, length, pa.concat_arrays)):
+                writer.write(first + number * length, run)
 
 
 def _warn_of_doubtful_mark(name: str, column_type: ColumnType) -> None:

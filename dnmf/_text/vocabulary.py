@@ -1,10 +1,15 @@
-"""A corpus's terms: the frequencies of more than memory holds, and the chosen ones as columns."""
+"""A corpus's terms: the frequencies of more than memory holds, and the chosen ones as columns.
 
-import tempfile
-from collections.abc import Iterable, Iterator
+A hash divides the terms into partitions. A task merges some partitions of every run's tally, so it
+has those terms' whole frequencies, and only the terms that pass the limits leave it.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
+from operator import methodcaller
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +20,7 @@ from dnmf._factors import Csr
 from dnmf._matrix.block_base import Place
 from dnmf._matrix.weighted import UNIT_LENGTH
 from dnmf._store.frequencies import Frequencies
+from dnmf._store.shelves import Bench, Bundle, Shelf
 from dnmf._text.choosing import TermLimits
 from dnmf._text.counting import Tally
 from dnmf._text.kernels.counting import add_rows
@@ -22,26 +28,19 @@ from dnmf._text.kernels.terms import fill_partitions
 from dnmf._text.kernels.utf8 import PADDING
 from dnmf._text.strings import Strings, TermTable, offsets_of, padded, spans_between
 from dnmf._text.weighting import Weighting
+from dnmf._workers.maps import Here, Threads
+from dnmf._workers.phases import count_bytes
 
-_PARTITIONS = 1 << 16
-_BYTES_BESIDE_A_TERM = 200  # in a table that doubles, and in the copies that a spill makes
+PARTITIONS = 1 << 12
+_BYTES_BESIDE_A_TERM = 200  # in a table that doubles, and in the copies that sorting it makes
 _COPIES_OF_A_TERM = 4
 _MOST_BYTES = 1 << 30  # a larger table only misses the caches more
-_FIGURES = 3  # that a spilled term has: its length, its documents and its uses
-_NUMBER_BYTES = 8
+_BYTES_WORTH_A_TASK = 32 << 20
+_READS_AT_ONCE = 8
 
 
-def _memory_for(terms: NDArray | int, nbytes: NDArray | int) -> NDArray | int:
+def _memory_for(terms: int, nbytes: int) -> int:
     return _BYTES_BESIDE_A_TERM * terms + _COPIES_OF_A_TERM * nbytes
-
-
-@dataclass(frozen=True)
-class _Spill:
-    """Where a table lies in the file, with its terms sorted by their partitions."""
-
-    firsts: int  # for each partition and for the end: the first term, and its first byte
-    figures: int
-    data: int
 
 
 class RunningTally:
@@ -50,6 +49,10 @@ class RunningTally:
     def __init__(self) -> None:
         self.table = TermTable()
         self._totals = np.zeros((0, 2), np.int64)
+
+    @property
+    def memory(self) -> int:
+        return _memory_for(len(self.table), self.table.term_bytes)
 
     def add(self, tally: Tally) -> NDArray:
         """Add some frequencies, and return their terms' numbers in the sum."""
@@ -63,104 +66,101 @@ class RunningTally:
         return Tally(self.table.terms(), self._totals[: len(self.table)])
 
 
-class Vocabulary:
-    """Adds up terms in a table, and spills that to a temporary file whenever it is full.
+def partitions_of(terms: Strings) -> NDArray:
+    hashes = np.empty(len(terms), np.uint16)
+    fill_partitions(terms.data, terms.spans, hashes)
+    return hashes // np.uint16((1 << 16) // PARTITIONS)
 
-    A hash divides the terms into partitions. The spills are merged some partitions at a time.
-    """
 
-    def __init__(self, budget: int) -> None:
-        self._budget = min(budget, _MOST_BYTES)
-        self._file = tempfile.TemporaryFile(prefix="dnmf-")  # noqa: SIM115
-        self._spills: list[_Spill] = []
-        self._memory = np.zeros(_PARTITIONS + 1, np.int64)  # that the partitions before each need
-        self._sum = RunningTally()
+@dataclass(frozen=True)
+class ShelvedTally:
+    """A tally on a shelf, with its terms sorted by their partitions."""
 
-    def close(self) -> None:
-        self._file.close()
+    bundle: Bundle
+    memory: int  # that a table of its terms takes
 
-    @property
-    def is_full(self) -> bool:
-        table = self._sum.table
-        return bool(_memory_for(len(table), table.term_bytes) > self._budget)
-
-    def terms(self) -> Strings:
-        """The terms since the last spill, by their numbers."""
-        return self._sum.table.terms()
-
-    def add(self, tally: Tally) -> NDArray:
-        """Add some frequencies, and return the terms' numbers, which hold until the next spill."""
-        return self._sum.add(tally)
-
-    def _take(self) -> Tally:
-        tally = self._sum.tally()
-        self._sum = RunningTally()
-        return tally
-
-    def spill(self) -> None:
-        tally = self._take()
-        partitions = np.empty(len(tally.terms), np.uint16)
-        fill_partitions(tally.terms.data, tally.terms.spans, partitions)
+    @classmethod
+    def put(cls, tally: Tally, shelf: Shelf) -> tuple[Self, NDArray]:
+        """Put a tally on the shelf. Each term's position there is given too."""
+        partitions = partitions_of(tally.terms)
         order = np.argsort(partitions, kind="stable")
         terms = tally.terms[order].compact()
         lengths = terms.lengths
-        first_terms = offsets_of(np.bincount(partitions, minlength=_PARTITIONS))
-        first_bytes = offsets_of(lengths)[first_terms]
-        self._memory += _memory_for(first_terms, first_bytes)
-        self._spills.append(
-            _Spill(
-                self._append(np.column_stack([first_terms, first_bytes])),
-                self._append(np.column_stack([lengths, tally.totals.take(order, axis=0)])),
-                self._append(terms.data[:-PADDING]),
-            )
-        )
+        first_terms = offsets_of(np.bincount(partitions, minlength=PARTITIONS))
+        figures = np.column_stack([lengths, tally.totals.take(order, axis=0)])
+        arrays = {
+            "firsts": np.column_stack([first_terms, offsets_of(lengths)[first_terms]]),
+            "figures": figures.astype(np.min_scalar_type(figures.max(initial=0))),
+            "bytes": terms.data[:-PADDING],
+        }
+        positions = np.empty(len(order), np.int32)
+        positions[order] = np.arange(len(order))
+        return cls(shelf.put(arrays), _memory_for(len(terms), len(terms.data))), positions
 
-    def _append(self, array: NDArray) -> int:
-        position = self._file.tell()
-        self._file.write(array.ravel().data)
-        return position
-
-    def _read(self, position: int, nbytes: int) -> bytes:
-        self._file.seek(position)
-        return self._file.read(nbytes)
-
-    def _read_rows(self, position: int, width: int, first: int, stop: int) -> NDArray:
-        row_bytes = width * _NUMBER_BYTES
-        content = self._read(position + first * row_bytes, (stop - first) * row_bytes)
-        return np.frombuffer(content, np.int64).reshape(-1, width)
-
-    def _read_partitions(self, spill: _Spill, low: int, high: int) -> Tally:
-        (first, start), (stop, end) = self._read_rows(spill.firsts, 2, low, high + 1)[[0, -1]]
-        figures = self._read_rows(spill.figures, _FIGURES, first, stop)
-        data = padded(self._read(spill.data + start, end - start))
+    def read(self, partitions: tuple[int, int] = (0, PARTITIONS)) -> Tally:
+        """The terms of a range of partitions."""
+        low, high = partitions
+        (first, start), (stop, end) = self.bundle.read("firsts", low, high + 1)[[0, -1]]
+        figures = self.bundle.read("figures", first, stop).astype(np.int64)
+        data = padded(self.bundle.read("bytes", start, end))
         return Tally(Strings(data, spans_between(offsets_of(figures[:, 0]))), figures[:, 1:].copy())
 
-    def _merged(self) -> Iterator[Tally]:
-        """Each term once, with its totals in the whole corpus."""
-        if not self._spills:
-            yield self._take()
-            return
-        self.spill()
-        groups = self._memory // self._budget
-        edges = [0, *(np.flatnonzero(np.diff(groups[:-1])) + 1).tolist(), _PARTITIONS]
-        for low, high in pairwise(edges):
-            for spill in self._spills:
-                self.add(self._read_partitions(spill, low, high))
-            yield self._take()
 
-    def all_terms(self) -> Tally:
-        return _joined([Tally(each.terms.compact(), each.totals) for each in self._merged()])
+def ranges_of_partitions(tallies: Sequence[ShelvedTally], bench: Bench) -> list[tuple[int, int]]:
+    """Ranges whose terms fit a task's budget, even if no two tallies share a term."""
+    memory = sum(tally.memory for tally in tallies)
+    worthwhile = min(bench.workers.threads, memory // _BYTES_WORTH_A_TASK)
+    count = min(max(-(-memory // min(bench.budget, _MOST_BYTES)), worthwhile, 1), PARTITIONS)
+    return list(pairwise(PARTITIONS * number // count for number in range(count + 1)))
 
-    def choose(self, n: int, limits: TermLimits) -> tuple[Strings, Frequencies]:
-        """The terms that stay among n documents, and the frequencies of their counts."""
-        terms, frequencies, _ = chosen_terms(self._merged(), n, limits)
-        if not len(terms):
-            least, most = limits.bounds(n)
-            raise InputError(
-                f"No term is in at least {least:g} and at most {most:g} of the {n:,} "
-                "documents. Lower min_df, raise max_df, or check how the documents are split."
-            )
-        return terms, frequencies
+
+def in_partitions(tallies: Sequence[ShelvedTally], partitions: tuple[int, int]) -> Iterator[Tally]:
+    """What each tally has in a range of partitions."""
+    is_remote = any(tally.bundle.shelf.is_remote for tally in tallies)
+    with Threads(_READS_AT_ONCE) if is_remote else Here() as readers:
+        yield from readers.map(methodcaller("read", partitions), tallies)
+
+
+def choose(
+    tallies: Sequence[ShelvedTally], n: int, limits: TermLimits, bench: Bench
+) -> tuple[Strings, Frequencies]:
+    """The terms that stay among n documents, and the frequencies of their counts."""
+    count_bytes(sum(tally.bundle.nbytes for tally in tallies))
+    workers = bench.workers
+    ranges = ranges_of_partitions(tallies, bench)
+    merge = partial(_merged_and_passed, tallies, n, limits, bench.shelf)
+    passed = list(workers.map(merge, ranges, name="merge terms"))
+    terms, frequencies = workers.run(partial(_chosen_among, passed, n, limits), "choose terms")
+    if not len(terms):
+        least, most = limits.bounds(n)
+        raise InputError(
+            f"No term is in at least {least:g} and at most {most:g} of the {n:,} "
+            "documents. Lower min_df, raise max_df, or check how the documents are split."
+        )
+    return terms, frequencies
+
+
+def _merged_and_passed(
+    tallies: Sequence[ShelvedTally],
+    n: int,
+    limits: TermLimits,
+    shelf: Shelf,
+    partitions: tuple[int, int],
+) -> ShelvedTally:
+    total = RunningTally()
+    for tally in in_partitions(tallies, partitions):
+        total.add(tally)
+    merged = total.tally()
+    passes = limits.allow(merged.totals[:, 0], n)
+    return ShelvedTally.put(Tally(merged.terms[passes], merged.totals[passes]), shelf)[0]
+
+
+def _chosen_among(
+    passed: Sequence[ShelvedTally], n: int, limits: TermLimits
+) -> tuple[Strings, Frequencies]:
+    """One task has all terms that have passed, since scikit-learn's ties depend on all of them."""
+    terms, frequencies, _ = chosen_terms(in_partitions(passed, (0, PARTITIONS)), n, limits)
+    return terms, frequencies
 
 
 def _joined(tallies: list[Tally]) -> Tally:
@@ -196,19 +196,15 @@ def chosen_terms(
 
 @dataclass(frozen=True)
 class TermColumns:
-    """The chosen terms as the columns of a matrix. It turns any batch's counts into its rows."""
+    """The chosen terms as the columns of a matrix."""
 
     terms: Strings
     weighting: Weighting
     idf: NDArray
     dtype: np.dtype
-    # In a corpus that grows: each term's column, and how many columns there are in all.
-    numbers: NDArray | None = None
-    all_terms: int | None = None
 
-    @property
-    def width(self) -> int:
-        return self.all_terms or len(self.terms)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_table"}
 
     @cached_property
     def _table(self) -> TermTable:
@@ -218,24 +214,29 @@ class TermColumns:
 
     def columns_of(self, terms: Strings) -> NDArray:
         """The column of each of these terms, or −1 for one that was not chosen."""
-        found = self._table.find(terms)
-        return found if self.numbers is None else self.numbers[found].astype(np.int32)
+        return self._table.find(terms)
 
-    def rows(self, counts: sp.csr_array, columns: NDArray) -> sp.csr_array:
+    def weighed(self, counts: sp.csr_array, columns: NDArray) -> sp.csr_array:
         """Weigh some counts, whose own columns go to these."""
-        kept = np.flatnonzero(columns >= 0)
-        # NumPy sorts numbers far faster than it finds their order.
-        kept = np.sort(columns[kept].astype(np.int64) << 32 | kept) & 0xFFFFFFFF
-        # Going through columns sorts all rows in linear time.
-        chosen = counts.tocsc()[:, kept].tocsr()
-        shape = counts.shape[0], self.width
-        indices = columns[kept].take(chosen.indices)
-        values = chosen.data.astype(float)
-        csr = chosen.indptr.astype(np.int64), indices, values
+        rows = in_columns(counts, columns, len(self.terms))
+        values = rows.data.astype(float)
+        csr = rows.indptr.astype(np.int64), rows.indices, values
         for change in self.weighting.changes(self.idf):
             change = _to_unit_length if change is UNIT_LENGTH else change
-            change(csr, Place(0, shape, transposed=False), values)
-        return sp.csr_array((values.astype(self.dtype), indices, chosen.indptr), shape)
+            change(csr, Place(0, rows.shape, transposed=False), values)
+        rows.data = values.astype(self.dtype)
+        return rows
+
+
+def in_columns(counts: sp.csr_array, columns: NDArray, width: int) -> sp.csr_array:
+    """Move each column of some counts to its new place, or drop it if that is −1."""
+    kept = np.flatnonzero(columns >= 0)
+    # NumPy sorts numbers far faster than it finds their order.
+    kept = np.sort(columns[kept].astype(np.int64) << 32 | kept) & 0xFFFFFFFF
+    # Going through columns sorts all rows in linear time.
+    chosen = counts.tocsc()[:, kept].tocsr()
+    indices = columns[kept].take(chosen.indices)
+    return sp.csr_array((chosen.data, indices, chosen.indptr), (counts.shape[0], width))
 
 
 def _to_unit_length(csr: Csr, place: Place, out: NDArray) -> None:

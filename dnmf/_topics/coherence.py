@@ -116,7 +116,10 @@ def pairs_to_count(V: FittedMatrix, terms: list[NDArray]) -> CountPairs:
 
 def coherence(result: Factorization, k: int, by: str, reading: MatrixArguments) -> NDArray:
     rankings = leading_terms(result.H, check_integer("k", k, least=2), by)
-    with open_fitted(result, reading, needs_rows=False) as V:
+    with (
+        reading.at_work("coherence") as reading,
+        open_fitted(result, reading, needs_rows=False) as V,
+    ):
         step = pairs_to_count(V, [terms for terms, _ in rankings])
         (sums,) = V.sums([step])
         return step.coherence(step.shares(sums, V.raw.shape[0]))

@@ -1,8 +1,10 @@
 """Each topic's leading documents, without their near copies, and with their metadata."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,14 +15,16 @@ from dnmf._checks import check_integer
 from dnmf._errors import InputError, MemoryLimitError, NoMatrixError, UnseenStoreError
 from dnmf._factors import Layers, Sums
 from dnmf._matrix.base import Layout
-from dnmf._matrix.leaders import Ranking, leaders, names_of
+from dnmf._matrix.leaders import Ranking, names_of
 from dnmf._matrix.observed_block import plain_values
 from dnmf._metadata.names import EXCERPT
-from dnmf._metadata.tables import ChosenRows
+from dnmf._metadata.tables import ChosenRows, Table, shares_of
 from dnmf._requests import BlockInputs, BlockStep
 from dnmf._results.record import Factorization
+from dnmf._store.crew import Crew
 from dnmf._topics.fitted_matrix import FittedMatrix, MatrixArguments, open_fitted
-from dnmf._types import Json
+from dnmf._topics.shares import leading_rows
+from dnmf._types import Array, Json
 
 log = logging.getLogger("dnmf")
 
@@ -126,7 +130,7 @@ def _distinct(V: FittedMatrix, k: int) -> list[list[Document]]:
     unfinished = list(range(r))
     count = candidate_count(k, r, V.source.matrix.layout)
     for _ in range(_MOST_PASSES):
-        rankings = leaders(V.W if len(unfinished) == r else V.W[:, unfinished], count)
+        rankings = leading_rows(V.W, count, V.crew, unfinished)
         candidates = Candidates(rankings)
         (sums,) = V.sums([candidates.step])
         has_more = {t: len(x[0]) == count for t, x in zip(unfinished, rankings, strict=True)}
@@ -139,9 +143,11 @@ def _distinct(V: FittedMatrix, k: int) -> list[list[Document]]:
     return found
 
 
-def add_names(topics: list[list[Document]], result: Factorization, V: FittedMatrix | None) -> None:
+def add_names(
+    topics: list[list[Document]], result: Factorization, V: FittedMatrix | None, crew: Crew
+) -> None:
     rows = [np.array([each.row for each in own], np.int64) for own in topics]
-    names = names_of([V.in_result(own) for own in rows] if V else rows, result.row_names)
+    names = names_of([V.in_result(own) for own in rows] if V else rows, result.row_names, crew)
     for own, called in zip(topics, names, strict=True):
         for document, name in zip(own, called, strict=True):
             document.name = name
@@ -155,19 +161,35 @@ def add_metadata(
     longest: int | None = None,
 ) -> None:
     """Give the documents their values. Of any text, only the `longest` characters are kept."""
-    documents = sorted((each for own in topics for each in own), key=lambda each: each.row)
-    table = ChosenRows(V.metadata, np.array([each.row for each in documents], np.int64))
+    documents = [each for own in topics for each in own]
+    wanted = {name: V.metadata.find(name) for name in [*names, *[EXCERPT] * excerpts]}
+    if not documents or not wanted:
+        return
+    rows = np.unique([each.row for each in documents])
+    table = ChosenRows(V.metadata, rows)
+    workers = V.crew.for_reading(V.metadata)
+    shares = shares_of(table, wanted.values(), workers, unit=1)
+    parts = workers.map(partial(_records, wanted, longest), shares, name="read documents")
+    record_of = dict(zip(rows.tolist(), chain.from_iterable(parts), strict=True))
+    for document in documents:
+        record = record_of[document.row]
+        document.metadata = {name: record[name] for name in names}
+        if excerpts and record[EXCERPT] is not None:
+            document.excerpt = str(record[EXCERPT])
 
-    def values_of(name: str) -> Iterator[tuple[Document, Any]]:
-        values = (value for part in table.parts(table.find(name)) for value in part.to_pylist())
-        cut = (value[:longest] if isinstance(value, str) else value for value in values)
-        return zip(documents, cut, strict=True)
 
-    for name in names:
-        for document, value in values_of(name):
-            document.metadata[name] = value
-    for document, value in values_of(EXCERPT) if excerpts else ():
-        document.excerpt = None if value is None else str(value)
+def _records(
+    wanted: dict[str, str], longest: int | None, share: tuple[Table, int, int]
+) -> list[Json]:
+    """Each row's values, by the names under which their columns are `wanted`."""
+    table, first, stop = share
+
+    def values_of(name: str) -> list[Any]:
+        values = (value for part in table.parts(name, first, stop) for value in part.to_pylist())
+        return [value[:longest] if isinstance(value, str) else value for value in values]
+
+    rows = zip(*map(values_of, wanted.values()), strict=True)
+    return [dict(zip(wanted, row, strict=True)) for row in rows]
 
 
 def _named_columns(metadata: Any, V: FittedMatrix) -> list[str]:
@@ -197,17 +219,22 @@ def top_documents(
     is_asked_for = bool(metadata or excerpts or distinct) or reading.V is not None
     is_text = result.vocabulary is not None
     may_help = result.origin and (excerpts is None or (is_text and distinct is None))
-    if is_asked_for or may_help:
-        try:
-            with open_fitted(result, reading) as V:
-                return _read_from(V, result, k, metadata, excerpts, distinct)
-        except (NoMatrixError, UnseenStoreError, MemoryLimitError) as error:
-            if is_asked_for:
-                raise
-            log.warning("The documents are by W alone, so some may be near copies. %s", error)
-    topics = heaviest_documents(leaders(result.W, k), k)
-    add_names(topics, result, None)
-    return topics
+    with reading.at_work("documents") as reading:
+        if is_asked_for or may_help:
+            try:
+                with open_fitted(result, reading) as V:
+                    return _read_from(V, result, k, metadata, excerpts, distinct)
+            except (NoMatrixError, UnseenStoreError, MemoryLimitError) as error:
+                if is_asked_for:
+                    raise
+                log.warning("The documents are by W alone, so some may be near copies. %s", error)
+        topics = _heaviest(result.W, k, reading.crew)
+        add_names(topics, result, None, reading.crew)
+        return topics
+
+
+def _heaviest(W: Array, k: int, crew: Crew) -> list[list[Document]]:
+    return heaviest_documents(leading_rows(W, k, crew, range(W.shape[1])), k)
 
 
 def _read_from(
@@ -229,7 +256,7 @@ def _read_from(
         topics = _distinct(V, k)
     else:
         V.confirm()
-        topics = heaviest_documents(leaders(V.W, k), k)
-    add_names(topics, result, V)
+        topics = _heaviest(V.W, k, V.crew)
+    add_names(topics, result, V, V.crew)
     add_metadata(topics, V, names, excerpts is not False and EXCERPT in known)
     return topics

@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +24,6 @@ from dnmf._inputs.matrix_files.assembly import Allowed
 from dnmf._inputs.readers import at_commits, open_source
 from dnmf._matrix.alignment import LabelledAxis, align, same_names
 from dnmf._matrix.chosen import with_rows
-from dnmf._matrix.factors import in_memory
 from dnmf._matrix.observed import Observed
 from dnmf._matrix.source import Source
 from dnmf._matrix.weighted import Weighted
@@ -32,11 +32,15 @@ from dnmf._prepare.stacking import is_stack, stacked
 from dnmf._prepare.steps import prepared_like
 from dnmf._requests import BlockStep, MapBlocks
 from dnmf._results.record import Factorization
+from dnmf._row_sets import Numbers, RowSet, do_ascend
 from dnmf._session.surveying import SurveyBlock
+from dnmf._store.crew import Crew
 from dnmf._store.labels import POSITIONS, Axis, is_numbered
+from dnmf._store.lazy import LINES_IN_A_PART, chosen_lines, in_memory, parts_of
 from dnmf._store.origin import Origin
 from dnmf._store.paths import Options
 from dnmf._types import Array
+from dnmf._workers.phases import phase
 from dnmf._workers.resources import Resources
 
 if TYPE_CHECKING:
@@ -53,6 +57,19 @@ class MatrixArguments:
     resources: Resources = field(default_factory=Resources)
     options: Options = None
     dates: DateSettings = field(default_factory=DateSettings)
+    progress: bool | None = None
+    crew: Crew = field(default_factory=Crew.alone)  # a full one only `at_work`
+
+    @contextmanager
+    def at_work(self, name: str) -> Iterator[Self]:
+        """These arguments with a crew, for the phase of that name. Steps within it share both."""
+        if self.crew.is_open:
+            yield self
+            return
+        with Crew(self.resources) as crew:
+            resources = crew.resources
+            with phase(name, self.progress):
+                yield replace(self, resources=resources, crew=crew)
 
     def dates_for(self, result: Factorization) -> DateSettings:
         """How to read dates: as this call says, or else as the fit's filters read them."""
@@ -66,7 +83,7 @@ class FittedMatrix:
         self,
         result: Factorization,
         raw: Source,
-        resources: Resources,
+        reading: MatrixArguments,
         *,
         is_given: bool = False,
         order: NDArray | None = None,
@@ -74,7 +91,8 @@ class FittedMatrix:
     ) -> None:
         self.raw = raw  # before the result's preparation
         self._result = result
-        self._resources = resources
+        self.crew = reading.crew
+        self._resources = reading.resources
         self._is_given = is_given  # by the caller, and so matched by its labels
         self._order = order  # W's row for each of V's, unless they correspond as they stand
         self._is_unconfirmed = is_unconfirmed  # whether its digest has yet to be compared
@@ -152,29 +170,53 @@ def open_fitted(
         raw = _opened(reading.V, reading, stack)
         order = None
         if needs_rows:
-            raw, order = _with_rows_of(result, raw)
-        yield FittedMatrix(result, raw, reading.resources, is_given=True, order=order)
+            raw, order = _with_rows_of(result, raw, reading.crew)
+        yield FittedMatrix(result, raw, reading, is_given=True, order=order)
 
 
-def _with_rows_of(result: Factorization, V: Source) -> tuple[Source, NDArray | None]:
+def _with_rows_of(result: Factorization, V: Source, crew: Crew) -> tuple[Source, NDArray | None]:
     """V with only fitted rows, and the fitted row for each. It has them all, or has no others."""
     n = result.W.shape[0]
     names, labels = result.row_names, result.labels[0]
     origin = result.origin
     if origin and origin.rows is not None and V.row_names is not None and V.shape[0] > n:
         # The rows that `prepare` chose tell apart those that have one id.
-        numbers = in_memory(origin.rows)
-        if numbers.max() < V.shape[0] and same_names(V.row_names[numbers], names):
+        numbers = _numbers_among(origin.rows, V.shape[0], crew)
+        if numbers is not None and same_names(chosen_lines(V.row_names, numbers), names, crew):
+            if do_ascend(numbers):
+                return with_rows(V, numbers), None
             order = np.argsort(numbers)
             return with_rows(V, numbers[order]), order
     if V.shape[0] < n and V.row_names is not None:
         numbered = is_numbered(labels) or V.labels[0] == POSITIONS
         fitted = LabelledAxis("the result", "row", n, names, numbered)
         return V, align(V.rows(), fitted, needs_all=True)
-    return over_the_fitted_rows(V, n, (names, labels))
+    return over_the_fitted_rows(V, n, (names, labels), crew)
 
 
-def over_the_fitted_rows(V: Source, n: int, rows: Axis) -> tuple[Source, NDArray | None]:
+def _numbers_among(rows: Any, total: int, crew: Crew) -> Numbers | None:
+    """The rows of an origin, unless some lie beyond the `total`. Stored ones come as bits."""
+    if isinstance(rows, RowSet):
+        return rows if rows.total == total else _numbers_among(np.asarray(rows), total, crew)
+    workers = crew.for_reading(rows)
+    shares = [(rows, *span) for span in workers.spans(len(rows), LINES_IN_A_PART)]
+    parts = list(workers.map(partial(_as_a_set, total), shares, name="read row numbers"))
+    if all(parts) and all(a[-1] < b[0] for a, b in pairwise(cast(list[RowSet], parts))):
+        return RowSet.union(cast(list[RowSet], parts))
+    numbers = in_memory(rows)
+    return numbers if numbers.max() < total else None
+
+
+def _as_a_set(total: int, share: tuple[Any, int, int]) -> RowSet | None:
+    numbers = np.concatenate(list(parts_of(*share)))
+    return (
+        RowSet.of_numbers([numbers], total) if do_ascend(numbers) and numbers[-1] < total else None
+    )
+
+
+def over_the_fitted_rows(
+    V: Source, n: int, rows: Axis, crew: Crew | None = None
+) -> tuple[Source, NDArray | None]:
     """V with only the n fitted rows, and the fitted row for each of those unless it is the same."""
     names, labels = rows
     fitted = LabelledAxis("the result", "row", n, names, is_numbered(labels))
@@ -182,7 +224,7 @@ def over_the_fitted_rows(V: Source, n: int, rows: Axis) -> tuple[Source, NDArray
     if V.row_names is None and labels == POSITIONS:
         has_them_all = in_memory(names).astype(int).max() < V.shape[0]  # type: ignore[arg-type]
         given = replace(given, is_numbered=bool(has_them_all))
-    positions = align(fitted, given, needs_all=True)
+    positions = align(fitted, given, needs_all=True, crew=crew)
     if positions is None:
         return V, None
     order = np.argsort(positions)
@@ -210,14 +252,14 @@ def _found(result: Factorization, reading: MatrixArguments, stack: ExitStack) ->
         )
     reading = replace(reading, options=reading.options or origin.options)
     if any(map(is_matrix_file, origin.paths)):  # no worker sees its temporary store
-        reading = replace(reading, resources=replace(reading.resources, is_local=True))
+        resources = replace(reading.resources, is_local=True)
+        reading = replace(reading, resources=resources, crew=stack.enter_context(Crew(resources)))
     raw, is_untouched = _reopened(origin, reading, stack)
     if not is_untouched and origin.paths_beside:
         origin = replace(origin, paths=origin.paths_beside)
         raw, is_untouched = _reopened(origin, reading, stack)
     if origin.rows is not None:
-        rows = in_memory(origin.rows)
-        if rows.max() >= raw.shape[0]:
+        if (rows := _numbers_among(origin.rows, raw.shape[0], reading.crew)) is None:
             raise _changed(origin)
         raw = with_rows(raw, rows)
     is_as_wide = is_untouched or raw.shape[1] == _raw_width(result, raw)
@@ -229,7 +271,7 @@ def _found(result: Factorization, reading: MatrixArguments, stack: ExitStack) ->
             f"{_named(origin)} is not as it was stored, and this result holds no digest to compare "
             f"it with. {_REMEDY}, to use it all the same.",
         )
-    return FittedMatrix(result, raw, reading.resources, is_unconfirmed=not is_untouched)
+    return FittedMatrix(result, raw, reading, is_unconfirmed=not is_untouched)
 
 
 def _reopened(origin: Origin, reading: MatrixArguments, stack: ExitStack) -> tuple[Source, bool]:

@@ -59,9 +59,10 @@ class Grouping(ABC):
 
     def keys_of(self, part: pa.Array) -> tuple[list[Hashable], NDArray]:
         """The keys that occur in a part of the column, and each row's position among them."""
-        coarse = self._coarse(part).dictionary_encode(null_encoding="encode")
+        distinct = part.dictionary_encode(null_encoding="encode")  # so that each is read once
+        coarse = self._coarse(distinct.dictionary).dictionary_encode(null_encoding="encode")
         keys = [None if each is None else self._key(each) for each in coarse.dictionary.to_pylist()]
-        return keys, coarse.indices.to_numpy()
+        return keys, coarse.indices.to_numpy()[distinct.indices.to_numpy()]
 
     def _coarse(self, part: pa.Array) -> pa.Array:
         """The values, made equal within a group as far as Arrow can do that without Python."""

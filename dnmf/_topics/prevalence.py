@@ -1,10 +1,12 @@
 """The topics' mean shares by a column of metadata. W and the metadata are read in parts."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable
+from copy import copy
 from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,9 +18,10 @@ from dnmf._inputs.objects import is_instance
 from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._metadata import columns
 from dnmf._metadata.date_reading import UnclearDatesError
-from dnmf._metadata.profiles import DATE, TEXT, Profile
+from dnmf._metadata.profiles import DATE, TEXT, ColumnReading, Profile
 from dnmf._metadata.tables import ChosenRows, ColumnsInMemory, Table
 from dnmf._results.record import Factorization
+from dnmf._store.crew import Crew
 from dnmf._store.labels import axis_of, is_numbered
 from dnmf._topics.fitted_matrix import MatrixArguments, open_fitted
 from dnmf._topics.groups import (
@@ -31,7 +34,7 @@ from dnmf._topics.groups import (
     is_period,
     named_by,
 )
-from dnmf._topics.shares import Slab, read_shares, sizes_of
+from dnmf._topics.shares import Share, Slab, sizes_of, sum_over_rows
 from dnmf._types import Array
 
 _MOST_CELLS = 1 << 26  # of groups × topics
@@ -76,30 +79,35 @@ class Prevalence:
 
 def prevalence(result: Factorization, by: Any, freq: Any, reading: MatrixArguments) -> Prevalence:
     sizes = sizes_of(result.H, result.settings)
-    dates = reading.dates_for(result)
-    if not isinstance(by, str):
-        if reading.V is not None:
-            raise InputError("by holds the values themselves, so V is not read. Leave V out.")
-        table, originals = _given_column(by, result)
-        profile = Profile(table, table.names[0], dates, expects_dates=is_period(freq))
-        grouping = grouping_for(profile, freq)
-        if isinstance(grouping, ByValue):
-            grouping = replace(grouping, originals=originals)
-        name = getattr(by, "name", None)
-        return _of_column("group" if name is None else name, profile, grouping, result.W, sizes)
-    with open_fitted(result, reading) as V:
-        name = V.metadata.find(by)
-        V.confirm()
-        profile = Profile(V.metadata, name, dates, expects_dates=is_period(freq))
-        return _of_column(by, profile, grouping_for(profile, freq), V.W, sizes)
+    with reading.at_work("prevalence") as reading:
+        crew = reading.crew
+        columns = ColumnReading(
+            reading.dates_for(result), crew.for_reading, expects_dates=is_period(freq)
+        )
+        if not isinstance(by, str):
+            if reading.V is not None:
+                raise InputError("by holds the values themselves, so V is not read. Leave V out.")
+            table, originals = _given_column(by, result)
+            profile = columns.profile(table, table.names[0])
+            grouping = grouping_for(profile, freq)
+            if isinstance(grouping, ByValue):
+                grouping = replace(grouping, originals=originals)
+            name = getattr(by, "name", None)
+            title = "group" if name is None else name
+            return _of_column(title, profile, grouping, result.W, sizes, crew)
+        with open_fitted(result, reading) as V:
+            name = V.metadata.find(by)
+            V.confirm()
+            profile = columns.profile(V.metadata, name)
+            return _of_column(by, profile, grouping_for(profile, freq), V.W, sizes, crew)
 
 
 def _of_column(
-    title: Any, profile: Profile, grouping: Grouping, W: Array, sizes: NDArray
+    title: Any, profile: Profile, grouping: Grouping, W: Array, sizes: NDArray, crew: Crew
 ) -> Prevalence:
-    sums = GroupSums(profile, grouping, len(sizes))
-    read_shares(W, sizes, sums)
-    return replace(sums.prevalence(), column=title)
+    begin = partial(GroupSums, profile.name, grouping)
+    (sums,) = sum_over_rows(W, sizes, [begin], crew, profile.table)
+    return sums.prevalence(title, grouping)
 
 
 def grouping_for(profile: Profile, freq: Any) -> Grouping:
@@ -155,29 +163,28 @@ def _tell_of_others(
 
 
 class GroupSums:
-    """Sums the shares in the groups of one column, whose values are read as W's rows come.
+    """Sums the shares in the groups of one column, whose values are read as W's rows come."""
 
-    A row that has no topic at all counts in no mean.
-    """
-
-    def __init__(self, profile: Profile, grouping: Grouping, r: int) -> None:
-        self.name = profile.name
-        self._grouping = grouping
-        self._parts: Iterator[Any] = profile.table.parts(profile.name)
+    def __init__(self, name: str, grouping: Grouping, share: Share) -> None:
+        assert share.table
+        self._name = name
+        self._keyed = map(grouping.keys_of, share.table.parts(name, share.first, share.stop))
         self._waiting = np.empty(0, np.int64)  # the groups of the next rows
         self._numbers: dict[Any, int] = {}  # of the groups, by their keys
-        self._shares = np.zeros((0, r))
+        self._shares = np.zeros((0, share.W.shape[1]))
         self._counts = np.zeros((0, 2))  # of the rows that have a topic, and of all
 
-    def _groups_of(self, part: Any) -> NDArray:
-        """The number of each value's group."""
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_keyed"}
+
+    def _groups_of(self, keys: Iterable[Any]) -> NDArray:
+        """The number of each key's group. The sums get room for new ones."""
         numbers = self._numbers
-        keys, places = self._grouping.keys_of(part)
-        groups = np.array([numbers.setdefault(key, len(numbers)) for key in keys])[places]
+        groups = np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
         most = _MOST_CELLS // self._shares.shape[1]
         if len(numbers) > most:
             raise InputError(
-                f"The column {self.name!r} makes over {most:,} groups. Give freq, to take its "
+                f"The column {self._name!r} makes over {most:,} groups. Give freq, to take its "
                 "values together in periods or bins."
             )
         if more := len(numbers) - len(self._shares):
@@ -187,7 +194,8 @@ class GroupSums:
 
     def add(self, slab: Slab) -> None:
         while len(self._waiting) < len(slab.rows):
-            self._waiting = np.concatenate([self._waiting, self._groups_of(next(self._parts))])
+            keys, places = next(self._keyed)
+            self._waiting = np.concatenate([self._waiting, self._groups_of(keys)[places]])
         groups, self._waiting = np.split(self._waiting, [len(slab.rows)])
         present, places = np.unique(groups, return_inverse=True)
         ones = np.ones(len(groups))
@@ -195,14 +203,24 @@ class GroupSums:
         self._shares[present] += members @ slab.shares
         self._counts[present] += members @ np.column_stack([slab.has_topics, ones])
 
-    def prevalence(self) -> Prevalence:
-        keys = self._grouping.in_order([key for key in self._numbers if key is not None])
+    def __or__(self, later: "GroupSums") -> Self:
+        both = copy(self)
+        both._numbers = dict(self._numbers)
+        both._shares = self._shares.copy()
+        both._counts = self._counts.copy()
+        groups = both._groups_of(later._numbers)
+        both._shares[groups] += later._shares
+        both._counts[groups] += later._counts
+        return both
+
+    def prevalence(self, title: Any, grouping: Grouping) -> Prevalence:
+        keys = grouping.in_order([key for key in self._numbers if key is not None])
         keys += [None] * (None in self._numbers)
         order = [self._numbers[key] for key in keys]
         counted, rows = self._counts[order].T
         with np.errstate(invalid="ignore"):
             means = self._shares[order] / counted[:, None]
-        return Prevalence(self.name, self._grouping, keys, means, rows.astype(int))
+        return Prevalence(title, grouping, keys, means, rows.astype(int))
 
 
 def _given_column(by: Any, result: Factorization) -> tuple[Table, dict[str, Any]]:

@@ -13,12 +13,13 @@ from dnmf._engine.opening import sum_over_blocks
 from dnmf._errors import InputError
 from dnmf._factors import Layers, Sums
 from dnmf._matrix.block_base import exact_gram
-from dnmf._matrix.factors import in_memory, slabs
+from dnmf._matrix.factors import slabs
 from dnmf._matrix.source import Source
 from dnmf._matrix.weighted import Weighted
 from dnmf._prepare.statistics import PER_MILLION, Moments, joined_parts, normalizing
 from dnmf._requests import NO_ARRAY, BlockInputs, BlockStep, Factor, InMemory, MapBlocks
 from dnmf._results.record import Factorization
+from dnmf._store.lazy import in_memory
 from dnmf._topics.fitted_matrix import over_the_fitted_rows
 from dnmf._types import Array
 from dnmf._workers.resources import Resources

@@ -1,16 +1,24 @@
 """The topics' shares of each row, and how all rows together use them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import or_
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._matrix.factors import slabs
 from dnmf._matrix.leaders import Leaders, Ranking
+from dnmf._store.crew import Crew
+from dnmf._store.lazy import LINES_IN_A_PART, part_of
 from dnmf._types import Array, Json
-from dnmf._workers.maps import one_ahead
+from dnmf._workers.phases import count_bytes
+
+if TYPE_CHECKING:
+    from dnmf._metadata.tables import Table
 
 
 def sizes_of(H: Array, settings: Json) -> NDArray:
@@ -23,34 +31,70 @@ def sizes_of(H: Array, settings: Json) -> NDArray:
     return total ** (1 / power)
 
 
-class Slab(NamedTuple):
-    """Some rows of W, from `first` on."""
+class Slab:
+    """Some rows of W, from `first` on. Their shares sum to 1 in each row that has any topic."""
 
-    first: int
-    rows: NDArray
-    shares: NDArray  # which sum to 1 in each row that has any topic
-    has_topics: NDArray
+    def __init__(self, first: int, rows: NDArray, scales: NDArray) -> None:
+        self.first = first
+        self.rows = rows
+        self.shares = rows * scales
+        totals = np.einsum("ij->i", self.shares)
+        self.has_topics = totals > 0
+        self.shares /= np.where(self.has_topics, totals, 1)[:, None]
 
 
 class SumOverRows(Protocol):
+    """A sum over some consecutive rows of W, which can be joined with that over the next."""
+
     def add(self, slab: Slab) -> None: ...
 
-
-def read_shares(W: Array, sizes: NDArray, *sums: SumOverRows) -> None:
-    """Read W once, and give all its rows to each of these, in order."""
-    with one_ahead(_slabs_with_shares(W, sizes)) as all_slabs:
-        for slab in all_slabs:
-            for each in sums:
-                each.add(slab)
+    def __or__(self, later: Any) -> Self: ...
 
 
-def _slabs_with_shares(W: Array, sizes: NDArray) -> Iterator[Slab]:
-    scales = (sizes / (sizes.max() or 1)).astype(W.dtype)
-    for first, rows in slabs(W):
-        shares = rows * scales
-        totals = np.einsum("ij->i", shares)
-        shares /= np.where(totals > 0, totals, 1)[:, None]
-        yield Slab(first, rows, shares, totals > 0)
+class Share(NamedTuple):
+    """The rows from `first` to `stop`, with what it takes to read them."""
+
+    W: Array
+    table: "Table | None"
+    first: int
+    stop: int
+
+
+def sum_over_rows(
+    W: Array,
+    sizes: NDArray,
+    begins: Sequence[Callable[[Share], SumOverRows]],
+    crew: Crew,
+    table: "Table | None" = None,
+) -> list[Any]:
+    """Read W once, in spans that threads or workers share, and give the sums over all its rows.
+
+    Each of the `begins` makes an empty sum for a span. It may read the columns of the `table` whose
+    types have been asked for.
+    """
+    workers = crew.for_reading(W, table)
+    shares = [
+        Share(part_of(W, *span), table and table.part(*span), *span)
+        for span in workers.spans(len(W), LINES_IN_A_PART)
+    ]
+    count_bytes(math.prod(W.shape) * W.dtype.itemsize)
+    return workers.reduce(partial(_sums_of, sizes, begins), shares, _joined, name="sum over W")
+
+
+def _sums_of(
+    sizes: NDArray, begins: Sequence[Callable[[Share], SumOverRows]], share: Share
+) -> list[SumOverRows]:
+    sums = [begin(share) for begin in begins]
+    scales = (sizes / (sizes.max() or 1)).astype(share.W.dtype)
+    for first, rows in slabs(share.W, share.first, share.stop):
+        slab = Slab(first, rows, scales)
+        for each in sums:
+            each.add(slab)
+    return sums
+
+
+def _joined(earlier: list[SumOverRows], later: list[SumOverRows]) -> list[SumOverRows]:
+    return list(map(or_, earlier, later))
 
 
 @dataclass(frozen=True)
@@ -65,21 +109,49 @@ class Usage:
     rankings: list[Ranking]
 
 
-def usage_of(W: Array, sizes: NDArray, leading: int = 1, *also: SumOverRows) -> Usage:
+def usage_of(W: Array, sizes: NDArray, crew: Crew, leading: int = 1) -> Usage:
     """Read W once, and keep so many `leading` rows of each topic."""
-    sums = _UsageSums(Leaders(leading, len(sizes)), np.zeros((4, len(sizes))))
-    read_shares(W, sizes, sums, *also)
-    means, mean_squares = sums.totals[:2] / max(sums.rows, 1)
-    deviations = np.sqrt(np.maximum(mean_squares - means**2, 0))
-    column_sums, column_squares = sums.totals[2:]
-    return Usage(sums.rows, means, deviations, column_sums, column_squares, sums.leaders.rankings())
+    (sums,) = sum_over_rows(W, sizes, [partial(UsageSums.empty, leading)], crew)
+    return sums.usage()
+
+
+def leading_rows(W: Array, k: int, crew: Crew, topics: Sequence[int]) -> list[Ranking]:
+    """The k heaviest rows of each of these topics."""
+    begin = partial(_LeadingRows.empty, k, list(topics))
+    (sums,) = sum_over_rows(W, np.ones(W.shape[1]), [begin], crew)
+    return sums.leaders.rankings()
 
 
 @dataclass
-class _UsageSums:
+class _LeadingRows:
+    """The heaviest rows of some topics."""
+
+    topics: list[int]
+    leaders: Leaders
+
+    @classmethod
+    def empty(cls, k: int, topics: list[int], share: Share) -> Self:
+        return cls(topics, Leaders(k, len(topics)))
+
+    def add(self, slab: Slab) -> None:
+        self.leaders.add(slab.first, slab.rows.take(self.topics, axis=1))
+
+    def __or__(self, later: "_LeadingRows") -> Self:
+        return replace(self, leaders=self.leaders | later.leaders)
+
+
+@dataclass
+class UsageSums:
+    """The sums from which a `Usage` follows."""
+
     leaders: Leaders
     totals: NDArray  # the sums and the squares of the shares, and then those of W
     rows: int = 0
+
+    @classmethod
+    def empty(cls, leading: int, share: Share) -> Self:
+        r = share.W.shape[1]
+        return cls(Leaders(leading, r), np.zeros((4, r)))
 
     def add(self, slab: Slab) -> None:
         self.leaders.add(slab.first, slab.rows)
@@ -87,3 +159,14 @@ class _UsageSums:
         for at, X in ((0, slab.shares), (2, slab.rows)):
             self.totals[at] += np.einsum("ij->j", X)
             self.totals[at + 1] += np.einsum("ij,ij->j", X, X)
+
+    def __or__(self, later: "UsageSums") -> Self:
+        leaders = self.leaders | later.leaders
+        return type(self)(leaders, self.totals + later.totals, self.rows + later.rows)
+
+    def usage(self) -> Usage:
+        means, mean_squares = self.totals[:2] / max(self.rows, 1)
+        deviations = np.sqrt(np.maximum(mean_squares - means**2, 0))
+        column_sums, column_squares = self.totals[2:]
+        rankings = self.leaders.rankings()
+        return Usage(self.rows, means, deviations, column_sums, column_squares, rankings)

@@ -1,6 +1,7 @@
 """A result as tables to export: its factors, terms, coherence, prevalence and documents."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -8,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._files.writing import ExportTable
+from dnmf._files.exports import ExportTable
 from dnmf._matrix.factors import named_slabs
 from dnmf._matrix.leaders import top_terms
 from dnmf._results.record import Factorization
 from dnmf._store.labels import Labels
+from dnmf._store.lazy import part_of
 from dnmf._topics.coherence import coherence
 from dnmf._topics.documents import top_documents
 from dnmf._topics.fitted_matrix import MatrixArguments
@@ -20,17 +22,37 @@ from dnmf._topics.prevalence import prevalence
 from dnmf._types import Array, Names
 
 
-def factor_tables(
-    X: Array, names: Names, labels: Labels | None, side: str, ids: NDArray
-) -> Iterator[ExportTable]:
-    """A factor as tables of some rows each, with a column for each component."""
-    for first, rows, own in named_slabs(X, names):
-        stop = first + len(rows)
-        table = ExportTable({side: np.arange(first, stop) if own is None else own})
-        table |= {f"component_{k}": column for k, column in zip(ids, rows.T, strict=True)}
-        if labels and "levels" in labels.about:
-            table.index = partial(labels.index, own, len(rows), first)
-        yield table
+@dataclass(frozen=True)
+class FactorTable:
+    """A factor as a table with a column for each component. `side` heads the lines' names."""
+
+    X: Array
+    names: Names
+    labels: Labels | None
+    side: str
+    ids: NDArray
+    span: tuple[int, int | None] = (0, None)  # of the lines that iterating gives
+
+    @property
+    def readers(self) -> list[Any]:
+        return [self.X, self.names, self.labels and self.labels.values]
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def rows(self, first: int, stop: int) -> "FactorTable":
+        X, names, values = (part_of(each, first, stop) for each in self.readers)
+        labels = self.labels and replace(self.labels, values=values)
+        return replace(self, X=X, names=names, labels=labels, span=(first, stop))
+
+    def __iter__(self) -> Iterator[ExportTable]:
+        for first, rows, names in named_slabs(self.X, self.names, *self.span):
+            stop = first + len(rows)
+            table = ExportTable({self.side: np.arange(first, stop) if names is None else names})
+            table |= {f"component_{k}": own for k, own in zip(self.ids, rows.T, strict=True)}
+            if self.labels and "levels" in self.labels.about:
+                table.index = partial(self.labels.index, names, len(rows), first)
+            yield table
 
 
 def _ranked(result: Factorization, lists: list[list[Any]]) -> ExportTable:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import pkgutil
 import sys
 import time
@@ -14,6 +15,8 @@ from typing import TYPE_CHECKING, Any, Generic
 from uuid import uuid4
 from weakref import WeakKeyDictionary
 
+import cloudpickle
+
 from dnmf._errors import ClusterError, InputError, WorkerLostError
 from dnmf._private_apis import ClientInternals
 from dnmf._workers.maps import POLL_SECONDS, Check, T, never_stop
@@ -23,6 +26,8 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 log = logging.getLogger("dnmf")
+INLINE_BYTES = 1 << 16  # so little is quicker inside a task than beside it
+_LONGEST_LOOK_SECONDS = 3.0
 _REACH_SECONDS = 2.0
 _TASKS_FOR_A_THREAD = 10  # Dask takes a new task for 0.5 s, and wants a thread for every 5 s
 _MOST_WAITING_TASKS = 10_000
@@ -100,6 +105,13 @@ class Opaque(Generic[T]):
         return self.nbytes
 
 
+def pickled_size(value: object) -> int:
+    """The bytes in which a value would travel. Large arrays are not copied to find that out."""
+    buffers: list[Any] = []
+    content = cloudpickle.dumps(value, buffer_callback=buffers.append)
+    return len(content) + sum(memoryview(buffer).nbytes for buffer in buffers)
+
+
 def relay(value: T) -> T:
     """Copy a value under a key of its own, which makes some workers fetch it from this one."""
     return value
@@ -113,6 +125,32 @@ class Worker:
     memory_limit: int
     last_seen: float
     is_paused: bool  # Dask starts no task on it, usually for lack of memory
+
+
+class Looks:
+    """When to ask the scheduler for its workers, which costs it and the client some milliseconds.
+
+    The looks grow rarer for as long as nothing happens, so a long wait costs hardly more than a
+    short one. A loss is noticed within a third of the time that has been calm.
+    """
+
+    def __init__(self) -> None:
+        self._calm_since = self._looked = time.monotonic()
+
+    def is_due(self) -> bool:
+        """Whether to look now. True counts as a look."""
+        now = time.monotonic()
+        pause = min(max((now - self._calm_since) / 3, POLL_SECONDS), _LONGEST_LOOK_SECONDS)
+        if now - self._looked < pause:
+            return False
+        self._looked = now
+        return True
+
+    def hurry(self, at_once: bool = False) -> None:
+        """Look often again, since something has changed."""
+        self._calm_since = time.monotonic()
+        if at_once:
+            self._looked = -math.inf
 
 
 class Connection:
@@ -242,19 +280,21 @@ class Connection:
             for future in futures:
                 future.release()
 
+    async def ask(self, address: str, question: Callable[[Any], Any], subject: object) -> Any:
+        """A worker's answer, or the error that the question raised there. It takes no thread."""
+        with _as_loss():
+            asking = self.client.run(question, subject, workers=[address], on_error="return")
+            answer = (await _shielded(asking)).get(address, OSError())  # type: ignore[arg-type]
+        if isinstance(answer, OSError):
+            raise WorkerLostError(f"The worker {address} has gone.")
+        return answer
+
     async def greet(self, address: str) -> None:
         """See that a worker has this dnmf, and whether arrays can travel straight to it."""
         from dnmf._version import __version__
 
-        with _as_loss():
-            # The standard library alone, which a worker can load even without dnmf.
-            name = "dnmf._version:__version__"
-            asking = self.client.run(
-                pkgutil.resolve_name, name, workers=[address], on_error="return"
-            )
-            answer = (await _shielded(asking)).get(address, OSError())  # type: ignore[arg-type]
-        if isinstance(answer, OSError):
-            raise WorkerLostError(f"The worker {address} has gone.")
+        # The standard library alone, which a worker can load even without dnmf.
+        answer = await self.ask(address, pkgutil.resolve_name, "dnmf._version:__version__")
         if answer != __version__:
             has = f"has dnmf {answer}" if isinstance(answer, str) else "lacks dnmf"
             raise InputError(

@@ -10,6 +10,7 @@ all three, and `Workers.map` has them:
   what kills them, and ends the map with a `ClusterError`.
 - **A stop.** The caller's `check` is called while waiting, and raises to stop. However a map ends,
   no further part begins, and the threads of this process are waited for.
+- **A notice.** What a part on a cluster warns of is told once, by the caller's process.
 - **An error.** The error of the earliest part that fails is raised.
 
 Work that must run on a certain worker, as a pass over cached blocks does, uses `pinned.py` instead.
@@ -18,15 +19,20 @@ Work that must run on a certain worker, as a pass over cached blocks does, uses 
 import threading
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence, Sized
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self, TypeVar
+from functools import reduce as fold
+from itertools import pairwise
+from typing import Any, Self, TypeVar, cast
 
 from dnmf._checks import optional
 from dnmf._errors import ClusterError, WorkerLostError
+from dnmf._types import MemoryLimit
+from dnmf._workers.phases import showing_parts
+from dnmf._workers.resources import memory_budget, usable
 
 T = TypeVar("T")
 Check = Callable[[], None]  # raises once the caller wants to stop
@@ -37,6 +43,7 @@ GivenUp = dict[Future, bool]
 
 POLL_SECONDS = 0.3
 _MOST_LOSSES = 5
+_PARTS_FOR_A_THREAD = 2  # of work that is divided evenly; each part costs a scheduler some ms
 _END: Any = object()
 
 
@@ -71,8 +78,58 @@ class _Task:
             )
 
 
+class _Window:
+    """The parts of one map that are under way, or that have ended and wait for their turn."""
+
+    def __init__(self, start: Start, show: Callable[[int], None]) -> None:
+        self._start = start
+        self._show = show
+        self._done = 0
+        self.tasks: deque[_Task] = deque()
+        self.started: dict[Future, _Task] = {}
+        self._waiting: deque[_Task] = deque()  # for a worker
+
+    def add(self, part: Any) -> None:
+        self.tasks.append(_Task(part))
+        self._waiting.append(self.tasks[-1])
+        self.start_waiting()
+
+    def start_waiting(self) -> None:
+        while self._waiting:
+            task = self._waiting[0]
+            task.future = self._start(task.part, task.starts)
+            if task.future is None:
+                return
+            task.starts += 1
+            self.started[task.future] = self._waiting.popleft()
+
+    def start_again(self, future: Future, is_loss: bool) -> None:
+        task = self.started.pop(future)
+        task.start_again(is_loss)
+        self._waiting.appendleft(task)
+
+    def remove_first(self) -> None:
+        del self.started[cast(Future, self.tasks.popleft().future)]
+        self.start_waiting()
+        self._done += 1
+        self._show(self._done)
+
+    @property
+    def futures(self) -> list[Future]:
+        """In the order of their parts."""
+        return [task.future for task in self.tasks if task.future]
+
+    def clear(self) -> None:
+        for held in (self.tasks, self.started, self._waiting):
+            held.clear()
+
+
 class Workers(ABC):
     """Whatever runs parts: the threads of this process, other processes, or a cluster."""
+
+    share_memory = True  # with the caller, so that nothing is pickled
+    _fan = 2  # of a reduce's tree
+    _longest_span = 8  # units, which a stop waits for and a loss repeats
 
     def __init__(self, check: Check) -> None:
         self.check = check
@@ -89,7 +146,11 @@ class Workers(ABC):
 
     @property
     @abstractmethod
-    def _window(self) -> int:
+    def threads(self) -> int:
+        """How many parts run at the same time."""
+
+    @abstractmethod
+    def _window(self, is_a_stream: bool) -> float:
         """How many parts may be under way, or finished and waiting for their turn."""
 
     @abstractmethod
@@ -97,8 +158,8 @@ class Workers(ABC):
         """Give the function that starts the parts of one map."""
 
     @abstractmethod
-    def _wait(self, futures: list[Future], seconds: float) -> GivenUp:
-        """Wait at most so long for the first of these, or for a worker to become free."""
+    def _wait(self, first: Future | None, started: Collection[Future], seconds: float) -> GivenUp:
+        """Wait at most so long for the first of a map's parts, or for a worker to become free."""
 
     def _result(self, future: Future) -> Any:
         """The result of a part that has ended well. It may raise `WorkerLostError`."""
@@ -109,96 +170,118 @@ class Workers(ABC):
         for future in futures:
             future.cancel()
 
+    def budget(self, memory_limit: MemoryLimit) -> int:
+        """The bytes that each of their processes has for arrays, under the user's limit."""
+        return usable(memory_budget(memory_limit))
+
+    def task_budget(self, memory_limit: MemoryLimit) -> int:
+        """What each running part has of that."""
+        return self.budget(memory_limit) // self.threads
+
+    def spans(self, length: int, unit: int = 1) -> list[tuple[int, int]]:
+        """Divide a range among the workers, at multiples of the unit, into few spans."""
+        units = -(-length // unit)
+        count = min(max(_PARTS_FOR_A_THREAD * self.threads, units // self._longest_span), units)
+        edges = [units * number // count * unit for number in range(count)]
+        return list(pairwise([*edges, length]))
+
     def map(
         self,
         work: Callable[[Any], T],
         parts: Iterable[Any],
         *,
-        name: str = "part",
+        name: str | None = None,
         keep: bool = False,
         runs_alone: Callable[[Any], bool] = lambda part: False,
     ) -> Generator[T, None, None]:
         """Give `work(part)` for each part, in order. Close the generator if you leave it early.
 
-        Dask's dashboard shows the tasks under `name`. With `keep`, a cluster leaves each result on
-        its worker and gives a handle instead, which can be a part of a later map or stand in a part
-        that is a tuple. A part that `runs_alone` may take all the memory.
+        Dask's dashboard and the phase's progress show the map by its `name`. With `keep`, a cluster
+        leaves each result on its worker and gives a handle instead, which can be a part of a later
+        map or stand in a part that is a tuple. A part that `runs_alone` may take all the memory.
         """
+        total = len(parts) if name and isinstance(parts, Sized) else 0
+        with (
+            showing_parts(name or "", total) as show,
+            self._starting(work, name or "part", keep) as start,
+        ):
+            yield from self._results(parts, _Window(start, show), runs_alone)
+
+    def _results(
+        self, parts: Iterable[Any], window: _Window, runs_alone: Callable[[Any], bool]
+    ) -> Generator[Any, None, None]:
         is_a_stream = not isinstance(parts, Sized)  # whose next part may be long in coming
-        with self._starting(work, name, keep) as start:
-            window: deque[_Task] = deque()
-            try:
-                for part in parts:
-                    is_alone = runs_alone(part)
-                    while is_alone and window:
-                        yield self._next_result(window, start)
-                    window.append(_Task(part))
-                    _start_waiting(window, start)
-                    most = 1 if is_alone else self._window
-                    while len(window) >= most or (is_a_stream and window and window[0].has_ended):
-                        yield self._next_result(window, start)
-                while window:
-                    yield self._next_result(window, start)
-            finally:
-                self._drop([task.future for task in window if task.future])
-                window.clear()  # since an error's traceback may be kept for long
+        tasks = window.tasks
+        try:
+            for part in parts:
+                is_alone = runs_alone(part)
+                while is_alone and tasks:
+                    yield self._next_result(window)
+                window.add(part)
+                most = 1 if is_alone else self._window(is_a_stream)
+                while len(tasks) >= most or (is_a_stream and tasks and tasks[0].has_ended):
+                    yield self._next_result(window)
+            while tasks:
+                yield self._next_result(window)
+        finally:
+            self._drop(window.futures)
+            window.clear()  # since an error's traceback may be kept for long
+
+    def run(self, work: Callable[[], T], name: str) -> T:
+        """Have one of the workers do some work that cannot be divided."""
+        (result,) = self.map(partial(_without_part, work), [None], name=name)
+        return result
 
     def reduce(
-        self, work: Callable[[Any], T], parts: Sequence[Any], combine: Callable[[T, T], T]
+        self,
+        work: Callable[[Any], T],
+        parts: Sequence[Any],
+        combine: Callable[[T, T], T],
+        *,
+        name: str | None = None,
     ) -> T:
-        """Combine the parts' results in a tree whose shape depends only on their number.
+        """Combine the parts' results, in order, in a tree whose shape depends on their number.
 
-        So sums have the same bits in every run. On a cluster only the total comes to the client.
+        So sums have the same bits in every run. On a cluster only the total comes to the client,
+        and `combine` must leave its arguments as they are, since Dask may run it again.
         """
-        results = list(self.map(work, parts, keep=len(parts) > 1))
+        results = list(self.map(work, parts, name=name, keep=len(parts) > 1))
         while len(results) > 1:
-            pairs = zip(results[::2], results[1::2], strict=False)
-            combined = self.map(partial(_of_pair, combine), pairs, keep=len(results) > 2)
-            results = [*results[len(results) // 2 * 2 :], *combined]
+            firsts = range(0, len(results), self._fan)
+            groups = [tuple(results[first : first + self._fan]) for first in firsts]
+            results = list(self.map(partial(fold, combine), groups, keep=len(groups) > 1))
         return results[0]
 
-    def _next_result(self, window: deque[_Task], start: Start) -> Any:
+    def _next_result(self, window: _Window) -> Any:
         """Keep the window's parts running until the first has ended, and take that one out."""
-        first = window[0]
+        first = window.tasks[0]
         while True:
             self.check()
-            _start_waiting(window, start)
+            window.start_waiting()
             has_ended = first.has_ended
-            futures = [task.future for task in window if task.future]
-            given_up = self._wait(futures, 0 if has_ended else POLL_SECONDS)
-            for task in window if given_up else ():
-                if task.future in given_up:
-                    task.start_again(is_loss=given_up[task.future])
+            given_up = self._wait(first.future, window.started, 0 if has_ended else POLL_SECONDS)
+            for future, is_loss in given_up.items():
+                window.start_again(future, is_loss)
             if has_ended and first.future:
                 if first.future.exception():
-                    raise _earliest_error(futures)
+                    raise _earliest_error(window.futures)
                 try:
                     result = self._result(first.future)
                 except WorkerLostError:
-                    first.start_again(is_loss=True)
+                    window.start_again(first.future, is_loss=True)
                 else:
-                    window.popleft()
-                    _start_waiting(window, start)
+                    window.remove_first()
                     return result
 
 
-def _start_waiting(window: deque[_Task], start: Start) -> None:
-    for task in window:
-        if task.future is None:
-            task.future = start(task.part, task.starts)
-            if task.future is None:
-                return
-            task.starts += 1
+def _without_part(work: Callable[[], T], part: None) -> T:
+    return work()
 
 
 def _earliest_error(futures: list[Future]) -> BaseException:
     """The first error that is not merely the effect of a later part's error."""
     errors = (future.exception() for future in futures)
     return next(error for error in errors if error and not isinstance(error, _NoLongerWanted))
-
-
-def _of_pair(combine: Callable[[T, T], T], pair: tuple[T, T]) -> T:
-    return combine(*pair)
 
 
 class Threads(Workers):
@@ -225,7 +308,24 @@ class Threads(Workers):
         return check
 
     @property
-    def _window(self) -> int:
+    def threads(self) -> int:
+        return self.count
+
+    def reduce(
+        self,
+        work: Callable[[Any], T],
+        parts: Sequence[Any],
+        combine: Callable[[T, T], T],
+        *,
+        name: str | None = None,
+    ) -> T:
+        """More parts than threads are combined as they come, so that few results are held."""
+        if len(parts) <= self.count:
+            return super().reduce(work, parts, combine, name=name)
+        with closing(self.map(work, parts, name=name)) as results:
+            return fold(combine, results)
+
+    def _window(self, is_a_stream: bool) -> float:
         return 2 * self.count + 1
 
     def _starting(self, work: Callable, name: str, keep: bool) -> AbstractContextManager[Start]:
@@ -240,9 +340,9 @@ class Threads(Workers):
 
         return nullcontext(lambda part, starts: self.executor.submit(run, part))
 
-    def _wait(self, futures: list[Future], seconds: float) -> GivenUp:
-        if seconds:
-            wait(futures[:1], seconds)
+    def _wait(self, first: Future | None, started: Collection[Future], seconds: float) -> GivenUp:
+        if first and seconds:
+            wait([first], seconds)
         return {}
 
     def _drop(self, futures: list[Future]) -> None:
@@ -255,8 +355,36 @@ class Threads(Workers):
         wait([future for future in unfinished if not future.cancelled()])
 
 
+class Here(Workers):
+    """The calling thread alone, for work that is small or that no other thread may do."""
+
+    threads = 1
+
+    def __init__(self) -> None:
+        super().__init__(never_stop)
+
+    def close(self) -> None:
+        """Do nothing, since there is nothing to give back."""
+
+    def _window(self, is_a_stream: bool) -> float:
+        return 1
+
+    def _starting(self, work: Callable, name: str, keep: bool) -> AbstractContextManager[Start]:
+        def start(part: Any, starts: int) -> Future:
+            future: Future = Future()
+            future.set_result(work(part))
+            return future
+
+        return nullcontext(start)
+
+    def _wait(self, first: Future | None, started: Collection[Future], seconds: float) -> GivenUp:
+        return {}
+
+
 class Processes(Workers):
     """Other processes of this machine, for work in Python. loky's need no `__main__` guard."""
+
+    share_memory = False
 
     def __init__(self, count: int, check: Check = never_stop) -> None:
         super().__init__(check)
@@ -268,7 +396,10 @@ class Processes(Workers):
         self._executor.shutdown()
 
     @property
-    def _window(self) -> int:
+    def threads(self) -> int:
+        return self._count
+
+    def _window(self, is_a_stream: bool) -> float:
         return 2 * self._count
 
     def _starting(self, work: Callable, name: str, keep: bool) -> AbstractContextManager[Start]:
@@ -282,9 +413,9 @@ class Processes(Workers):
             self._executor = self._loky.ProcessPoolExecutor(self._count)
             return self._executor.submit(work, part)
 
-    def _wait(self, futures: list[Future], seconds: float) -> GivenUp:
-        wait(futures[:1], seconds)
-        errors = {future: future.exception() for future in futures if future.done()}
+    def _wait(self, first: Future | None, started: Collection[Future], seconds: float) -> GivenUp:
+        wait([first] if first else [], seconds)
+        errors = {future: future.exception() for future in started if future.done()}
         death = self._loky.TerminatedWorkerError
         return {future: True for future, error in errors.items() if isinstance(error, death)}
 

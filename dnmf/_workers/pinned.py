@@ -12,11 +12,10 @@ from uuid import uuid4
 
 from distributed import Future
 
-from dnmf._workers.connection import Connection, Opaque, relay
+from dnmf._workers.connection import INLINE_BYTES, Connection, Opaque, relay
 from dnmf._workers.maps import T
 
 _FAN = 4  # of the trees: no link carries more copies than this
-_INLINE_BYTES = 1 << 16  # so little is quicker inside a task than beside it
 
 
 class Graph:
@@ -41,7 +40,7 @@ class Graph:
         return self._futures[-1]
 
     async def send(self, value: Opaque[T], address: str) -> Opaque[T] | Future:
-        if value.nbytes <= _INLINE_BYTES:
+        if value.nbytes <= INLINE_BYTES:
             return value
         self.busy.add(address)
         future = await self.connection.send(value, address)

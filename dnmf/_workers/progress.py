@@ -83,6 +83,7 @@ class _Lines:
             self._pending = None
             self._shown = time.monotonic()
             amount = f"{done / 1e6:,.1f} MB" if self.unit == "B" else f"{self.unit} {done:,}"
+            amount += f" of {self.total:,}" if self.unit == "part" else ""
             seconds = self._shown - self._began
             parts = [amount if done else "", note, f"{seconds:.1f} s"]
             if self.unit == "B" and self.total and 0 < done < self.total and seconds >= 1:

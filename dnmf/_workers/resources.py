@@ -5,16 +5,15 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import psutil
-from dask.utils import parse_bytes
 from threadpoolctl import ThreadpoolController
 
 from dnmf._checks import check_choice, check_integer, check_number
@@ -28,6 +27,11 @@ if TYPE_CHECKING:
 _SHARE_OF_MACHINE = 0.75
 SHARE_OF_WORKER = 0.65  # Dask starts to spill at 0.7 of a worker's limit
 INTERPRETER_BYTES = 350_000_000  # Python, NumPy, Dask, Zarr and numba's compiler
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # the parameters of glibc's mallopt
+_DASKS_TRIM_BYTES = 1 << 16
+# Left to itself, glibc raises its threshold from the first of these to the second.
+_LEAST_MMAP_BYTES, _MOST_MMAP_BYTES = 128 << 10, 32 << 20
 
 
 def _cgroups(controller: str, root: Path, membership: Path) -> set[Path]:
@@ -90,6 +94,8 @@ def thread_count() -> int:
 def parse_limit(memory_limit: MemoryLimit) -> int | None:
     if memory_limit is None:
         return None
+    from dask.utils import parse_bytes  # reading a result's topics does without Dask
+
     try:
         is_size = isinstance(memory_limit, str | Real) and not isinstance(memory_limit, bool)
         if is_size and (size := parse_bytes(memory_limit)) > 1:
@@ -107,23 +113,26 @@ def memory_budget(memory_limit: MemoryLimit) -> int:
     return parse_limit(memory_limit) or int(share)
 
 
-class _SerialBlas:
-    """Keeps BLAS to one thread while our tasks fill the cores.
+def worker_budget(dasks_limit: int, memory_limit: MemoryLimit) -> int:
+    """The budget of a worker that has this limit from Dask, or 0 for none."""
+    limits = [int(SHARE_OF_WORKER * dasks_limit), parse_limit(memory_limit)]
+    return min(filter(None, limits), default=memory_budget(None))
 
-    Its limit holds for the whole process, so the users of this context are counted.
-    """
 
-    def __init__(self) -> None:
+class _ProcessSetting:
+    """A context that changes the whole process, for as long as any thread is within it."""
+
+    def __init__(self, setting: Callable[[], AbstractContextManager[object]]) -> None:
+        self._setting = setting
         self._lock = threading.Lock()
         self._users = 0
-        self._controller: Any = None
+        self._undo = ExitStack()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
-            self._controller = self._controller or ThreadpoolController()
             if not self._users:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
+                self._undo.enter_context(self._setting())
             self._users += 1
         try:
             yield
@@ -131,10 +140,39 @@ class _SerialBlas:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._limit.restore_original_limits()
+                    self._undo.close()
 
 
-serial_blas = _SerialBlas()
+_thread_pools = cache(ThreadpoolController)
+
+
+@_ProcessSetting
+def serial_blas() -> AbstractContextManager[object]:
+    """Keep BLAS to one thread while our tasks fill the cores."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@_ProcessSetting
+@contextmanager
+def usual_malloc() -> Iterator[None]:
+    """Undo the setting of glibc that Dask gives its workers, and restore it afterwards.
+
+    Under that setting each array over 128 kB is mapped afresh, and the faults on its pages halve
+    the speed of counting. A user's own setting is left alone.
+    """
+    is_dasks = os.environ.get("MALLOC_TRIM_THRESHOLD_") == str(_DASKS_TRIM_BYTES)
+    is_dasks &= sys.platform == "linux" and "MALLOC_MMAP_THRESHOLD_" not in os.environ
+    if not is_dasks or not (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        yield
+        return
+    mallopt(_M_MMAP_THRESHOLD, _MOST_MMAP_BYTES)
+    mallopt(_M_TRIM_THRESHOLD, 2 * _MOST_MMAP_BYTES)
+    try:
+        yield
+    finally:
+        mallopt(_M_MMAP_THRESHOLD, _LEAST_MMAP_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, _DASKS_TRIM_BYTES)
+        return_freed_memory()
 
 
 def parallel_blas() -> AbstractContextManager[object]:

@@ -11,13 +11,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.feature_extraction.text import ENGLISH_STOP_WORDS
 
+from dnmf._store.shelves import Bench, TemporaryShelf
 from dnmf._text.analyzer import Analyzer
 from dnmf._text.choosing import TermLimits
 from dnmf._text.counting import Tally, count_compiled
 from dnmf._text.kernels import terms as kernels
 from dnmf._text.stop_words import ENGLISH as STOP_WORDS
 from dnmf._text.strings import Strings, TermTable
-from dnmf._text.vocabulary import Vocabulary
+from dnmf._text.vocabulary import ShelvedTally, choose, ranges_of_partitions
+from dnmf._workers.maps import Here
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 
@@ -136,18 +138,17 @@ def test_terms_with_the_same_hash_stay_apart():
     assert TermTable().add(Strings(data, np.array([[0, 16], [16, 32]]))).tolist() == [0, 1]
 
 
-def test_a_vocabulary_that_spills_often_counts_exactly():
+def test_a_vocabulary_that_is_merged_in_many_partitions_counts_exactly():
     rng = np.random.default_rng(0)
-    vocabulary = Vocabulary(budget=200_000)
+    bench = Bench(Here(), TemporaryShelf(), budget=200_000)
     frequencies = collections.Counter()
+    tallies = []
     for _ in range(40):
         terms = sorted({f"term{'-' * (k % 30)}{k}" for k in rng.zipf(1.1, 1000) % 50_000})
         frequencies.update(terms)
-        if vocabulary.is_full:
-            vocabulary.spill()
-        vocabulary.add(Tally(Strings.of(terms), np.ones((len(terms), 2), np.int64)))
-    assert len(vocabulary._spills) > 5
-    terms, found = vocabulary.choose(40, TermLimits(2, 39))
-    vocabulary.close()
+        tally = Tally(Strings.of(terms), np.ones((len(terms), 2), np.int64))
+        tallies.append(ShelvedTally.put(tally, bench.shelf)[0])
+    assert len(ranges_of_partitions(tallies, bench)) > 5
+    terms, found = choose(tallies, 40, TermLimits(2, 39), bench)
     wanted = sorted(pair for pair in frequencies.items() if 2 <= pair[1] <= 39)
     assert list(zip(terms.tolist(), found.nonzeros, strict=True)) == wanted

@@ -17,9 +17,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import dnmf
-from dnmf._text import on_workers
-from dnmf._text.rows import RowWriter
-from dnmf._text.vocabulary import Vocabulary
+from dnmf._text import parts
 
 pytestmark = pytest.mark.usefixtures("compiled_however_small")
 
@@ -291,7 +289,7 @@ def test_a_stop_word_removes_its_parts_and_a_phrase_does_not():
 
 @pytest.mark.parametrize("kind", ["jsonl", "txt"])
 def test_workers_share_one_file(kind, client, monkeypatch, caplog):
-    monkeypatch.setattr(on_workers, "_PART_BYTES", (300, 300))
+    monkeypatch.setattr(parts, "_PART_BYTES", (300, 300))
     texts = [f"{TEXTS[k % 4]} word{k}" * (1 + 40 * (k == 30)) for k in range(60)]
     lines = [json.dumps({"text": text, "k": k}) for k, text in enumerate(texts)]
     path = write(f"all.{kind}", "\r\n".join(lines if kind == "jsonl" else texts))
@@ -306,26 +304,9 @@ def test_workers_share_one_file(kind, client, monkeypatch, caplog):
 
 
 def test_a_workers_error_has_the_line_of_the_file(client, monkeypatch):
-    monkeypatch.setattr(on_workers, "_PART_BYTES", (300, 300))
+    monkeypatch.setattr(parts, "_PART_BYTES", (300, 300))
     with pytest.raises(dnmf.InputError, match="line 81: not one JSON"):
         read(write("all.jsonl", LINES * 20 + "{broken\n" + LINES), client=client)
-
-
-@pytest.mark.parametrize(
-    "moment", [(RowWriter, "add"), (Vocabulary, "choose")], ids=["count", "write"]
-)
-def test_a_worker_is_lost(moment, cluster, client, monkeypatch):
-    monkeypatch.setattr(on_workers, "_PART_BYTES", (300, 300))
-    step = getattr(*moment)
-
-    def after_a_kill(*arguments):
-        if len(cluster.workers) == 2:
-            cluster.kill_worker()
-        return step(*arguments)
-
-    monkeypatch.setattr(*moment, after_a_kill)
-    assert words_of(read(write("all.jsonl", LINES * 30), client=client)) == WORDS * 30
-    assert len(cluster.workers) == 1
 
 
 def test_a_pipe_is_refused_as_one(tmp_path):

@@ -9,7 +9,6 @@ import xarray
 import zarr
 
 import dnmf
-from dnmf._store import names
 from tests.support.matrices import planted
 
 V, COLUMNS = planted(20, 6, 2), list("abcdef")
@@ -55,6 +54,6 @@ def test_long_names_get_short_chunks_and_stay_in_their_store(tmp_path, monkeypat
     path = dnmf.vectorize(dict.fromkeys(wanted, "pear"), tmp_path / "V", max_df=1.0)
     stored = zarr.open_array(tmp_path / "V/obs/_index")
     assert stored[:].tolist() == wanted and 100 < stored.chunks[0] < 1000
-    monkeypatch.setattr(names, "_MOST_BYTES_IN_MEMORY", 10_000_000)
+    monkeypatch.setattr("dnmf._store.lazy._MOST_BYTES_IN_MEMORY", 10_000_000)
     lazy = dnmf.prepare(path, rows=[wanted[70_500], "3"]).row_names
     assert lazy.compute().tolist() == [wanted[70_500], "3"]

@@ -69,7 +69,9 @@ def test_results_come_in_order_and_sums_in_a_fixed_tree(open_workers):
     slower_first = workers.map(lambda k: time.sleep(0.05 * (k % 3 == 0)) or k * k, range(20))
     assert list(slower_first) == [k * k for k in range(20)]
     trees = [workers.reduce(str, range(n), lambda a, b: f"({a}{b})") for n in (1, 2, 3, 5)]
-    assert trees == ["0", "(01)", "(2(01))", "((23)(4(01)))"]
+    is_wide = not isinstance(workers, Processes)
+    assert trees == ["0", "(01)", "((01)2)", "((((01)2)3)4)" if is_wide else "(((01)(23))4)"]
+    assert workers.reduce(lambda k: [k], range(70), operator.add) == list(range(70))
 
 
 @everywhere

@@ -22,7 +22,8 @@ from dnmf._engine.plan import Plan, pass_seconds
 from dnmf._errors import ClusterError, DamagedStoreError, RowsLostError, WorkerLostError
 from dnmf._matrix.base import Matrix, Span
 from dnmf._requests import InMemory, T
-from dnmf._workers.connection import Connection, Opaque
+from dnmf._workers.connection import Connection, Opaque, pickled_size
+from dnmf._workers.phases import count_busy
 from dnmf._workers.pinned import Graph, together
 
 log = logging.getLogger("dnmf")
@@ -121,6 +122,8 @@ class Placement:
         result = self._connection.wait(
             work, lambda: roster.watch(graph.began, dict(graph.ended), set(graph.busy))
         )
+        for address, seconds in graph.ended.items():
+            count_busy(address, seconds)
         if is_timed:
             roster.times.note(time.monotonic() - graph.began)
             blocks = {
@@ -187,10 +190,10 @@ class Placement:
             sources: dict[Span, Matrix] = {}
             for run in _runs(list(taken)):
                 sources |= dict.fromkeys(run, self._matrix.part(run[0][0], run[-1][1]))
-            share = len(taken) / len(self._owners) * (self._matrix.reader() != "store")
-            sent = await graph.send(
-                Opaque(sources, int(share * self._plan.layout.nbytes(itemsize))), address
-            )
+            nbytes = len(taken) * self._plan.layout.nbytes(itemsize) // len(self._owners)
+            if self._matrix.reader() == "store":  # which may still carry the bits of chosen rows
+                nbytes = pickled_size(sources)
+            sent = await graph.send(Opaque(sources, nbytes), address)
             rows = []
             for giver in {
                 giver for span, giver in taken.items() if giver and alive and span not in self._lost

@@ -12,7 +12,7 @@ from dnmf._engine.cluster import worker
 from dnmf._engine.cluster.dealing import Pace, PassTimes
 from dnmf._engine.plan import Plan
 from dnmf._errors import WorkerLostError
-from dnmf._workers.connection import Connection
+from dnmf._workers.connection import Connection, Looks
 
 log = logging.getLogger("dnmf")
 
@@ -51,6 +51,7 @@ class Roster:
         self._least = 1  # members that the blocks need
         self._heard: dict[str, tuple[float, float]] = {}  # a heartbeat, and when it was first seen
         self._looked = -float("inf")
+        self._looks = Looks()  # while work is under way
 
     def close(self) -> None:
         for address in [*self.members, *self._joining]:
@@ -104,6 +105,8 @@ class Roster:
         cannot_join = [each for each in self._joining if each not in found or each in paused]
         for address in [*gone, *cannot_join]:
             self.drop(address)
+        if gone or paused:
+            self._looks.hurry()
         for address in gone:
             log.warning("The worker %s has gone. Its blocks go to the others.", address)
         for address, about in found.items():
@@ -142,6 +145,8 @@ class Roster:
         `ended` has the seconds that each of the `busy` workers took, if it has finished.
         """
         self._connection.check()
+        if not self._looks.is_due():
+            return
         if gone := busy.intersection(self._look()):
             raise WorkerLostError(f"The worker {min(gone)} has gone.")
         if self._drop_paused():

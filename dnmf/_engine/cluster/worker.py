@@ -28,7 +28,7 @@ from dnmf._private_apis import worker_has_task, worker_threads
 from dnmf._requests import Rows
 from dnmf._store.location import Location
 from dnmf._workers.connection import Opaque
-from dnmf._workers.resources import serial_blas
+from dnmf._workers.resources import serial_blas, usual_malloc
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ def install(setup: Opaque[tuple[str, Plan]]) -> str:
 
 
 def _keep(key: str, name: str, worker: Worker) -> None:
-    with serial_blas():
+    with serial_blas(), usual_malloc():
         while worker_has_task(worker, key):
             time.sleep(0.2)
     CACHES.pop(name).close()

@@ -58,6 +58,7 @@ from dnmf._starts.start import Start
 from dnmf._store.outputs import Output
 from dnmf._types import Json
 from dnmf._workers.maps import Threads
+from dnmf._workers.phases import phase
 from dnmf._workers.progress import Show, progress_of
 from dnmf._workers.resources import memory_budget, size, thread_count
 
@@ -120,9 +121,11 @@ class ConsensusDriver(Driver):
 
     def _fit(self) -> Factorization:
         if self._agreement is None:  # after a lost worker, only the fit to V is repeated
-            self._agreement = self._fit_and_compare_starts()
+            with phase("starts"):
+                self._agreement = self._fit_and_compare_starts()
         agreement = self._agreement
-        state = self._closed(self._fitted_to_v(agreement))
+        with phase("fit"):
+            state = self._closed(self._fitted_to_v(agreement))
         self.session.V.matrix.check_unchanged()
 
         stop_reason = "converged"

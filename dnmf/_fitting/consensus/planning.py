@@ -63,7 +63,11 @@ def batch_demands(
 ) -> list[Demand]:
     """The demands of batches of falling size, of which a plan takes the largest that fits."""
     return [
-        replace(model.demand([r] * count, inner_solves, has_output), batch_size=count)
+        replace(
+            model.demand([r] * count, inner_solves, has_output),
+            batch_size=count,
+            prefers_workers=inner_solves == "auto",
+        )
         for count in range(MOST_IN_A_BATCH, 0, -1)
     ]
 

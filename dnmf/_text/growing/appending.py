@@ -6,13 +6,14 @@ A segment holds plain counts. `reading.py` weighs them whenever the corpus is re
 import logging
 import time
 from contextlib import suppress
-from functools import cached_property
-
-import numpy as np
+from functools import partial
 
 from dnmf._errors import InputError, warn
 from dnmf._files.listing import is_hidden
+from dnmf._matrix.base import Matrix, Span
 from dnmf._matrix.chosen import chosen_rows
+from dnmf._matrix.stacked import Stacked
+from dnmf._row_sets import RowSet
 from dnmf._store.corpus import (
     COUNT,
     Commit,
@@ -20,37 +21,38 @@ from dnmf._store.corpus import (
     SeenFile,
     Segment,
     SegmentWriter,
-    TermChanges,
+    StoredTermChanges,
     read_seen_files,
     write_seen_files,
 )
+from dnmf._store.crew import Crew, side_by_side
 from dnmf._store.location import Location
 from dnmf._store.locks import lock
 from dnmf._store.origin import lasting_path
+from dnmf._store.shelves import Bench, Shelf, open_bench
+from dnmf._store.sparse_writing import RowPart, SparseRows
+from dnmf._text.counted import CountedCorpus
 from dnmf._text.growing import merging
 from dnmf._text.growing.reading import read_counts, read_segment
 from dnmf._text.growing.seen_files import SeenFiles, entry_for
-from dnmf._text.growing.terms import AllTerms, summed
+from dnmf._text.growing.terms import Decrement, Numbering, TermChanges, write_selection, write_sum
 from dnmf._text.pipeline import Pipeline, TextSource, warn_of_empty_rows
 from dnmf._text.reading.finding import CorpusFile
 from dnmf._text.recipe import Recipe
-from dnmf._text.rows import RowWriter
 from dnmf._text.strings import offsets_of
-from dnmf._text.vocabulary import TermColumns
-from dnmf._text.weighting import Weighting
 from dnmf._types import Json
+from dnmf._workers.maps import Workers
+from dnmf._workers.phases import phase
 
 log = logging.getLogger("dnmf")
-
-_NO_TERMS = np.empty(0, np.uint8), np.empty(0, np.int32)
 
 
 def append_to(target: Location, pipeline: Pipeline) -> None:
     """Add the pipeline's text to the corpus at `target`, or begin that corpus."""
     _refuse_a_target_among(pipeline.source.paths or [], target)
-    with lock(target):
+    with lock(target), Crew(pipeline.resources) as crew:
         store = CorpusStore.for_writing(target)
-        pending = _PendingCommit(store, store.latest(), pipeline)
+        pending = _PendingCommit(store, store.latest(), pipeline, crew)
         try:
             commit = pending.add()
         except BaseException as error:
@@ -70,15 +72,31 @@ def append_to(target: Location, pipeline: Pipeline) -> None:
 class _PendingCommit:
     """Writes the parts of the next commit. They count only once that commit is published."""
 
-    def __init__(self, store: CorpusStore, base: Commit | None, pipeline: Pipeline) -> None:
+    def __init__(
+        self, store: CorpusStore, base: Commit | None, pipeline: Pipeline, crew: Crew
+    ) -> None:
         self._pipeline = pipeline
+        self._crew = crew
         self._reading = _reading_settings(pipeline.source)
         self.number = base.number + 1 if base else 1
         self._store = store
         self._base = base
-        self._segments = list(base.segments) if base else []
-        self._seen = SeenFiles([read_seen_files(store.part(x.name)) for x in self._segments])
+        self._segments = store.with_names(base.segments if base else [])
+        self._seen = SeenFiles(side_by_side(read_seen_files, self._places))
         self._written: list[str] = []
+
+    @property
+    def _places(self) -> list[Location]:
+        return [self._store.part(segment.name) for segment in self._segments]
+
+    @property
+    def _term_changes(self) -> list[StoredTermChanges]:
+        return list(map(StoredTermChanges, self._places))
+
+    @property
+    def _width(self) -> int:
+        """How many terms the corpus has ever had."""
+        return sum(segment.terms for segment in self._segments)
 
     def discard(self) -> None:
         for name in self._written:
@@ -107,13 +125,9 @@ class _PendingCommit:
             self.discard()
             return None
         if (first := merging.first_to_merge(self._segments)) is not None:
-            self._merge(first)
+            with phase("merge segments", self._pipeline.progress):
+                self._merge(first)
         return self._commit()
-
-    @cached_property
-    def _terms(self) -> AllTerms:
-        parts = (self._store.part(segment.name) for segment in self._segments)
-        return AllTerms(list(map(TermChanges.read, parts)))
 
     def _add_segment(self, members: list[CorpusFile] | None, moves: list[SeenFile]) -> bool:
         """Count the text, and tell whether there was anything to note."""
@@ -122,60 +136,63 @@ class _PendingCommit:
         writer = SegmentWriter(place)
         # A field that tonight's records lack is no mistake, if earlier ones had it.
         may_lack_fields = bool(self._base and self._base.reading == self._reading)
-        changes, obs = self._write_counts(members, writer, may_lack_fields)
-        if not obs.count and not ((members or moves) and self._base):
-            return False
+        with self._pipeline.counted(members, place, self._crew, may_lack_fields) as corpus:
+            notes = corpus.notes
+            if not notes.count and not ((members or moves) and self._base):
+                return False
+            members = members or []
+            edges = offsets_of([notes.rows_of_files[member.key] for member in members]).tolist()
+            files = list(map(entry_for, members, edges, edges[1:]))
+            earlier = SeenFiles([*self._seen.tables, moves]).rows_of([file.path for file in files])
+            width = self._write_counts(corpus, writer, earlier)
+        if notes.count:
+            writer.finish((notes.count, max(width, 1)))
+        warn_of_empty_rows(writer.empty_rows, notes.count)
 
-        members = members or []
-        edges = offsets_of([obs.rows_of_files[member.key] for member in members]).tolist()
-        files = [
-            entry_for(member, first, stop)
-            for member, first, stop in zip(members, edges, edges[1:], strict=False)
-        ]
-        earlier = SeenFiles([*self._seen.tables, moves]).rows_of([file.path for file in files])
-        if decrements := self._frequency_decrements(earlier):
-            changes = summed([changes, *decrements])
-        changes.write(place)
         write_seen_files(place, moves + files)
-        self._terms.add(changes)
         self._seen = SeenFiles([*self._seen.tables, moves + files])
-        if obs.marked_up_files:
-            self._seen.warn_of_two_readings(obs.marked_up_files)
-        self._segments.append(Segment(name, obs.count, writer.entries, len(changes.new_lengths)))
+        if notes.marked_up_files:
+            self._seen.warn_of_two_readings(notes.marked_up_files)
+        segment = Segment(name, notes.count, writer.entries, width - self._width)
+        self._segments += self._store.with_names([segment])
         read = f" from {len(files):,} file(s), of which {len(earlier):,} changed" * bool(files)
-        log.info("Adding %s documents%s.", f"{obs.count:,}", read)
+        log.info("Adding %s documents%s.", f"{notes.count:,}", read)
         return True
 
     def _write_counts(
-        self, members: list[CorpusFile] | None, writer: SegmentWriter, may_lack_fields: bool
-    ) -> tuple[TermChanges, RowWriter]:
-        """Write the text's counts as they are, over the numbers that all segments share."""
-        with self._pipeline.counted(members, writer, may_lack_fields) as corpus:
-            tally = corpus.vocabulary.all_terms()
-            changes = self._terms.changes_from(tally)
-            width = max(len(self._terms) + len(changes.new_lengths), 1)
-            if n := corpus.rows.count:
-                idf = np.empty(0)
-                columns = TermColumns(tally.terms, Weighting(), idf, COUNT, changes.numbers, width)
-                corpus.write(columns, writer)
-                writer.finish((n, width))
-        warn_of_empty_rows(writer.empty_rows, n)
-        return changes, corpus.rows
+        self, corpus: CountedCorpus, writer: SegmentWriter, replaced: list[tuple[int, SeenFile]]
+    ) -> int:
+        """Write the counts as they are, over the numbers that all segments share.
 
-    def _frequency_decrements(self, replaced: list[tuple[int, SeenFile]]) -> list[TermChanges]:
+        Tells how many terms the corpus then has.
+        """
+        bench = corpus.bench
+        progress = self._pipeline.progress
+        with phase("number terms", progress):
+            numbering = Numbering.of(corpus.tallies, self._term_changes, self._width, bench)
+            changes: list[TermChanges] = [*numbering.ranges, *self._decrements(replaced, bench)]
+            write = partial(write_sum, changes, numbering.width, bench.budget, writer.location)
+            bench.workers.run(write, "write terms")
+        if corpus.runs:
+            parts = [RowPart((k, x.counts), x.rows, x.entries) for k, x in enumerate(corpus.runs)]
+            shape = corpus.notes.count, max(numbering.width, 1)
+            with phase("write segment", progress):
+                corpus.write(SparseRows(parts, numbering.rows, COUNT), writer, shape)
+        return numbering.width
+
+    def _decrements(self, replaced: list[tuple[int, SeenFile]], bench: Bench) -> list[Decrement]:
         """What the frequencies lose with these files' old rows. Their counts are read for it."""
-        decrements = []
+        parts = []
         for position in sorted({position for position, _ in replaced}):
-            runs = [np.arange(file.first, file.stop) for k, file in replaced if k == position]
-            if len(numbers := np.sort(np.concatenate(runs))):
-                width = max(len(self._terms), 1)
-                segment = read_segment(self._store, self._segments[position], width)
-                for rows in merging.rows_in_blocks(chosen_rows(segment.matrix, numbers)):
-                    ones = np.ones(rows.nnz, np.int64)
-                    decrements.append(
-                        summed([TermChanges(*_NO_TERMS, rows.indices, -ones, -rows.data)])
-                    )
-        return decrements
+            segment = self._segments[position]
+            runs = [(file.first, file.stop) for k, file in replaced if k == position]
+            if len(rows := RowSet.without(runs, segment.rows).complement()):
+                counts = read_segment(self._store, segment, max(self._width, 1)).matrix
+                parts.append(chosen_rows(counts, rows))
+        shares = merging.shares_of_rows(Stacked(parts), bench.workers) if parts else []
+        return list(
+            bench.workers.map(partial(_decrement, bench.shelf), shares, name="replace rows")
+        )
 
     def _rows(self, stop: int) -> int:
         """How many rows count in the segments before this position."""
@@ -187,30 +204,44 @@ class _PendingCommit:
         name = self._new_part()
         place = self._store.part(name)
         rows = self._rows(len(self._segments)) - self._rows(first)
-        entries = 0
+        width = self._width
+        writer = SegmentWriter(place)
+        with open_bench(self._workers(), place, self._crew) as bench:
+            if rows:
+                replaced = self._seen.replaced() - [first, 0, 0]
+                segments = self._segments[first:]
+                counts = read_counts(
+                    self._store, segments, replaced, max(width, 1), self._rows(first)
+                )
+                merging.copy_rows(counts, writer, bench)
+            write = partial(write_sum, self._term_changes[first:], width, bench.budget, place)
+            bench.workers.run(write, "write terms")
         if rows:
-            replaced = self._seen.replaced() - [first, 0, 0]
-            width = max(len(self._terms), 1)
-            counts = read_counts(
-                self._store, self._segments[first:], replaced, width, self._rows(first)
-            )
-            entries = merging.copy_rows(counts, place)
-        changes = summed(self._terms.changes[first:])
-        changes.write(place)
+            writer.finish((rows, max(width, 1)))
         files = merging.merged_files(self._seen, self._segments, first)
         write_seen_files(place, files)
         self._seen = SeenFiles([*self._seen.tables[:first], files])
-        self._segments[first:] = [Segment(name, rows, entries, len(changes.new_lengths))]
+        terms = sum(segment.terms for segment in self._segments[first:])
+        self._segments[first:] = self._store.with_names(
+            [Segment(name, rows, writer.entries, terms)]
+        )
+
+    def _workers(self) -> Workers:
+        """Who should work on the segments, which are all in the corpus's store."""
+        return self._crew.for_stores([self._store.location])
 
     def _commit(self) -> Commit:
         recipe = self._pipeline.recipe
         assert recipe.limits
         n = self._rows(len(self._segments))
-        selection = self._terms.selection(recipe.limits, n, self._seen.replaced())
-        if not len(selection.numbers):
-            warn(f"No term passes min_df and max_df among the {n:,} documents so far.")
         name = self._new_part()
-        selection.write(self._store.part(name))
+        workers = self._workers()
+        budget = workers.task_budget(self._crew.memory_limit)
+        choice = self._term_changes, self._width, recipe.limits, n, self._seen.replaced()
+        with phase("choose terms", self._pipeline.progress):
+            select = partial(write_selection, *choice, budget, self._store.part(name))
+            if not workers.run(select, "choose terms"):
+                warn(f"No term passes min_df and max_df among the {n:,} documents so far.")
         return Commit(
             number=self.number,
             time=max(time.time(), self._base.time if self._base else 0),
@@ -220,6 +251,10 @@ class _PendingCommit:
             selection=name,
             reading=self._reading,
         )
+
+
+def _decrement(shelf: Shelf, share: tuple[Matrix, list[Span]]) -> Decrement:
+    return Decrement.of(merging.rows_in_blocks(share), shelf)
 
 
 def _refuse_a_target_among(paths: list[str], target: Location) -> None:

@@ -1,5 +1,6 @@
 """A corpus that grows, as the matrix that one `vectorize` of all its text would write."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,16 +9,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._errors import DamagedStoreError, InputError, NoTermsError
+from dnmf._errors import InputError, NoTermsError
 from dnmf._matrix.chosen import chosen_columns, with_rows
 from dnmf._matrix.source import Source
 from dnmf._matrix.stacked import Stacked, stacked_metadata, stacked_rows
-from dnmf._matrix.stored import SparseStored
+from dnmf._matrix.stored import SegmentCounts
 from dnmf._matrix.weighted import Weighted
-from dnmf._store import annotations
-from dnmf._store.arrays import manifest_at
-from dnmf._store.corpus import Commit, CorpusStore, Segment, Selection
-from dnmf._store.labels import UNNAMED
+from dnmf._row_sets import RowSet
+from dnmf._store.arrays import StoredArray
+from dnmf._store.corpus import Commit, CorpusStore, Segment, Selection, required_manifest
+from dnmf._store.labels import UNNAMED, Labels
+from dnmf._store.lazy import StoredLines
 from dnmf._store.location import Location
 from dnmf._store.metadata import read_arrays, read_table
 from dnmf._store.origin import Origin, stamp_of
@@ -34,7 +36,7 @@ def find_commit(location: Location, manifest: Json) -> tuple[CorpusStore, Commit
     number = manifest["commit"]["number"] if manifest["kind"] == "commit" else None
     if number is not None:
         location = location.split()[0].split()[0]  # type: ignore[union-attr, assignment]
-        manifest = _required_manifest(location)
+        manifest = required_manifest(location)
     store = CorpusStore(location, manifest["id"])
     if (commit := store.latest() if number is None else store.commit(number)) is None:
         raise InputError(f"Nothing has been added to {location} yet. Run vectorize on it again.")
@@ -83,15 +85,18 @@ def read_counts(
 
     `first` is the number that the first of them has in the corpus.
     """
-    parts = []
-    rows = sum(segment.rows for segment in segments)
-    for position, segment in enumerate(segments):
-        is_kept = np.ones(segment.rows, bool)
-        for start, stop in replaced[replaced[:, 0] == position, 1:]:
-            is_kept[start:stop] = False
-        if is_kept.any():
-            whole = read_segment(store, segment, width, segment.rows / rows)
-            parts.append(with_rows(whole, np.flatnonzero(is_kept)))
+    runs = defaultdict(list)
+    for position, *run in replaced.tolist():
+        runs[position].append(run)
+    kept = [
+        (segment, rows)
+        for position, segment in enumerate(store.with_names(segments))
+        if len(rows := RowSet.without(runs[position], segment.rows))
+    ]
+    parts = [
+        with_rows(read_segment(store, segment, width, is_watched=segment is kept[-1][0]), rows)
+        for segment, rows in kept
+    ]
     return Source.labelled(
         Stacked([part.matrix for part in parts]),
         stacked_rows(parts, first),
@@ -100,15 +105,20 @@ def read_counts(
     )
 
 
-def read_segment(store: CorpusStore, segment: Segment, width: int, share: float = 1.0) -> Source:
-    """`share` is its part of the rows that are read together."""
+def read_segment(
+    store: CorpusStore, segment: Segment, width: int, is_watched: bool = False
+) -> Source:
+    """A segment that has its `names`. This makes no request."""
+    assert segment.names is not None
     place = store.part(segment.name)
-    rows = annotations.axis_in_table(place, "obs", segment.rows, _required_manifest(place), share)
-    matrix = SparseStored(place / "X", (segment.rows, width), transposed=False)
-    return Source.labelled(matrix, rows, UNNAMED, metadata=(partial(read_table, place / "obs"),))
 
+    def lines(name: str) -> StoredLines:
+        return StoredLines(StoredArray(place / "obs" / name), (segment.rows,), np.dtype(object))
 
-def _required_manifest(place: Location) -> Json:
-    if not (manifest := manifest_at(place)):
-        raise DamagedStoreError(f"{place} is missing from its corpus. Restore it.")
-    return manifest
+    labels = None
+    if about := dict(segment.names.get("obs_labels", {})):
+        labels = Labels(about, lines("_values") if about.pop("has_values") else None)
+    names = None if "obs" in segment.names["unnamed"] else lines("_index")
+    matrix = SegmentCounts(place / "X", (segment.rows, width), segment.entries, is_watched)
+    metadata = (partial(read_table, place / "obs"),)
+    return Source.labelled(matrix, (names, labels), UNNAMED, metadata=metadata)

@@ -1,7 +1,7 @@
 """Some documents as every reader gives them: the texts in one buffer, and what is known of each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -68,9 +68,6 @@ class Places:
     name: str
     numbers: NDArray  # of their lines, or rows
     last: int  # line that was read
-
-    def after(self, lines: int) -> Self:
-        return replace(self, numbers=self.numbers + lines, last=self.last + lines)
 
 
 @dataclass(frozen=True)

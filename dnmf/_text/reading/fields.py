@@ -7,15 +7,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dnmf._errors import InputError
+from dnmf._errors import InputError, tell
 from dnmf._files.headers import find_column
 from dnmf._metadata.columns import Column, as_text
 from dnmf._metadata.names import normal
 from dnmf._text.reading.documents import Content, DocumentInfo, Documents, Places, Texts
 from dnmf._text.reading.options import Name, TextOptions
 from dnmf._text.strings import Strings
-
-log = logging.getLogger("dnmf")
 
 TEXT_NAMES = ("text", "body", "content", "document")
 _ID_NAMES = ("id", "doc_id", "document_id")
@@ -155,12 +153,12 @@ def _tell_of_text_column(source: str, text: Field, options: TextOptions) -> None
     if chosen in options.told:
         return
     options.told.add(chosen)
-    log.log(
+    others = "".join(f", not {each!r}" for each in rivals)
+    tell(
+        f"{source}: the text is taken from the column {chosen!r}{others}. "
+        "text_column= (--text-column) decides.",
         logging.WARNING if rivals or normal(chosen) != "text" else logging.INFO,
-        "%s: the text is taken from the column %r%s. text_column= (--text-column) decides.",
-        source,
-        chosen,
-        "".join(f", not {each!r}" for each in rivals),
+        subject=f"the text column {chosen}",
     )
 
 

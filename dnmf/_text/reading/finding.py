@@ -18,6 +18,7 @@ from dnmf._files.files import File
 from dnmf._files.formats import ONE_DOCUMENT_EACH, marked_up_format, suffix, text_format
 from dnmf._files.listing import Listed, is_folder, list_files, listed_file, natural_order
 from dnmf._metadata.names import normal
+from dnmf._store.crew import side_by_side
 from dnmf._store.paths import is_url
 from dnmf._text.reading.fields import TEXT_NAMES
 from dnmf._text.reading.options import TextOptions
@@ -221,21 +222,23 @@ def find_files(
     patterns: list[str], template: File, options: TextOptions, may_be_empty: bool = False
 ) -> list[CorpusFile]:
     members = []
-    for pattern in patterns:
-        file = replace(template, path=pattern)
-        if found := listed_file(file):
-            name = str(file).rpartition("/")[2] if len(patterns) == 1 else str(file)
-            members.append(
-                CorpusFile(file, name, found.size, len(patterns) == 1, stamp=found.stamp)
-            )
+    files = [replace(template, path=pattern) for pattern in patterns]
+    for file, listed in zip(files, side_by_side(_file_or_listing, files), strict=True):
+        if isinstance(listed, Listed):
+            is_alone = len(patterns) == 1
+            name = str(file).rpartition("/")[2] if is_alone else str(file)
+            members.append(CorpusFile(file, name, listed.size, is_alone, stamp=listed.stamp))
             continue
-        listed = list_files(file)
         if not listed and may_be_empty and _may_be_filled_later(file):
             continue
         if not listed:
             raise InputError(f"{file} does not exist, or holds no files. Check the path.")
         members += members_among(listed, file, options)
     return members
+
+
+def _file_or_listing(file: File) -> Listed | list[Listed]:
+    return listed_file(file) or list_files(file)
 
 
 def _may_be_filled_later(file: File) -> bool:
