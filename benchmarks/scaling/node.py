@@ -16,6 +16,7 @@ from tornado.iostream import IOStream
 
 RANK = 30
 TEXT = {"id_column": "id", "metadata": ["date", "category"], "excerpts": 100}
+TEXT |= {"min_df": 5, "max_features": 50_000}  # so that only the rows differ between two corpora
 
 
 def meter_sockets():
@@ -55,7 +56,7 @@ def take_step(step, text, out, client):
     elif step == "report":
         take_step.result.report(out / "report.html", client=client)
     elif step == "transform":
-        take_step.result.transform(V, output=out / "new.zarr", client=client, **solves)
+        take_step.result.transform(V, output=out / "new.zarr", client=client)
     elif step == "export":
         has_parts = (Path(dnmf.__file__).parent / "_files/exports.py").exists()
         flags = ["--what", "W", "--output", f"{out}/W/" if has_parts else f"{out}/W.parquet"]

@@ -75,7 +75,7 @@ def names_of(numbers: list[NDArray], names: Names, crew: Crew | None = None) -> 
     wanted = np.unique(np.concatenate(numbers))
     chosen = names[wanted]
     workers = crew.for_reading(names) if crew and isinstance(names, LazyArray) else Here()
-    shares = [chosen[first:stop] for first, stop in workers.spans(len(wanted))]
+    shares = [chosen[first:stop] for first, stop in workers.spans(len(wanted), unit=None)]
     known = np.concatenate(list(workers.map(in_memory, shares, name="read names")))
     return [known[np.searchsorted(wanted, each)].tolist() for each in numbers]
 

@@ -217,7 +217,7 @@ def _no_more_types(*arguments: Any) -> NoReturn:
 
 
 def shares_of(
-    table: Table, names: Iterable[str], workers: Workers, unit: int = PART_ROWS
+    table: Table, names: Iterable[str], workers: Workers, unit: int | None = PART_ROWS
 ) -> list[tuple[Table, int, int]]:
     """The table's rows in spans for the workers, each with what it takes to read these columns."""
     for name in names:

@@ -21,7 +21,7 @@ class Size:
     COST = 60_000
     ROWS = 100
     ENTRIES_IN_A_COLUMN = 1.25  # of a sparse V, or most columns would not occur
-    # A huge V can afford a larger sample, since one pass costs more than the whole start.
+    # A huge V that is not text gets a larger sample, since one pass costs more than the start.
     SHARE_OF_A_HUGE_V = 25  # one part in so many
     MOST_TIMES_THE_LEAST = 4  # beyond this the components no longer improve
     # Under KL a fit is slow to mend what a small sample has got wrong, so the sample is larger.

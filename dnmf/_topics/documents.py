@@ -168,7 +168,7 @@ def add_metadata(
     rows = np.unique([each.row for each in documents])
     table = ChosenRows(V.metadata, rows)
     workers = V.crew.for_reading(V.metadata)
-    shares = shares_of(table, wanted.values(), workers, unit=1)
+    shares = shares_of(table, wanted.values(), workers, unit=None)
     parts = workers.map(partial(_records, wanted, longest), shares, name="read documents")
     record_of = dict(zip(rows.tolist(), chain.from_iterable(parts), strict=True))
     for document in documents:

@@ -178,8 +178,12 @@ class Workers(ABC):
         """What each running part has of that."""
         return self.budget(memory_limit) // self.threads
 
-    def spans(self, length: int, unit: int = 1) -> list[tuple[int, int]]:
-        """Divide a range among the workers, at multiples of the unit, into few spans."""
+    def spans(self, length: int, unit: int | None = 1) -> list[tuple[int, int]]:
+        """Divide a range among the workers, at multiples of the unit, into few spans.
+
+        The unit is a piece of work, such as a chunk's rows. With None, a span may have any length.
+        """
+        unit = unit or max(-(-length // (_PARTS_FOR_A_THREAD * self.threads)), 1)
         units = -(-length // unit)
         count = min(max(_PARTS_FOR_A_THREAD * self.threads, units // self._longest_span), units)
         edges = [units * number // count * unit for number in range(count)]

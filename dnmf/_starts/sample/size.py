@@ -193,13 +193,13 @@ class TextSampleSize(SampleSize):
 
     @property
     def wanted_cost(self) -> float:
+        """It does not grow with a huge V, since more rows of text lead to no better fit."""
         n = self.shape[0]
-        enough = max(
+        rows = max(
             min(Text.WANTED_ROWS * self.r, Size.MOST_SHARE * n),
             Text.FEW_ROWS * self.r,
             Text.LEAST_ROWS,
         )
-        rows = min(max(enough, 1 / Size.SHARE_OF_A_HUGE_V * n), Size.MOST_TIMES_THE_LEAST * enough)
         return self.total_cost * (1 if n < Size.NEARLY_ALL * rows else rows / n)
 
     @property
