@@ -139,7 +139,7 @@ class StoredArray:
         return self._open(with_checks(metadata), store)
 
     @cached_property
-    def _local(self) -> LocalChunks | None:
+    def local(self) -> LocalChunks | None:
         return LocalChunks.of(self.array, self.location.folder)
 
     @cached_property
@@ -238,7 +238,7 @@ class StoredArray:
         return np.dtype(object) if dtype.kind == "T" else dtype
 
     def __getitem__(self, selection: Any) -> NDArray:
-        if self._local and (values := self._local.read(selection)) is not None:
+        if self.local and (values := self.local.read(selection)) is not None:
             return values
         with self.location.reporting("read"):
             try:
@@ -259,9 +259,9 @@ class StoredArray:
 
     def write_chunk(self, index: tuple[int, ...], chunk: NDArray) -> None:
         """Write one chunk of an array that dnmf made. On a disk this spares Zarr's event loop."""
-        if self._local and self.id:
+        if self.local and self.id:
             with self.location.reporting("write"):
-                self._local.write(index, np.ascontiguousarray(chunk, self.dtype))
+                self.local.write(index, np.ascontiguousarray(chunk, self.dtype))
         else:
             self[
                 tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, self.chunks, strict=True))
@@ -270,9 +270,9 @@ class StoredArray:
     def write_run(self, first: int, values: NDArray) -> None:
         """Write the chunk of a vector that begins here. The last one may be short."""
         (length,) = self.chunks
-        if self._local and len(values) == length:
+        if self.local and len(values) == length:
             self.write_chunk((first // length,), values)
-        elif self._local:
+        elif self.local:
             chunk = np.full(length, self.array.fill_value, self.dtype)
             chunk[: len(values)] = values
             self.write_chunk((first // length,), chunk)

@@ -78,5 +78,10 @@ def delete_all(place: Location, crew: Crew) -> None:
 
 
 def _delete_file(place: Location, path: str) -> None:
-    if not path.endswith("zarr.json"):  # by which the workers know the place until the end
-        (place / path).delete_file()
+    if path.endswith("zarr.json"):  # by which the workers know the place until the end
+        return
+    (place / path).delete_file()
+    if place.folder:
+        with suppress(OSError):  # at the first folder that has other files
+            for folder in Path(path).parents[:-1]:
+                (place.folder / folder).rmdir()

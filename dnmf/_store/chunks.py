@@ -8,6 +8,7 @@ possible in place. Whatever is unusual, a missing or damaged chunk included, is 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -166,9 +167,25 @@ class LocalChunks:
     def write(self, index: tuple[int, ...], chunk: NDArray) -> None:
         """Write one whole chunk of an array that dnmf made. It appears at once."""
         if chunk.dtype == object:
-            data = Blosc("lz4", 5, Blosc.NOSHUFFLE).encode(VLenUTF8().encode(chunk))
+            self.write_texts(index[0], VLenUTF8().encode(chunk))
         else:
-            data = Blosc("lz4", 5, Blosc.SHUFFLE).encode(chunk)
+            self._write_file(index, Blosc("lz4", 5, Blosc.SHUFFLE).encode(chunk))
+
+    def write_texts(self, number: int, content: bytes) -> None:
+        """Write a chunk of a vector of texts, which is in `vlen-utf8`."""
+        self._write_file((number,), Blosc("lz4", 5, Blosc.NOSHUFFLE).encode(content))
+
+    def read_texts(self, number: int) -> NDArray | None:
+        """The bytes of such a chunk, unless anything about it is unusual."""
+        if self.decode is _blosc_text:
+            with suppress(OSError, ValueError, RuntimeError):
+                data = self._read_file((number,))
+                content = np.empty(blosc_size(data), np.uint8)
+                _blosc(data, content)
+                return content
+        return None
+
+    def _write_file(self, index: tuple[int, ...], data: bytes) -> None:
         path = self.folder / self.array.metadata.encode_chunk_key(index)
         draft = path.with_name(f"{path.name}.{uuid4().hex}.partial")
         for folder in reversed(path.relative_to(self.folder).parents[:-1]):
@@ -181,6 +198,10 @@ class LocalChunks:
             draft.unlink(missing_ok=True)
 
     def _read_chunk(self, index: tuple[int, ...], out: NDArray) -> NDArray:
+        self.decode(self._read_file(index), out)
+        return out
+
+    def _read_file(self, index: tuple[int, ...]) -> memoryview:
         data = np.fromfile(self.folder / self.array.metadata.encode_chunk_key(index), np.uint8)
         data.flags.writeable = False
         if self.has_checksum:
@@ -188,8 +209,7 @@ class LocalChunks:
             data = data[:-4]
             if google_crc32c.value(data) != int.from_bytes(stored.tobytes(), "little"):
                 raise ValueError
-        self.decode(data.data, out)
-        return out
+        return data.data
 
 
 def _overlaps(span: range, size: int) -> list[tuple[int, slice, slice]]:

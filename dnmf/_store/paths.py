@@ -78,6 +78,8 @@ def filesystem(
     is_single_attempt = chain in ("s3", "s3a") and not retries_itself and "retries" not in config
     if is_single_attempt:
         settings["config_kwargs"] = {**config, "retries": {"total_max_attempts": 1}}
+    if chain in ("s3", "s3a") and settings.get("asynchronous"):
+        settings.setdefault("max_concurrency", 1)  # or s3fs asks for each chunk's size first
     system, path = fsspec.core.url_to_fs(chain + scheme + head, **settings)
     if is_single_attempt:
         system.retries = 1  # s3fs has a loop of its own around botocore's

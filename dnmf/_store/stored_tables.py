@@ -18,6 +18,7 @@ from dnmf._metadata.tables import PART_ROWS, Table, missing_parts
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, as_names
 from dnmf._store.crew import cached_property
 from dnmf._store.location import Location
+from dnmf._store.text_chunks import read_texts
 from dnmf._types import Json
 
 _LEAST_TEXTS = 1 << 13  # in a part of another writer's array, whose chunks may be tiny
@@ -56,19 +57,26 @@ class _Encoded:
 
     def read(self, first: int, stop: int) -> pa.Array:
         """The values or the codes of these rows."""
-        values = self.values[first:stop]
         if self.categories is not None:
+            values = self.values[first:stop]
             if len(values) and values.max() >= len(self.all_categories):
                 raise DamagedStoreError(
                     "A column has codes outside its categories. Write it again."
                 )
             return pa.array(values.astype(np.int64), mask=values < 0)
         if self.is_text:
-            is_str = values.dtype == object and isinstance(next(iter(values), ""), str)
-            array = pa.array(values if is_str else as_names(values), STRING)
+            array = self._texts(first, stop)
         else:
+            values = self.values[first:stop]
             array = columns.of_array(values.astype(values.dtype.newbyteorder("="))).values
         return array if self.mask is None else only_where(pa.array(~self.mask[first:stop]), array)
+
+    def _texts(self, first: int, stop: int) -> pa.Array:
+        if isinstance(self.values, StoredArray) and (texts := read_texts(self.values, first, stop)):
+            return texts
+        values = self.values[first:stop]
+        is_str = values.dtype == object and isinstance(next(iter(values), ""), str)
+        return pa.array(values if is_str else as_names(values), STRING)
 
     def parts(self, first: int, stop: int) -> Iterator[pa.Array]:
         while first < stop:

@@ -26,6 +26,7 @@ from dnmf._store.frequencies import FREQUENCIES
 from dnmf._store.location import Location
 from dnmf._store.names import TextSizes, in_runs, write_names
 from dnmf._store.preparation import PREPARED
+from dnmf._store.text_chunks import write_texts
 from dnmf._types import Json
 from dnmf._workers.maps import Workers
 from dnmf._workers.phases import count_bytes
@@ -159,7 +160,10 @@ class ColumnWriter:
             self.mask.write_run(first, values.is_null().to_numpy(zero_copy_only=False))
             filler = "" if self.layout.holds_text else pa.scalar(0).cast(values.type)
             values = values.fill_null(filler)
-        self.values.write_run(first, values.to_numpy(zero_copy_only=False))
+        if values.type == STRING:
+            write_texts(self.values, first, values)
+        else:
+            self.values.write_run(first, values.to_numpy(zero_copy_only=False))
 
 
 def _write_categories(place: Location, categories: pa.Array) -> None:

@@ -46,6 +46,12 @@ class Tally:
     terms: Strings
     totals: NDArray  # terms × 2
 
+    @classmethod
+    def joined(cls, tallies: list["Tally"]) -> "Tally":
+        """One tally of several, no two of which share a term."""
+        terms = Strings.joined([each.terms for each in tallies])
+        return cls(terms, np.concatenate([each.totals for each in tallies]))
+
 
 @dataclass(frozen=True)
 class Counts:

@@ -1,10 +1,11 @@
 """A corpus's terms: the frequencies of more than memory holds, and the chosen ones as columns.
 
 A hash divides the terms into partitions. A task merges some partitions of every run's tally, so it
-has those terms' whole frequencies, and only the terms that pass the limits leave it.
+has those terms' whole frequencies, and only the terms that pass the limits leave it. Those are
+divided again by their first letters, and sorted side by side.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
@@ -72,6 +73,13 @@ def partitions_of(terms: Strings) -> NDArray:
     return hashes // np.uint16((1 << 16) // PARTITIONS)
 
 
+def _by_first_letters(terms: Strings) -> NDArray:
+    """Partitions that are in the order of the alphabet."""
+    starts, lengths = terms.spans[:, 0], terms.lengths
+    first, second = (terms.data[starts + k] * (lengths > k) for k in range(2))
+    return (first.astype(np.uint16) << 8 | second) // np.uint16((1 << 16) // PARTITIONS)
+
+
 @dataclass(frozen=True)
 class ShelvedTally:
     """A tally on a shelf, with its terms sorted by their partitions."""
@@ -80,9 +88,11 @@ class ShelvedTally:
     memory: int  # that a table of its terms takes
 
     @classmethod
-    def put(cls, tally: Tally, shelf: Shelf) -> tuple[Self, NDArray]:
+    def put(
+        cls, tally: Tally, shelf: Shelf, divide: Callable[[Strings], NDArray] = partitions_of
+    ) -> tuple[Self, NDArray]:
         """Put a tally on the shelf. Each term's position there is given too."""
-        partitions = partitions_of(tally.terms)
+        partitions = divide(tally.terms)
         order = np.argsort(partitions, kind="stable")
         terms = tally.terms[order].compact()
         lengths = terms.lengths
@@ -130,7 +140,9 @@ def choose(
     ranges = ranges_of_partitions(tallies, bench)
     merge = partial(_merged_and_passed, tallies, n, limits, bench.shelf)
     passed = list(workers.map(merge, ranges, name="merge terms"))
-    terms, frequencies = workers.run(partial(_chosen_among, passed, n, limits), "choose terms")
+    alphabet = workers.run(partial(_even_ranges, passed, len(ranges)), "divide terms")
+    ordered = list(workers.map(partial(_sorted, passed, bench.shelf), alphabet, name="sort terms"))
+    terms, frequencies = workers.run(partial(_most_frequent, ordered, limits), "choose terms")
     if not len(terms):
         least, most = limits.bounds(n)
         raise InputError(
@@ -152,46 +164,40 @@ def _merged_and_passed(
         total.add(tally)
     merged = total.tally()
     passes = limits.allow(merged.totals[:, 0], n)
-    return ShelvedTally.put(Tally(merged.terms[passes], merged.totals[passes]), shelf)[0]
+    passed = Tally(merged.terms[passes], merged.totals[passes])
+    return ShelvedTally.put(passed, shelf, _by_first_letters)[0]
 
 
-def _chosen_among(
-    passed: Sequence[ShelvedTally], n: int, limits: TermLimits
+def _even_ranges(tallies: Sequence[ShelvedTally], count: int) -> list[tuple[int, int]]:
+    """At most so many ranges of partitions, with about equally many terms."""
+    firsts = np.sum([tally.bundle.read("firsts")[:, 0] for tally in tallies], axis=0)
+    edges = firsts.searchsorted(firsts[-1] * np.arange(1, count) // count)
+    return list(pairwise(sorted({0, *edges.tolist(), PARTITIONS})))
+
+
+def _sorted(
+    tallies: Sequence[ShelvedTally], shelf: Shelf, partitions: tuple[int, int]
+) -> ShelvedTally:
+    tally = Tally.joined(list(in_partitions(tallies, partitions)))
+    order = tally.terms.argsort()
+    in_order = Tally(tally.terms[order], tally.totals[order])
+    return ShelvedTally.put(in_order, shelf, _by_first_letters)[0]
+
+
+def _most_frequent(
+    ordered: Sequence[ShelvedTally], limits: TermLimits
 ) -> tuple[Strings, Frequencies]:
-    """One task has all terms that have passed, since scikit-learn's ties depend on all of them."""
-    terms, frequencies, _ = chosen_terms(in_partitions(passed, (0, PARTITIONS)), n, limits)
-    return terms, frequencies
-
-
-def _joined(tallies: list[Tally]) -> Tally:
-    terms = Strings.joined([each.terms for each in tallies])
-    return Tally(terms, np.concatenate([each.totals for each in tallies]))
-
-
-def chosen_terms(
-    tallies: Iterable[Tally], n: int, limits: TermLimits
-) -> tuple[Strings, Frequencies, NDArray]:
-    """Choose among the terms of some tallies, no two of which share a term.
-
-    Gives the terms in scikit-learn's order, their frequencies, and their positions in the tallies
-    as if those were one.
-    """
-    passed = []
-    positions = []
-    first = 0
-    for tally in tallies:
-        documents = tally.totals[:, 0]
-        # A corpus that grows still lists a term whose documents have all been replaced.
-        is_kept = limits.allow(documents, n) & (documents > 0)
-        passed.append(Tally(tally.terms[is_kept].compact(), tally.totals[is_kept]))
-        positions.append(first + np.flatnonzero(is_kept))
-        first += len(is_kept)
-    kept = _joined(passed)
-    order = kept.terms.argsort()
-    order = order[limits.most_frequent(kept.totals[order, 1])]
-    documents, uses = kept.totals[order].T.astype(float)
-    frequencies = Frequencies(documents, uses, fractions=0)
-    return kept.terms[order].compact(), frequencies, np.concatenate(positions)[order]
+    """One task has the uses of all terms, since scikit-learn's ties depend on all of them."""
+    uses = [tally.bundle.read("figures")[:, 2] for tally in ordered]
+    is_chosen = np.zeros(sum(map(len, uses)), bool)
+    is_chosen[limits.most_frequent(np.concatenate(uses))] = True
+    masks = np.split(is_chosen, offsets_of(list(map(len, uses)))[1:-1])
+    pairs = zip(in_partitions(ordered, (0, PARTITIONS)), masks, strict=True)
+    chosen = Tally.joined(
+        [Tally(own.terms[mask].compact(), own.totals[mask]) for own, mask in pairs]
+    )
+    documents, totals = chosen.totals.T.astype(float)
+    return chosen.terms.compact(), Frequencies(documents, totals, fractions=0)
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,9 @@ def steps(usual, *others):
 WRITING = "join chunks", "measure names", "write names", "measure metadata", "write metadata"
 
 
-@steps("write entries", "count", "merge terms", "choose terms", "measure rows", *WRITING)
+@steps(
+    "write entries", "count", "merge terms", "sort terms", "choose terms", "measure rows", *WRITING
+)
 def test_vectorize_loses_a_worker(client, tmp_path, step):
     text = write_shards(tmp_path / "text")
     with killing(client, step, tmp_path):

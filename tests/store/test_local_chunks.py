@@ -32,7 +32,7 @@ def test_any_window_equals_what_was_written(form, width, tmp_path):
     V[21:28] = 0  # these chunks are left out
     zarr.create_array(str(tmp_path), data=V, chunks=(7, width), **options)
     array = StoredArray(Location.of(tmp_path))
-    assert (array._local is not None and array._local.read(np.s_[:9, :]) is not None) == is_direct
+    assert (array.local is not None and array.local.read(np.s_[:9, :]) is not None) == is_direct
     for _ in range(20):
         window = tuple(slice(*sorted(rng.integers(0, side + 5, 2))) for side in V.shape)
         np.testing.assert_array_equal(array[window], V[window])

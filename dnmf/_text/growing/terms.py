@@ -4,7 +4,7 @@ Those grow without bound, so no process holds them. The segments' arrays are rea
 against a table of some of tonight's terms, or into the sums of a range of numbers.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, chain
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from dnmf._store.corpus import COUNT, FrequencyChanges, NewTerms, Selection, write_term_changes
 from dnmf._store.crew import side_by_side
+from dnmf._store.frequencies import Frequencies
 from dnmf._store.location import Location
 from dnmf._store.shelves import Bench, Bundle, Shelf
 from dnmf._text.choosing import TermLimits
@@ -26,7 +27,6 @@ from dnmf._text.strings import Strings, offsets_of, padded, spans_between
 from dnmf._text.vocabulary import (
     RunningTally,
     ShelvedTally,
-    chosen_terms,
     in_columns,
     in_partitions,
     partitions_of,
@@ -200,10 +200,36 @@ def write_selection(
     place: Location,
 ) -> int:
     """Write the terms that `vectorize` would choose among n documents, and tell how many."""
-    terms, frequencies, numbers = chosen_terms(_tallies(changes, width, budget), n, limits)
+    terms, frequencies, numbers = _chosen_terms(_tallies(changes, width, budget), n, limits)
     names = np.array([term for some in terms.lists() for term in some], object)
     Selection(numbers, names, frequencies, replaced).write(place)
     return len(numbers)
+
+
+def _chosen_terms(
+    tallies: Iterable[Tally], n: int, limits: TermLimits
+) -> tuple[Strings, Frequencies, NDArray]:
+    """Choose among the terms of some tallies, no two of which share a term.
+
+    Gives the terms in scikit-learn's order, their frequencies, and their positions in the tallies
+    as if those were one.
+    """
+    passed = []
+    positions = []
+    first = 0
+    for tally in tallies:
+        documents = tally.totals[:, 0]
+        # A corpus that grows still lists a term whose documents have all been replaced.
+        is_kept = limits.allow(documents, n) & (documents > 0)
+        passed.append(Tally(tally.terms[is_kept].compact(), tally.totals[is_kept]))
+        positions.append(first + np.flatnonzero(is_kept))
+        first += len(is_kept)
+    kept = Tally.joined(passed)
+    order = kept.terms.argsort()
+    order = order[limits.most_frequent(kept.totals[order, 1])]
+    documents, uses = kept.totals[order].T.astype(float)
+    frequencies = Frequencies(documents, uses, fractions=0)
+    return kept.terms[order].compact(), frequencies, np.concatenate(positions)[order]
 
 
 def _tallies(changes: Sequence[TermChanges], width: int, budget: int) -> Iterator[Tally]:
