@@ -10,7 +10,8 @@ WORKDIR /source
 COPY pyproject.toml README.md deploy/compile_kernels.py ./
 COPY dnmf dnmf
 # numba knows its cache by the sources' times, of which an image keeps only whole seconds.
-RUN python3 -m venv /opt/dnmf && /opt/dnmf/bin/pip install --no-cache-dir ".[text,formats,s3]" \
+RUN python3 -m venv /opt/dnmf \
+    && /opt/dnmf/bin/pip install --no-cache-dir ".[text,formats,s3,dashboard]" \
     && find /opt/dnmf/lib -path "*/dnmf/_kernels/*.py" -exec touch -d @1000000000 {} + \
     && NUMBA_CPU_NAME=${CPU} NUMBA_CPU_FEATURES="" NUMBA_CACHE_DIR=/opt/dnmf/share/dnmf/kernels \
     /opt/dnmf/bin/python -P compile_kernels.py \

@@ -25,7 +25,8 @@ with tempfile.TemporaryDirectory() as folder:
     text.mkdir()
     for night in range(2):
         (text / f"{night}.jsonl").write_text("".join(lines[night::2]), "utf-8")
-        dnmf.vectorize(text, corpus, append=True)
+        dnmf.vectorize(text, corpus, append=True, excerpts=20)
+    dnmf.fit(corpus, 8, max_iter=2).top_documents(1, excerpts=True)
     for rank in RANKS:
         result = dnmf.fit(corpus, rank, max_iter=2, output=output, overwrite=True)
         dnmf.fit(corpus, rank, max_iter=2, init=result)

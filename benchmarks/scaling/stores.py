@@ -139,15 +139,17 @@ def nights(checkouts, work):
     def row(name):
         shutil.rmtree(folder := work / "nights", ignore_errors=True)
         _python(checkouts[name], _ONE_NIGHT, folder).communicate()
-        with _slow_s3(_year_of(folder)) as (s3, options):
-            with _python(checkouts[name], _FIT, f"s3://{folder.name}", json.dumps(options)) as fit:
-                fit.stdout.readline()
-                s3.is_reading.clear()  # after a fit of the first night, which loads the kernels
-                s3.latency, s3.requests, began = LATENCY, 0, time.perf_counter()
-                while not s3.is_reading.wait(1):
-                    assert fit.poll() is None, "the fit has failed"
-                figures = s3.requests, time.perf_counter() - began
-                fit.kill()
+        with (
+            _slow_s3(_year_of(folder)) as (s3, options),
+            _python(checkouts[name], _FIT, "s3://nights", json.dumps(options)) as fit,
+        ):
+            fit.stdout.readline()
+            s3.is_reading.clear()  # after a fit of the first night, which loads the kernels
+            s3.latency, s3.requests, began = LATENCY, 0, time.perf_counter()
+            while not s3.is_reading.wait(1):
+                assert fit.poll() is None, "the fit has failed"
+            figures = s3.requests, time.perf_counter() - began
+            fit.kill()
         return name, *figures
 
     header = "", "requests", "seconds"

@@ -1,6 +1,5 @@
 """Zarr's `vlen-utf8`, in which each text follows its length, as the buffers that Arrow takes."""
 
-import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels.jit import kernel
@@ -16,9 +15,9 @@ def split_texts(chunk: NDArray, offsets: NDArray, data: NDArray) -> bool:
     for k in range(len(offsets) - 1):
         if at + LENGTH_BYTES > len(chunk):
             return False
-        length = np.int64(0)
+        length = 0
         for byte in range(LENGTH_BYTES):
-            length |= np.int64(chunk[at + byte]) << 8 * byte
+            length |= int(chunk[at + byte]) << 8 * byte
         at += LENGTH_BYTES
         if at + length > len(chunk):
             return False

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from dnmf._errors import InputError, Notice, collecting_notices, tell
 from dnmf._store.location import Location
+from dnmf._store.paths import REQUESTS_AT_ONCE
 from dnmf._types import MemoryLimit
 from dnmf._workers.connection import Connection, connect
 from dnmf._workers.maps import Check, Here, T, Threads, Workers, never_stop
@@ -36,7 +37,6 @@ else:
 log = logging.getLogger("dnmf")
 
 _BYTES_FOR_A_THREAD = 150_000_000  # with the parts that it has under way
-_REQUESTS_AT_ONCE = 32
 _FEW_ROWS = 1 << 16  # are done here sooner than a cluster could be asked
 
 
@@ -168,7 +168,7 @@ def side_by_side(request: Callable[[Any], T], subjects: Iterable[Any]) -> list[T
         with collecting_notices() as notices:
             return request(subject), notices
 
-    with Threads(min(_REQUESTS_AT_ONCE, len(subjects))) as threads:
+    with Threads(min(REQUESTS_AT_ONCE, len(subjects))) as threads:
         answers = list(threads.map(with_notices, subjects))
     for notice in (each for _, notices in answers for each in notices):
         tell(*notice)  # from the caller's thread, where a warning finds the user's line

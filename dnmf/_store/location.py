@@ -135,7 +135,7 @@ class Location:
         if not is_url(self.root):
             return LocalStore(self.root, read_only=not writable)
         try:
-            system, path = filesystem(self.root, self.options, asynchronous=True)
+            system, path = sync(_on_zarrs_loop(self.root, self.options))
         except (ImportError, ValueError, TypeError) as error:
             advice = " Install dnmf[s3]." if isinstance(error, ImportError) else ""
             raise InputError(f"Cannot use {self}: {self.explain(error)}.{advice}") from None
@@ -179,13 +179,13 @@ class Location:
         return sorted({name for name in names if name and not is_system_file(name)})
 
     def _listing(self) -> list[str]:
-        async def listing() -> list[str]:
-            return [name async for name in self.store().list_dir(self.path)]
+        async def listing(store: Store) -> list[str]:
+            return [name async for name in store.list_dir(self.path)]
 
         if self.folder:
             return os.listdir(self.folder) if self.folder.is_dir() else []
         if not self._is_zip:
-            return sync(listing())
+            return sync(listing(self.store()))
         if isinstance(self.root, RemoteZipStore):
             keys = self.root.archive().namelist()
         else:
@@ -297,6 +297,11 @@ class Location:
         except Exception as error:
             cause = root_cause(error.error if isinstance(error, ReadFailure) else error)
             raise kind_of_failure(cause)(f"Cannot {action} {self}: {self.explain(cause)}") from None
+
+
+async def _on_zarrs_loop(url: str, options: Options) -> tuple[Any, str]:
+    """fsspec keeps a file system for each thread that asks, and each would open its own session."""
+    return filesystem(url, options, asynchronous=True)
 
 
 def _has_system_file(path: str) -> bool:

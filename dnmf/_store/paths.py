@@ -12,6 +12,8 @@ import fsspec
 from dnmf._errors import InputError
 from dnmf._store.credentials import redact
 
+REQUESTS_AT_ONCE = 32  # of small ones, whose time is the wait for a server
+
 Options = Mapping[str, Any] | None
 
 _URL = re.compile(r"(?!file:)[a-z][a-z0-9+.-]*(://|::.*://)", re.IGNORECASE)
@@ -77,6 +79,7 @@ def filesystem(
     )
     is_single_attempt = chain in ("s3", "s3a") and not retries_itself and "retries" not in config
     if is_single_attempt:
+        config = {"max_pool_connections": REQUESTS_AT_ONCE, **config}
         settings["config_kwargs"] = {**config, "retries": {"total_max_attempts": 1}}
     if chain in ("s3", "s3a") and settings.get("asynchronous"):
         settings.setdefault("max_concurrency", 1)  # or s3fs asks for each chunk's size first

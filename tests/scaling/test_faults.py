@@ -84,6 +84,7 @@ def assert_same_corpus(folder):
 APPENDING = "count", "number terms", "replace rows", "write entries", "measure rows", "choose terms"
 
 
+@pytest.mark.slow
 @steps("write terms", *APPENDING)
 def test_append_loses_a_worker(client, tmp_path, step):
     text = seven_nights(tmp_path)
@@ -111,6 +112,7 @@ def test_append_is_killed_and_tried_again(client, processes, tmp_path, step):
     assert not list(target.rglob("_shelf"))
 
 
+@pytest.mark.slow
 @steps("write entries", "count", "write names")
 def test_vectorize_is_killed_and_tried_again(client, processes, tmp_path, step):
     text = write_shards(tmp_path / "text")
@@ -124,6 +126,7 @@ def test_vectorize_is_killed_and_tried_again(client, processes, tmp_path, step):
     assert arrays_in(target) == arrays_in(dnmf.vectorize(text, tmp_path / "here", **TEXT))
 
 
+@pytest.mark.slow
 @steps("test", "read metadata")
 def test_a_filter_loses_a_worker(large, client, tmp_path, step):
     with killing(client, step, tmp_path):
@@ -131,6 +134,7 @@ def test_a_filter_loses_a_worker(large, client, tmp_path, step):
     assert list(there.row_names) == list(dnmf.prepare(large / "V", filters=FILTERS).row_names)
 
 
+@pytest.mark.slow
 @steps("write names", "measure names")
 def test_a_fit_loses_a_worker_while_it_writes(large, client, tmp_path, step):
     options = {"client": client, "inner_solves": "workers", "max_iter": 2}
@@ -157,6 +161,7 @@ def assert_holds_w(folder, result):
     assert (folder / "_SUCCESS").exists() and not list(folder.glob(".*"))
 
 
+@pytest.mark.slow
 def test_an_export_loses_a_worker_and_then_its_client(large, client, processes, tmp_path, command):
     arguments = "export", large / "topics", "--what", "W", "-o", f"{tmp_path}/W/", "--overwrite"
     with killing(client, "write parts", tmp_path):

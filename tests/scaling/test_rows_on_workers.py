@@ -60,6 +60,7 @@ def test_workers_write_the_store_that_threads_do(large, client, tmp_path, caplog
     assert sorted(each.name for each in tmp_path.rglob("*") if "shelf" in each.name) == []
 
 
+@pytest.mark.slow
 def test_workers_write_to_an_object_store(client, s3, tmp_path):
     bucket, options = s3
     text = write_shards(tmp_path / "text")
@@ -137,6 +138,7 @@ def test_transform_runs_beside_its_blocks(large, client, tmp_path, given):
     assert [each.name for each in (tmp_path / "new/runs").iterdir()] == ["zarr.json"]
 
 
+@pytest.mark.slow
 def test_a_consensus_ends_beside_its_blocks(large, client, tmp_path):
     options = {"n_init": 3, "client": client, "inner_solves": "workers", "progress": False}
     with rows_stay_away():

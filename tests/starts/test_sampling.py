@@ -15,7 +15,7 @@ def draw(seed, edges, reservoirs=1):
         keys = Keys.drawn(stream_key(seed), rows[0], WEIGHTS[rows], np.ones(len(rows)))
         part = parts[index % reservoirs]
         if (wanted := part.wanted(keys)).any():
-            part.add(rows[0], rows[wanted, None], keys[wanted])
+            part.add(rows[wanted, None], keys[wanted])
     return sum(map(pickle.loads, map(pickle.dumps, parts[1:])), parts[0]).sample()
 
 

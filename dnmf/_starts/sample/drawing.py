@@ -72,8 +72,9 @@ class Sample:
         return self.keys.weights / np.maximum(self.keys.weights, self.threshold)
 
     def where(self, chosen: NDArray) -> "Sample":
-        if chosen.all():
-            return self
+        return self if chosen.all() else self[chosen]
+
+    def __getitem__(self, chosen: NDArray) -> "Sample":
         weights = None if self.entry_weights is None else self.entry_weights[chosen]
         return Sample(self.lines[chosen], self.keys[chosen], self.threshold, weights)
 
@@ -97,16 +98,16 @@ class Reservoir:
         self._budget = budget
         self._lock = threading.Lock()
         self.threshold = 0.0
-        self._parts: dict[int, Sample] = {}  # by their block, which a pass may repeat
+        self._parts: list[Sample] = []
+        self._cost = 0.0
 
-    def __getstate__(self) -> tuple[float, float, dict[int, Sample]]:
+    def __getstate__(self) -> dict[str, Any]:
         with self._lock:
-            self._trim(slack=1)
-            return self._budget, self.threshold, dict(self._parts)
+            self._trim(slack=0)  # so that it travels as a few arrays, however many blocks V has
+            return vars(self) | {"_lock": None, "_parts": list(self._parts)}
 
-    def __setstate__(self, state: tuple[float, float, dict[int, Sample]]) -> None:
-        self._budget, self.threshold, self._parts = state
-        self._lock = threading.Lock()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     def wanted(self, keys: Keys) -> NDArray:
         """Which of a block's rows may yet end in the sample."""
@@ -115,15 +116,17 @@ class Reservoir:
             self.threshold = max(self.threshold, threshold)
             return keys.priorities > self.threshold
 
-    def add(self, first: int, lines: Lines, keys: Keys, entry_weights: Lines | None = None) -> None:
+    def add(self, lines: Lines, keys: Keys, entry_weights: Lines | None = None) -> None:
         with self._lock:
-            self._parts[first] = Sample(lines, keys, 0.0, entry_weights)
+            self._parts.append(Sample(lines, keys, 0.0, entry_weights))
+            self._cost += keys.costs.sum()
             self._trim(slack=1.5)
 
     def __add__(self, other: "Reservoir") -> "Reservoir":
         if other is not self:
             with self._lock:
-                self._parts |= other._parts
+                self._parts += other._parts
+                self._cost += other._cost
                 self.threshold = max(self.threshold, other.threshold)
                 self._trim(slack=1.5)
         return self
@@ -131,28 +134,30 @@ class Reservoir:
     def __bool__(self) -> bool:
         return bool(self._parts)
 
-    def _keys(self) -> Keys:
-        parts = (vars(self._parts[first].keys).values() for first in sorted(self._parts))
-        return Keys(*map(np.concatenate, zip(*parts, strict=True)))
-
     def _trim(self, slack: float) -> None:
-        if self._parts and (keys := self._keys()).costs.sum() > slack * self._budget:
-            self._keep_above(max(self.threshold, keys.threshold(self._budget)))
-
-    def _keep_above(self, threshold: float) -> None:
-        self.threshold = threshold
-        for first, part in self._parts.items():
-            self._parts[first] = part.where(part.keys.priorities > threshold)
+        """Join the parts and keep what fits, if they cost more than so many budgets."""
+        if self._cost <= slack * self._budget:
+            return
+        parts = self._parts
+        keys = Keys(*map(np.concatenate, zip(*(vars(x.keys).values() for x in parts), strict=True)))
+        is_kept = np.zeros(len(keys.numbers), bool)
+        is_kept[np.unique(keys.numbers, return_index=True)[1]] = True  # a pass may repeat a block
+        self.threshold = max(self.threshold, keys[is_kept].threshold(self._budget))
+        is_kept &= keys.priorities > self.threshold
+        ends = np.cumsum([len(part.keys.numbers) for part in parts])
+        for at, own in enumerate(np.split(is_kept, ends[:-1])):
+            parts[at] = parts[at].where(own)
+        weights = _stacked_weights([part.entry_weights for part in parts])
+        lines = stack_lines([part.lines for part in parts])
+        self._parts = [Sample(lines, keys[is_kept], self.threshold, weights)]
+        self._cost = keys.costs[is_kept].sum()
 
     def sample(self) -> Sample:
         """Give the sample, in the order of V's rows. This empties the reservoir."""
-        self._keep_above(max(self.threshold, self._keys().threshold(self._budget)))
-        keys = self._keys()
-        parts = self._parts
-        self._parts = {}
-        weights = _stacked_weights([parts[first].entry_weights for first in sorted(parts)])
-        lines = stack_lines([parts.pop(first).lines for first in sorted(parts)])
-        return Sample(lines, keys, self.threshold, weights)
+        self._trim(slack=0)
+        self._cost = 0.0
+        sample = self._parts.pop()
+        return sample[np.argsort(sample.keys.numbers)]
 
 
 def _stacked_weights(parts: list[Lines | None]) -> Lines | None:

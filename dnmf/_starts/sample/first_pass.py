@@ -63,7 +63,7 @@ class _SolveAndKeepWorst(BlockStep):
         keys, gradient = _residuals(self.subproblem, X, A, block.line_sizes(), first)
         wanted = self.worst.wanted(keys)
         if wanted.any():
-            self.worst.add(first, block.take(wanted), keys[wanted])
+            self.worst.add(block.take(wanted), keys[wanted])
         return {**sums, "gradient": gradient, "worst": self.worst}
 
 

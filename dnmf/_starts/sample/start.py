@@ -55,7 +55,7 @@ class _DrawRows(BlockStep):
         wanted = self.reservoir.wanted(keys)
         if wanted.any():
             lines = block.take(wanted)
-            self.reservoir.add(block.place.first, lines, keys[wanted], block.take_weights(wanted))
+            self.reservoir.add(lines, keys[wanted], block.take_weights(wanted))
         return {"reservoir": self.reservoir, "entries": int(sizes[1].sum())}
 
 
