@@ -11,7 +11,6 @@ from dnmf._matrix.factors import slabs
 from dnmf._store.crew import Crew
 from dnmf._store.lazy import LazyArray, in_memory
 from dnmf._types import Array, Json, Names
-from dnmf._workers.maps import Here
 
 Ranking = tuple[NDArray, NDArray]  # rows of one column, and their values, the largest first
 
@@ -74,9 +73,11 @@ def names_of(numbers: list[NDArray], names: Names, crew: Crew | None = None) -> 
         return [each.tolist() for each in numbers]
     wanted = np.unique(np.concatenate(numbers))
     chosen = names[wanted]
-    workers = crew.for_reading(names) if crew and isinstance(names, LazyArray) else Here()
-    shares = [chosen[first:stop] for first, stop in workers.spans(len(wanted), unit=None)]
-    known = np.concatenate(list(workers.map(in_memory, shares, name="read names")))
+    if crew and isinstance(names, LazyArray):
+        workers = crew.for_reading(names)
+        shares = [chosen[first:stop] for first, stop in workers.spans(len(wanted), unit=None)]
+        chosen = np.concatenate(list(workers.map(in_memory, shares, name="read names")))
+    known = in_memory(chosen)
     return [known[np.searchsorted(wanted, each)].tolist() for each in numbers]
 
 

@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
-from uuid import uuid4
 
 import dask
 from dask.sizeof import sizeof
@@ -23,7 +22,15 @@ from distributed import Future
 
 from dnmf._errors import Notice, WorkerLostError, collecting_notices, tell
 from dnmf._types import MemoryLimit
-from dnmf._workers.connection import INLINE_BYTES, Connection, Looks, Opaque, pickled_size, relay
+from dnmf._workers.connection import (
+    INLINE_BYTES,
+    Connection,
+    Looks,
+    Opaque,
+    new_key,
+    pickled_size,
+    relay,
+)
 from dnmf._workers.maps import GivenUp, Start, Workers
 from dnmf._workers.phases import count_busy
 from dnmf._workers.resources import usable, usual_malloc, worker_budget
@@ -260,7 +267,7 @@ class _TasksOfAMap:
         self._greeted = greeted
         self._work = Opaque(work)
         self._is_small = pickled_size(work) <= INLINE_BYTES
-        self._name = name.replace(" ", "_")
+        self._name = name
         self._keep = keep
         self._copies: dict[str, Pending] = {}  # of the work, by their worker
 
@@ -280,7 +287,7 @@ class _TasksOfAMap:
     def _work_as_a_task(self) -> Opaque | Future:
         if self._is_small:
             return self._work
-        return self._connection.client.submit(relay, self._work, key=f"dnmf-work-{uuid4().hex}")
+        return self._connection.client.submit(relay, self._work, key=new_key("work"))
 
     async def _copy_for(self, address: str) -> Opaque | Future:
         if address not in self._greeted:
@@ -299,7 +306,7 @@ class _TasksOfAMap:
             place = {"workers": [address], "allow_other_workers": self._keep}
         try:
             work = await asyncio.shield(asyncio.wrap_future(copy)) if copy else self._work_as_a_task
-            key = f"dnmf-{self._name}-{uuid4().hex}"
+            key = new_key(self._name)
             future = connection.client.submit(
                 _call, work, type(part) is tuple, *pieces, key=key, **place
             )

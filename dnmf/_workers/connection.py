@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import pkgutil
+import re
 import sys
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
@@ -110,6 +111,11 @@ def pickled_size(value: object) -> int:
     buffers: list[Any] = []
     content = cloudpickle.dumps(value, buffer_callback=buffers.append)
     return len(content) + sum(memoryview(buffer).nbytes for buffer in buffers)
+
+
+def new_key(name: str) -> str:
+    """A task's key. Dask's dashboard groups tasks by its words, as long as hyphens part them."""
+    return f"dnmf-{re.sub('[ _]', '-', name.strip('_'))}-{uuid4().hex}"
 
 
 def relay(value: T) -> T:
@@ -272,7 +278,7 @@ class Connection:
         wait for one that does not.
         """
         count = min(_TASKS_FOR_A_THREAD * (threads - 1) + 1, _MOST_WAITING_TASKS)
-        keys = [f"dnmf-wants-workers-{uuid4().hex}" for _ in range(count)]
+        keys = [new_key("wants workers") for _ in range(count)]
         futures = self.client.map(int, range(count), key=keys, workers=["dnmf-no-such-worker"])
         try:
             yield

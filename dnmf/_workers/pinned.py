@@ -8,11 +8,10 @@ import asyncio
 import time
 from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
-from uuid import uuid4
 
 from distributed import Future
 
-from dnmf._workers.connection import INLINE_BYTES, Connection, Opaque, relay
+from dnmf._workers.connection import INLINE_BYTES, Connection, Opaque, new_key, relay
 from dnmf._workers.maps import T
 
 _FAN = 4  # of the trees: no link carries more copies than this
@@ -34,7 +33,7 @@ class Graph:
             self._futures.pop().release()
 
     def submit(self, task: Callable[..., Any], address: str, *args: Any) -> Future:
-        key = f"dnmf-{task.__name__}-{uuid4().hex}"
+        key = new_key(task.__name__)
         self.busy.add(address)
         self._futures.append(self.connection.client.submit(task, *args, key=key, workers=[address]))
         return self._futures[-1]

@@ -36,7 +36,7 @@ class Killer(WorkerPlugin):
 @contextmanager
 def killing(client, step, folder, victim=None):
     """The victim is the worker, or else the process whose id is in that file."""
-    client.register_plugin(Killer(step.replace(" ", "_"), folder, victim))
+    client.register_plugin(Killer(step.replace(" ", "-"), folder, victim))
     try:
         yield
     finally:
