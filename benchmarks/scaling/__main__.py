@@ -17,7 +17,7 @@ THIS = "this checkout"
 SIZES = {THIS: (1_000_000, 10_000_000), "the baseline": (200_000, 2_000_000)}
 LONG_SIZES = 90_000, 900_000  # which is nearly all of the text
 WARM_UP = 200_000  # rows, which load every kernel
-GZIPPED_SHARE = 0.2  # of ten million rows, that is 200 MB
+GZIPPED_SHARE = 0.3  # of ten million rows, that is 200 MB
 WORKERS = 2, 4, 8, 16
 
 
