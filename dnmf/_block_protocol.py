@@ -41,8 +41,8 @@ class BlockOfRows(Protocol):
     def survey(self, digest: bool, signed: bool = False) -> Sums:
         """Sum the entries and their squares. Raises at one that is not finite, or is negative."""
 
-    def squared_error(self, X: NDArray, Y: NDArray) -> float:
-        """The squared distance from XYᵀ, summed in float64."""
+    def squared_error(self, X: NDArray, Y: NDArray, y_gram: NDArray) -> float:
+        """The squared distance from XYᵀ, summed in float64. `y_gram` is YᵀY, as exact as that."""
 
     def row_squares(self, weights: NDArray) -> NDArray:
         """The squared entries times the matrix `weights`."""

@@ -157,11 +157,19 @@ class WorkerLostError(ClusterError):
         self.address = address
 
     def __reduce__(self) -> tuple[type, tuple[str, str | None]]:
-        return WorkerLostError, (str(self), self.address)
+        return type(self), (str(self), self.address)
+
+
+class WorkerStuckError(WorkerLostError):
+    """A worker is alive, but has taken far longer than the others."""
 
 
 class RowsLostError(ClusterError):
     """A worker has gone with rows of a factor that their lineage cannot rebuild."""
+
+
+class SlicesLostError(ClusterError):
+    """Both workers that held some slice of the broadcast factor have gone."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

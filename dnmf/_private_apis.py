@@ -3,9 +3,11 @@
 A release of theirs may change any of it. That is reported with the versions that are known to work.
 """
 
+import asyncio
 import pkgutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
@@ -74,6 +76,10 @@ class ClientInternals:
         """As `scheduler_info` gives them, which cannot be given up while it waits."""
         return (await self._client.scheduler.identity(n_workers=-1))["workers"]
 
+    async def running_workers(self) -> dict[str, int]:
+        """Their threads by their address, which is a hundredth of what `workers` fetches."""
+        return await self._client.scheduler.ncores_running()
+
     async def reach(self, address: str) -> None:
         """Raises unless a worker answers a direct call."""
         await self._rpc(address).identity()
@@ -106,6 +112,35 @@ def worker_has_task(worker: Any, key: str) -> bool:
     """Whether the task is running there, or its result is still wanted."""
     with _using("distributed"):
         return key in worker.state.tasks and worker.status.name not in ("closing", "closed")
+
+
+def worker_has_given_up(worker: Any, key: str) -> bool:
+    """Whether nobody wants the result of a task that is running there."""
+    with _using("distributed"):
+        task = worker.state.tasks.get(key)
+        return task is None or task.state == "cancelled"
+
+
+def worker_is_paused(worker: Any) -> bool:
+    with _using("distributed"):
+        return worker.status.name == "paused"
+
+
+def answer_calls(worker: Any, name: str, handler: Callable[..., Any]) -> None:
+    """Let other workers call this handler on a worker, as Dask's own shuffle does."""
+    with _using("distributed"):
+        worker.handlers[name] = handler
+
+
+def call_worker(worker: Any, address: str, name: str, **message: Any) -> Future:
+    """Begin a call from any thread of one worker to another, over Dask's own connections."""
+
+    async def call() -> Any:
+        return await getattr(connections(address), name)(**message)
+
+    with _using("distributed"):
+        connections = worker.rpc
+        return asyncio.run_coroutine_threadsafe(call(), worker.loop.asyncio_loop)
 
 
 def fetch_on_worker(worker: Any, key: Any) -> dict[Any, Any]:

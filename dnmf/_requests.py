@@ -5,7 +5,7 @@ it never learns where V or a factor lives, and the engine may serve many routine
 Both factors are tall here: W is n × r and H is held transposed, m × r.
 
 V is cut into blocks along one side. The factor on that side is *partitioned* like V, and the
-other is *broadcast* whole to every task. W is partitioned and H is broadcast,
+other is *broadcast* to every task. W is partitioned and H is broadcast,
 unless V is wide or stored by columns.
 
 *Rows* are those of a factor, so rows of H stand for V's columns. *Lines* are V's rows or its
@@ -14,13 +14,14 @@ columns, where either may be meant.
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._block_protocol import BlockOfRows
 from dnmf._factors import Csr, Layers, Side, Sums
+from dnmf._kernels.entrywise import column_sums
 from dnmf._kernels.mostly_zero import times_small
 
 
@@ -32,13 +33,30 @@ class Rows(Protocol):
 
 @dataclass(frozen=True)
 class InMemory:
-    """Layers in this process's memory, from row `offset` on."""
+    """Layers that this process has, from row `offset` on. A start's may be lazy arrays."""
 
-    layers: Layers
+    layers: tuple[Any, ...]
     offset: int = 0
 
     def read(self, first: int, stop: int) -> Layers:
-        return tuple(X[first - self.offset : stop - self.offset] for X in self.layers)
+        return tuple(np.asarray(X[first - self.offset : stop - self.offset]) for X in self.layers)
+
+
+@dataclass(eq=False)
+class Remote:
+    """The name of an array that has a row for each of the broadcast factor's, and is not here.
+
+    Routines only hand it back to the engine.
+    """
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+    def read(self, first: int, stop: int) -> Layers:
+        raise NotImplementedError
+
+
+Whole = NDArray | Remote  # the broadcast factor, or a sum that is as large
 
 
 @dataclass(eq=False)
@@ -49,7 +67,10 @@ class Factor:
     gram: NDArray
     layers: int = 1
     # V times X or Vᵀ times X, kept by the engine once it has paid for it.
-    product: NDArray | None = field(default=None, repr=False)
+    product: Whole | None = field(default=None, repr=False)
+    # If `product` holds a loss's statistics: the rows that go with them, but belong to no column.
+    margins: NDArray | None = field(default=None, repr=False)
+    known_sums: NDArray | None = field(default=None, repr=False)  # of a remote factor's columns
 
     @property
     def width(self) -> int:
@@ -61,18 +82,27 @@ class Factor:
         return getattr(self.rows, "is_rebuilt", False)
 
     @property
+    def column_sums(self) -> NDArray:
+        """The sum of each column of a broadcast factor."""
+        return column_sums(self.whole) if self.known_sums is None else self.known_sums
+
+    @property
     def whole(self) -> NDArray:
-        """All rows of a factor that is in this process's memory, as a broadcast one always is."""
+        """All rows of a factor that is in this process's memory."""
         assert isinstance(self.rows, InMemory)
         return self.rows.layers[0]
 
 
 class BlockInputs(NamedTuple):
-    """What a `BlockStep` is given for one block."""
+    """What a `BlockStep` is given for one block.
+
+    If the model reads the broadcast factor only where V stores an entry, columns that are empty in
+    the block may be left out of it, of `other` and of the total alike.
+    """
 
     block: BlockOfRows
     own: Layers  # the block's rows of the partitioned factor
-    other: NDArray  # all of the broadcast one
+    other: NDArray  # the broadcast one
     other_nonzeros: Csr | None = None  # if they are few
 
 
@@ -151,13 +181,13 @@ class MapBlocks:
 
     step: BlockStep
     own: Factor | None = None
-    other: NDArray | None = None
+    other: Factor | NDArray | None = None
     with_product: bool = False  # as in `UpdateRows`
 
 
 @dataclass(frozen=True)
 class UpdateRows:
-    """A request to apply `update` to every row of one side, on the client if they are there."""
+    """A request to apply `update` to every row of one side, wherever the rows are."""
 
     side: Side
     update: RowUpdate

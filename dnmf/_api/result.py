@@ -39,9 +39,9 @@ class Result:
     Attributes
     ----------
     W, H
-        The factors: NumPy arrays, or a Dask array where one is too large for memory. A W that the
-        workers have written to `output` is read from there when it is first used, as are the names
-        of its rows.
+        The factors: NumPy arrays, or a Dask array where one is too large for memory. A factor that
+        the workers have written to `output` is read from there when it is first used, as are the
+        names of W's rows.
     weights
         ‖w‖ ‖h‖ of each component. They descend, unless the fit started from another result.
     relative_error, objective
@@ -218,7 +218,7 @@ class Result:
 
         is_empty, V = without_documents(V)
         if is_empty and output is None:
-            return np.zeros((0, len(self.weights)), self.H.dtype)
+            return np.zeros((0, len(self.weights)), factorization_of(self).H.dtype)
         resources = Resources(client, memory_limit=memory_limit)
         reading = {
             "format": format,
@@ -309,7 +309,7 @@ class Result:
             raise InputError(
                 f"rows and columns must pair up, but have the shapes {i.shape} and {j.shape}."
             ) from None
-        return entries_at(record.W, self.H.T, i.ravel(), j.ravel()).reshape(i.shape)
+        return entries_at(record.W, record.H.T, i.ravel(), j.ravel()).reshape(i.shape)
 
     def top_terms(self, k: int = 10, *, by: str = "weight") -> list[list[Any]]:
         """List each component's leading columns.
@@ -622,7 +622,7 @@ class Result:
         from dnmf._report import plots
 
         return plots.top_terms(
-            top_terms(self.H, k, by, self.column_names), self.ids, components, ax
+            top_terms(factorization_of(self).H, k, by, self.column_names), self.ids, components, ax
         )
 
     def plot_prevalence(
@@ -712,7 +712,7 @@ class _ReadOnFirstUse:
         vars(result)[self._name] = value
 
 
-for _name in ("W", "row_names"):
+for _name in ("W", "H", "row_names"):
     setattr(Result, _name, _ReadOnFirstUse(_name))
 
 

@@ -255,9 +255,14 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
         ],
     ),
     "info": (
-        "describe a matrix or a result; with --rank, a fit's memory plan",
+        "describe a matrix or a result; with --rank, a fit's memory plan and its costs",
         {"path": None},
-        [RANK, PREPARE, LOSS, MISSING, SOLVER, DTYPE, CLIENT, INNER_SOLVES, MEMORY, STORAGE],
+        [
+            *(RANK, PREPARE, LOSS, MISSING, SOLVER, DTYPE, CLIENT, INNER_SOLVES, MEMORY, STORAGE),
+            Flag("workers", int, "plan for so many workers, in place of a real cluster"),
+            Flag("worker_threads", int, "of each of those (default: 4)"),
+            Flag("worker_memory", str, "Dask's limit for each of those (default: 8GiB)"),
+        ],
     ),
     "vectorize": (
         "turn text into a document-term matrix",

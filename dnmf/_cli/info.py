@@ -3,7 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
+from dnmf._checks import check_integer
 from dnmf._cli.inputs import prepared
+from dnmf._engine.costs import PassCost, useful_workers
+from dnmf._engine.memory import Capacity
+from dnmf._engine.opening import capacity_with
+from dnmf._engine.plan import Plan
 from dnmf._errors import InputError
 from dnmf._files.formats import is_matrix_file
 from dnmf._fitting.fit import forecast
@@ -12,13 +17,15 @@ from dnmf._inputs.readers import open_source
 from dnmf._matrix.source import Source
 from dnmf._results.record import read_result
 from dnmf._session.model import Model, check_model, check_rank
+from dnmf._starts.sample.size import SampleSize
 from dnmf._starts.start import SAMPLED_STARTS
 from dnmf._store.arrays import manifest_at
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
-from dnmf._workers.resources import Resources, size
+from dnmf._workers.resources import Resources, parse_limit, size
 
 Lines = dict[str, Any]
+_WORKER_THREADS, _WORKER_MEMORY = 4, "8GiB"  # as in the Kubernetes manifests
 
 
 def info(
@@ -30,9 +37,15 @@ def info(
     solver: str | None = None,
     dtype: str | None = None,
     storage_options: Options = None,
+    workers: int | None = None,
+    worker_threads: int | None = None,
+    worker_memory: str | None = None,
     **where: Any,
 ) -> None:
     resources = Resources(**where)
+    capacity = _imagined(resources, workers, worker_threads, worker_memory)
+    if capacity and rank is None:
+        raise InputError("--workers plans a fit, so it needs --rank.")
     location = Location.of(path, storage_options)
     manifest = {} if is_matrix_file(path) else manifest_at(location)
     if prepare is not None and manifest.get("kind") in ("series", "result"):
@@ -52,7 +65,23 @@ def info(
             _print({"matrix": location, **commits, **_matrix(V)})
             if rank is not None:
                 model = replace(model, dtype=V.working_dtype(dtype))
-                _print(_plan(V, check_rank(rank, V.shape), model, resources))
+                _print(_plan(V, check_rank(rank, V.shape), model, resources, capacity))
+
+
+def _imagined(
+    resources: Resources, workers: int | None, threads: int | None, memory: str | None
+) -> Capacity | None:
+    """The capacity of the cluster that the flags describe. It takes the place of a real one."""
+    if workers is None:
+        if threads is not None or memory is not None:
+            raise InputError("--worker-threads and --worker-memory need --workers.")
+        return None
+    return capacity_with(
+        resources,
+        check_integer("--workers", workers),
+        check_integer("--worker-threads", _WORKER_THREADS if threads is None else threads),
+        parse_limit(_WORKER_MEMORY if memory is None else memory, "--worker-memory") or 0,
+    )
 
 
 def _print(lines: Lines) -> None:
@@ -74,18 +103,25 @@ def _matrix(V: Source) -> Lines:
     }
 
 
-def _plan(V: Source, r: int, model: Model, resources: Resources) -> Lines:
+def _plan(
+    V: Source, r: int, model: Model, resources: Resources, imagined: Capacity | None
+) -> Lines:
     layout = V.matrix.layout
     itemsize = model.dtype.itemsize
-    start, sample, plan, capacity, gram_width = forecast(V, r, model, resources)
+    start, sample, plan, gram_width = forecast(V, r, model, resources, imagined)
+    capacity = plan.capacity
     lines = "rows" if sample.side == "W" else "columns"
     if start in SAMPLED_STARTS:
         start += f", on about {sample.rows:,} of {sample.shape[0]:,} {lines}"
+        start += ", on the workers" * sample.is_fitted_on_the_workers(plan)
     processes = max(capacity.workers, 1)
     cache = processes * plan.cache_bytes(-(-layout.shape[0] // processes))
     cached = min(max(cache, 0) / layout.nbytes(itemsize), 1)
     blocks = len(V.matrix.cut(plan.limits, itemsize)) - 1
     workers = f"; {capacity.workers} worker(s) with {size(capacity.worker_budget)} each"
+    where = "on the client"
+    if plan.demand.is_sliced:
+        where = f"in {len(plan.slice_edges) - 1:,} slices on the workers"
     grams = {}
     if gram_width:
         verdict = "in each task" if plan.demand.gram_width else "do not fit, so steps are smaller"
@@ -100,11 +136,32 @@ def _plan(V: Source, r: int, model: Model, resources: Resources) -> Lines:
         **({"start needs": plan.demand.start} if plan.demand.start.total else {}),
         "inner solves": plan.inner_solves,
         layout.partitioned: f"{size(layout.shape[0] * r * itemsize)}, {plan.place}",
-        layout.broadcast: f"{size(layout.shape[1] * r * itemsize)}, on the client",
+        layout.broadcast: f"{size(layout.shape[1] * r * itemsize)}, {where}",
         **grams,
         "tasks": f"{plan.tasks} in each process",
         "blocks": f"{blocks:,}, of up to {size(plan.limits.nbytes)}",
         "V": f"{cached:.0%} kept in memory, {1 - cached:.0%} read in each pass",
+        **_pass(plan, r, sample),
+    }
+
+
+def _pass(plan: Plan, r: int, sample: SampleSize) -> Lines:
+    """What to expect of a pass. The peaks have V's cache and Python itself in them."""
+    cost = PassCost(plan, r)
+    seconds = {
+        "a pass": f"about {cost.seconds:.2g} s"
+        if cost.seconds < 10
+        else f"about {cost.seconds:,.0f} s"
+    }
+    if not plan.capacity.workers:
+        return seconds
+    client = size(cost.client_peak(sample.bytes_on_the_client(plan)))
+    worker = size(cost.worker_peak)
+    return {
+        "peak memory": f"{client} on the client, {worker} on a worker",
+        "traffic": f"at most {size(cost.link_bytes)} each way on the busiest link, in a pass",
+        **seconds,
+        "more workers": f"help up to about {useful_workers(plan, r):,}",
     }
 
 

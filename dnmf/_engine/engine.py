@@ -1,24 +1,26 @@
 """Serves routines: turns their requests into passes over V, as few as will do."""
 
 import logging
+import tempfile
 import time
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from itertools import accumulate, pairwise
+from functools import partial
+from itertools import pairwise
 from typing import Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._engine.passes import Broadcast, Export, Job, Partial, PartlyStored, stack
+from dnmf._engine.passes import Broadcast, Export, Job, Partial, PartlyStored, column_ranges
 from dnmf._engine.plan import Plan
 from dnmf._engine.threads import RowThreads
 from dnmf._errors import UnseenStoreError
 from dnmf._factors import Side, Sums
 from dnmf._kernels.mostly_zero import times_small
-from dnmf._matrix.base import Span
+from dnmf._matrix.base import Matrix, Span
 from dnmf._requests import (
     NO_FACTOR,
     Copy,
@@ -26,17 +28,22 @@ from dnmf._requests import (
     InMemory,
     MapBlocks,
     Mix,
+    Remote,
     Reply,
     Request,
     Routine,
     Rows,
+    RowUpdate,
     T,
     UpdateRows,
+    Whole,
 )
-from dnmf._store.arrays import StoredArray
+from dnmf._store.arrays import StoredArray, create_array
+from dnmf._store.lazy import LazyArray, StoredLines
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.rows import StoredRows
+from dnmf._types import Array
 from dnmf._workers.connection import Connection
 from dnmf._workers.phases import count_bytes, span
 from dnmf._workers.resources import return_freed_memory
@@ -44,13 +51,29 @@ from dnmf._workers.resources import return_freed_memory
 log = logging.getLogger("dnmf")
 
 _SMALL_W_BYTES = 1 << 20  # so little is fetched at once, and then does not depend on the output
+_FETCHED_BYTES = 16 << 20  # of a remote factor at a time
 _LONG_PASS_SECONDS = 2  # beside which it costs nothing to ask the system for memory again
+
+
+class Slices(Protocol):
+    """The broadcast factor's place on a cluster, if that is not the client."""
+
+    def allocate(self, layers: int, width: int) -> Remote:
+        """A name for an array that a job will make. The array is freed with that object."""
+
+    def solve(self, jobs: list[Job]) -> list[Sums]:
+        """Run jobs that need nothing more from V, over all rows."""
+
+    def save(self, rows: Remote, location: Location) -> StoredRows: ...
 
 
 class Executor(Protocol):
     """Runs passes over V: `ThreadExecutor` in this process, or `ClusterExecutor` on workers."""
 
     passes: int  # over V so far, whether its blocks were cached or not
+
+    @property
+    def slices(self) -> Slices | None: ...
 
     @property
     def rebuilds(self) -> int:
@@ -76,10 +99,11 @@ class Executor(Protocol):
 class Engine:
     """Serves the requests of routines, through an executor that reads V."""
 
+    matrix: Matrix
     connection: Connection | None = None  # to the cluster, if V is read there
     scratch: Callable[[], Location]  # makes a new place for rows that fit nowhere in memory
     discard: Callable[[Location], None] = staticmethod(Location.delete)  # deletes such a place
-    leaves_w_in_the_output = False  # rather than sending it through the client
+    left_in_the_output: frozenset[Side] = frozenset()  # rather than sent through the client
 
     def __init__(
         self, plan: Plan, edges: list[int], threads: RowThreads, executor: Executor
@@ -87,9 +111,11 @@ class Engine:
         self.plan = plan
         self.dtype = threads.pool.dtype
         self.partitioned = plan.layout.partitioned
-        self._edges = edges
+        self.edges = edges
         self._threads = threads
         self._executor = executor
+        self._slices = executor.slices
+        self._do_workers_write = False
         self._unused: list[Location] = []
         self.check = threads.check
 
@@ -153,18 +179,20 @@ class Engine:
         passed = iter(
             self._run_pass(in_pass, needing_product) if in_pass or needing_product else ()
         )
-        updated = iter([self._update_broadcast(each) for each in here])
+        updated = iter(self._update_broadcast(here))
         return [next(updated if self._is_broadcast(each) else passed) for each in requests]
 
     def _run_pass(self, requests: list[Request], needing_product: list[Factor]) -> list[Reply]:
         """Serve requests on the partitioned side, and multiply more factors with V too."""
         others = list({r.other: None for r in requests if isinstance(r, UpdateRows) and r.other})
-        columns = dict(zip(others, _slices([other.width for other in others]), strict=True))
+        columns = dict(zip(others, column_ranges(other.width for other in others), strict=True))
         jobs = [self._job(request, columns) for request in requests]
         jobs += [Job(None, factor.rows, product_width=factor.width) for factor in needing_product]
+        jobs = [replace(job, sums_to=self._places_for_sums(job)) for job in jobs]
+        of_steps = {k: r.other for k, r in enumerate(requests) if isinstance(r, MapBlocks)}
         broadcast = Broadcast(
-            stack([other.whole for other in others]) if others else None,
-            {k: r.other for k, r in enumerate(requests) if isinstance(r.other, np.ndarray)},
+            [_whole(other) for other in others],
+            {k: _whole(other) for k, other in of_steps.items() if other is not None},
         )
         began = time.monotonic()
         passes = self.passes
@@ -176,9 +204,13 @@ class Engine:
             return_freed_memory()
         replies = [self._reply(*each) for each in zip(requests, jobs, total.sums, strict=False)]
         factors = [reply.factor for reply in replies] + needing_product
-        parts = _slices([job.product_width for job in jobs])
-        for factor, job, part in zip(factors, jobs, parts, strict=True):
-            if job.product_width and total.product is not None:
+        parts = column_ranges(job.product_width for job in jobs)
+        for factor, job, part, sums in zip(factors, jobs, parts, total.sums, strict=True):
+            if "total" in job.sums_to:
+                sums["total"] = job.sums_to["total"]
+            if "product" in job.sums_to:
+                factor.product = job.sums_to["product"]
+            elif job.product_width and total.product is not None:
                 factor.product = np.ascontiguousarray(total.product[:, part])
             if isinstance(job.out, StoredRows):
                 weakref.finalize(job.out, self._unused.append, job.out.array.location)
@@ -190,17 +222,27 @@ class Engine:
             work,
             _rows(request.own),
             self._allocate(*work.out_shape),
-            columns=columns[request.other] if isinstance(request.other, Factor) else None,
+            columns=columns[request.other]
+            if isinstance(request, UpdateRows) and request.other
+            else None,
             product_width=work.out_shape[1] if request.with_product else 0,
             has_gram=_is_mix(request),
         )
 
+    def _places_for_sums(self, job: Job) -> dict[str, Remote]:
+        if self._slices is None:
+            return {}
+        widths = {"product": job.product_width, "total": job.total_width}
+        return {name: self._slices.allocate(1, width) for name, width in widths.items() if width}
+
     def _allocate(self, layers: int, width: int) -> Rows | None:
         if layers and self.plan.home == "store":
-            return StoredRows.create(self.scratch(), self._edges, (layers, width), self.dtype)
+            return StoredRows.create(self.scratch(), self.edges, (layers, width), self.dtype)
         return self._executor.allocate(layers, width) if layers else None
 
     def _allocate_broadcast(self, layers: int, width: int) -> Rows:
+        if self._slices:
+            return self._slices.allocate(layers, width)
         m = self.plan.layout.shape[1]
         pool = self._threads.pool
         if layers == 1 or not self.plan.demand.is_lean:
@@ -210,24 +252,47 @@ class Engine:
         weakref.finalize(further, self._unused.append, further.array.location)
         return PartlyStored((pool.empty(m, width),), further=further)
 
-    def _update_broadcast(self, request: UpdateRows) -> Reply:
+    def _update_broadcast(self, requests: list[UpdateRows]) -> list[Reply]:
+        jobs = []
+        widths = []
+        for request in requests:
+            layers, width = request.update.out_shape
+            out = self._allocate_broadcast(layers, width) if layers else None
+            A = _rows(request.other.product) if request.other else None
+            jobs.append(
+                Job(request.update, _rows(request.own), out, A=A, has_gram=_is_mix(request))
+            )
+            widths.append(width or (request.own.width if isinstance(request.own, Factor) else 1))
+        sums = self._solve_broadcast(jobs, widths)
+        return [self._reply(*each) for each in zip(requests, jobs, sums, strict=True)]
+
+    def _solve_broadcast(self, jobs: list[Job], widths: list[int]) -> list[Sums]:
+        if self._slices and jobs:
+            return self._slices.solve(jobs)
         m = self.plan.layout.shape[1]
-        layers, width = request.update.out_shape
-        out = self._allocate_broadcast(layers, width) if layers else None
-        A = request.other.product if request.other else None
-        job = Job(request.update, _rows(request.own), out, A=A, has_gram=_is_mix(request))
-        width = width or (request.own.width if isinstance(request.own, Factor) else 1)
-        return self._reply(request, job, self._threads.solve([job], m, width).sums[0])
+        pairs = zip(jobs, widths, strict=True)
+        return [self._threads.solve([job], m, width).sums[0] for job, width in pairs]
+
+    def product_from(self, work: RowUpdate, rows: Rows) -> Whole:
+        """A product with Vᵀ that is made from these rows, where such products are kept."""
+        out = self._allocate_broadcast(*work.out_shape)
+        self._solve_broadcast([Job(work, rows, out, has_gram=True)], [work.out_shape[1]])
+        return out if isinstance(out, Remote) else cast(InMemory, out).layers[0]
 
     def _reply(self, request: Request, job: Job, sums: Sums) -> Reply:
         if job.out is None:
             return Reply(NO_FACTOR, sums)
+        new = partial(Factor, job.out, layers=job.out_shape[0], known_sums=sums.get("column_sums"))
         if not job.has_gram:
-            return Reply(Factor(job.out, sums.pop("gram"), job.out_shape[0]), sums)
+            return Reply(new(sums.pop("gram")), sums)
         own = cast(Factor, request.own)
         M = cast(Mix, job.work).M
-        factor = Factor(job.out, M.T @ own.gram @ M, job.out_shape[0])
-        if own.product is not None and not factor.is_rebuilt:
+        factor = new(M.T @ own.gram @ M)
+        if own.product is None or factor.is_rebuilt:
+            return Reply(factor, sums)
+        if isinstance(own.product, Remote):
+            factor.product = self.product_from(Mix(M), own.product)
+        else:
             product = self._threads.pool.empty(len(own.product), factor.width)
             factor.product = times_small(own.product, M, product)
         return Reply(factor, sums)
@@ -249,11 +314,17 @@ class Engine:
                 raise
             log.warning("The workers do not see %s, so W goes through the client.", output.location)
             return
+        self._do_workers_write = self.connection is not None
         is_large = plan.layout.shape[0] * plan.demand.width * self.dtype.itemsize > _SMALL_W_BYTES
-        self.leaves_w_in_the_output = bool(self.connection) and self.partitioned == "W" and is_large
+        if self.connection and self.partitioned == "W" and is_large:
+            self.left_in_the_output |= {"W"}
+        if self._slices:
+            self.left_in_the_output |= {plan.layout.broadcast}
 
     def save(self, factor: Factor, location: Location) -> StoredRows:
         """Write all layers of a factor to a store, from wherever they are."""
+        if self._slices and isinstance(factor.rows, Remote):
+            return self._slices.save(factor.rows, location)
         copy = Copy((factor.layers, factor.width))
         if isinstance(factor.rows, InMemory):
             n = len(factor.whole)
@@ -261,43 +332,90 @@ class Engine:
             stored = StoredRows.create(location, edges, copy.out_shape, self.dtype)
             self._threads.solve([Job(copy, factor.rows, stored)], n, factor.width)
         else:
-            stored = StoredRows.create(location, self._edges, copy.out_shape, self.dtype)
+            stored = StoredRows.create(location, self.edges, copy.out_shape, self.dtype)
             self._executor.run_pass([Job(copy, factor.rows, stored)], Broadcast())
         return_freed_memory()  # of the chunks, which each thread has copied and compressed
         return stored
 
     def secured(self, factor: Factor) -> Factor:
-        """The same factor, with its rows where no worker can take them away."""
-        if isinstance(factor.rows, InMemory | StoredRows):
+        """The same factor, with its rows where no single worker can take them away."""
+        if isinstance(factor.rows, InMemory | StoredRows | Remote):
             return factor
-        if self.plan.result_fits and not self.leaves_w_in_the_output:
+        if self.plan.result_fits and self.partitioned not in self.left_in_the_output:
             return replace(factor, rows=InMemory((self.fetch(factor),)), layers=1)
         return replace(factor, rows=self.save(factor, self.scratch()))
 
-    def export(self, factor: Factor, target: StoredArray, transposed: bool) -> None:
-        """Write a secured factor to an array with regular chunks."""
-        rows = factor.rows
-        length = target.shape[transposed]
-        step = target.chunks[transposed]
-        spans = list(pairwise([*range(0, length, step), length]))
+    def export(self, source: Factor | Whole, target: StoredArray, transposed: bool = False) -> None:
+        """Write a secured factor, or a product, to the first lines of an array."""
+        rows = _rows(source)
+        assert rows
+        length = target.shape[transposed] if isinstance(source, Factor) else source.shape[0]
+        spans = list(pairwise([*range(0, length, target.chunks[transposed]), length]))
+        export = Export(rows, target, transposed)
         if isinstance(rows, InMemory):
-            self._threads.export(Export(rows, target, transposed), spans)
-            return
-        assert isinstance(rows, StoredRows)
-        self._executor.export(Export(rows, target, transposed), spans)
+            self._threads.export(export, spans)
+        elif isinstance(rows, Remote) and not self._do_workers_write:
+            export(spans)
+        else:
+            self._executor.export(export, spans)
 
-    def fetch(self, factor: Factor) -> NDArray:
-        self._threads.pool.clear()  # the caller may need the room, for a transposed copy
-        if isinstance(factor.rows, InMemory):
-            return factor.whole
-        if isinstance(factor.rows, StoredRows):
-            whole = np.empty((self._edges[-1], factor.width), self.dtype)
-            self._threads.export(Export(factor.rows, whole), list(pairwise(self._edges)))
+    def fetch(self, factor: Factor, transposed: bool = False) -> NDArray:
+        """All rows of a factor in memory. With `transposed` they are an array's columns."""
+        self._threads.pool.clear()  # which makes room for a transposed copy
+        rows = factor.rows
+        if isinstance(rows, Remote):
+            whole = np.empty(rows.shape[:: -1 if transposed else 1], self.dtype)
+            Export(rows, whole, transposed)(_fetched_spans(rows, 0, rows.shape[0]))
             return whole
-        return self._executor.fetch(factor.rows)
+        if isinstance(rows, InMemory):
+            whole = factor.whole
+        elif isinstance(rows, StoredRows):
+            whole = np.empty((self.edges[-1], factor.width), self.dtype)
+            self._threads.export(Export(rows, whole), list(pairwise(self.edges)))
+        else:
+            whole = self._executor.fetch(rows)
+        return np.ascontiguousarray(whole.T) if transposed else whole
+
+    def lines(self, factor: Factor) -> Array:
+        """All rows of a factor, as an array that fetches those of a sliced one as they are read."""
+        if isinstance(factor.rows, Remote):
+            return _RemoteLines(factor.rows)
+        return self.fetch(factor)
+
+    def kept(self, factor: Factor) -> Array:
+        """The broadcast factor's rows, to outlast this engine. Too many go to a temporary store."""
+        if self.plan.broadcast_fits:
+            return self.fetch(factor)
+        folder = tempfile.TemporaryDirectory(prefix="dnmf-")
+        shape = self.plan.layout.shape[1], factor.width
+        chunks = min(_FETCHED_BYTES // (factor.width * self.dtype.itemsize), shape[0]), shape[1]
+        array = create_array(Location(folder.name) / "rows", shape, chunks, self.dtype)
+        weakref.finalize(array, folder.cleanup)
+        self.export(factor, array)
+        return StoredLines.of(array)
 
     def fits_client(self, side: Side) -> bool:
-        return side != self.partitioned or self.plan.result_fits
+        return self.plan.result_fits if side == self.partitioned else self.plan.broadcast_fits
+
+
+class _RemoteLines(LazyArray):
+    """The rows of a sliced factor, which can be read for as long as its engine is open."""
+
+    stores = None
+    is_small = False
+
+    def __init__(self, rows: Remote) -> None:
+        self._rows = rows
+        self.shape = rows.shape
+        self.dtype = rows.dtype
+
+    def parts(self, first: int, stop: int) -> Iterator[NDArray]:
+        return (self._rows.read(*span)[0] for span in _fetched_spans(self._rows, first, stop))
+
+
+def _fetched_spans(rows: Remote, first: int, stop: int) -> Iterator[Span]:
+    step = max(_FETCHED_BYTES // (rows.shape[1] * rows.dtype.itemsize), 1)
+    return pairwise([*range(first, stop, step), stop])
 
 
 def _is_mix(request: Request) -> bool:
@@ -307,9 +425,13 @@ def _is_mix(request: Request) -> bool:
     return isinstance(request.own, Factor) and not request.own.is_rebuilt
 
 
-def _rows(own: Factor | Rows | None) -> Rows | None:
-    return own.rows if isinstance(own, Factor) else own
+def _rows(source: Factor | Rows | NDArray | None) -> Rows | None:
+    if isinstance(source, np.ndarray):
+        return InMemory((source,))
+    return source.rows if isinstance(source, Factor) else source
 
 
-def _slices(widths: list[int]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+def _whole(other: Factor | NDArray) -> Whole:
+    if isinstance(other, np.ndarray):
+        return other
+    return other.rows if isinstance(other.rows, Remote) else other.whole

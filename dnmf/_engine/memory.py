@@ -3,20 +3,32 @@
 The plan compares these sums with the limit, and `dnmf info` and a refusal print them.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from dnmf._matrix.base import BlockLimits, Layout
-from dnmf._workers.resources import size
+from dnmf._workers.resources import FAN, size, usable
 
 Home = Literal["client", "workers", "store"]  # where the partitioned factor lives
 
 _PRODUCTS_ON_THE_CLIENT = 3  # the old product with V, the new one, and the stacked factors
 LEAN_SUMS = 2  # that the tasks of a lean plan share; later they hold the product and the new factor
 _LEAN_COPIES = 1.25  # of the broadcast factor: the old one, and a list of its non-zeros
-_COPIES_ON_A_WORKER = 4  # the broadcast factor, its product, and two that are being added
+_COPIES_ON_A_WORKER = 3  # the broadcast factor, its packed form or its non-zeros, and a sum
+_COPIES_IN_A_WINDOW = 1.35  # of the broadcast factor: itself, and a list of its non-zeros
+_SLICES_IN_FLIGHT = 8  # of a task: what a solve reads and writes, and its packed form
+_GRAMS_ON_THE_CLIENT = 24  # with the matrices that merge components, all in float64
+_BYTES_FOR_A_COLUMN = 24  # of a task: the survey's sums, and the column's place in a window
+# Below this the factor is solved and its sums are added faster than workers could call each other.
+LARGE_BROADCAST_BYTES = 16 << 20
+_MOST_SLICE_BYTES = 8 << 20
+_LEAST_SLICE_BYTES = 1 << 20  # which takes as long to send as the call that asks for it
+_SHARE_FOR_SLICES = 0.1  # of a worker's room
+_SHARE_FOR_A_WINDOW = 0.4  # the rest is for the other factor, and for V
+TILE_ROWS = 64  # which the solvers sweep together
 _COPIES_IN_TRANSIT = 2  # of the partitioned factor: its product arrives, and its rows leave
 _BLOCKS_IN_FLIGHT = 4  # one in use, one read ahead, its compressed form and its decoder's copy
 _WEIGHTED_BLOCKS_IN_FLIGHT = 2  # one in use and one read ahead
@@ -65,6 +77,7 @@ class Demand:
     start: Memory = (
         NOTHING  # what a start holds; V's cache leaves that free in the first two passes
     )
+    gathered: int = 0  # the bytes of that which a single worker may hold
     sees_entries: bool = False  # then rows are solved beside V, and a block holds them whole
     turns_blocks: bool = True  # to columns when they are cached, which pays over many products
     reads_once: bool = False  # then no block is cached
@@ -74,6 +87,10 @@ class Demand:
     # A lean plan stores the broadcast factor's further layers, and lets tasks share their sums.
     may_be_lean: bool = False
     is_lean: bool = False
+    # On a cluster the broadcast factor may live in slices on the workers.
+    may_be_sliced: bool = False
+    is_sliced: bool = False
+    skips_zeros: bool = False  # whether that factor is used only where a sparse V stores an entry
     given_copies: int = 0  # of the broadcast factor, which a start holds throughout
 
 
@@ -108,6 +125,49 @@ class Needs:
     layout: Layout
     demand: Demand
     workers: int
+    window: int  # the columns for which a reader holds the broadcast factor and its sums
+    slice_rows: int  # of that factor, if it is sliced
+
+    @classmethod
+    def of(cls, V: Layout, demand: Demand, capacity: Capacity) -> "Needs":
+        m = V.shape[1]
+        needs = cls(V, demand, capacity.workers, m, m)
+        if not demand.is_sliced:
+            return needs
+        room = usable(capacity.worker_budget)
+        threads = capacity.worker_threads
+        # Every thread of every worker gets as many slices, unless that would make them tiny.
+        nbytes = m * needs._sum_row
+        most = min(_MOST_SLICE_BYTES, room * _SHARE_FOR_SLICES / (_SLICES_IN_FLIGHT * threads))
+        all_threads = capacity.workers * threads
+        count = math.ceil(nbytes / most / all_threads) * all_threads
+        count = max(min(count, nbytes // _LEAST_SLICE_BYTES), math.ceil(nbytes / most))
+        needs = replace(needs, slice_rows=math.ceil(m / count / TILE_ROWS) * TILE_ROWS)
+        if not needs.is_narrowed:
+            return needs
+        sums = 1 if needs.shares_sum else threads
+        column_bytes = _COPIES_IN_A_WINDOW * needs.product_row + sums * needs._sum_row
+        nbytes = int(_SHARE_FOR_A_WINDOW * room)
+        # A smaller window costs far less than keeping the other factor in a store.
+        if (left := room - needs.partitioned_on_a_reader("workers").total) > nbytes / 2:
+            nbytes = min(nbytes, left // 2)
+        return replace(needs, window=min(max(int(nbytes / column_bytes), 1), m))
+
+    @property
+    def is_narrowed(self) -> bool:
+        """Whether a reader holds the broadcast factor only at the columns that its blocks use."""
+        return self.demand.is_sliced and self.demand.skips_zeros and self.layout.sparse
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the broadcast factor is so large that its copies and its solves matter."""
+        return self.layout.shape[1] * self.product_row >= LARGE_BROADCAST_BYTES
+
+    @property
+    def shares_sum(self) -> bool:
+        """Whether a reader's tasks add to one product with Vᵀ, rather than to one each."""
+        is_worth_it = self.workers and self.is_large and not self.demand.sees_entries
+        return self.demand.is_lean or bool(is_worth_it)
 
     @property
     def held_row(self) -> int:
@@ -133,12 +193,19 @@ class Needs:
         m = self.layout.shape[1]
         if self.demand.is_lean:
             return self._lean_broadcast()
+        if self.demand.is_sliced:
+            grams = _GRAMS_ON_THE_CLIENT * 8 * self.demand.width**2
+            return Memory({"Gram matrices": grams} | self._slices_in_transit())
         return Memory(
             {
                 self.layout.broadcast: m * self.held_row,
                 "products with V": _PRODUCTS_ON_THE_CLIENT * m * self._sum_row,
             }
         )
+
+    def _slices_in_transit(self) -> dict[str, int]:
+        slices = _SLICES_IN_FLIGHT * self.slice_rows * self._sum_row
+        return {"slices in transit": slices} if self.demand.is_sliced else {}
 
     def _lean_broadcast(self) -> Memory:
         nbytes = self.layout.shape[1] * self.product_row
@@ -153,7 +220,11 @@ class Needs:
     def broadcast_on_a_reader(self) -> Memory:
         if not self.workers:
             return self.broadcast_on_the_client()
-        nbytes = _COPIES_ON_A_WORKER * self.layout.shape[1] * self._sum_row
+        if self.demand.is_sliced:
+            row = _COPIES_IN_A_WINDOW * self.product_row + self.shares_sum * self._sum_row
+        else:  # a worker adds the sums of those below it in the tree
+            row = (_COPIES_ON_A_WORKER + min(self.workers - 1, FAN)) * self._sum_row
+        nbytes = int(self.window * row)
         return Memory({f"{self.layout.broadcast} and products with V": nbytes})
 
     def partitioned_on_the_client(self) -> Memory:
@@ -175,21 +246,25 @@ class Needs:
     def one_task(self, limits: BlockLimits) -> Memory:
         V = self.layout
         demand = self.demand
-        n, m = V.shape
+        n = V.shape[0]
+        m = self.window
         itemsize = demand.dtype.itemsize
 
-        partial_sums = 0 if demand.is_lean and not self.workers else m * self._sum_row
+        partial_sums = 0 if self.shares_sum else m * self._sum_row
         if not V.sparse:  # BLAS makes a block's product before it is added
             partial_sums += m * self.product_row
         if demand.block_copies > 1:
             partial_sums += _STATISTICS_OF_A_BLOCK * m * self.product_row
         rows = min(max(limits.rows, V.chunk[0]), n)
         blocks = _BLOCKS_IN_FLIGHT + _WEIGHTED_BLOCKS_IN_FLIGHT * (demand.block_copies - 1)
+        has_strips = demand.sees_entries and not self.is_narrowed
         return Memory(
-            {
+            self._slices_in_transit()
+            | {
+                "sums over columns": _BYTES_FOR_A_COLUMN * V.shape[1] * demand.is_sliced,
                 "partial sums": partial_sums,
                 "solves": rows * demand.width * _SOLVER_BYTES,
-                "strips of WH": _ROWS_OF_WH * m * itemsize if demand.sees_entries else 0,
+                "strips of WH": _ROWS_OF_WH * m * itemsize if has_strips else 0,
                 "blocks": blocks * min(limits.nbytes, V.nbytes(itemsize)),
                 "chunks": _CHUNKS_IN_FLIGHT * V.chunk_bytes,
             }

@@ -44,15 +44,19 @@ _MOST_ROWS_CUT_HERE = 1 << 18  # which takes the client no longer than asking a 
 
 def find_capacity(resources: Resources, connection: Connection | None) -> Capacity:
     """The threads and the memory that these resources come to, here and on the workers."""
-    budget = memory_budget(resources.memory_limit)
     if connection is None:
-        return Capacity(resources.threads or thread_count(), budget)
+        return Capacity(resources.threads or thread_count(), memory_budget(resources.memory_limit))
     workers = connection.wait_for_workers(resources.wait_for_workers).values()
-    dasks_limits = [each.memory_limit for each in workers if each.memory_limit]
-    of_a_worker = worker_budget(min(dasks_limits, default=0), resources.memory_limit)
-    threads = max(each.threads for each in workers)
-    cap = int(SHARE_OF_WORKER * min(dasks_limits)) if dasks_limits else None
-    return Capacity(thread_count(), budget, len(workers), threads, of_a_worker, cap)
+    limit = min((each.memory_limit for each in workers if each.memory_limit), default=0)
+    return capacity_with(resources, len(workers), max(each.threads for each in workers), limit)
+
+
+def capacity_with(resources: Resources, workers: int, threads: int, dasks_limit: int) -> Capacity:
+    """The capacity with so many workers. Their limit is 0 if they have none."""
+    budget = memory_budget(resources.memory_limit)
+    of_a_worker = worker_budget(dasks_limit, resources.memory_limit)
+    cap = int(SHARE_OF_WORKER * dasks_limit) or None
+    return Capacity(thread_count(), budget, workers, threads, of_a_worker, cap)
 
 
 @contextmanager
@@ -79,7 +83,8 @@ def open_engine(
         stack.enter_context(advising_a_limit(matrix.layout, demands[-1], capacity, start_has_room))
         plan = plan_batches(matrix.layout, demands, capacity)
         demand = next(each for each in demands if each.batch_size == plan.demand.batch_size)
-        _say_where(plan, capacity, logging.DEBUG if resources.is_local else logging.INFO)
+        is_quiet = resources.is_local or resources.is_for_a_sample
+        _say_where(plan, capacity, logging.DEBUG if is_quiet else logging.INFO)
         if plan.loads_whole:
             matrix = matrix.loaded(demand.dtype)
             plan = make_plan(matrix.layout, demand, capacity)
@@ -101,6 +106,7 @@ def open_engine(
             return Location(stack.enter_context(tempfile.TemporaryDirectory(prefix="dnmf-")))
 
         numbers = count()
+        engine.matrix = matrix
         engine.connection = connection
         engine.scratch = lambda: folder() / str(next(numbers))
         yield engine
@@ -123,6 +129,10 @@ def _say_where(plan: Plan, capacity: Capacity, level: int) -> None:
     solves = (
         f"; inner solves on the {plan.inner_solves}; {plan.layout.partitioned} is kept {plan.place}"
     )
+    if plan.demand.is_sliced:
+        solves += (
+            f", and {plan.layout.broadcast} in {len(plan.slice_edges) - 1} slices on the workers"
+        )
     log.log(level, "Reading V on %s%s.", readers, "" if plan.demand.reads_once else solves)
 
 

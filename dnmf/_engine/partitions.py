@@ -81,6 +81,10 @@ class Partition:
         self._checksums = set()
         return taken
 
+    def note_checksums(self, checksums: set[Checksum]) -> None:
+        """Give these with the next ones."""
+        self._checksums |= checksums
+
     def keep(self, span: Span, block: Block, reserved: float = 0) -> bool:
         """Cache a block if there is room, and tell whether there was."""
         room = self._room - reserved

@@ -2,9 +2,9 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any, cast
 
 import numpy as np
@@ -12,32 +12,49 @@ from numpy.typing import NDArray
 
 from dnmf._engine.buffers import Pool
 from dnmf._engine.partitions import Checksum
+from dnmf._engine.shared_sum import AddProduct
 from dnmf._factors import Csr, Layers, Sums, add_sums
 from dnmf._kernels.mostly_zero import Gram, nonzeros_if_few
-from dnmf._kernels.packing import Packed, packed, unpacked
+from dnmf._kernels.packing import packed, unpacked
 from dnmf._matrix.base import Span
 from dnmf._matrix.blocks import Block
-from dnmf._requests import NO_ARRAY, BlockInputs, BlockStep, InMemory, Rows, RowUpdate
+from dnmf._requests import (
+    NO_ARRAY,
+    BlockInputs,
+    BlockStep,
+    InMemory,
+    Remote,
+    Rows,
+    RowUpdate,
+    Whole,
+)
 from dnmf._store.arrays import StoredArray
 from dnmf._store.rows import StoredRows
 
-SharedTurn = Callable[[], AbstractContextManager[Any]]  # waits for a turn to add to a shared sum
-
 
 class Broadcast:
-    """The factors that every task of a pass needs whole.
+    """The factors that every task of a pass needs.
 
-    `stacked` has the factors of all updates, side by side. `others` has the factor of each step, by
-    its job's number.
+    `factors` are those of all updates, which are multiplied with V side by side. `others` has the
+    factor of each step, by its job's number.
     """
 
-    def __init__(
-        self, stacked: NDArray | None = None, others: dict[int, NDArray] | None = None
-    ) -> None:
-        self.stacked = stacked
+    def __init__(self, factors: Sequence[Any] = (), others: dict[int, Any] | None = None) -> None:
+        self.factors = list(factors)
         self.others = others or {}
+        self._stacked: NDArray | None = None
         self._nonzeros: dict[int | None, Csr | None] = {}
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Broadcast, (self.factors, self.others)
+
+    @property
+    def stacked(self) -> NDArray | None:
+        with self._lock:
+            if self._stacked is None and self.factors:
+                self._stacked = stack(self.factors)
+            return self._stacked
 
     def nonzeros(self, job: int | None = None) -> Csr | None:
         """The non-zeros of a step's factor or of `stacked`, if they are few.
@@ -50,30 +67,24 @@ class Broadcast:
                 self._nonzeros[job] = None if Y is None else nonzeros_if_few(Y)
             return self._nonzeros[job]
 
-    def to_send(self, pack: bool) -> "SentBroadcast":
-        form = packed if pack else np.asarray
-        stacked = None if self.stacked is None else form(self.stacked)
-        return SentBroadcast(stacked, {job: form(Y) for job, Y in self.others.items()})
+    def of_job(self, number: int, job: "Job") -> Whole | None:
+        """The factor that one job uses."""
+        if not job.columns:
+            return self.others.get(number)
+        lefts = list(accumulate((Y.shape[1] for Y in self.factors), initial=0))
+        return self.factors[lefts.index(job.columns.start)]
 
+    def map(self, change: Callable[[Any], Any]) -> "Broadcast":
+        others = {job: change(Y) for job, Y in self.others.items()}
+        return Broadcast([change(Y) for Y in self.factors], others)
 
-@dataclass(frozen=True)
-class SentBroadcast:
-    """A `Broadcast` on its way to the workers, each of which opens it once."""
-
-    stacked: NDArray | Packed | None
-    others: dict[int, NDArray | Packed]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SentBroadcast, (self.stacked, self.others)
-
-    @property
-    def nbytes(self) -> int:
-        return sum(Y.nbytes for Y in (self.stacked, *self.others.values()) if Y is not None)
+    def to_send(self, pack: bool) -> "Broadcast":
+        """The factors on their way to the workers, each of which opens them once."""
+        return self.map(lambda Y: packed(Y) if pack and isinstance(Y, np.ndarray) else Y)
 
     @cached_property
-    def opened(self) -> Broadcast:
-        stacked = None if self.stacked is None else unpacked(self.stacked)
-        return Broadcast(stacked, {job: unpacked(Y) for job, Y in self.others.items()})
+    def opened(self) -> "Broadcast":
+        return self.map(unpacked)
 
 
 @dataclass(frozen=True)
@@ -84,13 +95,19 @@ class Job:
     own: Rows | None
     out: Rows | None = None
     columns: slice | None = None  # an update's part of V times the stacked factors
-    A: NDArray | None = None  # or its whole product, where that is known beforehand
+    A: Rows | None = None  # or its whole product, where that is known beforehand
     product_width: int = 0  # of the factor, if it is to be multiplied with Vᵀ
     has_gram: bool = False  # whether the new factor's Gram matrix is known without a sum
+    # Where the product with Vᵀ and a step's total go, if they stay on the workers.
+    sums_to: dict[str, Remote] = field(default_factory=dict)
 
     @property
     def out_shape(self) -> tuple[int, int]:
         return (0, 0) if self.work is None else self.work.out_shape
+
+    @property
+    def total_width(self) -> int:
+        return self.work.total_width if isinstance(self.work, BlockStep) else 0
 
     @property
     def reads(self) -> bool:
@@ -116,12 +133,23 @@ class Partial:
     """Sums over some rows: one entry for each job, and Vᵀ times the factors that asked for it."""
 
     sums: list[Sums]
-    product: NDArray | None = None
+    product: Any = None  # an array, which may be packed for the way
     checksums: set[Checksum] = field(default_factory=set)
 
     def __sizeof__(self) -> int:
         arrays = self.product, *(sums.get("total") for sums in self.sums)
         return sum(X.nbytes for X in arrays if X is not None)
+
+    def to_send(self, pack: bool) -> "Partial":
+        """The same sums, with `pack` without the zeros of those that are as large as a factor."""
+        return self._map(packed) if pack else self
+
+    def opened(self) -> "Partial":
+        return self._map(unpacked)
+
+    def _map(self, change: Callable[[Any], Any]) -> "Partial":
+        sums = [x | {"total": change(x["total"])} if "total" in x else x for x in self.sums]
+        return Partial(sums, None if self.product is None else change(self.product), self.checksums)
 
 
 def combine(*parts: Partial, in_place: bool = False) -> Partial:
@@ -129,15 +157,25 @@ def combine(*parts: Partial, in_place: bool = False) -> Partial:
     products = [part.product for part in parts if part.product is not None]
     product = products[0] if products else None
     for index, other in enumerate(products[1:]):
-        product = np.add(product, other, out=product if in_place or index else None)  # type: ignore[arg-type]
+        if in_place or index:
+            product += other
+        else:
+            product = product + other
     return Partial(sums, product, set().union(*(part.checksums for part in parts)))
+
+
+def combine_sent(pack: bool, *parts: Partial) -> Partial:
+    """Add sums that have come from other workers, and make the total ready to travel on."""
+    return combine(*(part.opened() for part in parts)).to_send(pack)
 
 
 class Pass:
     """One task's part of a pass.
 
     However many blocks and jobs there are, each block is read once, and there is one partial sum.
-    Updates share one product with it in each direction.
+    Updates share one product with it in each direction. `add_product` adds to a sum that other
+    tasks share. With `narrow`, the broadcast factors and the sums have only m of V's columns, and
+    that function gives a block among those.
     """
 
     def __init__(
@@ -146,23 +184,25 @@ class Pass:
         broadcast: Broadcast,
         m: int,
         pool: Pool,
-        shared: SharedTurn | None = None,
+        add_product: AddProduct | None = None,
+        narrow: Callable[[Any], Any] = lambda block: block,
     ) -> None:
         self._jobs = jobs
         self._broadcast = broadcast
         self._pool = pool
         width = product_width(jobs)
-        self._product = pool.zeros(m, width) if width and not shared else None
-        self._turn_to_add: SharedTurn = shared or partial(nullcontext, self._product)
+        self._product = pool.zeros(m, width) if width and not add_product else None
+        self._add_product = add_product
+        self._narrow = narrow
         self._grams = {
             index: Gram(job.out_shape[1])
             for index, job in enumerate(jobs)
             if job.out_shape[0] and not job.has_gram
         }
         self._totals = {
-            index: pool.zeros(m, job.work.total_width)
+            index: pool.zeros(m, job.total_width)
             for index, job in enumerate(jobs)
-            if isinstance(job.work, BlockStep) and job.work.total_width
+            if job.total_width
         }
         self._sums: list[Sums] = [{} for _ in jobs]
         self._A = NO_ARRAY
@@ -182,14 +222,16 @@ class Pass:
         if block and (Y := self._broadcast.stacked) is not None:
             if len(self._A) < height:
                 self._A = self._pool.empty(height, Y.shape[1])
-            block.times(Y, self._A[:height], self._broadcast.nonzeros())
+            self._narrow(block).times(Y, self._A[:height], self._broadcast.nonzeros())
         if block and any(isinstance(job.work, BlockStep) for job in self._jobs):
             block = cast(Block, block.by_rows())
         made = [self._run(index, span, block) for index in range(len(self._jobs))]
         if block and product_width(self._jobs):
             wanted = [X[0] for X, job in zip(made, self._jobs, strict=True) if job.product_width]
-            with self._turn_to_add() as product:
-                block.add_transposed_times(stack(wanted), product)
+            if self._add_product:
+                self._add_product(self._narrow(block), stack(wanted))
+            else:
+                self._narrow(block).add_transposed_times(stack(wanted), self._product)
 
     def _run(self, index: int, span: Span, block: Block | None) -> Layers:
         """Run one job on one block.
@@ -202,22 +244,26 @@ class Pass:
         layers, width = job.out_shape
         if job.work is None:
             return own
-        if job.out is None or isinstance(job.out, StoredRows | PartlyStored):
+        write = getattr(job.out, "write", None)  # of rows that cannot be filled where they are
+        if job.out is None or write:
             out = tuple(np.empty((layers, stop - first, width), self._pool.dtype))
         else:
             out = job.out.read(*span)
         if isinstance(job.work, BlockStep):
             assert block
             other = self._broadcast.others.get(index, NO_ARRAY)
-            inputs = BlockInputs(block.by_rows(), own, other, self._broadcast.nonzeros(index))
+            rows = block.by_rows()
+            if other is not NO_ARRAY or job.total_width:
+                rows = self._narrow(rows)
+            inputs = BlockInputs(rows, own, other, self._broadcast.nonzeros(index))
             sums = job.work(inputs, out, self._totals.get(index, NO_ARRAY))
         elif job.columns:
             A = np.ascontiguousarray(self._A[: stop - first, job.columns])
             sums = job.work(own, A, out, first)
         else:
-            sums = job.work(own, NO_ARRAY if job.A is None else job.A[first:stop], out, first)
-        if isinstance(job.out, StoredRows | PartlyStored):
-            job.out.write(first, out)
+            sums = job.work(own, job.A.read(*span)[0] if job.A else NO_ARRAY, out, first)
+        if write:
+            write(first, out)
         if index in self._grams:
             self._grams[index].add(out[0])
         before = self._sums[index]
@@ -236,6 +282,11 @@ def product_width(jobs: Sequence[Job]) -> int:
     return sum(job.product_width for job in jobs)
 
 
+def column_ranges(widths: Iterable[int]) -> list[slice]:
+    """Where arrays of these widths lie, once they are side by side."""
+    return [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+
+
 def stack(factors: list[NDArray]) -> NDArray:
     return factors[0] if len(factors) == 1 else np.hstack(factors)
 
@@ -244,7 +295,7 @@ def stack(factors: list[NDArray]) -> NDArray:
 class Export:
     """Writes a factor to an ordinary array, whose chunks the spans follow."""
 
-    rows: InMemory | StoredRows
+    rows: Rows
     target: StoredArray | NDArray
     transposed: bool = False
     target_id: str | None = None  # keeps a worker that answers late out of a newer array

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from dnmf._engine.memory import Capacity, Demand, Home, Memory, Needs
+from dnmf._engine.memory import TILE_ROWS, Capacity, Demand, Home, Memory, Needs
 from dnmf._errors import InputError, MemoryLimitError
 from dnmf._matrix.base import BlockLimits, Layout
 from dnmf._workers.resources import SHARE_OF_WORKER, size, usable
@@ -18,7 +18,6 @@ _MOST_BLOCK_ROWS = 8192
 _LEAST_BLOCK_BYTES = 1 << 20
 _MOST_BLOCK_BYTES = 32 << 20
 _BLOCKS_IN_THE_ROOM = 16  # a block takes at most this part of what each thread has
-_TILE_ROWS = 64
 _NONZERO_COST = 8  # in dense entries, since a non-zero waits for memory
 _SECONDS_FOR_A_MULTIPLY_ADD = 6e-11
 _WORK_FOR_A_TASK = 8_000_000  # multiply-adds; below this a thread costs more than it gains
@@ -40,8 +39,8 @@ _STEPS_THAT_MUST_FIT = 30  # a little more memory can mean larger blocks, which 
 class Plan:
     """Where the factors live, how V is cut, and how much of it may stay in memory."""
 
-    layout: Layout
-    demand: Demand
+    needs: Needs
+    capacity: Capacity
     home: Home
     tasks: int  # in each process that reads V
     limits: BlockLimits
@@ -49,8 +48,22 @@ class Plan:
     row_bytes: int  # what each of those rows takes from that
     loads_whole: bool
     result_fits: bool  # whether the partitioned factor can be returned in memory
+    broadcast_fits: bool  # and whether the other can
     reader_memory: Memory  # of each process that reads V, without its cache of V
     client_memory: Memory  # of the client of a cluster
+
+    @property
+    def layout(self) -> Layout:
+        return self.needs.layout
+
+    @property
+    def demand(self) -> Demand:
+        return self.needs.demand
+
+    @property
+    def slice_edges(self) -> list[int]:
+        m = self.layout.shape[1]
+        return [*range(0, m, self.needs.slice_rows), m]
 
     @property
     def inner_solves(self) -> str:
@@ -65,7 +78,16 @@ class Plan:
         """What each task's cache leaves free for the start, after so many passes."""
         if self.demand.reads_once:
             return math.inf
-        return self.demand.start.total / self.tasks if passes < 2 else 0
+        if passes >= 2:
+            return 0
+        nbytes = self.demand.start.total
+        if self.demand.is_sliced:  # then the factors' room is still free
+            nbytes = max(self.start_on_a_worker - self.reader_memory.total, 0)
+        return nbytes / self.tasks
+
+    @property
+    def start_on_a_worker(self) -> int:
+        return max(self.demand.gathered, self.demand.start.total // self.capacity.workers)
 
     def cache_bytes(self, rows: int) -> int:
         """What a process that is given `rows` rows has left for V. Negative if they do not fit."""
@@ -90,9 +112,25 @@ def useful_threads(V: Layout, width: int) -> int:
 def make_plan(V: Layout, demand: Demand, capacity: Capacity) -> Plan:
     """Plan for the first home of the partitioned factor in which everything fits, or raise.
 
-    If need be, a Gram matrix for each broadcast row is given up, or the plan is lean. Its own
-    `demand` tells.
+    If that home is not the client, a large broadcast factor goes to the workers too, in slices. So
+    does one that has no room otherwise. The plan's own `demand` tells what was decided.
     """
+    if not (demand.may_be_sliced and capacity.workers and demand.inner_solves != "client"):
+        return _with_whole_broadcast(V, demand, capacity)
+    sliced = replace(demand, is_sliced=True)
+    try:
+        plan = _with_whole_broadcast(V, demand, capacity)
+    except InputError:
+        return _with_grams_if_they_fit(V, sliced, capacity)
+    # A single worker has no twin, and would take the slices with it.
+    if plan.home != "client" and plan.needs.is_large and capacity.workers > 1:
+        with suppress(InputError):
+            return _with_grams_if_they_fit(V, sliced, capacity)
+    return plan
+
+
+def _with_whole_broadcast(V: Layout, demand: Demand, capacity: Capacity) -> Plan:
+    """The plan with the broadcast factor on the client, which is lean if need be."""
     if demand.may_be_lean:
         lean = _first_fitting(V, replace(demand, is_lean=True), capacity)
         with suppress(InputError):
@@ -100,6 +138,10 @@ def make_plan(V: Layout, demand: Demand, capacity: Capacity) -> Plan:
             # Storing the further layers costs far less than leaving half of the threads idle.
             return plan if 2 * plan.tasks > lean.tasks else lean
         return lean
+    return _with_grams_if_they_fit(V, demand, capacity)
+
+
+def _with_grams_if_they_fit(V: Layout, demand: Demand, capacity: Capacity) -> Plan:
     if demand.gram_width:
         with suppress(InputError):
             return _first_fitting(V, demand, capacity)
@@ -128,13 +170,14 @@ class _Tasks(NamedTuple):
 
 
 def _first_fitting(V: Layout, demand: Demand, capacity: Capacity) -> Plan:
-    needs = Needs(V, demand, capacity.workers)
+    needs = Needs.of(V, demand, capacity)
     broadcast = needs.broadcast_on_the_client()
     if broadcast.total > usable(capacity.budget):
         remedy = "or lower r"
         if V.shape[1] > V.shape[0]:
             remedy += ", or store V along its longer side"
         subject = f"{V.broadcast} and its products, which stay on the client,"
+        subject = "The client's arrays" if demand.is_sliced else subject
         raise _too_small(subject, broadcast, capacity.budget, remedy)
 
     both = broadcast + needs.partitioned_on_the_client()
@@ -168,7 +211,7 @@ def _homes(demand: Demand, capacity: Capacity) -> list[Home]:
         return ["client"]
     if not capacity.workers:
         return ["client", "store"]
-    if demand.inner_solves == "workers":
+    if demand.inner_solves == "workers" or demand.is_sliced:
         return ["workers", "store"]
     if demand.prefers_workers:
         return ["workers", "client", "store"]
@@ -181,18 +224,19 @@ def _tasks(needs: Needs, capacity: Capacity, room: int) -> _Tasks:
     demand = needs.demand
     n, m = V.shape
     work = _dense_entries(V) + n * demand.width  # for each column of the factor
-    threads = min(
-        capacity.reader_threads,
-        work * demand.width // _WORK_FOR_A_TASK,
-        work // (_PARTIAL_SUM_COST * m),
-    )
+    threads = min(capacity.reader_threads, work * demand.width // _WORK_FOR_A_TASK)
+    if not (needs.shares_sum and capacity.workers):
+        threads = min(threads, work // (_PARTIAL_SUM_COST * needs.window))
     threads = max(threads, 1)
 
     block_bytes = room // (_BLOCKS_IN_THE_ROOM * threads * demand.block_copies)
     block_bytes = min(max(block_bytes, _LEAST_BLOCK_BYTES), _MOST_BLOCK_BYTES)
     # A block's rows of a product take at most a quarter of the block's size.
-    tiles = block_bytes // (4 * needs.product_row) // _TILE_ROWS
-    rows = min(max(tiles, 1) * _TILE_ROWS, _MOST_BLOCK_ROWS)
+    tiles = block_bytes // (4 * needs.product_row) // TILE_ROWS
+    rows = min(max(tiles, 1) * TILE_ROWS, _MOST_BLOCK_ROWS)
+
+    if needs.window < m:  # which must hold the columns of any one block
+        block_bytes = min(block_bytes, needs.window * (demand.dtype.itemsize + 4))
 
     for number in range(threads, 0, -1):
         for least_bytes in _least_block_bytes(V, demand):
@@ -234,6 +278,8 @@ def _plan_at(home: Home, needs: Needs, capacity: Capacity, tasks: _Tasks) -> Pla
     # It is fetched once, and may be transposed once.
     can_return = 2 * needs.returned_factor <= usable(capacity.budget) - on_the_client.total
     result_fits = can_return or home == "client"
+    both_factors = (V.shape[1] + result_fits * V.shape[0]) * needs.product_row
+    broadcast_fits = not demand.is_sliced or 2 * both_factors <= usable(capacity.budget)
     needs_store = home == "store" or (demand.returns_partitioned and not result_fits)
     if capacity.workers and needs_store and not demand.has_output:
         raise InputError(
@@ -252,8 +298,8 @@ def _plan_at(home: Home, needs: Needs, capacity: Capacity, tasks: _Tasks) -> Pla
     may_load = not (capacity.workers or V.in_memory or demand.reads_once)
     loading = _LOADING_COPIES * V.nbytes(8) + own_rows.total
     return Plan(
-        layout=V,
-        demand=demand,
+        needs=needs,
+        capacity=capacity,
         home=home,
         tasks=tasks.number,
         limits=tasks.limits,
@@ -261,6 +307,7 @@ def _plan_at(home: Home, needs: Needs, capacity: Capacity, tasks: _Tasks) -> Pla
         row_bytes=needs.partitioned_row_on_a_reader(home),
         loads_whole=may_load and loading <= spare,
         result_fits=result_fits,
+        broadcast_fits=broadcast_fits,
         reader_memory=taken + own_rows,
         client_memory=on_the_client,
     )

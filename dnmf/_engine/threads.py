@@ -1,11 +1,10 @@
 """Passes over V on the threads of this process."""
 
-import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,41 +14,27 @@ from dnmf._engine.memory import LEAN_SUMS
 from dnmf._engine.partitions import Checksums, Partition, split_evenly
 from dnmf._engine.passes import Broadcast, Export, Job, Partial, Pass, combine, product_width
 from dnmf._engine.plan import Plan
+from dnmf._engine.shared_sum import AddProduct, SharedSum
 from dnmf._matrix.base import Matrix, Span
+from dnmf._matrix.blocks import Block
 from dnmf._requests import Rows
 from dnmf._store.location import Location
 from dnmf._workers.maps import Check, Threads
 
 Task = Callable[[Iterable[Span]], Partial]
 
+
+class Share(NamedTuple):
+    """One thread's part of a pass. Each of its blocks is read only if it is asked for."""
+
+    number: int
+    spans: Iterable[Span]
+    blocks: Iterator[Block]
+    add_product: AddProduct | None  # if the threads share their product with Vᵀ
+
+
 _SPAN_ROWS = 4096
 _WORK_FOR_A_THREAD = 2_000_000  # multiply-adds of one sweep
-
-
-class SharedSum:
-    """An array to which some tasks add in turn, a block each, so that its bits never vary."""
-
-    def __init__(self, array: NDArray, tasks: Iterable[int]) -> None:
-        self.array = array
-        self._waiting = deque(tasks)
-        self._changed = threading.Condition()
-
-    @contextmanager
-    def turn(self, task: int) -> Iterator[NDArray]:
-        with self._changed:
-            self._changed.wait_for(lambda: self._waiting[0] == task)
-        try:
-            yield self.array
-        finally:
-            with self._changed:
-                self._waiting.rotate(-1)
-                self._changed.notify_all()
-
-    def leave(self, task: int) -> None:
-        """Give up a task's turns. Every task must, however it ends."""
-        with self._changed:
-            self._waiting.remove(task)
-            self._changed.notify_all()
 
 
 class RowThreads(Threads):
@@ -70,6 +55,30 @@ class RowThreads(Threads):
             return _over_spans(self.check, tasks[0])
         work = partial(_over_spans, self.check_for_parts())
         return self.reduce(work, tasks, partial(combine, in_place=True))
+
+    def over_blocks(
+        self,
+        task: Callable[[Share], Partial],
+        partitions: list[Partition],
+        reserved: float,
+        shared: NDArray | None = None,
+        only: Container[Span] | None = None,
+    ) -> Partial:
+        """Run the task on each partition, in a thread each. With `shared`, all add to that."""
+        shared_sum = None if shared is None else SharedSum(shared, len(partitions))
+
+        def run(index: int, wanted: list[Span], spans: Iterable[Span]) -> Partial:
+            with (
+                shared_sum.turns(index) if shared_sum else nullcontext() as add_product,
+                partitions[index].blocks(wanted, reserved) as blocks,
+            ):
+                return task(Share(index, spans, blocks, add_product))
+
+        wanted = [[x for x in each.spans if only is None or x in only] for each in partitions]
+        total = self.sum_of([(partial(run, k, spans), spans) for k, spans in enumerate(wanted)])
+        total.checksums = set().union(*(each.take_checksums() for each in partitions))
+        total.product = total.product if shared is None else shared
+        return total
 
     def split(self, rows: int, width: int) -> list[list[Span]]:
         """Even runs of whole tiles for each thread that the work can keep busy."""
@@ -121,41 +130,24 @@ class ThreadExecutor:
         self.passes = 0
         self._plan = plan
         self.rebuilds = 0
+        self.slices = None
 
     def run_pass(self, jobs: list[Job], broadcast: Broadcast) -> Partial:
         reads = any(job.reads for job in jobs)
         reserved = self._plan.reserved_bytes(self.passes)
-        sums = self._shared_sums(product_width(jobs))
+        pool = self._threads.pool
+        width = product_width(jobs)
+        is_shared = width and self._plan.demand.is_lean and len(self._partitions) > LEAN_SUMS
 
-        def task(index: int, spans: Iterable[Span]) -> Partial:
-            partition = self._partitions[index]
-            shared = sums[index % len(sums)] if sums else None
-            try:
-                turn = partial(shared.turn, index) if shared else None
-                work = Pass(jobs, broadcast, self._m, self._threads.pool, turn)
-                with partition.blocks(partition.spans, reserved) as blocks:
-                    return work.over(spans, blocks if reads else None)
-            finally:
-                if shared:
-                    shared.leave(index)
+        def task(share: Share) -> Partial:
+            part = Pass(jobs, broadcast, self._m, pool, share.add_product)
+            return part.over(share.spans, share.blocks if reads else None)
 
         self.passes += reads
-        tasks = [(partial(task, k), each.spans) for k, each in enumerate(self._partitions)]
-        total = self._threads.sum_of(tasks)
-        if sums:
-            total.product = combine(*(Partial([], s.array) for s in sums), in_place=True).product
-        self._checksums.check(crc for each in self._partitions for crc in each.take_checksums())
+        shared = pool.zeros(self._m, width) if is_shared else None
+        total = self._threads.over_blocks(task, self._partitions, reserved, shared)
+        self._checksums.check(total.checksums)
         return total
-
-    def _shared_sums(self, width: int) -> list[SharedSum]:
-        """The sums for a product of this width, or none if each task has room for its own."""
-        tasks = range(len(self._partitions))
-        if not width or not self._plan.demand.is_lean or len(tasks) <= LEAN_SUMS:
-            return []
-        pool = self._threads.pool
-        return [
-            SharedSum(pool.zeros(self._m, width), tasks[k::LEAN_SUMS]) for k in range(LEAN_SUMS)
-        ]
 
     def allocate(self, layers: int, width: int) -> Rows:
         return self._threads.pool.rows(self._n, layers, width)

@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dnmf._engine.engine import Engine
 from dnmf._errors import DamagedStoreError, OtherRunError, warn
@@ -13,12 +14,12 @@ from dnmf._loop.problem import Problem
 from dnmf._loop.run import Run
 from dnmf._loop.state import State
 from dnmf._loop.stopping import Stop
-from dnmf._requests import Copy, Factor, Routine, UpdateRows
+from dnmf._requests import Copy, Factor, Routine, UpdateRows, Whole
 from dnmf._results.record import read_history, write_history
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, create_group
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
-from dnmf._store.rows import StoredRows
+from dnmf._store.rows import RowsOfArray, StoredRows
 from dnmf._types import Json
 
 log = logging.getLogger("dnmf")
@@ -98,7 +99,7 @@ class Checkpoints:
             place = self._output.location / entry["path"]
             try:
                 routines = [
-                    _load(place / str(index), each, runs[0].problem)
+                    _load(place / str(index), each, runs[0].problem, self._engine)
                     for index, each in enumerate(entry["states"])
                 ]
                 states = self._engine.drive(routines)
@@ -144,13 +145,21 @@ class Checkpoints:
         entry = {"iteration": state.iteration, "scalars": _scalars_of(state)}
         entry["passes"] = self.earlier_passes + self._engine.passes
         # Computed again, the product would cost a pass and might round otherwise.
-        product = getattr(state, self._engine.partitioned).product
-        if product is not None and not state.is_rebuilt:
-            step = CHUNK_BYTES // product[0].nbytes
-            chunks = min(step, len(product)), product.shape[1]
-            create_array(place / "product", product.shape, chunks, product.dtype)[...] = product
+        X = getattr(state, self._engine.partitioned)
+        if X.product is not None and not state.is_rebuilt:
+            self._save_product(X.product, X.margins, place / "product")
             entry["product"] = self._engine.partitioned
         return entry
+
+    def _save_product(self, product: Whole, margins: NDArray | None, place: Location) -> None:
+        """Write a product, with its margins as further rows."""
+        m, width = product.shape
+        rows = m if margins is None else m + len(margins)
+        chunks = min(CHUNK_BYTES // (width * product.dtype.itemsize), rows), width
+        array = create_array(place, (rows, width), chunks, product.dtype)
+        self._engine.export(product, array)
+        if margins is not None:
+            array[m:] = margins
 
 
 def _marks(states: list[State]) -> list[tuple[int, bool]]:
@@ -158,7 +167,7 @@ def _marks(states: list[State]) -> list[tuple[int, bool]]:
     return [(state.iteration, state.converged) for state in states]
 
 
-def _load(place: Location, entry: Json, problem: Problem) -> Routine[State]:
+def _load(place: Location, entry: Json, problem: Problem, engine: Engine) -> Routine[State]:
     partitioned = problem.survey.partitioned
 
     def request(side: Side) -> UpdateRows:
@@ -172,9 +181,11 @@ def _load(place: Location, entry: Json, problem: Problem) -> Routine[State]:
     for factor, gram in zip(factors, grams, strict=True):
         factor.gram = gram  # as it was summed then, to the last bit
     if entry.get("product") == partitioned:
-        factors[partitioned == "H"].product = np.ascontiguousarray(
-            StoredArray(place / "product")[...]
-        )
+        X = factors[partitioned == "H"]
+        array = StoredArray(place / "product")
+        X.product = engine.product_from(Copy((1, array.shape[1])), RowsOfArray(array))
+        if array.shape[0] > (m := X.product.shape[0]):
+            X.margins = array[m : array.shape[0], :]
     history = read_history(place / "history")
     stored = entry["scalars"]
     scalars = {name: stored[key] for name, key in _SCALARS.items() if key in stored}

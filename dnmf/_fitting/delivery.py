@@ -25,7 +25,7 @@ from dnmf._results.record import (
     write_result,
 )
 from dnmf._store.arrays import StoredArray
-from dnmf._store.lazy import LazyArray, StoredLines
+from dnmf._store.lazy import LazyArray, StoredComponents, StoredLines
 from dnmf._store.location import Location
 from dnmf._store.names import open_names
 from dnmf._store.outputs import Output
@@ -132,22 +132,24 @@ def deliver(
 
     The checkpoints stay if the same call `can_go_on` from them under higher limits.
     """
-    is_left = engine.leaves_w_in_the_output
+    left = engine.left_in_the_output if output else frozenset()
     # This comes before the commit, which deletes the working rows that it may need.
     factors = {
         side: returned_factor(engine, side, X, result.shape)
         for side, X in zip(SIDES, (state.W, state.H), strict=True)
-        if not output or (engine.fits_client(side) and not (is_left and side == "W"))
+        if not output or (engine.fits_client(side) and side not in left)
     }
-    if not is_left:  # the names too must outlast the stores
+    if "W" not in left:  # the names too must outlast the stores
         result = with_rows_loaded(result)
     if output is None:
         return replace(result, W=factors["W"], H=factors["H"])
     store(engine, state, result, output, of_the_run, can_go_on)
     group = output.location
-    H = factors["H"] if "H" in factors else StoredArray(group / "H").lazy()
+    H = factors.get("H")
+    if H is None:
+        H = StoredComponents.of(StoredArray(group / "H"), engine.fits_client("H"))
     if "W" in factors:
-        return replace(result, W=factors["W"], H=H)
+        return with_rows_on_first_use(replace(result, W=factors["W"], H=H))
     W = StoredLines.of(StoredArray(group / "W"), engine.fits_client("W"))
     names, labels = result.row_names, result.labels[0]
     if isinstance(names, LazyArray):
@@ -161,11 +163,10 @@ def deliver(
 def returned_factor(engine: Engine, side: Side, X: Factor, shape: tuple[int, int]) -> Array:
     """W or H for a result. One that is too large goes to a folder that lasts as long."""
     if engine.fits_client(side):
-        array = engine.fetch(X)
-        return array if side == "W" else np.ascontiguousarray(array.T)
+        return engine.fetch(X, transposed=side == "H")
     folder = tempfile.TemporaryDirectory(prefix="dnmf-")
     factors = create_factors(Location(folder.name), shape, X.width, engine.dtype)
     target = factors[side == "H"]
     engine.export(engine.secured(X), target, transposed=side == "H")
     weakref.finalize(target, folder.cleanup)
-    return StoredLines.of(target) if side == "W" else target.lazy()
+    return (StoredLines if side == "W" else StoredComponents).of(target)

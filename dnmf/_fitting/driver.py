@@ -87,7 +87,8 @@ class Driver(ABC):
         self.checkpoints: Checkpoints | None = None
         needs_digest = call.output.store is not None or session.V.origin is not None
         with phase("survey"):
-            self.survey = session.survey(digest=needs_digest, sampler=start.sampler)
+            survey = partial(session.survey, digest=needs_digest, sampler=start.sampler)
+            self.survey = with_recovery(self.engine, [], survey)
         warn_of_empty_lines(self.survey)
         warn_of_dominant_lines(session.V, self.survey)
         problems = [session.model.problem(self.survey, call.r, k) for k in range(call.n_init)]
@@ -146,7 +147,7 @@ class Driver(ABC):
         return {
             "r": self.problem.r,
             **self.session.model.describe(stop),
-            "init": start.digest() if self.output.store else start.name,
+            "init": start.digest if self.output.store else start.name,
             "n_init": len(self.runs),
             "dtype": self.engine.dtype.name,
         }
@@ -168,9 +169,13 @@ class Driver(ABC):
                     raise OtherRunError(f"{error} {advice}") from None
         store.commits = self.session.V.commits
         self.session.claim(store)
-        with_recovery(self.engine, [], partial(self.checkpoints.restore, self.runs))
+        with_recovery(self.engine, [], self._restore)
         self.clock.add(max(run.state.seconds if run.state else 0 for run in self.runs))
         return None
+
+    def _restore(self) -> None:
+        if self.checkpoints:
+            self.checkpoints.restore(self.runs)
 
     def _stored_result(self, location: Location) -> Factorization:
         V = self.V
@@ -240,7 +245,7 @@ class Driver(ABC):
 
     def _fit_keeping_progress(self) -> Factorization:
         try:
-            result = with_recovery(self.engine, self.runs, self._fit)
+            result = with_recovery(self.engine, self.runs, self._fit, self._restore)
         except KeyboardInterrupt as interrupt:
             number = getattr(interrupt, "signal", signal.SIGINT)
             raise self._keep_progress(number) from None

@@ -70,25 +70,30 @@ class Forecast(NamedTuple):
     start: str
     sample: SampleSize
     plan: Plan
-    capacity: Capacity
     gram_width: int  # that the model asks for, whether or not the plan has room for it
 
 
-def forecast(V: Source, r: int, model: Model, resources: Resources) -> Forecast:
-    """Plan a fit without reading V. Raises as the fit would, if it has no room."""
+def forecast(
+    V: Source, r: int, model: Model, resources: Resources, capacity: Capacity | None = None
+) -> Forecast:
+    """Plan a fit without reading V, for this capacity or else that of the resources.
+
+    Raises as the fit would, if it has no room.
+    """
     stop = check_stop(model)
     start = choose_start(None, V, r, model, stop, resources)
     of_runs = model.demand_of_a_fit(r, 1, stop, resources.inner_solves, has_output=True)
     demand = start.demand(of_runs)
-    with connect(resources) as connection:
-        capacity = find_capacity(resources, connection)
+    if capacity is None:
+        with connect(resources) as connection:
+            capacity = find_capacity(resources, connection)
     layout = V.matrix.layout
     with advising_a_limit(
         layout, demand, capacity, partial(start_has_room_under, None, V, r, model, stop)
     ):
         plan = make_plan(layout, demand, capacity)
     sample = size_for_a_fit(V.matrix, r, model, resources.memory_limit)
-    return Forecast(start.name, sample, plan, capacity, demand.gram_width)
+    return Forecast(start.name, sample, plan, demand.gram_width)
 
 
 class FitDriver(Driver):
@@ -169,7 +174,7 @@ class FitDriver(Driver):
     def _with_inherited_ids(self, result: Factorization, state: State) -> Factorization:
         if self._earlier is None:
             return result
-        H = self.engine.fetch(state.H)
+        H = self.engine.lines(state.H)
         is_least_squares = self.problem.loss.is_least_squares
         ids = inherited_ids(H, self.start.arrays[0], self._earlier, is_least_squares)
         return with_ids(result, ids, self._earlier)

@@ -74,8 +74,9 @@ class RunningSums:
         else:
             W = yield from problem.method.solve(problem, "W", H, "close")
             state = yield from problem.method.measure(problem, W, H)
-            assert state.W.product is not None
-            above, below = self._multiplicative_terms(problem, state.W.product.astype(float))
+            assert isinstance(state.W.product, np.ndarray) and state.W.margins is not None
+            statistics = np.concatenate([state.W.product, state.W.margins], dtype=np.float64)
+            above, below = self._multiplicative_terms(problem, statistics)
             loss = state.objective
         all_above = kept * self.above
         all_above += above
@@ -170,7 +171,7 @@ def _least_squares_terms(problem: Problem, H: Factor) -> Routine[tuple[NDArray, 
     update = Sweep(Subproblem.of("W", H, problem))
     ((W, w),) = yield [UpdateRows("W", update, other=H, with_product=True)]
     h = Subproblem.of("H", W, problem).value_sums(H.whole, None) | {"inner": w["inner"]}
-    assert W.product is not None
+    assert isinstance(W.product, np.ndarray)
     return W.product, W.gram, evaluate(problem, W, H, w, h)[0]
 
 

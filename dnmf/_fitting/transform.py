@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Self
+from functools import partial, reduce
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from dnmf._errors import InputError, warn
 from dnmf._fitting import delivery
 from dnmf._fitting.delivery import OutputOptions, describe, describe_ridge, returned_factor
 from dnmf._inputs.matrix_files.assembly import Allowed
+from dnmf._kernels.mostly_zero import exact_gram
 from dnmf._loop.closing import is_nearly_exact
 from dnmf._loop.problem import Problem
 from dnmf._loop.state import State
@@ -22,7 +23,7 @@ from dnmf._loop.unobserved import fill_unobserved
 from dnmf._matrix.alignment import same_names
 from dnmf._matrix.base import Matrix
 from dnmf._matrix.chosen import chosen_columns
-from dnmf._matrix.factors import slabs
+from dnmf._matrix.factors import column_sums_of, slabs
 from dnmf._matrix.observed import Observed
 from dnmf._matrix.orientation import by_rows_if_cheap, loaded_if_small
 from dnmf._matrix.source import Source
@@ -180,8 +181,10 @@ def transform_rows(
         if store:
             session.claim(store)
 
+        known = components if is_known.all() else components[np.flatnonzero(is_known)]
+
         def work() -> Transformed:
-            H = engine.run(place_factor("H", components[is_known]))
+            H = engine.run(place_factor("H", known))
             W = engine.run(_solve(session.model, survey, H, absent))
             mean = partial(_mean_row, fitted.result.W) if fitted.result else None
             W = engine.run(fill_unobserved(problem, "W", W, mean))
@@ -201,17 +204,16 @@ def transform_rows(
 
 
 def _mean_row(W: Array) -> NDArray:
-    total: Any = sum(rows.sum(axis=0, dtype=float) for _, rows in slabs(W))
-    return (total / len(W)).astype(W.dtype)
+    return (column_sums_of(W) / len(W)).astype(W.dtype)
 
 
 def _demand(r: int, model: Model, resources: Resources, has_output: bool) -> Demand:
     """W is solved once, so on a cluster it is best solved beside V."""
     if model.has_gram_form:  # with no working copies
-        demand = Demand(r, r, model.dtype, resources.inner_solves, has_output)
+        demand = Demand(r, r, model.dtype, resources.inner_solves, has_output, skips_zeros=True)
     else:
         demand = model.demand([r], resources.inner_solves, has_output)
-    return replace(demand, prefers_workers=True)
+    return replace(demand, prefers_workers=True, may_be_sliced=True)
 
 
 @dataclass(frozen=True)
@@ -223,14 +225,13 @@ class _AbsentColumns:
 
 
 def _absent_columns(
-    model: Model, fitted: Components, matched: NDArray, is_known: NDArray
+    model: Model, fitted: Components, matched: Array, is_known: NDArray
 ) -> _AbsentColumns | None:
     """What H has in the columns that V lacks. None if nothing, or if `missing` leaves it out."""
     if model.missing or is_known.sum() == fitted.columns.length:
         return None
-    whole = np.asarray(fitted.H, np.float64)
-    part = matched.astype(np.float64)
-    sums = np.maximum(whole.sum(axis=1) - part.sum(axis=0), 0)
+    whole = column_sums_of(fitted.H.T)
+    sums = np.maximum(whole - column_sums_of(matched), 0)
     if sums.sum() <= 1e-9 * whole.sum():
         return None
     lacks = f"V lacks fitted columns that hold {100 * sums.sum() / whole.sum():.3g}% of H's weight"
@@ -240,7 +241,10 @@ def _absent_columns(
     if model.weights:
         raise InputError(f"{lacks}, and entry_weights has no weights for them. {advice}")
     warn(f"{lacks}. They count as zero, as is right for words. {advice}")
-    return _AbsentColumns(whole @ whole.T - part.T @ part, tuple(sums))
+    grams = [
+        reduce(np.add, (exact_gram(rows) for _, rows in slabs(X))) for X in (fitted.H.T, matched)
+    ]
+    return _AbsentColumns(grams[0] - grams[1], tuple(sums))
 
 
 def _matrix_to_solve(
@@ -277,7 +281,7 @@ def _store(
     V: Source,
     problem: Problem,
     state: State,
-    components: NDArray,
+    components: Array,
     fitted: Factorization | None,
     output: Output,
 ) -> Array:

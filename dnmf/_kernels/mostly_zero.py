@@ -32,10 +32,13 @@ def density(X: NDArray) -> float:
     return np.count_nonzero(measured) / max(measured.size, 1)
 
 
+def has_few_nonzeros(X: NDArray) -> bool:
+    return X.shape[1] >= LEAST_WIDTH and X.flags.c_contiguous and density(X) <= _MOST_DENSITY
+
+
 def nonzeros_if_few(X: NDArray) -> Csr | None:
     """X as CSR, if that is the quicker form to multiply by."""
-    is_worth_it = X.shape[1] >= LEAST_WIDTH and density(X) <= _MOST_DENSITY
-    return nonzeros(X) if is_worth_it and X.flags.c_contiguous else None
+    return nonzeros(X) if has_few_nonzeros(X) else None
 
 
 def nonzeros(X: NDArray) -> Csr:
@@ -102,6 +105,12 @@ def gram_of(X: NDArray) -> NDArray:
     gram = Gram(X.shape[1])
     gram.add(X)
     return gram.total()
+
+
+def exact_gram(X: NDArray) -> NDArray:
+    """XᵀX with every product in float64."""
+    strips = (X[i : i + 8192].astype(np.float64) for i in range(0, len(X), 8192))
+    return sum((strip.T @ strip for strip in strips), np.zeros((X.shape[1],) * 2))
 
 
 @bare_kernel

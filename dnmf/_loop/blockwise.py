@@ -1,8 +1,8 @@
 """One iteration for a loss without a Gram form, in one read of V.
 
 A pass improves each block's rows of the partitioned factor X, and then sums what improving the
-broadcast factor Y takes. Those statistics are kept as X's `product`, with X's column sums as a
-last row, under a Gram matrix if the loss sums one. The loss comes from the same entries, so for a
+broadcast factor Y takes. Those statistics are kept as X's `product`. Its `margins` are X's column
+sums, under a Gram matrix if the loss sums one. The loss comes from the same entries, so for a
 tall V it is that of the new W and the old H. With `extrapolates` this is MUe (Hien, Leplat and
 Gillis 2024), with restarts.
 """
@@ -14,10 +14,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dnmf._factors import SIDES, Side, Sums, other_side
-from dnmf._kernels.entrywise import column_sums
 from dnmf._loop import blockwise_steps as steps
 from dnmf._loop.blockwise_steps import Rounds, nesterov_momentum
-from dnmf._loop.measuring import ExactError
+from dnmf._loop.measuring import exact_error
 from dnmf._loop.problem import Accuracy, Problem
 from dnmf._loop.state import State
 from dnmf._loop.stopping import Stop
@@ -79,12 +78,12 @@ class Blockwise:
         )
 
     def _partitioned_terms(self, problem: Problem, Y: Factor) -> FactorTerms:
-        return self._terms(problem, problem.survey.partitioned, Y, column_sums(Y.whole))
+        return self._terms(problem, problem.survey.partitioned, Y, Y.column_sums)
 
     def _broadcast_terms(self, problem: Problem, X: Factor) -> FactorTerms:
-        assert X.product is not None
+        assert X.margins is not None
         side = other_side(problem.survey.partitioned)
-        *gram, sums = X.product[problem.survey.rows(side) :, : X.width].astype(float)
+        *gram, sums = X.margins[:, : X.width].astype(float)
         return replace(self._terms(problem, side, X, sums), other_gram=np.array(gram))
 
     def _improvement(self, problem: Problem, Y: Factor, rounds: Rounds) -> steps.ImproveBlock:
@@ -98,9 +97,13 @@ class Blockwise:
     ) -> Routine[Factor]:
         loss = self.steps_for(problem)
         # A checkpoint's statistics may be of a way that another memory limit chose.
-        if X.product is None or X.product.shape[1] != loss.total_width(X.width):
+        if (
+            X.product is None
+            or X.margins is None
+            or X.margins.shape[1] != loss.total_width(X.width)
+        ):
             step = steps.MeasureBlock(loss, self._partitioned_terms(problem, Y), False)
-            ((_, sums),) = yield [MapBlocks(step, X, Y.whole)]
+            ((_, sums),) = yield [MapBlocks(step, X, Y)]
             X = _with_statistics(X, sums)
         update = steps.ImproveBroadcast(
             loss, self._broadcast_terms(problem, X), momentum, self._layers
@@ -118,7 +121,7 @@ class Blockwise:
         if problem.survey.partitioned == "H":
             Y = yield from self._improved_broadcast(problem, X, Y, state.momentum)
         step = self._improvement(problem, Y, Rounds(1, self.inner_steps, state.momentum))
-        ((X, sums),) = yield [MapBlocks(step, X, Y.whole)]
+        ((X, sums),) = yield [MapBlocks(step, X, Y)]
         X = _with_statistics(X, sums)
         objective, squared_error = _evaluate(problem, X, Y, sums)
         goes_on = self.extrapolates and objective <= state.objective
@@ -145,9 +148,9 @@ class Blockwise:
         X, Y = problem.survey.oriented(W, H)
         loss = self.steps_for(problem)
         step = steps.MeasureBlock(loss, self._partitioned_terms(problem, Y), True)
-        requests = [MapBlocks(step, X, Y.whole)]
+        requests = [MapBlocks(step, X, Y)]
         if exactly:
-            requests.append(MapBlocks(ExactError(), X, Y.whole))
+            requests.append((yield from exact_error(problem, X, Y)))
         (_, x), *exact = yield requests
         X = _with_statistics(X, x)
         update = steps.MeasureBroadcast(loss, self._broadcast_terms(problem, X))
@@ -166,7 +169,7 @@ class Blockwise:
     def begin_at(self, problem: Problem, H: Factor) -> Routine[State]:
         """Solve a partitioned W roughly, measure it, and improve H, all in one pass."""
         step = replace(self._improvement(problem, H, _ROUNDS["rough"]), with_gradient=True)
-        ((W, w),) = yield [MapBlocks(step, None, H.whole)]
+        ((W, w),) = yield [MapBlocks(step, None, H)]
         W = _with_statistics(W, w)
         update = steps.MeasureBroadcast(step.loss, self._broadcast_terms(problem, W))
         ((_, h),) = yield [UpdateRows("H", update, H, W)]
@@ -191,7 +194,7 @@ class Blockwise:
         if not is_broadcast:
             step = method._improvement(problem, other, rounds)
             step = replace(step, layers=1, adds_statistics=False, finishes=to_tolerance)
-            ((X, _),) = yield [MapBlocks(step, None, other.whole)]
+            ((X, _),) = yield [MapBlocks(step, None, other)]
             return X
 
         flat = np.sqrt(
@@ -217,7 +220,7 @@ class Blockwise:
         previous = np.inf
         while len(lowest) < _MOST_PASSES:
             step = steps.MeasureBlock(loss, self._partitioned_terms(problem, Y), False)
-            ((_, sums),) = yield [MapBlocks(step, X, Y.whole)]
+            ((_, sums),) = yield [MapBlocks(step, X, Y)]
             measured = _with_statistics(X, sums)
             objective, _ = _evaluate(problem, measured, Y, sums)
             since_restart = since_restart + 1 if objective <= previous else 0
@@ -241,15 +244,15 @@ def _with_statistics(X: Factor, sums: Sums) -> Factor:
     """X with the statistics of a pass as its `product`."""
     total = sums.pop("total")
     rows = [*sums.get("other_gram", ()), sums["sums"]]
-    last = np.zeros((len(rows), total.shape[1]), total.dtype)
-    last[:, : X.width] = rows
-    return replace(X, product=np.concatenate([total, last]))
+    margins = np.zeros((len(rows), total.shape[1]), total.dtype)
+    margins[:, : X.width] = rows
+    return replace(X, product=total, margins=margins)
 
 
 def _evaluate(problem: Problem, X: Factor, Y: Factor, sums: Sums) -> tuple[float, float]:
     """The objective and ‖V − WH‖², from the sums of a pass."""
     objective = sums["loss"]
-    totals = sums["sums"].sum(), column_sums(Y.whole).sum()
+    totals = sums["sums"].sum(), Y.column_sums.sum()
     for side, factor, total in zip(problem.survey.oriented(*SIDES), (X, Y), totals, strict=True):
         l1, l2 = weights(problem.penalty, side)
         objective += l1 * total + l2 * factor.gram.trace() / 2

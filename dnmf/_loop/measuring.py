@@ -1,15 +1,16 @@
 """The objective and its gradient, from products and Gram matrices alone."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._factors import Layers, Side, Sums
+from dnmf._factors import Layers, Side, Sums, other_side
+from dnmf._kernels.mostly_zero import exact_gram
 from dnmf._loop.problem import Accuracy, Problem
 from dnmf._loop.state import State
 from dnmf._loop.updates import Measure, Solve, Subproblem, Sweep
-from dnmf._requests import BlockInputs, BlockStep, Factor, MapBlocks, Routine, UpdateRows
+from dnmf._requests import BlockInputs, BlockStep, Factor, MapBlocks, Request, Routine, UpdateRows
 
 
 def evaluate(problem: Problem, W: Factor, H: Factor, w: Sums, h: Sums) -> tuple[float, float]:
@@ -43,12 +44,13 @@ class GramForm:
     def measure(
         self, problem: Problem, W: Factor, H: Factor, exactly: bool = False
     ) -> Routine[State]:
-        own, other = problem.survey.oriented(W, H)
-        w, h, *exact = yield [
+        requests: list[Request] = [
             UpdateRows("W", Measure(Subproblem.of("W", H, problem)), W, H),
             UpdateRows("H", Measure(Subproblem.of("H", W, problem)), H, W),
-            *([MapBlocks(ExactError(), own, other.whole)] if exactly else []),
         ]
+        if exactly:
+            requests.append((yield from exact_error(problem, *problem.survey.oriented(W, H))))
+        w, h, *exact = yield requests
         objective, squared_error = evaluate(problem, W, H, w.sums, h.sums)
         if exact:
             penalties = max(objective - squared_error / 2, 0.0)
@@ -83,8 +85,28 @@ def remeasure(
     )
 
 
-class ExactError(BlockStep):
-    """Sums ‖V − WH‖² over the blocks in float64."""
+def exact_error(problem: Problem, X: Factor, Y: Factor) -> Routine[MapBlocks]:
+    """The request that sums ‖V − WH‖² over the blocks in float64. Y is the broadcast factor."""
+    ((_, sums),) = yield [UpdateRows(other_side(problem.survey.partitioned), _ExactGram(), Y)]
+    return MapBlocks(_ExactError(sums["exact_gram"]), X, Y)
+
+
+@dataclass(frozen=True)
+class _ExactGram:
+    """Sums a factor's Gram matrix, with every product in float64."""
+
+    out_shape = (0, 0)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        return {"exact_gram": exact_gram(own[0])}
+
+
+@dataclass(frozen=True)
+class _ExactError(BlockStep):
+    """Sums the blocks' squared errors."""
+
+    other_gram: NDArray
 
     def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
-        return {"squared_error": inputs.block.squared_error(inputs.own[0], inputs.other)}
+        error = inputs.block.squared_error(inputs.own[0], inputs.other, self.other_gram)
+        return {"squared_error": error}

@@ -1,5 +1,6 @@
 """What dense and sparse blocks share: their place in V, and the checks of their entries."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -16,6 +17,9 @@ NEGATIVE_REMEDY = (
     "allow_negative=True (--allow-negative)"
 )
 Bad = tuple[float, int, int]  # an entry that cannot be fitted, with its row and column
+# Waits until the rows of a shared sum below this one are free, and lets go of the earlier ones.
+Reach = Callable[[int], None]
+STRIPES = 32  # in which a block adds to a shared sum, so that as many threads can add at once
 
 
 @dataclass(frozen=True)
@@ -94,8 +98,3 @@ def checksum_of(*arrays: NDArray) -> int:
         data.flags.writeable = False
         crc = google_crc32c.extend(crc, data)
     return crc
-
-
-def exact_gram(X: NDArray) -> NDArray:
-    strips = (X[i : i + 8192].astype(np.float64) for i in range(0, len(X), 8192))
-    return sum((strip.T @ strip for strip in strips), np.zeros((X.shape[1],) * 2))

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._factors import Csr
-from dnmf._matrix.block_base import Place
+from dnmf._matrix.block_base import Place, Reach
 from dnmf._matrix.dense_block import DenseBlock
 from dnmf._matrix.sparse_block import SparseBlock
 
@@ -24,7 +24,8 @@ class Block(Protocol):
 
     def times(self, Y: NDArray, out: NDArray, nonzeros: Csr | None = None) -> None: ...
 
-    def add_transposed_times(self, X: NDArray, out: NDArray) -> None: ...
+    def add_transposed_times(self, X: NDArray, out: NDArray, reach: Reach | None = None) -> None:
+        """Add the transposed block times X to `out`. If that is shared, `reach` takes turns."""
 
     def by_rows(self) -> Any:
         """The same entries as a `BlockOfRows`."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,9 +11,11 @@ from dnmf._factors import Csr, Sums, add_sums
 from dnmf._kernels import survey
 from dnmf._kernels.entrywise import inner
 from dnmf._matrix.block_base import (
+    STRIPES,
     Bad,
     Place,
     PlainRows,
+    Reach,
     checksum_of,
     contiguous,
     first_bad_position,
@@ -63,8 +66,13 @@ class DenseBlock(PlainRows):
     def times(self, Y: NDArray, out: NDArray, nonzeros: Csr | None = None) -> None:
         np.matmul(self.values, Y, out=out)
 
-    def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
-        out += self.values.T @ X
+    def add_transposed_times(self, X: NDArray, out: NDArray, reach: Reach | None = None) -> None:
+        stripes = np.linspace(0, len(out), STRIPES + 1 if reach else 2).astype(int)
+        for first, stop in pairwise(stripes):
+            product = self.values[:, first:stop].T @ X
+            if reach:
+                reach(stop)
+            out[first:stop] += product
 
     def first_bad(self, signed: bool = False) -> Bad | None:
         if (at := first_bad_position(self.values, signed)) is None:
@@ -87,7 +95,7 @@ class DenseBlock(PlainRows):
         sums = {"sum": total, "squares": squares, "nonzeros": nonzeros, "digest": int(hashed)}
         return sums | {"lines": LineSquares.of(place.first, down, across)}
 
-    def squared_error(self, X: NDArray, Y: NDArray) -> float:
+    def squared_error(self, X: NDArray, Y: NDArray, y_gram: NDArray) -> float:
         height = max(_STRIP_ENTRIES // len(Y), 1)
         error = 0.0
         Yt = Y.T.astype(np.float64)
@@ -149,15 +157,17 @@ class PanelledBlock(PlainRows):
         for panel, span in self._each():
             out += panel.values @ Y[span]
 
-    def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
+    def add_transposed_times(self, X: NDArray, out: NDArray, reach: Reach | None = None) -> None:
         for panel, span in self._each():
+            if reach:
+                reach(span.stop)
             panel.add_transposed_times(X, out[span])
 
     def survey(self, digest: bool, signed: bool = False) -> Sums:
         return add_sums(panel.survey(digest, signed) for panel in self.panels())
 
-    def squared_error(self, X: NDArray, Y: NDArray) -> float:
-        return sum(panel.squared_error(X, Y[span]) for panel, span in self._each())
+    def squared_error(self, X: NDArray, Y: NDArray, y_gram: NDArray) -> float:
+        return sum(panel.squared_error(X, Y[span], y_gram) for panel, span in self._each())
 
     def row_squares(self, weights: NDArray) -> NDArray:
         return np.sum([panel.row_squares(weights[span]) for panel, span in self._each()], axis=0)

@@ -12,6 +12,10 @@ from dnmf._types import Array, Names
 _ENTRIES_AT_ONCE = 1 << 21
 
 
+def slab_rows(width: int) -> int:
+    return max(_ENTRIES_AT_ONCE // width, 1)
+
+
 def slabs(X: Array, first: int = 0, stop: int | None = None) -> Iterator[tuple[int, NDArray]]:
     """Runs of rows of any array, each with its first row's number."""
     stop = len(X) if stop is None else stop
@@ -20,11 +24,16 @@ def slabs(X: Array, first: int = 0, stop: int | None = None) -> Iterator[tuple[i
             yield first, rows
             first += len(rows)
         return
-    step = max(_ENTRIES_AT_ONCE // X.shape[1], 1)
+    step = slab_rows(X.shape[1])
     chunk = getattr(X, "chunksize", (1,))[0]
     step = step // chunk * chunk or step  # so that no chunk is read twice
     for top in range(first, stop, step):
         yield top, in_memory(X[top : min(top + step, stop)])
+
+
+def column_sums_of(X: Array) -> NDArray:
+    """In float64."""
+    return sum((rows.sum(axis=0, dtype=float) for _, rows in slabs(X)), np.zeros(X.shape[1]))
 
 
 def named_slabs(
@@ -47,14 +56,17 @@ def named_slabs(
 def entries_at(X: Array, Y: Array, rows: NDArray, columns: NDArray) -> NDArray:
     """The entries of XYᵀ at these places. A lazy factor is read in the order of its rows."""
     out = np.empty(len(rows), X.dtype)
-    step = max(_ENTRIES_AT_ONCE // X.shape[1], 1)
+    step = slab_rows(X.shape[1])
     order = np.argsort(rows if X.shape[0] >= Y.shape[0] else columns, kind="stable")
     for first in range(0, len(rows), step):
         at = order[first : first + step]
-        out[at] = np.einsum("ij,ij->i", _rows(X, rows[at]), _rows(Y, columns[at]))
+        out[at] = np.einsum("ij,ij->i", rows_at(X, rows[at]), rows_at(Y, columns[at]))
     return out
 
 
-def _rows(X: Array, wanted: NDArray) -> NDArray:
+def rows_at(X: Array, wanted: NDArray) -> NDArray:
+    """These rows of any array, in any order."""
+    if isinstance(X, np.ndarray):
+        return X[wanted]
     unique, inverse = np.unique(wanted, return_inverse=True)
     return in_memory(X[unique])[inverse]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._checks import check_choice, check_integer
-from dnmf._matrix.factors import slabs
+from dnmf._matrix.factors import column_sums_of, slabs
 from dnmf._store.crew import Crew
 from dnmf._store.lazy import LazyArray, in_memory
 from dnmf._types import Array, Json, Names
@@ -88,7 +88,14 @@ def best_ranking(settings: Json) -> str:
 
 def leading_terms(H: Array, k: int, by: str) -> list[Ranking]:
     is_plain = check_choice("by", by, ("weight", "distinctive")) == "weight"
-    return leaders(H.T if is_plain else _distinctiveness(H.T), check_integer("k", k))
+    k = check_integer("k", k)
+    if is_plain:
+        return leaders(H.T, k)
+    sums = column_sums_of(H.T)
+    found = Leaders(k, len(sums))
+    for first, slab in slabs(H.T):
+        found.add(first, _distinctiveness(slab, sums))
+    return found.rankings()
 
 
 def top_terms(H: Array, k: int, by: str, names: Names) -> list[list[tuple[Any, float]]]:
@@ -101,13 +108,13 @@ def top_terms(H: Array, k: int, by: str, names: Names) -> list[list[tuple[Any, f
     ]
 
 
-def _distinctiveness(X: Array) -> Array:
-    """Each term's score √p log(p / p̄) in each component.
+def _distinctiveness(X: NDArray, sums: NDArray) -> NDArray:
+    """Some terms' scores √p log(p / p̄) in each component, whose entries have these sums.
 
     With p in place of its root, a slight excess of a very common term would still lead.
     """
     tiny = np.finfo(X.dtype).tiny
-    shares = X / np.maximum(in_memory(X.sum(axis=0)), tiny)
+    shares = X / np.maximum(sums.astype(X.dtype), tiny)
     if X.shape[1] == 1:
         return shares
     return np.sqrt(shares) * np.log((shares + tiny) / (shares.mean(axis=1, keepdims=True) + tiny))

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from dnmf._factors import Csr, Sums
 from dnmf._kernels import grams, sparse, survey
 from dnmf._kernels.entrywise import inner
-from dnmf._matrix.block_base import Place, exact_gram
+from dnmf._kernels.mostly_zero import exact_gram
+from dnmf._matrix.block_base import Place, Reach
 from dnmf._matrix.dense_block import DenseBlock
 from dnmf._matrix.sparse_block import SparseBlock
 
@@ -186,8 +187,8 @@ class ObservedBlock:
         """Multiply without the weights and with zeros in the holes, which serves the starts."""
         self.values.times(Y, out)
 
-    def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
-        self.values.add_transposed_times(X, out)
+    def add_transposed_times(self, X: NDArray, out: NDArray, reach: Reach | None = None) -> None:
+        self.values.add_transposed_times(X, out, reach)
 
     def _marks_by_line(self) -> tuple[NDArray, NDArray]:
         return np.diff(self.marks[0]), np.bincount(self.marks[1], None, self.place.shape[1])
@@ -219,11 +220,11 @@ class ObservedBlock:
             "listed": int(self.scales is None),
         }
 
-    def squared_error(self, X: NDArray, Y: NDArray) -> float:
+    def squared_error(self, X: NDArray, Y: NDArray, y_gram: NDArray) -> float:
         """The weighted squared error. It follows from the plain error with zeros in the holes."""
         squares = survey.totals(_entries(self.weighted).reshape(-1), 0.0)[1]
-        fitted = float(np.vdot(exact_gram(X), exact_gram(Y)))
-        less_twice_overlap = self.weighted.squared_error(X, Y) - squares - fitted
+        fitted = float(np.vdot(exact_gram(X), y_gram))
+        less_twice_overlap = self.weighted.squared_error(X, Y, y_gram) - squares - fitted
         fitted = self.weights.fitted_squares(X.astype(float), Y.astype(float))
         return self.squares + less_twice_overlap + fitted
 

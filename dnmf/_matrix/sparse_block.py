@@ -1,6 +1,7 @@
 """Blocks of a sparse V. `BlockOfRows` says what their methods do."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,12 +11,13 @@ from dnmf._errors import InputError
 from dnmf._factors import Csr, Sums
 from dnmf._kernels import columns, mostly_zero, sparse, survey
 from dnmf._matrix.block_base import (
+    STRIPES,
     Bad,
     Place,
     PlainRows,
+    Reach,
     checksum_of,
     contiguous,
-    exact_gram,
     first_bad_position,
 )
 from dnmf._matrix.line_sums import LineSquares
@@ -30,6 +32,7 @@ class SparseBlock(PlainRows):
 
     csr: Csr
     place: Place
+    wide: "SparseBlock | None" = None  # the block in all of V's columns, if this one is narrowed
 
     @classmethod
     def checked(
@@ -67,12 +70,22 @@ class SparseBlock(PlainRows):
         else:
             sparse.times(self.csr, Y, out)
 
-    def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
-        if nonzeros := mostly_zero.nonzeros_if_few(X):
-            numbers, *csc = self._by_columns().arrays
-            mostly_zero.gather(numbers, tuple(csc), X, nonzeros, out)
+    def add_transposed_times(self, X: NDArray, out: NDArray, reach: Reach | None = None) -> None:
+        if reach or mostly_zero.has_few_nonzeros(X):
+            self._by_columns().add_transposed_times(X, out, reach)
         else:
             sparse.add_transposed_times(self.csr, X, out)
+
+    @property
+    def used_columns(self) -> NDArray:
+        """The columns in which the block stores an entry, with repeats."""
+        return self.csr[1]
+
+    def narrowed(self, places: NDArray, width: int) -> "SparseBlock":
+        """The block among fewer columns. `places` has the new number of each one that it uses."""
+        indptr, indices, data = self.csr
+        place = replace(self.place, shape=(self.place.shape[0], width))
+        return SparseBlock((indptr, places.take(indices), data), place, self)
 
     def checksum(self) -> int:
         return checksum_of(*self.csr)
@@ -133,11 +146,11 @@ class SparseBlock(PlainRows):
             "repeats": np.count_nonzero(self.csr[2]) - nonzeros,
         }
 
-    def squared_error(self, X: NDArray, Y: NDArray) -> float:
+    def squared_error(self, X: NDArray, Y: NDArray, y_gram: NDArray) -> float:
         """The squared distance from XYᵀ by the Gram formula, all in float64."""
         squares = survey.totals(self._merged(), 0.0)[1]
         overlap = survey.sampled_inner(*self.csr, X, Y)
-        return squares - 2 * overlap + float(np.vdot(exact_gram(X), exact_gram(Y)))
+        return squares - 2 * overlap + float(np.vdot(mostly_zero.exact_gram(X), y_gram))
 
     def row_squares(self, weights: NDArray) -> NDArray:
         """The squared entries times the matrix `weights`."""
@@ -164,7 +177,7 @@ class SparseBlock(PlainRows):
         return SparseBlock.alone(self.take(rows)[:, np.flatnonzero(columns)], self.place.first)
 
     def take(self, chosen: NDArray, across: bool = False) -> sp.csr_array:
-        matrix = self.as_stored()
+        matrix = (self.wide or self).as_stored()
         return matrix[:, np.flatnonzero(chosen)] if across else matrix[np.flatnonzero(chosen)]
 
     def as_stored(self) -> sp.csr_array:
@@ -200,11 +213,28 @@ class ColumnBlock:
         else:
             columns.times(self.arrays, Y, out)
 
-    def add_transposed_times(self, X: NDArray, out: NDArray) -> None:
-        if nonzeros := mostly_zero.nonzeros_if_few(X):
-            mostly_zero.gather(self.arrays[0], self.arrays[1:], X, nonzeros, out)
-        else:
-            columns.add_transposed_times(self.arrays, X, out)
+    def add_transposed_times(self, X: NDArray, out: NDArray, reach: Reach | None = None) -> None:
+        nonzeros = mostly_zero.nonzeros_if_few(X)
+        numbers, indptr, indices, data = self.arrays
+        stripes = np.linspace(0, len(out), STRIPES + 1 if reach else 2).astype(int)
+        edges = numbers.searchsorted(stripes)
+        for stripe_end, (first, stop) in zip(stripes[1:], pairwise(edges), strict=True):
+            if reach:
+                reach(stripe_end)
+            stripe = numbers[first:stop], indptr[first : stop + 1], indices, data
+            if nonzeros:
+                mostly_zero.gather(stripe[0], stripe[1:], X, nonzeros, out)
+            else:
+                columns.add_transposed_times(stripe, X, out)
+
+    @property
+    def used_columns(self) -> NDArray:
+        return self.arrays[0]
+
+    def narrowed(self, places: NDArray, width: int) -> "ColumnBlock":
+        numbers, *csc = self.arrays
+        place = replace(self.place, shape=(self.place.shape[0], width))
+        return ColumnBlock((places.take(numbers).astype(numbers.dtype), *csc), self.height, place)  # type: ignore[arg-type]
 
     def by_rows(self) -> SparseBlock:
         numbers, indptr, indices, data = self.arrays

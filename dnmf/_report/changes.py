@@ -14,7 +14,6 @@ from dnmf._results.record import Factorization, read_result
 from dnmf._results.series import Series
 from dnmf._store.arrays import manifest_at
 from dnmf._store.crew import Crew
-from dnmf._store.lazy import in_memory
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
 from dnmf._topics.fitted_matrix import MatrixArguments
@@ -119,7 +118,7 @@ def _partners(result: Factorization, earlier: Factorization) -> list[int | None]
             H, _ = Components(earlier.H, theirs).laid_over(own, earlier.H.dtype)
         except InputError:
             return None
-        ids = inherited_ids(in_memory(result.H).T, H, earlier, "loss" not in result.settings)
+        ids = inherited_ids(result.H.T, H, earlier, "loss" not in result.settings)
     place_of = {number: at for at, number in enumerate(earlier_ids)}
     return [place_of.get(number) for number in ids]
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._matrix.block_base import exact_gram
+from dnmf._kernels.mostly_zero import exact_gram
 from dnmf._matrix.factors import slabs
 from dnmf._report.records import rounded
 from dnmf._types import Array, Json

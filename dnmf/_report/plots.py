@@ -131,7 +131,7 @@ def images(
 ) -> Any:
     """Draw the components as one mosaic, each scaled to its own maximum."""
     check_choice("order", order, ("C", "F"))
-    sides = {"H": result.H, "W": for_the_user(result.W).T}
+    sides = {"H": for_the_user(result.H), "W": for_the_user(result.W).T}
     if factor is not None:
         sides = {factor: sides[check_choice("factor", factor, sides)]}
     fitting = [X for X in sides.values() if len(shape) == 2 and X.shape[1] == math.prod(shape)]

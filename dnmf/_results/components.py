@@ -3,6 +3,7 @@
 A component keeps its id for as long as it is recognisably the same.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 
@@ -10,8 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._matrix.alignment import LabelledAxis, align
+from dnmf._matrix.factors import column_sums_of, rows_at, slab_rows
 from dnmf._results.record import Factorization
+from dnmf._row_sets import do_ascend
 from dnmf._store.labels import is_numbered
+from dnmf._store.lazy import LazyArray, in_memory, loaded_if_small
 from dnmf._types import Array, Json
 
 _RECOGNISABLE = 0.7  # a correlation, at which half of a component's variation is the earlier one's
@@ -45,21 +49,44 @@ class Components:
         columns = LabelledAxis(owner, "column", result.shape[1], result.column_names, numbered)
         return cls(result.H, columns)
 
-    def laid_over(self, columns: LabelledAxis, dtype: np.dtype) -> tuple[NDArray, NDArray]:
+    def laid_over(self, columns: LabelledAxis, dtype: np.dtype) -> tuple[Array, NDArray]:
         """Hᵀ with a row for each of these columns, and which of them H has.
 
-        The rows for the other columns are zero.
+        The rows for the other columns are zero. An H that is not in memory is not read here.
         """
-        components = np.ascontiguousarray(np.asarray(self.H).T, dtype)
         positions = align(columns, self.columns)
-        if positions is None:
-            return components, np.ones(len(components), bool)
+        positions = np.arange(columns.length) if positions is None else positions
         is_known = positions >= 0
-        return components[positions] * is_known[:, None], is_known
+        # In another order, every part would read all of the store.
+        H = self.H if do_ascend(positions[is_known]) else loaded_if_small(self.H)
+        laid = _LaidOver(H.T, positions, dtype)
+        return np.asarray(laid) if isinstance(H, np.ndarray) else laid, is_known
+
+
+class _LaidOver(LazyArray):
+    """The rows of an array at some positions, with zeros where a position is negative."""
+
+    stores = None
+    is_small = False
+
+    def __init__(self, X: Array, positions: NDArray, dtype: np.dtype) -> None:
+        self._X = X
+        self._positions = positions
+        self.shape = len(self._positions), X.shape[1]
+        self.dtype = np.dtype(dtype)
+
+    def parts(self, first: int, stop: int) -> Iterator[NDArray]:
+        step = slab_rows(self.shape[1])
+        for top in range(first, stop, step):
+            positions = self._positions[top : min(top + step, stop)]
+            part = np.zeros((len(positions), self.shape[1]), self.dtype)
+            if (is_known := positions >= 0).any():
+                part[is_known] = rows_at(self._X, positions[is_known])
+            yield part
 
 
 def inherited_ids(
-    H: NDArray, earlier_H: NDArray, earlier: Factorization, is_least_squares: bool
+    H: Array, earlier_H: Array, earlier: Factorization, is_least_squares: bool
 ) -> list[int]:
     """The id of each column of H: that of the earlier component that it still is, or a new one.
 
@@ -107,22 +134,35 @@ def _changes(ids: list[int], earlier: list[int]) -> Json:
     }
 
 
-def _likeness(new: NDArray, old: NDArray, is_least_squares: bool) -> NDArray:
+def _likeness(new: Array, old: Array, is_least_squares: bool) -> NDArray:
     """The correlation of each new component with each old one.
 
     A cosine would be high for any two spectra or faces. Under another loss the most common columns
     lead every component, so there each column is scaled down by the root of its size.
     """
-    if not is_least_squares:
-        shares = (X / np.maximum(X.sum(axis=0), np.finfo(X.dtype).tiny) for X in (new, old))
-        new, old = shares
-        sizes = np.sqrt(new.mean(axis=1) + old.mean(axis=1))[:, None]
-        new, old = (X / np.where(sizes > 0, sizes, 1) for X in (new, old))
-    cosines = cosines_between(new, old)
+    m = new.shape[0]
+    totals = [] if is_least_squares else [column_sums_of(X) for X in (new, old)]
+    products = np.zeros((new.shape[1], old.shape[1]))
+    # Of each factor: its columns' sums, and their sums of squares.
+    moments = [np.zeros((2, X.shape[1])) for X in (new, old)]
+    step = slab_rows(max(products.shape))
+    for first in range(0, m, step):
+        pair = [in_memory(X[first : min(first + step, m)]) for X in (new, old)]
+        if totals:
+            pair = [X / np.where(own > 0, own, 1) for X, own in zip(pair, totals, strict=True)]
+            sizes = np.sqrt(pair[0].mean(axis=1) + pair[1].mean(axis=1))[:, None]
+            pair = [X / np.where(sizes > 0, sizes, 1) for X in pair]
+        products += pair[0].T @ pair[1]
+        for own, X in zip(moments, pair, strict=True):
+            own += X.sum(axis=0, dtype=float), np.einsum("ij,ij->j", X, X, dtype=float)
+    lengths = [np.sqrt(np.where(squares > 0, squares, 1)) for _, squares in moments]
+    cosines = np.minimum(products / np.outer(*lengths), 1)
     # The correlation follows from the cosines with a constant, so no centred copy is made.
-    ones = np.ones((len(new), 1), new.dtype)
-    new_flat, old_flat = (cosines_between(X, ones)[:, 0] for X in (new, old))
+    new_flat, old_flat = (
+        np.minimum(sums / own / np.sqrt(m), 1)
+        for (sums, _), own in zip(moments, lengths, strict=True)
+    )
     spreads = np.sqrt(np.outer(1 - new_flat**2, 1 - old_flat**2))
     correlations = (cosines - np.outer(new_flat, old_flat)) / np.maximum(spreads, 1e-3)
-    are_both_empty = np.outer(~new.any(axis=0), ~old.any(axis=0))
+    are_both_empty = np.outer(*(squares == 0 for _, squares in moments))
     return np.where(cosines >= _UNCHANGED, cosines, np.minimum(correlations, 1)) + are_both_empty

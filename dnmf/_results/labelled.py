@@ -37,7 +37,7 @@ def frames(result: Factorization) -> tuple[Any, Any]:
 def dataset(result: Factorization) -> Any:
     variables = {
         "W": (("row", "component"), for_the_user(result.W)),
-        "H": (("component", "column"), result.H),
+        "H": (("component", "column"), for_the_user(result.H)),
         "weight": (("component",), result.weights),
     }
     if result.stability is not None:

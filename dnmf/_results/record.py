@@ -21,13 +21,13 @@ from dnmf._matrix.leaders import best_ranking, top_terms
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, write_vector
 from dnmf._store.crew import Crew
 from dnmf._store.labels import BothLabels, Labels, loaded_axis
-from dnmf._store.lazy import StoredLines, keep_readable, loaded_if_small
+from dnmf._store.lazy import StoredComponents, StoredLines, keep_readable, loaded_if_small
 from dnmf._store.location import Location
 from dnmf._store.names import write_names
 from dnmf._store.origin import Origin, lasting_path
 from dnmf._store.outputs import Output
 from dnmf._store.preparation import Preparation, vocabulary_of
-from dnmf._store.results import locate, open_side_names, read_factor, root_of
+from dnmf._store.results import locate, open_side_names, root_of
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
 from dnmf._types import Array, Json, MemoryLimit, Names
 from dnmf._workers.phases import count_bytes
@@ -40,6 +40,7 @@ _PLAIN_FIELDS = (
     *("relative_error", "objective", "norm", "n_iter", "passes"),
     *("converged", "stop_reason", "stationarity", "settings"),
 )
+_SMALL_H_BYTES = 64 << 20
 _SIDES = "row", "column"
 
 
@@ -206,19 +207,19 @@ def read_result(
 ) -> Factorization:
     """Read a stored result, or the latest of a series. Large factors stay in the store.
 
-    With `leaves_rows`, W and the rows' names stay there however small they are.
+    With `leaves_rows`, a large H stays there too, as do W and the rows' names of any size.
     """
     group, summary = locate(location)
     root = root_of(group, summary)
     room = usable(memory_budget(memory_limit)) // 2
     rows, columns = (Labels.read(summary.get(f"{x}_labels"), group / f"{x}_values") for x in _SIDES)
     column_names, columns = loaded_axis(open_side_names(group, summary, "column"), columns)
-    W = StoredArray(group / "W")
+    W, H = (StoredArray(group / side) for side in "WH")
     is_consensus = "stability" in summary
     result = Factorization(
         **{name: summary.get(name) for name in _PLAIN_FIELDS},  # type: ignore[arg-type]
         W=StoredLines.of(W, fits_memory=math.prod(W.shape) * W.dtype.itemsize <= room),
-        H=read_factor(group / "H", room),
+        H=StoredComponents.of(H, fits_memory=math.prod(H.shape) * H.dtype.itemsize <= room),
         weights=np.array(summary["weights"]),
         history=list(read_history(group / "history")),
         row_names=open_side_names(group, summary, "row"),
@@ -235,17 +236,20 @@ def read_result(
         cosines=StoredArray(group / "cosines")[...] if is_consensus else None,
         stored_at=root.full_path and lasting_path(root.full_path),
     )
+    if H.dtype.itemsize * math.prod(H.shape) < _SMALL_H_BYTES:  # most uses read it often
+        result = replace(result, H=loaded_if_small(result.H))
     return result if leaves_rows else with_rows_loaded(result)
 
 
 def with_rows_loaded(result: Factorization) -> Factorization:
-    """The result with W and the rows' names in memory, each unless it is too large for that."""
+    """The result with the factors and the rows' names in memory, each unless it is too large."""
     names, labels = result.row_names, result.labels[0]
     if labels and labels.values is not None:
         labels = Labels(labels.about, loaded_if_small(labels.values))
     return replace(
         result,
         W=loaded_if_small(result.W),
+        H=loaded_if_small(result.H),
         row_names=loaded_if_small(names),
         labels=(labels, result.labels[1]),
     )
@@ -254,6 +258,6 @@ def with_rows_loaded(result: Factorization) -> Factorization:
 def with_rows_on_first_use(result: Factorization) -> Factorization:
     """The result of a call that has left its rows in the output, as a user may keep it."""
     labels = result.labels[0]
-    for lines in (result.W, result.row_names, labels and labels.values):
+    for lines in (result.W, result.H, result.row_names, labels and labels.values):
         keep_readable(lines)
     return result

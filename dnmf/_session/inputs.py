@@ -233,7 +233,8 @@ def known_components(fixed: Any, V: Source, r: int, opened: Opener) -> NDArray:
         raise InputError(
             f"fixed has {H[i, j]:g} at row {i}, column {j}. It must be finite and non-negative."
         )
-    known, is_given = components.laid_over(V.columns(), np.dtype(float))
+    laid, is_given = replace(components, H=H).laid_over(V.columns(), np.dtype(float))
+    known = np.asarray(laid)
     if not is_given.all():
         first = int(np.argmin(is_given))
         example = first if V.column_names is None else np.asarray(V.column_names)[first]

@@ -37,7 +37,8 @@ from dnmf._solvers.base import Solver
 from dnmf._solvers.hals import HALS
 from dnmf._solvers.mu import MU
 from dnmf._solvers.penalty import Penalty
-from dnmf._types import Json
+from dnmf._store.lazy import parts_of
+from dnmf._types import Array, Json
 
 _MOST_INNER_STEPS = 50
 _METHODS_WITH_GRAM_FORM: dict[str, Callable[..., Method]] = {
@@ -155,7 +156,8 @@ class Model:
         in_an_iteration = max(self._method().copies(bool(self.balance)), 3)
         held = sum(max(in_an_iteration * r, 2 * (r + OVERSAMPLING)) for r in ranks)
         width = sum(r + OVERSAMPLING for r in ranks)
-        demand = Demand(width, held, self.dtype, inner_solves, has_output)
+        skips_zeros = self.has_gram_form or self.is_of_counts
+        demand = Demand(width, held, self.dtype, inner_solves, has_output, skips_zeros=skips_zeros)
         if self.has_gram_form:
             return demand
 
@@ -180,7 +182,8 @@ class Model:
             self.balance or stop.needs_gradient
         )
         demand = self.demand([r] * n_init, inner_solves, has_output)
-        return replace(demand, may_be_lean=is_usual and n_init == 1 and self.fixed is None)
+        may_be_lean = is_usual and n_init == 1 and self.fixed is None
+        return replace(demand, may_be_lean=may_be_lean, may_be_sliced=True)
 
     def describe(self, stop: Stop) -> Json:
         """The settings that decide the iterates, as JSON can hold them."""
@@ -208,11 +211,12 @@ class Model:
         return described
 
 
-def digest_of(*arrays: NDArray) -> str:
+def digest_of(*arrays: Array) -> str:
     """A short hash of the arrays' bytes."""
     digest = hashlib.sha256()
     for array in arrays:
-        digest.update(array.data)
+        for rows in parts_of(array):
+            digest.update(np.ascontiguousarray(rows).data)
     return digest.hexdigest()[:16]
 
 

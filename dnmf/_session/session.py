@@ -51,7 +51,7 @@ class Session:
         """Become the owner of the output. Workers that hold the rows write there too."""
         output.claim()
         self.engine.write_to(output)
-        if self.engine.leaves_w_in_the_output:
+        if self.engine.left_in_the_output:
             self.crew.note_seen(output.location)
             output.crew = self.crew
 

@@ -44,6 +44,16 @@ class Room:
     WORTH_RETURNING = 32 << 20  # bytes; for less, asking the allocator costs more than it frees
 
 
+class OnTheCluster:
+    """When the workers fit the sample, given that they solve W."""
+
+    LEAST_SECONDS = 3.0  # of a core; a shorter start gains less than its sessions cost
+    ROOM = 0.75  # of a worker, for the steps on text that need all rows at once
+    # What a start takes, in passes over its sample at the widest rank:
+    PASSES_ON_TEXT = 2.5  # where most of the factors is zero
+    PASSES = 20
+
+
 class Text:
     """The sample of a thin, sparse V, and its fit from greedily picked terms."""
 

@@ -13,6 +13,7 @@ from dnmf._loop.run import Begin
 from dnmf._loop.state import State
 from dnmf._requests import Copy, Factor, InMemory, Routine, UpdateRows
 from dnmf._results.components import match
+from dnmf._types import Array
 
 
 def given_factors(W: NDArray, H: NDArray) -> Routine[Pair]:
@@ -30,15 +31,15 @@ class _SparseRows:
         return (self.X[first:stop].toarray(),)
 
 
-def place_factor(side: Side, X: NDArray | sp.csr_array) -> Routine[Factor]:
+def place_factor(side: Side, X: "Array | sp.csr_array") -> Routine[Factor]:
     """Hand an array to the engine, which keeps it wherever that side's factor lives."""
-    rows = InMemory((X,)) if isinstance(X, np.ndarray) else _SparseRows(X)
+    rows = _SparseRows(X) if sp.issparse(X) else InMemory((X,))
     (reply,) = yield [UpdateRows(side, Copy((1, X.shape[1])), rows)]
     return reply.factor
 
 
 def from_components(
-    problem: Problem, components: NDArray, accuracy: Accuracy, side: Side = "H"
+    problem: Problem, components: Array, accuracy: Accuracy, side: Side = "H"
 ) -> Routine[Pair]:
     """Start at one side's given factor, and solve for the other."""
     Y = yield from place_factor(side, components)

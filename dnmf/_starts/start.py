@@ -1,7 +1,7 @@
 """From the argument `init` to the start that a call holds."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ from dnmf._starts.sample.size import SampleSize, sample_has_room_under, size_for
 from dnmf._starts.sample.start import SampleStart
 from dnmf._starts.svd import nndsvd
 from dnmf._store.arrays import as_names
+from dnmf._types import Array
 from dnmf._workers.resources import Resources
 
 # The starts that need nothing but passes over V. A new one is a file and a line here.
@@ -50,7 +51,7 @@ class Start:
 
     name: str  # one of START_NAMES, "given" for a pair (W, H), or "result"
     begin: Begin
-    arrays: tuple[NDArray, ...] = ()  # that the user gave
+    arrays: tuple[Array, ...] = ()  # that the user gave
     sampler: SampleStart | None = None  # draws rows of V, to begin from or to choose a ridge on
     as_in_scikit_learn: bool = False
     stored_digest: str | None = None  # in place of that of `arrays`
@@ -116,8 +117,10 @@ class Start:
         of_runs = replace(of_runs, given_copies=int(bool(self.arrays)))
         if not self.sampler:
             return of_runs
-        return replace(of_runs, start=self.sampler.size.needs, turns_blocks=False)
+        size = self.sampler.size
+        return replace(of_runs, start=size.needs, gathered=size.gathered_bytes, turns_blocks=False)
 
+    @cached_property
     def digest(self) -> str:
         """What a run's identity records of its start."""
         if self.stored_digest:

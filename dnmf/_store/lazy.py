@@ -11,7 +11,7 @@ from copy import copy
 from itertools import accumulate
 from numbers import Integral
 from operator import attrgetter
-from typing import Any
+from typing import Any, Self
 from weakref import WeakSet
 
 import numpy as np
@@ -145,7 +145,7 @@ class StoredLines(LazyArray):
         self._fits_memory = fits_memory
 
     @classmethod
-    def of(cls, array: StoredArray, fits_memory: bool = False) -> "StoredLines":
+    def of(cls, array: StoredArray, fits_memory: bool = False) -> Self:
         return cls(array, array.shape, array.dtype, array.id, fits_memory)
 
     def _read_if_small(self) -> NDArray | None:
@@ -197,6 +197,48 @@ class StoredLines(LazyArray):
                 end = min((first // self.chunk_length + 1) * self.chunk_length, stop)
                 part = self._array[(slice(first, end), *[slice(None)] * (len(self.shape) - 1))]
             yield part if part.dtype == self.dtype else as_names(part)
+            first = end
+
+
+class StoredComponents(StoredLines):
+    """An H that stays in its store. Its transpose is read in parts, as a W is."""
+
+    @property
+    def T(self) -> Any:
+        return _StoredColumns(self._array, self._mark) if self._loaded is None else self._loaded.T
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
+        if (loaded := self._loaded) is not None:
+            return np.array(loaded, dtype, copy=copy)
+        with self._array.unless_replaced(self._mark):
+            return np.asarray(self._array[:, :], dtype)
+
+
+class _StoredColumns(LazyArray):
+    """The columns of a Zarr array, as lines."""
+
+    is_small = False
+
+    def __init__(self, array: StoredArray, mark: str | None) -> None:
+        self._array = array
+        self._mark = mark
+        self.shape = array.shape[::-1]
+        self.dtype = array.dtype
+
+    @property
+    def stores(self) -> list[Location]:
+        return [self._array.location]
+
+    @property
+    def chunk_length(self) -> int:
+        return self._array.chunks[1]
+
+    def parts(self, first: int, stop: int) -> Iterator[NDArray]:
+        while first < stop:
+            with self._array.unless_replaced(self._mark):
+                end = min((first // self.chunk_length + 1) * self.chunk_length, stop)
+                part = self._array[:, first:end]
+            yield part.T
             first = end
 
 

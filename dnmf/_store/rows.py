@@ -54,3 +54,13 @@ class StoredRows:
             parts.append(piece[:, max(first - top, 0) : min(stop, bottom) - top])
         whole = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
         return tuple(np.ascontiguousarray(X) for X in whole)
+
+
+@dataclass(frozen=True)
+class RowsOfArray:
+    """The rows of an ordinary Zarr array, as a factor with one layer."""
+
+    array: StoredArray
+
+    def read(self, first: int, stop: int) -> Layers:
+        return (np.ascontiguousarray(self.array[first:stop, :]),)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dnmf._engine.opening import sum_over_blocks
 from dnmf._errors import InputError
 from dnmf._factors import Layers, Sums
-from dnmf._matrix.block_base import exact_gram
+from dnmf._kernels.mostly_zero import exact_gram
 from dnmf._matrix.factors import slabs
 from dnmf._matrix.source import Source
 from dnmf._matrix.weighted import Weighted

@@ -71,7 +71,6 @@ class Cluster(Workers):
         self._greeted = set(self._workers)
         self._looks = Looks()
         self._paused_since: dict[str, float] = {}
-        self._heard: dict[str, tuple[float, float]] = {}  # a heartbeat, and when it was first seen
         self._busy_since: dict[str, float] = {}
         self._told: set[str] = set()  # the subjects of notices
         self._placed: dict[Pending, _Placed] = {}  # until their results are taken
@@ -195,9 +194,6 @@ class Cluster(Workers):
         self._workers = workers
         self._greeted.intersection_update(workers)
         now = time.monotonic()
-        for address, worker in workers.items():
-            if self._heard.get(address, (None,))[0] != worker.last_seen:
-                self._heard[address] = worker.last_seen, now
         paused = [at for at in workers if workers[at].is_paused or not self._is_heard(at)]
         if len(paused) == len(workers):  # then no other could take their parts
             paused = [at for at in paused if workers[at].is_paused]
@@ -210,9 +206,8 @@ class Cluster(Workers):
 
     def _is_heard(self, address: str) -> bool:
         """Whether a worker is there, and has sent a heartbeat lately. They thin out in a crowd."""
-        now = time.monotonic()
-        _, since = self._heard.get(address, (None, now))
-        return address in self._workers and now - since < _SILENT_SECONDS + len(self._workers) / 50
+        worker = self._workers.get(address)
+        return worker is not None and worker.silence < _SILENT_SECONDS + len(self._workers) / 50
 
     def _give_up(self, pending: Pending, is_loss: bool) -> None:
         pending.cancel()

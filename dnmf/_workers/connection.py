@@ -30,8 +30,11 @@ log = logging.getLogger("dnmf")
 INLINE_BYTES = 1 << 16  # so little is quicker inside a task than beside it
 _LONGEST_LOOK_SECONDS = 3.0
 _REACH_SECONDS = 2.0
-_TASKS_FOR_A_THREAD = 10  # Dask takes a new task for 0.5 s, and wants a thread for every 5 s
-_MOST_WAITING_TASKS = 10_000
+_ROSTER_SECONDS = 10.0
+_WANTED_SECONDS = 5.0  # Dask wants a thread for every so many seconds of tasks that wait
+_TASKS_FOR_A_THREAD = 10  # since it takes a task that it has never seen for half a second
+_MOST_THREADS_AT_ONCE = 10  # more are asked for with one task each, once Dask has timed such a task
+_MOST_WAITING_TASKS = 1000
 _REACHABLE: "WeakKeyDictionary[Client, dict[str, bool]]" = WeakKeyDictionary()
 
 
@@ -129,7 +132,7 @@ class Worker:
 
     threads: int
     memory_limit: int
-    last_seen: float
+    silence: float  # seconds between its last heartbeat and the last one of any worker
     is_paused: bool  # Dask starts no task on it, usually for lack of memory
 
 
@@ -171,6 +174,8 @@ class Connection:
         self.check = check
         self._internals = ClientInternals(client)
         self._is_direct = _REACHABLE.setdefault(client, {})
+        self._workers: dict[str, Worker] = {}
+        self._fetched_at = -math.inf
 
     def start(self, coroutine: Coroutine[Any, Any, T]) -> Pending[T]:
         return asyncio.run_coroutine_threadsafe(coroutine, self._internals.loop)
@@ -202,24 +207,39 @@ class Connection:
             "with `output` it resumes from the last checkpoint."
         )
 
-    def workers(self) -> dict[str, Worker]:
-        """The workers by their address, without those that are retiring."""
-        self._check_scheduler()
-        try:
-            question = asyncio.wait_for(self._internals.workers(), self.timeout)
-            found = self.wait(question, self._check_scheduler)
-        except (OSError, CancelledError, RuntimeError, AttributeError) as error:
-            raise self._scheduler_lost() from error
-        return {
+    def workers(self, most_age: float = _ROSTER_SECONDS) -> dict[str, Worker]:
+        """The workers by their address, without those that are retiring.
+
+        The whole roster is large. It is fetched only if the running workers are others than before,
+        or some are paused, or if its heartbeats are older than `most_age` seconds.
+        """
+        known = self._workers
+        is_calm = known and not any(worker.is_paused for worker in known.values())
+        if is_calm and time.monotonic() - self._fetched_at < most_age:
+            running = self._ask_the_scheduler(self._internals.running_workers)
+            if running == {address: worker.threads for address, worker in known.items()}:
+                return dict(known)
+        found = self._ask_the_scheduler(self._internals.workers)
+        latest = max((about["last_seen"] for about in found.values()), default=0)
+        self._fetched_at = time.monotonic()
+        self._workers = {
             address: Worker(
                 about["nthreads"],
                 about["memory_limit"] or 0,
-                about["last_seen"],
+                latest - about["last_seen"],
                 about["status"] == "paused",
             )
             for address, about in sorted(found.items())
             if about["status"] in ("running", "paused")
         }
+        return dict(self._workers)
+
+    def _ask_the_scheduler(self, question: Callable[[], Coroutine[Any, Any, T]]) -> T:
+        self._check_scheduler()
+        try:
+            return self.wait(asyncio.wait_for(question(), self.timeout), self._check_scheduler)
+        except (OSError, CancelledError, RuntimeError, AttributeError) as error:
+            raise self._scheduler_lost() from error
 
     def wait_for_workers(self, count: int, running: int = 1) -> dict[str, Worker]:
         """Until there are `count`, of which so many are `running`, that is, not paused."""
@@ -277,9 +297,17 @@ class Connection:
         It sizes itself by the tasks that wait, and ours are pinned to workers that exist. So these
         wait for one that does not.
         """
-        count = min(_TASKS_FOR_A_THREAD * (threads - 1) + 1, _MOST_WAITING_TASKS)
-        keys = [new_key("wants workers") for _ in range(count)]
-        futures = self.client.map(int, range(count), key=keys, workers=["dnmf-no-such-worker"])
+        name = "wants workers"
+        count = _TASKS_FOR_A_THREAD * (threads - 1) + 1
+        futures = []
+        if threads > _MOST_THREADS_AT_ONCE:
+            name = "wants many workers"
+            count = min(threads, _MOST_WAITING_TASKS)
+            futures.append(self.client.submit(_take_long, key=new_key(name)))
+        keys = [new_key(name) for _ in range(count)]
+        futures += self.client.map(
+            time.sleep, [0] * count, key=keys, workers=["dnmf-no-such-worker"]
+        )
         try:
             yield
         finally:
@@ -364,6 +392,14 @@ class Connection:
             with suppress(WorkerLostError, TimeoutError):
                 pending.result(_REACH_SECONDS * 5)
         return workers
+
+
+def _take_long() -> None:
+    """Show Dask how long a task of this name takes, without taking a thread from other tasks."""
+    from distributed import secede
+
+    secede()
+    time.sleep(_WANTED_SECONDS)
 
 
 @contextmanager

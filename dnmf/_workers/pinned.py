@@ -6,15 +6,17 @@ up for a lost worker, so a loss ends the whole graph with a `WorkerLostError`.
 
 import asyncio
 import time
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 from distributed import Future
 
 from dnmf._workers.connection import INLINE_BYTES, Connection, Opaque, new_key, relay
 from dnmf._workers.maps import T
-
-_FAN = 4  # of the trees: no link carries more copies than this
+from dnmf._workers.peers import Letter
+from dnmf._workers.relay import Work, branches_of, joined, lead
+from dnmf._workers.resources import FAN
 
 
 class Graph:
@@ -23,8 +25,10 @@ class Graph:
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
         self.began = time.monotonic()
-        self.busy: set[str] = set()
-        self.ended: dict[str, float] = {}  # the seconds that each worker took for its own task
+        self.busy: set[str] = set()  # the workers that have a task
+        self.called: set[str] = set()  # those whose part one of the tasks waits for
+        self.ended: dict[str, float] = {}  # the seconds after which each worker's task has ended
+        self.worked: dict[str, float] = {}  # the seconds of each worker's own part, if it says so
         self._futures: list[Future] = []
 
     def close(self) -> None:
@@ -32,8 +36,8 @@ class Graph:
         while self._futures:
             self._futures.pop().release()
 
-    def submit(self, task: Callable[..., Any], address: str, *args: Any) -> Future:
-        key = new_key(task.__name__)
+    def submit(self, task: Callable[..., Any], address: str, *args: Any, name: str = "") -> Future:
+        key = new_key(name or task.__name__)
         self.busy.add(address)
         self._futures.append(self.connection.client.submit(task, *args, key=key, workers=[address]))
         return self._futures[-1]
@@ -50,8 +54,8 @@ class Graph:
         """Give each worker a copy of the value, to fetch from its parent in a tree."""
         copies = [await self.send(value, addresses[0])]
         for index in range(1, len(addresses)):
-            copy = copies[(index - 1) // _FAN]
-            if isinstance(copy, Future) and index * _FAN + 1 < len(addresses):
+            copy = copies[(index - 1) // FAN]
+            if isinstance(copy, Future) and index * FAN + 1 < len(addresses):
                 copy = self.submit(relay, addresses[index], copy)
             copies.append(copy)
         return copies
@@ -60,17 +64,58 @@ class Graph:
         await self.connection.finished(future)
         self.ended[address] = time.monotonic() - self.began
 
+    async def on_each(
+        self, name: str, work: Work[T], arguments: Mapping[str, Any], is_flat: bool = False
+    ) -> T:
+        """Run the work on each of these workers with its own argument, and combine the results.
+
+        With `is_flat` every worker gets a task, so that no argument passes another worker.
+        """
+        branches = branches_of(arguments, len(arguments) if is_flat else FAN)
+        self.called.update(arguments)
+
+        async def start(branch: Any, copy: object) -> tuple[str, Future]:
+            own = await self.send(_sealed(branch), branch.address)
+            return branch.address, self.submit(lead, branch.address, copy, own, name=name)
+
+        copies = await self.broadcast(_sealed(work), [branch.address for branch in branches])
+        leaves = await together(map(start, branches, copies))
+        steps: list[Any] = [self.time(*leaf) for leaf in leaves]
+        *_, outcome = await together([*steps, self.reduce(leaves, partial(joined, work.combine))])
+        self.worked |= outcome.seconds
+        return outcome.value
+
     async def reduce(self, level: list[tuple[str, Future]], combine: Callable[..., T]) -> T:
         """Combine the results of these workers' tasks in a tree."""
+        steps: list[Any] = []
         while len(level) > 2:  # the last two meet here, which saves a hop
-            groups = (level[i : i + _FAN] for i in range(0, len(level), _FAN))
+            groups = [level[i : i + FAN] for i in range(0, len(level), FAN)]
             level = [self._combined(group, combine) for group in groups]
-        return combine(*await together(self.connection.receive(f, at) for at, f in level))
+            if len(level) > 2:
+                steps += map(self._release_when_combined, groups, level)
+        last = [self.connection.receive(future, at) for at, future in level]
+        return combine(*(await together([*last, *steps]))[: len(last)])
 
     def _combined(self, group: list[tuple[str, Future]], combine: Callable) -> tuple[str, Future]:
         address = group[0][0]
         futures = [future for _, future in group]
-        return (address, self.submit(combine, address, *futures)) if group[1:] else group[0]
+        if len(group) == 1:
+            return group[0]
+        return address, self.submit(combine, address, *futures, name="combine")
+
+    async def _release_when_combined(
+        self, group: list[tuple[str, Future]], combined: tuple[str, Future]
+    ) -> None:
+        """Free a level of the tree, or its root would hold the sums of every level."""
+        if len(group) > 1:
+            await self.connection.finished(combined[1])
+            for _, future in group:
+                future.release()
+
+
+def _sealed(value: T) -> Opaque[Letter[T]]:
+    letter = Letter.of(value)
+    return Opaque(letter, letter.nbytes)
 
 
 async def together(coroutines: Iterable[Coroutine[Any, Any, T]]) -> list[T]:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _SHARE_OF_MACHINE = 0.75
 SHARE_OF_WORKER = 0.65  # Dask starts to spill at 0.7 of a worker's limit
+FAN = 4  # of the trees of workers: none passes on more copies than this, or adds more sums
 INTERPRETER_BYTES = 350_000_000  # Python, NumPy, Dask, Zarr and numba's compiler
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # the parameters of glibc's mallopt
@@ -91,7 +92,7 @@ def thread_count() -> int:
     return math.ceil(min(allowed or 1, _limits()[0]))
 
 
-def parse_limit(memory_limit: MemoryLimit) -> int | None:
+def parse_limit(memory_limit: MemoryLimit, name: str = "memory_limit") -> int | None:
     if memory_limit is None:
         return None
     from dask.utils import parse_bytes  # reading a result's topics does without Dask
@@ -102,7 +103,7 @@ def parse_limit(memory_limit: MemoryLimit) -> int | None:
             return size
     except (ValueError, OverflowError):
         pass
-    raise InputError(f'memory_limit must be a size such as "4GB", not {memory_limit!r}.')
+    raise InputError(f'{name} must be a size such as "4GB", not {memory_limit!r}.')
 
 
 def memory_budget(memory_limit: MemoryLimit) -> int:
@@ -204,7 +205,8 @@ class Resources:
     wait_for_workers: int = 1
     cluster_timeout: float = 120.0
     is_local: bool = False  # for fits of a sample: on threads, whatever the client, and not logged
-    threads: int | None = None  # of such a fit, if it may not have them all
+    is_for_a_sample: bool = False  # on the cluster, and not logged either
+    threads: int | None = None  # of a local fit, if it may not have them all
 
     def __post_init__(self) -> None:
         check_choice("inner_solves", self.inner_solves, ("auto", "client", "workers"))

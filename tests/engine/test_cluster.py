@@ -209,7 +209,8 @@ def test_partial_sums_meet_in_a_tree():
         with get_task_stream(client) as stream:
             result = fit(inner_solves="workers")
         merges = {task["worker"] for task in stream.data if "combine" in task["key"]}
-    assert len(merges) == 2
+        leaders = {task["worker"] for task in stream.data if "dnmf-pass" in task["key"]}
+    assert (len(leaders), len(merges)) == (4, 1)
     assert_same_product(result, fit())
 
 

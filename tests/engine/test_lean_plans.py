@@ -12,11 +12,13 @@ import pytest
 import dnmf
 from dnmf._engine import opening
 from dnmf._engine.memory import Capacity
-from dnmf._engine.passes import Broadcast
+from dnmf._engine.passes import Broadcast, Partial, combine_sent
 from dnmf._engine.plan import make_plan
-from dnmf._engine.threads import SharedSum
+from dnmf._engine.shared_sum import SharedSum
 from dnmf._matrix.base import Layout
+from dnmf._matrix.sparse_block import SparseBlock
 from dnmf._session.model import check_model, check_stop
+from dnmf._workers.connection import pickled_size
 from tests.support.matrices import assert_same_bits, assert_same_product, planted, text
 
 
@@ -77,27 +79,38 @@ def test_on_a_cluster(lean, client):
 
 
 def test_tasks_add_in_a_fixed_order_and_one_that_ends_holds_up_none():
-    order = []
-    shared = SharedSum(np.zeros(1), range(3))
+    V = text(3000, 500)
+    blocks = [SparseBlock.alone(V[first : first + 500]) for first in range(0, 3000, 500)]
+    X = np.random.default_rng(0).random((6, 500, 7), np.float32)
+    shared = SharedSum(np.zeros((500, 7), np.float32), tasks=3)
 
-    def task(number, blocks):
-        for _ in range(blocks):
-            time.sleep(0.003 * (3 - number))
-            with shared.turn(number):
-                order.append(number)
-        shared.leave(number)
+    def task(number, own):
+        with shared.turns(number) as add:
+            for k in own:
+                time.sleep(0.003 * (3 - number))
+                add(blocks[k], X[k])
 
-    threads = [threading.Thread(target=task, args=each) for each in enumerate([3, 1, 2])]
+    shares = [[0, 3, 5], [1], [2, 4]]
+    threads = [threading.Thread(target=task, args=each) for each in enumerate(shares)]
     for thread in threads:
         thread.start()
     for thread in threads:
         thread.join(10)
-    assert order == [0, 1, 2, 0, 2, 0]
+    in_turn = np.zeros_like(shared.array)
+    for block, rows in zip(blocks, X, strict=True):
+        block.add_transposed_times(rows, in_turn, reach=lambda stop: None)
+    np.testing.assert_array_equal(shared.array, in_turn)
+    np.testing.assert_allclose(shared.array, V.T @ X.reshape(-1, 7), rtol=1e-5)
 
 
-def test_a_mostly_zero_factor_travels_without_its_zeros():
+def test_mostly_zero_factors_and_sums_travel_without_their_zeros():
     H = text(500, 400).toarray()
-    sent = Broadcast(H, {2: H[:100]}).to_send(pack=True)
-    assert sent.nbytes < H.nbytes / 8
+    sent = Broadcast([H], {2: H[:100]}).to_send(pack=True)
+    assert pickled_size(sent) < H.nbytes / 6
     np.testing.assert_array_equal(sent.opened.stacked, H)
     np.testing.assert_array_equal(sent.opened.others[2], H[:100])
+    sums = Partial([{"total": H}], H).to_send(pack=True)
+    total = combine_sent(True, sums, sums)
+    assert pickled_size(total) < H.nbytes / 3
+    np.testing.assert_array_equal(total.opened().product, 2 * H)
+    np.testing.assert_array_equal(total.opened().sums[0]["total"], 2 * H)

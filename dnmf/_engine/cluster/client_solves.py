@@ -8,6 +8,7 @@ import asyncio
 from concurrent.futures import Future as Pending
 from concurrent.futures import wait
 from dataclasses import replace
+from functools import partial
 
 from distributed import Future
 from numpy.typing import NDArray
@@ -16,7 +17,7 @@ from dnmf._engine.cluster import worker
 from dnmf._engine.cluster.rows import BlockRows, Shipment
 from dnmf._engine.cluster.worker import Assignment
 from dnmf._engine.partitions import split_evenly
-from dnmf._engine.passes import Broadcast, Job, Partial, Pass, combine, stack
+from dnmf._engine.passes import Broadcast, Job, Partial, Pass, combine, combine_sent, stack
 from dnmf._engine.threads import RowThreads
 from dnmf._factors import Layers
 from dnmf._matrix.base import Span
@@ -35,6 +36,7 @@ class ClientSolves:
         self._threads = threads
         self._jobs = jobs
         self._Y = Y
+        self._pack = False  # whether arrays travel without their zeros
         self._solves: list[Pending] = []
 
     def close(self) -> None:
@@ -42,9 +44,10 @@ class ClientSolves:
         wait([solve for solve in self._solves if not solve.cancel()])
 
     async def run(self, assignments: dict[str, Assignment], threads: dict[str, int]) -> Partial:
-        is_remote = any(map(self._graph.connection.is_remote, assignments))
-        sent = Broadcast(self._Y).to_send(pack=is_remote)
-        copies = await self._graph.broadcast(Opaque(sent, sent.nbytes), list(assignments))
+        self._pack = any(map(self._graph.connection.is_remote, assignments))
+        sent = Broadcast([self._Y]).to_send(self._pack)
+        nbytes = sent.factors[0].nbytes
+        copies = await self._graph.broadcast(Opaque(sent, nbytes), list(assignments))
         done = await together(
             self._with_worker(address, self._stages(assignment, threads[address]), Y)
             for (address, assignment), Y in zip(assignments.items(), copies, strict=True)
@@ -53,7 +56,9 @@ class ClientSolves:
         if products := [
             (at, last) for at, (_, last) in zip(assignments, done, strict=True) if last
         ]:
-            summed = await self._graph.reduce(products, combine)
+            summed = (
+                await self._graph.reduce(products, partial(combine_sent, self._pack))
+            ).opened()
             total = Partial(total.sums, summed.product, total.checksums | summed.checksums)
         return total
 
@@ -94,7 +99,13 @@ class ClientSolves:
                 parts.append(sums)
                 if rows:
                     last = graph.submit(
-                        worker.multiply_back, address, stage, rows, stage is stages[-1], last
+                        worker.multiply_back,
+                        address,
+                        stage,
+                        rows,
+                        stage is stages[-1],
+                        self._pack,
+                        last,
                     )
             return combine(*parts), last
 

@@ -1,4 +1,4 @@
-"""Which worker has which blocks, and how long to wait for one. No Dask here, only numbers."""
+"""Which worker has which blocks and slices, and how long to wait for one. Here is no Dask."""
 
 import heapq
 from collections import Counter, deque
@@ -29,6 +29,28 @@ def deal(owners: Sequence[str | None], speeds: Mapping[str, float], most: float)
         quota[owner or ""] -= kept[-1] is not None
     takers = (worker for worker in sorted(speeds) for _ in range(quota[worker]))
     return [owner or next(takers) for owner in kept]
+
+
+def deal_slices(
+    holders: Sequence[Sequence[str]], speeds: Mapping[str, float]
+) -> list[tuple[str, ...]]:
+    """Each slice's owner and twin, given the workers that have it now. Workers go by address.
+
+    An owner's twin is the next worker in a ring that changes the host as often as it can.
+    """
+    owners = deal([each[0] if each else None for each in holders], speeds, float("inf"))
+    ring = sorted(set(owners))
+    if len(ring) == 1:
+        ring += sorted(speeds.keys() - ring, key=speeds.__getitem__)[-1:]
+    seen = Counter[str]()
+    turns = {}
+    for address in ring:
+        host = address.rpartition(":")[0]
+        turns[address] = seen[host]
+        seen[host] += 1
+    ring.sort(key=turns.__getitem__)
+    twins = dict(zip(ring, ring[1:] + ring[:1], strict=True))
+    return [(owner, twins[owner]) if len(ring) > 1 else (owner,) for owner in owners]
 
 
 def is_worth_moving(

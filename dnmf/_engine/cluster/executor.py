@@ -17,13 +17,14 @@ from dnmf._engine.cluster import worker
 from dnmf._engine.cluster.client_solves import ClientSolves
 from dnmf._engine.cluster.placement import Placement
 from dnmf._engine.cluster.rows import OnWorkers, Shipment
+from dnmf._engine.cluster.slices import ClusterSlices
 from dnmf._engine.cluster.worker import Assignment
 from dnmf._engine.partitions import split_evenly
 from dnmf._engine.passes import Broadcast, Export, Job, Partial, stack
 from dnmf._engine.plan import Plan
 from dnmf._engine.threads import RowThreads
 from dnmf._matrix.base import Matrix, Span
-from dnmf._requests import BlockStep, Rows
+from dnmf._requests import BlockStep, Remote, Rows
 from dnmf._store.arrays import StoredArray
 from dnmf._store.location import Location
 from dnmf._workers.connection import Connection, Opaque
@@ -50,6 +51,9 @@ class ClusterExecutor:
         self._n = edges[-1]
         self._numbers = count()
         self.passes = 0
+        self.slices = None
+        if plan.demand.is_sliced:
+            self.slices = ClusterSlices(plan, self._placement)
 
     @property
     def rebuilds(self) -> int:
@@ -97,7 +101,7 @@ class ClusterExecutor:
         for are_updates, run in groupby(range(len(jobs)), updates.__getitem__):
             numbers = list(run)
             others = {k - numbers[0]: broadcast.others[k] for k in numbers if k in broadcast.others}
-            theirs = Broadcast(broadcast.stacked if are_updates else None, others)
+            theirs = Broadcast(broadcast.factors if are_updates else (), others)
             parts.append(self._with_rows_on_client([jobs[k] for k in numbers], theirs))
         products = [part.product for part in parts if part.product is not None]
         return Partial(
@@ -142,13 +146,7 @@ class ClusterExecutor:
         )
         for index, job in enumerate(jobs):
             if isinstance(job.out, OnWorkers):
-                Y = broadcast.stacked
-                job.out.record(
-                    job,
-                    Y[:, job.columns]
-                    if Y is not None and job.columns
-                    else broadcast.others.get(index),
-                )
+                job.out.record(job, broadcast.of_job(index, job))
                 self._placement.factors[job.out.number] = job.out
         return total
 
@@ -183,6 +181,9 @@ class ClusterExecutor:
     def export(self, export: Export, spans: list[Span]) -> None:
         if isinstance(export.target, StoredArray):
             export = replace(export, target_id=export.target.id)
+        if self.slices and isinstance(export.rows, Remote):
+            self.slices.export(export, spans)
+            return
         self._on_each(
             worker.export,
             lambda count: [Opaque((export, part)) for part in split_evenly(spans, count)],

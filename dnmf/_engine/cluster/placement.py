@@ -1,4 +1,4 @@
-"""Keeps every block, and its rows, on some worker, whatever happens to the workers."""
+"""Keeps every block and its rows on some worker, whatever happens to the workers."""
 
 import asyncio
 import logging
@@ -8,23 +8,34 @@ from collections import Counter
 from collections.abc import Callable, Coroutine
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 from weakref import WeakValueDictionary
 
-from dnmf._engine.cluster import dealing, worker
+from dnmf._engine.cluster import dealing, owners, worker
+from dnmf._engine.cluster.exchange import Holder
+from dnmf._engine.cluster.holders import Holders, Sources
 from dnmf._engine.cluster.roster import Roster
-from dnmf._engine.cluster.rows import OnWorkers, Shipment, replay
+from dnmf._engine.cluster.rows import OnWorkers, Shipment, Sliced, replay
 from dnmf._engine.cluster.worker import Assignment
 from dnmf._engine.partitions import Checksums
-from dnmf._engine.passes import Broadcast, Job, Partial, combine
+from dnmf._engine.passes import Broadcast, Job, Partial, combine, combine_sent
 from dnmf._engine.plan import Plan, pass_seconds
-from dnmf._errors import ClusterError, DamagedStoreError, RowsLostError, WorkerLostError
+from dnmf._errors import (
+    ClusterError,
+    DamagedStoreError,
+    RowsLostError,
+    SlicesLostError,
+    WorkerLostError,
+    WorkerStuckError,
+)
 from dnmf._matrix.base import Matrix, Span
 from dnmf._requests import InMemory, T
 from dnmf._workers.connection import Connection, Opaque, pickled_size
 from dnmf._workers.phases import count_busy
 from dnmf._workers.pinned import Graph, together
+from dnmf._workers.relay import Work
 
 log = logging.getLogger("dnmf")
 
@@ -42,13 +53,15 @@ class Placement:
         self._plan = plan
         self._connection = connection
         self._n = edges[-1]
-        self.roster = Roster(connection, plan)
+        self.holders = Holders(plan.slice_edges, plan.layout.broadcast)
+        self.roster = Roster(connection, plan, self.holders.can_do_without)
         self.checksums = Checksums()
         self.factors = WeakValueDictionary[int, OnWorkers]()
         self._owners: dict[Span, str | None] = dict.fromkeys(pairwise(edges))  # by their cache
         self._lost: set[Span] = set()  # blocks whose new owner does not have their rows yet
         self._dealt_among = set[str]()
         self._speeds = dict[str, float]()
+        self._dealt_by = dict[str, float]()  # the speeds at which blocks were last moved
         self.rebuilds = self._attempt = 0
 
     async def run_pass(
@@ -65,34 +78,52 @@ class Placement:
             for w, o in self.assignments().items()
             if not only or only & set(o.spans)
         }
-        sent = broadcast.to_send(pack=any(map(self._connection.is_remote, assignments)))
-        work = Opaque((bare, sent), sent.nbytes + sum(8 * j.out_shape[1] ** 2 for j in jobs))
+        pack = any(map(self._connection.is_remote, assignments))
+        holders = self.holders
+        holders.check([*broadcast.factors, *broadcast.others.values()])
 
-        def shipment(address: str) -> Opaque[dict[int, Shipment]]:
+        def argument(address: str) -> tuple[Assignment, dict[int, Shipment]]:
             spans = [span for span in assignments[address].spans if not only or span in only]
-            pack = self._connection.is_remote(address)
-            rows = {
+            return assignments[address], {
                 k: Shipment.of(own, spans, pack, None if jobs[k].work else 1)
                 for k, own in ours.items()
             }
-            return Opaque(rows, sum(each.__sizeof__() for each in rows.values()))
 
-        async def start(address: str, copy: object) -> tuple[str, Any]:
-            rows = await asyncio.to_thread(shipment, address) if ours else Opaque({})
-            return address, graph.submit(
-                worker.run_pass,
-                address,
-                assignments[address],
-                copy,
-                await graph.send(rows, address),
-            )
+        def prepared() -> tuple[Broadcast, dict[str, Any]]:
+            return broadcast.to_send(pack), {address: argument(address) for address in assignments}
 
-        copies = await graph.broadcast(work, list(assignments))
-        leaves = await together(map(start, assignments, copies))
-        *_, total = await together(
-            [*(graph.time(*leaf) for leaf in leaves), graph.reduce(leaves, combine)]
-        )  # type: ignore[list-item]
-        return total  # type: ignore[return-value]
+        sent, arguments = await asyncio.to_thread(prepared) if pack else prepared()
+        sums = [cast(Sliced, array) for job in jobs for array in job.sums_to.values()]
+        with holders.making(sums):
+            directory = holders.directory if self._plan.demand.is_sliced else None
+            function = partial(worker.run_pass, bare, sent, directory, pack)
+            work = Work(function, partial(combine_sent, pack), self.roster.patience)
+            graph.called |= holders.addresses
+            total = await graph.on_each("pass", work, arguments, is_flat=bool(ours))
+            if sums:
+                workers = [
+                    Holder(address, own.cache) for address, own in sorted(assignments.items())
+                ]
+                adding = partial(owners.add_parts, sums, workers)
+                errands = {owner.address: self.errand(owner) for owner in holders.owners}
+                worked = dict(graph.worked)
+                await self.on_holders(graph, adding, errands)
+                graph.worked = worked
+        return total.opened()
+
+    def errand(self, holder: Holder) -> Assignment:
+        """The assignment for work that leaves a worker's blocks and rows as they are."""
+        return Assignment(holder.cache, self._attempt, [], frozenset())
+
+    async def on_holders(
+        self, graph: Graph, function: partial, arguments: dict[str, Any]
+    ) -> Partial:
+        """Have these workers run a function of `owners.py`, each with its own argument."""
+        graph.called |= self.holders.addresses
+        graph.ended.clear()
+        graph.busy.clear()
+        work = Work(partial(function, self.holders.directory), combine, self.roster.patience)
+        return await graph.on_each(function.func.__name__, work, arguments)
 
     def retrying(self, attempt: Callable[[Graph], T]) -> T:
         """Call `attempt` until it ends without a worker's loss.
@@ -104,12 +135,16 @@ class Placement:
             try:
                 self._attempt += 1
                 self._deal()
+                self._settle()
                 self._rebuild()
                 with closing(Graph(self._connection)) as graph:
                     return attempt(graph)
             except WorkerLostError as loss:
                 log.debug("An attempt at a pass has failed: %s", loss)
-                self.roster.drop(loss.address or "")
+                if isinstance(loss, WorkerStuckError):
+                    self.roster.drop_silent({loss.address or ""})
+                else:
+                    self.roster.drop(loss.address or "")
                 self.roster.look_soon()
                 self._connection.wait_for_persisted(self._matrix.futures())
         raise ClusterError(
@@ -119,10 +154,9 @@ class Placement:
 
     def wait(self, graph: Graph, work: Coroutine[Any, Any, T], is_timed: bool = False) -> T:
         roster = self.roster
-        result = self._connection.wait(
-            work, lambda: roster.watch(graph.began, dict(graph.ended), set(graph.busy))
-        )
-        for address, seconds in graph.ended.items():
+        result = self._connection.wait(work, partial(roster.watch, graph))
+        worked = graph.worked or graph.ended
+        for address, seconds in worked.items():
             count_busy(address, seconds)
         if is_timed:
             roster.times.note(time.monotonic() - graph.began)
@@ -132,8 +166,8 @@ class Placement:
             is_measurable = (
                 pass_seconds(self._plan.layout, self._plan.demand.width) > _LEAST_MEASURABLE_SECONDS
             )
-            if is_measurable and blocks and blocks.keys() == graph.ended.keys():
-                roster.note(blocks, graph.ended)
+            if is_measurable and blocks and blocks.keys() == worked.keys():
+                roster.note(blocks, worked)
         return result
 
     def assignments(self) -> dict[str, Assignment]:
@@ -176,6 +210,7 @@ class Placement:
                 self.wait(graph, self._move(graph, moves))
             keys = {address: key for key, address in addresses.items()}
             self._owners |= {span: keys[owner] for span, _, owner in moves}
+            self._dealt_by = speeds
             log.debug("Blocks of each worker: %s", dict(Counter(new)))
         self._dealt_among = set(addresses)
         self._speeds = speeds
@@ -211,6 +246,30 @@ class Placement:
             )
 
         await together(map(give, sorted({taker for _, _, taker in moves})))
+
+    def _settle(self) -> None:
+        """Give every slice an owner and a twin among the members."""
+        if not self._plan.demand.is_sliced:
+            return
+
+        def copy(arrays: list[Sliced], sources: Sources) -> None:
+            arguments = {at.address: (self.errand(at), own) for at, own in sources.items()}
+            with closing(Graph(self._connection)) as graph:
+                graph.called |= {at.address for own in sources.values() for _, at in own}
+                work = partial(owners.copy, arrays, self.holders.directory)
+                self.wait(
+                    graph,
+                    graph.on_each("copy", Work(work, combine, self.roster.patience), arguments),
+                )
+
+        members = self.roster.members
+        try:
+            self.holders.settle(
+                {Holder(at, members[at].key): self._dealt_by[at] for at in members}, copy
+            )
+        except SlicesLostError:
+            self.factors.clear()  # whose lineages have gone with the slices
+            raise
 
     def _rebuild(self) -> None:
         """Solve the rows of the lost blocks again. All other rows stay as they are."""

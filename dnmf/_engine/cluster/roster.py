@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 from concurrent.futures import Future as Pending
 from dataclasses import dataclass, field
 from uuid import uuid4
@@ -12,7 +13,9 @@ from dnmf._engine.cluster import worker
 from dnmf._engine.cluster.dealing import Pace, PassTimes
 from dnmf._engine.plan import Plan
 from dnmf._errors import WorkerLostError
-from dnmf._workers.connection import Connection, Looks
+from dnmf._workers.connection import Connection, Looks, Opaque
+from dnmf._workers.pinned import Graph
+from dnmf._workers.relay import STUCK_RATIO
 
 log = logging.getLogger("dnmf")
 
@@ -40,7 +43,11 @@ class Member:
 class Roster:
     """The members of one fit. It admits new workers, and drops lost, paused and silent ones."""
 
-    def __init__(self, connection: Connection, plan: Plan) -> None:
+    def __init__(
+        self, connection: Connection, plan: Plan, can_do_without: Callable[[set[str]], bool]
+    ) -> None:
+        """`can_do_without` tells whether all that some members hold can be made up for."""
+        self._can_do_without = can_do_without
         self._connection = connection
         self._plan = plan
         self.times = PassTimes()
@@ -49,7 +56,6 @@ class Roster:
         self._exclusions: dict[str, tuple[float, float]] = {}  # how long, and until when
         self._paused_since: dict[str, float] = {}
         self._least = 1  # members that the blocks need
-        self._heard: dict[str, tuple[float, float]] = {}  # a heartbeat, and when it was first seen
         self._looked = -float("inf")
         self._looks = Looks()  # while work is under way
 
@@ -110,8 +116,6 @@ class Roster:
         for address in gone:
             log.warning("The worker %s has gone. Its blocks go to the others.", address)
         for address, about in found.items():
-            if self._heard.get(address, (None,))[0] != about.last_seen:
-                self._heard[address] = about.last_seen, now
             is_excluded = not is_short and self._exclusions.get(address, (0, 0))[1] > now
             is_known = address in self.members or address in self._joining
             if not is_known and not is_excluded and not about.is_paused:
@@ -122,9 +126,7 @@ class Roster:
         await self._connection.greet(address)
         key = f"dnmf-cache-{uuid4().hex}"
         client = self._connection.client
-        cache = client.submit(
-            worker.install, worker.Opaque((key, self._plan)), key=key, workers=[address]
-        )
+        cache = client.submit(worker.install, Opaque((key, self._plan)), key=key, workers=[address])
         try:
             name = await self._connection.receive(cache, address)
         except BaseException:
@@ -139,32 +141,46 @@ class Roster:
             except WorkerLostError:
                 continue
 
-    def watch(self, began: float, ended: dict[str, float], busy: set[str]) -> None:
-        """Raise if the work under way should be given up.
+    @property
+    def patience(self) -> float:
+        """The seconds within which no worker counts as stuck."""
+        return max(self.times.deadline, _LEAST_STALL_SECONDS)
 
-        `ended` has the seconds that each of the `busy` workers took, if it has finished.
-        """
+    def watch(self, graph: Graph) -> None:
+        """Raise if the work under way should be given up."""
         self._connection.check()
         if not self._looks.is_due():
             return
-        if gone := busy.intersection(self._look()):
+        ended, busy = dict(graph.ended), set(graph.busy)
+        involved = busy | graph.called
+        if gone := involved.intersection(self._look()):
             raise WorkerLostError(f"The worker {min(gone)} has gone.")
         if self._drop_paused():
             raise WorkerLostError("A worker is paused.")
-        now = time.monotonic()
+        seconds = time.monotonic() - graph.began
         deadline = self.times.deadline
-        if now - began < deadline:
+        if seconds < deadline:
             return
-        quiet = max(min(deadline, 30), len(self._heard) / 50)  # heartbeats thin out in a crowd
-        late = {address for address in busy if now - self._heard[address][1] > quiet}
-        patience = max(10 * max(ended.values(), default=0), deadline, _LEAST_STALL_SECONDS)
-        if not late and 2 * len(ended) >= len(busy) and now - began > patience:
+        workers = self._connection.workers(most_age=deadline / 5)
+        quiet = max(min(deadline, 30), len(workers) / 50)  # heartbeats thin out in a crowd
+        late = {at for at in involved & workers.keys() if workers[at].silence > quiet}
+        patience = max(STUCK_RATIO * max(ended.values(), default=0), self.patience)
+        if not late and 2 * len(ended) >= len(busy) and seconds > patience:
             late = busy - ended.keys()  # alive, but stuck in a read or behind other work
-        if late and len(late) < len(self.members) + sum(j.done() for j in self._joining.values()):
-            for address in sorted(late):
-                log.warning("The worker %s is silent. Its blocks go to the others.", address)
-                self._exclude(address)
+        if late and self.drop_silent(late, is_overdue=seconds > self._connection.timeout):
             raise WorkerLostError(f"The worker {min(late)} is silent.")
+
+    def drop_silent(self, late: set[str], is_overdue: bool = False) -> bool:
+        """Drop these members if the others can go on without them, and tell whether they can."""
+        joined = sum(pending.done() for pending in self._joining.values())
+        if len(late) >= len(self.members) + joined or not (
+            is_overdue or self._can_do_without(late)
+        ):
+            return False
+        for address in sorted(late):
+            log.warning("The worker %s is silent. Its blocks go to the others.", address)
+            self._exclude(address)
+        return True
 
     def _drop_paused(self) -> bool:
         """Drop the members that have been paused for long, and tell whether there were any.
@@ -177,7 +193,8 @@ class Roster:
         if seconds <= max(self.times.usual, _LEAST_GRACE_SECONDS):
             return False
         joined = sum(pending.done() for pending in self._joining.values())
-        if len(self.members) - len(since) + joined < self._least:
+        are_too_few = len(self.members) - len(since) + joined < self._least
+        if are_too_few or not self._can_do_without(set(since)):
             if seconds > self._connection.timeout:
                 raise self._connection.stayed_paused(len(since))
             return False

@@ -1,6 +1,6 @@
-"""Rows of the partitioned factor on a cluster: where they are, and how they travel."""
+"""Rows of the factors on a cluster: where they are, and how they travel."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._engine.buffers import Pool
-from dnmf._engine.passes import Broadcast, Job, stack
+from dnmf._engine.passes import Broadcast, Job
 from dnmf._factors import Layers
 from dnmf._kernels.packing import Packed, packed, unpacked
 from dnmf._matrix.base import Span
-from dnmf._requests import BlockStep, Restartable, Rows
+from dnmf._requests import BlockStep, Remote, Restartable, Rows, Whole
 
 _LONGEST_LINEAGE = 8
 
@@ -52,7 +52,23 @@ class Shipment:
         return sum(X.nbytes for layers in self.blocks.values() for X in layers)
 
 
-Lineage = list[tuple[Job, NDArray | None]]  # each job with the broadcast factor that it used
+@dataclass(eq=False)
+class Sliced(Remote):
+    """The name of an array that the workers hold in slices. It is freed with this object."""
+
+    layers: int
+    fetch: Callable[["Sliced", int, int], NDArray] | None  # on the client
+    number: int = -1  # each attempt to make it takes another, so that a late worker does no harm
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Sliced, (self.shape, self.dtype, self.layers, None, self.number)
+
+    def read(self, first: int, stop: int) -> Layers:
+        assert self.fetch
+        return (self.fetch(self, first, stop),)
+
+
+Lineage = list[tuple[Job, Whole | None]]  # each job with the broadcast factor that it used
 
 
 @dataclass(eq=False)
@@ -75,9 +91,9 @@ class OnWorkers:
     def read(self, first: int, stop: int) -> Layers:
         raise TypeError("These rows are on the workers.")
 
-    def record(self, job: Job, other: NDArray | None) -> None:
+    def record(self, job: Job, other: Whole | None) -> None:
         """Note the job that has just made these rows."""
-        job = replace(job, out=OnWorkers(self.number), product_width=0)
+        job = replace(job, out=OnWorkers(self.number), product_width=0, sums_to={})
         before = Lineage()
         if isinstance(job.work, Restartable) and (afresh := job.work.afresh()):
             job = replace(job, work=afresh, own=None)
@@ -103,6 +119,6 @@ def replay(lineages: Iterable[Lineage]) -> tuple[list[Job], Broadcast]:
         elif Y is not None:
             job = replace(job, columns=slice(width, width + Y.shape[1]))
             width += Y.shape[1]
-            stacked.append(np.ascontiguousarray(Y))
+            stacked.append(Y)
         jobs.append(job)
-    return jobs, Broadcast(stack(stacked) if stacked else None, others)
+    return jobs, Broadcast(stacked, others)

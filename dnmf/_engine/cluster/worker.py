@@ -10,24 +10,38 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import cast
 from uuid import uuid4
 
+import numpy as np
 from distributed import Worker, get_worker
 from numpy.typing import NDArray
 
-from dnmf._engine.cluster.rows import BlockRows, OnWorkers, Shipment
+from dnmf._engine.buffers import Pool
+from dnmf._engine.cluster.exchange import Directory, Exchange
+from dnmf._engine.cluster.rows import BlockRows, OnWorkers, Shipment, Sliced
+from dnmf._engine.cluster.slice_files import FILES, SliceFiles
+from dnmf._engine.cluster.windows import UsedColumns, Window
 from dnmf._engine.partitions import Partition, split_evenly
-from dnmf._engine.passes import Export, Job, Partial, Pass, SentBroadcast, combine
+from dnmf._engine.passes import (
+    Broadcast,
+    Export,
+    Job,
+    Partial,
+    Pass,
+    column_ranges,
+    combine,
+    product_width,
+)
 from dnmf._engine.plan import Plan
-from dnmf._engine.threads import RowThreads
+from dnmf._engine.threads import RowThreads, Share
 from dnmf._errors import ChangedMatrixError, InputError, UnseenStoreError, WorkerLostError
 from dnmf._matrix.base import Matrix, Span
-from dnmf._matrix.blocks import Block
 from dnmf._private_apis import worker_has_task, worker_threads
 from dnmf._requests import Rows
 from dnmf._store.location import Location
 from dnmf._workers.connection import Opaque
+from dnmf._workers.peers import Peers, listen
 from dnmf._workers.resources import serial_blas, usual_malloc
 
 
@@ -48,7 +62,8 @@ class Assignment:
 class Cache:
     """One fit's blocks, rows and threads on one worker."""
 
-    def __init__(self, plan: Plan, threads: int) -> None:
+    def __init__(self, name: str, plan: Plan, threads: int) -> None:
+        self.name = name
         self.plan = plan
         self.m = plan.layout.shape[1]
         self.lock = threading.Lock()
@@ -56,13 +71,19 @@ class Cache:
         self.sources: dict[Span, Matrix] = {}
         self.factors: dict[int, BlockRows] = {}
         self.partitions: list[Partition] = []
-        self.products: dict[Partition, NDArray] = {}  # under way, while the client solves
+        self.used_columns = (
+            UsedColumns(self.m, plan.needs.window) if plan.needs.is_narrowed else None
+        )
+        self.products: dict[int, NDArray] = {}  # under way, while the client solves
+        self.peers: Peers | None = None  # of the work that is running
         self.running = self.latest = 0
         self.passes = 0  # how many have read V on this worker
 
     def check(self) -> None:
         if self.running < self.latest:
             raise WorkerLostError("The client has given this attempt up.")
+        if peers := self.peers:
+            peers.check()
 
     def close(self) -> None:
         """Free the arrays now, since the garbage collector may not come before the next fit."""
@@ -73,6 +94,8 @@ class Cache:
             self.factors = {}
             self.partitions = []
             self.products = {}
+            if files := FILES.pop(self.name, None):
+                files.close()
 
     def follow(self, assignment: Assignment) -> None:
         """Drop what the assignment does not name, and share its blocks among the threads."""
@@ -96,50 +119,71 @@ class Cache:
 
     def map(
         self,
-        assignment: Assignment,
-        task: Callable[[Partition, Iterable[Span], Iterator[Block]], Partial],
+        task: Callable[[Share], Partial],
+        only: frozenset[Span] | None,
+        shared: NDArray | None = None,
     ) -> Partial:
-        """Run the task on each partition, in a thread each.
-
-        A block is read only if the task asks for it.
-        """
+        """Run the task on each partition, in a thread each."""
         reserved = self.plan.reserved_bytes(self.passes)
-        tasks = []
-        for partition in self.partitions:
-            spans = [
-                span
-                for span in partition.spans
-                if assignment.only is None or span in assignment.only
-            ]
-            tasks.append((partial(_with_blocks, task, partition, spans, reserved), spans))
-        total = self.threads.sum_of(tasks)
-        checksums = set().union(*(partition.take_checksums() for partition in self.partitions))
-        return replace(total, checksums=checksums)
+        return self.threads.over_blocks(task, self.partitions, reserved, shared, only)
 
+    @property
+    def shares_sum(self) -> bool:
+        return self.plan.needs.shares_sum and len(self.partitions) > 1
 
-def _with_blocks(
-    task: Callable[..., Partial],
-    partition: Partition,
-    all_spans: list[Span],
-    reserved: float,
-    spans: Iterable[Span],
-) -> Partial:
-    with partition.blocks(all_spans, reserved) as blocks:
-        return task(partition, spans, blocks)
+    def run(self, jobs: list[Job], broadcast: Broadcast, window: Window, pool: Pool) -> Partial:
+        """Run the jobs on a window's blocks. The broadcast factors have only its columns."""
+        m = len(window.columns)
+        width = product_width(jobs)
+        reads = any(job.reads for job in jobs)
+
+        def task(share: Share) -> Partial:
+            part = Pass(jobs, broadcast, m, pool, share.add_product, window.narrow)
+            for span in share.spans:
+                block = next(share.blocks) if reads else None
+                if block and self.used_columns:
+                    self.used_columns.note(span, block)
+                part.add(span, block)
+            return part.partial()
+
+        shared = pool.zeros(m, width) if width and self.shares_sum else None
+        return self.map(task, window.spans, shared)
+
+    def windows(self, whole: Window) -> Iterable[Window]:
+        """Divide some blocks into windows that leave out the columns that they do not use."""
+        used = self.used_columns
+        if used is None:
+            return [whole]
+
+        def note(share: Share) -> Partial:
+            for span in share.spans:
+                used.note(span, next(share.blocks))
+            return Partial([])
+
+        if unseen := frozenset(span for span in whole.spans if span not in used):
+            checksums = self.map(note, unseen).checksums
+            self.partitions[0].note_checksums(checksums)
+        return used.windows([[x for x in p.spans if x in whole.spans] for p in self.partitions])
+
+    def exchange(self, directory: Directory) -> Exchange:
+        assert self.peers
+        return Exchange(directory, self.peers, self.name, self.threads)
 
 
 CACHES: dict[str, Cache] = {}
 
 
 @contextmanager
-def _cache(assignment: Assignment) -> Iterator[Cache]:
+def opened_cache(assignment: Assignment, peers: Peers | None = None) -> Iterator[Cache]:
+    """The fit's cache, for this work alone."""
     if (cache := CACHES.get(assignment.cache)) is None:
-        raise WorkerLostError("A worker was restarted.", get_worker().address)
+        raise WorkerLostError("A worker was restarted.", (peers or get_worker()).address)
     cache.latest = max(cache.latest, assignment.attempt)  # which ends an earlier attempt's task
     with cache.lock:
         if assignment.attempt != cache.running:
             cache.running = assignment.attempt
             cache.products = {}
+        cache.peers = peers
         cache.check()
         yield cache
 
@@ -153,7 +197,10 @@ def install(setup: Opaque[tuple[str, Plan]]) -> str:
     key, plan = setup.value
     worker = get_worker()
     name = uuid4().hex
-    CACHES[name] = Cache(plan, min(worker_threads(worker), plan.tasks))
+    CACHES[name] = Cache(name, plan, min(worker_threads(worker), plan.tasks))
+    if plan.demand.is_sliced:
+        FILES[name] = SliceFiles(worker.local_directory, worker.address)
+    listen(worker)
     threading.Thread(target=_keep, args=(key, name, worker), daemon=True).start()
     return name
 
@@ -188,7 +235,7 @@ def receive(
         raise
     except InputError as error:
         raise _unseen(error) from None
-    with _cache(assignment) as cache:
+    with opened_cache(assignment) as cache:
         cache.sources |= sources.value
         for number, shipment in (item for each in moved for item in each.value.items()):
             cache.factors.setdefault(number, BlockRows()).blocks |= shipment.open().blocks
@@ -196,7 +243,7 @@ def receive(
 
 def rows_of(assignment: Assignment, pack: bool, layers: int | None) -> Opaque[dict[int, Shipment]]:
     """Pack the rows of the factors and blocks that the assignment names."""
-    with _cache(assignment) as cache:
+    with opened_cache(assignment) as cache:
         found = {
             k: Shipment.of(cache.factors[k], assignment.spans, pack, layers)
             for k in assignment.alive
@@ -205,15 +252,17 @@ def rows_of(assignment: Assignment, pack: bool, layers: int | None) -> Opaque[di
 
 
 def run_pass(
-    assignment: Assignment,
-    work: Opaque[tuple[list[Job], SentBroadcast]],
-    shipped: Opaque[dict[int, Shipment]],
+    jobs: list[Job],
+    sent: Broadcast,
+    directory: Directory | None,
+    pack: bool,
+    peers: Peers,
+    own: tuple[Assignment, dict[int, Shipment]],
 ) -> Partial:
-    """Run the jobs on this worker's blocks. `shipped` has the client's rows, by job."""
-    jobs, sent = work.value
-    broadcast = sent.opened
+    """Run the jobs on this worker's blocks. It may be given the client's rows too, by job."""
+    assignment, shipped = own
     local = []
-    with _cache(assignment) as cache:
+    with opened_cache(assignment, peers) as cache:
         cache.follow(assignment)
 
         def here(rows: Rows | None) -> Rows | None:
@@ -223,38 +272,66 @@ def run_pass(
             if isinstance(job.out, OnWorkers):
                 rows = cache.factors.setdefault(job.out.number, BlockRows())
                 rows.allocation = cache.threads.pool, *job.out_shape
-            own = shipped.value[index].open() if index in shipped.value else here(job.own)
-            local.append(replace(job, own=own, out=here(job.out)))
-        reads = any(job.reads for job in jobs)
+            given = shipped[index].open() if index in shipped else here(job.own)
+            local.append(replace(job, own=given, out=here(job.out)))
 
-        def task(_: Partition, spans: Iterable[Span], blocks: Iterator[Block]) -> Partial:
-            part = Pass(local, broadcast, cache.m, cache.threads.pool)
-            return part.over(spans, blocks if reads else None)
+        spans = frozenset(assignment.spans)
+        whole = Window(spans & (assignment.only or spans), np.arange(cache.m))
+        if directory and (sent.factors or sent.others or any(job.sums_to for job in jobs)):
+            exchange = cache.exchange(directory)
+            parts = [_with_slices(cache, exchange, local, sent, x) for x in cache.windows(whole)]
+            total = combine(*parts)
+        else:
+            total = cache.run(local, sent.opened, whole, cache.threads.pool)
+        cache.passes += any(job.reads for job in jobs)
+        return total.to_send(pack)
 
-        total = cache.map(assignment, task)
-        cache.passes += reads
-        return total
+
+def _with_slices(
+    cache: Cache, exchange: Exchange, jobs: list[Job], sliced: Broadcast, window: Window
+) -> Partial:
+    """Gather a window's factors, run the jobs, and put the large sums by for their owners."""
+    by_number = {Y.number: Y for Y in sliced.others.values()}
+    gathered = {number: exchange.gather([Y], window.columns) for number, Y in by_number.items()}
+    broadcast = Broadcast(
+        [exchange.gather(sliced.factors, window.columns)] if sliced.factors else [],
+        {job: gathered[Y.number] for job, Y in sliced.others.items()},
+    )
+    total = cache.run(jobs, broadcast, window, Pool(cache.plan.demand.dtype))
+    del broadcast, gathered
+    ranges = column_ranges(job.product_width for job in jobs)
+    for job, sums, own in zip(jobs, total.sums, ranges, strict=True):
+        large = {"total": sums.pop("total", None)}
+        if job.product_width:
+            large["product"] = total.product[:, own]
+        for name, array in job.sums_to.items():
+            exchange.keep_parts(cast(Sliced, array), window.columns, large[name])
+    return replace(total, product=None)
 
 
-def multiply(assignment: Assignment, sent: Opaque[SentBroadcast]) -> Partial:
+def multiply(assignment: Assignment, sent: Opaque[Broadcast]) -> Partial:
     """Multiply some blocks of V with the stacked factors, for solves on the client."""
     broadcast = sent.value.opened
     Y = broadcast.stacked
     assert Y is not None
-    with _cache(assignment) as cache:
+    with opened_cache(assignment) as cache:
         cache.follow(assignment)
         A = BlockRows(allocation=(cache.threads.pool, 1, Y.shape[1]))
 
-        def task(_: Partition, spans: Iterable[Span], blocks: Iterator[Block]) -> Partial:
-            for span in spans:
-                next(blocks).times(Y, A.read(*span)[0], broadcast.nonzeros())
+        def task(share: Share) -> Partial:
+            for span in share.spans:
+                next(share.blocks).times(Y, A.read(*span)[0], broadcast.nonzeros())
             return Partial([])
 
-        return replace(cache.map(assignment, task), sums=[{"A": BlockRows(A.blocks)}])
+        return replace(cache.map(task, assignment.only), sums=[{"A": BlockRows(A.blocks)}])
 
 
 def multiply_back(
-    assignment: Assignment, solved: Opaque[Shipment], is_last: bool, before: Partial | None
+    assignment: Assignment,
+    solved: Opaque[Shipment],
+    is_last: bool,
+    pack: bool,
+    before: Partial | None,
 ) -> Partial:
     """Add some blocks' product with their new rows.
 
@@ -262,20 +339,30 @@ def multiply_back(
     """
     rows = solved.value.open()
     width = next(iter(rows.blocks.values()))[0].shape[1]
-    with _cache(assignment) as cache:
+    with opened_cache(assignment) as cache:
         cache.follow(assignment)
 
-        def task(partition: Partition, spans: Iterable[Span], blocks: Iterator[Block]) -> Partial:
-            pool = cache.threads.pool
-            if partition not in cache.products:
-                cache.products[partition] = pool.zeros(cache.m, width)
-            for span in spans:
-                next(blocks).add_transposed_times(rows.read(*span)[0], cache.products[partition])
-            return Partial([], cache.products.pop(partition) if is_last else None)
+        def product_of(thread: int) -> NDArray:
+            if thread not in cache.products:
+                cache.products[thread] = cache.threads.pool.zeros(cache.m, width)
+            return cache.products[thread]
 
-        total = cache.map(assignment, task)
+        def task(share: Share) -> Partial:
+            for span in share.spans:
+                block, X = next(share.blocks), rows.read(*span)[0]
+                if share.add_product:
+                    share.add_product(block, X)
+                else:
+                    block.add_transposed_times(X, product_of(share.number))
+            return Partial([])
+
+        shared = product_of(0) if cache.shares_sum else None
+        total = Partial([], checksums=cache.map(task, assignment.only, shared).checksums)
+        if is_last:
+            products = [Partial([], cache.products.pop(k)) for k in sorted(cache.products)]
+            total = combine(total, *products, in_place=True)
         cache.passes += is_last
-    return combine(total, before) if before else total
+    return (combine(total, before) if before else total).to_send(pack)
 
 
 def export(work: Opaque[tuple[Export, list[Span]]]) -> Partial:

@@ -29,7 +29,8 @@ from dnmf._session.recovery import with_recovery
 from dnmf._session.session import open_session
 from dnmf._starts.merging import merge
 from dnmf._starts.sample.drawing import Lines, Sample
-from dnmf._starts.sample.fitting import penalty_on_sample, row_scales, scaled
+from dnmf._starts.sample.fitting import penalty_on_sample, row_scales
+from dnmf._starts.sample.lines import scaled
 from dnmf._starts.sample.size import SampleSize
 from dnmf._starts.sample.weighted_fitting import WeightedRows
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array

@@ -1,6 +1,7 @@
 """From a sample's components to a start on all of V, with an eye on what the sample missed."""
 
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Protocol
 
 import numpy as np
@@ -29,6 +30,7 @@ from dnmf._starts.constants import Revision
 from dnmf._starts.given import place_factor
 from dnmf._starts.merging import merge
 from dnmf._starts.sample.drawing import Keys, Lines, Reservoir, Sample, TakeAcross
+from dnmf._types import Array
 
 
 class Reviser(Protocol):
@@ -60,11 +62,28 @@ class _SolveAndKeepWorst(BlockStep):
         A = np.empty_like(X)
         block.times(inputs.other, A, inputs.other_nonzeros)
         sums = Sweep(self.subproblem)((), A, out, first)
-        keys, gradient = _residuals(self.subproblem, X, A, block.line_sizes(), first)
+        changes, gradient = _changes_of_error(self.subproblem, X, A)
+        keys = _residual_keys(changes, block.line_sizes(), X.shape[1], first)
         wanted = self.worst.wanted(keys)
         if wanted.any():
             self.worst.add(block.take(wanted), keys[wanted])
         return {**sums, "gradient": gradient, "worst": self.worst}
+
+
+@dataclass(frozen=True)
+class _SolveAndWeigh:
+    """Solves rows that lie across the blocks, and lists how each changes its squared error."""
+
+    subproblem: Subproblem
+
+    @property
+    def out_shape(self) -> tuple[int, int]:
+        return 1, len(self.subproblem.G)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        sums = Sweep(self.subproblem)((), A, out, first)
+        changes, gradient = _changes_of_error(self.subproblem, out[0], A)
+        return {**sums, "gradient": gradient, "changes": [(first, changes)]}
 
 
 def from_sample(problem: Problem, reviser: Reviser, known: Lines) -> Routine[State]:
@@ -122,7 +141,7 @@ def _along_blocks(
     """Solve both factors and find the worst explained rows, where blocks hold whole rows."""
     worst = Reservoir(reviser.worst_budget)
     step = _SolveAndKeepWorst(Subproblem.of(reviser.side, Y, problem), worst)
-    ((X, x),) = yield [MapBlocks(step, other=Y.whole, with_product=True)]
+    ((X, x),) = yield [MapBlocks(step, other=Y, with_product=True)]
     state = _state(
         problem, reviser.side, (X, x), (yield _other_side_requests(problem, reviser.side, X, Y))
     )
@@ -134,7 +153,7 @@ def solving_w(subproblem: Subproblem, H: NDArray) -> MapBlocks:
     return MapBlocks(_SolveAndKeepWorst(subproblem, Reservoir(0)), other=H, with_product=True)
 
 
-def after_solving_w(problem: Problem, solved: Reply, H: NDArray) -> Routine[State]:
+def after_solving_w(problem: Problem, solved: Reply, H: Array) -> Routine[State]:
     """Improve H for the W that `solving_w` gave. V is not read."""
     Y = yield from place_factor("H", H)
     replies = yield _other_side_requests(problem, "W", solved.factor, Y)
@@ -146,23 +165,27 @@ def _across_blocks(
 ) -> Routine[tuple[State, Sample | None]]:
     """Solve both factors, and find the worst explained rows, where each block cuts across them."""
     subproblem = Subproblem.of(reviser.side, Y, problem)
-    ((X, x),) = yield [UpdateRows(reviser.side, Sweep(subproblem), other=Y)]
-    assert Y.product is not None and reviser.sizes is not None
-    keys, x["gradient"] = _residuals(subproblem, X.whole, Y.product, reviser.sizes, 0)
+    ((X, x),) = yield [UpdateRows(reviser.side, _SolveAndWeigh(subproblem), other=Y)]
+    assert reviser.sizes is not None
+    changes = np.concatenate([part for _, part in sorted(x["changes"], key=itemgetter(0))])
+    keys = _residual_keys(changes, reviser.sizes, X.width, 0)
     take, assemble = TakeAcross.top(keys, reviser.worst_budget)
     *replies, taken = yield [*_other_side_requests(problem, reviser.side, X, Y), MapBlocks(take)]
     worst = assemble(taken.sums)
     return _state(problem, reviser.side, (X, x), replies), worst if len(worst.keys.costs) else None
 
 
-def _residuals(
-    subproblem: Subproblem, X: NDArray, A: NDArray, sizes: NDArray, first: int
-) -> tuple[Keys, NDArray]:
-    """Keys that have each row's squared error as their priority, and the sums of the gradient."""
+def _changes_of_error(subproblem: Subproblem, X: NDArray, A: NDArray) -> tuple[NDArray, NDArray]:
+    """What each row of X adds to its squared error at zero, and the sums of the gradient."""
     gradient = subproblem.gradient(X, A)
-    left = sizes[0] + np.einsum("ij,ij->i", X, gradient - subproblem.linear(A))
-    keys = Keys(first + np.arange(len(X)), left, left, sizes[1] + X.shape[1])
-    return keys, np.array(gradient_sums(X, gradient))
+    changes = np.einsum("ij,ij->i", X, gradient - subproblem.linear(A))
+    return changes, np.array(gradient_sums(X, gradient))
+
+
+def _residual_keys(changes: NDArray, sizes: NDArray, r: int, first: int) -> Keys:
+    """Keys that have each row's squared error as their priority."""
+    left = sizes[0] + changes
+    return Keys(first + np.arange(len(left)), left, left, sizes[1] + r)
 
 
 def _other_side_requests(problem: Problem, side: Side, X: Factor, Y: Factor) -> list[Request]:

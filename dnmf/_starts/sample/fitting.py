@@ -4,16 +4,16 @@
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._engine.engine import Engine
-from dnmf._factors import Side, other_side
+from dnmf._errors import InputError
+from dnmf._factors import Layers, Side, Sums, other_side
 from dnmf._loop.problem import Problem
 from dnmf._loop.run import Begin, Clock, Run
 from dnmf._loop.state import State
@@ -22,7 +22,7 @@ from dnmf._loop.survey import Survey
 from dnmf._losses.loss import Loss
 from dnmf._matrix.base import Matrix
 from dnmf._matrix.source import Source
-from dnmf._requests import Routine
+from dnmf._requests import NO_ARRAY, Routine
 from dnmf._seeds import Seed
 from dnmf._session.model import Model
 from dnmf._session.session import Session, open_session
@@ -35,7 +35,7 @@ from dnmf._workers.resources import Resources
 
 @dataclass(frozen=True)
 class SampleContext:
-    """A sample is fitted by the one loop, in a session of its own on the client's threads."""
+    """A sample is fitted by the one loop, in a session of its own."""
 
     size: SampleSize
     model: Model  # of the call, on all of V
@@ -43,16 +43,30 @@ class SampleContext:
     max_time: float | None
     clock: Clock
     check: Callable[[], None]  # raises once the call is interrupted
+    cluster: Resources | None = None  # if the client's threads would take long
 
+    @contextmanager
     def open_session(
-        self, matrix: Matrix, model: Model, widest: int
-    ) -> AbstractContextManager[Session]:
-        """A session on rows in memory, for runs up to the rank `widest`."""
-        here = replace(self.resources, is_local=True)
-        demand = model.demand([widest])
+        self, matrix: Matrix, model: Model, widest: int, may_be_sliced: bool = False
+    ) -> Iterator[Session]:
+        """A session on some of the sample, for runs up to the rank `widest`."""
+        demand = replace(model.demand([widest]), may_be_sliced=may_be_sliced)
         if self.size.is_for_text:  # too few products to repay an index by column
             demand = replace(demand, turns_blocks=False)
-        return open_session(Source(matrix), model, here, [demand], self.check)
+        V = Source(matrix)
+        with ExitStack() as stack:
+            session = None
+            if self.cluster:
+                there = replace(demand, inner_solves="workers", returns_partitioned=False)
+                try:
+                    session = stack.enter_context(
+                        open_session(V, model, self.cluster, [there], self.check)
+                    )
+                except InputError:  # the workers lack room, which the client may have
+                    if not matrix.layout.in_memory:
+                        raise
+            here = replace(self.resources, is_local=True)
+            yield session or stack.enter_context(open_session(V, model, here, [demand], self.check))
 
     def descend(self, problem: Problem, begin: Begin, tol: float, max_iter: int) -> Routine[State]:
         return Run(problem, self.stop(tol, max_iter), self.clock).descend(begin)
@@ -121,21 +135,28 @@ def penalty_on_sample(model: Model, side: Side, scale: float, share: float) -> P
     )
 
 
-def smoothed(H: NDArray) -> NDArray:
-    """H with a little added everywhere.
+@dataclass(frozen=True)
+class Smooth:
+    """Makes an H with a little added everywhere.
 
     What the sample lacks by chance must not start at zero, which is slow to leave.
     """
-    fill = np.outer(H.mean(axis=1) + H.mean(), H.mean(axis=0)) / H.mean()
-    return H + (Refinement.SMOOTHING * fill).astype(H.dtype)
+
+    means: NDArray  # of H's components
+
+    @property
+    def out_shape(self) -> tuple[int, int]:
+        return 1, len(self.means)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        H = own[0]
+        mean = self.means.mean()
+        shares = (Refinement.SMOOTHING * self.means / mean).astype(H.dtype)
+        np.add(H, np.outer(H.mean(axis=1) + H.dtype.type(mean), shares), out=out[0])
+        return {}
 
 
-def scaled(lines: Lines, scales: NDArray) -> Lines:
-    """A copy with each row multiplied by its scale."""
-    scales = scales.astype(lines.dtype)
-    if not sp.issparse(lines):
-        return lines * scales[:, None]
-    values = lines.data * np.repeat(scales, np.diff(lines.indptr))
-    matrix = sp.csr_array((values, lines.indices.copy(), lines.indptr.copy()), lines.shape)
-    matrix.sum_duplicates()
-    return matrix
+def smoothed(H: NDArray) -> NDArray:
+    out = np.empty_like(H)
+    Smooth(H.mean(axis=0, dtype=float))((H,), NO_ARRAY, (out,), 0)
+    return out

@@ -1,10 +1,10 @@
 """Fits of a sample whose entries all count alike."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +17,7 @@ from dnmf._kernels.survey import row_squares
 from dnmf._loop.problem import Problem
 from dnmf._loop.state import State
 from dnmf._loop.survey import Survey
-from dnmf._matrix.in_memory import by_rows_in_memory
+from dnmf._requests import UpdateRows
 from dnmf._seeds import Seed, Stream
 from dnmf._session.model import Model
 from dnmf._starts.constants import ROUNDING, TOLERANCE, Race, Refinement, Revision, Size
@@ -37,40 +37,58 @@ from dnmf._starts.sample.first_pass import missed_components
 from dnmf._starts.sample.fitting import (
     SampleContext,
     SampleFit,
+    Smooth,
     penalty_on_sample,
     row_scales,
-    scaled,
-    smoothed,
 )
+from dnmf._starts.sample.lines import HeldLines, SampledLines, scaled
 from dnmf._starts.svd import nndsvd
+from dnmf._types import Array
 
 
 class PlainSampleFit(SampleFit):
     """Races rival starts on the sample, or fits a single one under another loss."""
 
-    def __init__(self, sample: Sample, context: SampleContext) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        context: SampleContext,
+        draw: Callable[[NDArray, NDArray], SampledLines] | None = None,
+    ) -> None:
+        """If the sample has only keys, `draw` gives the rows with these numbers and scales."""
         self.context = context
         self._size = context.size
         self._loss = context.model.loss
         self.scales = row_scales(sample, self._loss)
-        self._lines = scaled(sample.lines, self.scales)
-        self.sample = replace(sample, lines=self._lines)
         self._raced = sample.keys.numbers  # the rows that the race has seen
+        self._without_lines = replace(sample, lines=None)
+        self._rows = (
+            draw(self._raced, self.scales) if draw else HeldLines(scaled(sample.lines, self.scales))
+        )
+
+    @property
+    def _lines(self) -> Lines:
+        return self._rows.whole
+
+    @cached_property
+    def sample(self) -> Sample:  # type: ignore[override]
+        return replace(self._without_lines, lines=self._lines)
 
     def restricted(self, rows: NDArray, columns: NDArray) -> "PlainSampleFit":
         part = copy(self)
         part.sample = self.sample.where(rows)
         part.scales = self.scales[rows]
-        part._lines = self._lines[rows] * columns
-        if sp.issparse(part._lines):
-            part._lines = sp.csr_array(part._lines)
-            part._lines.eliminate_zeros()
+        lines = self._lines[rows] * columns
+        if sp.issparse(lines):
+            lines = sp.csr_array(lines)
+            lines.eliminate_zeros()
+        part._rows = HeldLines(lines)
         return part
 
     def opened(
         self, r: int, seed: Seed, ridge: float = 0.0
     ) -> AbstractContextManager[tuple[Engine, Problem]]:
-        return self._open(self._lines, r, r, seed)
+        return self._open_on(self._rows, r, r, seed)
 
     def components(self, r: int, seed: Seed, ridge: float = 0.0) -> Lines:
         if not self._loss.is_least_squares:
@@ -89,13 +107,15 @@ class PlainSampleFit(SampleFit):
             H[kept] = self._race(narrow, r, seed)
         return self._refined(lines, H, seed)
 
-    def _without_a_race(self, r: int, seed: Seed) -> NDArray:
+    def _without_a_race(self, r: int, seed: Seed) -> Array:
         """Fit one candidate. A race merges components, which works only under least squares."""
         begin = random_factors if seed.start else partial(nndsvd, fill=True)
-        with self._open(self._lines, r, r, seed) as (engine, problem):
+        with self._open_on(self._rows, r, r, seed, may_be_sliced=True) as (engine, problem):
             state = engine.run(self.context.descend(problem, begin, TOLERANCE, Refinement.MOST))
-            H = engine.run(problem.method.last(problem, state)).H.whole
-        return smoothed(H)
+            H = engine.run(problem.method.last(problem, state)).H
+            del state
+            smooth = Smooth(H.column_sums / self._rows.shape[1])
+            return engine.kept(engine.ask(UpdateRows("H", smooth, H)).factor)
 
     def informative_columns(self, r: int, seed: Seed) -> NDArray:
         """A mask of the columns that a race needs. Unless V is like text, that is all."""
@@ -215,20 +235,21 @@ class PlainSampleFit(SampleFit):
         )
         return squares + np.sum(W * (W @ G - 2 * A), axis=1, dtype=float)
 
-    @contextmanager
     def _open(
         self, lines: Lines, r: int, widest: int, seed: Seed
+    ) -> AbstractContextManager[tuple[Engine, Problem]]:
+        return self._open_on(HeldLines(lines), r, widest, seed)
+
+    @contextmanager
+    def _open_on(
+        self, rows: SampledLines, r: int, widest: int, seed: Seed, may_be_sliced: bool = False
     ) -> Iterator[tuple[Engine, Problem]]:
         """An engine on these rows for runs up to the rank `widest`, and their problem at rank r."""
-        values = lines.data if sp.issparse(lines) else lines
-        survey = Survey(
-            shape=lines.shape,
-            total=np.abs(values).sum(dtype=float),
-            squares=np.square(values, dtype=float).sum() or 1.0,
-            nonzeros=int(np.count_nonzero(values)),
-        )
+        total, squares, nonzeros, _ = rows.totals
+        survey = Survey(rows.shape, total, squares or 1.0, nonzeros)
+        matrix = rows.matrix()
         share = 1.0 if self._loss.grows_with_scale else len(self.scales) / self._size.shape[0]
         penalty = penalty_on_sample(self.context.model, self._size.side, self.scales.mean(), share)
-        model = replace(Model.plain(self._loss, lines.dtype), penalty=penalty)
-        with self.context.open_session(by_rows_in_memory(lines), model, widest) as session:
+        model = replace(Model.plain(self._loss, matrix.dtype), penalty=penalty)
+        with self.context.open_session(matrix, model, widest, may_be_sliced) as session:
             yield session.engine, replace(session.model.problem(survey, r), seed=seed)

@@ -35,6 +35,9 @@ from dnmf._starts.sample.first_pass import after_solving_w, solving_w
 from dnmf._starts.sample.fitting import SampleFit, smoothed
 from dnmf._starts.sample.size import SampleSize
 from dnmf._starts.sample.start import SampleStart
+from dnmf._starts.sample.text_fitting import spread
+from dnmf._store.lazy import in_memory
+from dnmf._types import Array
 from dnmf._workers.resources import Resources
 
 log = logging.getLogger("dnmf")
@@ -45,7 +48,7 @@ class RenewedStart(SampleStart):
 
     def __init__(
         self,
-        earlier: NDArray,
+        earlier: Array,
         size: SampleSize,
         model: Model,
         resources: Resources,
@@ -57,12 +60,18 @@ class RenewedStart(SampleStart):
         self._has_looked = False
         self._solved: Reply | None = None
 
+    def _stays_on_the_workers(self, engine: Engine) -> bool:
+        """The search compares its candidates with the rows here."""
+        return False
+
     def requests(self, engine: Engine) -> list[MapBlocks]:
         """Solve W for the earlier H too. If nothing is replaced, that has saved a pass."""
         model = self._model
         H = self._earlier
         is_usual = model.has_gram_form and model.fixed is None and H.shape[1] == self.size.r
         is_along = self.side == engine.partitioned == "W" and engine.plan.home != "store"
+        if not isinstance(H, np.ndarray) or engine.plan.demand.is_sliced:
+            return super().requests(engine)
         if not (is_usual and is_along and self.size.is_large):
             return super().requests(engine)
         l1, l2 = weights(model.penalty, "W")
@@ -134,13 +143,13 @@ class _Search:
             slowness = 1 if context.model.has_gram_form else Renewal.MULTIPLICATIVE_SLOWNESS
             self._iterations = slowness * Renewal.ITERATIONS_ON_A_LARGE_SAMPLE
 
-    def of(self, earlier: NDArray) -> NDArray | None:
+    def of(self, earlier: Array) -> Lines | None:
         """Y at the problem's rank, or None if the earlier components should stay as they are."""
         r = self._problem.r
         if self._context.size.side == "W":
-            current = earlier[self._columns]
+            current = in_memory(earlier[self._columns])
         else:
-            sampled = earlier[self._fit.sample.keys.numbers] * self._fit.scales[:, None]
+            sampled = in_memory(earlier[self._fit.sample.keys.numbers]) * self._fit.scales[:, None]
             current = self._fitted(sampled.astype(earlier.dtype), self._iterations, "W").Y
         is_earlier = np.ones(current.shape[1], bool)
         has_changed = False
@@ -159,6 +168,8 @@ class _Search:
                 break
         if not has_changed:
             return None
+        if self._context.size.is_for_text:
+            return spread(current, self._columns, self._m)
         whole = np.zeros((self._m, r), earlier.dtype)
         whole[self._columns] = current
         return whole if self._context.model.loss.is_least_squares else smoothed(whole)

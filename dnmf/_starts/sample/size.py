@@ -9,12 +9,12 @@ from typing import ClassVar, Self
 import numpy as np
 
 from dnmf._engine.memory import Capacity, Memory
-from dnmf._engine.plan import plan_has_room
+from dnmf._engine.plan import Plan, pass_seconds, plan_has_room
 from dnmf._factors import Side
 from dnmf._matrix.base import Layout, Matrix
 from dnmf._matrix.observed import Observed
 from dnmf._session.model import OVERSAMPLING, Model
-from dnmf._starts.constants import Race, Room, Size, Text
+from dnmf._starts.constants import Greedy, OnTheCluster, Race, Room, Size, Text
 from dnmf._types import MemoryLimit
 from dnmf._workers.resources import memory_budget, usable
 
@@ -159,6 +159,48 @@ class SampleSize:
     def columns(self) -> int:
         """How many of the sample's columns are fitted, at most."""
         return self.shape[1]
+
+    @property
+    def fitting_seconds(self) -> float:
+        """The rough time of the sample's fit on one core."""
+        entries = self.entries * self.rows // self.shape[0]
+        layout = Layout((self.rows, self.columns), False, entries, self.layout.sparse)
+        passes = OnTheCluster.PASSES_ON_TEXT if self.is_for_text else OnTheCluster.PASSES
+        return passes * pass_seconds(layout, self.widest)
+
+    def is_fitted_on_the_workers(self, plan: Plan) -> bool:
+        """Only `fit` asks for that, and only if the workers solve W."""
+        are_solves_there = (
+            plan.capacity.workers and plan.demand.may_be_sliced and plan.home != "client"
+        )
+        return bool(are_solves_there) and self.fitting_seconds > OnTheCluster.LEAST_SECONDS
+
+    def may_stay_on_the_workers(self, plan: Plan) -> bool:
+        """Whether the client can do without the sample's rows, if the workers can read them."""
+        has_room = self.gathered_bytes <= OnTheCluster.ROOM * usable(plan.capacity.worker_budget)
+        needs_no_race = self.is_for_counts or (self.is_for_text and has_room)
+        is_drawn_by_rows = self.layout.sparse and not self.is_across
+        return is_drawn_by_rows and needs_no_race and self.is_fitted_on_the_workers(plan)
+
+    @property
+    def _lines_bytes(self) -> int:
+        """What the sample's entries take, with their working copies."""
+        return Room.COPIES * self._cost_bytes * self.entries * self.rows // self.shape[0]
+
+    def bytes_on_the_client(self, plan: Plan) -> int:
+        """What the client of a cluster is expected to hold. `needs` is a bound on it."""
+        if not plan.demand.start.total or self.may_stay_on_the_workers(plan):
+            return 0
+        return self._lines_bytes + self.needs.terms["factors of the sample"]
+
+    @property
+    def gathered_bytes(self) -> int:
+        """What one worker holds while it draws the sample, or picks terms from all of it."""
+        if not self.is_for_text:
+            return self._lines_bytes
+        probes = Room.COPIES * Greedy.PROBES * self.shape[1]
+        factors = (self.rows + Room.COPIES * self.columns) * self.widest
+        return self._lines_bytes + max(probes, factors) * self.itemsize
 
     @property
     def needs(self) -> Memory:

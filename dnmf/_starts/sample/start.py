@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
+import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._engine.engine import Engine
@@ -21,6 +23,7 @@ from dnmf._starts.given import from_components, place_factor
 from dnmf._starts.sample.drawing import Keys, Lines, Reservoir, Sample, TakeAcross
 from dnmf._starts.sample.first_pass import from_sample
 from dnmf._starts.sample.fitting import SampleContext, SampleFit
+from dnmf._starts.sample.lines import KeptLines, SampledLines
 from dnmf._starts.sample.plain_fitting import PlainSampleFit
 from dnmf._starts.sample.size import SampleSize
 from dnmf._starts.sample.text_fitting import TextSampleFit
@@ -40,6 +43,7 @@ class _DrawRows(BlockStep):
     seed: int
     power: int  # of the entries whose sum is a row's weight
     reservoir: Reservoir | None
+    takes_lines: bool = True  # or only their keys
 
     def keys(self, first: int, sizes: NDArray) -> Keys:
         weights, entries = sizes
@@ -54,19 +58,23 @@ class _DrawRows(BlockStep):
         keys = self.keys(block.place.first, sizes)
         wanted = self.reservoir.wanted(keys)
         if wanted.any():
-            lines = block.take(wanted)
+            lines = block.take(wanted) if self.takes_lines else np.empty((wanted.sum(), 0))
             self.reservoir.add(lines, keys[wanted], block.take_weights(wanted))
         return {"reservoir": self.reservoir, "entries": int(sizes[1].sum())}
 
 
-def fit_for(sample: Sample, context: SampleContext) -> SampleFit:
+def fit_for(
+    sample: Sample,
+    context: SampleContext,
+    draw: Callable[[NDArray, NDArray], SampledLines] | None = None,
+) -> SampleFit:
     """The kind of fit that suits this model and this V."""
     if context.model.is_weighted:
         return WeightedSampleFit(sample, context)
-    return (TextSampleFit if context.size.is_for_text else PlainSampleFit)(sample, context)
+    return (TextSampleFit if context.size.is_for_text else PlainSampleFit)(sample, context, draw)
 
 
-def _in_one_pass(problem: Problem, components: NDArray) -> Routine[State]:
+def _in_one_pass(problem: Problem, components: Lines) -> Routine[State]:
     assert isinstance(problem.method, Blockwise)
     H = yield from place_factor("H", components)
     return (yield from problem.method.begin_at(problem, H))
@@ -104,7 +112,11 @@ class SampleStart:
         is_fitted = not self._model.fixes_all(self.size.r)
         return is_fitted and self._model.has_gram_form and not self.size.is_for_text
 
+    def _stays_on_the_workers(self, engine: Engine) -> bool:
+        return bool(engine.matrix.reader()) and self.size.may_stay_on_the_workers(engine.plan)
+
     def requests(self, engine: Engine) -> list[MapBlocks]:
+        self.step = replace(self.step, takes_lines=not self._stays_on_the_workers(engine))
         return [MapBlocks(self.step)]
 
     def keep(self, replies: list[Reply]) -> None:
@@ -129,8 +141,15 @@ class SampleStart:
         return sample
 
     def context(self, engine: Engine, clock: Clock) -> SampleContext:
+        cluster = None
+        is_there = self.size.is_fitted_on_the_workers(engine.plan) or not self.step.takes_lines
+        if engine.connection and is_there:
+            client = engine.connection.client
+            cluster = replace(
+                self._resources, client=client, wait_for_workers=1, is_for_a_sample=True
+            )
         return SampleContext(
-            self.size, self._model, self._resources, self._max_time, clock, engine.check
+            self.size, self._model, self._resources, self._max_time, clock, engine.check, cluster
         )
 
     def prepare(self, engine: Engine, clock: Clock, show: Callable[[str], None]) -> None:
@@ -141,7 +160,8 @@ class SampleStart:
         lines = "rows" if self.side == "W" else "columns"
         doing = "racing starts" if self.has_rivals else "starting"
         show(f"{doing} on {len(sample.keys.costs):,} of {self.size.shape[0]:,} {lines}")
-        self.fit = fit_for(sample, self.context(engine, clock))
+        draw = None if self.step.takes_lines else partial(KeptLines.drawn, engine)
+        self.fit = fit_for(sample, self.context(engine, clock), draw)
         if not self.size.layout.in_memory:  # drawing has left the threads much that they freed
             return_freed_memory()
 

@@ -2,21 +2,24 @@
 
 from contextlib import suppress
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
+from operator import itemgetter
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._errors import MemoryLimitError
+from dnmf._factors import Layers, Side, Sums
+from dnmf._kernels import mostly_zero
 from dnmf._kernels.survey import row_squares
 from dnmf._loop.problem import Pair, Problem
 from dnmf._loop.run import Clock, Run
 from dnmf._loop.state import State
 from dnmf._loop.stopping import LEFT_TO_GAIN, Stop
-from dnmf._requests import Routine
+from dnmf._requests import Factor, Routine, UpdateRows
 from dnmf._seeds import Seed, Stream
 from dnmf._solvers.penalty import Penalty
 from dnmf._starts.constants import ROUNDING, Text
@@ -29,10 +32,12 @@ from dnmf._starts.greedy import (
     missed_gain,
 )
 from dnmf._starts.merging import merge, merged
-from dnmf._starts.sample.drawing import Lines, Sample
+from dnmf._starts.sample.drawing import Lines, Sample, stack_lines
 from dnmf._starts.sample.first_pass import missed_components
 from dnmf._starts.sample.fitting import SampleFit
+from dnmf._starts.sample.lines import HeldLines
 from dnmf._starts.sample.plain_fitting import PlainSampleFit
+from dnmf._starts.sample.size import SampleSize
 
 
 class TextSampleFit(PlainSampleFit):
@@ -55,39 +60,35 @@ class TextSampleFit(PlainSampleFit):
         if self._size.side == "H":  # then the columns are documents
             return super().on_recurring_columns()
         lines = self._lines
-        terms = largest(column_squares(lines), self._term_count(lines, self._size.r))
+        terms = largest(column_squares(lines), _term_count(lines, self._size, self._size.r))
         part = copy(self)
-        part._lines = lines[:, terms]
+        part._rows = HeldLines(lines[:, terms])
         part.sample = replace(self.sample, lines=part._lines)
         return part, terms
-
-    def _term_count(self, lines: sp.csr_array, r: int) -> int:
-        """How many of these rows' terms are fitted."""
-        recurring = int(np.count_nonzero(np.bincount(lines.indices) >= Text.RECURRING))
-        return min(max(recurring, Text.FITTED_TERMS * r), self._size.columns)
 
     def _greedy(self, r: int, seed: Seed) -> tuple[sp.csr_array, bool]:
         """H from the terms with the largest gains, and whether that H has clearly missed topics."""
         size = self._size
-        lines = self._lines
-        is_turned = _has_terms_as_rows(lines, self.scales, size.shape)
+        rows = self._rows
+        is_turned = rows.apply(partial(_has_terms_as_rows, self.scales, size.shape), "find terms")
         if is_turned:  # then the documents, too, are sampled
             documents = np.arange(0, size.shape[1], max(size.shape[1] // size.rows, 1))
-            lines = sp.csr_array(lines[:, documents].T)
+            rows = HeldLines(sp.csr_array(self._lines[:, documents].T))
         key = seed.key(Stream.GAINS_OF_COLUMNS)
-        terms = largest(estimated_gains(lines, key), self._term_count(lines, r))
-        lines = lines[:, terms]
-        widest = max(min(round(size.widest * r / size.start_rank), *lines.shape), r)
-        H = greedy_components(lines, widest, key)
-        with self._open(lines, r, widest, seed) as (engine, problem):
+        terms = rows.apply(partial(_best_terms, size, r, key), "weigh terms")
+        rows = rows.narrowed(terms)
+        widest = max(min(round(size.widest * r / size.start_rank), *rows.shape), r)
+        H = rows.apply(partial(_picked, widest, key), "pick terms")
+        with self._open_on(rows, r, widest, seed, may_be_sliced=True) as (engine, problem):
             if is_turned:
                 problem = replace(problem, penalty=_turned(problem.penalty))
             stop = Stop("progress", 0, 0, self.context.max_time, least_change=Text.LEAST_CHANGE)
             W, Y = engine.run(_merged_down(problem, H, stop, self.context.clock))
-            found = engine.fetch(W) if is_turned else Y.whole
-        weights = W.gram.diagonal() * Y.gram.diagonal()
-        missed = missed_gain(lines, Y.whole, np.quantile(weights, Text.WEAK), key)
-        H = _spread(found, documents if is_turned else terms, size.shape[1])
+            H = engine.run(_without_zeros("H", Y))
+            found = engine.run(_without_zeros("W", W)) if is_turned else H
+        weak = np.quantile(W.gram.diagonal() * Y.gram.diagonal(), Text.WEAK)
+        missed = rows.apply(partial(_missed_gain, H, weak, key), "look for missed topics")
+        H = spread(found, documents if is_turned else terms, size.shape[1])
         return H, missed > Text.CLEARLY_MISSED * np.vdot(W.gram, Y.gram)
 
     def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:
@@ -107,8 +108,48 @@ class TextSampleFit(PlainSampleFit):
         if not new.size:
             return None
         kept = Y @ sp.csr_array(merge(gram, y_gram, problem.r - new.shape[1])[1])
-        new = _spread(new * np.sqrt(y_gram.diagonal().mean()), columns, Y.shape[0])
+        new = spread(new * np.sqrt(y_gram.diagonal().mean()), columns, Y.shape[0])
         return sp.hstack([kept, new], "csr", Y.dtype)
+
+
+def _term_count(lines: sp.csr_array, size: SampleSize, r: int) -> int:
+    """How many of these rows' terms are fitted."""
+    recurring = int(np.count_nonzero(np.bincount(lines.indices) >= Text.RECURRING))
+    return min(max(recurring, Text.FITTED_TERMS * r), size.columns)
+
+
+def _best_terms(size: SampleSize, r: int, key: np.uint64, lines: sp.csr_array) -> NDArray:
+    return largest(estimated_gains(lines, key), _term_count(lines, size, r))
+
+
+def _picked(count: int, key: np.uint64, lines: sp.csr_array) -> sp.csr_array:
+    return _as_csr(greedy_components(lines, count, key))
+
+
+def _missed_gain(H: sp.csr_array, weak: float, key: np.uint64, lines: sp.csr_array) -> float:
+    return missed_gain(lines, H.toarray(), weak, key)
+
+
+def _as_csr(X: NDArray) -> sp.csr_array:
+    if X.shape[1] < mostly_zero.LANES:
+        return sp.csr_array(X)
+    indptr, indices, data = mostly_zero.nonzeros(X)
+    return sp.csr_array((data, indices, indptr), X.shape)
+
+
+@dataclass(frozen=True)
+class _ListNonzeros:
+    """Gives some rows without their zeros."""
+
+    out_shape = (0, 0)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        return {"parts": [(first, _as_csr(own[0]))]}
+
+
+def _without_zeros(side: Side, X: Factor) -> Routine[sp.csr_array]:
+    ((_, sums),) = yield [UpdateRows(side, _ListNonzeros(), X)]
+    return stack_lines([rows for _, rows in sorted(sums["parts"], key=itemgetter(0))])
 
 
 def _least_cost_of_dropping(w_gram: NDArray, h_gram: NDArray) -> float:
@@ -121,7 +162,7 @@ def _least_cost_of_dropping(w_gram: NDArray, h_gram: NDArray) -> float:
     return float((squares / np.linalg.inv(cosines + 1e-9 * np.eye(len(M))).diagonal()).min())
 
 
-def _spread(H: NDArray, columns: NDArray, m: int) -> sp.csr_array:
+def spread(H: Lines, columns: NDArray, m: int) -> sp.csr_array:
     """Components over all m columns, from their entries in some."""
     found = sp.coo_array(H)
     return sp.csr_array((found.data, (columns[found.row], found.col)), (m, H.shape[1]))
@@ -131,7 +172,7 @@ def _turned(penalty: Penalty) -> Penalty:
     return Penalty(l1_w=penalty.l1_h, l1_h=penalty.l1_w, l2_w=penalty.l2_h, l2_h=penalty.l2_w)
 
 
-def _has_terms_as_rows(lines: sp.csr_array, scales: NDArray, shape: tuple[int, int]) -> bool:
+def _has_terms_as_rows(scales: NDArray, shape: tuple[int, int], lines: sp.csr_array) -> bool:
     """Whether a sample's rows are far more unequal than its columns, as terms are."""
 
     def leading_share(squares: NDArray, count: int) -> float:
@@ -141,7 +182,7 @@ def _has_terms_as_rows(lines: sp.csr_array, scales: NDArray, shape: tuple[int, i
     return rows > 2 * leading_share(column_squares(lines), shape[1])
 
 
-def _merged_down(problem: Problem, H: NDArray, stop: Stop, clock: Clock) -> Routine[Pair]:
+def _merged_down(problem: Problem, H: sp.csr_array, stop: Stop, clock: Clock) -> Routine[Pair]:
     """Fit from these components, and merge them to r in stages."""
     widest = H.shape[1]
     zeros = sp.csr_array((problem.survey.shape[0], widest), dtype=H.dtype)

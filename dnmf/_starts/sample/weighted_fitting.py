@@ -26,13 +26,8 @@ from dnmf._starts.constants import TOLERANCE, Ridge
 from dnmf._starts.given import given_factors
 from dnmf._starts.random import random_factors
 from dnmf._starts.sample.drawing import Lines, Sample
-from dnmf._starts.sample.fitting import (
-    SampleContext,
-    SampleFit,
-    penalty_on_sample,
-    scaled,
-    smoothed,
-)
+from dnmf._starts.sample.fitting import SampleContext, SampleFit, penalty_on_sample, smoothed
+from dnmf._starts.sample.lines import scaled
 from dnmf._starts.svd import nndsvd
 
 
