@@ -1,4 +1,4 @@
-"""Fits on clusters: across a network, with a slow or frozen worker, and with many workers."""
+"""Fits on clusters: across a network, and with a slow or frozen worker."""
 
 import json
 import os
@@ -6,17 +6,15 @@ import signal
 import subprocess
 import threading
 import time
-from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from distributed import get_task_stream
 
 import dnmf
 from benchmarks import datasets
-from benchmarks.harness import begin, iteration_time, table, workers
-from benchmarks.network import hosts
+from benchmarks.harness import begin, table, workers
+from benchmarks.network import cluster_on_hosts
 
 FIT = """
 import json, sys, time, warnings, dnmf
@@ -30,34 +28,17 @@ print(json.dumps([time.perf_counter() - began, 1 - result.relative_error**2]))
 """
 
 
-@contextmanager
-def two_worker_hosts(checkout):
-    """Gives the hosts, the scheduler's address, and the options for a process on the client's."""
-    environment = {"env": {**os.environ, "PYTHONPATH": str(checkout)}, "stderr": subprocess.DEVNULL}
-    with hosts("scheduler", "client", "worker1", "worker2") as made:
-        scheduler = f"tcp://{made.addresses['scheduler']}:8786"
-        worker = ["worker", scheduler, "--nthreads", 1, "--no-nanny", "--memory-limit", "8GB"]
-        for name, command in {
-            "scheduler": ["scheduler"],
-            "worker1": worker,
-            "worker2": worker,
-        }.items():
-            own = "--host", made.addresses[name], "--dashboard-address", "127.0.0.1:0"
-            made.python(name, "-m", "dask", *command, *own, **environment)
-        yield made, scheduler, environment
-
-
 def on_hosts(checkout, placements, arguments):
     """For each placement: seconds, quality, and the bytes that reached the scheduler."""
-    with two_worker_hosts(checkout) as (made, scheduler, environment):
+    with cluster_on_hosts(checkout, 2) as (made, scheduler, environment):
 
         def fit(placement, path):
-            before = made.received("scheduler")
+            before = made.carried("scheduler")
             command = "-c", FIT, scheduler, placement, path.absolute()
             out, _ = made.python(
                 "client", *command, stdout=subprocess.PIPE, **environment
             ).communicate()
-            return *json.loads(out), made.received("scheduler") - before
+            return *json.loads(out), made.carried("scheduler") - before
 
         fit("auto", Path(datasets.large_sparse(10_000, arguments.work)))  # loads the kernels
         return [fit(placement, datasets.kernel(arguments.work)) for placement in placements]
@@ -126,26 +107,8 @@ def faults(arguments):
     table("Two workers on the synthetic corpus", header, map(row, ("workers", "client")))
 
 
-def overhead(arguments):
-    """V is so small that only Dask's round trips are left, but H travels as a large one does."""
-    V = np.random.default_rng(0).random((4096, 2100), np.float32)
-
-    def row(count):
-        with workers(count, threads=4, processes=False) as client:
-            options = {"client": client, "inner_solves": "workers", "init": "random", "tol": 0}
-            tasks = []
-            for iterations in (2, 22):
-                with get_task_stream(client) as stream:
-                    result = dnmf.fit(V, 8, max_iter=iterations, **options)
-                tasks.append(len(stream.data))
-        return count, 1000 * iteration_time(result), (tasks[1] - tasks[0]) / 20 / count
-
-    header = ["workers of 4 threads", "ms an iteration", "tasks for each worker"]
-    table("The fixed cost, with all workers in one process", header, map(row, (2, 4, 8, 16, 32)))
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (network, faults, overhead)}
+    parts = {part.__name__: part for part in (network, faults)}
     arguments = begin(__doc__, list(parts))
     for name in arguments.only:
         parts[name](arguments)

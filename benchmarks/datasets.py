@@ -57,6 +57,15 @@ def kernel(work, weighting="tfidf"):
     return path
 
 
+def kernel_with_bigrams(work, terms):
+    """The path of a store of KERNEL's most frequent words and pairs of words."""
+    path = work / f"kernel-bigrams-{terms}.zarr"
+    if not path.exists():
+        options = KERNEL_TERMS | {"min_df": 3, "max_features": terms, "ngram_range": (1, 2)}
+        dnmf.vectorize(kernel_documents(), path, weighting="tfidf", progress=False, **options)
+    return path
+
+
 def read_sparse(path):
     X = zarr.open_group(path, mode="r")["X"]
     return sp.csr_matrix((X["data"][:], X["indices"][:], X["indptr"][:]), X.attrs["shape"])

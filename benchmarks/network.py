@@ -38,8 +38,8 @@ class Hosts:
         self.processes.append(subprocess.Popen(list(map(str, command)), text=True, **options))
         return self.processes[-1]
 
-    def received(self, name):
-        path = "/sys/class/net/eth0/statistics/rx_bytes"
+    def carried(self, name, direction="rx"):
+        path = f"/sys/class/net/eth0/statistics/{direction}_bytes"
         return int(_run(f"ip netns exec {self.prefix}-{name} cat {path}"))
 
     def close(self):
@@ -65,3 +65,17 @@ def hosts(*names):
         yield made
     finally:
         made.close()
+
+
+@contextmanager
+def cluster_on_hosts(checkout, count):
+    """Gives the hosts, the scheduler's address, and the options for a process on the client's."""
+    environment = {"env": {**os.environ, "PYTHONPATH": str(checkout)}, "stderr": subprocess.DEVNULL}
+    workers = [f"worker{number}" for number in range(1, count + 1)]
+    with hosts("scheduler", "client", *workers) as made:
+        scheduler = f"tcp://{made.addresses['scheduler']}:8786"
+        worker = ["worker", scheduler, "--nthreads", 1, "--no-nanny", "--memory-limit", "8GB"]
+        for name, command in {"scheduler": ["scheduler"], **dict.fromkeys(workers, worker)}.items():
+            own = "--host", made.addresses[name], "--dashboard-address", "127.0.0.1:0"
+            made.python(name, "-m", "dask", *command, *own, **environment)
+        yield made, scheduler, environment

@@ -13,9 +13,9 @@ import scipy.sparse as sp
 
 import dnmf
 from benchmarks import datasets
-from benchmarks.cluster import two_worker_hosts
 from benchmarks.consensus import by_cnmf, matched
 from benchmarks.harness import begin, table, timed, watched
+from benchmarks.network import cluster_on_hosts
 
 STARTS = 30
 RANK = 10
@@ -131,7 +131,7 @@ def cnmf(arguments):
 
 
 def hosts(arguments):
-    with two_worker_hosts(Path(__file__).parents[1]) as (made, scheduler, environment):
+    with cluster_on_hosts(Path(__file__).parents[1], 2) as (made, scheduler, environment):
         command = job(10**6, arguments, client=scheduler, wait_for_workers=2)
         if made.python("client", *command, **environment | {"stderr": subprocess.STDOUT}).wait():
             raise SystemExit("The job failed.")

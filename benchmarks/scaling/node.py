@@ -1,14 +1,16 @@
-"""One process of a measured cluster: `scheduler`, `worker` or `client`.
+"""One process of a measured cluster: `scheduler`, `worker`, many `workers`, or `client`.
 
 It runs as a script beside any checkout of dnmf, and so imports nothing from the benchmarks. It adds
 up the bytes of its sockets in the file that $METER names. A client takes steps from standard input.
 """
 
+import asyncio
 import json
 import logging
 import mmap
 import os
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -65,6 +67,31 @@ def take_step(step, text, out, client):
     return None
 
 
+def fit(path, options, out, client):
+    """Prints a line after each iteration. Gives the quality, the passes, and those times."""
+    import dnmf
+
+    ends = []
+
+    def note(record):
+        ends.append(time.time())
+        print(flush=True)
+
+    options = {"inner_solves": "workers", "client": client, "progress": False} | options
+    result = dnmf.fit(path, output=out, callback=note, **options)
+    return {"quality": 1 - result.relative_error**2, "passes": result.passes, "ends": ends}
+
+
+async def serve_many_workers(address, count):
+    """So many workers would not fit one machine as processes."""
+    from distributed import Worker
+
+    own = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
+    workers = [Worker(address, nthreads=1, memory_limit=0, **own) for _ in range(int(count))]
+    await asyncio.gather(*workers)
+    await workers[0].finished()
+
+
 def serve_steps(address=None, workers=0):
     warnings.simplefilter("ignore")
     logging.basicConfig(format="%(asctime)s %(message)s")
@@ -77,13 +104,19 @@ def serve_steps(address=None, workers=0):
         client.wait_for_workers(int(workers))
     for line in sys.stdin:
         step, text, out = json.loads(line)
-        print(json.dumps(take_step(step, text, Path(out), client)), flush=True)
+        if isinstance(step, dict):
+            answer = fit(text, step, Path(out), client)
+        else:
+            answer = take_step(step, text, Path(out), client)
+        print(json.dumps(answer), flush=True)
 
 
 if __name__ == "__main__":
     meter_sockets()
     if sys.argv[1] == "client":
         serve_steps(*sys.argv[2:])
+    elif sys.argv[1] == "workers":
+        asyncio.run(serve_many_workers(*sys.argv[2:]))
     else:
         from dask.__main__ import main
 

@@ -11,6 +11,7 @@ import tempfile
 import threading
 import time
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,6 +35,10 @@ _AS_UNDER_A_NANNY = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
 }
+
+
+class StepFailed(SystemExit):
+    """The client has ended with an error."""
 
 
 class Spent(NamedTuple):
@@ -84,7 +89,7 @@ class _Node:
 class Rig:
     """A client on a checkout, with so many workers, or on its own threads."""
 
-    def __init__(self, checkout, workers, work, stack):
+    def __init__(self, checkout, workers, work, stack, limit="16GB", in_one_process=False):
         self._out = work / "job"
         log = stack.enter_context((work / "scaling.log").open("a"))
         stack.callback(shutil.rmtree, self._out, ignore_errors=True)
@@ -100,15 +105,28 @@ class Rig:
             port = probe.getsockname()[1]
         address = f"tcp://127.0.0.1:{port}"
         self._schedulers = [start("scheduler", "--port", port, *_LOOPBACK)]
-        flags = "--nthreads", 1, "--no-nanny", "--memory-limit", "16GB", *_LOOPBACK
-        self._workers = [
-            start("worker", address, *flags, **_AS_UNDER_A_NANNY) for _ in range(workers)
-        ]
+        flags = "--nthreads", 1, "--no-nanny", "--memory-limit", limit, *_LOOPBACK
+        folder = "--local-directory", stack.enter_context(tempfile.TemporaryDirectory(dir=work))
+        self._start_worker = partial(start, "worker", address, *flags, *folder, **_AS_UNDER_A_NANNY)
+        if in_one_process:
+            self._workers = [start("workers", address, workers, **_AS_UNDER_A_NANNY)]
+        else:
+            self._workers = [self._start_worker() for _ in range(workers)]
         self._client = start("client", address, workers)
 
     @property
     def client_peak(self):
         return peak_rss(self._client.process.pid)
+
+    @property
+    def worker_peak(self):
+        return max(peak_rss(node.process.pid) for node in self._workers)
+
+    def signal_worker(self, index, number):
+        self._workers[index].process.send_signal(number)
+
+    def replace_worker(self, index):
+        self._workers[index] = self._start_worker()
 
     def _spent_so_far(self):
         groups = [self._client], self._schedulers, self._workers
@@ -118,26 +136,48 @@ class Rig:
 
     def job(self, text, steps, is_slowed=False):
         """What each of these steps costs on this text."""
+        with self._afresh(is_slowed):
+            return {step: self._take(step, text)[0] for step in steps}
+
+    def fit(self, path, is_slowed=False, **options):
+        """What a fit of this matrix costs, and what the client tells of it."""
+        with self._afresh(is_slowed):
+            return self._take(options, path)
+
+    def iterations(self, path, **options):
+        """What an iteration after the first costs, on average."""
+        marks = []
+        with self._afresh(is_slowed=False):
+            self._take(options, path, lambda: marks.append(self._spent_so_far()))
+        return Spent(*(each / (len(marks) - 1) for each in marks[-1] - marks[0]))
+
+    def idle(self, seconds):
+        before = self._spent_so_far()
+        time.sleep(seconds)
+        return self._spent_so_far() - before
+
+    def _afresh(self, is_slowed):
         shutil.rmtree(self._out, ignore_errors=True)
         self._out.mkdir()
         os.sync()
-        client = self._client.process
-        spent = {}
         nodes = [self._client, *self._schedulers, *self._workers]
-        with _slowed(nodes) if is_slowed else nullcontext():
-            for step in steps:
-                before = self._spent_so_far()
-                print(json.dumps([step, str(text), str(self._out)]), file=client.stdin, flush=True)
-                if not client.stdout.readline():
-                    raise SystemExit(f"{step} failed. See {self._out.with_name('scaling.log')}.")
-                spent[step] = self._spent_so_far() - before
-        return spent
+        return _slowed(nodes) if is_slowed else nullcontext()
+
+    def _take(self, step, path, after_an_iteration=lambda: None):
+        client = self._client.process
+        before = self._spent_so_far()
+        print(json.dumps([step, str(path), str(self._out)]), file=client.stdin, flush=True)
+        while (answer := client.stdout.readline()) == "\n":
+            after_an_iteration()
+        if not answer:
+            raise StepFailed(f"{step} failed. See {self._out.with_name('scaling.log')}.")
+        return self._spent_so_far() - before, json.loads(answer)
 
 
 @contextmanager
-def rig(checkout, workers, work):
+def rig(checkout, workers, work, **options):
     with ExitStack() as stack:
-        yield Rig(checkout, workers, work.absolute(), stack)
+        yield Rig(checkout, workers, work.absolute(), stack, **options)
 
 
 @contextmanager
