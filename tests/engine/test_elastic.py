@@ -98,7 +98,9 @@ def test_a_worker_has_two_tasks_an_iteration_at_most_whatever_its_threads():
             with get_task_stream(client) as stream:
                 result = fit(wide, inner_solves="workers", max_iter=iterations)
             tasks.append([task["key"] for task in stream.data])
-    assert (len(tasks[1]) - len(tasks[0])) / 3 < 7  # the first workers call the others
+    assert (len(tasks[1]) - len(tasks[0])) / 3 <= 2 * 7
+    few, many = (sum("dnmf-pass" in key for key in keys) for keys in tasks)
+    assert 0 < (many - few) / 3 < 7  # the first workers call the others
     assert_same_product(result, fit(wide, max_iter=4), 1e-3)
 
 
