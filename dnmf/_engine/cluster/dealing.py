@@ -1,4 +1,4 @@
-"""Which worker has which blocks and slices, and how long to wait for one. Here is no Dask."""
+"""Which worker has which blocks and slices, and how long to wait for one, without Dask."""
 
 import heapq
 from collections import Counter, deque

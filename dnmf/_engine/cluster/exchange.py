@@ -54,6 +54,13 @@ class Directory:
     alive: frozenset[int]
     horizon: int  # the arrays from this number on are being made
 
+    def index(self, row: int) -> int:
+        """The slice that a row is in."""
+        return bisect_right(self.edges, row) - 1
+
+    def owner(self, index: int) -> Holder:
+        return self.holders[index][0]
+
 
 @dataclass(frozen=True)
 class _Part:
@@ -79,12 +86,16 @@ def _layers_of_slice(files: SliceFiles, number: int, index: int, count: int) -> 
     return [files.get(number, (index, layer)) for layer in range(count)]
 
 
+def _put_layers(files: SliceFiles, number: int, index: int, layers: list[Packed]) -> None:
+    for layer, values in enumerate(layers):
+        files.put(number, (index, layer), values)
+
+
 def _keep_slice(
     files: SliceFiles, number: int, index: int, layers: list[Packed], alive: frozenset, horizon: int
 ) -> None:
     files.drop_all_but(alive, horizon)
-    for layer, values in enumerate(layers):
-        files.put(number, (index, layer), values)
+    _put_layers(files, number, index, layers)
 
 
 class Exchange:
@@ -104,20 +115,17 @@ class Exchange:
         pairs = zip(pairwise(self._edges), self._directory.holders, strict=True)
         return [span for span, holders in pairs if holders[0] == self._here]
 
-    def _index(self, row: int) -> int:
-        return bisect_right(self._edges, row) - 1
-
-    def _owner(self, index: int) -> Holder:
-        return self._directory.holders[index][0]
-
     def _on_threads(self, work: Callable[[Any], object], parts: Sequence[Any]) -> None:
         for _ in self._threads.map(work, parts):
             pass
 
     def read(self, array: Sliced, first: int, stop: int, layers: int) -> Layers:
         """Any rows of an array's first layers."""
-        indexes = range(self._index(first), self._index(stop - 1) + 1)
-        calls = (self._owner(k).call(_layers_of_slice, array.number, k, layers) for k in indexes)
+        indexes = range(self._directory.index(first), self._directory.index(stop - 1) + 1)
+        calls = (
+            self._directory.owner(k).call(_layers_of_slice, array.number, k, layers)
+            for k in indexes
+        )
         out = np.zeros((layers, stop - first, array.shape[1]), array.dtype)
         for index, found in zip(indexes, self._peers.in_order(calls), strict=True):
             top, bottom = self._edges[index : index + 2]
@@ -129,7 +137,7 @@ class Exchange:
 
     def write(self, array: Sliced, first: int, layers: list[Packed]) -> None:
         """Give a whole slice to its owner and its twin."""
-        index = self._index(first)
+        index = self._directory.index(first)
         directory = self._directory
         arguments = array.number, index, layers, directory.alive, directory.horizon
         calls = [each.call(_keep_slice, *arguments) for each in directory.holders[index][::-1]]
@@ -141,8 +149,7 @@ class Exchange:
         wanted = [(array, index, source) for array in arrays for index, source in sources]
         calls = (at.call(_layers_of_slice, X.number, k, X.layers) for X, k, at in wanted)
         for (array, index, _), layers in zip(wanted, self._peers.in_order(calls), strict=True):
-            for layer, values in enumerate(layers):
-                self._files.put(array.number, (index, layer), values)
+            _put_layers(self._files, array.number, index, layers)
 
     def _by_slice(self, columns: NDArray) -> Iterator[tuple[int, slice, NDArray]]:
         """For each slice that has some of these ascending columns: their places, and their rows."""
@@ -150,7 +157,7 @@ class Exchange:
         indexes = np.flatnonzero(np.diff(cuts))
         own = self.own_spans
         # Each worker begins at its own slices, or all would ask the same owner at once.
-        begin = int(indexes.searchsorted(self._index(own[0][0]))) if own else 0
+        begin = int(indexes.searchsorted(self._directory.index(own[0][0]))) if own else 0
         for index in np.roll(indexes, -begin).tolist():
             places = slice(cuts[index], cuts[index + 1])
             yield index, places, (columns[places] - self._edges[index]).astype(np.int32)
@@ -163,7 +170,7 @@ class Exchange:
         def fetch(wanted: list[tuple[int, slice, NDArray]]) -> None:
             for array, own in zip(arrays, ranges, strict=True):
                 calls = (
-                    self._owner(index).call(_rows_of_slice, array.number, index, rows)
+                    self._directory.owner(index).call(_rows_of_slice, array.number, index, rows)
                     for index, _, rows in wanted
                 )
                 for (_, places, _), found in zip(wanted, self._peers.in_order(calls), strict=True):
@@ -192,7 +199,7 @@ class Exchange:
         def add(wanted: tuple[Sliced, Span]) -> None:
             array, (first, stop) = wanted
             total = np.zeros((stop - first, array.shape[1]), array.dtype)
-            name = self._index(first), "part"
+            name = self._directory.index(first), "part"
             calls = (each.call(SliceFiles.take, array.number, name) for each in workers)
             for part in filter(None, self._peers.in_order(calls)):
                 part.values.add_to(total, part.rows)

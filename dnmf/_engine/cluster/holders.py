@@ -1,6 +1,5 @@
 """Keeps every slice of the broadcast factor on two workers, whatever happens to the workers."""
 
-from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -39,10 +38,6 @@ class Holders:
     @property
     def addresses(self) -> set[str]:
         return {holder.address for each in self._holders for holder in each}
-
-    def index(self, row: int) -> int:
-        """The slice that a row is in."""
-        return bisect_right(self.edges, row) - 1
 
     def can_do_without(self, addresses: set[str]) -> bool:
         return not self._alive or all(

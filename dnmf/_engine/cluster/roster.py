@@ -142,6 +142,11 @@ class Roster:
                 continue
 
     @property
+    def _ready(self) -> int:
+        """How many workers are members, or have only to be admitted."""
+        return len(self.members) + sum(pending.done() for pending in self._joining.values())
+
+    @property
     def patience(self) -> float:
         """The seconds within which no worker counts as stuck."""
         return max(self.times.deadline, _LEAST_STALL_SECONDS)
@@ -172,10 +177,7 @@ class Roster:
 
     def drop_silent(self, late: set[str], is_overdue: bool = False) -> bool:
         """Drop these members if the others can go on without them, and tell whether they can."""
-        joined = sum(pending.done() for pending in self._joining.values())
-        if len(late) >= len(self.members) + joined or not (
-            is_overdue or self._can_do_without(late)
-        ):
+        if len(late) >= self._ready or not (is_overdue or self._can_do_without(late)):
             return False
         for address in sorted(late):
             log.warning("The worker %s is silent. Its blocks go to the others.", address)
@@ -192,8 +194,7 @@ class Roster:
         seconds = now - min(since.values(), default=now)
         if seconds <= max(self.times.usual, _LEAST_GRACE_SECONDS):
             return False
-        joined = sum(pending.done() for pending in self._joining.values())
-        are_too_few = len(self.members) - len(since) + joined < self._least
+        are_too_few = self._ready - len(since) < self._least
         if are_too_few or not self._can_do_without(set(since)):
             if seconds > self._connection.timeout:
                 raise self._connection.stayed_paused(len(since))

@@ -63,9 +63,9 @@ class ClusterSlices:
         def attempt(graph: Graph) -> Partial:
             self._holders.check([export.rows])
             shares = defaultdict(list)
-            of_slices = self._holders.owners
+            directory = self._holders.directory
             for span in spans:
-                shares[of_slices[self._holders.index(span[0])]].append(span)
+                shares[directory.owner(directory.index(span[0]))].append(span)
             own = {at.address: (self._placement.errand(at), own) for at, own in shares.items()}
             return self._run(graph, partial(owners.export, export), own)
 
@@ -74,7 +74,8 @@ class ClusterSlices:
     def _read(self, array: Sliced, first: int, stop: int) -> NDArray:
         def attempt(graph: Graph) -> Partial:
             self._holders.check([array])
-            owner = self._holders.owners[self._holders.index(first)]
+            directory = self._holders.directory
+            owner = directory.owner(directory.index(first))
             own = {owner.address: self._placement.errand(owner)}
             return self._run(graph, partial(owners.read, array, (first, stop)), own)
 

@@ -70,9 +70,8 @@ class RenewedStart(SampleStart):
         H = self._earlier
         is_usual = model.has_gram_form and model.fixed is None and H.shape[1] == self.size.r
         is_along = self.side == engine.partitioned == "W" and engine.plan.home != "store"
-        if not isinstance(H, np.ndarray) or engine.plan.demand.is_sliced:
-            return super().requests(engine)
-        if not (is_usual and is_along and self.size.is_large):
+        is_worth_it = is_usual and is_along and self.size.is_large
+        if not is_worth_it or engine.plan.demand.is_sliced or not isinstance(H, np.ndarray):
             return super().requests(engine)
         l1, l2 = weights(model.penalty, "W")
         subproblem = Subproblem(gram_of(H) + l2 * np.eye(H.shape[1]), l1)

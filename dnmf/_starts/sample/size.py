@@ -126,6 +126,11 @@ class SampleSize:
         return round(self.shape[0] * self.budget_cost / self.total_cost)
 
     @property
+    def sampled_entries(self) -> int:
+        """About how many entries those rows store."""
+        return self.entries * self.rows // self.shape[0]
+
+    @property
     def is_many_samples(self) -> bool:
         return self.total_cost >= max(Size.LEAST_SAMPLES_IN_V * self.wanted_cost, Size.LEAST_LARGE)
 
@@ -163,8 +168,7 @@ class SampleSize:
     @property
     def fitting_seconds(self) -> float:
         """The rough time of the sample's fit on one core."""
-        entries = self.entries * self.rows // self.shape[0]
-        layout = Layout((self.rows, self.columns), False, entries, self.layout.sparse)
+        layout = Layout((self.rows, self.columns), False, self.sampled_entries, self.layout.sparse)
         passes = OnTheCluster.PASSES_ON_TEXT if self.is_for_text else OnTheCluster.PASSES
         return passes * pass_seconds(layout, self.widest)
 
@@ -185,7 +189,7 @@ class SampleSize:
     @property
     def _lines_bytes(self) -> int:
         """What the sample's entries take, with their working copies."""
-        return Room.COPIES * self._cost_bytes * self.entries * self.rows // self.shape[0]
+        return Room.COPIES * self._cost_bytes * self.sampled_entries
 
     def bytes_on_the_client(self, plan: Plan) -> int:
         """What the client of a cluster is expected to hold. `needs` is a bound on it."""
@@ -300,9 +304,8 @@ def sample_has_room_under(size: SampleSize, model: Model, limit: int) -> bool:
     columns = size.columns
     if size.rows < min(2 * size.start_rank, lines):  # twice, since rows differ in cost
         return False
-    entries = size.entries * size.rows // lines
     is_sparse = size.layout.sparse or size.has_entry_weights or bool(model.missing)
-    layout = Layout((size.rows, columns), False, entries, is_sparse, in_memory=True)
+    layout = Layout((size.rows, columns), False, size.sampled_entries, is_sparse, in_memory=True)
     widest = size.r
     if model.has_gram_form:  # the race, with the default solver
         model = Model.plain(model.loss, model.dtype)
