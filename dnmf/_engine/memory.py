@@ -127,6 +127,7 @@ class Needs:
     workers: int
     window: int  # the columns for which a reader holds the broadcast factor and its sums
     slice_rows: int  # of that factor, if it is sliced
+    fan: int = FAN  # how many sums of other workers may arrive on a worker at once
 
     @classmethod
     def of(cls, V: Layout, demand: Demand, capacity: Capacity) -> "Needs":
@@ -168,6 +169,10 @@ class Needs:
         """Whether a reader's tasks add to one product with Vᵀ, rather than to one each."""
         is_worth_it = self.workers and self.is_large and not self.demand.sees_entries
         return self.demand.is_lean or bool(is_worth_it)
+
+    @property
+    def adds_in_pairs(self) -> bool:
+        return self.fan == 1
 
     @property
     def held_row(self) -> int:
@@ -223,7 +228,7 @@ class Needs:
         if self.demand.is_sliced:
             row = _COPIES_IN_A_WINDOW * self.product_row + self.shares_sum * self._sum_row
         else:  # a worker adds the sums of those below it in the tree
-            row = (_COPIES_ON_A_WORKER + min(self.workers - 1, FAN)) * self._sum_row
+            row = (_COPIES_ON_A_WORKER + min(self.workers - 1, self.fan)) * self._sum_row
         nbytes = int(self.window * row)
         return Memory({f"{self.layout.broadcast} and products with V": nbytes})
 

@@ -186,11 +186,13 @@ def _first_fitting(V: Layout, demand: Demand, capacity: Capacity) -> Plan:
     for home in _homes(demand, capacity):
         if home == "client" and both.total > usable(capacity.budget):
             continue
-        factors = needs.broadcast_on_a_reader() + needs.partitioned_on_a_reader(home)
-        room = usable(capacity.reader_budget) - factors.total
-        tasks = _tasks(needs, capacity, room)
-        if tasks.memory.total <= room:
-            return _plan_at(home, needs, capacity, tasks)
+        # Sums that meet in pairs take longer, so they are for workers that have no room otherwise.
+        for tried in (needs, replace(needs, fan=1)):
+            factors = tried.broadcast_on_a_reader() + tried.partitioned_on_a_reader(home)
+            room = usable(capacity.reader_budget) - factors.total
+            tasks = _tasks(tried, capacity, room)
+            if tasks.memory.total <= room:
+                return _plan_at(home, tried, capacity, tasks)
         if capacity.workers or home == "store":
             subject = "One task's block, chunks and partial sum"
             remedy = "lower r, or use smaller chunks"

@@ -22,15 +22,7 @@ from distributed import Future
 
 from dnmf._errors import Notice, WorkerLostError, collecting_notices, tell
 from dnmf._types import MemoryLimit
-from dnmf._workers.connection import (
-    INLINE_BYTES,
-    Connection,
-    Looks,
-    Opaque,
-    new_key,
-    pickled_size,
-    relay,
-)
+from dnmf._workers.connection import INLINE_BYTES, Connection, Letter, Looks, Opaque, new_key, relay
 from dnmf._workers.maps import GivenUp, Start, Workers
 from dnmf._workers.phases import count_busy
 from dnmf._workers.resources import usable, usual_malloc, worker_budget
@@ -261,7 +253,7 @@ class _TasksOfAMap:
         self._connection = connection
         self._greeted = greeted
         self._work = Opaque(work)
-        self._is_small = pickled_size(work) <= INLINE_BYTES
+        self._is_small = Letter.of(work).nbytes <= INLINE_BYTES
         self._name = name
         self._keep = keep
         self._copies: dict[str, Pending] = {}  # of the work, by their worker

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import pickle
 import pkgutil
 import re
 import sys
@@ -109,11 +110,28 @@ class Opaque(Generic[T]):
         return self.nbytes
 
 
-def pickled_size(value: object) -> int:
-    """The bytes in which a value would travel. Large arrays are not copied to find that out."""
-    buffers: list[Any] = []
-    content = cloudpickle.dumps(value, buffer_callback=buffers.append)
-    return len(content) + sum(memoryview(buffer).nbytes for buffer in buffers)
+@dataclass(frozen=True)
+class Letter(Generic[T]):
+    """A value that is pickled once, however often it is passed on. Its arrays are not copied."""
+
+    content: bytes
+    buffers: list[memoryview]
+
+    @staticmethod
+    def of(value: T) -> "Letter[T]":
+        buffers: list[pickle.PickleBuffer] = []
+        content = cloudpickle.dumps(value, buffer_callback=buffers.append)
+        return Letter(content, [buffer.raw() for buffer in buffers])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Letter, (self.content, list(map(pickle.PickleBuffer, self.buffers)))
+
+    @property
+    def nbytes(self) -> int:
+        return len(self.content) + sum(memoryview(buffer).nbytes for buffer in self.buffers)
+
+    def open(self) -> T:
+        return pickle.loads(self.content, buffers=self.buffers)
 
 
 def new_key(name: str) -> str:

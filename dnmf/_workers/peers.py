@@ -5,7 +5,6 @@ is given up closes its connection, by which the other worker learns that it may 
 """
 
 import asyncio
-import pickle
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -14,9 +13,8 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic
+from typing import Any
 
-import cloudpickle
 from distributed import Worker, get_worker
 from distributed.comm import Comm
 from distributed.protocol import to_serialize
@@ -33,30 +31,6 @@ LOOK_SECONDS = 0.1
 _THREADS = ThreadPoolExecutor(4096, "dnmf-call")
 
 Call = tuple[str, Callable[["Peers"], T]]  # a worker's address, and what is to be done there
-
-
-@dataclass(frozen=True)
-class Letter(Generic[T]):
-    """A value that is pickled once, however often it is passed on. Its arrays are not copied."""
-
-    content: bytes
-    buffers: list[memoryview]
-
-    @staticmethod
-    def of(value: T) -> "Letter[T]":
-        buffers: list[pickle.PickleBuffer] = []
-        content = cloudpickle.dumps(value, buffer_callback=buffers.append)
-        return Letter(content, [buffer.raw() for buffer in buffers])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Letter, (self.content, list(map(pickle.PickleBuffer, self.buffers)))
-
-    @property
-    def nbytes(self) -> int:
-        return len(self.content) + sum(memoryview(buffer).nbytes for buffer in self.buffers)
-
-    def open(self) -> T:
-        return pickle.loads(self.content, buffers=self.buffers)
 
 
 def listen(worker: Worker) -> None:
@@ -129,9 +103,6 @@ class Peers:
         if failure:
             raise failure
         return value
-
-    def call(self, address: str, work: Callable[["Peers"], T]) -> T:
-        return next(self.in_order([(address, work)]))
 
     def in_order(self, calls: Iterable[Call[T]]) -> Iterator[T]:
         """The results of these calls, of which a few are under way at a time."""

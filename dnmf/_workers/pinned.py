@@ -12,9 +12,8 @@ from typing import Any
 
 from distributed import Future
 
-from dnmf._workers.connection import INLINE_BYTES, Connection, Opaque, new_key, relay
+from dnmf._workers.connection import INLINE_BYTES, Connection, Letter, Opaque, new_key, relay
 from dnmf._workers.maps import T
-from dnmf._workers.peers import Letter
 from dnmf._workers.relay import Work, branches_of, joined, lead
 from dnmf._workers.resources import FAN
 
@@ -65,13 +64,19 @@ class Graph:
         self.ended[address] = time.monotonic() - self.began
 
     async def on_each(
-        self, name: str, work: Work[T], arguments: Mapping[str, Any], is_flat: bool = False
+        self,
+        name: str,
+        work: Work[T],
+        arguments: Mapping[str, Any],
+        is_flat: bool = False,
+        in_pairs: bool = False,
     ) -> T:
         """Run the work on each of these workers with its own argument, and combine the results.
 
-        With `is_flat` every worker gets a task, so that no argument passes another worker.
+        With `is_flat` every worker gets a task, so that no argument passes another worker. With
+        `in_pairs` a worker also receives only one other's result at a time.
         """
-        branches = branches_of(arguments, len(arguments) if is_flat else FAN)
+        branches = branches_of(arguments, len(arguments) if is_flat or in_pairs else FAN)
         self.called.update(arguments)
 
         async def start(branch: Any, copy: object) -> tuple[str, Future]:
@@ -81,15 +86,19 @@ class Graph:
         copies = await self.broadcast(_sealed(work), [branch.address for branch in branches])
         leaves = await together(map(start, branches, copies))
         steps: list[Any] = [self.time(*leaf) for leaf in leaves]
-        *_, outcome = await together([*steps, self.reduce(leaves, partial(joined, work.combine))])
+        total = self.reduce(leaves, partial(joined, work.combine), in_pairs)
+        *_, outcome = await together([*steps, total])
         self.worked |= outcome.seconds
         return outcome.value
 
-    async def reduce(self, level: list[tuple[str, Future]], combine: Callable[..., T]) -> T:
+    async def reduce(
+        self, level: list[tuple[str, Future]], combine: Callable[..., T], in_pairs: bool
+    ) -> T:
         """Combine the results of these workers' tasks in a tree."""
+        count = 2 if in_pairs else FAN
         steps: list[Any] = []
         while len(level) > 2:  # the last two meet here, which saves a hop
-            groups = [level[i : i + FAN] for i in range(0, len(level), FAN)]
+            groups = [level[i : i + count] for i in range(0, len(level), count)]
             level = [self._combined(group, combine) for group in groups]
             if len(level) > 2:
                 steps += map(self._release_when_combined, groups, level)

@@ -15,15 +15,14 @@ from typing import Any, Generic
 from dask.sizeof import sizeof
 
 from dnmf._errors import WorkerStuckError
-from dnmf._workers.connection import Opaque
+from dnmf._workers.connection import Letter, Opaque
 from dnmf._workers.maps import T
-from dnmf._workers.peers import LOOK_SECONDS, Letter, Peers
+from dnmf._workers.peers import LOOK_SECONDS, Peers
 from dnmf._workers.resources import FAN
 
 STUCK_RATIO = 10  # a worker that takes so many times as long as the others is stuck
-_PATIENCE_OF_A_LEVEL = (
-    0.8  # of the one above, so that the worker to blame is the first to be blamed
-)
+# Each level has this share of the patience above it, so the worker to blame is blamed first.
+_PATIENCE_OF_A_LEVEL = 0.8
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from dnmf._engine.shared_sum import SharedSum
 from dnmf._matrix.base import Layout
 from dnmf._matrix.sparse_block import SparseBlock
 from dnmf._session.model import check_model, check_stop
-from dnmf._workers.connection import pickled_size
+from dnmf._workers.connection import Letter
 from tests.support.matrices import assert_same_bits, assert_same_product, planted, text
 
 
@@ -106,11 +106,11 @@ def test_tasks_add_in_a_fixed_order_and_one_that_ends_holds_up_none():
 def test_mostly_zero_factors_and_sums_travel_without_their_zeros():
     H = text(500, 400).toarray()
     sent = Broadcast([H], {2: H[:100]}).to_send(pack=True)
-    assert pickled_size(sent) < H.nbytes / 6
+    assert Letter.of(sent).nbytes < H.nbytes / 6
     np.testing.assert_array_equal(sent.opened.stacked, H)
     np.testing.assert_array_equal(sent.opened.others[2], H[:100])
     sums = Partial([{"total": H}], H).to_send(pack=True)
     total = combine_sent(True, sums, sums)
-    assert pickled_size(total) < H.nbytes / 3
+    assert Letter.of(total).nbytes < H.nbytes / 3
     np.testing.assert_array_equal(total.opened().product, 2 * H)
     np.testing.assert_array_equal(total.opened().sums[0]["total"], 2 * H)

@@ -98,20 +98,37 @@ def test_a_kill_at_any_moment(cluster, tmp_path, seed):
     assert_as_good_as_calm(result)
 
 
+@pytest.mark.parametrize("fault", ["kill", pytest.param("freeze", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("step", ["narrowed", pytest.param("matrix", marks=pytest.mark.slow)])
-def test_a_lost_part_of_the_sample_is_drawn_again(cluster, long_start, monkeypatch, tmp_path, step):
+def test_a_lost_part_of_the_sample_is_drawn_again(
+    cluster, long_start, monkeypatch, tmp_path, step, fault
+):
     original = getattr(KeptLines, step)
 
-    def after_a_kill(*arguments):
-        cluster.kill_worker()
+    async def give_up_on_the_silent(dask_scheduler):
+        """Do as the scheduler does after `worker-ttl`, which is minutes."""
+        silent = min(dask_scheduler.workers.values(), key=lambda worker: worker.last_seen)
+        await dask_scheduler.remove_worker(silent.address, stimulus_id="worker-ttl")
+
+    def after_a_fault(*arguments):
+        if fault == "kill":
+            cluster.kill_worker()
+        else:
+            os.kill(cluster.workers[-1].pid, signal.SIGSTOP)
+            threading.Timer(5, client.run_on_scheduler, [give_up_on_the_silent]).start()
         return original(*arguments)
 
-    monkeypatch.setattr(KeptLines, step, after_a_kill)
+    monkeypatch.setattr(KeptLines, step, after_a_fault)
     wide = text(9000, 6000, topics=70)
     dnmf.convert(wide, tmp_path / "V")
     cluster.staff(3)
     with cluster.client() as client:
-        result = dnmf.fit(tmp_path / "V", 50, init="sample", client=client, inner_solves="workers")
-    assert len(cluster.workers) == 2
+        try:
+            result = dnmf.fit(
+                tmp_path / "V", 50, init="sample", client=client, inner_solves="workers"
+            )
+            assert len(client.nthreads()) == 2
+        finally:
+            cluster.staff(2)
     calm = dnmf.fit(wide, 50, init="sample")
     assert result.relative_error == pytest.approx(calm.relative_error, rel=2e-3)

@@ -11,7 +11,7 @@ import dnmf
 from dnmf._engine.cluster.dealing import deal_slices
 from dnmf._engine.cluster.slice_files import SliceFiles
 from dnmf._engine.cluster.windows import UsedColumns
-from dnmf._engine.memory import Capacity
+from dnmf._engine.memory import Capacity, Needs
 from dnmf._engine.plan import make_plan
 from dnmf._errors import ClusterError
 from dnmf._matrix.base import Layout
@@ -113,3 +113,22 @@ def test_info_plans_for_workers_that_do_not_exist(command, tmp_path):
     ]:
         code, _, error = command(*info, *flags)
         assert code == 2 and cause in error
+
+
+def test_sums_meet_in_pairs_where_a_wider_tree_has_no_room():
+    def plan_under(budget):
+        return plan_for((10**5, 10**6), 90, Capacity(2, 16 * GB, 8, 1, budget), "client")
+
+    assert not plan_under(8 * GB).needs.adds_in_pairs
+    assert plan_under(3 * GB).needs.adds_in_pairs
+
+
+@pytest.mark.parametrize("solves", ["client", "workers"])
+def test_pairs_add_up_to_the_same_fit(cluster, monkeypatch, solves):
+    monkeypatch.setattr(Needs, "adds_in_pairs", True)
+    V = text(3000, 500, topics=6, dtype=np.float64)
+    steps = {"init": "random", "tol": 0, "max_iter": 3}
+    cluster.staff(3)
+    with cluster.client() as client:
+        result = dnmf.fit(V, 4, client=client, inner_solves=solves, wait_for_workers=3, **steps)
+    assert result.objective == pytest.approx(dnmf.fit(V, 4, **steps).objective, rel=1e-4)

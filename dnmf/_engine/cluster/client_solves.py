@@ -43,7 +43,9 @@ class ClientSolves:
         """Wait for the solves under way, which must not still write when the pass is repeated."""
         wait([solve for solve in self._solves if not solve.cancel()])
 
-    async def run(self, assignments: dict[str, Assignment], threads: dict[str, int]) -> Partial:
+    async def run(
+        self, assignments: dict[str, Assignment], threads: dict[str, int], in_pairs: bool
+    ) -> Partial:
         self._pack = any(map(self._graph.connection.is_remote, assignments))
         sent = Broadcast([self._Y]).to_send(self._pack)
         nbytes = sent.factors[0].nbytes
@@ -57,7 +59,7 @@ class ClientSolves:
             (at, last) for at, (_, last) in zip(assignments, done, strict=True) if last
         ]:
             summed = (
-                await self._graph.reduce(products, partial(combine_sent, self._pack))
+                await self._graph.reduce(products, partial(combine_sent, self._pack), in_pairs)
             ).opened()
             total = Partial(total.sums, summed.product, total.checksums | summed.checksums)
         return total

@@ -128,9 +128,9 @@ class ClusterExecutor:
                 address: each.threads for address, each in self._placement.roster.members.items()
             }
             with closing(ClientSolves(graph, self._threads, jobs, Y)) as solves:
-                return self._placement.wait(
-                    graph, solves.run(self._placement.assignments(), threads), is_timed=True
-                )
+                in_pairs = self._plan.needs.adds_in_pairs
+                work = solves.run(self._placement.assignments(), threads, in_pairs)
+                return self._placement.wait(graph, work, is_timed=True)
 
         self.passes += 1 + bool(factors)
         return self._placement.retrying(attempt)

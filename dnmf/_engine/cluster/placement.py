@@ -32,7 +32,7 @@ from dnmf._errors import (
 )
 from dnmf._matrix.base import Matrix, Span
 from dnmf._requests import InMemory, T
-from dnmf._workers.connection import Connection, Opaque, pickled_size
+from dnmf._workers.connection import Connection, Letter, Opaque
 from dnmf._workers.phases import count_busy
 from dnmf._workers.pinned import Graph, together
 from dnmf._workers.relay import Work
@@ -99,7 +99,8 @@ class Placement:
             function = partial(worker.run_pass, bare, sent, directory, pack)
             work = Work(function, partial(combine_sent, pack), self.roster.patience)
             graph.called |= holders.addresses
-            total = await graph.on_each("pass", work, arguments, is_flat=bool(ours))
+            in_pairs = self._plan.needs.adds_in_pairs
+            total = await graph.on_each("pass", work, arguments, bool(ours), in_pairs)
             if sums:
                 workers = [
                     Holder(address, own.cache) for address, own in sorted(assignments.items())
@@ -201,7 +202,7 @@ class Placement:
         if is_settled and speeds == self._speeds:
             return
         new = dealing.deal(old, speeds, most)
-        if not is_settled or dealing.is_worth_moving(old, new, speeds, self.roster.times.usual):  # type: ignore[arg-type]
+        if not is_settled or dealing.is_worth_moving(old, new, speeds, self.roster.work.usual):  # type: ignore[arg-type]
             self._lost |= {span for span, owner in zip(self._owners, old, strict=True) if not owner}
             moves = [
                 move for move in zip(self._owners, old, new, strict=True) if move[1] != move[2]
@@ -227,7 +228,7 @@ class Placement:
                 sources |= dict.fromkeys(run, self._matrix.part(run[0][0], run[-1][1]))
             nbytes = len(taken) * self._plan.layout.nbytes(itemsize) // len(self._owners)
             if self._matrix.reader() == "store":  # which may still carry the bits of chosen rows
-                nbytes = pickled_size(sources)
+                nbytes = Letter.of(sources).nbytes
             sent = await graph.send(Opaque(sources, nbytes), address)
             rows = []
             for giver in {

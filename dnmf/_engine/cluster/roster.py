@@ -51,6 +51,7 @@ class Roster:
         self._connection = connection
         self._plan = plan
         self.times = PassTimes()
+        self.work = PassTimes()  # the slowest member's own part, which is all that dealing shortens
         self.members: dict[str, Member] = {}
         self._joining: dict[str, Pending[Member]] = {}
         self._exclusions: dict[str, tuple[float, float]] = {}  # how long, and until when
@@ -215,6 +216,7 @@ class Roster:
         rates = {w: blocks[w] / min(self.members[w].threads, blocks[w]) / ended[w] for w in ended}
         fastest = max(rates.values())
         longest = max(ended.values())
+        self.work.note(longest)
         for address, member in self.members.items():
             if address in rates:
                 member.pace.note(rates[address] / fastest, longest)
