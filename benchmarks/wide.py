@@ -1,5 +1,6 @@
 """Wide models on many workers, with KERNEL's text. Needs Linux and 24 GB; `links` needs root."""
 
+import itertools
 import os
 import random
 import re
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +22,11 @@ from benchmarks.scaling.rig import SLOWED_SHARE, StepFailed, rig
 
 THIS = "this checkout"
 HERE = Path(__file__).parents[1]
-FAULTS = 50
+FAULTS_IN_A_START, FAULTS_IN_ITERATIONS = 11, 39
+SIGNALS = {"kill": signal.SIGKILL, "restart": signal.SIGTERM, "pause": signal.SIGSTOP}
+PAUSE_SECONDS = 1
+# Of the iterations for each fault, the first two are timed. A new worker joins during the others.
+TIMED, CYCLE = 2, 6
 ITERATIONS, IDLE_SECONDS = 9, 10
 STEPS = {"init": "random", "tol": 0}  # for fits of a set number of iterations
 
@@ -52,6 +58,11 @@ def readable(path, checkout):
         command = [sys.executable, "-P", "-c", COPY, path.absolute(), copy]
         subprocess.run(command, env=os.environ | {"PYTHONPATH": str(checkout)}, check=True)
     return copy
+
+
+def quarter(work):
+    V = datasets.read_sparse(datasets.kernel(work))[::4]
+    return Path(datasets.stored("kernel-quarter", V, work))
 
 
 def warm_up(cluster, checkout, work):
@@ -135,6 +146,7 @@ def info(checkouts, work):
     plain = datasets.kernel(work)
     fits = [(plain, 50, 2), (plain, 200, 2), (plain, 200, 16)]
     fits.append((datasets.kernel_with_bigrams(work, 1_000_000), 300, 2))
+    fits += [(quarter(work), 400, 2), (datasets.kernel_with_bigrams(work, 300_000), 100, 4)]
 
     def row(path, r, count):
         with rig(HERE, count, work, limit="10GB") as cluster:
@@ -211,51 +223,79 @@ def overhead(checkouts, work):
     table(title, ["", "H", *(f"{count} workers" for count in counts)], rows())
 
 
+class Fault:
+    """Strikes one of four workers after a random part of so many seconds."""
+
+    def __init__(self, cluster, kind, seconds, draws):
+        self.kind = kind
+        self._cluster = cluster
+        self._index = draws.randrange(4)
+        self._timer = threading.Timer(draws.uniform(0, seconds), self._strike)
+        self._timer.start()
+
+    def _strike(self):
+        self._cluster.signal_worker(self._index, SIGNALS[self.kind])
+        if self.kind == "pause":
+            time.sleep(PAUSE_SECONDS)
+            self._cluster.signal_worker(self._index, signal.SIGCONT)
+
+    def mend(self):
+        self._timer.join()
+        if self.kind != "pause":
+            self._cluster.replace_worker(self._index)
+
+
+def faults_in_starts(cluster, fit, draws):
+    """Each fault's kind, and the seconds that it adds to a fit of one iteration."""
+    calm = np.median([fit(max_iter=1)[0].seconds for _ in range(3)])
+    for kind in itertools.islice(itertools.cycle(SIGNALS), FAULTS_IN_A_START):
+        fault = Fault(cluster, kind, 0.7 * calm, draws)
+        yield kind, fit(max_iter=1)[0].seconds - calm
+        fault.mend()
+        time.sleep(5)
+        fit(max_iter=1, r=20)  # in which the new worker loads its kernels
+
+
+def faults_in_iterations(cluster, fit, draws, seconds):
+    """Each fault's kind and the seconds that it adds to one long fit, and what that fit tells."""
+    struck = []
+    iterations = itertools.count(1)
+    kinds = itertools.cycle(SIGNALS)
+
+    def disturb():
+        cycles, place = divmod(next(iterations), CYCLE)
+        if cycles and place == 0:
+            struck.append(Fault(cluster, next(kinds), seconds, draws))
+        elif cycles and place == TIMED:
+            struck[-1].mend()
+
+    _, told = fit(max_iter=CYCLE * FAULTS_IN_ITERATIONS + TIMED, after_an_iteration=disturb)
+    ends = np.array(told["ends"])
+    timed = ends[CYCLE - 1 + TIMED :: CYCLE] - ends[CYCLE - 1 :: CYCLE]
+    calm = np.median(np.diff(ends)[CYCLE - 2 :: CYCLE])  # the iteration before each fault
+    pairs = zip(struck, timed, strict=True)
+    return [(fault.kind, own - TIMED * calm) for fault, own in pairs], told
+
+
 def faults(checkouts, work):
-    """Each fit has a few faults at random times. A killed worker is replaced at once."""
-    V = datasets.read_sparse(datasets.kernel(work))[::4]
-    path = datasets.stored("kernel-quarter", V, work)
-    options = {"r": 200, "init": "sample", "tol": 0, "max_iter": 12}
+    """Each fault is timed by itself. A pause lasts a second."""
     draws = random.Random(0)
-    dealt = []
-
-    def disturb(cluster, seconds, is_over):
-        while len(dealt) < FAULTS and not is_over.wait(draws.uniform(0.05, 0.35) * seconds):
-            index, kind = draws.randrange(4), draws.choice(["kill", "stop", "pause"])
-            dealt.append(kind)
-            if kind == "pause":
-                cluster.signal_worker(index, signal.SIGSTOP)
-                time.sleep(1)
-                cluster.signal_worker(index, signal.SIGCONT)
-            else:
-                cluster.signal_worker(index, signal.SIGKILL if kind == "kill" else signal.SIGTERM)
-                cluster.replace_worker(index)
-
-    with rig(checkouts[THIS], 4, work) as cluster:
+    with rig(HERE, 4, work) as cluster:
         warm_up(cluster, HERE, work)
-        calm, told = cluster.fit(path, **options)
+        fit = partial(cluster.fit, quarter(work), r=200, init="sample", tol=0)
+        _, calm = fit(max_iter=30)
+        seconds = pass_seconds(calm)
+        costs = {"the start": list(faults_in_starts(cluster, fit, draws))}
+        costs["iterations"], told = faults_in_iterations(cluster, fit, draws, seconds)
 
-        def rows():
-            yield 0, calm.seconds, "", told["passes"], f"{told['quality']:.5f}"
-            while (before := len(dealt)) < FAULTS:
-                is_over = threading.Event()
-                thread = threading.Thread(target=disturb, args=(cluster, calm.seconds, is_over))
-                thread.start()
-                try:
-                    spent, own = cluster.fit(path, **options)
-                finally:
-                    is_over.set()
-                    thread.join()
-                count = len(dealt) - before
-                each = (spent.seconds - calm.seconds) / max(count, 1)
-                yield count, spent.seconds, each, own["passes"], f"{own['quality']:.5f}"
+    def row(when, kind):
+        passes = [added / seconds for own, added in costs[when] if own == kind]
+        return when, kind, len(passes), float(np.median(passes)), float(max(passes))
 
-        header = ["faults", "seconds", "s more for each", "passes", "quality"]
-        table(
-            f"A quarter of KERNEL on 4 workers; a pass takes {pass_seconds(told):.2f} s",
-            header,
-            rows(),
-        )
+    title = f"A quarter of KERNEL on 4 workers: what a fault costs, in passes of {seconds:.2f} s"
+    rows = (row(when, kind) for when in costs for kind in SIGNALS)
+    table(title, ["in", "fault", "count", "median", "most"], rows)
+    print(f"\nQuality: {told['quality']:.5f}, and {calm['quality']:.5f} in a calm, shorter fit.")
 
 
 if __name__ == "__main__":

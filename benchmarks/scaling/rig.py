@@ -139,10 +139,10 @@ class Rig:
         with self._afresh(is_slowed):
             return {step: self._take(step, text)[0] for step in steps}
 
-    def fit(self, path, is_slowed=False, **options):
+    def fit(self, path, is_slowed=False, after_an_iteration=lambda: None, **options):
         """What a fit of this matrix costs, and what the client tells of it."""
         with self._afresh(is_slowed):
-            return self._take(options, path)
+            return self._take(options, path, after_an_iteration)
 
     def iterations(self, path, **options):
         """What an iteration after the first costs, on average."""

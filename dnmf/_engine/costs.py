@@ -13,10 +13,10 @@ from dnmf._errors import InputError
 from dnmf._workers.resources import FAN, INTERPRETER_BYTES
 
 # Seconds of one core, for each component:
-_FOR_A_NONZERO = 4e-10
+_FOR_A_NONZERO = 3.5e-10
 _FOR_A_DENSE_ENTRY = 1e-10
 _FOR_A_ROW = 1.6e-8  # of either factor, which is solved
-_FOR_A_SUMMED_ROW = 1.5e-8  # that a worker gathers, clears, packs and sends
+_FOR_A_SUMMED_ROW = 3.7e-8  # that a worker gathers, clears, packs and sends
 _SLOWNESS_WITHOUT_GRAMS = 3.0  # of the work on V's entries
 
 _READING_SECONDS_FOR_A_BYTE = 3e-9  # of V that is not cached

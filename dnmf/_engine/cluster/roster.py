@@ -155,7 +155,9 @@ class Roster:
     def watch(self, graph: Graph) -> None:
         """Raise if the work under way should be given up."""
         self._connection.check()
-        if not self._looks.is_due():
+        # The scheduler tells of a lost cache at once, long before the next look would.
+        has_lost_a_cache = any(each.cache.status == "lost" for each in self.members.values())
+        if not (self._looks.is_due() or has_lost_a_cache):
             return
         ended, busy = dict(graph.ended), set(graph.busy)
         involved = busy | graph.called
