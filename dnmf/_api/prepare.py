@@ -129,6 +129,7 @@ class Prepared(LazySource):
         given = f"{sum(source.shape[0] for source in sources):,} × {m:,}"
         kind = "sparse" if self._raw.matrix.layout.sparse else "dense"
         settings = {name: str(value) for name, value in self._recipe.items() if value is not False}
+        settings.pop("levelling", None)
         return {
             "shape": f"{n:,} × {width}",
             "from": f"{given}, {kind}" + f", in {len(sources)} matrices" * (len(sources) > 1),
@@ -177,8 +178,9 @@ def prepare(
         name. A column that a part lacks is zero there.
     weighting, sublinear_tf
         "counts" leaves the values as they are. "tfidf" is scikit-learn's, and with `sublinear_tf`
-        takes 1 + log(count). "log-normalize" scales each row to 10,000 and takes log(1 + x), as
-        scanpy does. "unit-variance" divides each column by its deviation, as cNMF does.
+        takes 1 + log(count). "topics" gives the best topics of text, as in `vectorize`.
+        "log-normalize" scales each row to 10,000 and takes log(1 + x), as scanpy does.
+        "unit-variance" divides each column by its deviation, as cNMF does.
     min_df, max_df
         A column stays if it is not zero in at least, and at most, this many rows. An integer is a
         count, and a float is a share.
@@ -247,7 +249,10 @@ def prepare(
         recipe["columns"] = len(candidates)
     again = partial(
         prepare,
-        **{name: recipe[name] for name in recipe.keys() - {"rows", "columns", "filters"}},
+        **{
+            name: recipe[name]
+            for name in recipe.keys() - {"rows", "columns", "filters", "levelling"}
+        },
         rows=rows,
         columns=columns,
         filters=filters,

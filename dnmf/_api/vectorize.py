@@ -41,6 +41,9 @@ def vectorize(
     token_pattern: str | None = None,
     tokenizer: Callable[[str], Iterable[str]] | None = None,
     sublinear_tf: bool = False,
+    strip_markup: bool = False,
+    drop_boilerplate: bool = False,
+    phrases: bool = False,
     dtype: DTypeLike = "float32",
     like: str | os.PathLike[str] | Result | None = None,
     append: bool = False,
@@ -69,7 +72,8 @@ def vectorize(
     target
         The path or URL of the store to write.
     weighting
-        "tfidf" or "counts".
+        "tfidf", "counts" or "topics". That levels the terms and damps short documents, and gives
+        the best topics.
     min_df, max_df, max_features, ngram_range, lowercase, sublinear_tf
         As in scikit-learn's `TfidfVectorizer`.
     stop_words
@@ -78,6 +82,14 @@ def vectorize(
     token_pattern, tokenizer
         A regular expression, or a function from a text to its terms. By default a term is a
         normalised word of any script, or a pair of characters where a script has no spaces.
+    strip_markup
+        Whether to decode entities, and to take out tags, URLs and mail addresses.
+    drop_boilerplate
+        Whether to leave out passages that recur beside other text, such as licences and footers.
+        Unless the weighting is "counts", many copies of a document then count for about one.
+    phrases
+        Whether to take words that belong together, such as "machine learning", as one term.
+        Passages and phrases are learned from a sample of the text, and stored.
     like
         A store that `vectorize` wrote, or the result of a fit to one. Its vocabulary, analyzer and
         weighting replace this call's.
@@ -126,10 +138,13 @@ def vectorize(
     options = checked_options(format, text_column, id_column, metadata, delimiter, quoted, decimal)
     check_frequencies(min_df, max_df, max_features)
     analyzer = Analyzer.checked(stop_words, ngram_range, lowercase, token_pattern, tokenizer)
+    analyzer = analyzer.with_stages(
+        strip_markup=strip_markup, drop_boilerplate=drop_boilerplate, phrases=phrases
+    )
     limits = TermLimits(*(np.asarray(limit).item() for limit in (min_df, max_df, max_features)))
-    check_choice("weighting", weighting, ("tfidf", "counts"))
+    check_choice("weighting", weighting, ("tfidf", "counts", "topics"))
     recipe = Recipe(
-        analyzer, limits, Weighting(weighting, bool(sublinear_tf)), analyzer.tokenizer_digest
+        analyzer, limits, Weighting.named(weighting, sublinear_tf), analyzer.tokenizer_digest
     )
     known = None
     if like is not None:

@@ -180,7 +180,7 @@ RAW_TEXT = [
     TOKENIZER,
 ]
 VECTORIZE = [
-    Flag("weighting", str, "tfidf (default) or counts"),
+    Flag("weighting", str, "tfidf (default), counts, or topics, which gives the best topics"),
     Flag("min_df", count_or_share, "fewest documents for a term: a count or a share (default: 2)"),
     Flag("max_df", count_or_share, "most documents for a term (default: 0.8)"),
     Flag("max_features", int, "keep the most frequent terms"),
@@ -194,6 +194,9 @@ VECTORIZE = [
     Flag("token_pattern", str, "a regular expression for a token"),
     TOKENIZER,
     Flag("sublinear_tf", bool, "use 1 + log(count)"),
+    Flag("strip_markup", bool, "take out tags, entities, URLs and mail addresses"),
+    Flag("drop_boilerplate", bool, "leave out licences, signatures and footers; discount copies"),
+    Flag("phrases", bool, "take words that belong together as one term"),
     Flag("like", str, "take vocabulary and weighting from this matrix or result"),
     Flag("append", bool, "TARGET is a corpus that grows: add only what is new"),
     TEXT_FORMAT,

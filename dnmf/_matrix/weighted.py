@@ -52,7 +52,8 @@ class Weighted(Derived):
 
     def reader(self) -> str | None:
         reader = super().reader()
-        has_logarithms = any(isinstance(change, TakeLogarithms) for change in self._changes)
+        changes = (own for each in self._changes for own in getattr(each, "changes", [each]))
+        has_logarithms = any(isinstance(change, TakeLogarithms) for change in changes)
         # Another host's library may round a logarithm otherwise.
         return platform.node() if reader and has_logarithms else reader
 
@@ -81,13 +82,18 @@ def row_sums(csr: Csr, power: int = 1) -> NDArray:
 
 @dataclass(frozen=True)
 class Normalize:
-    """Scales each of a block's rows, so that its sum or its Euclidean length is `target`."""
+    """Scales each of a block's rows, so that its sum or its Euclidean length is `target`.
+
+    `damping` is added to each row's sum first, so that small rows stay small.
+    """
 
     power: int
     target: float
+    damping: float = 0.0
 
     def scales(self, sums: NDArray) -> NDArray:
         """The factors for rows whose entries, to the power, have these sums."""
+        sums = sums + self.damping
         sizes = np.sqrt(sums) if self.power == 2 else sums
         return self.target / np.where(sizes > 0, sizes, 1)
 
@@ -131,8 +137,8 @@ class TakeLogarithms:
             raise BadEntryError(
                 f"V has a negative entry {where}, which has no logarithm. Give raw counts."
                 if data[at] < 0
-                else f"sublinear_tf is for counts, and V has {data[at]:.3g} {where}, as if it were "
-                'weighted already. Give raw counts, as from vectorize(weighting="counts"), or '
-                "leave sublinear_tf out."
+                else f'sublinear_tf is for counts, as is weighting="topics", and V has '
+                f"{data[at]:.3g} {where}, as if it were weighted already. Give raw counts, as from "
+                'vectorize(weighting="counts"), or leave that setting out.'
             )
         preparing.take_logarithms(data, self.is_sublinear, out)

@@ -11,7 +11,7 @@ from dnmf._text.choosing import TermLimits
 from dnmf._text.weighting import Weighting
 from dnmf._types import Json
 
-WEIGHTINGS = ("counts", "tfidf", "log-normalize", "unit-variance")
+WEIGHTINGS = ("counts", "tfidf", "topics", "log-normalize", "unit-variance")
 _LIMITS = ("min_df", "max_df", "max_features")
 _VARIABLE_COLUMNS = 2000  # as in cNMF
 
@@ -29,17 +29,13 @@ def check_recipe(
     check_choice("select", select, ("frequent", "variable"))
     if not isinstance(sublinear_tf, bool | np.bool_):
         raise InputError(f"sublinear_tf must be true or false, not {sublinear_tf!r}.")
-    if sublinear_tf and weighting not in ("tfidf", "counts"):
-        raise InputError(
-            f'sublinear_tf does not go with weighting="{weighting}". Leave it out, or use "tfidf".'
-        )
+    stored = Weighting.named(weighting, sublinear_tf).stored
     check_frequencies(min_df or 0, max_df or 0, max_features)
     if select == "variable" and max_features is None:
         max_features = _VARIABLE_COLUMNS
     limits = dict(zip(_LIMITS, (min_df, max_df, max_features), strict=True))
     return {
-        "weighting": weighting,
-        "sublinear_tf": bool(sublinear_tf),
+        **stored,
         **{name: np.asarray(limit).item() for name, limit in limits.items() if limit is not None},
         **({"select": select} if max_features else {}),
     }
@@ -65,7 +61,7 @@ class Preparing:
 
     @property
     def needs_frequencies(self) -> bool:
-        return self.weighting.name == "tfidf" or self.limits is not None
+        return self.weighting.has_idf or self.limits is not None
 
     @property
     def needs_variances(self) -> bool:

@@ -3,6 +3,7 @@
 import os
 import weakref
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial, reduce
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
@@ -183,5 +184,5 @@ def _common_vectorizer(parts: list[Source], width: int) -> Vectorizer | None:
     if any(not each.splits_like(first) for each in vectorizers):
         return None
     if Weighting.of(first.recipe).name == "counts":
-        return Vectorizer(first.recipe, np.ones(width))
+        return replace(first, idf=np.ones(width))
     return first if len(first.idf) == width else None

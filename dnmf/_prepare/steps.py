@@ -39,7 +39,7 @@ def stored_frequencies(V: Source, wanted: Preparing) -> Frequencies | None:
 
 def needs_a_pass(V: Source, wanted: Preparing) -> bool:
     """Whether some entries of V must be read before the prepared ones are known."""
-    has_row_scales = wanted.weighting.name in ("tfidf", "log-normalize")
+    has_row_scales = wanted.weighting.has_idf or wanted.weighting.name == "log-normalize"
     if wanted.needs_variances or (has_row_scales and V.matrix.layout.transposed):
         return True
     return wanted.needs_frequencies and stored_frequencies(V, wanted) is None
@@ -66,7 +66,7 @@ def fit_step(
     scales = np.ones(m)
     if frequencies:
         columns = _chosen(columns, wanted, n, frequencies, gathered)
-    if frequencies and wanted.weighting.name == "tfidf":
+    if frequencies and wanted.weighting.has_idf:
         scales = inverse_frequencies(frequencies.nonzeros, n)
     if gathered and wanted.weighting.name == "unit-variance":
         scales = _inverse_deviations(gathered)
@@ -143,14 +143,18 @@ def _inverse_deviations(gathered: Statistics) -> NDArray:
 
 
 def weighted(V: Source, step: Step, resources: Resources, entries: int | None = None) -> Source:
-    """The step's columns of V under its weighting. `entries` is their number of non-zeros."""
+    """The step's columns of V under its weighting. `entries` is their number of non-zeros.
+
+    A column that V lacks has the position −1, and is left out.
+    """
+    is_there = step.columns >= 0
     weighting = Weighting.of(step.recipe)
     if weighting.name == "log-normalize":  # a row's total is over all columns
         change = normalizing(V.matrix, _AS_IN_SCANPY, resources)
         V = replace(V, matrix=Weighted(V.matrix, change))
-    V = with_columns(V, step.columns, entries)
+    V = with_columns(V, step.columns[is_there], entries)
     changes: list[Change] = []
-    for change in weighting.changes(step.scales):
+    for change in weighting.changes(step.scales, is_there):
         if isinstance(change, Normalize):
             change = normalizing(Weighted(V.matrix, *changes), change, resources)
         changes.append(change)
@@ -177,8 +181,7 @@ def prepared_like(V: Source, fitted: Preparation, resources: Resources) -> Sourc
             ahead -= step.is_weighted
         else:
             _warn_of_partial_totals(V, step)
-            in_v = replace(step, columns=positions[is_there], scales=step.scales[is_there])
-            V = weighted(V, in_v, resources)
+            V = weighted(V, replace(step, columns=positions), resources)
         if step.is_named or len(step.columns) < step.width:
             V = replace(V, column_names=step.names[is_there])
     return V.as_prepared(fitted)

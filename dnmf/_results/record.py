@@ -28,7 +28,7 @@ from dnmf._store.origin import Origin, lasting_path
 from dnmf._store.outputs import Output
 from dnmf._store.preparation import Preparation, vocabulary_of
 from dnmf._store.results import locate, open_side_names, root_of
-from dnmf._store.vectorizer import KnownVocabulary, Vectorizer
+from dnmf._store.vectorizer import KnownVocabulary, Vectorizer, write_learned
 from dnmf._types import Array, Json, MemoryLimit, Names
 from dnmf._workers.phases import count_bytes
 from dnmf._workers.resources import memory_budget, usable
@@ -154,6 +154,7 @@ def write_result(
             _write_whole(group / "cosines", result.cosines, "f4", ("found", "other_found"))
         if result.vectorizer:
             write_vector(group / "idf", result.vectorizer.idf, "column")
+            write_learned(group, result.vectorizer.learned)
             summary["vectorizer"] = result.vectorizer.recipe
         if result.preparation:
             summary |= result.preparation.write(group)

@@ -27,6 +27,7 @@ from dnmf._store.outputs import is_draft, read_manifest
 from dnmf._store.preparation import PREPARED, Preparation
 from dnmf._store.shelves import SHELF, Bench
 from dnmf._store.sparse_writing import SparseRows, write_sparse
+from dnmf._store.vectorizer import LEARNED
 from dnmf._types import Json
 from dnmf._workers.maps import Here, Workers
 
@@ -41,7 +42,7 @@ _MOST_NARROW_ENTRIES = np.iinfo(np.int32).max
 _MEMBERS = {
     "X": {"c", "indptr", "indices", "data"},
     "obs": {"_index", "_values"},
-    "var": {"_index", "_values", "idf", FREQUENCIES, PREPARED},
+    "var": {"_index", "_values", "idf", LEARNED, FREQUENCIES, PREPARED},
 }
 _UNFINISHED = {"dnmf": {"format": FORMAT, "kind": "unfinished"}}
 

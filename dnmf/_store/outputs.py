@@ -21,12 +21,14 @@ from dnmf._store.crew import Crew
 from dnmf._store.lazy import load_before_deleting
 from dnmf._store.location import Location
 from dnmf._store.locks import flush, lock
+from dnmf._store.vectorizer import LEARNED
 from dnmf._types import Json
 
 RESULT_ARRAYS = (
     *("W", "H", "row", "column", "row_values", "column_values", "history", "cosines", "idf"),
     *preparation.ARRAYS,
     origin.ROWS,
+    LEARNED,
 )
 _OURS = re.compile(r"[0-9a-f]{12}-\d+")
 _CHECKPOINTS_KEPT = 2

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dnmf._store.arrays import StoredArray, write_vector
 from dnmf._store.location import Location
 from dnmf._store.names import write_names
-from dnmf._store.vectorizer import KnownVocabulary, Vectorizer, is_weighted
+from dnmf._store.vectorizer import WITH_IDF, KnownVocabulary, Vectorizer, is_weighted, write_learned
 from dnmf._types import Json, Names
 
 PREPARED = "_prepared"  # a matrix's group for these arrays, in `var`, which does not list it
@@ -38,7 +38,7 @@ class Step:
     def weighting(self) -> tuple:
         """What two steps must agree on, for their values to be comparable."""
         name = self.recipe["weighting"]
-        has_statistics = name in ("tfidf", "unit-variance")
+        has_statistics = name in (*WITH_IDF, "unit-variance")
         digest = hashlib.sha256(np.sort(self.scales).astype(np.float32).tobytes()).digest()
         return name, self.recipe["sublinear_tf"], has_statistics and digest
 
@@ -68,6 +68,7 @@ class Preparation:
         if vocabulary := self.vocabulary:
             write_names(terms, vocabulary.terms, "term")
             write_vector(idf, vocabulary.vectorizer.idf, "term")
+            write_learned(group, vocabulary.vectorizer.learned)
             about["vectorizer"] = vocabulary.vectorizer.recipe
         return {"preparation": about}
 

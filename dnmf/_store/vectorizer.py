@@ -6,9 +6,12 @@ from typing import Self
 
 from numpy.typing import NDArray
 
-from dnmf._store.arrays import StoredArray
+from dnmf._store.arrays import StoredArray, write_vector
 from dnmf._store.location import Location
 from dnmf._types import Array, Json
+
+WITH_IDF = ("tfidf", "topics")  # of the weightings
+LEARNED = "_learned"  # the array beside the idf
 
 
 def is_weighted(recipe: Json) -> bool:
@@ -22,26 +25,38 @@ class Vectorizer:
 
     recipe: Json  # as it is stored; `_text.recipe` gives it types
     idf: NDArray
+    learned: NDArray | None = None  # the phrases and passages, as `_text.learned` packs them
 
     @classmethod
     def read(cls, about: Json, idf: Location) -> Self | None:
         """The vectorizer of a matrix's manifest or a result's summary, if it has one."""
-        if not about.get("vectorizer") or idf.find() is None:
+        if not (recipe := about.get("vectorizer")) or idf.find() is None:
             return None
-        return cls(about["vectorizer"], StoredArray(idf)[:])
+        if "learned" not in recipe:
+            return cls(recipe, StoredArray(idf)[:])
+        group, _ = idf.split()
+        if (
+            group is None or (group / LEARNED).find() is None
+        ):  # another tool has written `var` again
+            return None
+        return cls(recipe, StoredArray(idf)[:], read_learned(group))
 
     @property
     def is_weighted(self) -> bool:
         return is_weighted(self.recipe)
 
     def splits_like(self, other: "Vectorizer") -> bool:
-        return bool(self.recipe["analyzer"] == other.recipe["analyzer"])
+        own, theirs = (
+            (x.recipe["analyzer"], x.recipe.get("learned", {}).get("digest_of_phrases"))
+            for x in (self, other)
+        )
+        return own == theirs
 
     @property
     def weighting(self) -> Json:
         """What two matrices must agree on, for their values to be comparable."""
         weighting = {name: self.recipe[name] for name in ("weighting", "sublinear_tf")}
-        if self.recipe["weighting"] == "tfidf":
+        if self.recipe["weighting"] in WITH_IDF:
             weighting["idf"] = hashlib.sha256(self.idf.tobytes()).hexdigest()[:16]
         return weighting
 
@@ -52,3 +67,12 @@ class KnownVocabulary:
 
     vectorizer: Vectorizer
     terms: Array
+
+
+def write_learned(group: Location, learned: NDArray | None) -> None:
+    if learned is not None:
+        write_vector(group / LEARNED, learned, "learned_byte")
+
+
+def read_learned(group: Location) -> NDArray:
+    return StoredArray(group / LEARNED)[:]

@@ -8,12 +8,14 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from dnmf._checks import check_integer
 from dnmf._errors import InputError
 from dnmf._text import words
 from dnmf._text.reading.documents import Content
 from dnmf._text.splitter import Splitter, splitter_for
-from dnmf._text.stop_words import ENGLISH, named_stop_words
+from dnmf._text.stop_words import ENGLISH, PARTS_OF_CONTRACTIONS, named_stop_words
 from dnmf._types import Json
 
 Tokenizer = Callable[[str], Iterable[str]]
@@ -41,6 +43,9 @@ class Analyzer:
     # A field with a default is recorded only where it differs, so that older stores stay equal.
     tokenizer_name: str | None = None
     tokenizer: Tokenizer | None = None
+    strip_markup: bool = False
+    drop_boilerplate: bool = False
+    phrases: bool = False
 
     @classmethod
     def of(cls, stored: Json, tokenizer: Tokenizer | None) -> "Analyzer":
@@ -84,6 +89,15 @@ class Analyzer:
         analyzer = cls(listed, (low, high), bool(lowercase), pattern, name, tokenizer)
         return analyzer._with_parts_of_stop_words()
 
+    def with_stages(self, **stages: Any) -> "Analyzer":
+        """The analyzer with `strip_markup`, `drop_boilerplate` and `phrases` as they were given."""
+        for name, value in stages.items():
+            if not isinstance(value, bool | np.bool_):
+                raise InputError(f"{name} must be true or false, not {value!r}.")
+        if stages["phrases"] and self.ngram_range != (1, 1):
+            raise InputError("phrases does not go with ngram_range. Leave one of them out.")
+        return replace(self, **{name: bool(value) for name, value in stages.items()})  # type: ignore[arg-type]
+
     def _with_parts_of_stop_words(self) -> "Analyzer":
         """Stop "didn" too, if "didn't" is a stop word and is split there.
 
@@ -105,10 +119,12 @@ class Analyzer:
         """The stop words, in the form that splitting gives words."""
         listed = self.stop_words
         if listed == "english":
-            return ENGLISH
-        if self.token_pattern is None:
-            return frozenset(map(self._normalised, listed or ()))
-        return frozenset(listed or ())
+            stopped = ENGLISH
+        elif self.token_pattern is None:
+            stopped = frozenset(map(self._normalised, listed or ()))
+        else:
+            stopped = frozenset(listed or ())
+        return stopped | PARTS_OF_CONTRACTIONS if self.phrases and stopped >= ENGLISH else stopped
 
     @property
     def tokenizer_digest(self) -> str | None:
@@ -129,7 +145,10 @@ class Analyzer:
         return splitter_for(self.token_pattern, self.lowercase)
 
     def terms(self, content: Content) -> list[str]:
-        """A document's terms, in plain Python: the n-grams of its words that are no stop words."""
+        """A document's terms, in plain Python: the n-grams of its words that are no stop words.
+
+        Boilerplate and phrases are not dealt with here.
+        """
         stopped = self.stopped
         kept = [word for word in self.words(content) if word not in stopped]
         low, high = self.ngram_range

@@ -6,7 +6,7 @@ reads, has its batches counted, keeps the runs in a temporary file and writes th
 
 import importlib.util
 import logging
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
@@ -26,14 +26,16 @@ from dnmf._store.shelves import Bench, open_bench
 from dnmf._store.sparse_writing import RowPart, SparseRows
 from dnmf._text.counting import Batch, Counter, Counts, batched
 from dnmf._text.ids import axis_of_ids, index_of
+from dnmf._text.learned import Learned
 from dnmf._text.notes import ReadingNotes
 from dnmf._text.parts import CountedPart, PartCounter, are_seen, count_parts, divide
-from dnmf._text.reading.documents import TextBlock
+from dnmf._text.reading.documents import Documents
 from dnmf._text.reading.files import read_files
 from dnmf._text.reading.finding import CorpusFile
 from dnmf._text.reading.objects import read_objects
 from dnmf._text.reading.options import TextOptions
 from dnmf._text.runs import Run, RunCounts, RunWriter
+from dnmf._text.sampling import Sampler, TextSample
 from dnmf._text.vocabulary import ShelvedTally, TermColumns
 from dnmf._workers.maps import Processes, Workers
 from dnmf._workers.resources import memory_budget, size, thread_count
@@ -61,7 +63,9 @@ class CountedCorpus:
         target: Location | None,
         crew: Crew,
         stack: ExitStack,
+        sampler: Sampler | None,
     ) -> None:
+        """With a `sampler`, the counter first learns from a sample of the text."""
         if crew.has_cluster and not _can_be_sent(counter):
             raise InputError("tokenizer cannot be pickled for the workers. Define it in a module.")
         self.notes = notes
@@ -69,8 +73,17 @@ class CountedCorpus:
         self._counter = counter
         self._options = options
         self._target = target
+        self._sampler = sampler
         self._crew = crew
         self._stack = stack
+
+    @property
+    def learned(self) -> Learned | None:
+        return self._counter.learned
+
+    def _learn_from(self, sample: TextSample) -> None:
+        learned = (self.learned or Learned()).with_sample(sample, self._counter.analyzer)
+        self._counter = replace(self._counter, learned=learned)
 
     def row_count(self) -> int:
         """The number of documents. Raises if there is none."""
@@ -84,6 +97,8 @@ class CountedCorpus:
 
     def add_files(self, files: list[CorpusFile], advance: Advance) -> None:
         crew = self._crew
+        if self._sampler:
+            self._learn_from(self._sampler.of_files(files, crew))
         if files and crew.has_cluster:
             parts = divide(files, self._options, crew.cluster.threads)
             if not are_seen(parts, crew.cluster):
@@ -102,9 +117,16 @@ class CountedCorpus:
     def add_objects(self, source: Any, advance: Advance) -> None:
         options = self._options
         index = index_of(source, options)
-        blocks: Iterable[TextBlock]
-        if not hasattr(source, "to_delayed"):
+        blocks: Iterator[Documents]
+        is_a_collection = hasattr(source, "to_delayed")
+        if self._sampler and is_a_collection:
+            self._learn_from(self._sampler.of_collection(source, self._crew))
+        if not is_a_collection:
             blocks = read_objects(source, options)
+            if self._sampler:
+                sample, blocks = self._sampler.of_stream(blocks, self._stack)
+                self._learn_from(sample)
+                del sample
         elif not self._crew.has_cluster:
             partitions = (each.compute(scheduler="sync") for each in source.to_delayed())
             blocks = chain.from_iterable(read_objects(each, options) for each in partitions)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +14,7 @@ from dnmf._errors import MemoryLimitError
 from dnmf._text.analyzer import Analyzer
 from dnmf._text.kernels import counting as kernels
 from dnmf._text.kernels.utf8 import PADDING
+from dnmf._text.numbered import NumberedWords, split
 from dnmf._text.reading.documents import (
     BATCH_BYTES,
     SMALL_BYTES,
@@ -21,13 +23,17 @@ from dnmf._text.reading.documents import (
     TextBlock,
     Texts,
 )
-from dnmf._text.splitter import Splitter
 from dnmf._text.stages import Stage
 from dnmf._text.strings import Strings, TermTable, spans_between
 from dnmf._workers.resources import size
 
-_WORDS_FOR_A_TERM = 16  # about, in a batch
-_WORDS_FOR_AN_NGRAM = 2
+if TYPE_CHECKING:
+    from dnmf._text.learned import Learned
+
+# A document's number of copies goes along as its count of this term, which is in no tally's totals.
+COPIES = "\0copies"
+
+_WORDS_FOR_AN_NGRAM = 2  # about, in a batch
 _LONG_BYTES = 2 * BATCH_BYTES  # of a batch, which then has a document that is far longer than usual
 # The peak while a long document is read and counted, as measured on prose, on Chinese, and on
 # words that are all the same or all different.
@@ -104,6 +110,7 @@ class Counter:
     analyzer: Analyzer
     stages: tuple[Stage, ...] = ()
     room: int | None = None  # the bytes that counting a long document may take
+    learned: "Learned | None" = None
 
     def __call__(self, batch: Batch) -> Counts:
         parts = [block.parse() for block in batch.blocks]
@@ -116,10 +123,10 @@ class Counter:
         return Counts([part.rows for part in parts], tally, matrix)
 
     def _count(self, texts: Texts, is_small: bool = False) -> tuple[Tally, sp.csr_array]:
-        splitter = self.analyzer.splitter
-        if splitter is None or texts.listed or is_small:
+        is_for_python = self.analyzer.splitter is None or texts.listed or is_small
+        if is_for_python and not self.learned:
             return count_in_python(self.analyzer, texts)
-        return count_compiled(self.analyzer, splitter, texts.strings)
+        return count_compiled(self.analyzer, texts, self.learned)
 
     def _check_room(self, parts: list[Documents], texts: Strings, room: int) -> None:
         """Refuse texts that would not fit, going by the terms of some pieces all over them."""
@@ -156,16 +163,33 @@ def count_in_python(analyzer: Analyzer, texts: Texts) -> tuple[Tally, sp.csr_arr
 
 
 def count_compiled(
-    analyzer: Analyzer, splitter: Splitter, texts: Strings
+    analyzer: Analyzer, texts: Texts, learned: "Learned | None" = None
 ) -> tuple[Tally, sp.csr_array]:
-    words, ranges = splitter.split(texts, analyzer.words)
-    table = TermTable(len(words) // _WORDS_FOR_A_TERM)
-    table.add(Strings.of(list(analyzer.stopped)))  # so they have the lowest numbers
-    first_term = len(table)
-    numbers = table.add(words)
+    words, ranges = split(analyzer, texts)
+    numbered = NumberedWords.of(analyzer, words, ranges)
+    copies = learned.apply(numbered) if learned else None
     if analyzer.ngram_range == (1, 1):
-        return _count_rows(table.terms(first_term), numbers, ranges, first_term)
+        first_term = numbered.first_term
+        counted = _count_rows(
+            numbered.table.terms(first_term), numbered.numbers, ranges, first_term
+        )
+    else:
+        counted = _count_ngrams(analyzer, words, numbered)
+    return counted if copies is None else _with_copies(*counted, copies)
 
+
+def _with_copies(tally: Tally, matrix: sp.csr_array, copies: NDArray) -> tuple[Tally, sp.csr_array]:
+    column = sp.csr_array(np.where(copies > 1, copies, 0)[:, None])
+    if not column.nnz:
+        return tally, matrix
+    unseen = Tally(Strings.of([COPIES]), np.zeros((1, 2), np.int64))
+    return Tally.joined([tally, unseen]), sp.hstack([matrix, column], "csr")
+
+
+def _count_ngrams(
+    analyzer: Analyzer, words: Strings, numbered: NumberedWords
+) -> tuple[Tally, sp.csr_array]:
+    numbers, ranges, first_term = numbered.numbers, numbered.ranges, numbered.first_term
     low, high = analyzer.ngram_range
     joined = np.empty(words.lengths.sum() + len(words) + PADDING, np.uint8)
     longest = int(np.diff(ranges).max(initial=0))

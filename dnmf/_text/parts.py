@@ -49,7 +49,9 @@ class Part(NamedTuple):
     text_bytes: int
 
 
-def divide(members: list[CorpusFile], options: TextOptions, threads: int) -> list[Part]:
+def divide(
+    members: list[CorpusFile], options: TextOptions, threads: int, warns: bool = True
+) -> list[Part]:
     """Divide a corpus into runs of files, of row groups and of ranges of lines."""
     total = sum(map(_text_bytes, members))
     wanted = int(np.clip(total / (_PARTS_FOR_A_THREAD * threads), *_PART_BYTES))
@@ -69,7 +71,7 @@ def divide(members: list[CorpusFile], options: TextOptions, threads: int) -> lis
                 parts.append(Part([piece], nbytes))
             is_open = not piece.byte_range  # a range is a part of its own
     longest = max(parts, key=attrgetter("text_bytes"))
-    if longest.text_bytes > max(_LONG_SHARE * total / threads, _PART_BYTES[1]):
+    if warns and longest.text_bytes > max(_LONG_SHARE * total / threads, _PART_BYTES[1]):
         log.warning(
             "%s cannot be divided, so one worker reads all of it. Smaller shards would be faster.",
             longest.files[0].file,

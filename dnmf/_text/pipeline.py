@@ -5,9 +5,12 @@
 | read: files or objects to blocks of documents | `reading/` | the client, or the workers |
 | further stages, such as excerpts | `stages.py` | threads, processes or workers |
 | split: a text to its terms | `analyzer.py` | the same |
+| drop boilerplate, join phrases | `passages.py`, `phrases.py` | the same |
 | count: a batch's terms to rows of counts | `counting.py` | the same |
 | choose: the terms that stay | `choosing.py`, `vocabulary.py` | threads, or the workers |
 | weigh and write: counts to values | `weighting.py`, `counted.py` | the same |
+
+Passages and phrases are first `learned.py` from a sample, which `sampling.py` draws.
 
 The terms can be chosen only when all documents are counted. Until then the counts wait on a shelf,
 as `runs.py` puts them: in a temporary file, or beside the matrix if the workers have read the text.
@@ -29,17 +32,20 @@ from dnmf._files.files import File
 from dnmf._store.crew import Crew
 from dnmf._store.location import Location
 from dnmf._store.matrices import MatrixWriter, new_matrix
-from dnmf._store.vectorizer import KnownVocabulary
+from dnmf._store.vectorizer import KnownVocabulary, write_learned
 from dnmf._text.counted import CountedCorpus, weighed_rows
 from dnmf._text.counting import Counter
+from dnmf._text.learned import Learned
 from dnmf._text.notes import ReadingNotes
 from dnmf._text.reading.finding import CorpusFile, as_paths, find_files
 from dnmf._text.reading.options import TextOptions
 from dnmf._text.recipe import Recipe
+from dnmf._text.sampling import Sampler
 from dnmf._text.stages import stages_for
 from dnmf._text.strings import Strings
 from dnmf._text.vocabulary import TermColumns, choose
 from dnmf._text.weighting import inverse_frequencies, weighted_frequencies
+from dnmf._types import Json
 from dnmf._workers.phases import count_bytes, phase
 from dnmf._workers.progress import progress_of, running_total
 from dnmf._workers.resources import Resources
@@ -93,8 +99,13 @@ class Pipeline:
                 shape = n, len(columns.terms)
                 with phase("write matrix", self.progress):
                     corpus.write(corpus.weighed(columns), writer, shape)
-            writer.finish(shape, vectorizer=self.recipe.stored)
+            learned = corpus.learned
+            write_learned(writer.location / "var", learned.packed() if learned else None)
+            writer.finish(shape, vectorizer=self.stored_recipe(learned))
         warn_of_empty_rows(writer.empty_rows, n)
+
+    def stored_recipe(self, learned: Learned | None) -> Json:
+        return self.recipe.stored | ({"learned": learned.summary} if learned else {})
 
     def in_memory(self) -> sp.csr_array:
         """The matrix over the known terms, without names. It is made on this machine."""
@@ -117,15 +128,25 @@ class Pipeline:
         target: Location | None,
         crew: Crew,
         may_lack_fields: bool = False,
+        learned: Learned | None = None,
     ) -> Iterator[CountedCorpus]:
-        """Count these files, or else the source's objects, for a matrix at the target."""
+        """Count these files, or else the source's objects, for a matrix at the target.
+
+        `learned` is from earlier text of the same corpus.
+        """
         source = self.source
-        counter = Counter(self.recipe.analyzer, stages_for(self.recipe.analyzer, source.excerpts))
+        analyzer = self.recipe.analyzer
+        sampler = None
+        if self.known and (packed := self.known.vectorizer.learned) is not None:
+            learned = Learned.unpacked(packed, self.known.vectorizer.recipe["learned"])
+        elif analyzer.drop_boilerplate or (analyzer.phrases and not learned):
+            sampler = Sampler.within(crew, source.options, stages_for(analyzer, excerpts=0))
+        counter = Counter(analyzer, stages_for(analyzer, source.excerpts), learned=learned)
         nbytes = sum(member.size for member in files or ())
         unit = "B" if files else "document"
         notes = ReadingNotes(absent={} if may_lack_fields else None)
         with ExitStack() as stack:
-            corpus = CountedCorpus(counter, source.options, notes, target, crew, stack)
+            corpus = CountedCorpus(counter, source.options, notes, target, crew, stack, sampler)
             with (
                 phase("count"),
                 progress_of(self.progress, "vectorize", nbytes or None, unit) as show,

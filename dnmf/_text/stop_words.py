@@ -34,6 +34,11 @@ whereupon wherever whether which while whither who whoever whole whom whose why 
 without would yet you your yours yourself yourselves
 """
 ENGLISH = frozenset(_ENGLISH_WORDS.split())
+# What splitting leaves of "we've" and "didn't". The "won" of "won't" is too common a word to stop.
+PARTS_OF_CONTRACTIONS = frozenset(
+    """ain aren couldn didn doesn don hadn hasn haven isn ll mustn needn shan shouldn ve wasn weren
+    wouldn""".split()  # noqa: SIM905
+)
 
 
 _LANGUAGES = dict(

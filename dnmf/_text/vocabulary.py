@@ -23,12 +23,12 @@ from dnmf._matrix.weighted import UNIT_LENGTH
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.shelves import Bench, Bundle, Shelf
 from dnmf._text.choosing import TermLimits
-from dnmf._text.counting import Tally
+from dnmf._text.counting import COPIES, Tally
 from dnmf._text.kernels.counting import add_rows
 from dnmf._text.kernels.terms import fill_partitions
 from dnmf._text.kernels.utf8 import PADDING
 from dnmf._text.strings import Strings, TermTable, offsets_of, padded, spans_between
-from dnmf._text.weighting import Weighting
+from dnmf._text.weighting import DiscountCopies, Weighting
 from dnmf._workers.maps import Here, Threads
 from dnmf._workers.phases import count_bytes
 
@@ -163,7 +163,7 @@ def _merged_and_passed(
     for tally in in_partitions(tallies, partitions):
         total.add(tally)
     merged = total.tally()
-    passes = limits.allow(merged.totals[:, 0], n)
+    passes = limits.allow_counted(merged.totals[:, 0], n)
     passed = Tally(merged.terms[passes], merged.totals[passes])
     return ShelvedTally.put(passed, shelf, _by_first_letters)[0]
 
@@ -216,22 +216,31 @@ class TermColumns:
     def _table(self) -> TermTable:
         table = TermTable(len(self.terms))
         table.add(self.terms)
+        table.add(Strings.of([COPIES]))
         return table
 
     def columns_of(self, terms: Strings) -> NDArray:
-        """The column of each of these terms, or −1 for one that was not chosen."""
+        """The column of each of these terms, or −1 for one that was not chosen.
+
+        The numbers of copies have the column after the last.
+        """
         return self._table.find(terms)
 
     def weighed(self, counts: sp.csr_array, columns: NDArray) -> sp.csr_array:
         """Weigh some counts, whose own columns go to these."""
-        rows = in_columns(counts, columns, len(self.terms))
+        m = len(self.terms)
+        has_copies = self.weighting.has_idf and m in columns
+        columns = columns if has_copies else np.where(columns == m, -1, columns)
+        rows = in_columns(counts, columns, m + has_copies)
         values = rows.data.astype(float)
         csr = rows.indptr.astype(np.int64), rows.indices, values
-        for change in self.weighting.changes(self.idf):
-            change = _to_unit_length if change is UNIT_LENGTH else change
+        changes = [
+            _to_unit_length if x is UNIT_LENGTH else x for x in self.weighting.changes(self.idf)
+        ]
+        for change in [DiscountCopies.after(changes, m)] if has_copies else changes:
             change(csr, Place(0, rows.shape, transposed=False), values)
         rows.data = values.astype(self.dtype)
-        return rows
+        return rows[:, :m] if has_copies else rows
 
 
 def in_columns(counts: sp.csr_array, columns: NDArray, width: int) -> sp.csr_array:
@@ -253,4 +262,5 @@ def _to_unit_length(csr: Csr, place: Place, out: NDArray) -> None:
     indptr, _, values = csr
     lengths = np.diff(indptr)
     squares = np.add.reduceat(values * values, indptr[:-1][lengths > 0])
+    squares[squares == 0] = 1  # of a row that has only its number of copies
     np.divide(values, np.repeat(np.sqrt(squares), lengths[lengths > 0]), out=out)

@@ -1,15 +1,39 @@
 """The stage that weighs counts. `vectorize`, a corpus that grows and `prepare` all use this one."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._matrix.weighted import UNIT_LENGTH, Change, Scale, TakeLogarithms
+from dnmf._errors import InputError
+from dnmf._factors import Csr
+from dnmf._kernels.preparing import scale_rows
+from dnmf._matrix.block_base import Place
+from dnmf._matrix.weighted import UNIT_LENGTH, Change, Normalize, Scale, TakeLogarithms
 from dnmf._store.frequencies import Frequencies
-from dnmf._store.vectorizer import is_weighted
+from dnmf._store.vectorizer import WITH_IDF, is_weighted
 from dnmf._types import Json
+
+
+@dataclass(frozen=True)
+class Levelling:
+    """The constants of `weighting="topics"`, which docs/text.md explains. A store records them.
+
+    A component that is a single term gains all of that column's squares. So every common term's
+    column gets about the same squares, and none is worth more than a subject.
+    """
+
+    floor: float = 1e-4  # a share of the documents; rarer terms would give topics to small cliques
+    damping: float = 2.0  # in the squares of a mean document whose terms occur once each
+
+    def scales(self, idf: NDArray) -> NDArray:
+        return 1 / np.sqrt(_shares_of_documents(idf) + self.floor)
+
+    def normalize(self, idf: NDArray) -> Normalize:
+        """Brings long rows to unit length. A row of few terms stays short, and so wins no topic."""
+        mean_squares = float(_shares_of_documents(idf) @ self.scales(idf) ** 2)
+        return replace(UNIT_LENGTH, damping=self.damping * mean_squares)
 
 
 @dataclass(frozen=True)
@@ -18,29 +42,89 @@ class Weighting:
 
     name: str = "counts"
     sublinear_tf: bool = False
+    levelling: Levelling | None = None
+
+    @classmethod
+    def named(cls, name: str, sublinear_tf: bool) -> Self:
+        """The weighting that the arguments of `vectorize` or `prepare` ask for."""
+        if sublinear_tf and name not in ("tfidf", "counts"):
+            raise InputError(
+                f'sublinear_tf does not go with weighting="{name}". Leave it out, or use "tfidf".'
+            )
+        return cls(name, bool(sublinear_tf), Levelling() if name == "topics" else None)
 
     @classmethod
     def of(cls, recipe: Json) -> Self:
         """The weighting in the stored settings of `vectorize` or `prepare`."""
-        return cls(recipe["weighting"], recipe["sublinear_tf"])
+        levelling = Levelling(**recipe["levelling"]) if "levelling" in recipe else None
+        return cls(recipe["weighting"], recipe["sublinear_tf"], levelling)
 
     @property
     def stored(self) -> Json:
-        return {"weighting": self.name, "sublinear_tf": self.sublinear_tf}
+        stored: Json = {"weighting": self.name, "sublinear_tf": self.sublinear_tf}
+        return stored | ({"levelling": asdict(self.levelling)} if self.levelling else {})
 
-    def changes(self, scales: NDArray) -> list[Change]:
+    @property
+    def has_idf(self) -> bool:
+        """Whether it needs the terms' idf. Its rows are then normalized too."""
+        return self.name in WITH_IDF
+
+    def changes(self, scales: NDArray, kept: NDArray | slice = slice(None)) -> list[Change]:
         """What is done to the values of the chosen columns, in turn.
 
-        `scales` has a number for each of those columns: under TF-IDF its idf.
+        `scales` has a number for each of those columns: its idf, if the weighting has one. The
+        matrix may have only the `kept` ones.
         """
+        if levelling := self.levelling:
+            by_term = Scale(levelling.scales(scales)[kept], axis=1)
+            return [TakeLogarithms(is_sublinear=True), by_term, levelling.normalize(scales)]
         changes: list[Change] = []
         if self.sublinear_tf or self.name == "log-normalize":
             changes.append(TakeLogarithms(self.sublinear_tf))
         if self.name in ("tfidf", "unit-variance"):
-            changes.append(Scale(scales, axis=1))
+            changes.append(Scale(scales[kept], axis=1))
         if self.name == "tfidf":
             changes.append(UNIT_LENGTH)
         return changes
+
+    def reading_units(self, idf: NDArray) -> NDArray | None:
+        """What takes H to TF-IDF's units, if it is levelled. Rare terms would lead it otherwise."""
+        return idf / self.levelling.scales(idf) if self.levelling else None
+
+
+@dataclass(frozen=True)
+class DiscountCopies:
+    """Makes some changes, and then lets c copies of a row count as one in a sum of squares.
+
+    The `column`, which is the last, has c where a row has copies. The changes see zeros there.
+    """
+
+    column: int
+    changes: tuple[Change, ...]
+
+    def __call__(self, csr: Csr, place: Place, out: NDArray) -> None:
+        indptr, indices, data = csr
+        entries = np.flatnonzero(indices == self.column)
+        scales = np.ones(len(indptr) - 1)
+        scales[indptr.searchsorted(entries, "right") - 1] = 1 / np.sqrt(data[entries], dtype=float)
+        out[:] = data
+        out[entries] = 0
+        for change in self.changes:
+            change((indptr, indices, out), place, out)
+        scale_rows(indptr, out, scales, out)
+
+    @classmethod
+    def after(cls, changes: list[Change], column: int) -> Self:
+        """`changes` are for the columns before that one."""
+        widened = (
+            replace(each, factors=np.append(each.factors, 0)) if isinstance(each, Scale) else each
+            for each in changes
+        )
+        return cls(column, tuple(widened))
+
+
+def _shares_of_documents(idf: NDArray) -> NDArray:
+    return np.exp(1 - idf)
 
 
 def inverse_frequencies(documents: NDArray, n: int) -> NDArray:

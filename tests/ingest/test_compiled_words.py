@@ -16,6 +16,7 @@ from dnmf._text.analyzer import Analyzer
 from dnmf._text.choosing import TermLimits
 from dnmf._text.counting import Tally, count_compiled
 from dnmf._text.kernels import terms as kernels
+from dnmf._text.reading.documents import Texts
 from dnmf._text.stop_words import ENGLISH as STOP_WORDS
 from dnmf._text.strings import Strings, TermTable
 from dnmf._text.vocabulary import ShelvedTally, choose, ranges_of_partitions
@@ -48,7 +49,7 @@ def analyzer(pattern=None, lowercase=True, ngrams=(1, 1), stop_words=None):
 
 
 def compiled_counts(analyzer, texts):
-    tally, matrix = count_compiled(analyzer, analyzer.splitter, Strings.of(texts))
+    tally, matrix = count_compiled(analyzer, Texts.of(texts))
     terms = tally.terms.tolist()
     assert len(set(terms)) == len(terms)
     bounds = zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True)

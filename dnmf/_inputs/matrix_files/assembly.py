@@ -25,6 +25,7 @@ from dnmf._matrix.source import Source
 from dnmf._matrix.sparse_block import SparseBlock
 from dnmf._store.labels import Labels
 from dnmf._store.matrices import MatrixWriter
+from dnmf._store.vectorizer import write_learned
 from dnmf._types import Json, Names
 
 if TYPE_CHECKING:
@@ -274,6 +275,7 @@ class Assembly:
             dtype = kept = self._dtype
         if V.commits and V.vectorizer and self.keeps_metadata and not self.flipped:
             self._about["vectorizer"] = V.vectorizer.recipe  # whose idf is among the metadata
+            write_learned(self._writer.location / "var", V.vectorizer.learned)
         if V.preparation and not self.flipped:
             self._about |= self._writer.add_preparation(V.preparation)
         if self.allowed.missing == "nan" and matrix.fill and stored.kind != "f":

@@ -31,11 +31,13 @@ from dnmf._store.locks import lock
 from dnmf._store.origin import lasting_path
 from dnmf._store.shelves import Bench, Shelf, open_bench
 from dnmf._store.sparse_writing import RowPart, SparseRows
+from dnmf._store.vectorizer import read_learned, write_learned
 from dnmf._text.counted import CountedCorpus
 from dnmf._text.growing import merging
 from dnmf._text.growing.reading import read_counts, read_segment
 from dnmf._text.growing.seen_files import SeenFiles, entry_for
 from dnmf._text.growing.terms import Decrement, Numbering, TermChanges, write_selection, write_sum
+from dnmf._text.learned import Learned
 from dnmf._text.pipeline import Pipeline, TextSource, warn_of_empty_rows
 from dnmf._text.reading.finding import CorpusFile
 from dnmf._text.recipe import Recipe
@@ -84,6 +86,9 @@ class _PendingCommit:
         self._segments = store.with_names(base.segments if base else [])
         self._seen = SeenFiles(side_by_side(read_seen_files, self._places))
         self._written: list[str] = []
+        self._learned = None
+        if base and (summary := base.vectorizer.get("learned")) is not None:
+            self._learned = Learned.unpacked(read_learned(store.part(base.selection)), summary)
 
     @property
     def _places(self) -> list[Location]:
@@ -136,7 +141,10 @@ class _PendingCommit:
         writer = SegmentWriter(place)
         # A field that tonight's records lack is no mistake, if earlier ones had it.
         may_lack_fields = bool(self._base and self._base.reading == self._reading)
-        with self._pipeline.counted(members, place, self._crew, may_lack_fields) as corpus:
+        with self._pipeline.counted(
+            members, place, self._crew, may_lack_fields, self._learned
+        ) as corpus:
+            self._learned = corpus.learned
             notes = corpus.notes
             if not notes.count and not ((members or moves) and self._base):
                 return False
@@ -242,10 +250,12 @@ class _PendingCommit:
             select = partial(write_selection, *choice, budget, self._store.part(name))
             if not workers.run(select, "choose terms"):
                 warn(f"No term passes min_df and max_df among the {n:,} documents so far.")
+        if self._learned:
+            write_learned(self._store.part(name), self._learned.packed())
         return Commit(
             number=self.number,
             time=max(time.time(), self._base.time if self._base else 0),
-            vectorizer=recipe.stored,
+            vectorizer=self._pipeline.stored_recipe(self._learned),
             dtype=self._pipeline.dtype.name,
             segments=tuple(self._segments),
             selection=name,
@@ -310,7 +320,8 @@ def _compare_settings(base: Commit, pipeline: Pipeline, corpus: Location) -> boo
 
     given = recipe.stored | {"dtype": pipeline.dtype.name}
     stored = given | base.vectorizer | {"dtype": base.dtype}  # an older one has no digest
-    if changes := [f"{x} from {stored[x]} to {given[x]}" for x in _differing(given, stored)]:
+    stored.pop("learned", None)
+    if changes := [f"{x} from {stored[x]} to {given.get(x)}" for x in _differing(given, stored)]:
         warn(
             f"This call changes {', '.join(changes)}, for all of {corpus}. To undo that, append "
             "again with the earlier settings."

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError, NoTermsError
+from dnmf._matrix.base import Matrix
 from dnmf._matrix.chosen import chosen_columns, with_rows
 from dnmf._matrix.source import Source
 from dnmf._matrix.stacked import Stacked, stacked_metadata, stacked_rows
@@ -23,8 +24,13 @@ from dnmf._store.lazy import StoredLines
 from dnmf._store.location import Location
 from dnmf._store.metadata import read_arrays, read_table
 from dnmf._store.origin import Origin, stamp_of
-from dnmf._store.vectorizer import Vectorizer
-from dnmf._text.weighting import Weighting, inverse_frequencies, weighted_frequencies
+from dnmf._store.vectorizer import Vectorizer, read_learned
+from dnmf._text.weighting import (
+    DiscountCopies,
+    Weighting,
+    inverse_frequencies,
+    weighted_frequencies,
+)
 from dnmf._types import Json
 
 if TYPE_CHECKING:
@@ -44,7 +50,9 @@ def find_commit(location: Location, manifest: Json) -> tuple[CorpusStore, Commit
 
 
 def read_corpus(store: CorpusStore, commit: Commit) -> Source:
-    selection = Selection.read(store.part(commit.selection))
+    part = store.part(commit.selection)
+    has_learned = "learned" in commit.vectorizer
+    selection = Selection.read(part, may_have_copies=has_learned)
     if not len(selection.numbers):
         raise NoTermsError(
             f"No term of {store.location} passes its min_df and max_df. Add more text, or append "
@@ -56,15 +64,14 @@ def read_corpus(store: CorpusStore, commit: Commit) -> Source:
     documents = selection.frequencies.nonzeros
     idf = inverse_frequencies(documents, counts.shape[0])
 
-    chosen = chosen_columns(counts.matrix, selection.numbers, int(documents.sum()))
-    matrix = Weighted(chosen, *weighting.changes(idf), may_repeat=False)
+    matrix = _weighed(counts.matrix, selection, weighting, idf)
     matrix.dtype = np.dtype(commit.dtype)
     commits = {store.id: commit.number}
     return replace(
         counts,
         matrix=matrix,
         column_names=selection.terms,
-        vectorizer=Vectorizer(commit.vectorizer, idf),
+        vectorizer=Vectorizer(commit.vectorizer, idf, read_learned(part) if has_learned else None),
         metadata=(*counts.metadata, partial(_column_metadata, idf)),
         frequencies=partial(weighted_frequencies, selection.frequencies, commit.vectorizer),
         commits=commits,
@@ -72,6 +79,19 @@ def read_corpus(store: CorpusStore, commit: Commit) -> Source:
             store.location, stamp=stamp_of([commits, *commit.marks]), commits=commits
         ),
     )
+
+
+def _weighed(counts: Matrix, selection: Selection, weighting: Weighting, idf: NDArray) -> Matrix:
+    """The chosen columns of the counts, weighed."""
+    numbers = selection.numbers
+    entries = int(selection.frequencies.nonzeros.sum())
+    changes = weighting.changes(idf)
+    if selection.copies is None or not weighting.has_idf:
+        return Weighted(chosen_columns(counts, numbers, entries), *changes, may_repeat=False)
+    with_copies = chosen_columns(counts, np.append(numbers, selection.copies), entries)
+    discount = DiscountCopies.after(changes, len(numbers))
+    weighed = Weighted(with_copies, discount, may_repeat=False)
+    return chosen_columns(weighed, np.arange(len(numbers)), entries)
 
 
 def _column_metadata(idf: NDArray) -> "Table":

@@ -20,10 +20,10 @@ from dnmf._store.frequencies import Frequencies
 from dnmf._store.location import Location
 from dnmf._store.shelves import Bench, Bundle, Shelf
 from dnmf._text.choosing import TermLimits
-from dnmf._text.counting import Tally
+from dnmf._text.counting import COPIES, Tally
 from dnmf._text.kernels.utf8 import PADDING
 from dnmf._text.runs import RunCounts
-from dnmf._text.strings import Strings, offsets_of, padded, spans_between
+from dnmf._text.strings import Strings, TermTable, offsets_of, padded, spans_between
 from dnmf._text.vocabulary import (
     RunningTally,
     ShelvedTally,
@@ -200,27 +200,30 @@ def write_selection(
     place: Location,
 ) -> int:
     """Write the terms that `vectorize` would choose among n documents, and tell how many."""
-    terms, frequencies, numbers = _chosen_terms(_tallies(changes, width, budget), n, limits)
+    terms, frequencies, numbers, copies = _chosen_terms(_tallies(changes, width, budget), n, limits)
     names = np.array([term for some in terms.lists() for term in some], object)
-    Selection(numbers, names, frequencies, replaced).write(place)
+    Selection(numbers, names, frequencies, replaced, copies).write(place)
     return len(numbers)
 
 
 def _chosen_terms(
     tallies: Iterable[Tally], n: int, limits: TermLimits
-) -> tuple[Strings, Frequencies, NDArray]:
+) -> tuple[Strings, Frequencies, NDArray, int | None]:
     """Choose among the terms of some tallies, no two of which share a term.
 
     Gives the terms in scikit-learn's order, their frequencies, and their positions in the tallies
-    as if those were one.
+    as if those were one. Last comes the position of `COPIES`, if that is there.
     """
     passed = []
     positions = []
     first = 0
+    copies = None
+    reserved = TermTable()
+    reserved.add(Strings.of([COPIES]))
     for tally in tallies:
-        documents = tally.totals[:, 0]
-        # A corpus that grows still lists a term whose documents have all been replaced.
-        is_kept = limits.allow(documents, n) & (documents > 0)
+        for position in np.flatnonzero(reserved.find(tally.terms) == 0).tolist():
+            copies = first + position
+        is_kept = limits.allow_counted(tally.totals[:, 0], n)
         passed.append(Tally(tally.terms[is_kept].compact(), tally.totals[is_kept]))
         positions.append(first + np.flatnonzero(is_kept))
         first += len(is_kept)
@@ -229,7 +232,7 @@ def _chosen_terms(
     order = order[limits.most_frequent(kept.totals[order, 1])]
     documents, uses = kept.totals[order].T.astype(float)
     frequencies = Frequencies(documents, uses, fractions=0)
-    return kept.terms[order].compact(), frequencies, np.concatenate(positions)[order]
+    return kept.terms[order].compact(), frequencies, np.concatenate(positions)[order], copies
 
 
 def _tallies(changes: Sequence[TermChanges], width: int, budget: int) -> Iterator[Tally]:

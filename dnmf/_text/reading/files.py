@@ -6,7 +6,7 @@ A zip or tar archive is read as a folder is.
 import io
 import os
 import tarfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -139,7 +139,7 @@ def format_of(member: CorpusFile, options: TextOptions) -> str | None:
 
 def read_files(
     members: list[CorpusFile], options: TextOptions, skipped: list[str]
-) -> Iterator[TextBlock]:
+) -> Generator[TextBlock, None, None]:
     """Give the members' blocks in order, and add the names of empty shards to `skipped`."""
     for member in map(_in_memory_if_small, members):
         kind = format_of(member, options)

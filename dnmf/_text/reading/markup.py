@@ -31,7 +31,7 @@ _CHARSET = re.compile(rb"""<(?:meta[^>]+charset|\?xml[^>]+encoding)\s*=\s*["']?(
 _BYTES_WITH_A_CHARSET = 8192
 _UNSEEN = {"script", "style", "template", "noscript", "svg", "iframe", "xml"}
 # These may stand within a word. Any other tag ends one.
-_INLINE = {
+INLINE = {
     *("a", "abbr", "b", "bdi", "bdo", "big", "cite", "code", "data", "del", "dfn", "em", "font"),
     *("i", "ins", "kbd", "mark", "nobr", "s", "samp", "small", "span", "strike", "strong", "sub"),
     *("time", "tt", "u", "var", "wbr"),
@@ -59,13 +59,13 @@ class _VisibleText(HTMLParser):
         if tag in _UNSEEN:
             self._unseen.append(tag)
         # Links that follow each other, as in a menu, are set apart by their style.
-        if tag not in _INLINE or (self._has_just_closed and tag == "a"):
+        if tag not in INLINE or (self._has_just_closed and tag == "a"):
             self.pieces.append("\n")
 
     def handle_endtag(self, tag: str) -> None:
         if tag in self._unseen:
             del self._unseen[self._unseen.index(tag) :]
-        if tag not in _INLINE:
+        if tag not in INLINE:
             self.pieces.append("\n")
         self._has_just_closed = True
 
