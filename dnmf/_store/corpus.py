@@ -301,7 +301,6 @@ class Selection:
     terms: NDArray
     frequencies: Frequencies
     replaced: NDArray  # for each run of rows: its segment's position, its first row and its stop
-    copies: int | None = None  # the number of the term whose counts are the rows' copies
 
     def write(self, group: Location) -> None:
         frequencies = self.frequencies
@@ -309,15 +308,10 @@ class Selection:
         write_vector(group / "table", table.astype(np.int64))
         write_names(group / "terms", self.terms)
         write_vector(group / "replaced", self.replaced.ravel())
-        if self.copies is not None:
-            write_vector(group / "copies", np.array([self.copies]))
 
     @classmethod
-    def read(cls, group: Location, may_have_copies: bool = False) -> Self:
+    def read(cls, group: Location) -> Self:
         numbers, documents, uses = np.split(StoredArray(group / "table")[:], 3)
         frequencies = Frequencies(documents.astype(float), uses.astype(float), fractions=0)
         replaced = StoredArray(group / "replaced")[:].reshape(-1, 3)
-        copies = None
-        if may_have_copies and (group / "copies").find() is not None:
-            copies = int(StoredArray(group / "copies")[:][0])
-        return cls(numbers, StoredArray(group / "terms")[:], frequencies, replaced, copies)
+        return cls(numbers, StoredArray(group / "terms")[:], frequencies, replaced)

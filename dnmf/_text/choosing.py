@@ -28,10 +28,6 @@ class TermLimits:
         least, most = self.bounds(n)
         return (least <= documents) & (documents <= most)
 
-    def allow_counted(self, documents: NDArray, n: int) -> NDArray:
-        """The same for a tally, which may list words that are no longer in any document."""
-        return self.allow(documents, n) & (documents > 0)
-
     def most_frequent(self, uses: NDArray) -> NDArray:
         """The ascending positions of the terms that `max_features` keeps, given their uses."""
         if self.max_features is None:

@@ -24,6 +24,7 @@ from dnmf._store.location import Location
 from dnmf._store.matrices import MatrixWriter
 from dnmf._store.shelves import Bench, open_bench
 from dnmf._store.sparse_writing import RowPart, SparseRows
+from dnmf._text.copies import Families
 from dnmf._text.counting import Batch, Counter, Counts, batched
 from dnmf._text.ids import axis_of_ids, index_of
 from dnmf._text.learned import Learned
@@ -80,6 +81,10 @@ class CountedCorpus:
     @property
     def learned(self) -> Learned | None:
         return self._counter.learned
+
+    def note_copies(self, families: Families) -> None:
+        if self.learned:
+            self._counter = replace(self._counter, learned=self.learned.with_copies(families))
 
     def _learn_from(self, sample: TextSample) -> None:
         learned = (self.learned or Learned()).with_sample(sample, self._counter.analyzer)
@@ -241,8 +246,11 @@ def _counts_of_partition(counter: Counter, options: TextOptions, partition: Any)
 
 
 def _entries_in(columns: TermColumns, tallies: list[ShelvedTally]) -> list[int]:
-    read = (tally.read() for tally in tallies)
-    return [int(tally.totals[columns.columns_of(tally.terms) >= 0, 0].sum()) for tally in read]
+    entries = []
+    for tally in (each.read() for each in tallies):
+        own = columns.columns_of(tally.terms)
+        entries.append(int(tally.totals[(own >= 0) & (own < len(columns.terms)), 0].sum()))
+    return entries
 
 
 def weighed_rows(columns: TermColumns, run: RunCounts) -> Iterator[sp.csr_array]:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from dnmf._errors import MemoryLimitError
 from dnmf._text.analyzer import Analyzer
+from dnmf._text.copies import as_terms
 from dnmf._text.kernels import counting as kernels
 from dnmf._text.kernels.utf8 import PADDING
 from dnmf._text.numbered import NumberedWords, split
@@ -24,14 +25,11 @@ from dnmf._text.reading.documents import (
     Texts,
 )
 from dnmf._text.stages import Stage
-from dnmf._text.strings import Strings, TermTable, spans_between
+from dnmf._text.strings import Strings, TermTable, offsets_of, spans_between
 from dnmf._workers.resources import size
 
 if TYPE_CHECKING:
     from dnmf._text.learned import Learned
-
-# A document's number of copies goes along as its count of this term, which is in no tally's totals.
-COPIES = "\0copies"
 
 _WORDS_FOR_AN_NGRAM = 2  # about, in a batch
 _LONG_BYTES = 2 * BATCH_BYTES  # of a batch, which then has a document that is far longer than usual
@@ -167,7 +165,7 @@ def count_compiled(
 ) -> tuple[Tally, sp.csr_array]:
     words, ranges = split(analyzer, texts)
     numbered = NumberedWords.of(analyzer, words, ranges)
-    copies = learned.apply(numbered) if learned else None
+    signatures = learned.apply(numbered) if learned else None
     if analyzer.ngram_range == (1, 1):
         first_term = numbered.first_term
         counted = _count_rows(
@@ -175,15 +173,18 @@ def count_compiled(
         )
     else:
         counted = _count_ngrams(analyzer, words, numbered)
-    return counted if copies is None else _with_copies(*counted, copies)
+    return counted if signatures is None else _with_signatures(*counted, signatures)
 
 
-def _with_copies(tally: Tally, matrix: sp.csr_array, copies: NDArray) -> tuple[Tally, sp.csr_array]:
-    column = sp.csr_array(np.where(copies > 1, copies, 0)[:, None])
-    if not column.nnz:
-        return tally, matrix
-    unseen = Tally(Strings.of([COPIES]), np.zeros((1, 2), np.int64))
-    return Tally.joined([tally, unseen]), sp.hstack([matrix, column], "csr")
+def _with_signatures(
+    tally: Tally, matrix: sp.csr_array, signatures: NDArray
+) -> tuple[Tally, sp.csr_array]:
+    """The counts with further columns, which count the documents' signatures as terms."""
+    table = TermTable(signatures.size)
+    numbers = table.add(as_terms(signatures[signatures > 0]))
+    ranges = spans_between(offsets_of(np.count_nonzero(signatures, axis=1)))
+    more_terms, more_columns = _count_rows(table.terms(), numbers, ranges, first_term=0)
+    return Tally.joined([tally, more_terms]), sp.hstack([matrix, more_columns], "csr")
 
 
 def _count_ngrams(

@@ -10,21 +10,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._text.analyzer import Analyzer
+from dnmf._text.copies import Families, are_repeats, signatures_of
 from dnmf._text.numbered import NumberedWords, split
 from dnmf._text.passages import Passages, joined_examples
 from dnmf._text.phrases import Phrases
 from dnmf._text.sampling import TextSample
-from dnmf._text.strings import TermTable
+from dnmf._text.strings import TermTable, offsets_of
 from dnmf._types import Json
 
 
 @dataclass(frozen=True)
 class Learned:
-    """A corpus's phrases and recurring passages. Each is None unless the analyzer asks for it."""
+    """A corpus's phrases, recurring passages and copies, as far as its analyzer asks for them."""
 
     phrases: Phrases | None = None
     passages: Passages | None = None
     examples: list[Json] = field(default_factory=list)  # of the boilerplate
+    families: Families | None = None  # of copies, which are known once all text is counted
 
     def with_sample(self, sample: TextSample, analyzer: Analyzer) -> Self:
         """Learn from more text.
@@ -42,19 +44,26 @@ class Learned:
             passages = self.passages | passages if self.passages else passages
             examples = joined_examples(self.examples, passages.examples(words, sample.share))
             learned = replace(self, passages=passages, examples=examples)
-            for own in words:  # so that no phrase comes from boilerplate or from copies
-                own.numbers[(passages.drop(own) > 1)[own.documents]] = -1
+            for own in words:
+                passages.drop(own)
         if analyzer.phrases and not self.phrases:
+            _drop_repeats(words)
             has_pairs_as_words = analyzer.token_pattern is None and not analyzer.tokenizer_name
             learned = replace(learned, phrases=Phrases.learned(words, has_pairs_as_words))
         return learned
 
+    def with_copies(self, families: Families) -> Self:
+        return replace(self, families=families) if self.passages else self
+
     def apply(self, words: NumberedWords) -> NDArray | None:
-        """Drop and join some words, and give each document's number of copies if that is known."""
-        copies = self.passages.drop(words) if self.passages else None
+        """Drop and join some words. Give the documents' signatures, if copies are looked for."""
+        signatures = None
+        if self.passages:
+            self.passages.drop(words)
+            signatures = signatures_of(words)
         if self.phrases:
             self.phrases.join(words)
-        return copies
+        return signatures
 
     @property
     def summary(self) -> Json:
@@ -74,8 +83,12 @@ class Learned:
     def packed(self) -> NDArray:
         """The bytes of an .npz file."""
         arrays = {"phrases": np.frombuffer(self._phrases_as_json, np.uint8)}
+        if passages := self.passages:
+            arrays |= passages.__getstate__()
+        if families := self.families:
+            arrays |= families.arrays
         file = io.BytesIO()
-        np.savez(file, **arrays, **(self.passages.__getstate__() if self.passages else {}))  # type: ignore[arg-type]
+        np.savez(file, **arrays)  # type: ignore[arg-type]
         return np.frombuffer(file.getvalue(), np.uint8)
 
     @classmethod
@@ -87,4 +100,12 @@ class Learned:
                 arrays = file["keys"], file["documents"], file["bodies"]
                 passages = Passages(*arrays, float(file["total"]))
         phrases = None if terms is None else Phrases(terms)
-        return cls(phrases, passages, summary.get("boilerplate", []))
+        return cls(phrases, passages, summary.get("boilerplate", []), Families.unpacked(packed))
+
+
+def _drop_repeats(sample: list[NumberedWords]) -> None:
+    """Keep one document of each family, or all that its copies say would be phrases."""
+    is_repeat = are_repeats(np.concatenate(list(map(signatures_of, sample))))
+    firsts = offsets_of([len(words.ranges) for words in sample])
+    for first, words in zip(firsts, sample, strict=False):
+        words.numbers[is_repeat[first + words.documents]] = -1

@@ -38,6 +38,10 @@ class NumberedWords:
         order = np.argsort(self.ranges[:, 0], kind="stable").astype(np.int32)
         return np.repeat(order, np.diff(self.ranges[order])[:, 0])
 
+    def hashes(self) -> NDArray:
+        """A hash for each number."""
+        return hashes_of(self.table.terms())
+
     def text(self, first: int, stop: int) -> str:
         return " ".join(self.table.terms()[self.numbers[first:stop]].tolist())
 

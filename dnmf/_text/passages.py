@@ -1,6 +1,6 @@
-"""The stage that drops boilerplate, and that tells how many copies a document has.
+"""The stage that drops boilerplate.
 
-Both go by *runs* of a few words that many documents share, so line breaks and punctuation do not
+It goes by *runs* of a few words that many documents share, so line breaks and punctuation do not
 matter. A run is boilerplate if it usually stands beside a *body*, which is a text of the document's
 own. The runs of copies and of filled-in forms do not, and their words stay.
 """
@@ -15,17 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._text.kernels import sequences
-from dnmf._text.numbered import KeyIndex, NumberedWords, hashes_of
+from dnmf._text.numbered import KeyIndex, NumberedWords
 from dnmf._types import Json
 
-_LEAST_COPIES = 3  # two documents alike do no harm, and are many
+_LEAST_NOTED = 3  # documents with a run, which later nights may add to
 _LEAST_DOCUMENTS = 10  # with a run of boilerplate,
 _LEAST_SHARE = 1 / 2000  # and so many of a large corpus; a rarer passage could win no topic
 _SHARE_WITH_A_BODY = 1 / 4  # of those documents
 _SHORTEST_PASSAGE = 12  # words; shorter formulas, such as the name of a law, tell of the subject
 _LEAST_WORDS_LEFT = 2  # or else the document keeps its words, as a copy
-_OWN_ENOUGH = 0.3  # a document with this share of words of its own counts in full
-_MOST_RUNS = 1 << 20
+_MOST_RUNS = 1 << 18
 _EXAMPLES = 10
 _WORDS_IN_AN_EXAMPLE = 40
 
@@ -45,13 +44,13 @@ class Passages:
     @classmethod
     def learned(cls, sample: Sequence[NumberedWords], share: float) -> Self:
         """Count the runs of a sample that has this share of the documents."""
-        hashes = hashes_of(sample[0].table.terms())
+        hashes = sample[0].hashes()
         keys = [_run_keys(words, hashes) for words in sample]
         distinct = [
             _once_for_each_document(own, words)[0] for own, words in zip(keys, sample, strict=True)
         ]
         runs, counts = np.unique(np.concatenate(distinct), return_counts=True)
-        recurs = (counts > 1) & (counts >= _LEAST_COPIES * share)
+        recurs = counts >= _LEAST_NOTED
         total = sum(len(words.ranges) for words in sample) / share
         documents = (counts[recurs] / share).astype(np.float32)
         known = cls(runs[recurs], documents, np.zeros_like(documents), total)._commonest()
@@ -95,19 +94,13 @@ class Passages:
 
     def _passages_in(self, words: NumberedWords) -> tuple[NDArray, NDArray]:
         """The run that ends at each word, and a level that is positive if it is dropped."""
-        found = self._index.find(_run_keys(words, hashes_of(words.table.terms())))
+        found = self._index.find(_run_keys(words, words.hashes()))
         levels = _levels(found, self._boilerplate, words)
         sequences.keep_passages(levels, words.ranges, _SHORTEST_PASSAGE, _LEAST_WORDS_LEFT)
         return found, levels
 
-    def drop(self, words: NumberedWords) -> NDArray:
-        """Drop the boilerplate from these words, and give each document's number of copies."""
-        found, levels = self._passages_in(words)
-        words.numbers[levels > 0] = -1
-        copies = np.empty(len(words.ranges), np.int32)
-        levels = _levels(found, self.documents, words)
-        sequences.estimate_copies(levels, words.numbers, words.ranges, _OWN_ENOUGH, copies)
-        return copies
+    def drop(self, words: NumberedWords) -> None:
+        words.numbers[self._passages_in(words)[1] > 0] = -1
 
     def examples(self, sample: Sequence[NumberedWords], share: float) -> list[Json]:
         """The passages that are dropped most often. Those with the same commonest run are one."""

@@ -76,7 +76,7 @@ class Phrases:
         """Put the longest phrases, from the left, in place of their words."""
         prefixes = self._prefixes
         numbers = words.numbers
-        hashes = np.append(hashes_of(words.table.terms()), np.uint64(0))  # a dropped word's is last
+        hashes = np.append(words.hashes(), np.uint64(0))  # a dropped word's is last
         begins = prefixes.places.find(hashes * BASE) >= 0
         is_last = np.zeros(len(numbers) + 1, bool)
         is_last[words.ranges[:, 1] - 1] = True

@@ -5,7 +5,7 @@
 | read: files or objects to blocks of documents | `reading/` | the client, or the workers |
 | further stages, such as excerpts | `stages.py` | threads, processes or workers |
 | split: a text to its terms | `analyzer.py` | the same |
-| drop boilerplate, join phrases | `passages.py`, `phrases.py` | the same |
+| drop boilerplate, sign, join phrases | `passages.py`, `copies.py`, `phrases.py` | the same |
 | count: a batch's terms to rows of counts | `counting.py` | the same |
 | choose: the terms that stay | `choosing.py`, `vocabulary.py` | threads, or the workers |
 | weigh and write: counts to values | `weighting.py`, `counted.py` | the same |
@@ -26,6 +26,7 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from dnmf._errors import warn
 from dnmf._files.files import File
@@ -92,7 +93,7 @@ class Pipeline:
         with Crew(self.resources) as crew, new_matrix(target, overwrite) as writer:
             with self.counted(files, writer.location, crew) as corpus:
                 n = corpus.row_count()
-                columns = self._known_columns() or self._chosen_columns(corpus, writer)
+                columns = self._known_columns(corpus) or self._chosen_columns(corpus, writer)
                 for names in columns.terms.lists():
                     writer.names["var"].extend(names)
                 writer.add_column("idf", columns.idf)
@@ -109,13 +110,13 @@ class Pipeline:
 
     def in_memory(self) -> sp.csr_array:
         """The matrix over the known terms, without names. It is made on this machine."""
-        columns = self._known_columns()
-        assert columns
         with (
             Crew(replace(self.resources, is_local=True)) as crew,
             self.counted(self.source.files(), None, crew) as corpus,
         ):
             n = corpus.row_count()
+            columns = self._known_columns(corpus)
+            assert columns
             batches = (rows for run in corpus.runs for rows in weighed_rows(columns, run.counts))
             matrix = sp.vstack(list(batches), format="csr")
         warn_of_empty_rows(int(np.count_nonzero(np.diff(matrix.indptr) == 0)), n)
@@ -159,21 +160,29 @@ class Pipeline:
             notes.check()
             yield corpus
 
-    def _known_columns(self) -> TermColumns | None:
+    def _known_columns(self, corpus: CountedCorpus) -> TermColumns | None:
         if self.known is None:
             return None
         terms = Strings.of(np.asarray(self.known.terms).tolist())
-        return TermColumns(terms, self.recipe.weighting, self.known.vectorizer.idf, self.dtype)
+        return self._columns(terms, self.known.vectorizer.idf, corpus.learned)
 
     def _chosen_columns(self, corpus: CountedCorpus, writer: MatrixWriter) -> TermColumns:
         """Choose the terms, and tell the writer how often they occur."""
         assert self.recipe.limits
         n = corpus.row_count()
         with phase("choose terms", self.progress):
-            terms, frequencies = choose(corpus.tallies, n, self.recipe.limits, corpus.bench)
+            terms, frequencies, families = choose(
+                corpus.tallies, n, self.recipe.limits, corpus.bench
+            )
+        corpus.note_copies(families)
         writer.set_frequencies(weighted_frequencies(frequencies, self.recipe.stored))
         idf = inverse_frequencies(frequencies.nonzeros, n)
-        return TermColumns(terms, self.recipe.weighting, idf, self.dtype)
+        return self._columns(terms, idf, corpus.learned)
+
+    def _columns(self, terms: Strings, idf: NDArray, learned: Learned | None) -> TermColumns:
+        weighting = self.recipe.weighting
+        families = learned.families if learned and weighting.has_idf else None
+        return TermColumns(terms, weighting, idf, self.dtype, families)
 
 
 def warn_of_empty_rows(count: int, n: int) -> None:

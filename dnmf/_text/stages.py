@@ -78,7 +78,7 @@ def _replacement(name: str) -> str:
 
 def _with_replaced(texts: Strings, old: NDArray, new: Strings, firsts: NDArray) -> Strings:
     """The texts with new strings in place of some spans. `firsts` has each text's first of those."""
-    # A text's pieces are what it has around the spans, and the new strings in their places.
+    # A text's pieces are what lies around its spans, and the new strings in their places.
     first_pieces = 2 * firsts + np.arange(len(firsts))
     of_new = 2 * np.arange(len(old)) + np.repeat(np.arange(len(texts)), np.diff(firsts)) + 1
     spans = np.empty((first_pieces[-1], 2), np.int64)

@@ -23,7 +23,8 @@ from dnmf._matrix.weighted import UNIT_LENGTH
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.shelves import Bench, Bundle, Shelf
 from dnmf._text.choosing import TermLimits
-from dnmf._text.counting import COPIES, Tally
+from dnmf._text.copies import Families, are_signatures, as_terms
+from dnmf._text.counting import Tally
 from dnmf._text.kernels.counting import add_rows
 from dnmf._text.kernels.terms import fill_partitions
 from dnmf._text.kernels.utf8 import PADDING
@@ -133,13 +134,17 @@ def in_partitions(tallies: Sequence[ShelvedTally], partitions: tuple[int, int]) 
 
 def choose(
     tallies: Sequence[ShelvedTally], n: int, limits: TermLimits, bench: Bench
-) -> tuple[Strings, Frequencies]:
-    """The terms that stay among n documents, and the frequencies of their counts."""
+) -> tuple[Strings, Frequencies, Families]:
+    """The terms that stay among n documents, the frequencies of their counts, and the copies."""
     count_bytes(sum(tally.bundle.nbytes for tally in tallies))
     workers = bench.workers
     ranges = ranges_of_partitions(tallies, bench)
     merge = partial(_merged_and_passed, tallies, n, limits, bench.shelf)
-    passed = list(workers.map(merge, ranges, name="merge terms"))
+    passed: list[ShelvedTally] = []
+    families: list[Families] = []
+    for tally, more in workers.map(merge, ranges, name="merge terms"):
+        passed.append(tally)
+        families = [Families.joined([*families, more])]
     alphabet = workers.run(partial(_even_ranges, passed, len(ranges)), "divide terms")
     ordered = list(workers.map(partial(_sorted, passed, bench.shelf), alphabet, name="sort terms"))
     terms, frequencies = workers.run(partial(_most_frequent, ordered, limits), "choose terms")
@@ -149,7 +154,16 @@ def choose(
             f"No term is in at least {least:g} and at most {most:g} of the {n:,} "
             "documents. Lower min_df, raise max_df, or check how the documents are split."
         )
-    return terms, frequencies
+    return terms, frequencies, families[0]
+
+
+def passing(tally: Tally, n: int, limits: TermLimits) -> NDArray:
+    """A mask of the terms within the limits.
+
+    A tally also lists signatures, and words whose uses have all been dropped, joined or replaced.
+    """
+    documents = tally.totals[:, 0]
+    return limits.allow(documents, n) & (documents > 0) & ~are_signatures(tally.terms)
 
 
 def _merged_and_passed(
@@ -158,14 +172,15 @@ def _merged_and_passed(
     limits: TermLimits,
     shelf: Shelf,
     partitions: tuple[int, int],
-) -> ShelvedTally:
+) -> tuple[ShelvedTally, Families]:
     total = RunningTally()
     for tally in in_partitions(tallies, partitions):
         total.add(tally)
     merged = total.tally()
-    passes = limits.allow_counted(merged.totals[:, 0], n)
+    passes = passing(merged, n, limits)
     passed = Tally(merged.terms[passes], merged.totals[passes])
-    return ShelvedTally.put(passed, shelf, _by_first_letters)[0]
+    families = Families.among(merged.terms, merged.totals[:, 0])
+    return ShelvedTally.put(passed, shelf, _by_first_letters)[0], families
 
 
 def _even_ranges(tallies: Sequence[ShelvedTally], count: int) -> list[tuple[int, int]]:
@@ -208,6 +223,7 @@ class TermColumns:
     weighting: Weighting
     idf: NDArray
     dtype: np.dtype
+    families: Families | None = None  # whose rows are scaled down
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_table"}
@@ -216,31 +232,32 @@ class TermColumns:
     def _table(self) -> TermTable:
         table = TermTable(len(self.terms))
         table.add(self.terms)
-        table.add(Strings.of([COPIES]))
+        if self.families:
+            table.add(as_terms(self.families.keys))
         return table
 
     def columns_of(self, terms: Strings) -> NDArray:
         """The column of each of these terms, or −1 for one that was not chosen.
 
-        The numbers of copies have the column after the last.
+        The families' signatures have columns after the last.
         """
         return self._table.find(terms)
 
     def weighed(self, counts: sp.csr_array, columns: NDArray) -> sp.csr_array:
         """Weigh some counts, whose own columns go to these."""
         m = len(self.terms)
-        has_copies = self.weighting.has_idf and m in columns
-        columns = columns if has_copies else np.where(columns == m, -1, columns)
-        rows = in_columns(counts, columns, m + has_copies)
+        width = len(self._table)
+        rows = in_columns(counts, columns, width)
         values = rows.data.astype(float)
         csr = rows.indptr.astype(np.int64), rows.indices, values
-        changes = [
-            _to_unit_length if x is UNIT_LENGTH else x for x in self.weighting.changes(self.idf)
-        ]
-        for change in [DiscountCopies.after(changes, m)] if has_copies else changes:
+        changes = self.weighting.changes(self.idf)
+        changes = [_to_unit_length if change is UNIT_LENGTH else change for change in changes]
+        if self.families:
+            changes = [DiscountCopies.after(changes, m, self.families.scales)]
+        for change in changes:
             change(csr, Place(0, rows.shape, transposed=False), values)
         rows.data = values.astype(self.dtype)
-        return rows[:, :m] if has_copies else rows
+        return rows[:, :m] if width > m else rows
 
 
 def in_columns(counts: sp.csr_array, columns: NDArray, width: int) -> sp.csr_array:
@@ -262,5 +279,5 @@ def _to_unit_length(csr: Csr, place: Place, out: NDArray) -> None:
     indptr, _, values = csr
     lengths = np.diff(indptr)
     squares = np.add.reduceat(values * values, indptr[:-1][lengths > 0])
-    squares[squares == 0] = 1  # of a row that has only its number of copies
+    squares[squares == 0] = 1  # of a row that has only signatures
     np.divide(values, np.repeat(np.sqrt(squares), lengths[lengths > 0]), out=out)

@@ -25,7 +25,7 @@ class Levelling:
     """
 
     floor: float = 1e-4  # a share of the documents; rarer terms would give topics to small cliques
-    damping: float = 2.0  # in the squares of a mean document whose terms occur once each
+    damping: float = 1.0  # in the squares of a mean document whose terms occur once each
 
     def scales(self, idf: NDArray) -> NDArray:
         return 1 / np.sqrt(_shares_of_documents(idf) + self.floor)
@@ -94,33 +94,36 @@ class Weighting:
 
 @dataclass(frozen=True)
 class DiscountCopies:
-    """Makes some changes, and then lets c copies of a row count as one in a sum of squares.
+    """Makes some changes, and then scales down the rows that have copies.
 
-    The `column`, which is the last, has c where a row has copies. The changes see zeros there.
+    The columns from `first` on are families of copies, and the changes see zeros there. A row gets
+    the least of the `scales` of its families.
     """
 
-    column: int
     changes: tuple[Change, ...]
+    first: int
+    scales: NDArray
+
+    @classmethod
+    def after(cls, changes: list[Change], first: int, scales: NDArray) -> Self:
+        """`changes` are for the columns before the first family's."""
+        widened = (
+            replace(x, factors=np.pad(x.factors, (0, len(scales)))) if isinstance(x, Scale) else x
+            for x in changes
+        )
+        return cls(tuple(widened), first, scales)
 
     def __call__(self, csr: Csr, place: Place, out: NDArray) -> None:
         indptr, indices, data = csr
-        entries = np.flatnonzero(indices == self.column)
-        scales = np.ones(len(indptr) - 1)
-        scales[indptr.searchsorted(entries, "right") - 1] = 1 / np.sqrt(data[entries], dtype=float)
+        entries = np.flatnonzero(indices >= self.first)
+        of_rows = np.ones(len(indptr) - 1)
+        rows = indptr.searchsorted(entries, "right") - 1
+        np.minimum.at(of_rows, rows, self.scales[indices[entries] - self.first])
         out[:] = data
         out[entries] = 0
         for change in self.changes:
             change((indptr, indices, out), place, out)
-        scale_rows(indptr, out, scales, out)
-
-    @classmethod
-    def after(cls, changes: list[Change], column: int) -> Self:
-        """`changes` are for the columns before that one."""
-        widened = (
-            replace(each, factors=np.append(each.factors, 0)) if isinstance(each, Scale) else each
-            for each in changes
-        )
-        return cls(column, tuple(widened))
+        scale_rows(indptr, out, of_rows, out)
 
 
 def _shares_of_documents(idf: NDArray) -> NDArray:

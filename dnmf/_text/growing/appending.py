@@ -248,10 +248,11 @@ class _PendingCommit:
         choice = self._term_changes, self._width, recipe.limits, n, self._seen.replaced()
         with phase("choose terms", self._pipeline.progress):
             select = partial(write_selection, *choice, budget, self._store.part(name))
-            if not workers.run(select, "choose terms"):
-                warn(f"No term passes min_df and max_df among the {n:,} documents so far.")
-        if self._learned:
-            write_learned(self._store.part(name), self._learned.packed())
+            count, families = workers.run(select, "choose terms")
+        if not count:
+            warn(f"No term passes min_df and max_df among the {n:,} documents so far.")
+        if learned := self._learned:
+            write_learned(self._store.part(name), learned.with_copies(families).packed())
         return Commit(
             number=self.number,
             time=max(time.time(), self._base.time if self._base else 0),

@@ -15,7 +15,7 @@ from dnmf._matrix.chosen import chosen_columns, with_rows
 from dnmf._matrix.source import Source
 from dnmf._matrix.stacked import Stacked, stacked_metadata, stacked_rows
 from dnmf._matrix.stored import SegmentCounts
-from dnmf._matrix.weighted import Weighted
+from dnmf._matrix.weighted import Change, Weighted
 from dnmf._row_sets import RowSet
 from dnmf._store.arrays import StoredArray
 from dnmf._store.corpus import Commit, CorpusStore, Segment, Selection, required_manifest
@@ -25,6 +25,7 @@ from dnmf._store.location import Location
 from dnmf._store.metadata import read_arrays, read_table
 from dnmf._store.origin import Origin, stamp_of
 from dnmf._store.vectorizer import Vectorizer, read_learned
+from dnmf._text.copies import Families
 from dnmf._text.weighting import (
     DiscountCopies,
     Weighting,
@@ -51,8 +52,7 @@ def find_commit(location: Location, manifest: Json) -> tuple[CorpusStore, Commit
 
 def read_corpus(store: CorpusStore, commit: Commit) -> Source:
     part = store.part(commit.selection)
-    has_learned = "learned" in commit.vectorizer
-    selection = Selection.read(part, may_have_copies=has_learned)
+    selection = Selection.read(part)
     if not len(selection.numbers):
         raise NoTermsError(
             f"No term of {store.location} passes its min_df and max_df. Add more text, or append "
@@ -64,14 +64,16 @@ def read_corpus(store: CorpusStore, commit: Commit) -> Source:
     documents = selection.frequencies.nonzeros
     idf = inverse_frequencies(documents, counts.shape[0])
 
-    matrix = _weighed(counts.matrix, selection, weighting, idf)
+    learned = read_learned(part) if "learned" in commit.vectorizer else None
+    families = Families.unpacked(learned) if learned is not None and weighting.has_idf else None
+    matrix = _weighed(counts.matrix, selection, weighting.changes(idf), families)
     matrix.dtype = np.dtype(commit.dtype)
     commits = {store.id: commit.number}
     return replace(
         counts,
         matrix=matrix,
         column_names=selection.terms,
-        vectorizer=Vectorizer(commit.vectorizer, idf, read_learned(part) if has_learned else None),
+        vectorizer=Vectorizer(commit.vectorizer, idf, learned),
         metadata=(*counts.metadata, partial(_column_metadata, idf)),
         frequencies=partial(weighted_frequencies, selection.frequencies, commit.vectorizer),
         commits=commits,
@@ -81,15 +83,16 @@ def read_corpus(store: CorpusStore, commit: Commit) -> Source:
     )
 
 
-def _weighed(counts: Matrix, selection: Selection, weighting: Weighting, idf: NDArray) -> Matrix:
-    """The chosen columns of the counts, weighed."""
+def _weighed(
+    counts: Matrix, selection: Selection, changes: list[Change], families: Families | None
+) -> Matrix:
+    """The chosen columns of the counts after these changes, with the copies scaled down."""
     numbers = selection.numbers
     entries = int(selection.frequencies.nonzeros.sum())
-    changes = weighting.changes(idf)
-    if selection.copies is None or not weighting.has_idf:
+    if families is None or not len(families.keys):
         return Weighted(chosen_columns(counts, numbers, entries), *changes, may_repeat=False)
-    with_copies = chosen_columns(counts, np.append(numbers, selection.copies), entries)
-    discount = DiscountCopies.after(changes, len(numbers))
+    with_copies = chosen_columns(counts, np.append(numbers, families.positions), entries)
+    discount = DiscountCopies.after(changes, len(numbers), families.scales)
     weighed = Weighted(with_copies, discount, may_repeat=False)
     return chosen_columns(weighed, np.arange(len(numbers)), entries)
 

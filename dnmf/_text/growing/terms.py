@@ -20,16 +20,18 @@ from dnmf._store.frequencies import Frequencies
 from dnmf._store.location import Location
 from dnmf._store.shelves import Bench, Bundle, Shelf
 from dnmf._text.choosing import TermLimits
-from dnmf._text.counting import COPIES, Tally
+from dnmf._text.copies import Families
+from dnmf._text.counting import Tally
 from dnmf._text.kernels.utf8 import PADDING
 from dnmf._text.runs import RunCounts
-from dnmf._text.strings import Strings, TermTable, offsets_of, padded, spans_between
+from dnmf._text.strings import Strings, offsets_of, padded, spans_between
 from dnmf._text.vocabulary import (
     RunningTally,
     ShelvedTally,
     in_columns,
     in_partitions,
     partitions_of,
+    passing,
     ranges_of_partitions,
 )
 from dnmf._workers.phases import count_bytes
@@ -198,32 +200,34 @@ def write_selection(
     replaced: NDArray,
     budget: int,
     place: Location,
-) -> int:
-    """Write the terms that `vectorize` would choose among n documents, and tell how many."""
-    terms, frequencies, numbers, copies = _chosen_terms(_tallies(changes, width, budget), n, limits)
+) -> tuple[int, Families]:
+    """Write the terms that `vectorize` would choose among n documents.
+
+    Tells how many they are, and gives the families of copies.
+    """
+    tallies = _tallies(changes, width, budget)
+    terms, frequencies, numbers, families = _chosen_terms(tallies, n, limits)
     names = np.array([term for some in terms.lists() for term in some], object)
-    Selection(numbers, names, frequencies, replaced, copies).write(place)
-    return len(numbers)
+    Selection(numbers, names, frequencies, replaced).write(place)
+    return len(numbers), families
 
 
 def _chosen_terms(
     tallies: Iterable[Tally], n: int, limits: TermLimits
-) -> tuple[Strings, Frequencies, NDArray, int | None]:
+) -> tuple[Strings, Frequencies, NDArray, Families]:
     """Choose among the terms of some tallies, no two of which share a term.
 
     Gives the terms in scikit-learn's order, their frequencies, and their positions in the tallies
-    as if those were one. Last comes the position of `COPIES`, if that is there.
+    as if those were one. Last come the families of copies.
     """
     passed = []
     positions = []
     first = 0
-    copies = None
-    reserved = TermTable()
-    reserved.add(Strings.of([COPIES]))
+    families: list[Families] = []
     for tally in tallies:
-        for position in np.flatnonzero(reserved.find(tally.terms) == 0).tolist():
-            copies = first + position
-        is_kept = limits.allow_counted(tally.totals[:, 0], n)
+        more = Families.among(tally.terms, tally.totals[:, 0], first)
+        families = [Families.joined([*families, more])]
+        is_kept = passing(tally, n, limits)
         passed.append(Tally(tally.terms[is_kept].compact(), tally.totals[is_kept]))
         positions.append(first + np.flatnonzero(is_kept))
         first += len(is_kept)
@@ -232,7 +236,7 @@ def _chosen_terms(
     order = order[limits.most_frequent(kept.totals[order, 1])]
     documents, uses = kept.totals[order].T.astype(float)
     frequencies = Frequencies(documents, uses, fractions=0)
-    return kept.terms[order].compact(), frequencies, np.concatenate(positions)[order], copies
+    return kept.terms[order].compact(), frequencies, np.concatenate(positions)[order], families[0]
 
 
 def _tallies(changes: Sequence[TermChanges], width: int, budget: int) -> Iterator[Tally]:

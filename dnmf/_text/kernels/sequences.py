@@ -1,4 +1,4 @@
-"""Hashes of words and of their sequences, by which passages and phrases are found.
+"""Hashes of words and of their sequences, by which passages, copies and phrases are found.
 
 Stores hold these hashes, so a change to them needs a new format.
 `ranges` has each document's first word and stop.
@@ -106,26 +106,25 @@ def keep_passages(levels: NDArray, ranges: NDArray, shortest: int, least_left: i
 
 
 @bare_kernel
-def estimate_copies(
-    levels: NDArray, numbers: NDArray, ranges: NDArray, own_enough: float, copies: NDArray
+def fill_minima(
+    hashes: NDArray,
+    numbers: NDArray,
+    ranges: NDArray,
+    first_term: int,
+    multipliers: NDArray,
+    minima: NDArray,
 ) -> None:
-    """Write how many documents like each one make up one document's worth of text.
-
-    A word's level is the number of documents that have it in the same run. Words whose number is
-    negative have been dropped.
-    """
+    """Lower each document's minima to those of some hashes of its pairs of neighbouring terms."""
     for document in range(len(ranges)):
-        words = own = 0
-        shared = 0.0
+        own = minima[document]
+        before = np.uint64(0)
         for word in range(ranges[document, 0], ranges[document, 1]):
-            if numbers[np.uint64(word)] >= 0:
-                words += 1
-                if levels[np.uint64(word)]:
-                    shared += 1 / levels[np.uint64(word)]
-                else:
-                    own += 1
-        worth = max((own / own_enough / words) ** 2, shared / words) if words else 1.0
-        copies[document] = max(round(1 / worth), 1)
+            number = numbers[np.uint64(word)]
+            if number >= first_term:
+                pair = np.uint32(((before * BASE + hashes[np.uint64(number)]) * BASE) >> _HALF)
+                before = hashes[np.uint64(number)]
+                for k in range(len(multipliers)):
+                    own[k] = min(own[k], np.uint32(pair * multipliers[k]))
 
 
 @bare_kernel
