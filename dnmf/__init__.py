@@ -1,9 +1,10 @@
 """Non-negative matrix factorization, V ≈ WH, for matrices too big for memory.
 
-To read the source, begin with `_nightly.py`, which takes the whole job through the public calls in
-`_api`. `_text` turns text into a matrix, `_fitting` takes a fit from its arguments to its result,
-and `_report` shows that. Within a fit, `_starts` begins, `_loop` iterates and `_engine` passes over
-V; `_requests.py` is where the last two meet. `_workers` runs work on threads or a cluster.
+To read the source, begin with `_discover.py` and `_nightly.py`, which take the whole job through
+the public calls in `_api`. `_text` turns text into a matrix, `_fitting` takes a fit from its
+arguments to its result, and `_report` shows that. Within a fit, `_starts` begins, `_loop` iterates
+and `_engine` passes over V; `_requests.py` is where the last two meet. `_workers` runs work on
+threads or a cluster.
 """
 
 from importlib import import_module as _import_module
@@ -26,6 +27,7 @@ if _TYPE_CHECKING:
     from dnmf._api.result import Result
     from dnmf._api.select_rank import select_rank
     from dnmf._api.vectorize import vectorize
+    from dnmf._discover import discover
     from dnmf._solvers import BPP, GZ, HALS, MU, PG, ActiveSet, Additive, DirectPG, Newton
     from dnmf._solvers.penalty import Penalty
 
@@ -39,8 +41,8 @@ _SCIKIT_LEARN = {
 }
 __all__ = [
     "BPP", "GZ", "HALS", "MU", "PG", "ActiveSet", "Additive", "ConvergenceWarning", "DirectPG",
-    "InputError", "Newton", "Penalty", "Result", "consensus", "convert", "fit", "load",
-    "open_matrix", "prepare", "select_rank", "vectorize",
+    "InputError", "Newton", "Penalty", "Result", "consensus", "convert", "discover", "fit",
+    "load", "open_matrix", "prepare", "select_rank", "vectorize",
 ]  # fmt: skip
 
 # Each name is imported on first use, so that `dnmf --help` waits for neither NumPy nor Dask.
@@ -52,6 +54,7 @@ _MODULES = {
     "Result": "_api.result",
     "consensus": "_api.consensus",
     "convert": "_api.convert",
+    "discover": "_discover",
     "fit": "_api.fit",
     "load": "_api.load",
     "open_matrix": "_api.open_matrix",

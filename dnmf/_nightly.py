@@ -5,7 +5,9 @@ over the files that it has read, `fit` resumes from its checkpoint or finds its 
 the series remembers which result a run started from.
 """
 
+import hashlib
 import logging
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +20,7 @@ from dnmf._errors import InputError, OtherRunError
 from dnmf._inputs.readers import at_commits
 from dnmf._results.series import Series
 from dnmf._starts.start import START_NAMES, StartOfFinishedRun
+from dnmf._store.corpus import CorpusStore
 from dnmf._store.credentials import redact
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
@@ -27,6 +30,11 @@ from dnmf._types import Json
 log = logging.getLogger("dnmf")
 
 _WHERE = ("client", "memory_limit", "storage_options")  # the fit's arguments that all steps share
+_NOT_IN_A_NAME = (  # the fit's arguments that do not decide its result
+    *(*_WHERE, "progress", "callback", "checkpoint_every"),
+    *("inner_solves", "wait_for_workers", "cluster_timeout"),
+)
+_OWN_NAME = re.compile(r"(\d+)-[0-9a-f]{8}")
 
 
 @dataclass(frozen=True)
@@ -39,17 +47,23 @@ class NightlyJob:
     init: str | None = None  # a start's name, a result's path, or "latest" in a series
     fit: Json = field(default_factory=dict)  # the other arguments of `fit`
     prepare: Json | None = None  # the arguments of `prepare`, if V goes through it
-    text: list[str] | None = None  # the paths of the new text
+    text: Any = None  # the new text, as `vectorize` takes it
     vectorize: Json = field(default_factory=dict)  # the arguments with which that is added
     run: str | None = None  # this night's name in the series
+    names_its_run: bool = False  # in a series, if there is no `run`
     keep: int | None = None  # how many finished runs of the series stay
     report: str | None = None  # the path of the page
+    title: str | None = None  # of that page
     dates: Json = field(default_factory=dict)  # how the report reads dates
 
     def __post_init__(self) -> None:
         if self.text is not None and not isinstance(self.V, str):
             raise InputError("With text (--text), the input is one corpus, to which it is added.")
-        if self.run is None and (self.keep is not None or self.init == "latest"):
+        if (
+            self.run is None
+            and not self.names_its_run
+            and (self.keep is not None or self.init == "latest")
+        ):
             raise InputError(
                 "--keep and --init latest are for a series of runs. Name this one with --run."
             )
@@ -71,24 +85,38 @@ class NightlyJob:
 def run_job(job: NightlyJob) -> Json:
     """Take the job's steps, and give its summary. The factors are let go before the report."""
     if job.text is not None:
-        _add_text(job, job.text)
+        _add_text(job)
     V = prepared_if_asked(job.V, job.prepare, job.storage_options, job.fit)
-    if job.run is None:
+    if job.run is None and not job.names_its_run:
         summary = _fit(job, V, job.output, job.init)
     else:
-        summary = _fit_in_series(job, V, job.run)
+        summary = _fit_in_series(job, V, _name_of_run(job) if job.run is None else job.run)
     if job.report is not None:
         # A series has one page, on its latest run, even if this job has repeated an older run.
-        report_on_stored(job.output, job.report, **job.shared(*_WHERE, "progress"), **job.dates)
+        report_on_stored(
+            job.output, job.report, job.title, **job.shared(*_WHERE, "progress"), **job.dates
+        )
     return summary
 
 
-def _add_text(job: NightlyJob, paths: list[str]) -> None:
+def _add_text(job: NightlyJob) -> None:
     from dnmf._api.vectorize import vectorize  # and with it pyarrow
-    from dnmf._text.reading.finding import Paths
 
     arguments: Json = job.shared(*_WHERE, "progress") | job.vectorize | {"append": True}
-    vectorize(Paths(paths), str(job.V), **arguments)
+    vectorize(job.text, str(job.V), **arguments)
+
+
+def _name_of_run(job: NightlyJob) -> str:
+    """The latest run's name if the corpus and the fit are the same, and else the next name."""
+    commit = CorpusStore(Location.of(str(job.V), job.storage_options), id="").latest()
+    assert commit
+    settings = sorted(item for item in job.fit.items() if item[0] not in _NOT_IN_A_NAME)
+    digest = hashlib.sha256(repr([job.r, commit.selection, settings]).encode()).hexdigest()[:8]
+    finished = Series(Location.of(job.output, job.storage_options)).finished
+    if finished and finished[-1].endswith(digest):
+        return finished[-1]
+    numbers = [int(found[1]) for name in finished if (found := _OWN_NAME.fullmatch(name))]
+    return f"{max(numbers, default=0) + 1:05d}-{digest}"
 
 
 def _fit(job: NightlyJob, V: object, path: str, init: Any, **changed: Any) -> Json:

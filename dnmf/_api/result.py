@@ -15,7 +15,6 @@ from dnmf._fitting.transform import Transformation, transform_matrix_or_text
 from dnmf._loop.state import Record
 from dnmf._matrix.alignment import LabelledAxis, positions_of
 from dnmf._matrix.factors import entries_at
-from dnmf._matrix.leaders import top_terms
 from dnmf._metadata.date_settings import DateSettings
 from dnmf._results import labelled
 from dnmf._results.record import Factorization, save_result, with_rows_loaded
@@ -50,6 +49,8 @@ class Result:
     ids
         A number for each component. A component keeps its id through fits that start from this
         result, for as long as it is recognisably the same. No id is ever given again.
+    names
+        A short name for each component, made of its leading terms.
     changes
         After a start from a result, lists of ids under "kept", "new" and "retired". Else None.
     n_iter, history
@@ -123,6 +124,10 @@ class Result:
     @property
     def ids(self) -> NDArray:
         return factorization_of(self).ids
+
+    @property
+    def names(self) -> list[str]:
+        return factorization_of(self).names
 
     def __repr__(self) -> str:
         n, m = factorization_of(self).shape
@@ -313,6 +318,9 @@ class Result:
 
     def top_terms(self, k: int = 10, *, by: str = "weight") -> list[list[Any]]:
         """List each component's leading columns.
+
+        Under `weighting="topics"`, H is first taken to TF-IDF's units, and a list has only one
+        form of a word.
 
         Parameters
         ----------
@@ -621,9 +629,7 @@ class Result:
         """
         from dnmf._report import plots
 
-        return plots.top_terms(
-            top_terms(factorization_of(self).H, k, by, self.column_names), self.ids, components, ax
-        )
+        return plots.top_terms(factorization_of(self).scored_terms(k, by), self.ids, components, ax)
 
     def plot_prevalence(
         self,

@@ -19,7 +19,7 @@ from dnmf._store.paths import Options
 from dnmf._types import ClientLike, Json, MemoryLimit
 from dnmf._workers.resources import Resources
 
-_WIDTHS = (4, 19, 9, 9)  # of the printed columns
+_WIDTHS = (4, 19, 9, 9, 12)  # of the printed columns
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,7 +35,10 @@ class RankSelection(RankComparison):
     stability
         The mean cosine between the matched components of different starts: 1 if they agree.
     coherence
-        The components' mean NPMI, if V is sparse and has column names.
+        The components' mean NPMI, if V is sparse and has column names. Boilerplate counts as 0.
+    sound
+        Of text under least squares: how many distinct topics are neither one word nor boilerplate.
+        It is the mean over the folds.
 
     Examples
     --------
@@ -53,6 +56,8 @@ class RankSelection(RankComparison):
         table = [{"rank": r, "held_out_error": e, "stability": s} for r, e, s in rows]
         for record, coherence in zip(table, self.coherence or (), strict=False):
             record["coherence"] = coherence
+        for record, count in zip(table, self.sound or (), strict=False):
+            record["sound_topics"] = count
         return table
 
     def to_pandas(self) -> Any:

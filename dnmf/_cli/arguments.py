@@ -207,6 +207,22 @@ VECTORIZE = [
     CLIENT,
     *WRITING,
 ]
+_NOT_FOR_DISCOVER = (
+    *("output", "init", "prepare", "missing", "entry_weights", "allow_negative", "fixed", "run"),
+    *("keep", "overwrite", "text", "vectorize", "report", "like", "append", "weighting"),
+    *("max_features", "excerpts", "inner_solves"),
+)
+DISCOVER = [
+    Flag("output", str, "folder for the corpus, the runs and the report", ("-o",)),
+    Flag("run", str, "this run's name (default: numbered)"),
+    Flag("keep", int, "finished runs to keep (default: all)"),
+    Flag("weighting", str, "topics (default), tfidf or counts"),
+    Flag("max_features", int, "keep the most frequent terms (default: 100000)"),
+    Flag("excerpts", int, "characters of each document to keep (default: 300)"),
+    Flag("inner_solves", str, "workers (default), client or auto"),
+    *(flag for flag in dict.fromkeys([*VECTORIZE, *FIT]) if flag.name not in _NOT_FOR_DISCOVER),
+]
+CONFIG = Flag("config", str, "TOML file of settings; DNMF_* and flags override it")
 CONVERT = [
     Flag("format", str, "mtx, 10x, h5, mat, uci, svmlight, npy, npz, table or triples"),
     Flag("transpose", bool, "swap rows and columns"),
@@ -239,11 +255,12 @@ FILE = Flag(
 
 # name: (summary, positional arguments with their counts, flags)
 COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
-    "fit": (
-        "factorize a matrix",
-        {"input": "*"},
-        [*FIT, Flag("config", str, "TOML file of settings; DNMF_* and flags override it")],
+    "discover": (
+        "find the topics of some text, and write the report on them",
+        {"text": "*"},
+        [*DISCOVER, CONFIG],
     ),
+    "fit": ("factorize a matrix", {"input": "*"}, [*FIT, CONFIG]),
     "consensus": (
         "keep the components that recur across many starts",
         {"input": "+"},

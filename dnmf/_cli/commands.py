@@ -41,12 +41,13 @@ from dnmf._types import Json
 from dnmf._workers.resources import Resources
 
 _READING_FLAGS = {flag.name for flag in CONVERT if flag not in (*WRITING, MISSING, NEGATIVE)}
+_POSITIONAL = {"input": "the matrix as its first argument", "text": "its files or folder"}
 
 
 def require(**settings: Any) -> None:
     for name, value in settings.items():
         if value is None:
-            flag = "the matrix as its first argument" if name == "input" else f"--{name}"
+            flag = _POSITIONAL.get(name, f"--{name}")
             raise InputError(f"The {name} is missing. Give {flag}.")
 
 
@@ -72,6 +73,32 @@ def _with_fixed(settings: Json) -> Json:
     if (manifest_of(node, at) or {}).get("kind") not in ("result", "series"):
         return settings
     return {**settings, "fixed": open_result(path, storage_options=options)}
+
+
+def _as_paths(text: str | list[str]) -> Any:
+    from dnmf._text.reading.finding import Paths  # and with it pyarrow
+
+    return Paths([text] if isinstance(text, str) else text)
+
+
+def discover(
+    text: Any = None,
+    rank: Any = None,
+    output: Any = None,
+    run: str | None = None,
+    keep: int | None = None,
+    day_first: bool | None = None,
+    time_zone: str | None = None,
+    **settings: Any,
+) -> Json:
+    from dnmf._discover import job_for
+
+    require(text=text or None, rank=rank, output=output)
+    options = settings.get("storage_options")
+    settings = _vectorize_arguments(_with_penalty(settings), options)
+    dates = DateSettings(day_first, time_zone).given
+    job = job_for(_as_paths(text), rank, output, settings, run=run, keep=keep, dates=dates)
+    return run_job(job) | {"report": redact(str(job.report), options)}
 
 
 def fit(
@@ -103,7 +130,7 @@ def fit(
         init=init,
         fit=_with_fixed(_with_penalty(settings)),
         prepare=prepare_arguments(dates | prepare if prepare and has_filters else prepare, options),
-        text=[text] if isinstance(text, str) else text,
+        text=None if text is None else _as_paths(text),
         vectorize=_vectorize_arguments(vectorize_settings(vectorize or {}), options),
         run=run,
         keep=keep,
@@ -146,10 +173,8 @@ def convert(source: Any, target: str, prepare: Json | None = None, **settings: A
 
 
 def vectorize(source: list[str], target: str, **settings: Any) -> None:
-    from dnmf._text.reading.finding import Paths
-
     arguments = _vectorize_arguments(settings, settings.get("storage_options"))
-    dnmf.vectorize(Paths(source), target, **arguments)
+    dnmf.vectorize(_as_paths(source), target, **arguments)
     _say_written(target, settings)
 
 
@@ -187,7 +212,8 @@ def _for_reading_text(settings: Json) -> Json:
                 f"--tokenizer must be an installed module:function: {error}."
             ) from None
     if "metadata" in settings:
-        settings["metadata"] = metadata_columns(settings["metadata"])
+        given = settings["metadata"]
+        settings["metadata"] = metadata_columns([given] if isinstance(given, str) else given)
     return settings
 
 

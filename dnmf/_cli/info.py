@@ -5,6 +5,7 @@ from typing import Any
 
 from dnmf._checks import check_integer
 from dnmf._cli.inputs import prepared
+from dnmf._cli.output import print_as_text
 from dnmf._engine.costs import PassCost, useful_workers
 from dnmf._engine.memory import Capacity
 from dnmf._engine.opening import capacity_with
@@ -22,6 +23,7 @@ from dnmf._starts.start import SAMPLED_STARTS
 from dnmf._store.arrays import manifest_at
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
+from dnmf._store.vectorizer import KnownVocabulary
 from dnmf._workers.resources import Resources, parse_limit, size
 
 Lines = dict[str, Any]
@@ -85,7 +87,9 @@ def _imagined(
 
 
 def _print(lines: Lines) -> None:
-    print("\n".join(f"{name:<15}{value}" for name, value in lines.items()))
+    for name, value in lines.items():
+        for number, line in enumerate(value if isinstance(value, list) else [value]):
+            print_as_text(f"{'' if number else name:<15}{line}")
 
 
 def _matrix(V: Source) -> Lines:
@@ -100,7 +104,18 @@ def _matrix(V: Source) -> Lines:
         "dtype": f"{dtype}, {size(layout.nbytes(dtype.itemsize))} decoded",
         "read by": "columns" if layout.transposed else "rows",
         "names": ", ".join(kind for kind, each in names.items() if each is not None) or "none",
+        **_learned(V.vocabulary),
     }
+
+
+def _learned(vocabulary: KnownVocabulary | None) -> Lines:
+    """What the text pipeline has found in a sample of the corpus."""
+    summary = vocabulary.vectorizer.recipe.get("learned", {}) if vocabulary else {}
+    lines: Lines = {"phrases": f"{summary['phrases']:,}"} if "phrases" in summary else {}
+    if "boilerplate" in summary:
+        passages = [f"{each['times']:,} times: {each['text']}" for each in summary["boilerplate"]]
+        lines["boilerplate"] = passages or "none"
+    return lines
 
 
 def _plan(
@@ -176,6 +191,7 @@ def _result(location: Location, manifest: dict[str, Any]) -> Lines:
             "stopped": f"{result.stop_reason}, after {result.n_iter} iterations"
             + (f" and {result.passes} passes" if result.passes else ""),
             "settings": ", ".join(f"{name}={value}" for name, value in result.settings.items()),
+            **_learned(result.vocabulary),
         }
     else:
         lines["stopped"] = "unfinished; run the same fit again to resume it"

@@ -91,11 +91,11 @@ def _run(settings: dict[str, Any], reporting: dict[str, Any]) -> dict[str, Any] 
     `reporting` is filled as early as can be, so that even bad settings are reported as asked.
     """
     name = settings.pop("command")
-    if name == "fit":
+    if name in ("discover", "fit"):
         for key in ("log_format", "summary"):
             reporting[key] = settings.get(key) or os.environ.get(f"DNMF_{key.upper()}")
         output.set_up(reporting["log_format"] or "text")
-        settings = configuration.complete(settings)
+        settings = configuration.complete(name, settings)
         reporting.update({key: settings.pop(key, None) for key in reporting})
         output.set_up(reporting["log_format"] or "text")
     elif name == "consensus":
@@ -129,6 +129,8 @@ def _report(summary: dict[str, Any], reporting: dict[str, Any]) -> None:
         if changes := summary.get("changes"):
             kept, new, retired = (changes[kind] for kind in ("kept", "new", "retired"))
             print(f"Kept {len(kept)} components; new: {new}; retired: {retired}.")
+        if "report" in summary:
+            print(f"The report is {summary['report']}.")
     if path := reporting.get("summary"):
         try:
             Path(path).write_text(output.as_written_to(path, summary))

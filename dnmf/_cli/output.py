@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import sys
 import warnings
 from datetime import UTC, datetime
@@ -93,3 +94,8 @@ def _shortened(value: Any) -> Any:
         return value[:_LONGEST_TEXT]
     is_long = isinstance(value, list) and len(_as_json(value)) > _LONGEST_TEXT
     return len(value) if is_long else value
+
+
+def print_as_text(line: str) -> None:
+    """Users' text must not reach the terminal as an escape sequence."""
+    print(re.sub(r"[\x00-\x1f\x7f-\x9f]", "\ufffd", line))

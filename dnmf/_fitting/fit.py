@@ -1,5 +1,6 @@
 """A fit, from its checked arguments to its result."""
 
+import logging
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
@@ -34,19 +35,40 @@ from dnmf._starts.start import (
     svd_start_name,
 )
 from dnmf._store.outputs import Output
+from dnmf._topics.flaws import share_of_single_words
 from dnmf._workers.connection import connect
 from dnmf._workers.phases import phase
 from dnmf._workers.progress import Show, progress_of
 from dnmf._workers.resources import Resources
 
+log = logging.getLogger("dnmf")
+
+_FEW_TOPICS = 4
+_MOST_ENTRIES_TO_JUDGE = 1 << 25  # of H, which the client may have to read for that
+
 
 def run_fit(call: Call) -> Factorization:
     result = run_at_checkpoint_commits(_open_and_fit, call)
     warn_if_all_zero(result)
+    _tell_of_single_words(result, call.model)
     if not result.converged:
         advice = f"Raise {result.stop_reason} to go on."
         warn_of_limit(result, f"after {result.n_iter} iterations", advice)
     return result
+
+
+def _tell_of_single_words(result: Factorization, model: Model) -> None:
+    r, m = result.H.shape
+    is_judged = result.vocabulary and model.loss.is_least_squares and _FEW_TOPICS < r < m / 10
+    if not is_judged or r * m > _MOST_ENTRIES_TO_JUDGE:
+        return
+    if (share := share_of_single_words(result.H)) > 0.5:
+        remedy = 'Use dnmf.discover, or weighting="topics" in vectorize or prepare.'
+        log.warning(
+            "%s of the topics are little more than a single word. %s",
+            f"{share:.0%}",
+            remedy if result.reading_units is None else "Lower r.",
+        )
 
 
 def _open_and_fit(call: Call) -> Factorization:

@@ -70,3 +70,23 @@ def rows_at(X: Array, wanted: NDArray) -> NDArray:
         return X[wanted]
     unique, inverse = np.unique(wanted, return_inverse=True)
     return in_memory(X[unique])[inverse]
+
+
+def in_units(X: Array, units: NDArray | None) -> Array:
+    """X with each row multiplied by its number, if there are any. No copy is made."""
+    return X if units is None else _InUnits(X, units.astype(X.dtype))
+
+
+class _InUnits(LazyArray):
+    stores = None
+    is_small = False
+
+    def __init__(self, X: Array, units: NDArray) -> None:
+        self._X = X
+        self._units = units
+        self.shape = X.shape
+        self.dtype = X.dtype
+
+    def parts(self, first: int, stop: int) -> Iterator[NDArray]:
+        for top, slab in slabs(self._X, first, stop):
+            yield slab * self._units[top : top + len(slab), None]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._checks import check_choice, check_integer
-from dnmf._matrix.factors import column_sums_of, slabs
+from dnmf._matrix.factors import column_sums_of, in_units, slabs
 from dnmf._store.crew import Crew
 from dnmf._store.lazy import LazyArray, in_memory
 from dnmf._types import Array, Json, Names
@@ -86,26 +86,18 @@ def best_ranking(settings: Json) -> str:
     return "distinctive" if settings.get("loss") == "kl" else "weight"
 
 
-def leading_terms(H: Array, k: int, by: str) -> list[Ranking]:
+def leading_terms(H: Array, k: int, by: str, units: NDArray | None = None) -> list[Ranking]:
+    """Each component's k leading columns, after each is multiplied by its number of `units`."""
     is_plain = check_choice("by", by, ("weight", "distinctive")) == "weight"
     k = check_integer("k", k)
+    X = in_units(H.T, units)
     if is_plain:
-        return leaders(H.T, k)
-    sums = column_sums_of(H.T)
+        return leaders(X, k)
+    sums = column_sums_of(X)
     found = Leaders(k, len(sums))
-    for first, slab in slabs(H.T):
+    for first, slab in slabs(X):
         found.add(first, _distinctiveness(slab, sums))
     return found.rankings()
-
-
-def top_terms(H: Array, k: int, by: str, names: Names) -> list[list[tuple[Any, float]]]:
-    """Each component's k leading columns, by name, with their scores."""
-    rankings = leading_terms(H, k, by)
-    called = names_of([columns for columns, _ in rankings], names)
-    return [
-        list(zip(terms, scores.tolist(), strict=True))
-        for terms, (_, scores) in zip(called, rankings, strict=True)
-    ]
 
 
 def _distinctiveness(X: NDArray, sums: NDArray) -> NDArray:

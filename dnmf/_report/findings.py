@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from dnmf._errors import NoMatrixError
 from dnmf._files.formats import is_matrix_file
 from dnmf._matrix.base import Layout
-from dnmf._matrix.leaders import leading_terms
 from dnmf._metadata.date_settings import DateSettings
 from dnmf._metadata.names import EXCERPT
 from dnmf._metadata.profiles import ColumnReading
@@ -32,9 +31,10 @@ from dnmf._topics.documents import (
     heaviest_documents,
 )
 from dnmf._topics.fitted_matrix import FittedMatrix, MatrixArguments, open_fitted
+from dnmf._topics.flaws import Flaws, TermSums
 from dnmf._topics.groups import is_period
 from dnmf._topics.prevalence import GroupSums
-from dnmf._topics.shares import Usage, UsageSums, sum_over_rows, usage_of
+from dnmf._topics.shares import GramSums, Usage, UsageSums, sum_over_rows
 
 log = logging.getLogger("dnmf")
 
@@ -65,6 +65,7 @@ class Findings:
     coherence: NDArray | None = None
     metadata_names: list[str] = field(default_factory=list)  # of the documents' values
     groupings: list[ShownGrouping] = field(default_factory=list)
+    w_gram: NDArray | None = None  # of text
 
 
 def find(
@@ -91,10 +92,13 @@ def find(
             f"{error.problem} So this page has no coherence, excerpts or metadata, and may list "
             f"near copies. {remedy} brings them."
         )
-    usage = usage_of(result.W, sizes, reading.crew, k)
+    is_text = result.vocabulary is not None
+    begins: list[Any] = [partial(UsageSums.empty, k), *[GramSums.empty] * is_text]
+    usage_sums, *grams = sum_over_rows(result.W, sizes, begins, reading.crew)
+    usage = usage_sums.usage()
     documents = heaviest_documents(usage.rankings, k)
     add_names(documents, result, None, reading.crew)
-    return Findings(result.vocabulary is not None, usage, documents, notice)
+    return Findings(is_text, usage, documents, notice, w_gram=grams[0].gram if is_text else None)
 
 
 def _with_matrix(
@@ -119,12 +123,14 @@ def _with_matrix(
     begins: list[Any] = [
         partial(UsageSums.empty, candidate_count(k, r, layout) if layout.sparse else k),
         *(partial(GroupSums, name, grouping) for name, grouping in groupings.items()),
+        *[GramSums.empty] * is_text,
     ]
     table = V.metadata if groupings else None
     usage_sums, *by_group = sum_over_rows(V.W, sizes, begins, V.crew, table)
+    w_gram = by_group.pop().gram if is_text else None
     usage = usage_sums.usage()
 
-    listed = leading_terms(result.H, TERMS, result.best_ranking)
+    listed = result.leading_terms(TERMS, result.best_ranking)
     pairs = pairs_to_count(V, [terms for terms, _ in listed])
     if layout.sparse:
         candidates = Candidates(usage.rankings)
@@ -145,6 +151,7 @@ def _with_matrix(
         documents,
         coherence=pairs.coherence(shares) if is_telling else None,
         metadata_names=names,
+        w_gram=w_gram,
         groupings=[
             shown_grouping(sums.prevalence(name, grouping), profiles[name])
             for (name, grouping), sums in zip(groupings.items(), by_group, strict=True)
@@ -166,8 +173,13 @@ def marks_of(
     words = Words.of(found.is_text)
     likeness = np.minimum(similarities.cosines, similarities.correlations)
     marks: list[list[Mark]] = [[] for _ in likeness]
+    flaws = None
+    # Under another loss the commonest terms lead every topic, so these tests do not hold.
+    if found.w_gram is not None and result.settings.get("loss", "frobenius") == "frobenius":
+        flaws = Flaws.of(TermSums.of(result.H), found.w_gram, found.coherence, result.shape[1])
+    least = _least_coherence(found, flaws)
     for topic, own in enumerate(marks):
-        if reasons := list(_weaknesses(result, found, topic, words)):
+        if reasons := list(_weaknesses(result, found, topic, words, least)):
             own.append(Mark("weak", " ".join(reasons)))
         if likeness[topic].max() >= _NEARLY_EQUAL:
             other = likeness[topic].argmax()
@@ -175,10 +187,21 @@ def marks_of(
             cosine = similarities.cosines[topic, other]
             reason = f"Its cosine with {words.topic} {number} is {cosine:.2f}."
             own.append(Mark(f"nearly equal to {number}", reason))
+        elif flaws and flaws.twins[topic].any():
+            number = result.ids[flaws.twins[topic].argmax()]
+            reason = f"Its documents are those of topic {number}, or read like them."
+            own.append(Mark(f"twin of {number}", reason))
+        if flaws and flaws.is_one_word[topic]:
+            own.append(Mark("one word", "A single term makes over half of it."))
+        if flaws and flaws.is_boilerplate[topic]:
+            reason = "Its top terms hardly occur apart, as those of a licence or a form do."
+            own.append(Mark("boilerplate", reason))
     return marks
 
 
-def _weaknesses(result: Factorization, found: Findings, topic: int, words: Words) -> Iterator[str]:
+def _weaknesses(
+    result: Factorization, found: Findings, topic: int, words: Words, least_coherence: float
+) -> Iterator[str]:
     usage = found.usage
     r = len(usage.shares)
     if not usage.shares[topic]:
@@ -198,10 +221,14 @@ def _weaknesses(result: Factorization, found: Findings, topic: int, words: Words
         return
     if np.isnan(coherence := found.coherence[topic]):
         yield f"It has only one {words.term}."
-    elif coherence < _least_coherence(found.coherence, found.is_text):
+    elif coherence < least_coherence:
         yield f"Its top {words.terms} seldom occur together."
 
 
-def _least_coherence(of_all: NDArray, is_text: bool) -> float:
+def _least_coherence(found: Findings, flaws: Flaws | None) -> float:
     """Outside text only chance is too low, since a sound program may be of genes in every cell."""
-    return max(_LOW_COHERENCE * float(np.nanmedian(of_all)), _CHANCE_IN_TEXT) if is_text else 0
+    if found.coherence is None or not found.is_text:
+        return 0.0
+    others = found.coherence[~flaws.is_boilerplate] if flaws else found.coherence
+    known = others[~np.isnan(others)]
+    return max(_LOW_COHERENCE * float(np.median(known)) if len(known) else 0, _CHANCE_IN_TEXT)

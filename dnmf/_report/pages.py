@@ -162,6 +162,7 @@ def explorer(result: Factorization, report: Report) -> str:
         facts=facts_of(result),
         curve=curve_of(result, 560, 180, is_labelled=True),
         settings=settings_of(result),
+        boilerplate=result.vocabulary.vectorizer.boilerplate if result.vocabulary else [],
     )
 
 

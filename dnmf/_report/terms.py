@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._matrix.factors import slabs
-from dnmf._matrix.leaders import leaders, leading_terms, names_of
+from dnmf._matrix.factors import in_units, slabs
+from dnmf._matrix.leaders import leaders, names_of
 from dnmf._report.records import BARS, RANKED_TERMS, SLIDER_STEPS, Terms, rounded, shortened
 from dnmf._results.record import Factorization
 
@@ -38,10 +38,11 @@ class _Uses:
     topic_sums: NDArray  # of each row of H
 
     @classmethod
-    def of(cls, H: Any, column_sums: NDArray) -> "_Uses":
+    def of(cls, X: Any, column_sums: NDArray) -> "_Uses":
+        """X is the transpose of H."""
         parts = []
         topic_sums = np.zeros(len(column_sums))
-        for _, slab in slabs(H.T):
+        for _, slab in slabs(X):
             uses = slab * column_sums
             main = uses.argmax(axis=1)
             parts.append((uses.sum(axis=1), main, slab[np.arange(len(slab)), main]))
@@ -53,16 +54,21 @@ class _Uses:
 def terms_of(result: Factorization, column_sums: NDArray, top: int) -> ListedTerms:
     """The terms to list and to search for each topic. `column_sums` are the sums of W's columns."""
     names = result.column_names
-    uses = _Uses.of(result.H, column_sums)
-    leading = [columns for columns, _ in leading_terms(result.H, top, result.best_ranking)]
+    units = result.reading_units
+    X = in_units(result.H.T, units)
+    uses = _Uses.of(X, column_sums)
+    leading = [columns for columns, _ in result.leading_terms(top, result.best_ranking)]
+    rankings = leaders(X, RANKED_TERMS)
+    listable = None if units is None or names is None else result.first_forms(rankings)
     indexed, is_complete = _indexed(uses, names, len(column_sums))
 
     ranked, searched, figures = [], [], []
-    for topic, (columns, values) in enumerate(leaders(result.H.T, RANKED_TERMS)):
+    for topic, (columns, values) in enumerate(rankings):
         weights = values / uses.topic_sums[topic]
         totals = uses.totals[columns]
         parts = values * column_sums[topic] / np.where(totals > 0, totals, 1)
-        shown = _ever_shown(weights, parts)
+        places = np.array(listable[topic], int) if listable else np.arange(len(columns))
+        shown = places[_ever_shown(weights[places], parts[places])]
         is_own = uses.main_topics[columns] == topic
         found = np.flatnonzero(is_own | (parts >= _CLEAR_PART) | np.isin(columns, leading[topic]))
         own = indexed[uses.main_topics[indexed] == topic]

@@ -15,9 +15,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._checks import check_integer
 from dnmf._loop.state import Record, records_of
 from dnmf._matrix.factors import slabs
-from dnmf._matrix.leaders import best_ranking, top_terms
+from dnmf._matrix.leaders import Ranking, best_ranking, leading_terms, names_of
+from dnmf._results.word_forms import first_forms, name_from
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, write_vector
 from dnmf._store.crew import Crew
 from dnmf._store.labels import BothLabels, Labels, loaded_axis
@@ -41,6 +43,8 @@ _PLAIN_FIELDS = (
     *("converged", "stop_reason", "stationarity", "settings"),
 )
 _SMALL_H_BYTES = 64 << 20
+_FORMS_OF_A_WORD = 3  # so many times the terms are ranked, to fill a list with different words
+_TERMS_TO_NAME_BY = 8
 _SIDES = "row", "column"
 
 
@@ -105,8 +109,65 @@ class Factorization:
         """The ranking of terms that reads best under this fit's loss."""
         return best_ranking(self.settings)
 
+    @property
+    def reading_units(self) -> NDArray | None:
+        """For each column, what takes H to the units in which terms are ranked.
+
+        None unless the matrix was levelled by `weighting="topics"`.
+        """
+        units = None
+        if (vocabulary := self.vocabulary) is not None:
+            units = _reading_units(vocabulary.vectorizer.recipe, vocabulary.vectorizer.idf)
+        for step in self.preparation.steps if self.preparation else ():
+            if step.is_weighted:
+                units = _reading_units(step.recipe, step.scales)
+            elif units is not None:
+                units = units[step.columns]
+        return units
+
+    def leading_terms(self, k: int, by: str) -> list[Ranking]:
+        """The columns that each component's list of terms has, with their scores."""
+        units = self.reading_units
+        if units is None or self.column_names is None:
+            return leading_terms(self.H, k, by, units)
+        rankings = leading_terms(self.H, _FORMS_OF_A_WORD * check_integer("k", k), by, units)
+        return [
+            (columns[places[:k]], scores[places[:k]])
+            for (columns, scores), places in zip(rankings, self.first_forms(rankings), strict=True)
+        ]
+
+    def first_forms(self, rankings: list[Ranking]) -> list[list[int]]:
+        """For each ranking, the places of the terms that are no other form of an earlier one."""
+        return list(map(first_forms, names_of([own for own, _ in rankings], self.column_names)))
+
+    def scored_terms(self, k: int, by: str) -> list[list[tuple[Any, float]]]:
+        """The leading terms by their names, with their scores."""
+        rankings = self.leading_terms(k, by)
+        called = names_of([columns for columns, _ in rankings], self.column_names)
+        return [
+            list(zip(terms, scores.tolist(), strict=True))
+            for terms, (_, scores) in zip(called, rankings, strict=True)
+        ]
+
     def top_terms(self, k: int, by: str) -> list[list[Any]]:
-        return [[term for term, _ in own] for own in top_terms(self.H, k, by, self.column_names)]
+        return [[term for term, _ in own] for own in self.scored_terms(k, by)]
+
+    @property
+    def names(self) -> list[str]:
+        lists = self.top_terms(_TERMS_TO_NAME_BY, self.best_ranking)
+        is_named = self.column_names is not None
+        return [
+            name_from(terms) if terms and is_named else f"component {number}"
+            for number, terms in zip(self.ids, lists, strict=True)
+        ]
+
+
+def _reading_units(recipe: Json, idf: NDArray) -> NDArray | None:
+    if "levelling" not in recipe:
+        return None
+    from dnmf._text.weighting import Weighting  # and with it numba
+
+    return Weighting.of(recipe).reading_units(idf)
 
 
 def save_result(result: Factorization, location: Location, overwrite: bool) -> None:

@@ -69,6 +69,7 @@ class Commit:
     selection: str  # the part that says which terms and rows count
     reading: Json = field(default_factory=dict)  # the settings with which its last text was read
     format: int = FORMAT  # that it was written in
+    objects: list = field(default_factory=list)  # the size and digest of each source in memory
 
     @property
     def marks(self) -> list[str]:

@@ -2,13 +2,11 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from dnmf._errors import InputError
-from dnmf._store.arrays import StoredArray, manifest_of
+from dnmf._store.arrays import manifest_of
 from dnmf._store.location import Location
 from dnmf._store.names import open_names
-from dnmf._types import Array, Json, Names
+from dnmf._types import Json, Names
 
 
 def locate(location: Location) -> tuple[Location, Json]:
@@ -30,12 +28,6 @@ def locate(location: Location) -> tuple[Location, Json]:
 def root_of(group: Location, summary: Json) -> Location:
     """The result that `locate` found this group in."""
     return replace(group, path=group.path.removesuffix(summary["path"]).strip("/"))
-
-
-def read_factor(location: Location, most_bytes: int) -> Array:
-    """A NumPy array, or a Dask array if it is larger than that."""
-    X = StoredArray(location)
-    return X[:, :] if np.prod(X.shape) * X.dtype.itemsize <= most_bytes else X.lazy()
 
 
 def open_side_names(group: Location, summary: Json, side: str) -> Names:

@@ -45,6 +45,11 @@ class Vectorizer:
     def is_weighted(self) -> bool:
         return is_weighted(self.recipe)
 
+    @property
+    def boilerplate(self) -> list[Json]:
+        """The passages that were dropped most often, each with its "text" and its "times"."""
+        return self.recipe.get("learned", {}).get("boilerplate", [])
+
     def splits_like(self, other: "Vectorizer") -> bool:
         own, theirs = (
             (x.recipe["analyzer"], x.recipe.get("learned", {}).get("digest_of_phrases"))

@@ -18,7 +18,7 @@ from dnmf._text.strings import Strings, padded, spans_between
 if TYPE_CHECKING:  # a fit of a corpus imports this module, and must not import pyarrow
     from dnmf._text.numbered import NumberedWords
 
-_SIGNATURES = 4  # of a document; with 3% of its words changed, a copy shares one 99 times in 100
+_SIGNATURES = 5  # of a document; with 3% of its words changed, a copy nearly always shares one
 _MINIMA_IN_A_SIGNATURE = 3  # with fewer, documents on one subject would share some
 _MULTIPLIERS = np.array(
     [pow(int(BASE), k + 1, 1 << 64) >> 32 | 1 for k in range(_SIGNATURES * _MINIMA_IN_A_SIGNATURE)],

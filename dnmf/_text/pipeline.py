@@ -38,7 +38,7 @@ from dnmf._text.counted import CountedCorpus, weighed_rows
 from dnmf._text.counting import Counter
 from dnmf._text.learned import Learned
 from dnmf._text.notes import ReadingNotes
-from dnmf._text.reading.finding import CorpusFile, as_paths, find_files
+from dnmf._text.reading.finding import CorpusFile, MayRepeat, as_paths, find_files
 from dnmf._text.reading.options import TextOptions
 from dnmf._text.recipe import Recipe
 from dnmf._text.sampling import Sampler
@@ -63,11 +63,13 @@ class TextSource:
     options: TextOptions
     template: File  # has the encoding and the storage options of the files
     excerpts: int = 0  # the characters to keep of each document
+    may_repeat: bool = False  # whether the objects may begin with some that were added before
 
     @classmethod
     def of(cls, source: Any, options: TextOptions, template: File, excerpts: int = 0) -> Self:
-        paths, objects = as_paths(source)
-        return cls(objects, paths or None, options, template, excerpts)
+        may_repeat = isinstance(source, MayRepeat)
+        paths, objects = as_paths(source.source if may_repeat else source)
+        return cls(objects, paths or None, options, template, excerpts, may_repeat)
 
     def files(self, may_be_none: bool = False) -> list[CorpusFile] | None:
         """The files that hold documents. None if the documents are Python's objects."""

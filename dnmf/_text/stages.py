@@ -77,7 +77,7 @@ def _replacement(name: str) -> str:
 
 
 def _with_replaced(texts: Strings, old: NDArray, new: Strings, firsts: NDArray) -> Strings:
-    """The texts with new strings in place of some spans. `firsts` has each text's first of those."""
+    """The texts with new strings in place of some spans. `firsts` has each text's first span."""
     # A text's pieces are what lies around its spans, and the new strings in their places.
     first_pieces = 2 * firsts + np.arange(len(firsts))
     of_new = 2 * np.arange(len(old)) + np.repeat(np.arange(len(texts)), np.diff(firsts)) + 1

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from dnmf._checks import check_integer
 from dnmf._errors import warn
 from dnmf._factors import Layers, Sums
-from dnmf._matrix.leaders import leading_terms
 from dnmf._matrix.observed_block import plain_values
 from dnmf._prepare.statistics import joined_parts
 from dnmf._requests import BlockInputs, BlockStep
@@ -115,7 +114,7 @@ def pairs_to_count(V: FittedMatrix, terms: list[NDArray]) -> CountPairs:
 
 
 def coherence(result: Factorization, k: int, by: str, reading: MatrixArguments) -> NDArray:
-    rankings = leading_terms(result.H, check_integer("k", k, least=2), by)
+    rankings = result.leading_terms(check_integer("k", k, least=2), by)
     with (
         reading.at_work("coherence") as reading,
         open_fitted(result, reading, needs_rows=False) as V,

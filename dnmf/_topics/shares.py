@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from dnmf._kernels.mostly_zero import exact_gram
 from dnmf._matrix.factors import slabs
 from dnmf._matrix.leaders import Leaders, Ranking
 from dnmf._store.crew import Crew
@@ -138,6 +139,23 @@ class _LeadingRows:
 
     def __or__(self, later: "_LeadingRows") -> Self:
         return replace(self, leaders=self.leaders | later.leaders)
+
+
+@dataclass
+class GramSums:
+    """WᵀW."""
+
+    gram: NDArray
+
+    @classmethod
+    def empty(cls, share: Share) -> Self:
+        return cls(np.zeros((share.W.shape[1],) * 2))
+
+    def add(self, slab: Slab) -> None:
+        self.gram += exact_gram(slab.rows)
+
+    def __or__(self, later: "GramSums") -> Self:
+        return type(self)(self.gram + later.gram)
 
 
 @dataclass

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from dnmf._errors import InputError
 from dnmf._files.exports import ExportTable
 from dnmf._matrix.factors import named_slabs
-from dnmf._matrix.leaders import top_terms
 from dnmf._results.record import Factorization
 from dnmf._store.labels import Labels
 from dnmf._store.lazy import part_of
@@ -64,7 +63,7 @@ def _ranked(result: Factorization, lists: list[list[Any]]) -> ExportTable:
 
 
 def terms_table(result: Factorization, k: int) -> ExportTable:
-    ranked = top_terms(result.H, k, "weight", result.column_names)
+    ranked = result.scored_terms(k, "weight")
     table = _ranked(result, ranked)
     table["term"] = [term for own in ranked for term, _ in own]
     table["weight"] = [weight for own in ranked for _, weight in own]

@@ -128,6 +128,7 @@ class RankComparison:
     note: str
     spread: list[float] | None = None
     coherence: list[float] | None = None
+    sound: list[float] | None = None
 
 
 def table_cells(compared: RankComparison) -> list[list[str]]:
@@ -140,4 +141,6 @@ def table_cells(compared: RankComparison) -> list[list[str]]:
     }
     if compared.coherence:
         columns["coherence"] = [f"{each:.3f}" for each in compared.coherence]
+    if compared.sound:
+        columns["sound topics"] = [f"{each:.1f}" for each in compared.sound]
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]

@@ -30,6 +30,7 @@ from dnmf._starts.sample.fitting import SampleFit
 from dnmf._starts.sample.size import sample_has_room_under, size_for_a_fit
 from dnmf._starts.start import Start, choose_start, svd_start_name
 from dnmf._topics.coherence import TERMS, CountPairs
+from dnmf._topics.flaws import Flaws, TermSums, leading_term_of_each
 from dnmf._workers.progress import Show, progress_of
 from dnmf._workers.resources import Resources
 
@@ -56,6 +57,7 @@ class _Scored(NamedTuple):
     losses: NDArray  # of its starts, that of the best fit first
     agreement: float
     terms: list[NDArray]  # of the best fit's components, if V has terms
+    sums: tuple[TermSums, NDArray] | None  # of its H, and WᵀW, if its flaws can be told
 
 
 def compare_ranks(
@@ -88,7 +90,7 @@ def compare_ranks(
             progress_of(progress, "select-rank", stop.max_iter, "iteration") as show,
         ):
             validation = _CrossValidation(session, trials, start, stop.after(init), show)
-            held_out, stability, coherence = validation.run()
+            held_out, stability, coherence, sound = validation.run()
             V.matrix.check_unchanged()
     best, doubt = choose_rank(ranks, held_out)
     if doubt:
@@ -101,6 +103,7 @@ def compare_ranks(
         spread=held_out.spread(ranks).tolist(),
         stability=stability[asked].tolist(),
         coherence=None if coherence is None else coherence[asked].tolist(),
+        sound=None if sound is None else sound[asked].tolist(),
         best=best,
         clear=not doubt,
         note=note,
@@ -148,10 +151,13 @@ class _CrossValidation:
         ]
         self._corner_squares = squares.diagonal()[: trials.folds]
         self._has_terms = session.V.matrix.layout.sparse and session.V.column_names is not None
+        self._tells_flaws = bool(
+            self._has_terms and session.V.vocabulary and self._model.has_gram_form
+        )
         self._ridges: dict[int, float] = {}  # by rank, where one is chosen
 
-    def run(self) -> tuple[HeldOut, NDArray, NDArray | None]:
-        """The held-out losses, and each rank's stability and, if V has terms, coherence."""
+    def run(self) -> tuple[HeldOut, NDArray, NDArray | None, NDArray | None]:
+        """The held-out losses, and each rank's stability, coherence and number of sound topics."""
         if not self._corner_squares.any() or not all(each.squares for each in self._training):
             raise InputError("V has too few non-zeros to hold some out. Use more data.")
         self._prepare_sample()
@@ -166,17 +172,20 @@ class _CrossValidation:
         shape = len(ranks), len(self._folds)
         losses = np.reshape([each.losses for each in scored], (*shape, -1))[::-1]
         stability = np.reshape([each.agreement for each in scored], shape)[::-1].mean(axis=1)
-        coherence = None
+        coherence = sound = None
         if self._has_terms:
-            of_fits = mean_coherences([each.terms for each in scored], self._survey.shape[0])
-            coherence = self._engine.run(of_fits).reshape(shape)[::-1].mean(axis=1)
+            n, m = self._survey.shape
+            of_fits = self._engine.run(coherences([each.terms for each in scored], n))
+            judged = [_judged(*pair, m) for pair in zip(scored, of_fits, strict=True)]
+            coherence, counts = np.reshape(judged, (*shape, 2))[::-1].mean(axis=1).T
+            sound = counts if self._tells_flaws else None
         if self._model.has_gram_form:  # a corner's loss then lacks the constant ‖V‖²
             squares = self._corner_squares
             held_out = HeldOut(ranks, losses + squares[:, None], squares)
         else:
             without_a_model = with_recovery(self._engine, [], self._losses_without_a_model)
             held_out = HeldOut(ranks, losses, np.array(without_a_model))
-        return held_out, stability, coherence
+        return held_out, stability, coherence, sound
 
     def _prepare_sample(self) -> None:
         """Take the sample if it is needed, and choose each rank's ridge on the first fold."""
@@ -228,7 +237,7 @@ class _CrossValidation:
             self._loss_and_terms(fold, run.problem, state)
             for (fold, run), state in zip(runs, states, strict=True)
         ]
-        losses, terms = zip(*self._engine.drive(corners), strict=True)
+        losses, terms, sums = zip(*self._engine.drive(corners), strict=True)
 
         scores = []
         for first in range(0, len(states), n_init):
@@ -237,14 +246,44 @@ class _CrossValidation:
             broadcast = [self._survey.oriented(state.W, state.H)[1].whole for state in rivals]
             alike = np.mean([agreement(*pair) for pair in combinations(broadcast, 2)])
             own = np.take(losses, first + order)
-            scores.append(_Scored(own, float(alike), terms[first + order[0]]))
+            best = first + order[0]
+            scores.append(_Scored(own, float(alike), terms[best], sums[best]))
         return scores
 
     def _loss_and_terms(
         self, fold: Fold, problem: Problem, state: State
-    ) -> Routine[tuple[float, list[NDArray]]]:
+    ) -> Routine[tuple[float, list[NDArray], tuple[TermSums, NDArray] | None]]:
         loss, *parts_of_h = yield from fold.corner_loss(problem, state)
-        return loss, (yield from top_terms_of(*parts_of_h)) if self._has_terms else []
+        terms = (yield from top_terms_of(*parts_of_h)) if self._has_terms else []
+        if not self._tells_flaws:
+            return loss, terms, None
+        leading = leading_term_of_each(terms)
+        replies = yield [UpdateRows("H", _RowsAt(leading), part) for part in parts_of_h]
+        gram, rows = sum(x.gram for x in parts_of_h), sum(x.sums["rows"] for x in replies)
+        return loss, terms, (TermSums(np.asarray(gram), np.asarray(rows), leading), state.W.gram)
+
+
+def _judged(fit: _Scored, coherence: NDArray, m: int) -> tuple[float, float]:
+    """A fit's mean coherence, to which boilerplate adds nothing, and its number of sound topics."""
+    count = np.nan
+    if fit.sums:
+        flaws = Flaws.of(*fit.sums, coherence, m)
+        coherence, count = np.where(flaws.is_boilerplate, 0, coherence), flaws.sound_count
+    return np.nan if np.isnan(coherence).all() else float(np.nanmean(coherence)), count
+
+
+@dataclass(frozen=True)
+class _RowsAt:
+    """Takes the rows with these numbers from a factor."""
+
+    numbers: NDArray
+    out_shape = (0, 0)
+
+    def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
+        rows = np.zeros((len(self.numbers), own[0].shape[1]))
+        is_here = (first <= self.numbers) & (self.numbers < first + len(own[0]))
+        rows[is_here] = own[0][self.numbers[is_here] - first]
+        return {"rows": rows}
 
 
 @dataclass(frozen=True)
@@ -269,10 +308,9 @@ def top_terms_of(*parts: Factor) -> Routine[list[NDArray]]:
     return found
 
 
-def mean_coherences(fits: list[list[NDArray]], n: int) -> Routine[NDArray]:
-    """The mean coherence of each fit's components, from one pass for all of them."""
+def coherences(fits: list[list[NDArray]], n: int) -> Routine[list[NDArray]]:
+    """The coherence of each fit's components, from one pass for all of them."""
     step = CountPairs.of([terms for fit in fits for terms in fit])
     ((_, sums),) = yield [MapBlocks(step)]
     coherence = step.coherence(step.shares(sums, n))
-    of_fits = np.split(coherence, np.cumsum(list(map(len, fits)))[:-1])
-    return np.array([np.nan if np.isnan(own).all() else np.nanmean(own) for own in of_fits])
+    return np.split(coherence, np.cumsum(list(map(len, fits)))[:-1])

@@ -6,6 +6,7 @@ A segment holds plain counts. `reading.py` weighs them whenever the corpus is re
 import logging
 import time
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 from dnmf._errors import InputError, warn
@@ -36,6 +37,7 @@ from dnmf._text.counted import CountedCorpus
 from dnmf._text.growing import merging
 from dnmf._text.growing.reading import read_counts, read_segment
 from dnmf._text.growing.seen_files import SeenFiles, entry_for
+from dnmf._text.growing.seen_objects import unseen
 from dnmf._text.growing.terms import Decrement, Numbering, TermChanges, write_selection, write_sum
 from dnmf._text.learned import Learned
 from dnmf._text.pipeline import Pipeline, TextSource, warn_of_empty_rows
@@ -77,6 +79,11 @@ class _PendingCommit:
     def __init__(
         self, store: CorpusStore, base: Commit | None, pipeline: Pipeline, crew: Crew
     ) -> None:
+        self._objects = list(base.objects) if base else []
+        if (source := pipeline.source).may_repeat and source.paths is None:
+            objects, seen = unseen(source.objects, source.options, self._objects)
+            self._objects += [seen] if seen else []
+            pipeline = replace(pipeline, source=replace(source, objects=objects))
         self._pipeline = pipeline
         self._crew = crew
         self._reading = _reading_settings(pipeline.source)
@@ -261,6 +268,7 @@ class _PendingCommit:
             segments=tuple(self._segments),
             selection=name,
             reading=self._reading,
+            objects=self._objects,
         )
 
 

@@ -7,10 +7,11 @@ Stores hold these hashes, so a change to them needs a new format.
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._kernels.jit import bare_kernel
+from dnmf._kernels.jit import bare_kernel, helper
 
 BASE = np.uint64(0x9E3779B97F4A7C15)
 RUN = 6  # words; shorter runs recur in ordinary prose, and longer ones miss more at a change
+_FAR_RARER = 4
 _FNV_OFFSET = np.uint64(0xCBF29CE484222325)
 _FNV_PRIME = np.uint64(0x100000001B3)
 _BASE_TO_THE_RUN = np.uint64(pow(int(BASE), RUN, 1 << 64))
@@ -96,13 +97,27 @@ def keep_passages(levels: NDArray, ranges: NDArray, shortest: int, least_left: i
         for word in range(first, stop + 1):
             if word == stop or levels[np.uint64(word)] == 0:
                 if word - begin >= shortest:
-                    covered += word - begin
+                    covered += word - begin - _trim(levels, begin, 1) - _trim(levels, word - 1, -1)
                 else:
                     for inside in range(begin, word):
                         levels[np.uint64(inside)] = 0
                 begin = word + 1
         if stop - first - covered < least_left:
             levels[first:stop] = 0
+
+
+@helper
+def _trim(levels: NDArray, end: int, inwards: int) -> int:
+    """Clear a passage's outermost words while they are far rarer than the passage, and count them.
+
+    Any common word often stands next to a footer, and so is in a run that recurs.
+    """
+    usual = levels[end + (RUN - 1) * inwards]
+    count = 0
+    while _FAR_RARER * levels[end + count * inwards] < usual:
+        levels[end + count * inwards] = 0
+        count += 1
+    return count
 
 
 @bare_kernel

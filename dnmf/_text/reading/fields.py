@@ -10,7 +10,7 @@ import numpy as np
 from dnmf._errors import InputError, tell
 from dnmf._files.headers import find_column
 from dnmf._metadata.columns import Column, as_text
-from dnmf._metadata.names import normal
+from dnmf._metadata.names import EXCERPT, normal
 from dnmf._text.reading.documents import Content, DocumentInfo, Documents, Places, Texts
 from dnmf._text.reading.options import Name, TextOptions
 from dnmf._text.strings import Strings
@@ -138,6 +138,7 @@ def choose_fields(
     metadata = list(filter(None, map(find, options.metadata)))
     if options.keeps_all:
         used = {each.keys[0] for each in texts} | ({label.name} if label else set())
+        used |= set() if options.needs_records else {EXCERPT}
         metadata = [Field((name,)) for name in names if name not in used]
     return Choice(texts, label, metadata, absent)
 

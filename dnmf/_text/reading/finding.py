@@ -12,6 +12,8 @@ from itertools import chain, islice
 from typing import Any
 from urllib.parse import unquote
 
+import numpy as np
+
 from dnmf._errors import InputError, warn
 from dnmf._files.delimited import is_number
 from dnmf._files.files import File
@@ -175,6 +177,13 @@ class Paths:
 
 
 @dataclass(frozen=True)
+class MayRepeat:
+    """A source whose documents a corpus may have had before, and should then not add again."""
+
+    source: Any
+
+
+@dataclass(frozen=True)
 class CorpusFile:
     """One file of a corpus, or a part of one."""
 
@@ -207,7 +216,9 @@ def as_paths(source: Any) -> tuple[list[str] | None, Any]:
     while head and _is_path(head[-1]) and (following := list(islice(items, 1))):
         head += following
     if not head or not _is_path(head[-1]):
-        return None, source if hasattr(source, "fillna") else chain(head, items)
+        return None, source if hasattr(source, "fillna") or isinstance(
+            source, list | tuple | np.ndarray
+        ) else chain(head, items)
     if any(isinstance(each, str) for each in head):
         warn("Every string names a file, so the files are read.")
     return list(map(os.fspath, head)), source

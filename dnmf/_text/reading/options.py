@@ -10,6 +10,7 @@ from dnmf._errors import InputError
 from dnmf._files.formats import TEXT_FORMATS
 
 Name = str | int  # a number is a position in a table
+IF_ANY = object()  # as `metadata`: all columns, where the documents are records
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class TextOptions:
     finds_id: bool = True  # by its usual names, if there is no `id_column`
     metadata: tuple[Name, ...] = ()
     keeps_all: bool = False  # of the other columns, as metadata
+    needs_records: bool = True  # for that, rather than taking plain text too
     delimiter: str | None = None
     quoted: bool = True
     decimal: str | None = None
@@ -33,7 +35,7 @@ class TextOptions:
         given = {
             "text_column": self.text_columns,
             "id_column": self.id_column is not None,
-            "metadata": self.metadata or self.keeps_all,
+            "metadata": self.metadata or (self.keeps_all and self.needs_records),
         }
         return [name for name, value in given.items() if value]
 
@@ -47,7 +49,7 @@ def checked_options(
     quoted: bool = True,
     decimal: str | None = None,
 ) -> TextOptions:
-    keeps_all = isinstance(metadata, str) and metadata == "all"
+    keeps_all = metadata is IF_ANY or (isinstance(metadata, str) and metadata == "all")
     ids = _column_names("id_column", id_column)
     if len(ids) > 1:
         raise InputError(f"id_column must be one column, not {id_column!r}.")
@@ -58,6 +60,7 @@ def checked_options(
         finds_id=id_column is None,
         metadata=() if keeps_all else _column_names("metadata", metadata),
         keeps_all=keeps_all,
+        needs_records=metadata is not IF_ANY,
         delimiter=delimiter,
         quoted=quoted,
         decimal=decimal if decimal is None else check_choice("decimal", decimal, (".", ",")),
