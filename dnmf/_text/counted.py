@@ -30,13 +30,13 @@ from dnmf._text.ids import axis_of_ids, index_of
 from dnmf._text.learned import Learned
 from dnmf._text.notes import ReadingNotes
 from dnmf._text.parts import CountedPart, PartCounter, are_seen, count_parts, divide
-from dnmf._text.reading.documents import Documents
+from dnmf._text.reading.documents import Documents, TextSample
 from dnmf._text.reading.files import read_files
 from dnmf._text.reading.finding import CorpusFile
 from dnmf._text.reading.objects import read_objects
 from dnmf._text.reading.options import TextOptions
 from dnmf._text.runs import Run, RunCounts, RunWriter
-from dnmf._text.sampling import Sampler, TextSample
+from dnmf._text.sampling import Sampler
 from dnmf._text.vocabulary import ShelvedTally, TermColumns
 from dnmf._workers.maps import Processes, Workers
 from dnmf._workers.resources import memory_budget, size, thread_count

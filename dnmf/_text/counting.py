@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +14,7 @@ from dnmf._text.analyzer import Analyzer
 from dnmf._text.copies import as_terms
 from dnmf._text.kernels import counting as kernels
 from dnmf._text.kernels.utf8 import PADDING
+from dnmf._text.learned import Learned
 from dnmf._text.numbered import NumberedWords, split
 from dnmf._text.reading.documents import (
     BATCH_BYTES,
@@ -27,9 +27,6 @@ from dnmf._text.reading.documents import (
 from dnmf._text.stages import Stage
 from dnmf._text.strings import Strings, TermTable, offsets_of, spans_between
 from dnmf._workers.resources import size
-
-if TYPE_CHECKING:
-    from dnmf._text.learned import Learned
 
 _WORDS_FOR_AN_NGRAM = 2  # about, in a batch
 _LONG_BYTES = 2 * BATCH_BYTES  # of a batch, which then has a document that is far longer than usual
@@ -108,7 +105,7 @@ class Counter:
     analyzer: Analyzer
     stages: tuple[Stage, ...] = ()
     room: int | None = None  # the bytes that counting a long document may take
-    learned: "Learned | None" = None
+    learned: Learned | None = None
 
     def __call__(self, batch: Batch) -> Counts:
         parts = [block.parse() for block in batch.blocks]
@@ -161,7 +158,7 @@ def count_in_python(analyzer: Analyzer, texts: Texts) -> tuple[Tally, sp.csr_arr
 
 
 def count_compiled(
-    analyzer: Analyzer, texts: Texts, learned: "Learned | None" = None
+    analyzer: Analyzer, texts: Texts, learned: Learned | None = None
 ) -> tuple[Tally, sp.csr_array]:
     words, ranges = split(analyzer, texts)
     numbered = NumberedWords.of(analyzer, words, ranges)

@@ -14,7 +14,7 @@ from dnmf._text.copies import Families, are_repeats, signatures_of
 from dnmf._text.numbered import NumberedWords, split
 from dnmf._text.passages import Passages, joined_examples
 from dnmf._text.phrases import Phrases
-from dnmf._text.sampling import TextSample
+from dnmf._text.reading.documents import TextSample
 from dnmf._text.strings import TermTable, offsets_of
 from dnmf._types import Json
 

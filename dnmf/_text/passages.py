@@ -123,7 +123,7 @@ class Passages:
             text = words.text(first, first + min(length, _WORDS_IN_AN_EXAMPLE))
             text += " …" * int(length > _WORDS_IN_AN_EXAMPLE)
             examples.append({"key": key, "text": text, "times": round(len(uses) / share)})
-        return examples
+        return [example for example in examples if example["times"] > 1]
 
 
 def joined_examples(earlier: list[Json], later: list[Json]) -> list[Json]:

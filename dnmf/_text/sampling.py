@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from dnmf._errors import collecting_notices
 from dnmf._store.crew import Crew
 from dnmf._text.parts import Part, are_seen, divide
-from dnmf._text.reading.documents import BATCH_BYTES, Documents, TextBlock, Texts
+from dnmf._text.reading.documents import BATCH_BYTES, Documents, TextBlock, Texts, TextSample
 from dnmf._text.reading.files import read_files
 from dnmf._text.reading.finding import CorpusFile
 from dnmf._text.reading.objects import read_objects
@@ -35,24 +35,6 @@ _READ_FOR_A_SAMPLED_BYTE = 16
 _MOST_PARTS = 64
 _LONGEST_DOCUMENT = 200_000  # bytes; of a longer one the two ends are taken
 _BYTES_BESIDE_A_DOCUMENT = 40
-
-
-@dataclass(frozen=True)
-class TextSample:
-    """Some documents, in batches."""
-
-    batches: list[Texts]
-    read: int  # how many documents they were drawn from
-
-    @property
-    def share(self) -> float:
-        return sum(len(texts.strings) for texts in self.batches) / self.read
-
-    @classmethod
-    def joined(cls, samples: Iterable["TextSample"]) -> "TextSample":
-        samples = list(samples)
-        batches = [texts for sample in samples for texts in sample.batches]
-        return cls(batches, sum(sample.read for sample in samples))
 
 
 @dataclass(frozen=True)

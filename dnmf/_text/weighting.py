@@ -24,11 +24,12 @@ class Levelling:
     column gets about the same squares, and none is worth more than a subject.
     """
 
-    floor: float = 1e-4  # a share of the documents; rarer terms would give topics to small cliques
-    damping: float = 1.0  # in the squares of a mean document whose terms occur once each
+    floor: float = 1e-5  # a share of V's entries; rarer terms would give topics to small cliques
+    damping: float = 0.8  # in the squares of a mean document whose terms occur once each
 
     def scales(self, idf: NDArray) -> NDArray:
-        return 1 / np.sqrt(_shares_of_documents(idf) + self.floor)
+        shares = _shares_of_documents(idf)
+        return 1 / np.sqrt(shares + self.floor * shares.sum())
 
     def normalize(self, idf: NDArray) -> Normalize:
         """Brings long rows to unit length. A row of few terms stays short, and so wins no topic."""

@@ -27,10 +27,11 @@ def counts(tmp_path_factory):
 def by_the_formula(C):
     """The weighted counts, and the factors that take H to TF-IDF's units."""
     shares = (1 + (C > 0).sum(axis=0)) / (1 + len(C))
-    X = np.where(C > 0, 1 + np.log(np.maximum(C, 1)), 0) / np.sqrt(shares + 1e-4)
-    damping = np.sum(shares / (shares + 1e-4))
+    levels = shares + 1e-5 * shares.sum()
+    X = np.where(C > 0, 1 + np.log(np.maximum(C, 1)), 0) / np.sqrt(levels)
+    damping = 0.8 * np.sum(shares / levels)
     rows = X / np.sqrt(np.square(X).sum(axis=1, keepdims=True) + damping)
-    return rows, np.sqrt(shares + 1e-4) * (1 - np.log(shares))
+    return rows, np.sqrt(levels) * (1 - np.log(shares))
 
 
 @pytest.mark.parametrize("way", ["vectorize", "append", "prepare", "by columns", "dense"])

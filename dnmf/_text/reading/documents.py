@@ -1,6 +1,6 @@
 """Some documents as every reader gives them: the texts in one buffer, and what is known of each."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, Self
 
@@ -59,6 +59,24 @@ class Texts:
         excerpts = pc.utf8_slice_codeunits(beginnings.to_arrow(), 0, characters)
         without_the_last = pc.utf8_slice_codeunits(excerpts, 0, -1)
         return pc.if_else(pc.ends_with(excerpts, "\n"), without_the_last, excerpts)
+
+
+@dataclass(frozen=True)
+class TextSample:
+    """Some documents, in batches."""
+
+    batches: list[Texts]
+    read: int  # how many documents they were drawn from
+
+    @property
+    def share(self) -> float:
+        return sum(len(texts.strings) for texts in self.batches) / self.read
+
+    @classmethod
+    def joined(cls, samples: Iterable["TextSample"]) -> "TextSample":
+        samples = list(samples)
+        batches = [texts for sample in samples for texts in sample.batches]
+        return cls(batches, sum(sample.read for sample in samples))
 
 
 @dataclass(frozen=True)
