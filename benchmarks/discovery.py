@@ -42,7 +42,7 @@ FOOTER = (
 )
 FOOTER_WORDS = {"confidential", "addressee", "unauthorised", "prohibited", "kindly", "erase"}
 GIGABYTE = 10**9
-LIMIT = "2GB"
+LIMIT = "4GB"
 
 
 def corpus(data, name):

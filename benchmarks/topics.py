@@ -1,28 +1,20 @@
-"""What reading the topics costs, and how good they are beside LDA's. Needs Linux and Chromium."""
+"""What reading the topics costs. Needs Linux and Chromium."""
 
 import shutil
 import sys
-import time
 from collections import Counter
 from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
 
-import anndata
 import numpy as np
-import pandas as pd
-import scipy.sparse as sp
 
 import dnmf
 from benchmarks import datasets
 from benchmarks.harness import begin, table, timed, watched
-from benchmarks.quality.measures import npmi
 from tests.support.browser import chromium, opened
 
 REPEATS = 3
-SEEDS = 3
-NEWSGROUPS_RANK = 20
-LDA_SWEEPS = 500
 
 
 def dated_kernel(work):
@@ -134,89 +126,11 @@ def page(arguments):
     table("KERNEL's page in Chromium", header, rows())
 
 
-def newsgroups(data):
-    """The terms in 10 documents or more and under 30%, less stop words; and the groups."""
-    from sklearn.feature_extraction.text import ENGLISH_STOP_WORDS
-
-    counts = sp.load_npz(data / "counts/newsgroups.npz").tocsr().astype(np.float32)
-    about = np.load(data / "counts/newsgroups_meta.npz", allow_pickle=True)
-    documents = np.bincount(counts.indices, minlength=counts.shape[1])
-    is_kept = (documents >= 10) & (documents < 0.3 * counts.shape[0])
-    is_kept &= ~np.isin(about["words"], list(ENGLISH_STOP_WORDS))
-    counts = sp.csr_matrix(counts[:, is_kept])
-    has_terms = np.diff(counts.indptr) > 0
-    terms = pd.DataFrame(index=about["words"][is_kept])
-    return anndata.AnnData(counts[has_terms], var=terms), about["labels"][has_terms]
-
-
-def by_dnmf(V, seed, weighting, loss):
-    began = time.perf_counter()
-    result = dnmf.fit(dnmf.prepare(V, weighting=weighting), NEWSGROUPS_RANK, loss=loss, seed=seed)
-    seconds = time.perf_counter() - began
-    sizes = np.linalg.norm(result.H, 1 if loss == "kl" else 2, axis=1)
-    return seconds, result.W * sizes, result.H
-
-
-def by_tomotopy(V, seed):
-    import tomotopy
-
-    model = tomotopy.LDAModel(k=NEWSGROUPS_RANK, seed=seed)
-    for row in V.X:
-        model.add_doc(list(map(str, np.repeat(row.indices, row.data.astype(int)))))
-    seconds, _ = timed(partial(model.train, LDA_SWEEPS, workers=0))  # on all cores
-    H = np.zeros((NEWSGROUPS_RANK, V.shape[1]))
-    H[:, list(map(int, model.used_vocabs))] = list(map(model.get_topic_word_dist, range(model.k)))
-    return seconds, np.array([document.get_topic_dist() for document in model.docs]), H
-
-
-def by_gensim(V, seed, passes):
-    from gensim import matutils, models
-    from sklearn.feature_extraction.text import TfidfTransformer
-
-    corpus = sp.csc_matrix(TfidfTransformer().fit_transform(V.X).T, dtype=float)
-    options = {"id2word": dict(enumerate(V.var_names)), "random_state": seed, "passes": passes}
-    seconds, model = timed(partial(models.Nmf, corpus, NEWSGROUPS_RANK, **options))
-    shares = model[matutils.Sparse2Corpus(corpus)]
-    return seconds, matutils.corpus2dense(shares, NEWSGROUPS_RANK).T, model.get_topics()
-
-
-def quality(arguments):
-    from sklearn.metrics import normalized_mutual_info_score
-
-    V, groups = newsgroups(arguments.data)
-    holds = sp.csc_matrix(V.X > 0, dtype=float)
-    methods = {
-        "dnmf on TF-IDF": partial(by_dnmf, weighting="tfidf", loss="frobenius"),
-        "dnmf on TF-IDF, KL": partial(by_dnmf, weighting="tfidf", loss="kl"),
-        "dnmf on counts, KL": partial(by_dnmf, weighting="counts", loss="kl"),
-        f"tomotopy's LDA, {LDA_SWEEPS} sweeps": by_tomotopy,
-        "gensim's Nmf on TF-IDF, 1 pass": partial(by_gensim, passes=1),
-        "gensim's Nmf on TF-IDF, 10 passes": partial(by_gensim, passes=10),
-    }
-
-    def figures(method, seed):
-        seconds, shares, H = method(V, seed)
-        top = np.argsort(-H, axis=1)[:, :10]
-        coherence = np.mean([npmi(holds, terms) for terms in top])
-        agreement = normalized_mutual_info_score(groups, shares.argmax(axis=1))
-        return seconds, coherence, len(np.unique(top)) / top.size, agreement
-
-    def rows():
-        for name, method in methods.items():
-            if name.startswith("dnmf"):
-                method(V, 0)  # loads the kernels
-            found = np.median([figures(method, seed) for seed in range(SEEDS)], axis=0)
-            yield name, *map(float, found)
-
-    title = f"Newsgroups, {V.shape[0]:,} × {V.shape[1]:,}, r = {NEWSGROUPS_RANK}"
-    table(title, ["", "seconds", "NPMI", "distinct terms", "NMI with the groups"], rows())
-
-
 def pictures(arguments):
     """The demo's page, as the manual shows it."""
-    folder = (arguments.work / "demo").resolve()
+    folder = (arguments.work / "State of the Union").resolve()
     watched(Path(__file__).parents[1] / "examples/demo.py", folder)
-    result = dnmf.load(folder / "topics.zarr")
+    result = dnmf.load(folder / "runs")
     money = next(k for k, terms in enumerate(result.top_terms(3)) if "gold" in terms)
     with chromium() as browser:
         for name, fragment, height in (("report", "", 760), ("topic", f"#topic={money}", 960)):
@@ -227,7 +141,7 @@ def pictures(arguments):
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (report, page, quality, pictures)}
+    PARTS = {part.__name__: part for part in (report, page, pictures)}
     given = begin(__doc__, list(PARTS))
     for name in given.only:
         PARTS[name](given)

@@ -27,6 +27,11 @@ with tempfile.TemporaryDirectory() as folder:
         (text / f"{night}.jsonl").write_text("".join(lines[night::2]), "utf-8")
         dnmf.vectorize(text, corpus, append=True, excerpts=20)
     dnmf.fit(corpus, 8, max_iter=2).top_documents(1, excerpts=True)
+    dnmf.discover(
+        [*lines[:2000], *["<b>" + "a footer " * 9 + x for x in lines[:30]]],
+        8,
+        output=Path(folder, "topics"),
+    )
     for rank in RANKS:
         result = dnmf.fit(corpus, rank, max_iter=2, output=output, overwrite=True)
         dnmf.fit(corpus, rank, max_iter=2, init=result)

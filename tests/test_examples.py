@@ -20,7 +20,7 @@ def test_the_demo_prints_recognisable_topics_and_writes_their_page(tmp_path):
     topics = [set(re.findall(r"\w+", line)) for line in example("demo.py", tmp_path).splitlines()]
     for words in ({"health", "insurance"}, {"gold", "silver"}, {"navy", "naval"}):
         assert any(words <= topic for topic in topics)
-    assert not {"ve", "ll", "don", "didn"} & set(dnmf.load(tmp_path / "topics.zarr").column_names)
+    assert not {"ve", "ll", "don", "didn"} & set(dnmf.load(tmp_path / "runs").column_names)
     page = (tmp_path / "report.html").read_text()
     assert "Peak by year" in page and "Republican" in page
 
@@ -33,7 +33,7 @@ def test_the_tutorial_runs_as_it_is_written(tmp_path):
     done = run(sys.executable, "-c", code, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert "gold silver" in done.stdout and "navy" in done.stdout.splitlines()[-1]
-    assert "Peak by year" in (tmp_path / "report.html").read_text()
+    assert "Peak by year" in (tmp_path / "addresses/report.html").read_text()
 
 
 @pytest.mark.slow

@@ -42,6 +42,14 @@ def of_texts(texts, labels, r, folder, weighting="tfidf", **options):
     return Case(datasets.read_sparse(path), r, options, np.asarray(labels), is_text=True)
 
 
+def cleaned(texts, labels, r, folder):
+    """With the settings of `discover`."""
+    stages = dict.fromkeys(("strip_markup", "drop_boilerplate", "phrases"), True)
+    options = {"weighting": "topics", "overwrite": True, "progress": False, **stages}
+    path = dnmf.vectorize(texts, folder / "V.zarr", **options)
+    return Case(datasets.read_sparse(path), r, {}, np.asarray(labels), is_text=True)
+
+
 def in_sentences(texts, labels):
     """Each sentence as a document, with the label of its text. That makes a large, thin matrix."""
     pairs = [
@@ -118,6 +126,7 @@ def photograph_patches(data, folder):
 
 SHIPPED = {
     "addresses": address_paragraphs,
+    "addresses, cleaned": lambda data, folder: cleaned(*addresses(), 24, folder),
     "addresses, r=100": partial(address_paragraphs, r=100),
     "addresses, KL": partial(address_paragraphs, r=12, weighting="counts", loss="kl"),
     "addresses, terms as rows": lambda *at: Case(address_paragraphs(*at).V.T.tocsr(), 60),
@@ -140,13 +149,13 @@ def labelled(data, name, label):
     return [each["text"] for each in records], [each[label] for each in records]
 
 
-def labelled_texts(data, folder, name, r, label="sublabel"):
-    return of_texts(*labelled(data, name, label), r, folder)
+def labelled_texts(data, folder, name, r, label="sublabel", prepared=of_texts):
+    return prepared(*labelled(data, name, label), r, folder)
 
 
-def arxiv_titles(data, folder):
+def arxiv_titles(data, folder, prepared=of_texts):
     texts, labels = labelled(data, "arxiv", "sublabel")
-    return of_texts([text.partition("\n")[0] for text in texts], labels, 39, folder)
+    return prepared([text.partition("\n")[0] for text in texts], labels, 39, folder)
 
 
 def arxiv_sentences(data, folder, r=39, **options):
@@ -201,6 +210,13 @@ IN_THE_FOLDER = {
     "arXiv's sentences, KL, one more topic": arxiv_with_one_more_topic,
     "Reuters": partial(labelled_texts, name="reuters", r=20, label="label"),
     "Bills": partial(labelled_texts, name="bills", r=21, label="label"),
+    "newsgroups, cleaned": partial(labelled_texts, name="newsgroups", r=20, prepared=cleaned),
+    "arXiv, cleaned": partial(labelled_texts, name="arxiv", r=39, prepared=cleaned),
+    "arXiv's titles, cleaned": partial(arxiv_titles, prepared=cleaned),
+    "Reuters, cleaned": partial(
+        labelled_texts, name="reuters", r=20, label="label", prepared=cleaned
+    ),
+    "Bills, cleaned": partial(labelled_texts, name="bills", r=21, label="label", prepared=cleaned),
     **{name: partial(of_the_papers, name=name) for name in datasets.PAPER_RANKS},
     "cbcl, 70% missing": lambda *at: with_holes(datasets.load("cbcl", *at), 20, 0.7),
     "face patches": face_patches,

@@ -78,6 +78,14 @@ def take_logarithms(data: NDArray, is_sublinear: bool, out: NDArray) -> None:
 
 
 @bare_kernel
+def saturate(data: NDArray, k: float, out: NDArray) -> None:
+    """A negative or infinite value stays so, for the survey to refuse."""
+    for p in range(data.size):
+        v = np.float64(data[p])
+        out[p] = (1 + k) * v / (abs(v) + k) if abs(v) < np.inf else v
+
+
+@bare_kernel
 def add_moments(csr: tuple, row_scales: NDArray, moments: NDArray) -> int:
     """Add to each column's row of `moments`, and count the entries that are no counts.
 

@@ -121,6 +121,16 @@ class Scale:
 
 
 @dataclass(frozen=True)
+class Saturate:
+    """(1 + k) v / (v + k), as in BM25. 1 stays 1, and no count gets beyond 1 + k."""
+
+    k: float
+
+    def __call__(self, csr: Csr, place: Place, out: NDArray) -> None:
+        preparing.saturate(csr[2], self.k, out)
+
+
+@dataclass(frozen=True)
 class TakeLogarithms:
     """log(1 + v), or if sublinear 1 + log(v) for the non-zeros."""
 
@@ -137,8 +147,8 @@ class TakeLogarithms:
             raise BadEntryError(
                 f"V has a negative entry {where}, which has no logarithm. Give raw counts."
                 if data[at] < 0
-                else f'sublinear_tf is for counts, as is weighting="topics", and V has '
-                f"{data[at]:.3g} {where}, as if it were weighted already. Give raw counts, as from "
-                'vectorize(weighting="counts"), or leave that setting out.'
+                else f"sublinear_tf is for counts, and V has {data[at]:.3g} {where}, as if it were "
+                'weighted already. Give raw counts, as from vectorize(weighting="counts"), or '
+                "leave sublinear_tf out."
             )
         preparing.take_logarithms(data, self.is_sublinear, out)

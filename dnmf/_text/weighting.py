@@ -10,7 +10,7 @@ from dnmf._errors import InputError
 from dnmf._factors import Csr
 from dnmf._kernels.preparing import scale_rows
 from dnmf._matrix.block_base import Place
-from dnmf._matrix.weighted import UNIT_LENGTH, Change, Normalize, Scale, TakeLogarithms
+from dnmf._matrix.weighted import UNIT_LENGTH, Change, Normalize, Saturate, Scale, TakeLogarithms
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.vectorizer import WITH_IDF, is_weighted
 from dnmf._types import Json
@@ -24,6 +24,7 @@ class Levelling:
     column gets about the same squares, and none is worth more than a subject.
     """
 
+    saturation: float = 1.0  # under a logarithm, the terms that fill tables still win topics
     floor: float = 1e-5  # a share of V's entries; rarer terms would give topics to small cliques
     damping: float = 0.8  # in the squares of a mean document whose terms occur once each
 
@@ -78,7 +79,7 @@ class Weighting:
         """
         if levelling := self.levelling:
             by_term = Scale(levelling.scales(scales)[kept], axis=1)
-            return [TakeLogarithms(is_sublinear=True), by_term, levelling.normalize(scales)]
+            return [Saturate(levelling.saturation), by_term, levelling.normalize(scales)]
         changes: list[Change] = []
         if self.sublinear_tf or self.name == "log-normalize":
             changes.append(TakeLogarithms(self.sublinear_tf))

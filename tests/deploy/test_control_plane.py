@@ -92,7 +92,7 @@ def test_the_commands_that_set_up_and_start_a_dask_job_again(plane, tmp_path):
     (tmp_path / "deploy").symlink_to(ROOT / "deploy")
     for name in ("aws.env", "ca.crt", "tls.crt", "tls.key"):
         (tmp_path / name).write_text("KEY=value\n")
-    for words in ("kustomize", "apply -k deploy/overlays/single-pod", "dnmf-s3", "dnmf-tls"):
+    for words in ("kustomize", "apply -k deploy/overlays/discover", "dnmf-s3", "dnmf-tls"):
         plane.shell(from_the_runbook(words), cwd=tmp_path)
 
     plane.new_namespace("again")

@@ -12,6 +12,7 @@ from tests.support.manifests import named, needs_kubectl, pods, render
 from tests.support.processes import ROOT, run
 
 VARIANTS = [
+    "discover", "discover s3",
     "single-pod", "single-pod s3", "cluster", "cluster s3", "cluster tls", "cluster s3 tls",
     "dask-job", "dask-job s3",
 ]  # fmt: skip

@@ -15,6 +15,8 @@ import dnmf
 from tests.support.manifests import Node, needs_kubectl, render
 from tests.support.matrices import planted
 from tests.support.processes import wait_until
+from tests.support.prose import prose
+from tests.support.text import json_lines
 
 pytestmark = needs_kubectl
 ONLY_THE_FIT = {'text = "/data/text"': ""}
@@ -131,3 +133,14 @@ def test_the_single_pod_overlay_on_a_volume(processes, tmp_path):
     summary, log = ending(node.start("driver", "dnmf-1"))
     assert "thread(s)" in log
     assert dnmf.load(tmp_path / "topics").relative_error == summary["relative_error"] < 0.2
+
+
+def test_the_discover_overlay_on_two_nights(processes, tmp_path):
+    edits = {'"/data/': f'"{tmp_path}/', "rank = 50": "rank = 6"}
+    node = Node(render("discover", edits=edits), {}, tmp_path, processes)
+    (tmp_path / "text").mkdir()
+    for night in range(2):
+        (tmp_path / f"text/{night}.jsonl").write_text(json_lines(prose(300, seed=night)[0]))
+        summary, _ = ending(node.start("driver", f"dnmf-{night}"))
+    assert summary["shape"][0] == 600 and summary["changes"]["kept"] == list(range(6))
+    assert summary["run"] == "dnmf-1" and (tmp_path / "topics/report.html").exists()

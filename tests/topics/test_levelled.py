@@ -28,7 +28,7 @@ def by_the_formula(C):
     """The weighted counts, and the factors that take H to TF-IDF's units."""
     shares = (1 + (C > 0).sum(axis=0)) / (1 + len(C))
     levels = shares + 1e-5 * shares.sum()
-    X = np.where(C > 0, 1 + np.log(np.maximum(C, 1)), 0) / np.sqrt(levels)
+    X = 2 * C / (C + 1) / np.sqrt(levels)
     damping = 0.8 * np.sum(shares / levels)
     rows = X / np.sqrt(np.square(X).sum(axis=1, keepdims=True) + damping)
     return rows, np.sqrt(levels) * (1 - np.log(shares))
