@@ -131,7 +131,7 @@ def pictures(arguments):
     folder = (arguments.work / "State of the Union").resolve()
     watched(Path(__file__).parents[1] / "examples/demo.py", folder)
     result = dnmf.load(folder / "runs")
-    money = next(k for k, terms in enumerate(result.top_terms(3)) if "gold" in terms)
+    money = next(k for k, terms in enumerate(result.top_terms(8)) if "gold" in terms)
     with chromium() as browser:
         for name, fragment, height in (("report", "", 760), ("topic", f"#topic={money}", 960)):
             size = {"width": 1360, "height": height}

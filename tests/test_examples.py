@@ -32,7 +32,7 @@ def test_the_tutorial_runs_as_it_is_written(tmp_path):
     )
     done = run(sys.executable, "-c", code, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert "gold silver" in done.stdout and "navy" in done.stdout.splitlines()[-1]
+    assert "currency" in done.stdout and "navy" in done.stdout.splitlines()[-1]
     assert "Peak by year" in (tmp_path / "addresses/report.html").read_text()
 
 

@@ -23,6 +23,7 @@ from dnmf._cli.main import main
 from dnmf._store.arrays import FORMAT
 from tests.support.files import read_back
 from tests.support.matrices import assert_same_product, true_error
+from tests.support.prose import FOOTER, prose, with_footers
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 V = np.fromfunction(lambda i, j: (3 * i + 5 * j + i * j) % 7, (12, 8))
@@ -42,6 +43,10 @@ REPEATED = sp.coo_array(([1.0, 2, 3], ([0, 0, 1], [0, 0, 1])))
 
 class PowerCut(BaseException):
     pass
+
+
+MESSY_TEXTS = [f"{x} machine learning" if k % 2 else x for k, x in enumerate(prose(60, 2)[0])]
+MESSY_TEXTS = with_footers(MESSY_TEXTS) + MESSY_TEXTS[1:2] * 8
 
 
 def cut_power(record):
@@ -201,6 +206,22 @@ def test_what_format_4_added(tmp_path):
     assert dnmf.prepare(corpus, filters=[("release", "==", "1.10")]).shape[0] == 1
 
 
+def test_what_discover_stored_in_format_4(tmp_path):
+    """Its hashes of passages and of copies must still find them in new text."""
+    shutil.unpack_archive(FIXTURES / "format-4-topics.zip", tmp_path)
+    result = dnmf.load(tmp_path / "discovered/runs")
+    assert "machine learning" in result.column_names and "addressee" not in result.column_names
+    np.testing.assert_allclose(result.transform(MESSY_TEXTS), result.W, atol=2e-3)
+    new = [*MESSY_TEXTS, *(f"{text} {FOOTER}" for text in prose(3, subjects=2, seed=1)[0])]
+    grown = dnmf.discover(new, 2, output=tmp_path / "discovered")
+    assert len(grown.W) == len(new) and "addressee" not in grown.column_names
+
+
+def write_topic_stores(folder):
+    dnmf.discover(MESSY_TEXTS, 2, output=folder / "discovered", excerpts=0)
+    (folder / "discovered/report.html").unlink()
+
+
 def write_file_stores(folder):
     """A corpus of two files, at a path that any machine has."""
     nights = [
@@ -250,4 +271,5 @@ if __name__ == "__main__":
         write_night_stores(Path(work))
         write_origin_stores(Path(work))
         write_file_stores(Path(work))
+        write_topic_stores(Path(work))
         shutil.make_archive(str(archive.with_suffix("")), "zip", work)
