@@ -3,7 +3,7 @@
 import argparse
 import json
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 from dnmf._cli import preparing
@@ -179,6 +179,11 @@ RAW_TEXT = [
     *(flag for flag in FILE_FORM if flag.name in ("id_column", "encoding")),
     TOKENIZER,
 ]
+STAGES = [
+    Flag("strip_markup", bool, "take out tags, entities, URLs and mail addresses"),
+    Flag("drop_boilerplate", bool, "leave out licences, signatures and footers; discount copies"),
+    Flag("phrases", bool, "take words that belong together as one term"),
+]
 VECTORIZE = [
     Flag("weighting", str, "tfidf (default), counts, or topics, which gives the best topics"),
     Flag("min_df", count_or_share, "fewest documents for a term: a count or a share (default: 2)"),
@@ -194,9 +199,7 @@ VECTORIZE = [
     Flag("token_pattern", str, "a regular expression for a token"),
     TOKENIZER,
     Flag("sublinear_tf", bool, "use 1 + log(count)"),
-    Flag("strip_markup", bool, "take out tags, entities, URLs and mail addresses"),
-    Flag("drop_boilerplate", bool, "leave out licences, signatures and footers; discount copies"),
-    Flag("phrases", bool, "take words that belong together as one term"),
+    *STAGES,
     Flag("like", str, "take vocabulary and weighting from this matrix or result"),
     Flag("append", bool, "TARGET is a corpus that grows: add only what is new"),
     TEXT_FORMAT,
@@ -210,7 +213,7 @@ VECTORIZE = [
 _NOT_FOR_DISCOVER = (
     *("output", "init", "prepare", "missing", "entry_weights", "allow_negative", "fixed", "run"),
     *("keep", "overwrite", "text", "vectorize", "report", "like", "append", "weighting"),
-    *("max_features", "excerpts", "inner_solves"),
+    *("max_features", "excerpts", "inner_solves", "metadata", *(flag.name for flag in STAGES)),
 )
 DISCOVER = [
     Flag("output", str, "folder for the corpus, the runs and the report", ("-o",)),
@@ -220,6 +223,8 @@ DISCOVER = [
     Flag("max_features", int, "keep the most frequent terms (default: 100000)"),
     Flag("excerpts", int, "characters of each document to keep (default: 300)"),
     Flag("inner_solves", str, "workers (default), client or auto"),
+    Flag("metadata", str, "columns to keep, such as date,author (default: all)"),
+    *(replace(flag, help=f"{flag.help} (default)") for flag in STAGES),
     *(flag for flag in dict.fromkeys([*VECTORIZE, *FIT]) if flag.name not in _NOT_FOR_DISCOVER),
 ]
 CONFIG = Flag("config", str, "TOML file of settings; DNMF_* and flags override it")

@@ -35,7 +35,7 @@ from dnmf._starts.start import (
     svd_start_name,
 )
 from dnmf._store.outputs import Output
-from dnmf._topics.flaws import share_of_single_words
+from dnmf._topics.flaws import has_terms_to_spare, share_of_single_words
 from dnmf._workers.connection import connect
 from dnmf._workers.phases import phase
 from dnmf._workers.progress import Show, progress_of
@@ -59,8 +59,8 @@ def run_fit(call: Call) -> Factorization:
 
 def _tell_of_single_words(result: Factorization, model: Model) -> None:
     r, m = result.H.shape
-    is_judged = result.vocabulary and model.loss.is_least_squares and _FEW_TOPICS < r < m / 10
-    if not is_judged or r * m > _MOST_ENTRIES_TO_JUDGE:
+    is_judged = result.vocabulary and model.loss.is_least_squares and r > _FEW_TOPICS
+    if not is_judged or not has_terms_to_spare(r, m) or r * m > _MOST_ENTRIES_TO_JUDGE:
         return
     if (share := share_of_single_words(result.H)) > 0.5:
         remedy = 'Use dnmf.discover, or weighting="topics" in vectorize or prepare.'

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._requests import Factor
+if TYPE_CHECKING:  # reading a stored history must not import numba
+    from dnmf._requests import Factor
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,8 @@ class Gradient:
 class State:
     """A run after a whole iteration. A checkpoint stores exactly this."""
 
-    W: Factor
-    H: Factor
+    W: "Factor"
+    H: "Factor"
     objective: float
     squared_error: float
     first_gradient: list[float]  # the fields of a `Gradient`, at the start

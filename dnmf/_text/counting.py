@@ -36,6 +36,7 @@ _COPIES_OF_A_TEXT = 6
 _BYTES_FOR_A_USE = 35
 _BYTES_FOR_A_TERM = 125
 _TIMES_IN_PYTHON = 2.5
+_TIMES_WITH_LEARNED = 2  # for each word's run, level and phrase
 _SAMPLED_PIECES = 16
 _PIECE_BYTES = 1 << 16
 
@@ -132,6 +133,7 @@ class Counter:
             tally.terms
         )
         of_pieces *= 1 if self.analyzer.splitter else _TIMES_IN_PYTHON
+        of_pieces *= _TIMES_WITH_LEARNED if self.learned else 1
         needed = len(texts.data) * (_COPIES_OF_A_TEXT + of_pieces / sum(map(len, pieces)))
         if needed > room:
             at = int(np.argmax(texts.lengths))

@@ -45,7 +45,9 @@ def test_the_examples_run(public):
 def test_every_parameter_is_documented():
     for function in FUNCTIONS + [method for each in ANSWERS for method in methods_of(each)]:
         section = inspect.getdoc(function).partition("Parameters\n----------\n")[2]
-        headings = re.findall(r"(?m)^(\w+(?:, \w+)*)\n    ", re.split(r"\n\n\w+\n---", section)[0])
+        headings = re.findall(
+            r"(?m)^\**(\w+(?:, \w+)*)\n    ", re.split(r"\n\n\w+\n---", section)[0]
+        )
         parameters = set(inspect.signature(function).parameters) - {"self"}
         assert {name for each in headings for name in each.split(", ")} == parameters, function
 

@@ -92,7 +92,8 @@ def test_volumes_match_and_every_pod_is_restricted(documents):
 def test_the_settings_are_dnmfs(documents, tmp_path):
     text = named(documents, "ConfigMap")["dnmf-settings"]["data"]["dnmf.toml"]
     (tmp_path / "dnmf.toml").write_text(text)
-    assert complete({"config": tmp_path / "dnmf.toml"})["rank"] == 50
+    command = pods(documents)["driver"][1]["containers"][0]["command"][1]
+    assert complete(command, {"config": tmp_path / "dnmf.toml"})["rank"] == 50
 
 
 @needs_kubectl

@@ -150,6 +150,6 @@ def test_a_vocabulary_that_is_merged_in_many_partitions_counts_exactly():
         tally = Tally(Strings.of(terms), np.ones((len(terms), 2), np.int64))
         tallies.append(ShelvedTally.put(tally, bench.shelf)[0])
     assert len(ranges_of_partitions(tallies, bench)) > 5
-    terms, found = choose(tallies, 40, TermLimits(2, 39), bench)
+    terms, found, _ = choose(tallies, 40, TermLimits(2, 39), bench)
     wanted = sorted(pair for pair in frequencies.items() if 2 <= pair[1] <= 39)
     assert list(zip(terms.tolist(), found.nonzeros, strict=True)) == wanted
