@@ -8,7 +8,7 @@ from dnmf._results.record import read_result
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
 
-_MEMORY_LIMIT = "800MB"
+_MEMORY_LIMIT = 800_000_000
 
 
 def topics(

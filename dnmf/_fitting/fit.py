@@ -35,7 +35,7 @@ from dnmf._starts.start import (
     svd_start_name,
 )
 from dnmf._store.outputs import Output
-from dnmf._topics.flaws import has_terms_to_spare, share_of_single_words
+from dnmf._topics.flaws import share_of_single_words
 from dnmf._workers.connection import connect
 from dnmf._workers.phases import phase
 from dnmf._workers.progress import Show, progress_of
@@ -44,6 +44,7 @@ from dnmf._workers.resources import Resources
 log = logging.getLogger("dnmf")
 
 _FEW_TOPICS = 4
+_TERMS_FOR_A_TOPIC = 10  # with fewer, no weighting would help
 _MOST_ENTRIES_TO_JUDGE = 1 << 25  # of H, which the client may have to read for that
 
 
@@ -60,7 +61,7 @@ def run_fit(call: Call) -> Factorization:
 def _tell_of_single_words(result: Factorization, model: Model) -> None:
     r, m = result.H.shape
     is_judged = result.vocabulary and model.loss.is_least_squares and r > _FEW_TOPICS
-    if not is_judged or not has_terms_to_spare(r, m) or r * m > _MOST_ENTRIES_TO_JUDGE:
+    if not is_judged or m < _TERMS_FOR_A_TOPIC * r or r * m > _MOST_ENTRIES_TO_JUDGE:
         return
     if (share := share_of_single_words(result.H)) > 0.5:
         remedy = 'Use dnmf.discover, or weighting="topics" in vectorize or prepare.'

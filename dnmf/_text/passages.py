@@ -119,11 +119,13 @@ class Passages:
                 by_run.setdefault(int(self.keys[run]), []).append((length, first, words))
         examples = []
         for key, uses in sorted(by_run.items(), key=lambda item: -len(item[1]))[:_EXAMPLES]:
+            if len(uses) == 1:
+                break
             length, first, words = sorted(uses, key=itemgetter(0))[len(uses) // 2]
             text = words.text(first, first + min(length, _WORDS_IN_AN_EXAMPLE))
             text += " …" * int(length > _WORDS_IN_AN_EXAMPLE)
             examples.append({"key": key, "text": text, "times": round(len(uses) / share)})
-        return [example for example in examples if example["times"] > 1]
+        return examples
 
 
 def joined_examples(earlier: list[Json], later: list[Json]) -> list[Json]:

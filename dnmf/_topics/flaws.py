@@ -12,7 +12,6 @@ from dnmf._matrix.leaders import leaders
 from dnmf._types import Array
 
 _ONE_WORD = 0.5  # of a topic's squares, in its leading term
-_TERMS_FOR_A_TOPIC = 10
 _ALWAYS_TOGETHER = 0.75  # an NPMI that licences reach, and subjects do not
 _FEW_TERMS = 500  # in a smaller vocabulary a subject's terms, too, are in all its documents
 _SAME_TERMS = 0.8  # a cosine of two rows of H,
@@ -39,11 +38,6 @@ class TermSums:
 
 def leading_term_of_each(lists: list[NDArray]) -> NDArray:
     return np.array([terms[0] if len(terms) else 0 for terms in lists])
-
-
-def has_terms_to_spare(r: int, m: int) -> bool:
-    """Whether a sound topic would have many terms. Otherwise a single word is no flaw."""
-    return m > _TERMS_FOR_A_TOPIC * r
 
 
 def share_of_single_words(H: Array) -> float:
@@ -77,7 +71,6 @@ class Flaws:
         )
         np.fill_diagonal(twins, False)
         is_one_word = H.leading.diagonal() ** 2 > _ONE_WORD * squares
-        is_one_word &= has_terms_to_spare(len(squares), m)
         return cls(is_one_word, is_boilerplate, twins, squares * w_gram.diagonal() == 0)
 
     @property

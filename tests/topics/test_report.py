@@ -88,7 +88,10 @@ def test_weak_and_nearly_equal_topics_are_marked(result):
     H = np.vstack([result.H, junk, twin, 0 * twin]).astype(np.float32)
     W = np.hstack([result.W, result.W[:, [1, 0]], 0 * result.W[:, :1]])
     marks = field(data_of(replace(result, W=W, H=H, weights=np.ones(6)).report()), "marks")
-    assert [[mark["label"] for mark in own] for own in marks] == [
+    is_one_word = 2 * H.max(axis=1) ** 2 > np.square(H).sum(axis=1)
+    labels = [[mark["label"] for mark in own] for own in marks]
+    assert ["one word" in own for own in labels] == is_one_word.tolist()
+    assert [[label for label in own if label != "one word"] for own in labels] == [
         *(["nearly equal to 4"], [], []),
         *(["weak"], ["nearly equal to 0"], ["weak"]),
     ]
