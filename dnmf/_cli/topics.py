@@ -8,13 +8,11 @@ from dnmf._results.record import read_result
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
 
-_MEMORY_LIMIT = 800_000_000
-
 
 def topics(
     result: str, top: int = 10, by: str | None = None, storage_options: Options = None, **more: Any
 ) -> None:
-    fitted = read_result(Location.of(result, storage_options), _MEMORY_LIMIT, leaves_rows=True)
+    fitted = read_result(Location.of(result, storage_options), None, leaves_rows=True)
     by = by or fitted.best_ranking
     ranked = fitted.top_terms(check_integer("--top", top), by)
     figures = {} if fitted.stability is None else {"stability": fitted.stability}

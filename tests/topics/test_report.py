@@ -92,8 +92,8 @@ def test_weak_and_nearly_equal_topics_are_marked(result):
     labels = [[mark["label"] for mark in own] for own in marks]
     assert ["one word" in own for own in labels] == is_one_word.tolist()
     assert [[label for label in own if label != "one word"] for own in labels] == [
-        *(["nearly equal to 4"], [], []),
-        *(["weak"], ["nearly equal to 0"], ["weak"]),
+        *(["nearly equal to 4"], ["twin of 3"], []),
+        *(["weak", "twin of 1"], ["nearly equal to 0"], ["weak"]),
     ]
     assert "seldom occur together" in marks[3][0]["reason"] and "empty" in marks[5][0]["reason"]
 
