@@ -39,7 +39,7 @@ from dnmf._text.runs import Run, RunCounts, RunWriter
 from dnmf._text.sampling import Sampler
 from dnmf._text.vocabulary import ShelvedTally, TermColumns
 from dnmf._workers.maps import Processes, Workers
-from dnmf._workers.resources import memory_budget, size, thread_count
+from dnmf._workers.resources import memory_budget, return_freed_memory, size, thread_count
 
 log = logging.getLogger("dnmf")
 
@@ -89,6 +89,8 @@ class CountedCorpus:
     def _learn_from(self, sample: TextSample) -> None:
         learned = (self.learned or Learned()).with_sample(sample, self._counter.analyzer)
         self._counter = replace(self._counter, learned=learned)
+        sample.batches.clear()
+        return_freed_memory()  # the threads that count would not use what learning has freed
 
     def row_count(self) -> int:
         """The number of documents. Raises if there is none."""
@@ -131,7 +133,6 @@ class CountedCorpus:
             if self._sampler:
                 sample, blocks = self._sampler.of_stream(blocks, self._stack)
                 self._learn_from(sample)
-                del sample
         elif not self._crew.has_cluster:
             partitions = (each.compute(scheduler="sync") for each in source.to_delayed())
             blocks = chain.from_iterable(read_objects(each, options) for each in partitions)
