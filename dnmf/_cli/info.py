@@ -110,7 +110,7 @@ def _matrix(V: Source) -> Lines:
 
 def _learned(vocabulary: KnownVocabulary | None) -> Lines:
     """What the text pipeline has found in a sample of the corpus."""
-    summary = vocabulary.vectorizer.recipe.get("learned", {}) if vocabulary else {}
+    summary = vocabulary.vectorizer.summary_of_learned if vocabulary else {}
     lines: Lines = {"phrases": f"{summary['phrases']:,}"} if "phrases" in summary else {}
     if "boilerplate" in summary:
         passages = [f"{each['times']:,} times: {each['text']}" for each in summary["boilerplate"]]

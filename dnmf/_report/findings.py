@@ -1,7 +1,7 @@
 """What a report finds in one pass over W and one over V, and which topics it marks as weak."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -19,6 +19,7 @@ from dnmf._report.columns import choose_groupings, columns_to_show, shown_groupi
 from dnmf._report.neighbours import Similarities
 from dnmf._report.records import Mark, ReportOptions, ShownGrouping, Words
 from dnmf._results.record import Factorization
+from dnmf._store.crew import Crew
 from dnmf._store.paths import is_url
 from dnmf._topics.coherence import TERMS, pairs_to_count
 from dnmf._topics.documents import (
@@ -35,6 +36,7 @@ from dnmf._topics.flaws import Flaws, TermSums
 from dnmf._topics.groups import is_period
 from dnmf._topics.prevalence import GroupSums
 from dnmf._topics.shares import GramSums, Usage, UsageSums, sum_over_rows
+from dnmf._types import Array
 
 log = logging.getLogger("dnmf")
 
@@ -65,7 +67,7 @@ class Findings:
     coherence: NDArray | None = None
     metadata_names: list[str] = field(default_factory=list)  # of the documents' values
     groupings: list[ShownGrouping] = field(default_factory=list)
-    w_gram: NDArray | None = None  # of text
+    w_gram: NDArray | None = None  # only if flaws can be told
 
 
 def find(
@@ -93,12 +95,31 @@ def find(
             f"near copies. {remedy} brings them."
         )
     is_text = result.vocabulary is not None
-    begins: list[Any] = [partial(UsageSums.empty, k), *[GramSums.empty] * is_text]
-    usage_sums, *grams = sum_over_rows(result.W, sizes, begins, reading.crew)
-    usage = usage_sums.usage()
+    usage, w_gram, _ = _sums_over_w(result, result.W, sizes, k, is_text, reading.crew)
     documents = heaviest_documents(usage.rankings, k)
     add_names(documents, result, None, reading.crew)
-    return Findings(is_text, usage, documents, notice, w_gram=grams[0].gram if is_text else None)
+    return Findings(is_text, usage, documents, notice, w_gram=w_gram)
+
+
+def _sums_over_w(
+    result: Factorization,
+    W: Array,
+    sizes: NDArray,
+    leading: int,
+    is_text: bool,
+    crew: Crew,
+    further: Sequence[Any] = (),
+    table: Any = None,
+) -> tuple[Usage, NDArray | None, list[Any]]:
+    """Read W once, for its usage, for WᵀW if flaws can be told, and for the `further` sums."""
+    # Under another loss the commonest terms lead every topic, so the tests for flaws do not hold.
+    needs_gram = is_text and result.settings.get("loss", "frobenius") == "frobenius"
+    begins: list[Any] = [partial(UsageSums.empty, leading), *further]
+    if needs_gram:
+        begins.append(GramSums.empty)
+    usage_sums, *others = sum_over_rows(W, sizes, begins, crew, table)
+    w_gram = others.pop().gram if needs_gram else None
+    return usage_sums.usage(), w_gram, others
 
 
 def _with_matrix(
@@ -120,15 +141,12 @@ def _with_matrix(
     )
     profiles = columns.profiles(V.metadata, asked or [name for name in known if name != EXCERPT])
     groupings = choose_groupings(profiles, V.raw.shape[0], r, options)
-    begins: list[Any] = [
-        partial(UsageSums.empty, candidate_count(k, r, layout) if layout.sparse else k),
-        *(partial(GroupSums, name, grouping) for name, grouping in groupings.items()),
-        *[GramSums.empty] * is_text,
-    ]
+    leading = candidate_count(k, r, layout) if layout.sparse else k
+    of_groups = [partial(GroupSums, name, grouping) for name, grouping in groupings.items()]
     table = V.metadata if groupings else None
-    usage_sums, *by_group = sum_over_rows(V.W, sizes, begins, V.crew, table)
-    w_gram = by_group.pop().gram if is_text else None
-    usage = usage_sums.usage()
+    usage, w_gram, by_group = _sums_over_w(
+        result, V.W, sizes, leading, is_text, V.crew, of_groups, table
+    )
 
     listed = result.leading_terms(TERMS, result.best_ranking)
     pairs = pairs_to_count(V, [terms for terms, _ in listed])
@@ -174,8 +192,7 @@ def marks_of(
     likeness = np.minimum(similarities.cosines, similarities.correlations)
     marks: list[list[Mark]] = [[] for _ in likeness]
     flaws = None
-    # Under another loss the commonest terms lead every topic, so these tests do not hold.
-    if found.w_gram is not None and result.settings.get("loss", "frobenius") == "frobenius":
+    if found.w_gram is not None:
         flaws = Flaws.of(TermSums.of(result.H), found.w_gram, found.coherence, result.shape[1])
     least = _least_coherence(found, flaws)
     for topic, own in enumerate(marks):

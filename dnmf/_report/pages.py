@@ -142,6 +142,7 @@ def _render(template: str, **values: Any) -> str:
 def explorer(result: Factorization, report: Report) -> str:
     script = Markup("\n").join(_own_file(f"scripts/{name}.js") for name in _SCRIPTS)
     words = Words.of(report.is_text)
+    learned = result.vocabulary.vectorizer.summary_of_learned if result.vocabulary else {}
     constants = {
         "words": asdict(words),
         "bars": records.BARS,
@@ -162,7 +163,7 @@ def explorer(result: Factorization, report: Report) -> str:
         facts=facts_of(result),
         curve=curve_of(result, 560, 180, is_labelled=True),
         settings=settings_of(result),
-        boilerplate=result.vocabulary.vectorizer.boilerplate if result.vocabulary else [],
+        boilerplate=learned.get("boilerplate"),
     )
 
 

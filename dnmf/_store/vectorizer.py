@@ -35,9 +35,8 @@ class Vectorizer:
         if "learned" not in recipe:
             return cls(recipe, StoredArray(idf)[:])
         group, _ = idf.split()
-        if (
-            group is None or (group / LEARNED).find() is None
-        ):  # another tool has written `var` again
+        # Another tool may have written `var` again, without this array.
+        if group is None or (group / LEARNED).find() is None:
             return None
         return cls(recipe, StoredArray(idf)[:], read_learned(group))
 
@@ -46,13 +45,13 @@ class Vectorizer:
         return is_weighted(self.recipe)
 
     @property
-    def boilerplate(self) -> list[Json]:
-        """The passages that were dropped most often, each with its "text" and its "times"."""
-        return self.recipe.get("learned", {}).get("boilerplate", [])
+    def summary_of_learned(self) -> Json:
+        """The number of "phrases" and examples of the "boilerplate", where those were asked for."""
+        return self.recipe.get("learned", {})
 
     def splits_like(self, other: "Vectorizer") -> bool:
         own, theirs = (
-            (x.recipe["analyzer"], x.recipe.get("learned", {}).get("digest_of_phrases"))
+            (x.recipe["analyzer"], x.summary_of_learned.get("digest_of_phrases"))
             for x in (self, other)
         )
         return own == theirs

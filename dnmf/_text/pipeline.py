@@ -5,12 +5,12 @@
 | read: files or objects to blocks of documents | `reading/` | the client, or the workers |
 | further stages, such as excerpts | `stages.py` | threads, processes or workers |
 | split: a text to its terms | `analyzer.py` | the same |
-| drop boilerplate, sign, join phrases | `passages.py`, `copies.py`, `phrases.py` | the same |
+| boilerplate, copies and phrases | `passages.py`, `copies.py`, `phrases.py` | the same |
 | count: a batch's terms to rows of counts | `counting.py` | the same |
 | choose: the terms that stay | `choosing.py`, `vocabulary.py` | threads, or the workers |
 | weigh and write: counts to values | `weighting.py`, `counted.py` | the same |
 
-Passages and phrases are first `learned.py` from a sample, which `sampling.py` draws.
+`learned.py` first finds the passages and phrases in a sample, which `sampling.py` draws.
 
 The terms can be chosen only when all documents are counted. Until then the counts wait on a shelf,
 as `runs.py` puts them: in a temporary file, or beside the matrix if the workers have read the text.

@@ -110,9 +110,9 @@ class Usage:
     rankings: list[Ranking]
 
 
-def usage_of(W: Array, sizes: NDArray, crew: Crew, leading: int = 1) -> Usage:
-    """Read W once, and keep so many `leading` rows of each topic."""
-    (sums,) = sum_over_rows(W, sizes, [partial(UsageSums.empty, leading)], crew)
+def usage_of(W: Array, sizes: NDArray, crew: Crew) -> Usage:
+    """Read W once. Only the heaviest row of each topic is kept."""
+    (sums,) = sum_over_rows(W, sizes, [partial(UsageSums.empty, 1)], crew)
     return sums.usage()
 
 
