@@ -1,6 +1,7 @@
 """How good `discover`'s topics are, and what they cost. Figures are medians of three seeds.
 
-`peers` runs `topic_peers.py` with the Python in $PEERS_PYTHON, or else with this one.
+`peers` runs `topic_peers.py` with the Python in $PEERS_PYTHON, or else with this one. It needs
+tomotopy, pyrmallet and bertopic.
 """
 
 import json
@@ -13,7 +14,7 @@ import sys
 import textwrap
 import time
 from concurrent.futures import ThreadPoolExecutor
-from itertools import combinations
+from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
@@ -115,28 +116,34 @@ def labels(arguments):
     table("At as many topics as labels", header, rows())
 
 
+def figures_of_peer(folder, name, peer, seed):
+    """Its NMI and CPU seconds on one thread. They are kept, since all of them take hours."""
+    kept = folder / f"{name}, {peer}, {seed}.json"
+    if not kept.exists():
+        script = Path(__file__).with_name("topic_peers.py")
+        python = os.environ.get("PEERS_PYTHON", sys.executable)
+        command = [python, "-P", script, peer, folder / f"{name}.json", str(seed)]
+        one_thread = dict.fromkeys(["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"], "1")
+        printed = subprocess.check_output(command, env=os.environ | one_thread)
+        kept.write_bytes(printed.splitlines()[-1])
+    return json.loads(kept.read_text())
+
+
 def peers(arguments):
-    """Each peer has one thread, and as many run at once as there are cores."""
-    script = Path(__file__).with_name("topic_peers.py")
-    python = os.environ.get("PEERS_PYTHON", sys.executable)
-    path = arguments.work / "for-the-peers.json"
+    """As many peers run at once as there are cores. The time is that of the first seed."""
+    folder = arguments.work / "peers"
+    folder.mkdir(exist_ok=True)
+    for name in CORPORA:
+        texts, truth, r = corpus(arguments.data, name)
+        (folder / f"{name}.json").write_text(json.dumps({"texts": texts, "labels": truth, "r": r}))
 
-    def figures(job):
-        command = [python, "-P", script, job[0], path, str(job[1])]
-        return json.loads(subprocess.check_output(command).splitlines()[-1])
+    def row(name, peer):
+        nmi, seconds = zip(*(figures_of_peer(folder, name, peer, x) for x in SEEDS), strict=True)
+        return name, peer, median(nmi), seconds[0]
 
-    def rows():
-        for name in CORPORA:
-            texts, truth, r = corpus(arguments.data, name)
-            path.write_text(json.dumps({"texts": texts, "labels": truth, "r": r}))
-            with ThreadPoolExecutor(os.cpu_count()) as pool:
-                found = list(pool.map(figures, [(peer, seed) for peer in PEERS for seed in SEEDS]))
-            medians = np.median(np.reshape(found, (len(PEERS), -1, 2)), axis=1)
-            yield from (
-                (name, peer, *map(float, x)) for peer, x in zip(PEERS, medians, strict=True)
-            )
-
-    table("The peers", ["corpus", "", "NMI", "CPU seconds"], rows())
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        rows = pool.map(lambda pair: row(*pair), product(CORPORA, PEERS))
+        table("The peers", ["corpus", "", "NMI", "CPU seconds"], rows)
 
 
 def with_copies(texts, draws):

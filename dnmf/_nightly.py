@@ -11,7 +11,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from dnmf._api.fit import fit
+from dnmf._api.fit import checked_call, fit
 from dnmf._api.load import open_result, report_on_stored
 from dnmf._api.prepare import prepared_if_asked
 from dnmf._api.result import Result, factorization_of
@@ -85,6 +85,7 @@ class NightlyJob:
 def run_job(job: NightlyJob) -> Json:
     """Take the job's steps, and give its summary. The factors are let go before the report."""
     if job.text is not None:
+        checked_call(job.V, job.r, **job.fit)  # since the text may take hours
         _add_text(job)
     V = prepared_if_asked(job.V, job.prepare, job.storage_options, job.fit)
     if job.run is None and not job.names_its_run:

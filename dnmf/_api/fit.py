@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 from numpy.typing import DTypeLike
@@ -124,27 +125,46 @@ def fit(
     >>> result.relative_error < 0.01
     True
     """
+    call = checked_call(**locals())
+    return public_result(lambda: run_fit(call))
+
+
+def checked_call(V: object, r: int, **arguments: Any) -> Call:
+    """Check and group the arguments of `fit`, without reading V. The others get its defaults."""
+    given = SimpleNamespace(**(fit.__kwdefaults__ or {}) | arguments)
     model = check_model(
-        loss=loss,
-        solver=solver,
-        penalty=penalty,
-        balance=balance,
-        seed=seed,
-        missing=missing,
-        allow_negative=allow_negative,
-        has_weights=entry_weights is not None,
-        has_fixed=fixed is not None,
+        loss=given.loss,
+        solver=given.solver,
+        penalty=given.penalty,
+        balance=given.balance,
+        seed=given.seed,
+        missing=given.missing,
+        allow_negative=given.allow_negative,
+        has_weights=given.entry_weights is not None,
+        has_fixed=given.fixed is not None,
     )
-    call = Call(
-        inputs=Inputs(V, entry_weights, unwrap_result(fixed), dtype, storage_options),
+    options = given.storage_options
+    return Call(
+        inputs=Inputs(V, given.entry_weights, unwrap_result(given.fixed), given.dtype, options),
         r=check_integer("r", r),
-        n_init=check_integer("n_init", n_init),
-        init=unwrap_result(init),
+        n_init=check_integer("n_init", given.n_init),
+        init=unwrap_result(given.init),
         model=model,
-        stop=check_stop(model, stop=stop, tol=tol, max_iter=max_iter, max_time=max_time),
-        resources=Resources(client, inner_solves, memory_limit, wait_for_workers, cluster_timeout),
+        stop=check_stop(
+            model, stop=given.stop, tol=given.tol, max_iter=given.max_iter, max_time=given.max_time
+        ),
+        resources=Resources(
+            given.client,
+            given.inner_solves,
+            given.memory_limit,
+            given.wait_for_workers,
+            given.cluster_timeout,
+        ),
         output=OutputOptions(
-            output_at(output, storage_options), overwrite, checkpoint_every, progress, callback
+            output_at(given.output, options),
+            given.overwrite,
+            given.checkpoint_every,
+            given.progress,
+            given.callback,
         ),
     )
-    return public_result(lambda: run_fit(call))

@@ -4,6 +4,7 @@ import math
 import platform
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,10 +53,15 @@ class Weighted(Derived):
 
     def reader(self) -> str | None:
         reader = super().reader()
-        changes = (own for each in self._changes for own in getattr(each, "changes", [each]))
-        has_logarithms = any(isinstance(change, TakeLogarithms) for change in changes)
         # Another host's library may round a logarithm otherwise.
-        return platform.node() if reader and has_logarithms else reader
+        return platform.node() if reader and _has_logarithms(self._changes) else reader
+
+
+def _has_logarithms(changes: Iterable[Change]) -> bool:
+    return any(
+        _has_logarithms(x.changes) if isinstance(x, DiscountCopies) else type(x) is TakeLogarithms
+        for x in changes
+    )
 
 
 def entries_of(block: PlainBlock) -> Csr:
@@ -84,18 +90,20 @@ def row_sums(csr: Csr, power: int = 1) -> NDArray:
 class Normalize:
     """Scales each of a block's rows, so that its sum or its Euclidean length is `target`.
 
-    `damping` is added to each row's sum first, so that small rows stay small.
+    With `damping` d, a row whose entries to the power have the sum s gets only (s / (s + d)) **
+    `steepness` of that, so small rows stay small.
     """
 
     power: int
     target: float
     damping: float = 0.0
+    steepness: float = 1.0
 
     def scales(self, sums: NDArray) -> NDArray:
         """The factors for rows whose entries, to the power, have these sums."""
-        sums = sums + self.damping
         sizes = np.sqrt(sums) if self.power == 2 else sums
-        return self.target / np.where(sizes > 0, sizes, 1)
+        shortness = (sums / (sums + self.damping)) ** self.steepness if self.damping else 1
+        return self.target * shortness / np.where(sizes > 0, sizes, 1)
 
     def __call__(self, csr: Csr, place: Place, out: NDArray) -> None:
         indptr, _, data = csr
@@ -152,3 +160,37 @@ class TakeLogarithms:
                 "leave sublinear_tf out."
             )
         preparing.take_logarithms(data, self.is_sublinear, out)
+
+
+@dataclass(frozen=True)
+class DiscountCopies:
+    """Makes some changes, and then scales down the rows that have copies.
+
+    The columns from `first` on are families of copies, and the changes see zeros there. A row gets
+    the least of the `scales` of its families.
+    """
+
+    changes: tuple[Change, ...]
+    first: int
+    scales: NDArray
+
+    @classmethod
+    def after(cls, changes: list[Change], first: int, scales: NDArray) -> Self:
+        """`changes` are for the columns before the first family's."""
+        widened = (
+            replace(x, factors=np.pad(x.factors, (0, len(scales)))) if isinstance(x, Scale) else x
+            for x in changes
+        )
+        return cls(tuple(widened), first, scales)
+
+    def __call__(self, csr: Csr, place: Place, out: NDArray) -> None:
+        indptr, indices, data = csr
+        entries = np.flatnonzero(indices >= self.first)
+        of_rows = np.ones(len(indptr) - 1)
+        rows = indptr.searchsorted(entries, "right") - 1
+        np.minimum.at(of_rows, rows, self.scales[indices[entries] - self.first])
+        out[:] = data
+        out[entries] = 0
+        for change in self.changes:
+            change((indptr, indices, out), place, out)
+        preparing.scale_rows(indptr, out, of_rows, out)

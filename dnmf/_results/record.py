@@ -31,6 +31,7 @@ from dnmf._store.outputs import Output
 from dnmf._store.preparation import Preparation, vocabulary_of
 from dnmf._store.results import locate, open_side_names, root_of
 from dnmf._store.vectorizer import KnownVocabulary, Vectorizer, write_learned
+from dnmf._text.levelling import Levelling
 from dnmf._types import Array, Json, MemoryLimit, Names
 from dnmf._workers.phases import count_bytes
 from dnmf._workers.resources import memory_budget, usable
@@ -163,11 +164,8 @@ class Factorization:
 
 
 def _reading_units(recipe: Json, idf: NDArray) -> NDArray | None:
-    if "levelling" not in recipe:
-        return None
-    from dnmf._text.weighting import Weighting  # and with it numba
-
-    return Weighting.of(recipe).reading_units(idf)
+    levelling = Levelling.of(recipe)
+    return levelling.reading_units(idf) if levelling else None
 
 
 def save_result(result: Factorization, location: Location, overwrite: bool) -> None:

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from dnmf._errors import InputError
 from dnmf._factors import Csr
 from dnmf._matrix.block_base import Place
-from dnmf._matrix.weighted import UNIT_LENGTH
+from dnmf._matrix.weighted import UNIT_LENGTH, DiscountCopies
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.shelves import Bench, Bundle, Shelf
 from dnmf._text.choosing import TermLimits
@@ -29,7 +29,7 @@ from dnmf._text.kernels.counting import add_rows
 from dnmf._text.kernels.terms import fill_partitions
 from dnmf._text.kernels.utf8 import PADDING
 from dnmf._text.strings import Strings, TermTable, offsets_of, padded, spans_between
-from dnmf._text.weighting import DiscountCopies, Weighting
+from dnmf._text.weighting import Weighting
 from dnmf._workers.maps import Here, Threads
 from dnmf._workers.phases import count_bytes
 

@@ -121,3 +121,9 @@ def test_the_command_with_a_file_of_settings(command, tmp_path, monkeypatch):
 def test_refusals(tmp_path, settings, message):
     with pytest.raises(dnmf.InputError, match=message):
         dnmf.discover(TEXTS, **{"r": 6, "output": tmp_path} | settings)
+
+
+def test_a_bad_setting_of_the_fit_is_refused_before_any_text_is_read(tmp_path):
+    with pytest.raises(dnmf.InputError, match="solver"):
+        dnmf.discover(["rain and wind"] * 9, 2, output=tmp_path / "out", solver="best")
+    assert not (tmp_path / "out").exists()

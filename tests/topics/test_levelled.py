@@ -29,8 +29,8 @@ def by_the_formula(C):
     shares = (1 + (C > 0).sum(axis=0)) / (1 + len(C))
     levels = shares + 1e-5 * shares.sum()
     X = 2 * C / (C + 1) / np.sqrt(levels)
-    damping = 0.8 * np.sum(shares / levels)
-    rows = X / np.sqrt(np.square(X).sum(axis=1, keepdims=True) + damping)
+    lengths = np.linalg.norm(X, axis=1, keepdims=True)
+    rows = X * lengths / (lengths**2 + 0.2 * np.sum(shares / levels))
     return rows, np.sqrt(levels) * (1 - np.log(shares))
 
 

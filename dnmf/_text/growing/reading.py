@@ -15,7 +15,7 @@ from dnmf._matrix.chosen import chosen_columns, with_rows
 from dnmf._matrix.source import Source
 from dnmf._matrix.stacked import Stacked, stacked_metadata, stacked_rows
 from dnmf._matrix.stored import SegmentCounts
-from dnmf._matrix.weighted import Change, Weighted
+from dnmf._matrix.weighted import Change, DiscountCopies, Weighted
 from dnmf._row_sets import RowSet
 from dnmf._store.arrays import StoredArray
 from dnmf._store.corpus import Commit, CorpusStore, Segment, Selection, required_manifest
@@ -26,12 +26,7 @@ from dnmf._store.metadata import read_arrays, read_table
 from dnmf._store.origin import Origin, stamp_of
 from dnmf._store.vectorizer import Vectorizer, read_learned
 from dnmf._text.copies import Families
-from dnmf._text.weighting import (
-    DiscountCopies,
-    Weighting,
-    inverse_frequencies,
-    weighted_frequencies,
-)
+from dnmf._text.weighting import Weighting, inverse_frequencies, weighted_frequencies
 from dnmf._types import Json
 
 if TYPE_CHECKING:
