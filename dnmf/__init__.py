@@ -18,6 +18,7 @@ if _TYPE_CHECKING:
     from dnmf._api.consensus import consensus
     from dnmf._api.convert import convert
     from dnmf._api.fit import fit
+    from dnmf._api.hierarchy import hierarchy
     from dnmf._api.load import load
     from dnmf._api.mini_batch_nmf import MiniBatchNMF as MiniBatchNMF
     from dnmf._api.nmf import NMF as NMF
@@ -42,7 +43,7 @@ _SCIKIT_LEARN = {
 __all__ = [
     "BPP", "GZ", "HALS", "MU", "PG", "ActiveSet", "Additive", "ConvergenceWarning", "DirectPG",
     "InputError", "Newton", "Penalty", "Result", "consensus", "convert", "discover", "fit",
-    "load", "open_matrix", "prepare", "select_rank", "vectorize",
+    "hierarchy", "load", "open_matrix", "prepare", "select_rank", "vectorize",
 ]  # fmt: skip
 
 # Each name is imported on first use, so that `dnmf --help` waits for neither NumPy nor Dask.
@@ -56,6 +57,7 @@ _MODULES = {
     "convert": "_api.convert",
     "discover": "_discover",
     "fit": "_api.fit",
+    "hierarchy": "_api.hierarchy",
     "load": "_api.load",
     "open_matrix": "_api.open_matrix",
     "prepare": "_api.prepare",

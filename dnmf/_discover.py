@@ -2,13 +2,15 @@
 
 import inspect
 import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dnmf._api.fit import fit
+from dnmf._api.hierarchy import as_ranks
 from dnmf._api.load import load
 from dnmf._api.result import Result
 from dnmf._api.vectorize import vectorize
-from dnmf._checks import check_integer, unknown_setting
+from dnmf._checks import unknown_setting
 from dnmf._errors import InputError
 from dnmf._metadata.date_settings import DateSettings
 from dnmf._nightly import NightlyJob, run_job
@@ -34,11 +36,12 @@ _NOT_TAKEN |= {"missing", "entry_weights", "fixed", "allow_negative"}
 
 def discover(
     text: Any,
-    r: int,
+    r: int | Sequence[int],
     *,
     output: str | os.PathLike[str],
     run: str | None = None,
     keep: int | None = None,
+    edits: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     day_first: bool | None = None,
     time_zone: str | None = None,
     **settings: Any,
@@ -55,16 +58,19 @@ def discover(
         documents of a list or frame, if an earlier call was given just those. All documents of an
         iterator or a Dask collection are added.
     r
-        The number of topics.
+        The number of topics; or for a tree the number at each level, such as (12, 200).
     output
         A folder or URL. It gets the corpus as `corpus.zarr`, the results as `runs`, and the page as
         `report.html`.
     run, keep
         This run's name, which by default is numbered; and how many runs stay, by default all.
+    edits
+        A TOML file or a dict with `names`, `merge`, `hide` and `split`, as in `Result.edit`. These
+        are then all of the result's edits. Without it, those of the last run are inherited.
     day_first, time_zone
         How the report reads dates, as in `Result.prevalence`.
     **settings
-        Arguments of `vectorize` and of `fit`, such as `text_column`, `stop_words`, `seed`, `client`
+        Arguments of `vectorize` and of `fit`, such as `text_column`, `seed_terms`, `seed`, `client`
         or `memory_limit`. These have other defaults here: `weighting="topics"`, `strip_markup`,
         `drop_boilerplate` and `phrases` on, `max_features=100_000`, `excerpts=300`, all columns as
         `metadata`, and `inner_solves="workers"`.
@@ -82,11 +88,11 @@ def discover(
     [['match', 'team'], ['rain', 'wind']]
     """
     dates = DateSettings(day_first, time_zone).given
-    job = job_for(text, r, output, settings, run=run, keep=keep, dates=dates)
+    job = job_for(text, r, output, settings, run=run, keep=keep, edits=edits, dates=dates)
     return load(job.path_of(run_job(job)["run"]), **job.shared("memory_limit", "storage_options"))
 
 
-def job_for(text: Any, r: int, output: Any, settings: Json, **others: Any) -> NightlyJob:
+def job_for(text: Any, r: Any, output: Any, settings: Json, **others: Any) -> NightlyJob:
     """The job, whose `settings` go to `vectorize` and `fit` by their names."""
     of_vectorize, of_fit = (
         inspect.signature(function).parameters.keys() - _NOT_TAKEN for function in (vectorize, fit)
@@ -100,7 +106,7 @@ def job_for(text: Any, r: int, output: Any, settings: Json, **others: Any) -> Ni
     folder = os.fspath(output).rstrip("/")
     return NightlyJob(
         V=f"{folder}/corpus.zarr",
-        r=check_integer("r", r),
+        ranks=as_ranks(r),
         output=f"{folder}/runs",
         init="latest",
         fit=_FOR_THE_FIT | {name: settings[name] for name in settings.keys() & of_fit},

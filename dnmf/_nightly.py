@@ -7,17 +7,22 @@ the series remembers which result a run started from.
 
 import hashlib
 import logging
+import os
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from dnmf._api.fit import checked_call, fit
+from dnmf._api.hierarchy import checked_tree, hierarchy
 from dnmf._api.load import open_result, report_on_stored
 from dnmf._api.prepare import prepared_if_asked
-from dnmf._api.result import Result, factorization_of
+from dnmf._api.result import Result, factorization_of, result_of
 from dnmf._checks import check_integer
 from dnmf._errors import InputError, OtherRunError
+from dnmf._files.files import File
+from dnmf._fitting.tree.editing import edit_in_place
 from dnmf._inputs.readers import at_commits
+from dnmf._results.edits import Edits
 from dnmf._results.series import Series
 from dnmf._starts.start import START_NAMES, StartOfFinishedRun
 from dnmf._store.corpus import CorpusStore
@@ -25,7 +30,9 @@ from dnmf._store.credentials import redact
 from dnmf._store.location import Location
 from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
+from dnmf._topics.fitted_matrix import MatrixArguments
 from dnmf._types import Json
+from dnmf._workers.resources import Resources
 
 log = logging.getLogger("dnmf")
 
@@ -39,10 +46,10 @@ _OWN_NAME = re.compile(r"(\d+)-[0-9a-f]{8}")
 
 @dataclass(frozen=True)
 class NightlyJob:
-    """One night's work. Only V, r and the output are needed."""
+    """One night's work. Only V, the ranks and the output are needed."""
 
     V: str | list[str]  # with `text`, the corpus that it is added to
-    r: int
+    ranks: list[int]  # of each level; a flat fit has one
     output: str  # with `run`, the folder of a series
     init: str | None = None  # a start's name, a result's path, or "latest" in a series
     fit: Json = field(default_factory=dict)  # the other arguments of `fit`
@@ -52,6 +59,7 @@ class NightlyJob:
     run: str | None = None  # this night's name in the series
     names_its_run: bool = False  # in a series, if there is no `run`
     keep: int | None = None  # how many finished runs of the series stay
+    edits: Any = None  # a file's path or its table, which then has all of the result's edits
     report: str | None = None  # the path of the page
     title: str | None = None  # of that page
     dates: Json = field(default_factory=dict)  # how the report reads dates
@@ -78,20 +86,32 @@ class NightlyJob:
         """Those of these arguments of the fit that were given, for another step to use too."""
         return {name: self.fit[name] for name in names if name in self.fit}
 
+    def read_edits(self) -> Edits | None:
+        if isinstance(self.edits, str | os.PathLike):
+            return Edits.read(File(os.fspath(self.edits), self.storage_options))
+        if not isinstance(self.edits, Mapping | None):
+            raise InputError(f"edits must be a file's path or a dict, not {self.edits!r}.")
+        return None if self.edits is None else Edits.of(self.edits)
+
     def path_of(self, run: str) -> str:
         return f"{self.output.rstrip('/')}/{run}"
 
 
 def run_job(job: NightlyJob) -> Json:
     """Take the job's steps, and give its summary. The factors are let go before the report."""
+    edits = job.read_edits()
     if job.text is not None:
-        checked_call(job.V, job.r, **job.fit)  # since the text may take hours
+        checked_tree(job.V, job.ranks, **job.fit)  # since the text may take hours
         _add_text(job)
     V = prepared_if_asked(job.V, job.prepare, job.storage_options, job.fit)
     if job.run is None and not job.names_its_run:
         summary = _fit(job, V, job.output, job.init)
     else:
         summary = _fit_in_series(job, V, _name_of_run(job) if job.run is None else job.run)
+    if edits is not None:
+        summary |= _edit(
+            job, edits, job.path_of(summary["run"]) if "run" in summary else job.output
+        )
     if job.report is not None:
         # A series has one page, on its latest run, even if this job has repeated an older run.
         report_on_stored(
@@ -107,12 +127,22 @@ def _add_text(job: NightlyJob) -> None:
     vectorize(job.text, str(job.V), **arguments)
 
 
+def _edit(job: NightlyJob, edits: Edits, path: str) -> Json:
+    """Give the finished result these edits, and give its summary."""
+    options = job.storage_options
+    reading = MatrixArguments(None, Resources(**job.shared("client", "memory_limit")), options)
+    result = edit_in_place(
+        Location.of(path, options), edits, reading, reset=True, is_from_a_file=True
+    )
+    return summary_of(result_of(result), path, options)
+
+
 def _name_of_run(job: NightlyJob) -> str:
     """The latest run's name if the corpus and the fit are the same, and else the next name."""
     commit = CorpusStore(Location.of(str(job.V), job.storage_options), id="").latest()
     assert commit
     settings = sorted(item for item in job.fit.items() if item[0] not in _NOT_IN_A_NAME)
-    digest = hashlib.sha256(repr([job.r, commit.selection, settings]).encode()).hexdigest()[:8]
+    digest = hashlib.sha256(repr([*job.ranks, commit.selection, settings]).encode()).hexdigest()[:8]
     finished = Series(Location.of(job.output, job.storage_options)).finished
     if finished and finished[-1].endswith(digest):
         return finished[-1]
@@ -127,20 +157,24 @@ def _fit(job: NightlyJob, V: object, path: str, init: Any, **changed: Any) -> Js
                 f"init must be {', '.join(START_NAMES)} or a result's path, not {init!r}."
             )
         init = open_result(init, **job.shared("memory_limit", "storage_options"))
-    result = fit(V, job.r, output=path, init=init, **job.fit | changed)
+    result = hierarchy(V, job.ranks, output=path, init=init, **job.fit | changed)
     return summary_of(result, path, job.storage_options)
 
 
 def summary_of(result: Result, output: str, options: Options) -> Json:
     """What a job's summary says of the result at this path."""
     names = ("relative_error", "objective", "n_iter", "passes", "converged", "stop_reason")
+    lost = factorization_of(result).presentation.lost
+    retired_edits = [{"id": number, "name": name} for number, name in lost.items()]
     return {
         "output": redact(output, options),
         "shape": list(factorization_of(result).shape),
-        "rank": result.H.shape[0],
+        "rank": len(result.ids),
         **{name: getattr(result, name) for name in names},
         "ids": result.ids.tolist(),
         "changes": result.changes,
+        **({} if result.parents is None else {"parents": result.parents.tolist()}),
+        **({"retired_edits": retired_edits} if lost else {}),
     }
 
 

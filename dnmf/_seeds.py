@@ -21,6 +21,7 @@ class Stream(IntEnum):
     NNDSVD_JITTER = 8
     SAMPLE_OF_A_CONSENSUS_START = 9
     GAINS_OF_COLUMNS = 10
+    ROWS_OF_FAMILIES = 11
 
 
 class Seed(NamedTuple):

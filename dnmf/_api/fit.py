@@ -1,7 +1,7 @@
 """`fit`: its arguments, checked and grouped. `_fitting/fit.py` does the rest."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,7 +11,7 @@ from dnmf._api.result import Result, public_result, unwrap_result
 from dnmf._checks import check_integer
 from dnmf._fitting.delivery import OutputOptions, output_at
 from dnmf._fitting.driver import Call
-from dnmf._fitting.fit import run_fit
+from dnmf._fitting.tree.driver import refuse_for_families, run_fit_or_tree
 from dnmf._loop.state import Record
 from dnmf._session.inputs import Inputs
 from dnmf._session.model import check_model, check_stop
@@ -30,6 +30,7 @@ def fit(
     missing: str | None = None,
     entry_weights: Any = None,
     fixed: Any = None,
+    seed_terms: Mapping[str, Iterable[str]] | None = None,
     allow_negative: bool = False,
     solver: str | Solver | None = None,
     init: Any = None,
@@ -73,6 +74,9 @@ def fit(
         How much each entry counts, such as 1 / σ²: a matrix like V, or n × 1, or 1 × m.
     fixed
         k × m known components, which are the first k rows of H. Columns are matched by name.
+    seed_terms
+        Topics that are named in advance, such as `{"privacy": ["tracking", "consent"]}`. They are
+        the first of the r, and learn their other terms from the rows that hold the seeds.
     allow_negative
         V may have negative entries, such as noise around zero.
     solver
@@ -84,7 +88,8 @@ def fit(
         several starts on such rows, and begins from the best. With `n_init`, further random
         starts share the passes over V, and the best is kept. `seed=None` means 0.
         A start from a result keeps its components and their `ids`, but replaces the weakest by any
-        new one that is clearly worth more. Its rank may differ from r.
+        new one that is clearly worth more. Its rank may differ from r. Its edits are inherited, and
+        a topic that it has split is split again.
     max_iter, max_time
         Limits, in iterations and seconds. Stopping at one warns.
     tol, stop
@@ -126,10 +131,10 @@ def fit(
     True
     """
     call = checked_call(**locals())
-    return public_result(lambda: run_fit(call))
+    return public_result(lambda: run_fit_or_tree(call))
 
 
-def checked_call(V: object, r: int, **arguments: Any) -> Call:
+def checked_call(V: object, r: int, upper_ranks: tuple[int, ...] = (), **arguments: Any) -> Call:
     """Check and group the arguments of `fit`, without reading V. The others get its defaults."""
     given = SimpleNamespace(**(fit.__kwdefaults__ or {}) | arguments)
     model = check_model(
@@ -142,9 +147,10 @@ def checked_call(V: object, r: int, **arguments: Any) -> Call:
         allow_negative=given.allow_negative,
         has_weights=given.entry_weights is not None,
         has_fixed=given.fixed is not None,
+        seed_terms=given.seed_terms,
     )
     options = given.storage_options
-    return Call(
+    call = Call(
         inputs=Inputs(V, given.entry_weights, unwrap_result(given.fixed), given.dtype, options),
         r=check_integer("r", r),
         n_init=check_integer("n_init", given.n_init),
@@ -167,4 +173,7 @@ def checked_call(V: object, r: int, **arguments: Any) -> Call:
             given.progress,
             given.callback,
         ),
+        upper_ranks=upper_ranks,
     )
+    refuse_for_families(call)
+    return call

@@ -1,7 +1,7 @@
 """What a fit returns."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -17,7 +17,10 @@ from dnmf._matrix.alignment import LabelledAxis, positions_of
 from dnmf._matrix.factors import entries_at
 from dnmf._metadata.date_settings import DateSettings
 from dnmf._results import labelled
+from dnmf._results.edits import Edits
+from dnmf._results.presentation import Presentation
 from dnmf._results.record import Factorization, save_result, with_rows_loaded
+from dnmf._results.views import at_level, shown, shown_for_each
 from dnmf._session.inputs import Inputs
 from dnmf._store.labels import BothLabels
 from dnmf._store.lazy import for_the_user
@@ -33,7 +36,7 @@ from dnmf._workers.resources import Resources
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """V ≈ W H. `fit`, `consensus` and `load` make these.
+    """V ≈ W H. `fit`, `hierarchy`, `consensus` and `load` make these.
 
     Attributes
     ----------
@@ -42,7 +45,7 @@ class Result:
         the workers have written to `output` is read from there when it is first used, as are the
         names of W's rows.
     weights
-        ‖w‖ ‖h‖ of each component. They descend, unless the fit started from another result.
+        ‖w‖ ‖h‖ of each component. They descend in a flat fit without seeds or an earlier result.
     relative_error, objective
         ‖V − WH‖ / ‖V‖; and the loss, by default ½‖V − WH‖², plus the penalties. Both are over
         the observed entries, with their weights.
@@ -50,7 +53,9 @@ class Result:
         A number for each component. A component keeps its id through fits that start from this
         result, for as long as it is recognisably the same. No id is ever given again.
     names
-        A short name for each component, made of its leading terms.
+        A name for each component: the user's, a seed set's, or one made of its leading terms.
+    parents
+        In a tree, the id of each component's parent. Else None.
     changes
         After a start from a result, lists of ids under "kept", "new" and "retired". Else None.
     n_iter, history
@@ -115,6 +120,8 @@ class Result:
     _next_id: int | None = None
     _origin: Origin | None = None
     _stored_at: str | None = None
+    _presentation: Presentation = Presentation()  # noqa: RUF009
+    _ungrouped: Factorization | None = None
 
     def __getstate__(self) -> Json:
         """A pickle does not depend on the output for rows that fit in memory."""
@@ -127,7 +134,11 @@ class Result:
 
     @property
     def names(self) -> list[str]:
-        return factorization_of(self).names
+        return shown_for_each(factorization_of(self)).names
+
+    @property
+    def parents(self) -> NDArray | None:
+        return factorization_of(self).parents
 
     def __repr__(self) -> str:
         n, m = factorization_of(self).shape
@@ -142,7 +153,7 @@ class Result:
         from dnmf._report.report import page_for_a_card
 
         result = factorization_of(self)
-        return card(result, page_for_a_card(result))
+        return card(shown(result), page_for_a_card(result))
 
     def save(
         self,
@@ -169,6 +180,79 @@ class Result:
         [['rain'], ['team']]
         """
         save_result(factorization_of(self), Location.of(path, storage_options), overwrite)
+
+    def level(self, k: int) -> "Result":
+        """Give one level of a tree as a result. A parent's share is the sum of its children's.
+
+        Parameters
+        ----------
+        k
+            From 0 at the top. The last level, also -1, has the leaves.
+
+        Examples
+        --------
+        >>> dnmf.hierarchy(corpus, (2, 3)).level(0).top_terms(1)
+        [['rain'], ['team']]
+        """
+        return result_of(at_level(factorization_of(self), k))
+
+    def edit(
+        self,
+        *,
+        names: Mapping[int, str | None] | None = None,
+        merge: Iterable[Iterable[int]] | None = None,
+        hide: Iterable[int] | None = None,
+        split: Mapping[int, int] | None = None,
+        reset: bool = False,
+        V: object = None,
+        output: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        client: ClientLike = None,
+        memory_limit: MemoryLimit = None,
+        storage_options: Options = None,
+    ) -> "Result":
+        """Give a result with its topics renamed, merged, hidden or split. All go by id.
+
+        A start from that result inherits the edits. Only a split changes W, H and `ids`. The other
+        edits decide what the tables, plots and the report show.
+
+        Parameters
+        ----------
+        names
+            A name for each of some ids. None takes a name away.
+        merge
+            Lists of ids, each of which is shown as one topic under its first id.
+        hide
+            Ids that are not shown, and count in no share.
+        split
+            For each of some ids, into how many new components it is divided, by a fit of the rows
+            that it leads. 1 undoes a split.
+        reset
+            Whether to drop the earlier edits.
+        V
+            For a split, the fitted matrix. By default it is found at its path.
+        output, overwrite
+            A store to which the result is written, and whether to replace a result that is there.
+        client, memory_limit, storage_options
+            As in `fit`.
+
+        Returns
+        -------
+        Result
+
+        Examples
+        --------
+        >>> result.edit(names={0: "Weather"}).names
+        ['Weather', 'team, match']
+        >>> result.edit(hide=[1]).prevalence("desk").columns.tolist()
+        [0]
+        """
+        from dnmf._fitting.tree.editing import edited
+
+        edits = Edits.checked(names, merge, hide, split)
+        reading = MatrixArguments(V, Resources(client, memory_limit=memory_limit), storage_options)
+        written = OutputOptions(output_at(output, storage_options), overwrite)
+        return result_of(edited(factorization_of(self), edits, bool(reset), reading, written))
 
     def transform(
         self,
@@ -341,7 +425,7 @@ class Result:
         >>> result.top_terms(2)
         [['rain', 'wind'], ['team', 'match']]
         """
-        return factorization_of(self).top_terms(k, by)
+        return shown_for_each(factorization_of(self)).top_terms(k, by)
 
     def top_documents(
         self,
@@ -388,7 +472,7 @@ class Result:
         if isinstance(metadata, Iterable) and not isinstance(metadata, str):
             metadata = list(metadata)
         found = top_documents(
-            factorization_of(self), k, reading, metadata, bool(excerpts), distinct
+            shown_for_each(factorization_of(self)), k, reading, metadata, bool(excerpts), distinct
         )
         if not metadata and not excerpts:
             return [[document.name for document in own] for own in found]
@@ -431,7 +515,7 @@ class Result:
         from dnmf._topics.coherence import coherence
 
         reading = MatrixArguments(V, Resources(client, memory_limit=memory_limit), storage_options)
-        return coherence(factorization_of(self), k, by, reading)
+        return coherence(shown_for_each(factorization_of(self)), k, by, reading)
 
     def prevalence(
         self,
@@ -470,7 +554,7 @@ class Result:
         Returns
         -------
         pandas.DataFrame
-            Groups × components.
+            Groups × components, by id. Merged ones have one column, and hidden ones none.
 
         Examples
         --------
@@ -481,9 +565,8 @@ class Result:
 
         resources = Resources(client, memory_limit=memory_limit)
         reading = MatrixArguments(V, resources, storage_options, DateSettings(day_first, time_zone))
-        return prevalence(factorization_of(self), by, freq, reading).to_pandas(
-            labelled.component_index(self.ids)
-        )
+        topics = shown(factorization_of(self))
+        return prevalence(topics, by, freq, reading).to_pandas(labelled.component_index(topics.ids))
 
     def report(
         self,
@@ -629,7 +712,7 @@ class Result:
         """
         from dnmf._report import plots
 
-        return plots.top_terms(factorization_of(self).scored_terms(k, by), self.ids, components, ax)
+        return plots.top_terms(factorization_of(self), k, by, components, ax)
 
     def plot_prevalence(
         self,
@@ -665,8 +748,8 @@ class Result:
         reading = MatrixArguments(
             V, options=storage_options, dates=DateSettings(day_first, time_zone)
         )
-        found = prevalence(factorization_of(self), by, freq, reading)
-        return plots.prevalence(factorization_of(self), found, components, ax)
+        topics = shown(factorization_of(self))
+        return plots.prevalence(topics, prevalence(topics, by, freq, reading), components, ax)
 
     def plot_images(
         self,
@@ -702,7 +785,7 @@ class Result:
             factor = factor or "W"
         if shape is None:
             raise InputError("V was not a cube, so give the images' shape, such as (28, 28).")
-        return plots.images(factorization_of(self), shape, factor, order, ax)
+        return plots.images(shown(factorization_of(self)), shape, factor, order, ax)
 
 
 class _ReadOnFirstUse:

@@ -62,6 +62,19 @@ def ranks(text: str) -> list[int]:
     return [int(each) for each in text.split(",") if each]
 
 
+def rank_or_ranks(text: str) -> int | list[int]:
+    return ranks(text) if "," in text else int(text)
+
+
+def ids(text: str) -> list[int]:
+    return [int(each) for each in text.split(",")]
+
+
+def by_id(text: str) -> tuple[int, str]:
+    number, value = text.split("=", 1)
+    return int(number), value
+
+
 def shape(text: str) -> list[int]:
     return [int(side) for side in text.replace("x", ",").split(",")]
 
@@ -117,7 +130,7 @@ EXECUTION = [
     STORAGE,
 ]
 FIT = [
-    RANK,
+    Flag("rank", rank_or_ranks, "number of components; or a tree's, such as 12,200", RANK.aliases),
     Flag("output", str, "Zarr store for the result and its checkpoints", ("-o",)),
     Flag(
         "init", str, "sample, race, nndsvd, nndsvda, random, a result's path, or with --run: latest"
@@ -126,6 +139,7 @@ FIT = [
     PREPARE,
     *ENTRIES,
     Flag("fixed", str, "a store, file or result with known components as its rows"),
+    Flag("seed_terms", json_object, 'topics that are named in advance: {"name": ["term", …]}'),
     Flag("max_time", float, "limit in seconds"),
     Flag("stop", str, "progress, projected-gradient, residual or kkt"),
     Flag("balance", float, "restore ‖w‖/‖h‖ to this after each iteration"),
@@ -138,12 +152,16 @@ FIT = [
         "text", str, "first add what is new in this folder or bucket to INPUT, a corpus that grows"
     ),
     Flag("vectorize", json_object, "with --text: settings of `dnmf vectorize`, as JSON"),
+    Flag("edits", str, "a TOML file with all names, merges, splits and hidden topics"),
     Flag("report", str, "afterwards write the report to this HTML file"),
     *DATES,
     Flag("log_format", str, "text (default) or json"),
     Flag("summary", str, "file for a JSON summary, written however the run ends"),
 ]
 _NOT_FOR_CONSENSUS = (
+    "rank",
+    "seed_terms",
+    "edits",
     "run",
     "keep",
     "init",
@@ -251,6 +269,13 @@ OF_DOCUMENTS = [
     Flag("excerpts", bool, "give each document's excerpt (default: if V has them)"),
     Flag("distinct", bool, "pass over near copies (default: for text)"),
 ]
+LEVEL = Flag("level", int, "of a tree, from 0 at the top (default: its leaves)")
+EDITS = [
+    Flag("name", by_id, "such as 3=Privacy; may be repeated"),
+    Flag("merge", ids, "ids to show as one topic, such as 3,8; may be repeated"),
+    Flag("hide", ids, "ids to leave out, such as 5,6"),
+    Flag("split", by_id, "an id and its number of parts, such as 7=2; may be repeated"),
+]
 FILE = Flag(
     "output",
     str,
@@ -270,6 +295,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
         "keep the components that recur across many starts",
         {"input": "+"},
         [
+            RANK,
             *(flag for flag in FIT if flag.name not in _NOT_FOR_CONSENSUS),
             Flag("n_init", int, "number of starts (default: 30)"),
             Flag("init", str, "sample or random (default: by size)"),
@@ -315,6 +341,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
         [
             TOP,
             BY,
+            replace(LEVEL, help="only this level of a tree, from 0 at the top"),
             Flag("coherence", bool, "add the NPMI of its first ten terms"),
             Flag("prevalence", str, "add the groups of this column in which its share is highest"),
             FREQ,
@@ -324,12 +351,23 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
             *READING,
         ],
     ),
+    "edit": (
+        "name, merge, hide or split a result's topics; without flags, print its edits as a file",
+        {"result": None},
+        [
+            *EDITS,
+            Flag("file", str, "a TOML file, whose edits take the place of all earlier ones"),
+            Flag("reset", bool, "drop the earlier edits"),
+            *READING,
+        ],
+    ),
     "transform": (
         "write W for new rows, or for raw text",
         {"result": None, "input": None},
         [
             Flag("output", str, "a .csv, .parquet or .zarr; - is CSV on standard output", ("-o",)),
             Flag("overwrite", bool, "replace the output"),
+            LEVEL,
             *RAW_TEXT,
             PREPARE,
             *ENTRIES,
@@ -344,6 +382,7 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
         [
             Flag("what", str, "W, H, topics (default), coherence, prevalence or documents"),
             FILE,
+            LEVEL,
             Flag("top", int, "terms or documents for each component (default: 10)", ("-k",)),
             Flag("by", str, "the column of metadata, for prevalence"),
             FREQ,
@@ -371,6 +410,9 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
         ],
     ),
 }
+
+
+_REPEATED = (TEXT_COLUMN, MATRIX, COLUMNS, *EDITS)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -418,7 +460,7 @@ def parse(argv: list[str] | None) -> dict[str, Any]:
                 how = {"action": argparse.BooleanOptionalAction}
             elif flag.kind is ranks:
                 how |= {"nargs": "+"}
-            elif flag in (TEXT_COLUMN, MATRIX, COLUMNS) or flag.name in ("metadata", "stop_words"):
+            elif flag in _REPEATED or flag.name in ("metadata", "stop_words"):
                 how |= {"action": "append"}
             names = f"--{flag.name.replace('_', '-')}", *flag.aliases
             command.add_argument(*names, dest=flag.name, help=flag.help, **how)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import dnmf
+from dnmf._api.hierarchy import as_ranks
 from dnmf._api.load import open_result, report_on_stored
 from dnmf._api.result import factorization_of
 from dnmf._checks import optional
@@ -87,6 +88,7 @@ def discover(
     output: Any = None,
     run: str | None = None,
     keep: int | None = None,
+    edits: str | None = None,
     day_first: bool | None = None,
     time_zone: str | None = None,
     **settings: Any,
@@ -97,7 +99,8 @@ def discover(
     options = settings.get("storage_options")
     settings = _vectorize_arguments(_with_penalty(settings), options)
     dates = DateSettings(day_first, time_zone).given
-    job = job_for(_as_paths(text), rank, output, settings, run=run, keep=keep, dates=dates)
+    others: Json = {"run": run, "keep": keep, "edits": edits, "dates": dates}
+    job = job_for(_as_paths(text), rank, output, settings, **others)
     return run_job(job) | {"report": redact(str(job.report), options)}
 
 
@@ -111,6 +114,7 @@ def fit(
     vectorize: Json | None = None,
     run: str | None = None,
     keep: int | None = None,
+    edits: str | None = None,
     report: str | None = None,
     day_first: bool | None = None,
     time_zone: str | None = None,
@@ -125,7 +129,7 @@ def fit(
     refuse_unless("--report or filters in --prepare", has_filters or report is not None, **dates)
     job = NightlyJob(
         V=input,
-        r=rank,
+        ranks=as_ranks(rank),
         output=output,
         init=init,
         fit=_with_fixed(_with_penalty(settings)),
@@ -134,6 +138,7 @@ def fit(
         vectorize=_vectorize_arguments(vectorize_settings(vectorize or {}), options),
         run=run,
         keep=keep,
+        edits=edits,
         report=report,
         dates=dates,
     )
@@ -243,12 +248,13 @@ def transform(
     input: Any,
     output: str = "-",
     overwrite: bool = False,
+    level: int = -1,
     storage_options: Options = None,
     **given: Any,
 ) -> None:
     from dnmf._topics.tables import FactorTable  # and with it pyarrow
 
-    loaded = open_result(result, storage_options=storage_options)
+    loaded = open_result(result, storage_options=storage_options).level(level)
     given = _for_reading_text(given)
     V = prepared(input, given.pop("prepare", None), storage_options, given)
     if output.rstrip("/").lower().endswith(".zarr"):

@@ -16,6 +16,7 @@ from dnmf._cli.arguments import (
     count_or_share,
     json_object,
     loss,
+    rank_or_ranks,
     ranks,
     weights,
 )
@@ -29,6 +30,7 @@ _TOML_TYPES: dict[Any, Any] = {
     float: int | float,
     count_or_share: int | float,
     ranks: list,
+    rank_or_ranks: int | list,
     loss: str | int | float,
     weights: dict,
     json_object: dict,

@@ -6,6 +6,7 @@ from typing import Any
 from dnmf._checks import check_choice
 from dnmf._cli.inputs import metadata_columns, refuse_unless, result_to_read
 from dnmf._files.exports import ExportTable, LongTable, new_table
+from dnmf._results.views import at_level, shown
 from dnmf._store.paths import Options
 from dnmf._topics.tables import (
     FactorTable,
@@ -28,21 +29,24 @@ def export(
     metadata: list[str] | None = None,
     excerpts: bool | None = None,
     distinct: bool | None = None,
+    level: int = -1,
     overwrite: bool = False,
     storage_options: Options = None,
     **where: Any,
 ) -> None:
     loaded, reading = result_to_read(result, storage_options, **where)
+    loaded = at_level(loaded, level)
+    topics = shown(loaded)
     rows, columns = loaded.labels
     k = _TOP if top is None else top
     tables: dict[str, Callable[[], ExportTable | LongTable]] = {
         "W": lambda: FactorTable(loaded.W, loaded.row_names, rows, "row", loaded.ids),
         "H": lambda: FactorTable(loaded.H.T, loaded.column_names, columns, "column", loaded.ids),
-        "topics": lambda: terms_table(loaded, k),
-        "coherence": lambda: coherence_table(loaded, k, reading),
-        "prevalence": lambda: prevalence_table(loaded, by, freq, reading),
+        "topics": lambda: terms_table(topics, k),
+        "coherence": lambda: coherence_table(topics, k, reading),
+        "prevalence": lambda: prevalence_table(topics, by, freq, reading),
         "documents": lambda: documents_table(
-            loaded, k, reading, metadata_columns(metadata), excerpts, distinct
+            topics, k, reading, metadata_columns(metadata), excerpts, distinct
         ),
     }
     check_choice("--what", what, tables)

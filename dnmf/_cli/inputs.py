@@ -35,7 +35,15 @@ def _names_in(path: str, options: Options) -> list[str]:
 
 
 def result_to_read(
-    path: str,
+    path: str, options: Options, **where: Any
+) -> tuple[Factorization, "MatrixArguments"]:
+    """A result whose W stays in its store, and how to read its matrix."""
+    reading = how_to_read(options, **where)
+    limit = reading.resources.memory_limit
+    return read_result(Location.of(path, options), limit, leaves_rows=True), reading
+
+
+def how_to_read(
     options: Options,
     matrix: list[str] | None = None,
     client: str | None = None,
@@ -43,15 +51,13 @@ def result_to_read(
     day_first: bool | None = None,
     time_zone: str | None = None,
     progress: bool | None = None,
-) -> tuple[Factorization, "MatrixArguments"]:
-    """A result whose W stays in its store, and how to read its matrix."""
+) -> "MatrixArguments":
     from dnmf._topics.fitted_matrix import MatrixArguments
     from dnmf._workers.resources import Resources
 
     resources = Resources(client, memory_limit=memory_limit)
     dates = DateSettings(day_first, time_zone)
-    reading = MatrixArguments(matrix, resources, options, dates, progress)
-    return read_result(Location.of(path, options), memory_limit, leaves_rows=True), reading
+    return MatrixArguments(matrix, resources, options, dates, progress)
 
 
 def listed_names(given: list[str]) -> list[str]:

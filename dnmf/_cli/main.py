@@ -19,7 +19,7 @@ from dnmf._workers.phases import recording
 
 log = logging.getLogger("dnmf")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
-_WITH_OWN_MODULES = ("topics", "export", "info")
+_WITH_OWN_MODULES = ("topics", "export", "info", "edit")
 _STATUS = {0: "finished", 2: "bad_input", 130: "interrupted", 143: "interrupted"}
 
 
@@ -129,6 +129,8 @@ def _report(summary: dict[str, Any], reporting: dict[str, Any]) -> None:
         if changes := summary.get("changes"):
             kept, new, retired = (changes[kind] for kind in ("kept", "new", "retired"))
             print(f"Kept {len(kept)} components; new: {new}; retired: {retired}.")
+        if edited := summary.get("retired_edits"):
+            print(f"Edited topics that are retired: {[each['id'] for each in edited]}.")
         if "report" in summary:
             print(f"The report is {summary['report']}.")
     if path := reporting.get("summary"):

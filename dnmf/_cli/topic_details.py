@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dnmf._cli.inputs import metadata_columns, refuse_unless, result_to_read
+from dnmf._cli.inputs import how_to_read, metadata_columns, refuse_unless
+from dnmf._results.record import Factorization
 from dnmf._store.paths import Options
 from dnmf._topics.coherence import TERMS
 from dnmf._topics.coherence import coherence as coherence_of
@@ -16,7 +17,7 @@ _GROUPS = 5  # of each topic: those in which its share is highest
 
 
 def topic_details(
-    path: str,
+    result: Factorization,
     options: Options,
     by: str,
     coherence: bool = False,
@@ -40,7 +41,7 @@ def topic_details(
     )
     reads_v = coherence or prevalence is not None or documents is not None
     refuse_unless("--coherence, --prevalence or --documents", reads_v, matrix=where.get("matrix"))
-    result, reading = result_to_read(path, options, **where)
+    reading = how_to_read(options, **where)
 
     lines: list[list[str]] = [[] for _ in result.ids]
     if prevalence is not None:

@@ -116,6 +116,11 @@ class Checkpoints:
             log.info("Resuming from iteration %d.", max(state.iteration for state in states))
             return
 
+    @property
+    def newest(self) -> Location:
+        """The place of the newest checkpoint. What is put there lasts as long as that does."""
+        return self._output.location / self._entries[0]["path"]
+
     def save_if_due(self, runs: list[Run]) -> None:
         if time.monotonic() - self._saved_at >= self._every:
             self.save(runs)

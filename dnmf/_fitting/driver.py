@@ -28,6 +28,7 @@ from dnmf._loop.stopping import Stop
 from dnmf._matrix.alignment import same_names
 from dnmf._matrix.source import Source
 from dnmf._results.components import with_known_ids
+from dnmf._results.presentation import Presentation
 from dnmf._results.record import (
     Factorization,
     read_result,
@@ -52,12 +53,12 @@ from dnmf._workers.signals import Interruption
 
 log = logging.getLogger("dnmf")
 
-_DECISIVE = ("r", "solver", "seed", "penalty", "loss", "missing")
+_DECISIVE = ("r", "solver", "seed", "penalty", "loss", "missing", "seed_terms")
 
 
 @dataclass(frozen=True)
 class Call:
-    """The checked arguments of `fit` or `consensus`. Its clock runs from when it is made."""
+    """The checked arguments of `fit`, `hierarchy` or `consensus`. Its clock is running."""
 
     inputs: Inputs
     r: int
@@ -67,6 +68,7 @@ class Call:
     stop: Stop
     resources: Resources
     output: OutputOptions
+    upper_ranks: tuple[int, ...] = ()  # of a tree, from the top
     clock: Clock = field(default_factory=Clock)
     signals: Interruption = field(default_factory=Interruption)
 
@@ -226,8 +228,10 @@ class Driver(ABC):
         if self.checkpoints:
             result = replace(result, passes=self.checkpoints.earlier_passes + self.engine.passes)
         result = self._with_inherited_ids(result, state)
-        known = self.session.model.fixed_ids
-        return with_known_ids(result, *known) if known else result
+        model = self.session.model
+        result = with_known_ids(result, *model.fixed_ids) if model.fixed_ids else result
+        seeds = dict(zip(result.ids.tolist(), model.seed_terms, strict=False))
+        return replace(result, presentation=Presentation(seeds=seeds))
 
     def _with_inherited_ids(self, result: Factorization, state: State) -> Factorization:
         """The result with the ids that its components have from the start."""
@@ -235,13 +239,18 @@ class Driver(ABC):
 
     def _deliver(self, state: State, result: Factorization, can_go_on: bool) -> Factorization:
         """Give the result its factors, and commit it to the output if there is one."""
+        store = self.output.store
+        with phase("write") if store else nullcontext():
+            return deliver(self.engine, state, result, store, self._of_the_run(), can_go_on)
+
+    def _of_the_run(self) -> Json:
+        """What a later call will know the stored result by."""
         of_the_run: Json = {}
         if self.output.store:
             of_the_run["identity"] = self._identity(self.start, self.stop)
         if commits := self.session.V.commits:
             of_the_run["commits"] = commits
-        with phase("write") if self.output.store else nullcontext():
-            return deliver(self.engine, state, result, self.output.store, of_the_run, can_go_on)
+        return of_the_run
 
     def _fit_keeping_progress(self) -> Factorization:
         try:

@@ -1,7 +1,8 @@
 """A fit, from its checked arguments to its result."""
 
 import logging
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -20,8 +21,14 @@ from dnmf._fitting.driver import (
 )
 from dnmf._loop.state import Record, State
 from dnmf._matrix.source import Source
-from dnmf._results.components import inherited_ids, with_ids
+from dnmf._results.components import (
+    inherited_ids,
+    with_ids,
+    with_ids_of_seeds,
+    with_inherited_edits,
+)
 from dnmf._results.record import Factorization
+from dnmf._results.views import at_level
 from dnmf._session.inputs import open_inputs
 from dnmf._session.model import Model, check_rank, check_stop
 from dnmf._session.session import Session, open_session
@@ -48,14 +55,30 @@ _TERMS_FOR_A_TOPIC = 10  # with fewer, no weighting would help
 _MOST_ENTRIES_TO_JUDGE = 1 << 25  # of H, which the client may have to read for that
 
 
-def run_fit(call: Call) -> Factorization:
-    result = run_at_checkpoint_commits(_open_and_fit, call)
+def run_fit(call: Call, fit: Callable[[Call], Factorization] | None = None) -> Factorization:
+    """Make a flat fit, or some other `fit`, and tell the user what is wrong with its result."""
+    result = run_at_checkpoint_commits(fit or open_and_fit, call)
     warn_if_all_zero(result)
+    _tell_of_vain_seeds(result)
+    tell_of_lost_edits(result.presentation.lost)
     _tell_of_single_words(result, call.model)
     if not result.converged:
         advice = f"Raise {result.stop_reason} to go on."
         warn_of_limit(result, f"after {result.n_iter} iterations", advice)
     return result
+
+
+def _tell_of_vain_seeds(result: Factorization) -> None:
+    top = at_level(result, 0) if result.presentation.seeds else result
+    for number in top.seeded_in_vain:
+        name = top.presentation.name_of(number)
+        log.warning("V has little or nothing on the seeded topic %d, %r.", number, name)
+
+
+def tell_of_lost_edits(lost: dict[int, str]) -> None:
+    for number, name in lost.items():
+        called = f", {name!r}," if name else ""
+        log.warning("The edited topic %d%s is not in this result.", number, called)
 
 
 def _tell_of_single_words(result: Factorization, model: Model) -> None:
@@ -72,19 +95,28 @@ def _tell_of_single_words(result: Factorization, model: Model) -> None:
         )
 
 
-def _open_and_fit(call: Call) -> Factorization:
+def open_and_fit(call: Call) -> Factorization:
+    with (
+        open_inputs(call.inputs, call.model, call.r, call.resources) as (V, model),
+        open_for_a_fit(call, V, model) as (session, start),
+    ):
+        return FitDriver(call, session, start).run()
+
+
+@contextmanager
+def open_for_a_fit(call: Call, V: Source, model: Model) -> Iterator[tuple[Session, Start]]:
+    """Choose the call's start, and open a session that has room for it."""
     r, stop, resources = call.r, call.stop, call.resources
-    with open_inputs(call.inputs, call.model, r, resources) as (V, model):
-        if not isinstance(call.init, AsInScikitLearn) and not model.fixes_all(r):
-            check_rank(r, V.shape)
-        start = choose_start(call.init, V, r, model, stop, resources)
-        has_output = call.output.store is not None
-        of_runs = model.demand_of_a_fit(r, call.n_init, stop, resources.inner_solves, has_output)
-        start_has_room = partial(start_has_room_under, call.init, V, r, model, stop)
-        with open_session(
-            V, model, resources, [start.demand(of_runs)], call.signals.check, start_has_room
-        ) as session:
-            return FitDriver(call, session, start).run()
+    if not isinstance(call.init, AsInScikitLearn) and not model.fixes_all(r):
+        check_rank(r, V.shape)
+    start = choose_start(call.init, V, r, model, stop, resources)
+    has_output = call.output.store is not None
+    of_runs = model.demand_of_a_fit(r, call.n_init, stop, resources.inner_solves, has_output)
+    start_has_room = partial(start_has_room_under, call.init, V, r, model, stop)
+    with open_session(
+        V, model, resources, [start.demand(of_runs)], call.signals.check, start_has_room
+    ) as session:
+        yield session, start
 
 
 class Forecast(NamedTuple):
@@ -199,8 +231,14 @@ class FitDriver(Driver):
             return result
         H = self.engine.lines(state.H)
         is_least_squares = self.problem.loss.is_least_squares
-        ids = inherited_ids(H, self.start.arrays[0], self._earlier, is_least_squares)
-        return with_ids(result, ids, self._earlier)
+        earlier_ids, next_id = self._earlier.ids.tolist(), self._earlier.lowest_free_id
+        ids = inherited_ids(H, self.start.arrays[0], earlier_ids, next_id, is_least_squares)
+        seeded = [seeds.name for seeds in self.session.model.seed_terms]
+        return with_ids(result, with_ids_of_seeds(ids, seeded, self._earlier), self._earlier)
+
+    def _described(self, state: State, stop_reason: str) -> Factorization:
+        result = super()._described(state, stop_reason)
+        return with_inherited_edits(result, self._earlier) if self._earlier else result
 
     def _prepare_sample(self) -> None:
         """Take the sample if a run has yet to begin, and choose the ridge if one is needed."""

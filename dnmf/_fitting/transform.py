@@ -30,7 +30,9 @@ from dnmf._matrix.source import Source
 from dnmf._prepare.steps import prepared_like, warn_of_other_weighting
 from dnmf._requests import Factor, InMemory, Routine
 from dnmf._results.components import Components
+from dnmf._results.presentation import Level
 from dnmf._results.record import Factorization
+from dnmf._results.views import rows_at_level
 from dnmf._session.inputs import Inputs, opener, with_weights
 from dnmf._session.model import Model, check_model, check_stop
 from dnmf._session.recovery import with_recovery
@@ -58,6 +60,7 @@ class Transformation:
     model: Model
     result: Factorization | None = None  # None if an estimator holds the components
     inherits_missing: bool = False  # whether `model.missing` is the fit's, not the caller's
+    level: Factorization | None = None  # of the tree in `result`, if W is wanted for that
 
     @classmethod
     def of(
@@ -68,6 +71,8 @@ class Transformation:
         has_weights: bool,
     ) -> Self:
         """The fit's own model, except where these arguments are not None."""
+        level = result if result.ungrouped else None
+        result = result.ungrouped or result  # a level's W follows from that of its tree's leaves
         own = result.settings
         model = check_model(
             loss=own.get("loss", "frobenius"),
@@ -81,7 +86,7 @@ class Transformation:
             ridge=own.get("ridge", 0.0),
             ridge_scales=np.array(own["ridge_scales"]) if "ridge_scales" in own else None,
         )
-        return cls(Components.of_result(result), model, result, inherits_missing=missing is None)
+        return cls(Components.of_result(result), model, result, missing is None, level)
 
 
 @dataclass(frozen=True)
@@ -110,12 +115,20 @@ def transform_matrix_or_text(
 
     result = fitted.result
     assert result
+    if fitted.level and output and output.store:
+        raise InputError(
+            "A level's transform cannot serve output. Transform with the whole tree, and take the "
+            "level of what that stores."
+        )
     needs_names |= bool(output and output.store) or inputs.entry_weights is not None
     options = inputs.storage_options
     known, dtype = result.vocabulary, result.H.dtype
     room = _room_in(output or OutputOptions(), resources)
     with as_matrix(inputs.V, known, dtype, reading, resources, options, needs_names, room) as V:
-        yield transform_rows(replace(inputs, V=V), fitted, resources, output)
+        solved = transform_rows(replace(inputs, V=V), fitted, resources, output)
+        if fitted.level:
+            solved = replace(solved, W=for_the_user(rows_at_level(solved.W, fitted.level)))
+        yield solved
 
 
 @contextmanager
@@ -167,7 +180,7 @@ def transform_rows(
         if store and not store.is_claimed:
             stack.enter_context(store.locked())
             store.refuse_if_taken(output.overwrite)
-        demand = _demand(r, model, resources, has_output=store is not None)
+        demand = demand_of_a_solve(r, model, resources, has_output=store is not None)
         session = stack.enter_context(
             open_session(replace(V, matrix=matrix), model, resources, [demand])
         )
@@ -190,14 +203,14 @@ def transform_rows(
             W = engine.run(fill_unobserved(problem, "W", W, mean))
             matrix.check_unchanged()
             if store:
-                state = engine.run(_measure(problem, W, H))
+                state = engine.run(measured(problem, W, H))
                 return Transformed(
                     _store(session, V, problem, state, components, fitted.result, store), V
                 )
             rows = for_the_user(returned_factor(engine, "W", W, V.shape))
             if not measures_loss:
                 return Transformed(rows, V)
-            state = engine.run(_measure(problem.without_penalties(), W, H))
+            state = engine.run(measured(problem.without_penalties(), W, H))
             return Transformed(rows, V, state.objective)
 
         return with_recovery(engine, [], work)
@@ -207,7 +220,7 @@ def _mean_row(W: Array) -> NDArray:
     return (column_sums_of(W) / len(W)).astype(W.dtype)
 
 
-def _demand(r: int, model: Model, resources: Resources, has_output: bool) -> Demand:
+def demand_of_a_solve(r: int, model: Model, resources: Resources, has_output: bool) -> Demand:
     """W is solved once, so on a cluster it is best solved beside V."""
     if model.has_gram_form:  # with no working copies
         demand = Demand(r, r, model.dtype, resources.inner_solves, has_output, skips_zeros=True)
@@ -269,7 +282,7 @@ def _solve(model: Model, V: Survey, H: Factor, absent: _AbsentColumns | None) ->
     return problem.method.solve(problem, "W", H, "best")
 
 
-def _measure(problem: Problem, W: Factor, H: Factor) -> Routine[State]:
+def measured(problem: Problem, W: Factor, H: Factor) -> Routine[State]:
     state = yield from problem.method.measure(problem, W, H)
     if is_nearly_exact(problem, state):
         state = yield from problem.method.measure(problem, W, H, exactly=True)
@@ -295,7 +308,11 @@ def _store(
         settings |= describe_ridge(problem)
     result = describe(engine, V, state, problem, "converged", settings)
     if fitted:
-        result = replace(result, own_ids=fitted.own_ids, next_id=fitted.next_id)
+        levels = tuple(Level(level.ancestors) for level in fitted.presentation.levels)
+        presentation = replace(fitted.presentation, levels=levels)
+        result = replace(
+            result, own_ids=fitted.own_ids, next_id=fitted.next_id, presentation=presentation
+        )
     delivery.store(engine, state, result, output, of_the_run={})
     return StoredArray(output.location / "W").lazy()
 

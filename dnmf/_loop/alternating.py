@@ -170,7 +170,7 @@ def _revival(
     column_squares = own.gram.diagonal().mean() or np.sqrt(problem.survey.squares)
     key = problem.seed.key(Stream.REVIVAL_OF_W if side == "W" else Stream.REVIVAL_OF_H, iteration)
     dead = np.flatnonzero(squares == 0)
-    dead = dead[dead >= problem.fixed_count] if side == "H" else dead
+    dead = dead[dead >= problem.fixed_count]
     return Revival(dead, np.sqrt(column_squares / problem.survey.rows(side)), key)
 
 

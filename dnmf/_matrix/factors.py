@@ -1,13 +1,14 @@
 """Reading returned factors, which may be lazy, a few rows at a time."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._store.lazy import LazyArray, in_memory
 from dnmf._store.names import name_parts
-from dnmf._types import Array, Names
+from dnmf._types import Array, Json, Names
 
 _ENTRIES_AT_ONCE = 1 << 21
 
@@ -34,6 +35,16 @@ def slabs(X: Array, first: int = 0, stop: int | None = None) -> Iterator[tuple[i
 def column_sums_of(X: Array) -> NDArray:
     """In float64."""
     return sum((rows.sum(axis=0, dtype=float) for _, rows in slabs(X)), np.zeros(X.shape[1]))
+
+
+def sizes_of(H: Array, settings: Json) -> NDArray:
+    """The size of each row of H, which makes W's columns comparable.
+
+    Under KL it is the sum, so that W holds expected counts. Otherwise it is the length.
+    """
+    power = 1 if settings.get("loss") == "kl" else 2
+    total: Any = sum(np.power(slab, power, dtype=float).sum(axis=0) for _, slab in slabs(H.T))
+    return total ** (1 / power)
 
 
 def named_slabs(
@@ -90,3 +101,35 @@ class _InUnits(LazyArray):
     def parts(self, first: int, stop: int) -> Iterator[NDArray]:
         for top, slab in slabs(self._X, first, stop):
             yield slab * self._units[top : top + len(slab), None]
+
+
+class SparseLines(LazyArray):
+    """The rows of a sparse matrix, which are made dense as they are read."""
+
+    stores = None
+    is_small = False
+
+    def __init__(self, X: Any) -> None:
+        self._X = X.tocsr()
+        self.shape = X.shape
+        self.dtype = X.dtype
+
+    @property
+    def T(self) -> "Transposed":
+        return Transposed(self)
+
+    def parts(self, first: int, stop: int) -> Iterator[NDArray]:
+        step = slab_rows(self.shape[1])
+        return (self._X[top : min(top + step, stop)].toarray() for top in range(first, stop, step))
+
+
+class Transposed:
+    """An H that is too large to make at once. Readers take its transpose in parts."""
+
+    def __init__(self, transposed: LazyArray) -> None:
+        self.T = transposed
+        self.shape = transposed.shape[::-1]
+        self.dtype = transposed.dtype
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
+        return np.ascontiguousarray(np.asarray(self.T).T, dtype)

@@ -1,6 +1,7 @@
 """What is new, retired, rising and falling since the last run of a series."""
 
 import logging
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,16 +9,18 @@ from numpy.typing import NDArray
 
 from dnmf._errors import InputError
 from dnmf._matrix.alignment import LabelledAxis, same_names
+from dnmf._matrix.factors import sizes_of
 from dnmf._report.records import Changes, Move, Retired, rounded, shortened
 from dnmf._results.components import Components, inherited_ids
 from dnmf._results.record import Factorization, read_result
 from dnmf._results.series import Series
+from dnmf._results.views import shown
 from dnmf._store.arrays import manifest_at
 from dnmf._store.crew import Crew
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
 from dnmf._topics.fitted_matrix import MatrixArguments
-from dnmf._topics.shares import Usage, sizes_of, usage_of
+from dnmf._topics.shares import Usage, usage_of
 
 log = logging.getLogger("dnmf")
 
@@ -36,23 +39,29 @@ def changes_since_last_run(
     """
     crew = reading.crew
     run = _last_run(result, reading.options)
-    partners = run and _partners(result, run[1])
+    matched = run and _matched(result, run[1])
     ids = result.ids.tolist()
-    if run is None or partners is None:
+    if run is None or matched is None:
         if not result.changes:
             return None
         new = [at for at, number in enumerate(ids) if number in result.changes["new"]]
         return Changes(new=new, retired=[Retired(number) for number in result.changes["retired"]])
 
-    name, earlier = run
+    name = run[0]
+    earlier, partners, gone = matched
     settings = earlier.settings
     # Most nights retire nothing and only add rows, and then the earlier W is not read.
     earlier_shares = cache(lambda: usage_of(earlier.W, sizes_of(earlier.H, settings), crew).shares)
     terms = earlier.top_terms(_RETIRED_TERMS, earlier.best_ranking)
     retired = [
-        Retired(number, [shortened(term) for term in terms[at]], rounded(earlier_shares()[at]))
+        Retired(
+            number,
+            [shortened(term) for term in terms[at]],
+            rounded(earlier_shares()[at]),
+            earlier.presentation.name_of(number),
+        )
         for at, number in enumerate(earlier.ids.tolist())
-        if at not in partners
+        if number in gone
     ]
 
     # One night hardly moves the shares of a large corpus, so its new rows are compared instead.
@@ -103,24 +112,38 @@ def _last_run(result: Factorization, options: Options) -> tuple[str, Factorizati
         return None
 
 
-def _partners(result: Factorization, earlier: Factorization) -> list[int | None] | None:
-    """Each topic's place in the earlier run, or None for a new one.
+def _matched(
+    topics: Factorization, earlier: Factorization
+) -> tuple[Factorization, list[int | None], set[int]] | None:
+    """The earlier run's topics, each topic's place among them or None, and the ids that are gone.
 
-    The ids tell that if this fit started from that run. Otherwise the topics are matched now.
+    The ids tell that if this fit started from that run, which is then shown under the same edits.
+    Otherwise the components are matched now.
     """
+    result = topics.ungrouped or topics
     earlier_ids = earlier.ids.tolist()
     changes = result.changes
     ids = result.ids.tolist()
-    if not changes or sorted(changes["kept"] + changes["retired"]) != sorted(earlier_ids):
-        own = LabelledAxis("the result", "column", result.H.shape[1], result.column_names)
+    then = ids
+    if changes and sorted(changes["kept"] + changes["retired"]) == sorted(earlier_ids):
+        own = earlier.presentation
+        edits = result.presentation.edits.among(own.live(earlier_ids))
+        edits = replace(edits, names=own.edits.names)
+        earlier = replace(earlier, presentation=replace(own, edits=edits))
+    else:
+        columns = LabelledAxis("the result", "column", result.H.shape[1], result.column_names)
         theirs = LabelledAxis("the last run", "column", earlier.H.shape[1], earlier.column_names)
         try:
-            H, _ = Components(earlier.H, theirs).laid_over(own, earlier.H.dtype)
+            H, _ = Components(earlier.H, theirs).laid_over(columns, earlier.H.dtype)
         except InputError:
             return None
-        ids = inherited_ids(result.H.T, H, earlier, "loss" not in result.settings)
-    place_of = {number: at for at, number in enumerate(earlier_ids)}
-    return [place_of.get(number) for number in ids]
+        is_least_squares = "loss" not in result.settings
+        then = inherited_ids(result.H.T, H, earlier_ids, earlier.lowest_free_id, is_least_squares)
+    earlier = shown(earlier)
+    place_of = {number: at for at, number in enumerate(earlier.ids.tolist())}
+    id_then = dict(zip(ids, then, strict=True))
+    partners = [place_of.get(id_then.get(number, number)) for number in topics.ids.tolist()]
+    return earlier, partners, set(earlier_ids) - set(then)
 
 
 def _added_rows(result: Factorization, earlier: Factorization, crew: Crew) -> int:

@@ -24,7 +24,7 @@ _MOST_POINTS = 400
 
 _CARD_COMPONENTS = 8
 _CARD_NAMES = 8
-_SCRIPTS = ("elements", "charts", "search", "map", "overview", "topic", "routes")
+_SCRIPTS = ("elements", "charts", "search", "map", "tree", "overview", "topic", "edits", "routes")
 _DISTINCTIVE_STEP = 4  # of the slider: λ = 0.6, as Sievert and Shirley advise
 
 

@@ -12,6 +12,7 @@ from dnmf._errors import InputError
 from dnmf._fitting.rank.choice import RankComparison
 from dnmf._report.pages import followed
 from dnmf._results.record import Factorization
+from dnmf._results.views import shown, shown_for_each
 from dnmf._store.lazy import for_the_user
 from dnmf._topics.prevalence import Prevalence
 
@@ -28,6 +29,12 @@ def _subplots(*grid: int, **options: Any) -> Any:
 def _literal(text: object) -> str:
     """The text with its dollar signs escaped, or Matplotlib would set it as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def _title(result: Factorization, place: int, otherwise: str | None) -> str:
+    number = int(result.ids[place])
+    name = result.presentation.name_of(number) or otherwise
+    return f"component {number}" if name is None else _literal(f"{number}: {name}"[:40])
 
 
 def convergence(
@@ -55,7 +62,12 @@ def convergence(
     return ax
 
 
-def top_terms(ranked: list[Any], ids: Any, components: Sequence[int] | None, ax: Any) -> Any:
+def top_terms(
+    result: Factorization, k: int, by: str, components: Sequence[int] | None, ax: Any
+) -> Any:
+    """`components` are places among the fitted ones, so a hidden topic can be asked for."""
+    topics = shown(result) if components is None else shown_for_each(result)
+    ranked = topics.scored_terms(k, by)
     room = _PANELS if ax is None else np.size(ax)
     chosen = list(range(min(room, len(ranked))) if components is None else components)
     if not chosen or not all(0 <= each < len(ranked) for each in chosen):
@@ -73,7 +85,7 @@ def top_terms(ranked: list[Any], ids: Any, components: Sequence[int] | None, ax:
         terms = ranked[component]
         panel.barh(range(len(terms)), [weight for _, weight in terms])
         panel.set_yticks(range(len(terms)), [_literal(str(term)[:30]) for term, _ in terms])
-        panel.set_title(f"component {ids[component]}", fontsize="medium")
+        panel.set_title(_title(topics, component, None), fontsize="medium")
         panel.yaxis.set_inverted(True)
         panel.spines[["top", "right"]].set_visible(False)
     return ax
@@ -89,9 +101,8 @@ def prevalence(
         raise InputError(f"components must be among the result's ids, and {wanted} are not.")
     chosen = list(map(ids.index, wanted))
     terms = result.top_terms(3, by=result.best_ranking)
-    titles = [f"component {result.ids[at]}" for at in chosen]
-    if result.column_names is not None:
-        titles = [_literal(f"{result.ids[at]}: {', '.join(terms[at])}"[:40]) for at in chosen]
+    is_named = result.column_names is not None
+    titles = [_title(result, at, ", ".join(terms[at]) if is_named else None) for at in chosen]
     draw = _lines if found.has_a_scale else _heat_map
     return draw(found, 100 * found.shares[:, chosen], titles, ax)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from dnmf._checks import check_choice, check_integer
 from dnmf._errors import InputError
 from dnmf._topics.groups import named_by
+from dnmf._types import Json
 
 BARS = 20  # of a topic's terms
 RANKED_TERMS = 300  # the heaviest. Lighter ones are distinctive only by chance.
@@ -106,6 +107,11 @@ class Topic:
     neighbours: list[tuple[int, float | None]]  # with their cosines
     marks: list[Mark]
     place: list[float]  # on the map
+    level: int
+    parent: int | None  # by its id
+    name: str | None  # that the user has given
+    seeds: list[str]
+    merged: list[int]  # the ids that are shown as part of it
 
 
 @dataclass(frozen=True)
@@ -127,6 +133,7 @@ class Retired:
     id: int
     terms: list[str] = field(default_factory=list)
     share: float | None = None
+    name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -168,10 +175,14 @@ class Report:
     title: str
     is_text: bool
     notice: str | None  # of what the page lacks
-    topics: list[Topic]
+    topics: list[Topic]  # in a tree the leaves, and then the levels above them
+    ranks: list[int]  # how many each level has, from the top
     is_search_complete: bool
     metadata_names: list[str]
     groupings: list[ShownGrouping]
     changes: Changes | None
     images: Images | None
     curves: list[Curves]
+    edits: Json  # as their file has them
+    unshown: dict[int, str]  # the names of the hidden topics, and of those merged into others
+    lost: dict[int, str]  # and of the edited ones that are retired

@@ -1,31 +1,43 @@
 """`Result.report`: one page on which to explore the topics.
 
 `findings.py` reads W and V. `terms.py`, `neighbours.py` and `pictures.py` need only the factors.
-`columns.py` chooses the metadata to show, and `changes.py` compares the topics with the last run's.
-What they give becomes the `records.py` that `pages.py` lays out.
+`areas.py` sums a tree's leaves up. `columns.py` chooses the metadata to show, and `changes.py`
+compares the topics with the last run's. What they give becomes the `records.py` that `pages.py`
+lays out.
 """
 
 import os
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dnmf._files.writing import new_file
+from dnmf._matrix.factors import sizes_of
 from dnmf._report import pages
+from dnmf._report.areas import findings_of_areas, members_of, with_areas
 from dnmf._report.changes import changes_since_last_run
 from dnmf._report.findings import Findings, find, marks_of
 from dnmf._report.neighbours import Similarities
 from dnmf._report.pictures import curves_of, images_of
-from dnmf._report.records import Report, ReportOptions, ShownDocument, Topic, rounded, shortened
-from dnmf._report.terms import terms_of
+from dnmf._report.records import (
+    Mark,
+    Report,
+    ReportOptions,
+    ShownDocument,
+    Topic,
+    rounded,
+    shortened,
+)
+from dnmf._report.terms import ListedTerms, terms_of
 from dnmf._results.record import Factorization, with_rows_loaded
+from dnmf._results.views import at_level, shown
 from dnmf._store.credentials import redact
 from dnmf._store.paths import Options
 from dnmf._topics.documents import Document
 from dnmf._topics.fitted_matrix import MatrixArguments
 from dnmf._topics.groups import written
-from dnmf._topics.shares import sizes_of
 from dnmf._workers.resources import Resources
 
 _HALF_A_WORD = re.compile(r"\s\S{0,20}\Z")
@@ -63,7 +75,7 @@ def page_for_a_card(result: Factorization) -> str | None:
 
 def _page(result: Factorization, reading: MatrixArguments, options: ReportOptions) -> str:
     with reading.at_work("report") as reading:
-        return pages.explorer(result, _report(result, reading, options))
+        return pages.explorer(result, _report(shown(result), reading, options))
 
 
 def _report(result: Factorization, reading: MatrixArguments, options: ReportOptions) -> Report:
@@ -74,39 +86,85 @@ def _report(result: Factorization, reading: MatrixArguments, options: ReportOpti
     terms = terms_of(result, found.usage.column_sums, options.top)
     similarities = Similarities.of(result.H, sizes, result.settings)
     marks = marks_of(result, found, similarities)
-    changes = changes_since_last_run(result, sizes, found.usage, reading)
     curves = [] if found.is_text else curves_of(result, images)
-    places = similarities.places()
-    are_pixels = images and images.along == "rows"
-    documents = [[] if are_pixels else own for own in found.documents]
-    cut = _length_of_cut_excerpts(found.documents)
+    if images and images.along == "rows":
+        found = replace(found, documents=[[] for _ in sizes])
+    topics = _topics(result, found, terms, similarities, marks, first=0)
 
-    topics = [
+    ranks = []
+    groupings = found.groupings
+    for level in range(len(result.presentation.levels)):
+        areas, members = shown(at_level(result, level)), members_of(result, level)
+        of_areas = findings_of_areas(areas, members, found, sizes)
+        own_terms = terms_of(areas, of_areas.usage.column_sums, options.top, is_searched=False)
+        alike = Similarities.of(areas.H, sizes_of(areas.H, areas.settings), areas.settings)
+        topics += _topics(areas, of_areas, own_terms, alike, [[] for _ in members], len(topics))
+        groupings = [with_areas(grouping, members) for grouping in groupings]
+        ranks.append(len(members))
+
+    whole = result.ungrouped or result
+    return Report(
+        title=options.title or _title(result, found),
+        is_text=found.is_text,
+        notice=found.notice,
+        topics=topics,
+        ranks=[*ranks, len(sizes)],
+        is_search_complete=terms.is_complete,
+        metadata_names=found.metadata_names,
+        groupings=groupings,
+        changes=changes_since_last_run(result, sizes, found.usage, reading),
+        images=images,
+        curves=curves,
+        edits=whole.presentation.edits.stored,
+        unshown=_names_of_unshown(whole),
+        lost=whole.presentation.lost,
+    )
+
+
+def _topics(
+    result: Factorization,
+    found: Findings,
+    terms: ListedTerms,
+    similarities: Similarities,
+    marks: list[list[Mark]],
+    first: int,
+) -> list[Topic]:
+    """The topics of one level, which have their places from `first` on."""
+    presentation = result.presentation
+    is_in_a_tree = first or presentation.levels  # whose page has no map
+    places = np.zeros((len(marks), 0)) if is_in_a_tree else similarities.places()
+    cut = _length_of_cut_excerpts(found.documents)
+    parents = [None] * len(marks) if result.parents is None else result.parents.tolist()
+    in_vain = result.seeded_in_vain
+    not_found = Mark("not found", "There is little or nothing here on the subject of its seeds.")
+    return [
         Topic(
             id=number,
             share=rounded(found.usage.shares[at]),
             coherence=None if found.coherence is None else rounded(found.coherence[at]),
             stability=None if result.stability is None else rounded(result.stability[at]),
             terms=terms.of_topics[at],
-            documents=[_shown(document, cut) for document in documents[at]],
-            neighbours=similarities.neighbours(at),
-            marks=marks[at],
+            documents=[_shown(document, cut) for document in found.documents[at]],
+            neighbours=[(first + k, cosine) for k, cosine in similarities.neighbours(at)],
+            marks=[not_found] if number in in_vain else marks[at],
             place=places[at].round(3).tolist(),
+            level=len(presentation.levels),
+            parent=parents[at],
+            name=presentation.name_of(number),
+            seeds=seeds.terms if (seeds := presentation.seeds_of(number)) else [],
+            merged=list(presentation.edits.group_of(number)[1:]),
         )
         for at, number in enumerate(result.ids.tolist())
     ]
-    return Report(
-        title=options.title or _title(result, found),
-        is_text=found.is_text,
-        notice=found.notice,
-        topics=topics,
-        is_search_complete=terms.is_complete,
-        metadata_names=found.metadata_names,
-        groupings=found.groupings,
-        changes=changes,
-        images=images,
-        curves=curves,
-    )
+
+
+def _names_of_unshown(result: Factorization) -> dict[int, str]:
+    if not result.presentation.edits.regroups:
+        return {}
+    edited = result.presentation.edits.ids
+    levels = (at_level(result, k) for k in range(len(result.presentation.levels) + 1))
+    pairs = (pair for own in levels for pair in zip(own.ids.tolist(), own.names, strict=True))
+    return {number: name for number, name in pairs if number in edited}
 
 
 def _title(result: Factorization, found: Findings) -> str:

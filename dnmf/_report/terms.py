@@ -51,8 +51,13 @@ class _Uses:
         return cls(totals, main_topics, main_weights, topic_sums)
 
 
-def terms_of(result: Factorization, column_sums: NDArray, top: int) -> ListedTerms:
-    """The terms to list and to search for each topic. `column_sums` are the sums of W's columns."""
+def terms_of(
+    result: Factorization, column_sums: NDArray, top: int, is_searched: bool = True
+) -> ListedTerms:
+    """The terms to list and to search for each topic. `column_sums` are the sums of W's columns.
+
+    Unless the result `is_searched`, a search finds its topics only by their heavy terms.
+    """
     names = result.column_names
     units = result.reading_units
     X = in_units(result.H.T, units)
@@ -60,7 +65,9 @@ def terms_of(result: Factorization, column_sums: NDArray, top: int) -> ListedTer
     leading = [columns for columns, _ in result.leading_terms(top, result.best_ranking)]
     rankings = leaders(X, RANKED_TERMS)
     listable = None if units is None or names is None else result.first_forms(rankings)
-    indexed, is_complete = _indexed(uses, names, len(column_sums))
+    indexed, is_complete = np.empty(0, int), False
+    if is_searched:
+        indexed, is_complete = _indexed(uses, names, len(column_sums))
 
     ranked, searched, figures = [], [], []
     for topic, (columns, values) in enumerate(rankings):

@@ -86,7 +86,7 @@ class _LaidOver(LazyArray):
 
 
 def inherited_ids(
-    H: Array, earlier_H: Array, earlier: Factorization, is_least_squares: bool
+    H: Array, earlier_H: Array, earlier_ids: list[int], next_id: int, is_least_squares: bool
 ) -> list[int]:
     """The id of each column of H: that of the earlier component that it still is, or a new one.
 
@@ -98,11 +98,21 @@ def inherited_ids(
     scores = np.zeros((size, size))
     scores[:r, :earlier_r] = np.where(likeness >= _RECOGNISABLE, likeness, 0)
     partners = match(scores + 1e-6 * np.eye(size))  # equal components keep their places
-    earlier_ids = earlier.ids.tolist()
-    fresh = count(earlier.lowest_free_id)
+    fresh = count(next_id)
     return [
         earlier_ids[partner] if scores[place, partner] else next(fresh)
         for place, partner in enumerate(partners[:r])
+    ]
+
+
+def with_ids_of_seeds(ids: list[int], names: list[str], earlier: Factorization) -> list[int]:
+    """The ids, once the first components have those of the earlier seed sets of these names."""
+    by_name = {seeds.name: number for number, seeds in earlier.presentation.seeds.items()}
+    own = {place: by_name[name] for place, name in enumerate(names) if name in by_name}
+    fresh = count(max(earlier.lowest_free_id, max(ids) + 1))
+    return [
+        own[place] if place in own else next(fresh) if number in own.values() else number
+        for place, number in enumerate(ids)
     ]
 
 
@@ -112,8 +122,18 @@ def with_ids(result: Factorization, ids: list[int], earlier: Factorization) -> F
         result,
         own_ids=tuple(ids),
         next_id=max(earlier.lowest_free_id, max(ids) + 1),
-        changes=_changes(ids, earlier.ids.tolist()),
+        changes=changes_of(ids, earlier.ids.tolist()),
     )
+
+
+def with_inherited_edits(result: Factorization, earlier: Factorization) -> Factorization:
+    """The result with the edits of the one that it started from, where their topics live."""
+    edits = earlier.presentation.edits
+    ids = result.ids.tolist()
+    called = {}
+    if edits.ids - result.presentation.live(ids):
+        called = dict(zip(earlier.ids.tolist(), earlier.names, strict=True)) | edits.names
+    return replace(result, presentation=result.presentation.inheriting(edits, ids, called))
 
 
 def with_known_ids(result: Factorization, known: list[int], next_id: int) -> Factorization:
@@ -122,11 +142,11 @@ def with_known_ids(result: Factorization, known: list[int], next_id: int) -> Fac
     free = (result.own_ids or [None] * len(result.weights))[len(known) :]
     ids = known + [next(fresh) if own is None or own in known else own for own in free]
     if changes := result.changes:
-        changes = _changes(ids, changes["kept"] + changes["retired"])
+        changes = changes_of(ids, changes["kept"] + changes["retired"])
     return replace(result, own_ids=tuple(ids), next_id=next(fresh), changes=changes)
 
 
-def _changes(ids: list[int], earlier: list[int]) -> Json:
+def changes_of(ids: list[int], earlier: list[int]) -> Json:
     return {
         "kept": sorted(set(ids) & set(earlier)),
         "new": sorted(set(ids) - set(earlier)),

@@ -8,7 +8,7 @@ a line in the writer and the reader, and its name in the store's `RESULT_ARRAYS`
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from dnmf._checks import check_integer
 from dnmf._loop.state import Record, records_of
 from dnmf._matrix.factors import slabs
 from dnmf._matrix.leaders import Ranking, best_ranking, leading_terms, names_of
+from dnmf._results.presentation import Presentation
 from dnmf._results.word_forms import first_forms, name_from
 from dnmf._store.arrays import CHUNK_BYTES, StoredArray, create_array, write_vector
 from dnmf._store.crew import Crew
@@ -43,9 +44,11 @@ _PLAIN_FIELDS = (
     *("relative_error", "objective", "norm", "n_iter", "passes"),
     *("converged", "stop_reason", "stationarity", "settings"),
 )
-_SMALL_H_BYTES = 64 << 20
+SMALL_H_BYTES = 64 << 20
 _FORMS_OF_A_WORD = 3  # so many times the terms are ranked, to fill a list with different words
 _TERMS_TO_NAME_BY = 8
+_HARDLY_FOUND = 0.3  # of the median weight, which is a tenth of that topic's documents
+_OF_THE_RUN = "identity", "seconds", "commits"  # by which a call knows its finished result
 _SIDES = "row", "column"
 
 
@@ -79,6 +82,10 @@ class Factorization:
     own_ids: tuple[int, ...] | None = None
     next_id: int | None = None
     changes: dict[str, list[int]] | None = None
+
+    # How the components are shown; and if this is one of the `views`, the result that it groups
+    presentation: Presentation = field(default_factory=Presentation)
+    ungrouped: "Factorization | None" = None
 
     # From a consensus
     stability: NDArray | None = None
@@ -156,10 +163,28 @@ class Factorization:
     @property
     def names(self) -> list[str]:
         lists = self.top_terms(_TERMS_TO_NAME_BY, self.best_ranking)
-        is_named = self.column_names is not None
+        return list(map(self._name, self.ids.tolist(), lists))
+
+    def _name(self, number: int, terms: list[Any]) -> str:
+        presentation = self.presentation
+        if given := presentation.name_of(number):
+            return given
+        is_named = terms and self.column_names is not None
+        own = name_from(terms) if is_named else f"component {number}"
+        of_source = presentation.name_of(presentation.source_of(number))
+        return f"{of_source}: {own}" if of_source else own
+
+    @property
+    def parents(self) -> NDArray | None:
+        levels = self.presentation.levels
+        return np.array(levels[-1].ancestors) if levels else None
+
+    @property
+    def seeded_in_vain(self) -> list[int]:
+        """The ids of the seeded topics that V has little or nothing of."""
+        are_weak = self.weights <= _HARDLY_FOUND * np.median(self.weights)
         return [
-            name_from(terms) if terms and is_named else f"component {number}"
-            for number, terms in zip(self.ids, lists, strict=True)
+            number for number in self.ids[are_weak].tolist() if self.presentation.seeds_of(number)
         ]
 
 
@@ -174,7 +199,17 @@ def save_result(result: Factorization, location: Location, overwrite: bool) -> N
     with output.locked():
         output.refuse_if_taken(overwrite)
         output.claim()
-        write_result(result, output, partial(_copy_factors, result))
+        write_result(result, output, partial(_copy_factors, result), of_its_run(result, output))
+
+
+def of_its_run(result: Factorization, output: Output) -> Json:
+    """What tells the output's run, if this result is that run's own with other edits.
+
+    The call that made it then still finds it finished, as a series of runs needs.
+    """
+    stored = output.result or {}
+    is_same = all(stored.get(name) == getattr(result, name) for name in ("settings", "norm"))
+    return {name: stored[name] for name in _OF_THE_RUN if is_same and name in stored}
 
 
 def _copy_factors(result: Factorization, W: StoredArray, H: StoredArray) -> None:
@@ -207,6 +242,8 @@ def write_result(
         if result.own_ids is not None:
             summary["ids"] = list(result.own_ids)
             summary |= {"next_id": result.next_id, "changes": result.changes}
+        if not result.presentation.is_plain:
+            summary["presentation"] = result.presentation.stored
         if result.stability is not None:
             summary |= {"stability": result.stability.tolist(), "starts": result.starts}
         if result.cosines is not None:
@@ -276,6 +313,7 @@ def read_result(
     column_names, columns = loaded_axis(open_side_names(group, summary, "column"), columns)
     W, H = (StoredArray(group / side) for side in "WH")
     is_consensus = "stability" in summary
+    presentation = summary.get("presentation")
     result = Factorization(
         **{name: summary.get(name) for name in _PLAIN_FIELDS},  # type: ignore[arg-type]
         W=StoredLines.of(W, fits_memory=math.prod(W.shape) * W.dtype.itemsize <= room),
@@ -291,12 +329,13 @@ def read_result(
         own_ids=tuple(summary["ids"]) if "ids" in summary else None,
         next_id=summary.get("next_id"),
         changes=summary.get("changes"),
+        presentation=Presentation.read(presentation) if presentation else Presentation(),
         stability=np.array(summary["stability"]) if is_consensus else None,
         starts=summary.get("starts"),
         cosines=StoredArray(group / "cosines")[...] if is_consensus else None,
         stored_at=root.full_path and lasting_path(root.full_path),
     )
-    if H.dtype.itemsize * math.prod(H.shape) < _SMALL_H_BYTES:  # most uses read it often
+    if H.dtype.itemsize * math.prod(H.shape) < SMALL_H_BYTES:  # most uses read it often
         result = replace(result, H=loaded_if_small(result.H))
     return result if leaves_rows else with_rows_loaded(result)
 
@@ -312,6 +351,7 @@ def with_rows_loaded(result: Factorization) -> Factorization:
         H=loaded_if_small(result.H),
         row_names=loaded_if_small(names),
         labels=(labels, result.labels[1]),
+        ungrouped=result.ungrouped and with_rows_loaded(result.ungrouped),
     )
 
 

@@ -25,6 +25,11 @@ def _singulars(term: str) -> Iterator[str]:
             yield stem
 
 
+def are_one_word(one: str, other: str) -> bool:
+    """Whether two terms are the same, or one is the other's plural."""
+    return one == other or one in _singulars(other) or other in _singulars(one)
+
+
 def first_forms(terms: Sequence[object]) -> list[int]:
     """The places of the terms that are no other form of an earlier one."""
     places = []

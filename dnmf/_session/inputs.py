@@ -23,6 +23,7 @@ from dnmf._matrix.source import Source
 from dnmf._results.components import Components
 from dnmf._results.record import Factorization
 from dnmf._session.model import GivenWeights, Model, digest_of
+from dnmf._session.seed_terms import Seeding
 from dnmf._store.arrays import as_names
 from dnmf._store.lazy import in_memory
 from dnmf._store.paths import Options
@@ -213,6 +214,9 @@ def open_inputs(
             if isinstance(inputs.fixed, Factorization):
                 ids = inputs.fixed.ids.tolist(), inputs.fixed.lowest_free_id
             model = replace(model, fixed=np.ascontiguousarray(known, dtype), fixed_ids=ids)
+        if model.seed_terms:
+            seeding = Seeding(model.seed_terms, V, r, dtype)
+            model = replace(model, seeding=seeding, fixed=seeding.centres)
         if model.fixes_all(r) and not model.loss.is_least_squares:
             V = replace(V, matrix=by_rows_if_cheap(V.matrix, r, resources))
         yield V, replace(model, dtype=dtype)

@@ -31,7 +31,9 @@ from dnmf._losses.loss import Loss, StepConditions
 from dnmf._losses.steps import LossSteps
 from dnmf._losses.table import LOSSES, loss_named
 from dnmf._matrix.observed import MISSING
+from dnmf._results.presentation import SeedSet
 from dnmf._seeds import Seed
+from dnmf._session.seed_terms import Seeding, check_seed_terms
 from dnmf._solvers import SOLVERS, name_of, resolve
 from dnmf._solvers.base import Solver
 from dnmf._solvers.hals import HALS
@@ -74,6 +76,8 @@ class Model:
     fixed: NDArray | None = None  # the known components, m × k
     # Of a result given as `fixed`, and its next free id.
     fixed_ids: tuple[list[int], int] | None = None
+    seed_terms: tuple[SeedSet, ...] = ()
+    seeding: Seeding | None = None  # of those in an open V; their centres are then `fixed`
     ridge: float | None = 0.0  # None while it is to be chosen
     dtype: np.dtype = field(default_factory=partial(np.dtype, float))  # of the factors
     has_room_for_grams: bool = True  # for each broadcast row, as the plan decides
@@ -156,6 +160,8 @@ class Model:
         in_an_iteration = max(self._method().copies(bool(self.balance)), 3)
         held = sum(max(in_an_iteration * r, 2 * (r + OVERSAMPLING)) for r in ranks)
         width = sum(r + OVERSAMPLING for r in ranks)
+        if self.seeding:
+            width, held = max(width, self.seeding.width), max(held, 2 * self.seeding.width)
         skips_zeros = self.has_gram_form or self.is_of_counts
         demand = Demand(width, held, self.dtype, inner_solves, has_output, skips_zeros=skips_zeros)
         if self.has_gram_form:
@@ -206,7 +212,9 @@ class Model:
             described["entry_weights"] = self.weights.name
         if self.allow_negative:
             described["allow_negative"] = True
-        if self.fixed is not None:
+        if self.seed_terms:
+            described["seed_terms"] = list(map(list, self.seed_terms))
+        elif self.fixed is not None:
             described["fixed"] = f"{self.fixed.shape[1]}:{digest_of(self.fixed)}"
         return described
 
@@ -231,6 +239,7 @@ def check_model(
     allow_negative: bool | None = False,
     has_weights: bool = False,
     has_fixed: bool = False,
+    seed_terms: Any = None,
 ) -> Model:
     """Check the arguments of `fit` that make the model."""
     chosen_loss = loss_named(loss)
@@ -246,6 +255,7 @@ def check_model(
         missing=None if missing is None else check_choice("missing", missing, MISSING),
         allow_negative=bool(allow_negative),
         weights=GivenWeights() if has_weights else None,
+        seed_terms=check_seed_terms(seed_terms),
         ridge=None if missing and penalty is None else 0.0,
     )
     _warn_of_scale(model.penalty, model.balance)
@@ -308,11 +318,16 @@ def _refuse_pairs(model: Model, has_fixed: bool) -> None:
         raise InputError(f"The solver {solver} cannot serve {option}. Use e-hals or a-hals.")
     if model.allow_negative and not is_least_squares:
         raise InputError(f'allow_negative cannot serve {option}. Use "frobenius".')
-    if model.balance is not None and (has_fixed or not model.has_gram_form):
-        raise InputError(f"balance cannot serve {'fixed' if has_fixed else option}. Leave it out.")
-    if model.solver.scheme != "alternating" and (has_fixed or model.balance is not None):
-        what = "fixed" if has_fixed else "balance"
-        raise InputError(f"{what} needs an alternating solver, and {solver} is not one.")
+    if model.seed_terms and (has_fixed or model.is_weighted):
+        other = "fixed" if has_fixed else _weighting_option(model)
+        raise InputError(f"seed_terms cannot serve {other}. Leave one of them out.")
+    known = "fixed" if has_fixed else "seed_terms" if model.seed_terms else None
+    if model.balance is not None and (known or not model.has_gram_form):
+        raise InputError(f"balance cannot serve {known or option}. Leave it out.")
+    if model.solver.scheme != "alternating" and (known or model.balance is not None):
+        raise InputError(
+            f"{known or 'balance'} needs an alternating solver, and {solver} is not one."
+        )
 
 
 def _warn_of_scale(penalty: Penalty, balance: float | None) -> None:

@@ -17,7 +17,7 @@ from dnmf._loop.survey import Survey
 from dnmf._losses.least_squares import FROBENIUS
 from dnmf._matrix.observed import warn_of_repeats
 from dnmf._matrix.source import Source
-from dnmf._requests import MapBlocks, Reply
+from dnmf._requests import MapBlocks, Reply, Request
 from dnmf._session.model import Model
 from dnmf._session.surveying import CountEmptyRows, SurveyBlock, survey_of
 from dnmf._store.crew import Crew
@@ -60,9 +60,10 @@ class Session:
     ) -> Survey:
         """Make the first pass over V, which refuses what cannot be factorized."""
         model = self.model
-        requests = [MapBlocks(SurveyBlock(digest, model.loss.needs_positive, model.allow_negative))]
+        checking = SurveyBlock(digest, model.loss.needs_positive, model.allow_negative)
         of_sampler = sampler.requests(self.engine) if sampler else []
-        requests += of_sampler
+        of_seeds = model.seeding.requests(self.engine) if model.seeding else []
+        requests: list[Request] = [MapBlocks(checking), *of_sampler, *of_seeds]
         if self.V.preparation:
             requests.append(MapBlocks(CountEmptyRows()))
         try:
@@ -73,6 +74,8 @@ class Session:
             sampler.keep(replies[1 : 1 + len(of_sampler)])
         sums = replies[0].sums
         survey = survey_of(sums, self.engine.plan.layout, model, may_be_zero)
+        if model.seeding:
+            model.seeding.keep(self.engine, replies[1 + len(of_sampler) :][: len(of_seeds)])
         if self.V.preparation:
             replies[-1].sums["empty"].warn(self.V.shape[0])
         if model.missing == "absent":

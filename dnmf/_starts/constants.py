@@ -171,6 +171,13 @@ class Renewal:
     MULTIPLICATIVE_SLOWNESS = 4  # times as many under another loss
 
 
+class Known:
+    """Putting known components, or seeded ones, into a start."""
+
+    ALIKE = 0.25  # a cosine; topics on different subjects have less
+    ITERATIONS_ON_A_LARGE_SAMPLE = 6  # in which the free components make way
+
+
 class Nndsvd:
     """The start from an SVD."""
 

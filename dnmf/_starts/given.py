@@ -13,6 +13,7 @@ from dnmf._loop.run import Begin
 from dnmf._loop.state import State
 from dnmf._requests import Copy, Factor, InMemory, Routine, UpdateRows
 from dnmf._results.components import match
+from dnmf._starts.constants import Known
 from dnmf._types import Array
 
 
@@ -61,11 +62,12 @@ def with_known(problem: Problem, begin: Begin, keeps_places: bool, keeps_w: bool
     H = begun.H if isinstance(begun, State) else begun[1]
     replaced = np.arange(k)
     W = begun[0] if keeps_w and not isinstance(begun, State) else None
+    worth = (begun.W if isinstance(begun, State) else begun[0]).gram.diagonal() * H.gram.diagonal()
     del begun
     if not keeps_places:
         ((_, sums),) = yield [UpdateRows("H", _Overlaps(known), H)]
         norms = np.outer(np.linalg.norm(known, axis=0), np.sqrt(H.gram.diagonal()))
-        replaced = match(sums["overlaps"] / np.where(norms > 0, norms, 1))
+        replaced = to_replace(sums["overlaps"] / np.where(norms > 0, norms, 1), worth)
     free = np.delete(np.arange(problem.r), replaced)
     scale = 1.0
     # Gradient steps are slow when components differ in size. But a ridge sets their size itself.
@@ -81,6 +83,11 @@ def with_known(problem: Problem, begin: Begin, keeps_places: bool, keeps_w: bool
         typical = np.sqrt(problem.survey.plain_squares / np.where(shares > 0, shares, np.inf))
         ((W, _),) = yield [UpdateRows("W", Floored(typical / 4), W)]
     return W, H
+
+
+def to_replace(cosines: NDArray, worth: NDArray) -> NDArray:
+    """For each known component the other one that is most like it, or the weakest if none is."""
+    return match(np.maximum(cosines, Known.ALIKE) - 1e-6 * worth / (worth.max() or 1))
 
 
 def all_known(problem: Problem) -> Routine[State]:

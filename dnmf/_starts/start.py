@@ -28,6 +28,7 @@ from dnmf._solvers.base import Solver
 from dnmf._starts.given import all_known, given_factors, with_known
 from dnmf._starts.random import random_factors
 from dnmf._starts.sample.renewal import RenewedStart
+from dnmf._starts.sample.seeded import with_room_for
 from dnmf._starts.sample.size import SampleSize, sample_has_room_under, size_for_a_fit
 from dnmf._starts.sample.start import SampleStart
 from dnmf._starts.svd import nndsvd
@@ -90,10 +91,11 @@ class Start:
         known = problems[0].fixed_count
         if known == problems[0].r:
             return [all_known] * len(problems)
-        if not known:
-            return begins
+        is_placed = self.sampler and self.needs_sample and self.sampler.places_seeded
         return [
-            partial(
+            begin
+            if not known or (is_placed and begin is self.begin)
+            else partial(
                 with_known,
                 begin=begin,
                 keeps_places=bool(self.arrays) and index == 0,
@@ -189,9 +191,13 @@ def choose_start(
     if isinstance(init, str) and init in SAMPLED_STARTS:
         sample = SampleStart(size, model, resources, stop.max_time)
         return Start(init, sample.begin, sampler=sample)
-    if isinstance(init, Factorization):
-        H, _ = Components.of_result(init).laid_over(V.columns(), model.dtype)
-        renewed = RenewedStart(H, size, model, resources, stop.max_time)
+    if isinstance(init, Factorization | Components):
+        earlier = init if isinstance(init, Components) else Components.of_result(init)
+        H, _ = earlier.laid_over(V.columns(), model.dtype)
+        begun = H
+        if model.seeding and isinstance(init, Factorization):
+            begun = with_room_for(model.seeding, H, init)
+        renewed = RenewedStart(begun, size, model, resources, stop.max_time)
         return Start("result", renewed.begin, (H,), sampler=renewed)
     start = _start_without_a_sample(init, V, r, model.dtype)
     if model.ridge is None:

@@ -157,6 +157,11 @@ class Output:
         self._commit(result={**summary, "path": ""}, run=run)
         self.tidy()
 
+    def amend_result(self, **entries: Any) -> None:
+        """Change some entries of the committed result's summary. Its arrays stay as they are."""
+        assert self.result
+        self._commit(result=self.result | entries)
+
     def tidy(self) -> None:
         """Delete this run's working rows, and whatever else no manifest names."""
         self._sweep(also=[f"runs/{name}" for name in (self.location / "runs").children()])

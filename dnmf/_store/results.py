@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from dnmf._errors import InputError
-from dnmf._store.arrays import manifest_of
+from dnmf._store.arrays import manifest_at, manifest_of
 from dnmf._store.location import Location
 from dnmf._store.names import open_names
 from dnmf._types import Json, Names
@@ -13,6 +13,8 @@ def locate(location: Location) -> tuple[Location, Json]:
     """The group and the summary of a stored result, or of the latest of a series."""
     node = location.find()
     manifest = {} if node is None else manifest_of(node, location) or {}
+    if node is None and manifest_at(location / "runs").get("kind") == "series":
+        return locate(location / "runs")  # as in the folder of `discover`
     if manifest.get("kind") == "series" and manifest["finished"]:
         return locate(location / manifest["finished"][-1])
     if manifest.get("kind") not in ("result", "series"):

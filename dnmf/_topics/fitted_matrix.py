@@ -23,7 +23,7 @@ from dnmf._files.formats import is_matrix_file
 from dnmf._inputs.matrix_files.assembly import Allowed
 from dnmf._inputs.readers import at_commits, open_source
 from dnmf._matrix.alignment import LabelledAxis, align, same_names
-from dnmf._matrix.chosen import with_rows
+from dnmf._matrix.chosen import with_columns, with_rows
 from dnmf._matrix.observed import Observed
 from dnmf._matrix.source import Source
 from dnmf._matrix.weighted import Weighted
@@ -126,6 +126,15 @@ class FittedMatrix:
         fitted = LabelledAxis("the result", "column", m, result.column_names, numbered)
         positions = align(fitted, self.source.columns()) if self._is_given else None
         return np.arange(m) if positions is None else positions
+
+    def in_the_results_order(self) -> Source:
+        """The matrix with just the result's rows and columns, each in its place."""
+        if (self.columns < 0).any():
+            raise InputError("V lacks some of the result's columns. Give the fitted matrix.")
+        if self.source.shape[0] < len(self._result.W):
+            raise InputError("V lacks some of the result's rows. Give the fitted matrix.")
+        V = with_columns(self.source, self.columns)
+        return V if self._order is None else with_rows(V, np.argsort(self._order))
 
     @cached_property
     def metadata(self) -> "Table":

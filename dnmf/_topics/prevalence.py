@@ -16,6 +16,7 @@ from dnmf._checks import optional
 from dnmf._errors import InputError, warn
 from dnmf._inputs.objects import is_instance
 from dnmf._matrix.alignment import LabelledAxis, align
+from dnmf._matrix.factors import sizes_of
 from dnmf._metadata import columns
 from dnmf._metadata.date_reading import UnclearDatesError
 from dnmf._metadata.profiles import DATE, TEXT, ColumnReading, Profile
@@ -34,7 +35,7 @@ from dnmf._topics.groups import (
     is_period,
     named_by,
 )
-from dnmf._topics.shares import Share, Slab, sizes_of, sum_over_rows
+from dnmf._topics.shares import Share, Slab, sum_over_rows
 from dnmf._types import Array
 
 _MOST_CELLS = 1 << 26  # of groups × topics

@@ -15,21 +15,11 @@ from dnmf._matrix.factors import slabs
 from dnmf._matrix.leaders import Leaders, Ranking
 from dnmf._store.crew import Crew
 from dnmf._store.lazy import LINES_IN_A_PART, part_of
-from dnmf._types import Array, Json
+from dnmf._types import Array
 from dnmf._workers.phases import count_bytes
 
 if TYPE_CHECKING:
     from dnmf._metadata.tables import Table
-
-
-def sizes_of(H: Array, settings: Json) -> NDArray:
-    """The size of each row of H, which makes W's columns comparable.
-
-    Under KL it is the sum, so that W holds expected counts. Otherwise it is the length.
-    """
-    power = 1 if settings.get("loss") == "kl" else 2
-    total: Any = sum(np.power(slab, power, dtype=float).sum(axis=0) for _, slab in slabs(H.T))
-    return total ** (1 / power)
 
 
 class Slab:

@@ -54,12 +54,24 @@ class FactorTable:
             yield table
 
 
+def _of_topics(result: Factorization, counts: Any) -> ExportTable:
+    """The first columns of a table that has so many rows for each topic.
+
+    Names and parents are there only if the result has its own, since programs read these tables.
+    """
+    columns: dict[str, Any] = {"component": result.ids}
+    if not result.presentation.is_plain:
+        columns["name"] = np.array(result.names, object)
+    if result.parents is not None:
+        columns["parent"] = result.parents
+    return ExportTable({name: np.repeat(own, counts).tolist() for name, own in columns.items()})
+
+
 def _ranked(result: Factorization, lists: list[list[Any]]) -> ExportTable:
-    """The first two columns of a table that has a row for each item of each component."""
-    return ExportTable(
-        component=np.repeat(result.ids, list(map(len, lists))).tolist(),
-        rank=[rank for own in lists for rank in range(1, len(own) + 1)],
-    )
+    """The first columns of a table that has a row for each item of each topic."""
+    table = _of_topics(result, list(map(len, lists)))
+    table["rank"] = [rank for own in lists for rank in range(1, len(own) + 1)]
+    return table
 
 
 def terms_table(result: Factorization, k: int) -> ExportTable:
@@ -76,9 +88,9 @@ def terms_table(result: Factorization, k: int) -> ExportTable:
 def coherence_table(result: Factorization, k: int, reading: MatrixArguments) -> ExportTable:
     by = result.best_ranking
     terms = [", ".join(map(str, own)) for own in result.top_terms(k, by)]
-    return ExportTable(
-        component=result.ids, coherence=coherence(result, k, by, reading), terms=terms
-    )
+    table = _of_topics(result, 1)
+    table |= {"coherence": coherence(result, k, by, reading), "terms": terms}
+    return table
 
 
 def prevalence_table(

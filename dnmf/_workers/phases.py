@@ -65,6 +65,16 @@ def phase(name: str, progress: bool | None = False) -> Iterator[None]:
     log.info("%s", _in_words(figures), extra={"fields": figures})
 
 
+@contextmanager
+def without_phases() -> Iterator[None]:
+    """Keep the phases of a fit that is only one part of a map out of the log."""
+    token = _CURRENT.set(_Phase("", progress=False))
+    try:
+        yield
+    finally:
+        _CURRENT.reset(token)
+
+
 def _in_words(figures: Json) -> str:
     from dnmf._workers.resources import size  # and with it Dask, which `dnmf --help` does without
 

@@ -7,6 +7,7 @@ An archive is written once, when its format is new, and never again:
 import shutil
 import tempfile
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import anndata
@@ -18,12 +19,12 @@ import scipy.sparse as sp
 from sklearn.feature_extraction.text import TfidfVectorizer
 
 import dnmf
-from dnmf._api.result import factorization_of
+from dnmf._api.result import factorization_of, result_of
 from dnmf._cli.main import main
 from dnmf._store.arrays import FORMAT
 from tests.support.files import read_back
 from tests.support.matrices import assert_same_product, true_error
-from tests.support.prose import FOOTER, prose, with_footers
+from tests.support.prose import FOOTER, nested_prose, prose, with_footers
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 V = np.fromfunction(lambda i, j: (3 * i + 5 * j + i * j) % 7, (12, 8))
@@ -45,6 +46,7 @@ class PowerCut(BaseException):
     pass
 
 
+SEEDS = {"seeded": area_words(0)[:2]}
 MESSY_TEXTS = [f"{x} machine learning" if k % 2 else x for k, x in enumerate(prose(60, 2)[0])]
 MESSY_TEXTS = with_footers(MESSY_TEXTS) + MESSY_TEXTS[1:2] * 8
 
@@ -217,6 +219,22 @@ def test_what_discover_stored_in_format_4(tmp_path):
     assert len(grown.W) == len(new) and "addressee" not in grown.column_names
 
 
+def test_a_steered_tree_in_format_4(tmp_path):
+    shutil.unpack_archive(FIXTURES / "format-4-steering.zip", tmp_path)
+    tree = dnmf.load(tmp_path / "steered")
+    assert tree.level(0).names == ["seeded", "named"] and tree.parents.tolist() == [0, 0, 0, 1, 1]
+    assert tree.prevalence([0] * len(tree.W)).columns.tolist() == [6, 7, 4]
+    later = dnmf.hierarchy(tmp_path / "nested", (2, 4), init=tree, seed_terms=SEEDS)
+    assert later.ids.tolist() == tree.ids.tolist() == [6, 7, 3, 4, 5]
+
+
+def write_steered_stores(folder):
+    V = dnmf.vectorize(nested_prose(120, 2, 2)[0], folder / "nested", weighting="topics")
+    tree = dnmf.hierarchy(V, (2, 4), seed_terms=SEEDS)
+    tree = tree.edit(names={1: "named"}, merge=[[4, 5]], hide=[3], split={2: 2})
+    result_of(replace(factorization_of(tree), origin=None)).save(folder / "steered")
+
+
 def write_topic_stores(folder):
     dnmf.discover(MESSY_TEXTS, 2, output=folder / "discovered", excerpts=0)
     (folder / "discovered/report.html").unlink()
@@ -272,4 +290,5 @@ if __name__ == "__main__":
         write_origin_stores(Path(work))
         write_file_stores(Path(work))
         write_topic_stores(Path(work))
+        write_steered_stores(Path(work))
         shutil.make_archive(str(archive.with_suffix("")), "zip", work)

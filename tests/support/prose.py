@@ -62,3 +62,32 @@ def read(path):
 
 def leading_topics(result):
     return (np.asarray(result.W) * np.linalg.norm(result.H, axis=1)).argmax(axis=1)
+
+
+def nested_prose(n=900, areas=3, subjects=3, seed=0):
+    """Texts, and the subject of each. A subject's number divided by `subjects` is its area."""
+    rng = np.random.default_rng(seed)
+    labels = rng.integers(areas * subjects, size=n)
+
+    def text(label):
+        parts = area_words(label // subjects), subject_words(label), WORDS[-200:]
+        return " ".join(
+            np.concatenate([rng.choice(*x) for x in zip(parts, (20, 10, 10), strict=True)])
+        )
+
+    return list(map(text, labels)), labels
+
+
+def area_words(area):
+    return WORDS[40 * area :][:40]
+
+
+def subject_words(subject):
+    return WORDS[300 + 25 * subject :][:25]
+
+
+def shares_of(result):
+    """Each row's shares of the components, by their ids."""
+    sizes = result.H.sum(axis=1) if "loss" in result.settings else np.linalg.norm(result.H, axis=1)
+    W = pd.DataFrame(np.asarray(result.W) * sizes, columns=result.ids)
+    return W.div(W.sum(axis=1), axis=0)

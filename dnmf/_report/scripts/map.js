@@ -12,7 +12,8 @@ const LINE_HEIGHT = 14;
 const imageOf = (place) => rowsOfTopics[place].querySelector("img");
 
 // The longer label first.
-function labelsOf({ id, terms }) {
+function labelsOf({ id, name, terms }) {
+  if (name) return [[...name].slice(0, 2 * LONGEST_LABEL).join("")];
   if (!data.has_names || !terms.leading.length) return [`${id}`];
   const first = terms.leading.slice(0, 2).map((term) => [...term].slice(0, LONGEST_LABEL).join(""));
   return topics.length > MOST_LONG_LABELS ? [first[0]] : [first.join(", "), first[0]];
@@ -80,7 +81,7 @@ function drawMap(shares, isFound) {
   const link = (node, content) => {
     const topic = topics[node.place];
     const classes = `${topic.marks.length ? "marked" : ""} ${isFound(node.place) ? "" : "passed-over"}`;
-    const title = `${topic.id}: ${topic.terms.leading.slice(0, 6).join(", ")}`;
+    const title = `${topic.id}: ${titleOf(node.place, 6).join(", ")}`;
     const attributes = { href: linkTo("topic", topic.id), class: classes, tabindex: -1 };
     return svg("a", attributes, svg("title", {}, title), content);
   };

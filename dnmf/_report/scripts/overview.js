@@ -20,7 +20,7 @@ const peaks = topics.map((_, place) => mainGrouping && peakOf(pointsOf(mainGroup
 
 const SORT_KEYS = {
   id: (place) => topics[place].id,
-  terms: (place) => topics[place].terms.leading[0],
+  terms: (place) => titleOf(place, 1)[0],
   share: (place) => overview.shares[place],
   coherence: (place) => topics[place].coherence,
   stability: (place) => topics[place].stability,
@@ -42,7 +42,13 @@ const isFound = (place) => !overview.matches || overview.matches[place] !== null
 const redrawMap = () => drawMap(overview.shares, isFound);
 
 function showRows() {
-  overview.order = [...topics.keys()].filter(isFound).sort(compare);
+  // A search lists its matches at all levels, each by itself.
+  const found = [...topics.keys()].filter(isFound);
+  overview.order = overview.matches ? found.sort(compare) : unfoldedFrom(ofLevel(0), compare);
+  byId("topics").classList.toggle("searched", Boolean(overview.matches));
+  for (const place of overview.order) {
+    rowsOfTopics[place].querySelector(".fold")?.setAttribute("aria-expanded", unfolded.has(place));
+  }
   tableBody.replaceChildren(...overview.order.map((place) => rowsOfTopics[place]));
   byId("more").hidden = overview.order.length <= ROWS_AT_FIRST || byId("topics").matches(".whole");
   byId("more").textContent = `Show all ${whole(overview.order.length)}`;
@@ -62,6 +68,17 @@ function focusRow(place) {
   }
   rowsOfTopics[place].querySelector("a").focus({ preventScroll: true });
   rowsOfTopics[place].scrollIntoView({ block: "center" });
+}
+
+function setUpTree() {
+  if (data.ranks.length === 1) return;
+  byId("topics").classList.add("tree", "whole");
+  rowsOfTopics.forEach((row, place) => {
+    const parent = parentOf(place);
+    row.style.setProperty("--level", topics[place].level);
+    if (childrenOf[place].length) row.cells[1].prepend(foldingButton(place, showRows));
+    if (parent !== undefined) row.cells[1].append(html("small", { class: "within" }, "in ", listed(titleOf(parent, 3))));
+  });
 }
 
 function sortBy(key) {
@@ -132,7 +149,8 @@ function drawSketchesWhenSeen() {
     const cell = row.querySelector(".sketch");
     const peak = peaks[place];
     if (peak) cell.append(html("small", {}, isolated(peak.label), `: ${percent(peak.share)}`));
-    if (cell && (!mainGrouping || mainGrouping.positions)) observer.observe(cell);
+    const hasPoints = mainGrouping ? mainGrouping.positions : data.curves[0]?.levels[place];
+    if (cell && hasPoints) observer.observe(cell);
   });
 }
 
@@ -144,7 +162,7 @@ function setUpOverview() {
   });
   tableBody.addEventListener("click", (event) => {
     const isSelecting = !getSelection().isCollapsed;
-    if (!event.target.closest("a") && !isSelecting) event.target.closest("tr")?.querySelector("a").click();
+    if (!event.target.closest("a, button") && !isSelecting) event.target.closest("tr")?.querySelector("a").click();
   });
   byId("more").addEventListener("click", () => focusRow(overview.order[ROWS_AT_FIRST]));
   if (byId("among")) offerGroups(byId("among"));
@@ -152,6 +170,7 @@ function setUpOverview() {
     byId("zoom").addEventListener("input", redrawMap);
     whenResized(byId("map-window"), redrawMap);
   }
+  setUpTree();
   showShares();
   showRows();
   drawSketchesWhenSeen();

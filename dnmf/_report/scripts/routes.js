@@ -15,7 +15,7 @@ function showOverview(wanted) {
   const name = wanted.get("section");
   if (overview.order.includes(left) && [null, "list"].includes(name)) {
     focusRow(left);
-  } else if (["list", "map", "fit"].includes(name)) {
+  } else if (["list", "map", "edits", "fit"].includes(name)) {
     byId(name)?.focus({ preventScroll: true });
     byId(name)?.scrollIntoView();
   }
@@ -57,7 +57,7 @@ document.addEventListener("click", (event) => {
 document.addEventListener("keydown", (event) => {
   if (event.ctrlKey || event.metaKey || event.altKey) return;
   if (event.key === "Escape" && openPlace !== null) go(linkTo("section", "list"));
-  if (event.key === "/" && event.target !== byId("search")) {
+  if (event.key === "/" && !event.target.matches("input[type=search], input[type=text], textarea")) {
     event.preventDefault();
     go(linkTo("search", byId("search").value));
   }
@@ -65,5 +65,6 @@ document.addEventListener("keydown", (event) => {
 
 setUpOverview();
 setUpTopic();
+setUpEdits();
 addEventListener("hashchange", route);
 route();

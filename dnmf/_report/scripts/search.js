@@ -28,6 +28,7 @@ function search(query) {
   const ofWords = parts.length && !ofPhrase.some(Boolean) ? parts.map(matchesOf) : [ofPhrase];
   return topics.map((topic, place) => {
     if (phrase.replace(/^#/, "") === String(topic.id)) return { terms: [], rank: 0 };
+    if (topic.name && folded(topic.name).includes(phrase)) return { terms: [], rank: 0.5 };
     const terms = ofWords.map((matches) => matches[place]);
     if (terms.includes(null)) return null;
     return { terms, rank: terms.reduce((sum, match) => sum + match.rank, 0) };

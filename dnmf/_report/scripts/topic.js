@@ -49,17 +49,41 @@ function showDocuments({ documents }) {
 }
 
 function showNeighbours({ neighbours }) {
-  const rows = neighbours.map(([place, cosine]) => {
-    const { id, terms } = topics[place];
-    const name = [html("b", {}, `${id} `), ...listed(terms.leading.slice(0, 5))];
-    return html(
-      "tr", {},
-      html("td", {}, html("a", { href: linkTo("topic", id) }, name)),
-      html("td", { class: "number faint" }, `cosine ${cosine.toFixed(2)}`),
-    );
-  });
+  const rows = neighbours.map(([place, cosine]) => html(
+    "tr", {},
+    html("td", {}, linkToTopic(place)),
+    html("td", { class: "number faint" }, `cosine ${cosine.toFixed(2)}`),
+  ));
   const title = html("h3", {}, `Nearest ${words.topics}`);
   fill("neighbours", rows.length ? [title, html("table", { class: "bars" }, html("tbody", {}, rows))] : []);
+}
+
+function showChildren(place) {
+  const largestFirst = [...childrenOf[place]].sort((a, b) => topics[b].share - topics[a].share);
+  const rows = largestFirst.map((child) => html(
+    "tr", {},
+    html("td", {}, linkToTopic(child)),
+    html("td", { class: "number faint" }, percent(topics[child].share)),
+  ));
+  const title = html("h3", {}, `Its ${words.topics}`);
+  fill("children", rows.length ? [title, html("table", { class: "bars" }, html("tbody", {}, rows))] : []);
+}
+
+// Where the topic stands in the tree, and how people have steered it.
+function showOrigin(place) {
+  const { seeds, merged } = topics[place];
+  const above = ancestorsOf(place).flatMap((own, at) => [at ? " › " : "In ", linkToTopic(own, 3)]);
+  const sentences = [
+    above,
+    seeds.length ? ["Seeded with ", ...listed(seeds)] : [],
+    merged.flatMap((id, at) => [at ? "; " : "Merged with ", called(id)]),
+  ];
+  fill("topic-origin", sentences.flatMap((own) => (own.length ? [...own, ". "] : [])));
+}
+
+function showTitle(place) {
+  const title = data.has_names || topics[place].name ? listed(titleOf(place, 5)) : [];
+  fill("topic-title", `${capitalized(words.topic)} ${topics[place].id}${title.length ? ": " : ""}`, title);
 }
 
 function fillGrouping(section, grouping) {
@@ -91,7 +115,7 @@ function showCharts() {
   fill("pictures", image ? [title, image] : []);
 
   const width = byId("course").offsetWidth;
-  const curves = data.curves.flatMap((own) => [
+  const curves = data.curves.filter((own) => own.levels[openPlace]).flatMap((own) => [
     html("h3", {}, `Along the ${own.along}`),
     ...lineChart(pointsOfCurve(own, openPlace), width, {
       describe: ({ label, share }) => `at ${label} (${Math.round(100 * share)}%)`,
@@ -119,9 +143,11 @@ function showSteps(place) {
 function showTopic(place) {
   openPlace = place;
   const topic = topics[place];
-  const leading = data.has_names ? listed(topic.terms.leading.slice(0, 5)) : [];
-  fill("topic-title", `${capitalized(words.topic)} ${topic.id}${leading.length ? ": " : ""}`, leading);
-  const rank = 1 + topics.filter((other) => other.share > topic.share).length;
+  showTitle(place);
+  showOrigin(place);
+  if (!overview.matches) ancestorsOf(place).forEach((own) => unfolded.add(own));
+  if (topic.level) showRows();
+  const rank = 1 + ofLevel(topic.level).filter((other) => topics[other].share > topic.share).length;
   const group = byId("among")?.selectedOptions[0];
   const facts = [
     `Share ${percent(topic.share)}, the ${rank > 1 ? `${ordinal(rank)} ` : ""}largest`,
@@ -135,7 +161,9 @@ function showTopic(place) {
   fill("topic-match", unlistedMatches(place, overview.matches?.[place]));
   showSteps(place);
   showTerms();
+  showChildren(place);
   showNeighbours(topic);
+  showEditForm();
   showDocuments(topic);
   showCharts();
 }

@@ -6,7 +6,7 @@ to r. An earlier component gives way only to one that is clearly worth more.
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -33,6 +33,7 @@ from dnmf._starts.merging import merge_favouring
 from dnmf._starts.sample.drawing import Lines, Sample
 from dnmf._starts.sample.first_pass import after_solving_w, solving_w
 from dnmf._starts.sample.fitting import SampleFit, smoothed
+from dnmf._starts.sample.seeded import with_seeded
 from dnmf._starts.sample.size import SampleSize
 from dnmf._starts.sample.start import SampleStart
 from dnmf._starts.sample.text_fitting import spread
@@ -97,6 +98,8 @@ class RenewedStart(SampleStart):
         log.warning("memory_limit leaves no room to look for new components beside the earlier.")
 
     def begin(self, problem: Problem) -> Routine[State] | Routine[Pair]:
+        if problem.fixed is not None:
+            self._earlier = with_seeded(self._earlier, problem.fixed)
         if not self._has_looked and self.fit:
             try:
                 self._renewed = _Search(self.fit, problem).of(self._earlier)
@@ -167,6 +170,8 @@ class _Search:
                 break
         if not has_changed:
             return None
+        if (seeded := self._problem.fixed) is not None:
+            return with_seeded(spread(current, self._columns, self._m), seeded)
         if self._context.size.is_for_text:
             return spread(current, self._columns, self._m)
         whole = np.zeros((self._m, r), earlier.dtype)
@@ -185,7 +190,11 @@ class _Search:
         favour = np.append(
             np.where(is_earlier, Renewal.CLEARLY_MORE, 1), np.ones(candidates.shape[1])
         )
-        _, to_y, survivors = merge_favouring(*wide.grams, r, favour)
+        seeded = self._problem.fixed_count  # which never give way
+        w_gram, y_gram = (gram[seeded:, seeded:] for gram in wide.grams)
+        _, to_y, survivors = merge_favouring(w_gram, y_gram, r - seeded, favour[seeded:])
+        to_y = sp.block_diag([np.eye(seeded), to_y]).toarray()
+        survivors = np.append(np.arange(seeded), seeded + survivors)
         if count == r and survivors.max() < count:
             return None
         order = _in_their_places(survivors, count)
@@ -221,6 +230,8 @@ class _Search:
             from_components, components=np.ascontiguousarray(known), accuracy="rough", side=side
         )
         with self._fit.opened(known.shape[1], whole.seed, whole.ridge) as (engine, problem):
+            if whole.fixed is not None:
+                problem = replace(problem, fixed=whole.fixed[self._columns])
             state = engine.run(self._context.descend(problem, begin, TOLERANCE, iterations))
             state = engine.run(problem.method.last(problem, state))
             Y = engine.fetch(state.H).copy()

@@ -25,6 +25,7 @@ from dnmf._starts.sample.first_pass import from_sample
 from dnmf._starts.sample.fitting import SampleContext, SampleFit
 from dnmf._starts.sample.lines import KeptLines, SampledLines
 from dnmf._starts.sample.plain_fitting import PlainSampleFit
+from dnmf._starts.sample.seeded import fitted_beside_seeded
 from dnmf._starts.sample.size import SampleSize
 from dnmf._starts.sample.text_fitting import TextSampleFit
 from dnmf._starts.sample.weighted_fitting import WeightedSampleFit
@@ -112,6 +113,11 @@ class SampleStart:
         is_fitted = not self._model.fixes_all(self.size.r)
         return is_fitted and self._model.has_gram_form and not self.size.is_for_text
 
+    @property
+    def places_seeded(self) -> bool:
+        """Whether its runs begin with the seeded components in their places."""
+        return bool(self._model.seeding) and self._model.has_gram_form and self.side == "W"
+
     def _stays_on_the_workers(self, engine: Engine) -> bool:
         return bool(engine.matrix.reader()) and self.size.may_stay_on_the_workers(engine.plan)
 
@@ -175,8 +181,11 @@ class SampleStart:
         has_gram_form = self._model.has_gram_form
         if problem.seed not in self._components:
             assert self.fit
-            r = self.size.start_rank if has_gram_form else problem.r
-            self._components[problem.seed] = self.fit.components(r, problem.seed, problem.ridge)
+            r = self.size.start_rank if has_gram_form and not self.places_seeded else problem.r
+            H = self.fit.components(r, problem.seed, problem.ridge)
+            if self.places_seeded:
+                H = fitted_beside_seeded(self.fit, H, problem)
+            self._components[problem.seed] = H
             if (
                 self.size.needs.total > Room.WORTH_RETURNING
             ):  # its threads have ended, and left what they freed
@@ -194,7 +203,9 @@ class SampleStart:
         return from_components(problem, components, "rough", other_side(self.side))
 
     def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:
-        return self.fit.revise(problem, worst, Y, state) if self.fit else None
+        if self.fit is None or self.places_seeded:  # a revision merges any components
+            return None
+        return self.fit.revise(problem, worst, Y, state)
 
     def release(self) -> None:
         """Free the sample once every run has begun, so that V's blocks can have its memory."""

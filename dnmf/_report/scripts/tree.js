@@ -1,0 +1,43 @@
+// The tree of the topics. A flat result is one with a single level.
+
+const placeOfId = new Map(topics.map((topic, place) => [topic.id, place]));
+const parentOf = (place) => placeOfId.get(topics[place].parent);
+const childrenOf = topics.map(() => []);
+topics.forEach((_, place) => childrenOf[parentOf(place)]?.push(place));
+
+const unfolded = new Set();
+
+const ofLevel = (level) => [...topics.keys()].filter((place) => topics[place].level === level);
+
+function ancestorsOf(place) {
+  const parent = parentOf(place);
+  return parent === undefined ? [] : [...ancestorsOf(parent), parent];
+}
+
+// These topics in order, each followed by its children if it is unfolded.
+function unfoldedFrom(places, compare) {
+  return [...places].sort(compare).flatMap((place) =>
+    [place, ...(unfolded.has(place) ? unfoldedFrom(childrenOf[place], compare) : [])]);
+}
+
+// The name that a topic has been given, or else its first terms.
+function titleOf(place, count) {
+  const { name, terms } = topics[place];
+  return name ? [name] : terms.leading.slice(0, count);
+}
+
+function linkToTopic(place, count = 5) {
+  const { id } = topics[place];
+  return html("a", { href: linkTo("topic", id) }, html("b", {}, `${id} `), listed(titleOf(place, count)));
+}
+
+function foldingButton(place, onChange) {
+  const children = counted(childrenOf[place].length, words.topic, words.topics);
+  const button = html("button", { type: "button", class: "fold", "aria-label": `${children} of ${topics[place].id}` });
+  button.addEventListener("click", () => {
+    if (!unfolded.delete(place)) unfolded.add(place);
+    onChange();
+    button.focus({ preventScroll: true });
+  });
+  return button;
+}
