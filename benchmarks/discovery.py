@@ -117,7 +117,7 @@ def labels(arguments):
 
 
 def figures_of_peer(folder, name, peer, seed):
-    """Its NMI and CPU seconds on one thread. They are kept, since all of them take hours."""
+    """Its score and CPU seconds on one thread. They are kept, since all of them take hours."""
     kept = folder / f"{name}, {peer}, {seed}.json"
     if not kept.exists():
         script = Path(__file__).with_name("topic_peers.py")

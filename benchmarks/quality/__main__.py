@@ -19,7 +19,7 @@ from benchmarks.quality.cases import available
 from benchmarks.quality.measures import measure
 
 LIMITS = Path(__file__).with_name("limits.json")
-FIGURES = ("explained", "passes", "NMI", "NPMI", "one word", "rare rows")
+FIGURES = ("explained", "passes", "NMI", "top's NMI", "precision", "NPMI", "one word", "rare rows")
 SHOULD_BE_LOW = ("passes", "one word")
 # Another machine rounds otherwise, which acts as other seeds do. So a limit lies two standard
 # deviations of a single seed from the mean, and at least this far: a share of it, and a distance.
@@ -27,6 +27,8 @@ LEAST_MARGINS = {
     "explained": (0.002, 0),
     "passes": (0.15, 1),
     "NMI": (0, 0.01),
+    "top's NMI": (0, 0.01),
+    "precision": (0, 0.01),
     "NPMI": (0, 0.01),
     "one word": (0, 0.04),
     "rare rows": (0, 0.02),
@@ -40,7 +42,8 @@ def fit(case, seed):
     elif case.earlier_r:
         options["init"] = dnmf.fit(case.V, case.earlier_r, **options)
     began = time.process_time()
-    result = dnmf.fit(case.V, case.r, **options)
+    way = dnmf.hierarchy if isinstance(case.r, tuple) else dnmf.fit
+    result = way(case.store if "seed_terms" in options else case.V, case.r, **options)
     return {"CPU seconds": time.process_time() - began} | measure(case, result)
 
 

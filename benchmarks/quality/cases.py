@@ -20,16 +20,34 @@ from benchmarks import datasets
 WORDS = {"min_df": 5, "max_df": 0.8, "progress": False}
 SENTENCE_END = re.compile(r"(?<=[.!?])\s+(?=[A-Z])")
 YEARS_IN_AN_ERA = 25
+SEEDED = {  # labels that ten free topics miss, with their seeds
+    "arxiv": {
+        "cs.RO": ["robot", "robotic", "manipulation"],
+        "quant-ph": ["qubit", "entanglement", "quantum"],
+        "cs.CL": ["language", "translation", "linguistic"],
+        "cs.GT": ["game", "equilibrium", "auction"],
+        "cs.SE": ["software", "developer", "code"],
+    },
+    "newsgroups": {
+        "sci.med": ["doctor", "disease", "patient"],
+        "sci.space": ["space", "orbit", "nasa"],
+        "rec.autos": ["car", "engine", "dealer"],
+        "rec.motorcycles": ["bike", "motorcycle", "ride"],
+        "comp.windows.x": ["x11", "motif", "widget"],
+    },
+}
 
 
 @dataclass(frozen=True)
 class Case:
-    """One call of `dnmf.fit`, with what is known of the right answer."""
+    """One call of `dnmf.fit` or `dnmf.hierarchy`, with what is known of the right answer."""
 
     V: object
-    r: int
+    r: int | tuple
     options: dict = field(default_factory=dict)
     labels: object = None  # of the rows
+    coarse_labels: object = None  # for the top of a tree
+    store: object = None  # of V, if the fit needs its terms
     is_text: bool = False  # with the terms as columns
     truth: object = None  # V without its holes
     rare_rows: object = None  # which have a topic of their own
@@ -42,12 +60,16 @@ def of_texts(texts, labels, r, folder, weighting="tfidf", **options):
     return Case(datasets.read_sparse(path), r, options, np.asarray(labels), is_text=True)
 
 
-def cleaned(texts, labels, r, folder):
+def cleaned_store(texts, folder):
     """With the settings of `discover`."""
     stages = dict.fromkeys(("strip_markup", "drop_boilerplate", "phrases"), True)
     options = {"weighting": "topics", "overwrite": True, "progress": False, **stages}
-    path = dnmf.vectorize(texts, folder / "V.zarr", **options)
-    return Case(datasets.read_sparse(path), r, {}, np.asarray(labels), is_text=True)
+    return dnmf.vectorize(texts, folder / "V.zarr", **options)
+
+
+def cleaned(texts, labels, r, folder):
+    path = cleaned_store(texts, folder)
+    return Case(datasets.read_sparse(path), r, {}, np.asarray(labels), store=path, is_text=True)
 
 
 def in_sentences(texts, labels):
@@ -153,6 +175,16 @@ def labelled_texts(data, folder, name, r, label="sublabel", prepared=of_texts):
     return prepared(*labelled(data, name, label), r, folder)
 
 
+def tree(data, folder, name, r):
+    case = labelled_texts(data, folder, name, r, prepared=cleaned)
+    return replace(case, coarse_labels=labelled(data, name, "label")[1])
+
+
+def seeded(data, folder, name):
+    case = labelled_texts(data, folder, name, 10, prepared=cleaned)
+    return replace(case, options={"seed_terms": SEEDED[name]})
+
+
 def arxiv_titles(data, folder, prepared=of_texts):
     texts, labels = labelled(data, "arxiv", "sublabel")
     return prepared([text.partition("\n")[0] for text in texts], labels, 39, folder)
@@ -217,6 +249,10 @@ IN_THE_FOLDER = {
         labelled_texts, name="reuters", r=20, label="label", prepared=cleaned
     ),
     "Bills, cleaned": partial(labelled_texts, name="bills", r=21, label="label", prepared=cleaned),
+    "arXiv, a tree": partial(tree, name="arxiv", r=(12, 200)),
+    "newsgroups, a tree": partial(tree, name="newsgroups", r=(20, 100)),
+    "arXiv, seeded": partial(seeded, name="arxiv"),
+    "newsgroups, seeded": partial(seeded, name="newsgroups"),
     **{name: partial(of_the_papers, name=name) for name in datasets.PAPER_RANKS},
     "cbcl, 70% missing": lambda *at: with_holes(datasets.load("cbcl", *at), 20, 0.7),
     "face patches": face_patches,

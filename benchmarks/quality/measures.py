@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.metrics import normalized_mutual_info_score
+from sklearn.metrics import average_precision_score, normalized_mutual_info_score
 
 from benchmarks.harness import quality
 
@@ -21,8 +21,12 @@ def measure(case, result):
         "passes": result.passes,
     }
     if case.labels is not None:
-        sizes = H.sum(axis=1) if is_kl else np.linalg.norm(H, axis=1)
-        figures["NMI"] = normalized_mutual_info_score(case.labels, (W * sizes).argmax(axis=1))
+        figures["NMI"] = normalized_mutual_info_score(case.labels, shares(result).argmax(axis=1))
+    if case.coarse_labels is not None:
+        leading = shares(result.level(0)).argmax(axis=1)
+        figures["top's NMI"] = normalized_mutual_info_score(case.coarse_labels, leading)
+    if "seed_terms" in case.options:
+        figures["precision"] = np.mean(precision_of_seeded(result, case.labels))
     if case.is_text:
         holds = sp.csc_matrix(V > 0, dtype=float)
         figures["NPMI"] = np.mean([npmi(holds, terms) for terms in np.argsort(-H)[:, :TOP_TERMS]])
@@ -30,6 +34,19 @@ def measure(case, result):
     if case.rare_rows is not None:
         figures["rare rows"] = quality(V[case.rare_rows], W[case.rare_rows], H)
     return figures
+
+
+def shares(result):
+    H = np.asarray(result.H, float)
+    is_kl = result.settings.get("loss") == "kl"
+    parts = np.asarray(result.W, float) * (H.sum(axis=1) if is_kl else np.linalg.norm(H, axis=1))
+    return parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
+
+
+def precision_of_seeded(result, labels):
+    """Each seeded topic's average precision, with its share as the score for its own label."""
+    pairs = zip(result.settings["seed_terms"], shares(result).T, strict=False)
+    return [average_precision_score(labels == label, own) for (label, _), own in pairs]
 
 
 def npmi(holds, terms):

@@ -42,12 +42,20 @@ def _solve(method: Kernel, X: NDArray, A: NDArray, G: NDArray, out: NDArray) -> 
     a = A / scale
     G = G / np.outer(scale, scale)
     noise = max(10 * float(np.finfo(X.dtype).eps), 1e-10)
-    smallest = np.linalg.eigvalsh(G)[0]
-    if smallest < noise:
+    if not _is_positive_definite(G - noise * np.eye(len(G))):
         # A proximal term ½δ‖x − X‖² picks one of the many minima, and still only descends.
-        delta = noise + max(-smallest, 0)
+        delta = noise + max(-np.linalg.eigvalsh(G)[0], 0)
         a += delta * x
         G += delta * np.eye(len(G))
     method(x, a, G)
     out[...] = x / scale
+    return True
+
+
+def _is_positive_definite(G: NDArray) -> bool:
+    """Cholesky tells that in a tenth of the time of the eigenvalues."""
+    try:
+        np.linalg.cholesky(G)
+    except np.linalg.LinAlgError:
+        return False
     return True

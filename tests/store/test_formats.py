@@ -24,7 +24,7 @@ from dnmf._cli.main import main
 from dnmf._store.arrays import FORMAT
 from tests.support.files import read_back
 from tests.support.matrices import assert_same_product, true_error
-from tests.support.prose import FOOTER, nested_prose, prose, with_footers
+from tests.support.prose import FOOTER, area_words, nested_prose, prose, with_footers
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 V = np.fromfunction(lambda i, j: (3 * i + 5 * j + i * j) % 7, (12, 8))

@@ -28,6 +28,9 @@ _BYTES_FOR_AN_ENTRY = 100  # in a task: the rows as read and as weighed, and the
 _BYTES_FOR_A_WEIGHT = 48  # and each entry of W, with its working copies
 _FLOOR = 0.3  # of a mean column's squares; without it, small cliques of rows win children
 _DAMPING = 0.2  # of a mean row's squares, as under weighting="topics"
+# Entries times children. Above that, rival starts take twice the time to explain 1% more.
+_LARGE_FAMILY = 2e7
+_TOLERANCE = 3e-3  # of such a family; by then its rows have found their children
 _KEEPS_A_CHILD = 1.5  # times the claim of a new one, so that counts do not flicker between nights
 
 
@@ -96,7 +99,8 @@ class FamilyFit:
         if self.model.loss.is_least_squares:  # another loss weighs its entries by itself
             X, scales = _levelled(X)
         r = min(family.count, *X.shape)
-        init = None
+        is_large = self.model.has_gram_form and X.nnz * r > _LARGE_FAMILY
+        init: Components | str | None = "nndsvd" if is_large else None
         if family.earlier is not None and (H := family.earlier[:, columns].toarray()).any():
             init = Components(H * scales, LabelledAxis("the start", "column", len(columns), None))
         call = Call(
@@ -105,7 +109,7 @@ class FamilyFit:
             n_init=1,
             init=init,
             model=self.model,
-            stop=check_stop(self.model),
+            stop=check_stop(self.model, tol=_TOLERANCE if is_large else None),
             resources=Resources(
                 memory_limit=self.budget + INTERPRETER_BYTES, is_local=True, threads=1
             ),

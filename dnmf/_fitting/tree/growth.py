@@ -201,6 +201,8 @@ class Growth:
         return found
 
     def _fitted(self, families: dict[int, Family], deals_on: bool) -> dict[int, Bundle]:
+        if not families:
+            return {}
         step = next(self._steps)
         notes = {
             place: self._shelf.location / f"family-{step}-{place}-{family.count}.json"

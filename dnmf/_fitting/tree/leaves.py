@@ -18,7 +18,7 @@ from dnmf._loop.measuring import evaluate
 from dnmf._loop.problem import Problem
 from dnmf._loop.state import State
 from dnmf._loop.survey import Survey
-from dnmf._loop.updates import Solve, Subproblem
+from dnmf._loop.updates import Solve, Subproblem, Sweep
 from dnmf._matrix.factors import SparseLines
 from dnmf._matrix.orientation import by_rows_if_cheap
 from dnmf._matrix.source import Source
@@ -35,6 +35,8 @@ from dnmf._workers.maps import Check
 from dnmf._workers.phases import phase
 from dnmf._workers.resources import Resources
 
+# Of W. With 2,000 leaves, pivoting takes ten times as long as sweeps, and explains 0.5% more.
+_MOST_ENTRIES_TO_PIVOT = 1 << 25
 _OF_THE_FACTORS = "W", "H", "weights", "relative_error", "objective", "stationarity"
 
 
@@ -97,7 +99,9 @@ def _solved(problem: Problem, H: Factor) -> Routine[State]:
     if not problem.has_gram_form:
         W = yield from problem.method.solve(problem, "W", H, "best")
         return replace((yield from measured(problem, W, H)), gradient=None)
-    ((W, sums),) = yield [UpdateRows("W", Solve(Subproblem.of("W", H, problem)), other=H)]
+    is_small = problem.survey.rows("W") * problem.r <= _MOST_ENTRIES_TO_PIVOT
+    update = (Solve if is_small else Sweep)(Subproblem.of("W", H, problem))
+    ((W, sums),) = yield [UpdateRows("W", update, other=H)]
     state = State(W, H, *evaluate(problem, W, H, sums, sums), [], None)
     if is_nearly_exact(problem, state):
         state = yield from problem.method.measure(problem, W, H, exactly=True)
