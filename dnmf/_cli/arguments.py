@@ -259,7 +259,7 @@ CONVERT = [
     *WRITING,
 ]
 TOP = Flag("top", int, "terms for each component (default: 10)", ("-k",))
-BY = Flag("by", str, "weight or distinctive (default: distinctive under KL)")
+BY = Flag("by", str, "weight or distinctive (default: distinctive under KL, and in a tree)")
 MATRIX = Flag("matrix", str, "V, if it is not where it was fitted; repeat it for a stack")
 READING = [MATRIX, CLIENT, MEMORY, STORAGE]
 FREQ = Flag("freq", str, "periods for dates, such as Y, M or 10Y; or for numbers a bin's width")

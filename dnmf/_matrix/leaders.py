@@ -82,8 +82,11 @@ def names_of(numbers: list[NDArray], names: Names, crew: Crew | None = None) -> 
 
 
 def best_ranking(settings: Json) -> str:
-    """The `by` under which a fit's terms read best."""
-    return "distinctive" if settings.get("loss") == "kl" else "weight"
+    """The `by` under which a fit's terms read best.
+
+    Under KL the commonest terms are heavy in every topic, as they are in the leaves of a tree.
+    """
+    return "distinctive" if settings.get("loss") == "kl" or "ranks" in settings else "weight"
 
 
 def leading_terms(H: Array, k: int, by: str, units: NDArray | None = None) -> list[Ranking]:

@@ -64,7 +64,9 @@ class LazyArray(ABC):
 
     def __getitem__(self, key: Any) -> Any:
         """Takes a slice, or the numbers of lines. A single number gives that line at once."""
-        (key,) = key if isinstance(key, tuple) else (key,)  # as Dask asks
+        key, *within = key if isinstance(key, tuple) else (key,)  # as Dask asks
+        if within:
+            return np.asarray(self[key])[(..., *within)]
         if isinstance(key, Integral):
             return np.asarray(self[np.array([range(len(self))[key]])])[0]  # type: ignore[call-overload]
         if not isinstance(key, slice):
@@ -94,8 +96,8 @@ class LazyArray(ABC):
     def _as_dask_array(self) -> Array:
         import dask.array as da
 
-        meta = np.empty(0, self.dtype)
-        chunks = self.chunk_length
+        meta = np.empty((0,) * self.ndim, self.dtype)
+        chunks = self.chunk_length, *self.shape[1:]
         return da.from_array(self, chunks, name=False, asarray=True, meta=meta, fancy=False)
 
     def _read_if_small(self) -> NDArray | None:

@@ -10,6 +10,7 @@ from scipy.optimize import nnls
 from sklearn.metrics import normalized_mutual_info_score as nmi
 
 import dnmf
+from dnmf._api.load import open_result
 from dnmf._fitting.tree.families import apportion
 from tests.steering.conftest import AREAS, SUBJECTS, TEXTS
 from tests.support.prose import leading_topics, nested_prose, read, shares_of
@@ -115,6 +116,14 @@ def test_it_is_stored_and_pickled_whole(tree, tmp_path):
     tree.transform(TEXTS[:5], output=tmp_path / "new")
     new = dnmf.load(tmp_path / "new").level(0)
     np.testing.assert_allclose(shares_of(new), shares_of(tree.level(0))[:5], atol=1e-4)
+
+
+def test_a_large_levels_rows_stay_lazy(tree, tmp_path, monkeypatch):
+    monkeypatch.setattr("dnmf._results.views.SMALL_H_BYTES", 0)
+    tree.edit(hide=[3]).save(tmp_path / "tree")
+    top = open_result(tmp_path / "tree").level(0)
+    np.testing.assert_allclose(top.W[5:9, 1:].compute(), tree.level(0).W[5:9, 1:], rtol=1e-5)
+    assert top.names == tree.edit(hide=[3]).level(0).names and "Distinctive" in top.report().html
 
 
 class StopAt(logging.Handler):

@@ -32,7 +32,7 @@ function route() {
     return;
   }
   showTopic(place);
-  document.title = `${capitalized(words.topic)} ${topics[place].id} · ${pageTitle}`;
+  document.title = `${kindOf(place)} ${topics[place].id} · ${pageTitle}`;
   // A reader who steps through the topics by keyboard stays on that link.
   if (!document.activeElement.matches("#previous:not([hidden]), #next:not([hidden])")) {
     byId("topic-title").focus({ preventScroll: true });

@@ -83,7 +83,7 @@ function showOrigin(place) {
 
 function showTitle(place) {
   const title = data.has_names || topics[place].name ? listed(titleOf(place, 5)) : [];
-  fill("topic-title", `${capitalized(words.topic)} ${topics[place].id}${title.length ? ": " : ""}`, title);
+  fill("topic-title", `${kindOf(place)} ${topics[place].id}${title.length ? ": " : ""}`, title);
 }
 
 function fillGrouping(section, grouping) {

@@ -9,6 +9,8 @@ const unfolded = new Set();
 
 const ofLevel = (level) => [...topics.keys()].filter((place) => topics[place].level === level);
 
+const kindOf = (place) => (childrenOf[place].length ? "Area" : capitalized(words.topic));
+
 function ancestorsOf(place) {
   const parent = parentOf(place);
   return parent === undefined ? [] : [...ancestorsOf(parent), parent];
