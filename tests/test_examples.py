@@ -18,7 +18,7 @@ def example(name, *arguments):
 
 def test_the_demo_prints_recognisable_topics_and_writes_their_page(tmp_path):
     topics = [set(re.findall(r"\w+", line)) for line in example("demo.py", tmp_path).splitlines()]
-    for words in ({"health", "insurance"}, {"gold", "silver"}, {"navy", "naval"}):
+    for words in ({"health", "insurance"}, {"gold", "currency"}, {"navy", "naval"}):
         assert any(words <= topic for topic in topics)
     assert not {"ve", "ll", "don", "didn"} & set(dnmf.load(tmp_path / "runs").column_names)
     page = (tmp_path / "report.html").read_text()

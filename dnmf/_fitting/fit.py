@@ -1,5 +1,6 @@
 """A fit, from its checked arguments to its result."""
 
+import hashlib
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -20,6 +21,7 @@ from dnmf._fitting.driver import (
     warn_of_limit,
 )
 from dnmf._loop.state import Record, State
+from dnmf._loop.stopping import Stop
 from dnmf._matrix.source import Source
 from dnmf._results.components import (
     inherited_ids,
@@ -27,6 +29,7 @@ from dnmf._results.components import (
     with_ids_of_seeds,
     with_inherited_edits,
 )
+from dnmf._results.edits import Edits
 from dnmf._results.record import Factorization
 from dnmf._results.views import at_level
 from dnmf._session.inputs import open_inputs
@@ -43,6 +46,7 @@ from dnmf._starts.start import (
 )
 from dnmf._store.outputs import Output
 from dnmf._topics.flaws import share_of_single_words
+from dnmf._types import Json
 from dnmf._workers.connection import connect
 from dnmf._workers.phases import phase
 from dnmf._workers.progress import Show, progress_of
@@ -159,8 +163,16 @@ class FitDriver(Driver):
         self._given_stop = call.stop
         self._chose_start = call.init is None  # rather than the user
         self._earlier = call.init if isinstance(call.init, Factorization) else None
+        self._edits = self._earlier.presentation.edits if self._earlier else Edits()
         self._needs_ridge = session.model.needs_ridge(self.survey)
         self._reported: int | None = None  # the latest iteration
+
+    def _settings(self, start: Start, stop: Stop) -> Json:
+        """A start with other edits is another start, or a finished run would ignore them."""
+        settings = super()._settings(start, stop)
+        if self.output.store and self._edits.ids:
+            settings["init"] += ":" + hashlib.sha256(ascii(self._edits).encode()).hexdigest()[:8]
+        return settings
 
     def _open_checkpoints(self, store: Output) -> Checkpoints:
         if self._chose_start:

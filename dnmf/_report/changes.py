@@ -38,7 +38,9 @@ def changes_since_last_run(
     If the earlier run is gone, only the new and the retired topics are listed.
     """
     crew = reading.crew
-    run = _last_run(result, reading.options)
+    whole = result.ungrouped or result
+    has_the_leaves = len(result.presentation.levels) == len(whole.presentation.levels)
+    run = _last_run(result, reading.options) if has_the_leaves else None
     matched = run and _matched(result, run[1])
     ids = result.ids.tolist()
     if run is None or matched is None:

@@ -228,3 +228,12 @@ def test_discover_grows_a_tree_from_night_to_night(tmp_path, command):
     assert [line.startswith(4 * " ") for line in lines] == [False, True, True, True] * 3
     _, printed, _ = command("export", tmp_path, "--level", 0, "-k", 1)
     assert pd.read_csv(io.StringIO(printed))["name"][0] == "First"
+
+
+def test_a_start_with_other_edits_is_another_run(V, flat, tmp_path):
+    def fit_from(name):
+        return dnmf.fit(V, 3, init=flat.edit(names={0: name}), output=tmp_path / "out")
+
+    assert fit_from("One").names[0] == fit_from("One").names[0] == "One"
+    with pytest.raises(dnmf.InputError, match="a different init"):
+        fit_from("Another")

@@ -115,7 +115,8 @@ def test_by_keyboard_alone(browser, report, result):
         expect(page.get_by_role("searchbox")).to_be_focused()
         page.keyboard.type("fruit1\n")
         expect(page.locator("#topic-title")).to_be_focused()
-        page.keyboard.press("Tab")
+        for _ in ("the edits", "the slider"):
+            page.keyboard.press("Tab")
         page.keyboard.press("ArrowRight")
         expect(page.locator("#lambda")).to_have_text("λ = 0.9")
         page.keyboard.press("Escape")

@@ -18,6 +18,8 @@ configMapGenerator:
         output = "/data/topics"
         rank = 50
         keep = 7
+        # edits = "/etc/dnmf/edits.toml"
+    # files: [edits.toml]  # names, merges and hidden topics, as the report saves them
 
 patches:
   - target: {kind: CronJob}

@@ -96,6 +96,8 @@ class TreeDriver(FitDriver):
         self._ranks = ranks
         self._end_session = end_session
         self._earlier_tree = call.init if isinstance(call.init, Factorization) else None
+        if self._earlier_tree:
+            self._edits = self._earlier_tree.presentation.edits
 
     def _settings(self, start: Start, stop: Stop) -> Json:
         call = self._call
@@ -139,21 +141,17 @@ class TreeDriver(FitDriver):
             result = self._of_leaves(result, generations, earlier, growth.next_id)
             return delivery.of(generations[-1], result)
 
-    @property
-    def _splits(self) -> dict[int, int]:
-        return self._earlier_tree.presentation.edits.split if self._earlier_tree else {}
-
     def _with_rows(self, growth: Growth, state: State, result: Factorization) -> Generation:
         """The top level, with the rows of each topic that will have children."""
         H = without_zeros(self.engine.lines(state.H))
         ids = result.ids.tolist()
         parents = np.arange(len(ids))
         if not self._ranks[1:]:
-            parents[~np.isin(ids, list(self._splits))] = NO_PARENT
+            parents[~np.isin(ids, list(self._edits.split))] = NO_PARENT
         if parents.max() == NO_PARENT:  # every split topic is retired
             return Generation(H, ids)
         sizes = sizes_of(SparseLines(H.T).T, result.settings)
-        leaves = self._ranks[-1] * max(self._splits.values(), default=1)
+        leaves = self._ranks[-1] * max(self._edits.split.values(), default=1)
         return Generation(H, ids, piles=growth.deal(self.session, state.W, sizes, parents, leaves))
 
     def _leave_the_top(self) -> None:
@@ -186,9 +184,9 @@ class TreeDriver(FitDriver):
         """Every level, and last the leaves with the split ones as their parts."""
         generations = [top]
         for k, rank in enumerate(self._ranks[1:], 1):
-            deals_on = bool(self._ranks[k + 1 :] or self._splits)
+            deals_on = bool(self._ranks[k + 1 :] or self._edits.split)
             generations.append(growth.next_level(generations[-1], rank, earlier[k], deals_on))
-        return [*generations, growth.split(generations[-1], self._splits, earlier[-1])]
+        return [*generations, growth.split(generations[-1], self._edits.split, earlier[-1])]
 
     def _of_leaves(
         self,

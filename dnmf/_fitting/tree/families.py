@@ -29,7 +29,7 @@ _BYTES_FOR_A_WEIGHT = 48  # and each entry of W, with its working copies
 _FLOOR = 0.3  # of a mean column's squares; without it, small cliques of rows win children
 _DAMPING = 0.2  # of a mean row's squares, as under weighting="topics"
 # Entries times children. Above that, rival starts take twice the time to explain 1% more.
-_LARGE_FAMILY = 1e7
+_LARGE_FAMILY = 2e7
 _TOLERANCE = 3e-3  # of such a family; by then its rows have found their children
 _KEEPS_A_CHILD = 1.5  # times the claim of a new one, so that counts do not flicker between nights
 
