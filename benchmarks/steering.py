@@ -1,6 +1,6 @@
 """Trees, seed terms, and edits that last. NMI and precision are medians of three seeds.
 
-`peers` runs `topic_peers.py` with the Python in $PEERS_PYTHON, which needs tomotopy and corextopic.
+`peers` runs `topic_peers.py` with the Python in $PEERS_PYTHON, with tomotopy, corextopic and six.
 """
 
 import json
