@@ -140,6 +140,7 @@ class Revision:
     """Looking in the first pass for heavy rows that the sample has missed."""
 
     WORST_ROWS = 256  # that the pass keeps; a missed component has a few heavy rows among them
+    APART_PRIORITY = 10  # no iteration lowers the error of a row that no component reaches
     MOST = 2  # each costs a pass
     MOST_TRIALS = 5  # components that one revision looks for
     POWER_ITERATIONS = 6  # for each of those, from the worst row

@@ -39,6 +39,7 @@ class Reviser(Protocol):
     side: Side  # whose rows were sampled
     sizes: NDArray | None  # of all those rows, if they lie across V's blocks
     worst_budget: float  # the cost of the worst explained rows that may be kept
+    apart_priority: float  # how many times the error counts of a row that no component reaches
 
     def revise(self, problem: Problem, worst: Sample, Y: Lines, state: State) -> Lines | None:
         """A better Y, given the worst explained rows and the state that Y led to."""
@@ -50,6 +51,7 @@ class _SolveAndKeepWorst(BlockStep):
 
     subproblem: Subproblem
     worst: Reservoir
+    apart_priority: float = 1.0
 
     @property
     def out_shape(self) -> tuple[int, int]:
@@ -63,7 +65,7 @@ class _SolveAndKeepWorst(BlockStep):
         block.times(inputs.other, A, inputs.other_nonzeros)
         sums = Sweep(self.subproblem)((), A, out, first)
         changes, gradient = _changes_of_error(self.subproblem, X, A)
-        keys = _residual_keys(changes, block.line_sizes(), X.shape[1], first)
+        keys = _residual_keys(changes, block.line_sizes(), X.shape[1], first, self.apart_priority)
         wanted = self.worst.wanted(keys)
         if wanted.any():
             self.worst.add(block.take(wanted), keys[wanted])
@@ -140,7 +142,9 @@ def _along_blocks(
 ) -> Routine[tuple[State, Sample | None]]:
     """Solve both factors and find the worst explained rows, where blocks hold whole rows."""
     worst = Reservoir(reviser.worst_budget)
-    step = _SolveAndKeepWorst(Subproblem.of(reviser.side, Y, problem), worst)
+    step = _SolveAndKeepWorst(
+        Subproblem.of(reviser.side, Y, problem), worst, reviser.apart_priority
+    )
     ((X, x),) = yield [MapBlocks(step, other=Y, with_product=True)]
     state = _state(
         problem, reviser.side, (X, x), (yield _other_side_requests(problem, reviser.side, X, Y))
@@ -168,7 +172,7 @@ def _across_blocks(
     ((X, x),) = yield [UpdateRows(reviser.side, _SolveAndWeigh(subproblem), other=Y)]
     assert reviser.sizes is not None
     changes = np.concatenate([part for _, part in sorted(x["changes"], key=itemgetter(0))])
-    keys = _residual_keys(changes, reviser.sizes, X.width, 0)
+    keys = _residual_keys(changes, reviser.sizes, X.width, 0, reviser.apart_priority)
     take, assemble = TakeAcross.top(keys, reviser.worst_budget)
     *replies, taken = yield [*_other_side_requests(problem, reviser.side, X, Y), MapBlocks(take)]
     worst = assemble(taken.sums)
@@ -182,10 +186,13 @@ def _changes_of_error(subproblem: Subproblem, X: NDArray, A: NDArray) -> tuple[N
     return changes, np.array(gradient_sums(X, gradient))
 
 
-def _residual_keys(changes: NDArray, sizes: NDArray, r: int, first: int) -> Keys:
-    """Keys that have each row's squared error as their priority."""
+def _residual_keys(
+    changes: NDArray, sizes: NDArray, r: int, first: int, apart_priority: float
+) -> Keys:
+    """Keys that have each row's squared error as their weight, and mostly as their priority."""
     left = sizes[0] + changes
-    return Keys(first + np.arange(len(left)), left, left, sizes[1] + r)
+    priorities = np.where(changes == 0, apart_priority * left, left)
+    return Keys(first + np.arange(len(left)), left, priorities, sizes[1] + r)
 
 
 def _other_side_requests(problem: Problem, side: Side, X: Factor, Y: Factor) -> list[Request]:
@@ -217,16 +224,17 @@ def missed_components(worst: Sample, Y: NDArray, G: NDArray, least_gain: float) 
     X = np.zeros((V.shape[0], Y.shape[1]), Y.dtype)
     descend(X.copy(), np.ascontiguousarray(V @ Y), G, X, 30, 1e-3)
     left = worst.keys.weights.copy()
+    urgency = worst.keys.priorities / np.where(left > 0, left, 1)
     for _ in range(Revision.MOST_TRIALS):
-        # Power iteration on the residual, from its largest row.
-        x = (np.arange(len(X)) == left.argmax()).astype(Y.dtype)
+        # Power iteration on the residual, from its most urgent row.
+        tried = (urgency * left).argmax()
+        x = (np.arange(len(X)) == tried).astype(Y.dtype)
         for _ in range(Revision.POWER_ITERATIONS):
             y = np.maximum(V.T @ x - Y @ (X.T @ x), 0)
             y /= np.linalg.norm(y) or 1
             x = np.maximum(V @ y - X @ (Y.T @ y), 0)
-        tried = left.argmax()
         left -= np.square(x)
-        left[tried] = -np.inf
+        left[tried] = 0
         if x @ x > least_gain:
             found.append(y)
             X = np.column_stack([X, x])

@@ -96,6 +96,7 @@ class SampleStart:
         self.worst_budget = min(
             Revision.WORST_ROWS * size.total_cost / size.shape[0], size.budget_cost / 4
         )
+        self.apart_priority = 1.0 if size.is_like_text else Revision.APART_PRIORITY
         self.sizes: NDArray | None = None  # of all rows, if the blocks cut across them
         reservoir = None if size.is_across else Reservoir(size.drawn_cost)
         power = 0 if model.is_weighted else model.loss.sampling_power
