@@ -31,7 +31,9 @@ with tempfile.TemporaryDirectory() as folder:
         [*lines[:2000], *["<b>" + "a footer " * 9 + x for x in lines[:30]]],
         8,
         output=Path(folder, "topics"),
-    )
+        assignments=Path(folder, "assignments.parquet"),
+    ).top_documents(1, by=np.arange(2030) % 2)
+    dnmf.load_model(Path(folder, "topics/model.dnmf")).tag(lines[0])
     for rank in RANKS:
         result = dnmf.fit(corpus, rank, max_iter=2, output=output, overwrite=True)
         dnmf.fit(corpus, rank, max_iter=2, init=result)

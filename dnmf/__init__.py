@@ -4,7 +4,7 @@ To read the source, begin with `_discover.py` and `_nightly.py`, which take the 
 the public calls in `_api`. `_text` turns text into a matrix, `_fitting` takes a fit from its
 arguments to its result, and `_report` shows that. Within a fit, `_starts` begins, `_loop` iterates
 and `_engine` passes over V; `_requests.py` is where the last two meet. `_workers` runs work on
-threads or a cluster.
+threads or a cluster. `_tagging` serves a saved model.
 """
 
 from importlib import import_module as _import_module
@@ -31,6 +31,7 @@ if _TYPE_CHECKING:
     from dnmf._discover import discover
     from dnmf._solvers import BPP, GZ, HALS, MU, PG, ActiveSet, Additive, DirectPG, Newton
     from dnmf._solvers.penalty import Penalty
+    from dnmf._tagging.tagger import load_model
 
 _install_stand_ins()
 
@@ -43,7 +44,7 @@ _SCIKIT_LEARN = {
 __all__ = [
     "BPP", "GZ", "HALS", "MU", "PG", "ActiveSet", "Additive", "ConvergenceWarning", "DirectPG",
     "InputError", "Newton", "Penalty", "Result", "consensus", "convert", "discover", "fit",
-    "hierarchy", "load", "open_matrix", "prepare", "select_rank", "vectorize",
+    "hierarchy", "load", "load_model", "open_matrix", "prepare", "select_rank", "vectorize",
 ]  # fmt: skip
 
 # Each name is imported on first use, so that `dnmf --help` waits for neither NumPy nor Dask.
@@ -59,6 +60,7 @@ _MODULES = {
     "fit": "_api.fit",
     "hierarchy": "_api.hierarchy",
     "load": "_api.load",
+    "load_model": "_tagging.tagger",
     "open_matrix": "_api.open_matrix",
     "prepare": "_api.prepare",
     "select_rank": "_api.select_rank",

@@ -42,6 +42,7 @@ def discover(
     run: str | None = None,
     keep: int | None = None,
     edits: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    assignments: str | os.PathLike[str] | None = None,
     day_first: bool | None = None,
     time_zone: str | None = None,
     **settings: Any,
@@ -60,13 +61,15 @@ def discover(
     r
         The number of topics; or for a tree the number at each level, such as (12, 200).
     output
-        A folder or URL. It gets the corpus as `corpus.zarr`, the results as `runs`, and the page as
-        `report.html`.
+        A folder or URL. It gets the corpus as `corpus.zarr`, the results as `runs`, the page as
+        `report.html`, and the file for `load_model` as `model.dnmf`.
     run, keep
         This run's name, which by default is numbered; and how many runs stay, by default all.
     edits
         A TOML file or a dict with `names`, `merge`, `hide` and `split`, as in `Result.edit`. These
         are then all of the result's edits. Without it, those of the last run are inherited.
+    assignments
+        A file or folder/ that gets `Result.assignments` with all metadata, anew on each night.
     day_first, time_zone
         How the report reads dates, as in `Result.prevalence`.
     **settings
@@ -88,7 +91,10 @@ def discover(
     [['match', 'team'], ['rain', 'wind']]
     """
     dates = DateSettings(day_first, time_zone).given
-    job = job_for(text, r, output, settings, run=run, keep=keep, edits=edits, dates=dates)
+    table = assignments and os.fspath(assignments)
+    job = job_for(
+        text, r, output, settings, run=run, keep=keep, edits=edits, assignments=table, dates=dates
+    )
     return load(job.path_of(run_job(job)["run"]), **job.shared("memory_limit", "storage_options"))
 
 
@@ -114,6 +120,7 @@ def job_for(text: Any, r: Any, output: Any, settings: Json, **others: Any) -> Ni
         vectorize=_FOR_THE_TEXT | {name: settings[name] for name in settings.keys() & of_vectorize},
         names_its_run=True,
         report=f"{folder}/report.html",
+        model=f"{folder}/model.dnmf",
         title=title_for(folder, settings.get("storage_options")),
         **others,
     )

@@ -1,4 +1,4 @@
-"""The nightly job: add the new text to a corpus, fit it as the next run of a series, and report.
+"""The nightly job: add the new text to a corpus, fit it as the next run of a series, and publish.
 
 Each step can be retried, so a job that is killed anywhere is simply run again. `vectorize` passes
 over the files that it has read, `fit` resumes from its checkpoint or finds its finished result, and
@@ -19,6 +19,7 @@ from dnmf._api.prepare import prepared_if_asked
 from dnmf._api.result import Result, factorization_of, result_of
 from dnmf._checks import check_integer
 from dnmf._errors import InputError, OtherRunError
+from dnmf._files.exports import check_table_path
 from dnmf._files.files import File
 from dnmf._fitting.tree.editing import edit_in_place
 from dnmf._inputs.readers import at_commits
@@ -32,6 +33,7 @@ from dnmf._store.outputs import Output
 from dnmf._store.paths import Options
 from dnmf._topics.fitted_matrix import MatrixArguments
 from dnmf._types import Json
+from dnmf._workers.phases import phase
 from dnmf._workers.resources import Resources
 
 log = logging.getLogger("dnmf")
@@ -63,6 +65,8 @@ class NightlyJob:
     report: str | None = None  # the path of the page
     title: str | None = None  # of that page
     dates: Json = field(default_factory=dict)  # how the report reads dates
+    model: str | None = None  # the path of the tagger's file
+    assignments: str | None = None  # and that of the table of each document's topics
 
     def __post_init__(self) -> None:
         if self.text is not None and not isinstance(self.V, str):
@@ -77,6 +81,10 @@ class NightlyJob:
             )
         if self.keep is not None:
             check_integer("keep", self.keep)
+        if self.assignments is not None:
+            check_table_path(self.assignments, self.storage_options)
+        if self.model is not None and (missing := self.fit.get("missing")):
+            raise InputError(f"A model (--model) cannot serve missing={missing!r}. Drop one.")
 
     @property
     def storage_options(self) -> Options:
@@ -112,12 +120,24 @@ def run_job(job: NightlyJob) -> Json:
         summary |= _edit(
             job, edits, job.path_of(summary["run"]) if "run" in summary else job.output
         )
-    if job.report is not None:
-        # A series has one page, on its latest run, even if this job has repeated an older run.
-        report_on_stored(
-            job.output, job.report, job.title, **job.shared(*_WHERE, "progress"), **job.dates
-        )
+    _publish(job)
     return summary
+
+
+def _publish(job: NightlyJob) -> None:
+    """A series has one of each product, on its latest run, even if this job repeated an older."""
+    where = job.shared(*_WHERE, "progress")
+    if job.report is not None:
+        report_on_stored(job.output, job.report, job.title, **where, **job.dates)
+    if job.model is None and job.assignments is None:
+        return
+    latest = open_result(job.output, **job.shared("memory_limit", "storage_options"))
+    if job.model is not None:
+        with phase("model"):
+            latest.save_model(job.model, storage_options=job.storage_options)
+    if job.assignments is not None:
+        metadata = "all" if factorization_of(latest).origin else None
+        latest.assignments(metadata=metadata, output=job.assignments, overwrite=True, **where)
 
 
 def _add_text(job: NightlyJob) -> None:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -181,6 +182,36 @@ class Result:
         """
         save_result(factorization_of(self), Location.of(path, storage_options), overwrite)
 
+    def save_model(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Options = None,
+    ) -> None:
+        """Write the one small file from which `dnmf.load_model` tags new text.
+
+        It has the topics as they are shown, and no W, no documents and no pickle.
+
+        Parameters
+        ----------
+        path
+            The path or URL to write to. An earlier model there is replaced in one step.
+        overwrite
+            Whether to replace any other file too.
+        storage_options
+            For fsspec, where `path` is a URL.
+
+        Examples
+        --------
+        >>> result.save_model("model.dnmf")
+        >>> dnmf.load_model("model.dnmf").tag("rain again")
+        [{'id': 0, 'name': 'rain, wind', 'share': 1.0}]
+        """
+        from dnmf._topics.model import save_model
+
+        save_model(factorization_of(self), path, overwrite, storage_options)
+
     def level(self, k: int) -> "Result":
         """Give one level of a tree as a result. A parent's share is the sum of its children's.
 
@@ -261,6 +292,7 @@ class Result:
         missing: str | None = None,
         entry_weights: Any = None,
         allow_negative: bool | None = None,
+        as_text: bool = False,
         format: str | None = None,
         text_column: Any = None,
         id_column: str | int | None = None,
@@ -286,6 +318,8 @@ class Result:
             source of `vectorize`. An empty list of texts gives a W without rows.
         missing, entry_weights, allow_negative
             As in `fit`. `missing` and `allow_negative` default to the fit's own.
+        as_text
+            Whether V is one text, or a collection of texts. No string is then taken for a path.
         format, text_column, id_column, encoding, tokenizer
             How raw text is read, as in `vectorize`.
         output, overwrite
@@ -310,6 +344,7 @@ class Result:
             return np.zeros((0, len(self.weights)), factorization_of(self).H.dtype)
         resources = Resources(client, memory_limit=memory_limit)
         reading = {
+            "as_text": as_text,
             "format": format,
             "text_column": text_column,
             "id_column": id_column,
@@ -434,12 +469,16 @@ class Result:
         metadata: Sequence[str] | str | None = None,
         excerpts: bool = False,
         distinct: bool | None = None,
+        by: Any = None,
+        freq: str | float | None = None,
+        day_first: bool | None = None,
+        time_zone: str | None = None,
         V: object = None,
         client: ClientLike = None,
         memory_limit: MemoryLimit = None,
         storage_options: Options = None,
-    ) -> list[list[Any]]:
-        """List each component's heaviest rows.
+    ) -> list[Any]:
+        """List each component's heaviest rows, overall or in each year or group.
 
         Parameters
         ----------
@@ -450,7 +489,7 @@ class Result:
         distinct
             Whether to pass over a row whose cosine with a heavier row is above 0.9. That is the
             default for text from `vectorize`, if its matrix is found.
-        V
+        by, freq, day_first, time_zone, V
             As in `prevalence`.
         client, memory_limit, storage_options
             As in `fit`.
@@ -460,24 +499,86 @@ class Result:
         list of lists
             The rows' names, or their numbers if V had no names. With `metadata` or `excerpts`, each
             row is instead a dict of its "name" and "weight", and its "metadata" or "excerpt".
+            With `by`, a component has a dict of such lists, whose keys are `prevalence`'s index.
 
         Examples
         --------
         >>> result.top_documents(1)
         [['a'], ['e']]
+        >>> result.top_documents(1, by="desk")[0]["weather"]
+        ['a']
         """
-        from dnmf._topics.documents import top_documents
+        from dnmf._topics.documents import Document, DocumentOptions, top_documents
 
-        reading = MatrixArguments(V, Resources(client, memory_limit=memory_limit), storage_options)
-        if isinstance(metadata, Iterable) and not isinstance(metadata, str):
-            metadata = list(metadata)
-        found = top_documents(
-            shown_for_each(factorization_of(self)), k, reading, metadata, bool(excerpts), distinct
-        )
-        if not metadata and not excerpts:
-            return [[document.name for document in own] for own in found]
-        keys = ["name", "weight", *["metadata"] * bool(metadata), *["excerpt"] * bool(excerpts)]
-        return [[{key: getattr(each, key) for key in keys} for each in own] for own in found]
+        resources = Resources(client, memory_limit=memory_limit)
+        reading = MatrixArguments(V, resources, storage_options, DateSettings(day_first, time_zone))
+        options = DocumentOptions(_as_columns(metadata), bool(excerpts), distinct, by, freq)
+        found = top_documents(shown_for_each(factorization_of(self)), k, reading, options)
+        further = ["metadata"] * bool(options.metadata) + ["excerpt"] * bool(excerpts)
+
+        def given(document: Document) -> Any:
+            keys = "name", "weight", *further
+            return {key: getattr(document, key) for key in keys} if further else document.name
+
+        lists = [list(map(given, own)) for own in found.lists]
+        if found.groups is None:
+            return lists
+        r = len(self.weights)
+        return [dict(zip(found.groups.index, lists[at::r], strict=True)) for at in range(r)]
+
+    def assignments(
+        self,
+        k: int = 3,
+        *,
+        metadata: Sequence[str] | str | None = None,
+        output: str | os.PathLike[str] | None = None,
+        overwrite: bool = False,
+        V: object = None,
+        progress: bool | None = None,
+        client: ClientLike = None,
+        memory_limit: MemoryLimit = None,
+        storage_options: Options = None,
+    ) -> Any:
+        """Give each document's k largest topics as a long table, with `prevalence`'s shares.
+
+        Parameters
+        ----------
+        k
+            The most topics for each document. A share of zero gets no row.
+        metadata
+            A list of columns of metadata to bring along, or "all".
+        output, overwrite
+            A .parquet or .csv file, or a folder/ for Parquet parts, which a cluster's workers
+            write; and whether to replace it. The table is then never held whole.
+        V
+            As in `prevalence`. Only its metadata is read.
+        progress, client, memory_limit, storage_options
+            As in `fit`.
+
+        Returns
+        -------
+        pandas.DataFrame, or None with `output`
+            The columns are `document`, `topic`, `name`, `rank` from 1, `share`, and the metadata.
+
+        Examples
+        --------
+        >>> result.assignments(1, metadata=["desk"]).tail(1)
+          document  topic         name  rank  share   desk
+        4        e      1  team, match     1    1.0  sport
+        """
+        from dnmf._files.exports import as_frame, new_table
+        from dnmf._topics.assignments import assignments_of
+
+        resources = Resources(client, memory_limit=memory_limit)
+        reading = MatrixArguments(V, resources, storage_options, progress=progress)
+        topics = shown(factorization_of(self))
+        with ExitStack() as stack:
+            write = output and stack.enter_context(
+                new_table(os.fspath(output), overwrite, storage_options)
+            )
+            reading = stack.enter_context(reading.at_work("assignments"))
+            table = stack.enter_context(assignments_of(topics, k, _as_columns(metadata), reading))
+            return write(table, reading.crew) if write else as_frame(table)
 
     def coherence(
         self,
@@ -786,6 +887,12 @@ class Result:
         if shape is None:
             raise InputError("V was not a cube, so give the images' shape, such as (28, 28).")
         return plots.images(shown(factorization_of(self)), shape, factor, order, ax)
+
+
+def _as_columns(metadata: Any) -> Any:
+    """Any collection of names, such as a pandas index, as a list."""
+    is_listed = isinstance(metadata, Iterable) and not isinstance(metadata, str)
+    return list(metadata) if is_listed else metadata
 
 
 class _ReadOnFirstUse:

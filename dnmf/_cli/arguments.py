@@ -154,6 +154,8 @@ FIT = [
     Flag("vectorize", json_object, "with --text: settings of `dnmf vectorize`, as JSON"),
     Flag("edits", str, "a TOML file with all names, merges, splits and hidden topics"),
     Flag("report", str, "afterwards write the report to this HTML file"),
+    Flag("model", str, "afterwards write the tagger's model to this file"),
+    Flag("assignments", str, "afterwards write each document's topics to this .parquet or folder/"),
     *DATES,
     Flag("log_format", str, "text (default) or json"),
     Flag("summary", str, "file for a JSON summary, written however the run ends"),
@@ -170,6 +172,8 @@ _NOT_FOR_CONSENSUS = (
     "text",
     "vectorize",
     "report",
+    "model",
+    "assignments",
     "day_first",
     "time_zone",
 )
@@ -192,6 +196,7 @@ TEXT_COLUMN = Flag(
 )
 METADATA = Flag("metadata", str, "columns to keep, such as date,author; or all")
 RAW_TEXT = [
+    Flag("as_text", bool, "INPUT is the text itself, and no path"),
     TEXT_FORMAT,
     TEXT_COLUMN,
     *(flag for flag in FILE_FORM if flag.name in ("id_column", "encoding")),
@@ -230,11 +235,11 @@ VECTORIZE = [
 ]
 _NOT_FOR_DISCOVER = (
     *("output", "init", "prepare", "missing", "entry_weights", "allow_negative", "fixed", "run"),
-    *("keep", "overwrite", "text", "vectorize", "report", "like", "append", "weighting"),
+    *("keep", "overwrite", "text", "vectorize", "report", "model", "like", "append", "weighting"),
     *("max_features", "excerpts", "inner_solves", "metadata", *(flag.name for flag in STAGES)),
 )
 DISCOVER = [
-    Flag("output", str, "folder for the corpus, the runs and the report", ("-o",)),
+    Flag("output", str, "folder for the corpus, the runs, the model and the report", ("-o",)),
     Flag("run", str, "this run's name (default: numbered)"),
     Flag("keep", int, "finished runs to keep (default: all)"),
     Flag("weighting", str, "topics (default), tfidf or counts"),
@@ -376,15 +381,29 @@ COMMANDS: dict[str, tuple[str, dict[str, Any], list[Flag]]] = {
             STORAGE,
         ],
     ),
+    "tag": (
+        "print the topics of each TEXT, or else of each line of standard input, as JSON",
+        {"model": None, "text": "*"},
+        [Flag("top", int, "topics of each text (default: 3)", ("-k",)), TOKENIZER, STORAGE],
+    ),
     "export": (
-        "write one table of a result",
+        "write one table of a result, or its model",
         {"result": None},
         [
-            Flag("what", str, "W, H, topics (default), coherence, prevalence or documents"),
+            Flag(
+                "what",
+                str,
+                "W, H, topics (default), coherence, prevalence, documents, assignments or model",
+            ),
             FILE,
             LEVEL,
-            Flag("top", int, "terms or documents for each component (default: 10)", ("-k",)),
-            Flag("by", str, "the column of metadata, for prevalence"),
+            Flag(
+                "top",
+                int,
+                "terms or documents of a topic (default: 10); topics of a document (3)",
+                ("-k",),
+            ),
+            Flag("by", str, "the column of metadata, for prevalence or each group's documents"),
             FREQ,
             *DATES,
             *OF_DOCUMENTS,

@@ -1,7 +1,6 @@
 """What each command does with its settings."""
 
 import os
-import pkgutil
 import re
 import sys
 import tempfile
@@ -15,7 +14,7 @@ from dnmf._api.load import open_result, report_on_stored
 from dnmf._api.result import factorization_of
 from dnmf._checks import optional
 from dnmf._cli.arguments import CONVERT, MISSING, NEGATIVE, RAW_TEXT, WRITING, Repeated
-from dnmf._cli.configuration import vectorize_settings
+from dnmf._cli.configuration import tokenizer_named, vectorize_settings
 from dnmf._cli.inputs import (
     listed_names,
     metadata_columns,
@@ -89,6 +88,7 @@ def discover(
     run: str | None = None,
     keep: int | None = None,
     edits: str | None = None,
+    assignments: str | None = None,
     day_first: bool | None = None,
     time_zone: str | None = None,
     **settings: Any,
@@ -99,7 +99,13 @@ def discover(
     options = settings.get("storage_options")
     settings = _vectorize_arguments(_with_penalty(settings), options)
     dates = DateSettings(day_first, time_zone).given
-    others: Json = {"run": run, "keep": keep, "edits": edits, "dates": dates}
+    others: Json = {
+        "run": run,
+        "keep": keep,
+        "edits": edits,
+        "assignments": assignments,
+        "dates": dates,
+    }
     job = job_for(_as_paths(text), rank, output, settings, **others)
     return run_job(job) | {"report": redact(str(job.report), options)}
 
@@ -116,6 +122,8 @@ def fit(
     keep: int | None = None,
     edits: str | None = None,
     report: str | None = None,
+    model: str | None = None,
+    assignments: str | None = None,
     day_first: bool | None = None,
     time_zone: str | None = None,
     **settings: Any,
@@ -140,6 +148,8 @@ def fit(
         keep=keep,
         edits=edits,
         report=report,
+        model=model,
+        assignments=assignments,
         dates=dates,
     )
     return run_job(job)
@@ -210,12 +220,7 @@ def _for_reading_text(settings: Json) -> Json:
     """The settings with the tokenizer itself, and with lists of columns as `vectorize` has them."""
     settings = dict(settings)
     if name := settings.get("tokenizer"):
-        try:
-            settings["tokenizer"] = pkgutil.resolve_name(name)
-        except (ImportError, AttributeError, ValueError) as error:
-            raise InputError(
-                f"--tokenizer must be an installed module:function: {error}."
-            ) from None
+        settings["tokenizer"] = tokenizer_named(name)
     if "metadata" in settings:
         given = settings["metadata"]
         settings["metadata"] = metadata_columns([given] if isinstance(given, str) else given)

@@ -1,6 +1,7 @@
 """A job's settings: flags over `DNMF_*` variables over a TOML file."""
 
 import os
+import pkgutil
 import re
 import tomllib
 from pathlib import Path
@@ -58,6 +59,13 @@ def vectorize_settings(table: dict[str, Any]) -> dict[str, Any]:
     for name in settings.keys() - known:
         raise unknown_setting(name, known, f"{name!r} in vectorize", "See `dnmf vectorize --help`.")
     return settings
+
+
+def tokenizer_named(name: str) -> Any:
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"--tokenizer must be an installed module:function: {error}.") from None
 
 
 def _flag(command: str, name: str, where: str) -> Flag:

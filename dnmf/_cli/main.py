@@ -19,7 +19,7 @@ from dnmf._workers.phases import recording
 
 log = logging.getLogger("dnmf")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
-_WITH_OWN_MODULES = ("topics", "export", "info", "edit")
+_WITH_OWN_MODULES = ("topics", "export", "info", "edit", "tag")
 _STATUS = {0: "finished", 2: "bad_input", 130: "interrupted", 143: "interrupted"}
 
 

@@ -1,15 +1,17 @@
 """What `dnmf topics` adds to the terms if it is asked to: coherence, prevalence and documents."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dnmf._cli.inputs import how_to_read, metadata_columns, refuse_unless
+from dnmf._metadata.date_settings import DateSettings
 from dnmf._results.record import Factorization
 from dnmf._store.paths import Options
 from dnmf._topics.coherence import TERMS
 from dnmf._topics.coherence import coherence as coherence_of
-from dnmf._topics.documents import Document, top_documents
+from dnmf._topics.documents import Document, DocumentOptions, top_documents
 from dnmf._topics.prevalence import Prevalence
 from dnmf._topics.prevalence import prevalence as prevalence_of
 
@@ -49,8 +51,10 @@ def topic_details(
         for topic, own in enumerate(lines):
             own.append(_highest_groups(found, topic))
     if documents is not None:
-        columns = metadata_columns(metadata)
-        leading = top_documents(result, documents, reading, columns, excerpts, distinct)
+        wanted = DocumentOptions(metadata_columns(metadata), excerpts, distinct)
+        leading = top_documents(
+            result, documents, replace(reading, dates=DateSettings()), wanted
+        ).lists
         for own, of_topic in zip(lines, leading, strict=True):
             own += map(_described, of_topic)
     figures = {"coherence": coherence_of(result, TERMS, by, reading)} if coherence else {}

@@ -36,6 +36,17 @@ class ExportTable(dict[str, Any]):
     index: Callable[[], Any] | None = None  # gives those names with their types
 
 
+def free_name(name: str, taken: Iterable[str]) -> str:
+    """The name of a user's column, with underscores after it if the table has one like it.
+
+    SQL does not tell names apart by their case.
+    """
+    lowered = {each.lower() for each in taken}
+    while name.lower() in lowered:
+        name += "_"
+    return name
+
+
 class LongTable(Protocol):
     """A table that is made some rows at a time."""
 
@@ -59,14 +70,27 @@ def new_table(path: str, overwrite: bool, options: Options) -> Iterator[Write]:
         with _new_parts(Location.of(path, options), overwrite) as draft:
             yield partial(_write_parts, draft)
         return
-    if path != "-" and not path.lower().endswith((".csv", ".parquet")):
+    check_table_path(path, options)
+    write = _write_parquet if path.lower().endswith(".parquet") else _write_csv
+    with new_file(path, overwrite, options) as file:
+        yield lambda table, crew: write(file, _in_turn(table))
+
+
+def check_table_path(path: str, options: Options) -> None:
+    is_a_file = path == "-" or path.lower().endswith((".csv", ".parquet"))
+    if not is_a_file and not _names_a_folder(path, options):
         raise InputError(
             f"The output must end in .csv or .parquet, and {File(path)} does not. "
             "End it in / for a folder of Parquet parts."
         )
-    write = _write_parquet if path.lower().endswith(".parquet") else _write_csv
-    with new_file(path, overwrite, options) as file:
-        yield lambda table, crew: write(file, _in_turn(table))
+
+
+def as_frame(table: LongTable) -> Any:
+    """The whole table as a pandas DataFrame."""
+    import pyarrow as arrow
+
+    optional("pandas", "tables")
+    return arrow.concat_tables(map(_to_arrow, _in_turn(table))).to_pandas()
 
 
 def _names_a_folder(path: str, options: Options) -> bool:
@@ -169,7 +193,8 @@ def _write_csv(file: IO[bytes], tables: Iterable[ExportTable]) -> None:
         writer = csv.writer(text)
         if index == 0:
             writer.writerow(map(_inert, table))
-        writer.writerows(zip(*(map(_inert, column) for column in table.values()), strict=True))
+        columns = (x.to_pylist() if hasattr(x, "to_pylist") else x for x in table.values())
+        writer.writerows(zip(*(map(_inert, column) for column in columns), strict=True))
         file.write(text.getvalue().encode())
 
 

@@ -54,6 +54,7 @@ def as_matrix(
     A few texts are counted in memory, unless the caller `needs_names` for their rows. The matrix
     of any others is written to the place that `room` gives, or else to a temporary folder.
     """
+    given = given | {"as_text": given.get("as_text") or None}
     given = {name: value for name, value in given.items() if value is not None}
     if isinstance(V, str | os.PathLike):
         is_text = bool(given) or (known is not None and _holds_text(File(os.fspath(V), options)))
@@ -70,7 +71,11 @@ def as_matrix(
         )
     recipe = Recipe.of(known.vectorizer.recipe, given.pop("tokenizer", None))
     template = File("", options, given.pop("encoding", None))
-    text = TextSource.of(V, checked_options(**given), template)
+    if given.pop("as_text", False):
+        V = _only_texts(V, given)
+        text = TextSource(V, None, checked_options(**given), template)
+    else:
+        text = TextSource.of(V, checked_options(**given), template)
     pipeline = Pipeline(text, recipe, dtype, resources, known=known)
     if not needs_names and text.paths is None and _are_few(V):
         matrix = SparseInMemory.of(pipeline.in_memory())
@@ -84,6 +89,14 @@ def as_matrix(
         with temporary_store(pipeline.write, "The text", "vectorize") as source:
             # Workers on other hosts can be sent a matrix in memory, and could not read this store.
             yield replace(source, matrix=loaded_if_small(source.matrix, dtype, resources))
+
+
+def _only_texts(V: Any, given: Json) -> Any:
+    if "format" in given:
+        raise InputError("format is for files, and as_text says that there are none. Drop one.")
+    if isinstance(V, os.PathLike) or hasattr(V, "nnz") or getattr(V, "ndim", 1) == 0:
+        raise InputError(f"as_text is for strings, not {type(V).__name__}. Leave it out.")
+    return [V] if isinstance(V, str) else V
 
 
 def _are_few(texts: Any) -> bool:
@@ -134,7 +147,10 @@ def _holds_text(file: File) -> bool:
     if not is_file and kind is None:
         is_corpus = any(mark in file.path for mark in "*?[") or is_folder(file)
         if not is_corpus and " " in file.path:
-            raise InputError(f"{str(file)[:80]!r} is no path that exists. Give texts in a list.")
+            raise InputError(
+                f"{str(file)[:80]!r} is no path that exists. Give texts in a list, or pass "
+                "as_text=True (--as-text)."
+            )
         return is_corpus
     found = detect(file, TextOptions(), is_alone=True) if is_file else None
     if found in ARCHIVES:

@@ -95,6 +95,11 @@ class Gram:
             self._lower = np.zeros_like(self._whole)
         _add_outer_products(*X, self._lower)
 
+    def __or__(self, other: "Gram") -> "Gram":
+        both = Gram(len(self._whole))
+        both._whole = self.total() + other.total()
+        return both
+
     def total(self) -> NDArray:
         if self._lower is None:
             return self._whole
@@ -214,3 +219,19 @@ def scatter(lines: NDArray, V: Csr, X: NDArray, csr: Csr, out: NDArray) -> None:
     for i in range(lines.size):
         for p in range(indptr[i], indptr[i + 1]):
             _add_row(data[np.uint64(p)], X, csr, lines[i], out, indices[np.uint64(p)])
+
+
+@bare_kernel
+def add_sparse_product(V: Csr, X: Csr, out: NDArray) -> None:
+    """out += V X, for an X that is held only by its non-zeros."""
+    indptr, indices, data = V
+    firsts, components, values = X
+    for i in range(indptr.size - 1):
+        for p in range(indptr[i], indptr[i + 1]):
+            coming = firsts[np.uint64(indices[np.uint64(min(p + _AHEAD, indices.size - 1))])]
+            simd.prefetch(components, coming)
+            simd.prefetch(values, coming)
+            row = np.uint64(indices[np.uint64(p)])
+            value = data[np.uint64(p)]
+            for q in range(np.uint64(firsts[row]), np.uint64(firsts[row + np.uint64(1)])):
+                out[np.uint64(i), np.uint32(components[q])] += value * values[q]

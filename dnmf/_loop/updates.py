@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._factors import Layers, Side, Sums
-from dnmf._kernels import entrywise, hashing
+from dnmf._kernels import entrywise, hashing, nnls
 from dnmf._kernels.greedy_descent import descend
 from dnmf._kernels.mostly_zero import times_small
 from dnmf._loop.problem import Problem
 from dnmf._requests import Factor
 from dnmf._solvers.base import Context, Solver
-from dnmf._solvers.exact import BPP
+from dnmf._solvers.exact import RegularGram
 from dnmf._solvers.penalty import weights
 
 _SWEEPS = 30, 0.03  # at most so many, until one moves by this share of the first
@@ -159,10 +159,7 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Solve:
-    """Makes the best rows for a fixed other factor.
-
-    Sweeps find the support, and pivoting finishes.
-    """
+    """Makes the best rows for a fixed other factor."""
 
     subproblem: Subproblem
 
@@ -171,7 +168,11 @@ class Solve:
         return 1, len(self.subproblem.G)
 
     def __call__(self, own: Layers, A: NDArray, out: Layers, first: int) -> Sums:
-        self.subproblem.apply(_solve, np.zeros_like(A), A, out[0], first)
+        def step(X: NDArray, A: NDArray, G: NDArray, out: NDArray) -> bool:
+            BestRows(G, X.dtype)(A, out)
+            return True
+
+        self.subproblem.apply(step, np.zeros_like(A), A, out[0], first)
         return self.subproblem.value_sums(out[0], A)
 
 
@@ -180,9 +181,33 @@ def _sweep(X: NDArray, A: NDArray, G: NDArray, out: NDArray) -> bool:
     return True
 
 
-def _solve(X: NDArray, A: NDArray, G: NDArray, out: NDArray) -> bool:
-    descend(X, A, G, out, 30, 1e-3)
-    return BPP().improve(out, A, G, out, Context(len(A), 0, 0))
+class BestRows:
+    """Solves the subproblem of one G for any A. Sweeps find the support, and pivoting finishes.
+
+    With a `tolerance` the sweeps go on for longer. A row then needs no pivoting, which costs
+    several times as much, if its projected gradient is under that share of the one at zero.
+    """
+
+    def __init__(self, G: NDArray, dtype: np.dtype, tolerance: float | None = None) -> None:
+        self._G = np.ascontiguousarray(G, dtype)
+        self._regular = RegularGram(G, dtype)
+        self._tolerance = tolerance
+
+    def __call__(self, A: NDArray, out: NDArray) -> None:
+        tolerance = self._tolerance
+        descend(np.zeros_like(A), A, self._G, out, 30, tolerance / 10 if tolerance else 1e-3)
+        if tolerance is None:
+            self._regular.solve(nnls.block_pivoting, out, A, out)
+        elif len(left := self._unsolved(A, out, tolerance)):
+            rows = out[left]
+            self._regular.solve(nnls.block_pivoting, rows, A[left], rows)
+            out[left] = rows
+
+    def _unsolved(self, A: NDArray, X: NDArray, tolerance: float) -> NDArray:
+        descent = A - times_small(X, self._G)
+        np.abs(descent, out=descent, where=X > 0)
+        scale = self._regular.scale.astype(A.dtype)
+        return np.flatnonzero((descent / scale).max(axis=1) > tolerance * (A / scale).max(axis=1))
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,13 @@ import struct
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import zarr
 
 log = logging.getLogger("dnmf")
 
@@ -58,7 +60,7 @@ class FillValues:
         return np.dtype(f"{stored.str[0]}{self.integer_kind}{stored.itemsize}")
 
     @classmethod
-    def of_array(cls, array: zarr.Array) -> "FillValues | None":
+    def of_array(cls, array: "zarr.Array") -> "FillValues | None":
         """Read a Zarr array's fill values.
 
         In Zarr 2, xarray keeps _FillValue as the array's own.

@@ -26,7 +26,8 @@ from dnmf._store.frequencies import Frequencies
 from dnmf._store.lazy import in_memory
 from dnmf._store.origin import Origin, stacked_commits
 from dnmf._store.paths import Options
-from dnmf._store.vectorizer import Vectorizer, is_weighted
+from dnmf._store.vectorizer import Vectorizer
+from dnmf._store.weightings import is_weighted
 from dnmf._text.weighting import Weighting
 from dnmf._types import Json
 from dnmf._workers.resources import Resources

@@ -18,16 +18,14 @@ from dnmf._store.arrays import as_names
 from dnmf._store.frequencies import Frequencies
 from dnmf._store.lazy import in_memory
 from dnmf._store.preparation import Preparation, Step
-from dnmf._store.vectorizer import is_weighted
+from dnmf._store.weightings import is_weighted
 from dnmf._text.choosing import TermLimits
-from dnmf._text.weighting import Weighting, inverse_frequencies
+from dnmf._text.weighting import AS_IN_SCANPY, Weighting, inverse_frequencies
 from dnmf._types import Json
 from dnmf._workers.resources import Resources
 
 _COLUMNS_OF_HIGHEST_MEAN = 20
 _INNER_QUANTILES = (0.1, 0.9)
-
-_AS_IN_SCANPY = Normalize(power=1, target=1e4)
 
 
 def stored_frequencies(V: Source, wanted: Preparing) -> Frequencies | None:
@@ -150,7 +148,7 @@ def weighted(V: Source, step: Step, resources: Resources, entries: int | None = 
     is_there = step.columns >= 0
     weighting = Weighting.of(step.recipe)
     if weighting.name == "log-normalize":  # a row's total is over all columns
-        change = normalizing(V.matrix, _AS_IN_SCANPY, resources)
+        change = normalizing(V.matrix, AS_IN_SCANPY, resources)
         V = replace(V, matrix=Weighted(V.matrix, change))
     V = with_columns(V, step.columns[is_there], entries)
     changes: list[Change] = []

@@ -11,8 +11,6 @@ from dnmf._report.records import ShownGrouping
 from dnmf._results.record import Factorization
 from dnmf._results.views import groups_of
 
-_DOCUMENTS = 10
-
 
 def members_of(leaves: Factorization, level: int) -> list[list[int]]:
     """For each topic of a level, the places of its leaves."""
@@ -22,7 +20,7 @@ def members_of(leaves: Factorization, level: int) -> list[list[int]]:
 def findings_of_areas(
     areas: Factorization, members: list[list[int]], found: Findings, sizes: NDArray
 ) -> Findings:
-    """`found` and `sizes` are the leaves'. An area's documents are those of its largest leaves."""
+    """`found` and `sizes` are the leaves'. The page shows their documents as the area's."""
     usage = found.usage
     own_sizes = sizes_of(areas.H, areas.settings)
     column_sums = np.array([usage.column_sums[own] @ sizes[own] for own in members])
@@ -31,17 +29,7 @@ def findings_of_areas(
         shares=np.array([usage.shares[own].sum() for own in members]),
         column_sums=column_sums / np.where(own_sizes > 0, own_sizes, 1),
     )
-    documents = []
-    for own in members:
-        largest_first = sorted(own, key=lambda leaf: -found.usage.shares[leaf])
-        in_turn = (
-            x
-            for k in range(_DOCUMENTS)
-            for y in largest_first
-            for x in found.documents[y][k : k + 1]
-        )
-        documents.append(list({each.row: each for each in in_turn}.values())[:_DOCUMENTS])
-    return Findings(found.is_text, usage, documents)
+    return Findings(found.is_text, usage, documents=[[] for _ in members])
 
 
 def with_areas(grouping: ShownGrouping, members: list[list[int]]) -> ShownGrouping:

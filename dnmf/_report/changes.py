@@ -19,28 +19,29 @@ from dnmf._store.arrays import manifest_at
 from dnmf._store.crew import Crew
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
-from dnmf._topics.fitted_matrix import MatrixArguments
 from dnmf._topics.shares import Usage, usage_of
 
 log = logging.getLogger("dnmf")
 
-_MOST_MOVES = 8  # in each direction
 _LEAST_MOVE = 0.05  # of a topic's share
 _STANDARD_ERRORS = 2  # by which the share of new rows must differ
 _RETIRED_TERMS = 8
 
 
 def changes_since_last_run(
-    result: Factorization, sizes: NDArray, usage: Usage, reading: MatrixArguments
+    result: Factorization,
+    sizes: NDArray,
+    usage: Usage,
+    own_run: tuple[Series, str] | None,
+    crew: Crew,
 ) -> Changes | None:
     """What has changed, or None if the result follows no other.
 
     If the earlier run is gone, only the new and the retired topics are listed.
     """
-    crew = reading.crew
     whole = result.ungrouped or result
     has_the_leaves = len(result.presentation.levels) == len(whole.presentation.levels)
-    run = _last_run(result, reading.options) if has_the_leaves else None
+    run = _last_run(own_run) if has_the_leaves else None
     matched = run and _matched(result, run[1])
     ids = result.ids.tolist()
     if run is None or matched is None:
@@ -90,21 +91,40 @@ def changes_since_last_run(
         added_rows=added,
         new=[at for at, partner in enumerate(partners) if partner is None],
         retired=retired,
-        rising=[x for x in moves if after[x.topic] > before[x.topic]][:_MOST_MOVES],
-        falling=[x for x in moves[::-1] if after[x.topic] < before[x.topic]][:_MOST_MOVES],
+        rising=[x for x in moves if after[x.topic] > before[x.topic]],
+        falling=[x for x in moves[::-1] if after[x.topic] < before[x.topic]],
     )
 
 
-def _last_run(result: Factorization, options: Options) -> tuple[str, Factorization] | None:
-    """The name and the result of the run that finished before this one, if it is still there."""
+def with_changes_of_areas(changes: Changes, areas: Factorization, first: int) -> Changes:
+    """Add the new and the retired among these areas, whose places begin at `first`."""
+    if not areas.changes:
+        return changes
+    new = [at for at, x in enumerate(areas.ids.tolist(), first) if x in areas.changes["new"]]
+    retired = [Retired(number, name="an area") for number in areas.changes["retired"]]
+    return replace(changes, new=new + changes.new, retired=retired + changes.retired)
+
+
+def run_of(result: Factorization, options: Options) -> tuple[Series, str] | None:
+    """The series that the result was read from, and its name there."""
     if not result.stored_at:
         return None
     options = options or (result.origin.options if result.origin else None)
     try:
         folder, name = Location.of(result.stored_at, options).split()
-        if folder is None or manifest_at(folder).get("kind") != "series":
-            return None
-        series = Series(folder)
+        if folder is not None and manifest_at(folder).get("kind") == "series":
+            return Series(folder), name
+    except (InputError, OSError) as error:
+        log.info("The report cannot tell whether its result is of a series: %s", error)
+    return None
+
+
+def _last_run(run: tuple[Series, str] | None) -> tuple[str, Factorization] | None:
+    """The name and the result of the run that finished before this one, if it is still there."""
+    if run is None:
+        return None
+    series, name = run
+    try:
         earlier = series.before(name) if name in series.finished else None
         return (
             (earlier, read_result(series.run(earlier), None, leaves_rows=True)) if earlier else None

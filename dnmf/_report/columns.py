@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dnmf._errors import InputError, warn
 from dnmf._metadata.date_reading import UnclearDatesError
@@ -21,6 +22,7 @@ _MOST_POINTS = 250  # in time
 _MOST_BINS = 30  # of any other number
 _MOST_CELLS = 100_000  # of one column: topics × groups
 _ROWS_FOR_A_POINT = 20  # on average, or a line would show mostly chance
+_ROWS_FOR_A_TOPIC = 5  # in a group that is large enough, however large the others are
 _NEARLY_AS_MANY = 0.9  # groups
 _PERIODS = [
     *map(Period, ("D", "W", "M", "Q", "Y")),
@@ -162,6 +164,8 @@ def _values_for(profile: Profile, most: int, is_asked_for: bool) -> ByValue | No
 def shown_grouping(found: Prevalence, profile: Profile) -> ShownGrouping:
     is_a_line = isinstance(found.grouping, ByPeriod | ByBin)
     shares = np.where(np.isnan(found.shares), -1, np.rint(found.shares / SHARE_UNIT))
+    least = _least_rows(found.rows, r=shares.shape[1])
+    known = found.rows[: len(found.keys) - (None in found.keys)]
     return ShownGrouping(
         column=shortened(found.column),
         is_time=isinstance(found.grouping, ByPeriod) or (is_a_line and _is_time(profile)),
@@ -170,8 +174,29 @@ def shown_grouping(found: Prevalence, profile: Profile) -> ShownGrouping:
         labels=list(map(shortened, found.labels)),
         positions=[_position(key) for key in found.keys if key is not None] if is_a_line else None,
         rows=found.rows.tolist(),
+        least_rows=least,
+        pools=_pools(known, least) if is_a_line else list(range(len(found.keys) + 1)),
         shares=shares.T.astype(int).tolist(),
     )
+
+
+def _least_rows(rows: NDArray, r: int) -> int:
+    """Half of what the median row's group has. The highest share is mostly in a smaller group."""
+    sizes = np.sort(rows)
+    usual = sizes[sizes.cumsum().searchsorted(sizes.sum() / 2)]
+    return max(min(int(usual) // 2, _ROWS_FOR_A_TOPIC * r), 1)
+
+
+def _pools(rows: NDArray, least: int) -> list[int]:
+    """The edges of runs of groups with enough rows. A short last run joins the one before."""
+    edges = [0]
+    held = 0
+    for stop, count in enumerate(rows.tolist(), 1):
+        held += count
+        if held >= least:
+            edges.append(stop)
+            held = 0
+    return [0, *edges[1:-1], len(rows)] if len(rows) else edges
 
 
 def _position(key: Any) -> float:

@@ -16,8 +16,16 @@ from dnmf._metadata.date_settings import DateSettings
 from dnmf._metadata.names import EXCERPT
 from dnmf._metadata.profiles import ColumnReading
 from dnmf._report.columns import choose_groupings, columns_to_show, shown_grouping
+from dnmf._report.documents import (
+    LONGEST_TEXT,
+    OF_A_PERIOD,
+    InGroups,
+    columns_with_urls,
+    leaders_of_periods,
+)
 from dnmf._report.neighbours import Similarities
-from dnmf._report.records import Mark, ReportOptions, ShownGrouping, Words
+from dnmf._report.pictures import LeadingImages
+from dnmf._report.records import Images, Mark, Pictures, ReportOptions, ShownGrouping, Words
 from dnmf._results.record import Factorization
 from dnmf._store.crew import Crew
 from dnmf._store.paths import is_url
@@ -41,7 +49,6 @@ from dnmf._types import Array
 log = logging.getLogger("dnmf")
 
 _DOCUMENTS = 10  # of each topic
-_LONGEST_TEXT = 2000  # characters of a value, which is more than a page shows
 _MANY_TOPICS = 300  # from this rank on, half as many documents are shown for each topic
 _COPY_OF_OTHER_DATA = 0.99  # the cosine; cells of one type have 0.9, and are no copies
 _EVERYWHERE = 0.9  # of the rows. If most terms are in so many, their meeting says nothing.
@@ -68,10 +75,16 @@ class Findings:
     metadata_names: list[str] = field(default_factory=list)  # of the documents' values
     groupings: list[ShownGrouping] = field(default_factory=list)
     w_gram: NDArray | None = None  # only if flaws can be told
+    in_periods: InGroups = field(default_factory=list)  # or in the groups of the first grouping
+    pictures: Pictures | None = None
 
 
 def find(
-    result: Factorization, sizes: NDArray, reading: MatrixArguments, options: ReportOptions
+    result: Factorization,
+    sizes: NDArray,
+    reading: MatrixArguments,
+    options: ReportOptions,
+    images: Images | None,
 ) -> Findings:
     k = _DOCUMENTS if len(sizes) < _MANY_TOPICS else _DOCUMENTS // 2
     is_for_a_card = options.most_entries is not None
@@ -83,7 +96,7 @@ def find(
         with open_fitted(result, reading) as V:
             if options.most_entries and V.raw.matrix.layout.entries > options.most_entries:
                 raise unread
-            return _with_matrix(result, sizes, V, k, options, reading.dates_for(result))
+            return _with_matrix(result, sizes, V, k, options, reading.dates_for(result), images)
     except NoMatrixError as error:
         if options.by or options.freq:
             raise
@@ -98,7 +111,9 @@ def find(
     usage, w_gram, _ = _sums_over_w(result, result.W, sizes, k, is_text, reading.crew)
     documents = heaviest_documents(usage.rankings, k)
     add_names(documents, result, None, reading.crew)
-    return Findings(is_text, usage, documents, notice, w_gram=w_gram)
+    heaviest = [rows for rows, _ in usage.rankings]
+    pictures = LeadingImages(result, images, heaviest).pictures() if images else None
+    return Findings(is_text, usage, documents, notice, w_gram=w_gram, pictures=pictures)
 
 
 def _sums_over_w(
@@ -118,7 +133,7 @@ def _sums_over_w(
     if needs_gram:
         begins.append(GramSums.empty)
     usage_sums, *others = sum_over_rows(W, sizes, begins, crew, table)
-    w_gram = others.pop().gram if needs_gram else None
+    w_gram = others.pop().gram.total() if needs_gram else None
     return usage_sums.usage(), w_gram, others
 
 
@@ -129,6 +144,7 @@ def _with_matrix(
     k: int,
     options: ReportOptions,
     dates: DateSettings,
+    images: Images | None,
 ) -> Findings:
     r = len(sizes)
     is_text = bool(result.vocabulary or V.raw.vocabulary)
@@ -142,7 +158,10 @@ def _with_matrix(
     profiles = columns.profiles(V.metadata, asked or [name for name in known if name != EXCERPT])
     groupings = choose_groupings(profiles, V.raw.shape[0], r, options)
     leading = candidate_count(k, r, layout) if layout.sparse else k
-    of_groups = [partial(GroupSums, name, grouping) for name, grouping in groupings.items()]
+    of_groups = [
+        partial(GroupSums, name, grouping, 0 if at or images else OF_A_PERIOD)
+        for at, (name, grouping) in enumerate(groupings.items())
+    ]
     table = V.metadata if groupings else None
     usage, w_gram, by_group = _sums_over_w(
         result, V.W, sizes, leading, is_text, V.crew, of_groups, table
@@ -150,17 +169,28 @@ def _with_matrix(
 
     listed = result.leading_terms(TERMS, result.best_ranking)
     pairs = pairs_to_count(V, [terms for terms, _ in listed])
-    if layout.sparse:
+    pictures = None
+    documents = heaviest_documents(usage.rankings, k)
+    if images:
+        lines = LeadingImages(result, images, [V.in_result(rows) for rows, _ in usage.rankings])
+        step = lines.step_for(V)
+        counted, *copied = V.sums([pairs, step] if step else [pairs])
+        pictures = lines.pictures(step.entries(*copied) if step else None)
+    elif layout.sparse:
         candidates = Candidates(usage.rankings)
         counted, taken = V.sums([pairs, candidates.step])
         documents = candidates.distinct(taken, k, NEAR_COPY if is_text else _COPY_OF_OTHER_DATA)
     else:
         (counted,) = V.sums([pairs])
-        documents = heaviest_documents(usage.rankings, k)
 
+    found = [x.prevalence(*own) for own, x in zip(groupings.items(), by_group, strict=True)]
+    shown = [shown_grouping(each, profiles[each.column]) for each in found]
+    in_periods = leaders_of_periods(found[0], shown[0]) if found and not images else []
     names = columns_to_show(known, asked)
-    add_names(documents, result, V, V.crew)
-    add_metadata(documents, V, names, EXCERPT in known, _LONGEST_TEXT)
+    everyone = [*documents, *([each for _, each in own] for own in in_periods)]
+    add_names(everyone, result, V, V.crew)
+    wanted = list(dict.fromkeys(names + columns_with_urls(known)))
+    add_metadata(everyone, V, wanted, EXCERPT in known, LONGEST_TEXT)
     shares = pairs.shares(counted, V.raw.shape[0])
     is_telling = _presence_is_telling(result, layout, pairs.frequencies(shares))
     return Findings(
@@ -170,10 +200,9 @@ def _with_matrix(
         coherence=pairs.coherence(shares) if is_telling else None,
         metadata_names=names,
         w_gram=w_gram,
-        groupings=[
-            shown_grouping(sums.prevalence(name, grouping), profiles[name])
-            for (name, grouping), sums in zip(groupings.items(), by_group, strict=True)
-        ],
+        groupings=shown,
+        in_periods=in_periods,
+        pictures=pictures,
     )
 
 

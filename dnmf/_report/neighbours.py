@@ -12,11 +12,12 @@ from dnmf._report.records import rounded
 from dnmf._types import Array, Json
 
 _NEIGHBOURS = 5  # that are listed
-_LINKS = 3  # from each topic, along which the map measures distances
 _LEAST_COSINE = 0.005  # of a neighbour
-_SHORTEST_LINK = 0.4  # so that equal topics do not hide each other
-_MOST_STEPS = 200
-_MOST_PAIRS = 60_000_000  # over all steps
+MOST_ON_A_MAP = 2000  # topics; the time to place them grows with the square of their number
+_ATTRACTING = 8  # neighbours of each topic
+# The steps, and the strength of the attraction in them. It first sorts the topics into families.
+# At its true strength a family's dots would hide each other.
+_PHASES = (100, 8.0), (250, 0.6)
 
 
 @dataclass(frozen=True)
@@ -47,18 +48,33 @@ class Similarities:
         return [(at, rounded(cosines[at])) for at in nearest if cosines[at] >= _LEAST_COSINE]
 
     def places(self) -> NDArray:
-        """A point in the unit square for each topic.
+        """A point in the unit square for each topic, by t-SNE (van der Maaten and Hinton 2008).
 
-        Topics are all about equally far apart, so scaling their distances would give one heap. The
-        distances are therefore taken along links between nearest neighbours, as in Isomap.
+        Topics are all about equally far apart, so no plane can show their distances. It can show
+        who is nearest, so a neighbour attracts by its rank.
         """
         r = len(self.cosines)
         if r < 3:
             return np.column_stack([np.arange(1, r + 1) / (r + 1), np.full(r, 0.5)])
-        distances = _along_links(_SHORTEST_LINK + 1 - np.sqrt(self.cosines))
-        points = _with_less_stress(_classical_scaling(distances), distances)
+        nearest = np.argsort(-self.cosines, axis=1, kind="stable")[:, :_ATTRACTING]
+        affinities = np.zeros((r, r), np.float32)
+        np.put_along_axis(
+            affinities, nearest, 1 / np.arange(1, nearest.shape[1] + 1) ** 1.5, axis=1
+        )
+        affinities = np.where(self.cosines >= _LEAST_COSINE, affinities + affinities.T, 0)
+        points = _embedded(affinities / (affinities.sum() or 1)).astype(float)
         points -= points.min(axis=0)
         return points / points.max(axis=0)
+
+    def true_neighbours(self, places: NDArray) -> float | None:
+        """The share of the topics whose nearest point on the map is one of their neighbours."""
+        distances = np.square(places[:, None] - places).sum(axis=2) + 9 * np.eye(len(places))
+        are_true = [
+            nearest in dict(listed)
+            for topic, nearest in enumerate(distances.argmin(axis=1).tolist())
+            if (listed := self.neighbours(topic))
+        ]
+        return rounded(float(np.mean(are_true))) if are_true else None
 
 
 def _normalized(gram: NDArray) -> NDArray:
@@ -69,38 +85,22 @@ def _normalized(gram: NDArray) -> NDArray:
     return cosines
 
 
-def _along_links(lengths: NDArray) -> NDArray:
-    """The shortest paths over each topic's shortest links, and a spanning tree that joins all."""
-    from scipy.sparse import csgraph
-
-    np.fill_diagonal(lengths, 0)
-    links = csgraph.minimum_spanning_tree(lengths).toarray() > 0
-    nearest = np.argsort(lengths, axis=1, kind="stable")[:, 1 : _LINKS + 1]
-    np.put_along_axis(links, nearest, True, axis=1)
-    return csgraph.dijkstra(csgraph.csgraph_from_dense(lengths * links), directed=False)
-
-
-def _classical_scaling(distances: NDArray) -> NDArray:
-    from scipy.linalg import eigh
-
-    r = len(distances)
-    products = -(distances**2) / 2
-    products -= products.mean(axis=0)
-    products -= products.mean(axis=1, keepdims=True)
-    values, vectors = eigh(products, subset_by_index=(r - 2, r - 1), driver="evx")
-    points = vectors[:, ::-1] * np.sqrt(np.maximum(values[::-1], 0))
-    return points + np.random.default_rng(0).normal(0, 0.05, points.shape)  # parts equal points
-
-
-def _with_less_stress(points: NDArray, distances: NDArray) -> NDArray:
-    """Stress majorization, with the weights 1 / d² that favour the distances of neighbours."""
+def _embedded(affinities: NDArray) -> NDArray:
+    """Gradient descent with momentum on t-SNE's divergence, from points that are close together."""
     from scipy.spatial.distance import cdist
 
-    inverse = np.divide(1, distances, np.zeros_like(distances), where=distances > 0)
-    weights = inverse**2
-    totals = weights.sum(axis=1, keepdims=True)
-    for _ in range(min(_MOST_STEPS, _MOST_PAIRS // distances.size + 1)):
-        pushes = inverse / np.maximum(cdist(points, points), 1e-9)
-        aims = weights @ points + pushes.sum(axis=1, keepdims=True) * points - pushes @ points
-        points = (points + 3 * aims / totals) / 4  # all move at once, so a whole step could swing
+    r = len(affinities)
+    points = np.random.default_rng(0).normal(0, 1e-2, (r, 2)).astype(np.float32)
+    pairs = np.nonzero(affinities)
+    move = np.zeros_like(points)
+    for count, strength in _PHASES:
+        for _ in range(count):
+            closeness = cdist(points, points, "sqeuclidean").astype(np.float32)
+            np.reciprocal(closeness + 1, out=closeness)
+            attraction = strength * affinities[pairs] * closeness[pairs]
+            forces = closeness * (closeness / (r - closeness.sum()))
+            forces[pairs] += attraction
+            gradient = forces.sum(axis=1, keepdims=True) * points - forces @ points
+            move = 0.8 * move - r / max(strength, 1) * gradient
+            points += move
     return points

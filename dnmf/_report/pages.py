@@ -24,7 +24,10 @@ _MOST_POINTS = 400
 
 _CARD_COMPONENTS = 8
 _CARD_NAMES = 8
-_SCRIPTS = ("elements", "charts", "search", "map", "tree", "overview", "topic", "edits", "routes")
+_SCRIPTS = (
+    *("elements", "view", "groups", "charts", "search", "map", "tree", "marks", "overview"),
+    *("documents", "topic", "edits", "routes"),
+)
 _DISTINCTIVE_STEP = 4  # of the slider: λ = 0.6, as Sievert and Shirley advise
 
 
@@ -148,6 +151,7 @@ def explorer(result: Factorization, report: Report) -> str:
         "bars": records.BARS,
         "ranked_terms": records.RANKED_TERMS,
         "share_unit": records.SHARE_UNIT,
+        "image_lines": report.images and ("columns" if report.images.along == "rows" else "rows"),
         "has_names": result.column_names is not None,
     }
     return _render(
@@ -155,7 +159,7 @@ def explorer(result: Factorization, report: Report) -> str:
         result=result,
         report=report,
         words=words,
-        data=vars(report) | constants | {"images": None, "changes": None},  # those are markup
+        data=vars(report) | constants | {"images": None},  # those are markup
         script=script,
         script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         slider_steps=records.SLIDER_STEPS,

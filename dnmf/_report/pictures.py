@@ -4,21 +4,28 @@ import base64
 import math
 import struct
 import zlib
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._matrix.factors import slabs
-from dnmf._matrix.leaders import names_of
-from dnmf._report.records import Curves, Images, ReportOptions, shortened
+from dnmf._factors import Layers, Sums
+from dnmf._matrix.factors import rows_at, slabs
+from dnmf._matrix.leaders import leaders, names_of
+from dnmf._matrix.observed_block import plain_values
+from dnmf._report.records import Curves, Images, Pictures, ReportOptions, shortened
+from dnmf._requests import BlockInputs, BlockStep
 from dnmf._results.record import Factorization
 from dnmf._store.lazy import in_memory
+from dnmf._topics.fitted_matrix import FittedMatrix
 from dnmf._types import Array
 
 _LONGEST_SIDE = 128
 _MOST_PIXELS = 3_000_000  # of all components together
+_LEADING_IMAGES = 8  # of each component
 _LEAST_SIDE = 4
 _MOST_ASPECT = 3
 _JUDGED_COMPONENTS = 32
@@ -83,13 +90,85 @@ def _guessed_run(factor: Array) -> int | None:
 
 
 def _images(along: str, X: Array, shape: list[int], order: Any, is_guessed: bool) -> Images:
-    longest = min(_LONGEST_SIDE, math.isqrt(_MOST_PIXELS // X.shape[1]) + 1)
+    numbers = _pixels_for(X.shape[1], shape, order)
+    pngs = _as_pngs(in_memory(X[numbers.ravel()]), numbers.shape)
+    return Images(along, list(map(int, shape)), order, is_guessed, pngs)
+
+
+def _pixels_for(count: int, shape: list[int], order: Any) -> NDArray:
+    """The numbers of the pixels that a page has room for in so many images, as a grid."""
+    longest = min(_LONGEST_SIDE, math.isqrt(_MOST_PIXELS // max(count, 1)) + 1)
     step = math.ceil(max(shape) / longest)
     kept = np.ix_(*(range(0, side, step) for side in shape))
-    numbers = np.ravel_multi_index(kept, shape, order=order)
-    pixels = in_memory(X[numbers.ravel()])
-    grays = _as_levels(pixels, 255).astype(np.uint8).T.reshape(-1, *numbers.shape)
-    return Images(along, list(map(int, shape)), is_guessed, list(map(_as_png, grays)))
+    return np.ravel_multi_index(kept, shape, order=order)
+
+
+def _as_pngs(pixels: NDArray, shape: tuple[int, ...]) -> list[str]:
+    """An image for each column."""
+    return list(map(_as_png, _as_levels(pixels, 255).astype(np.uint8).T.reshape(-1, *shape)))
+
+
+@dataclass(frozen=True)
+class TakeEntries(BlockStep):
+    """Copies V's entries where these rows and columns cross."""
+
+    rows: NDArray
+    columns: NDArray
+
+    def __call__(self, inputs: BlockInputs, out: Layers, total: NDArray) -> Sums:
+        place = inputs.block.place
+        values = plain_values(inputs.block)
+        lines, across = (self.columns, self.rows) if place.transposed else (self.rows, self.columns)
+        own = np.flatnonzero((place.first <= lines) & (lines < place.first + values.shape[0]))
+        taken = values[lines[own] - place.first][:, across]
+        taken = taken.toarray() if sp.issparse(taken) else taken
+        where = (slice(None), own) if place.transposed else own
+        return {"parts": [(where, taken.T if place.transposed else taken)]}
+
+    def entries(self, sums: Sums) -> NDArray:
+        entries = np.zeros((len(self.rows), len(self.columns)), np.float32)
+        for where, part in sums["parts"]:
+            entries[where] = part
+        return np.maximum(np.nan_to_num(entries, posinf=0), 0)
+
+
+class LeadingImages:
+    """The rows or columns of V that lead each component, where each of them is an image."""
+
+    def __init__(self, result: Factorization, images: Images, leading_rows: list[NDArray]) -> None:
+        """`leading_rows` has the heaviest rows of each component, by their numbers in W."""
+        self._result = result
+        self._are_rows = images.along == "columns"
+        leading = leading_rows
+        if not self._are_rows:
+            leading = [columns for columns, _ in leaders(result.H.T, _LEADING_IMAGES)]
+        self._of_topics = [own[:_LEADING_IMAGES].tolist() for own in leading]
+        self._lines = np.unique(np.concatenate(self._of_topics)).astype(np.int64)
+        self._pixels = _pixels_for(len(self._lines), images.shape, images.order)
+        self._rows: NDArray = self._lines if self._are_rows else self._pixels.ravel()
+        self._columns: NDArray = self._pixels.ravel() if self._are_rows else self._lines
+
+    def step_for(self, V: FittedMatrix) -> TakeEntries | None:
+        """What copies their pixels from V. None if V lacks some."""
+        rows, columns = V.places_of(self._rows), V.columns[self._columns]
+        return TakeEntries(rows, columns) if (rows >= 0).all() and (columns >= 0).all() else None
+
+    def pictures(self, entries: NDArray | None = None) -> Pictures:
+        """Without V's entries, they are drawn as the factors give them."""
+        result = self._result
+        are_fitted = entries is None
+        if entries is None:
+            entries = rows_at(result.W, self._rows) @ rows_at(result.H.T, self._columns).T
+        pngs = _as_pngs(entries.T if self._are_rows else entries, self._pixels.shape)
+        names = result.row_names if self._are_rows else result.column_names
+        (called,) = names_of([self._lines], names)
+        lines = self._lines.tolist()
+        return Pictures(
+            self._of_topics,
+            dict(zip(lines, map(shortened, called), strict=True)),
+            dict(zip(lines, pngs, strict=True)),
+            are_fitted,
+        )
 
 
 def _as_levels(X: NDArray, top: int) -> NDArray:

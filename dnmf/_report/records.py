@@ -88,6 +88,7 @@ class ShownDocument:
     copies: int
     excerpt: str | None
     values: list[str | None]  # of `Report.metadata_names`
+    url: str | None  # of its source
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,8 @@ class Topic:
     stability: float | None
     terms: Terms
     documents: list[ShownDocument]
+    # Its leading documents in the first grouping: a group, and a place in `Report.documents`.
+    by_group: list[tuple[int, int]]
     neighbours: list[tuple[int, float | None]]  # with their cosines
     marks: list[Mark]
     place: list[float]  # on the map
@@ -125,6 +128,8 @@ class ShownGrouping:
     labels: list[str]
     positions: list[float] | None  # along a line, if the groups lie on one; "missing" has none
     rows: list[int]
+    least_rows: int  # under which a group's share is too much a matter of chance
+    pools: list[int]  # the edges of the runs of groups that make a point of a chart
     shares: list[list[int]]  # topics × groups, in SHARE_UNIT; −1 where no row has a topic
 
 
@@ -159,8 +164,32 @@ class Changes:
 class Images:
     along: str  # V's "rows" or "columns"
     shape: list[int]
+    order: str  # of the pixels
     is_guessed: bool
     pngs: list[str]  # of each topic, in base 64
+
+
+@dataclass(frozen=True)
+class Pictures:
+    """The lines of V that lead the topics, where each line is an image."""
+
+    of_topics: list[list[int]]  # the numbers of those lines
+    names: dict[int, str]
+    pngs: dict[int, str]
+    are_fitted: bool  # whether they are WH's, since V is not at hand
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """How the text became terms, which a search must repeat."""
+
+    pattern: str | None  # None is the default rule
+    has_tokenizer: bool
+    stop_words: list[str]
+    too_common: list[str] | None  # None if they are not known
+    least_documents: float | None  # `min_df`
+    most_documents: float | None
+    most_terms: int | None
 
 
 @dataclass(frozen=True)
@@ -173,16 +202,24 @@ class Curves:
 @dataclass(frozen=True)
 class Report:
     title: str
+    run: str | None  # in a series
     is_text: bool
     notice: str | None  # of what the page lacks
     topics: list[Topic]  # in a tree the leaves, and then the levels above them
     ranks: list[int]  # how many each level has, from the top
     is_search_complete: bool
+    splitting: Splitting | None
+    documents: list[ShownDocument]
+    true_neighbours: float | None  # the share of the map's dots whose nearest is a listed neighbour
     metadata_names: list[str]
     groupings: list[ShownGrouping]
     changes: Changes | None
     images: Images | None
+    pictures: Pictures | None
     curves: list[Curves]
     edits: Json  # as their file has them
     unshown: dict[int, str]  # the names of the hidden topics, and of those merged into others
     lost: dict[int, str]  # and of the edited ones that are retired
+    hidden: list[int]  # the ids that live and are not shown, also those under a hidden area
+    parts: dict[int, list[int]]  # that split topics have become
+    next_id: int

@@ -1,14 +1,14 @@
 """`Result.report`: one page on which to explore the topics.
 
 `findings.py` reads W and V. `terms.py`, `neighbours.py` and `pictures.py` need only the factors.
-`areas.py` sums a tree's leaves up. `columns.py` chooses the metadata to show, and `changes.py`
-compares the topics with the last run's. What they give becomes the `records.py` that `pages.py`
-lays out.
+`areas.py` sums a tree's leaves up. `columns.py` chooses the metadata to show, `documents.py` what
+is shown of documents, and `changes.py` compares the topics with the last run's. What they give
+becomes the `records.py` that `pages.py` lays out.
 """
 
 import os
-import re
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,32 +17,20 @@ from dnmf._files.writing import new_file
 from dnmf._matrix.factors import sizes_of
 from dnmf._report import pages
 from dnmf._report.areas import findings_of_areas, members_of, with_areas
-from dnmf._report.changes import changes_since_last_run
+from dnmf._report.changes import changes_since_last_run, run_of, with_changes_of_areas
+from dnmf._report.documents import DocumentViews
 from dnmf._report.findings import Findings, find, marks_of
-from dnmf._report.neighbours import Similarities
+from dnmf._report.neighbours import MOST_ON_A_MAP, Similarities
 from dnmf._report.pictures import curves_of, images_of
-from dnmf._report.records import (
-    Mark,
-    Report,
-    ReportOptions,
-    ShownDocument,
-    Topic,
-    rounded,
-    shortened,
-)
-from dnmf._report.terms import ListedTerms, terms_of
+from dnmf._report.records import Mark, Report, ReportOptions, ShownDocument, Topic, rounded
+from dnmf._report.terms import ListedTerms, splitting_of, terms_of
 from dnmf._results.record import Factorization, with_rows_loaded
 from dnmf._results.views import at_level, shown
 from dnmf._store.credentials import redact
 from dnmf._store.paths import Options
-from dnmf._topics.documents import Document
 from dnmf._topics.fitted_matrix import MatrixArguments
-from dnmf._topics.groups import written
 from dnmf._workers.resources import Resources
 
-_HALF_A_WORD = re.compile(r"\s\S{0,20}\Z")
-_LONGEST_EXCERPT = 500
-_LONGEST_VALUE = 120
 _MOST_ENTRIES_FOR_A_CARD = 1 << 25  # of a factor, and of V
 _MOST_TOPICS_FOR_A_CARD = 1000
 
@@ -82,14 +70,19 @@ def _report(result: Factorization, reading: MatrixArguments, options: ReportOpti
     is_text = result.vocabulary is not None
     images = images_of(result, options, may_guess=not is_text)  # first, since it may refuse
     sizes = sizes_of(result.H, result.settings)
-    found = find(result, sizes, reading, options)
+    found = find(result, sizes, reading, options, images)
     terms = terms_of(result, found.usage.column_sums, options.top)
     similarities = Similarities.of(result.H, sizes, result.settings)
     marks = marks_of(result, found, similarities)
-    curves = [] if found.is_text else curves_of(result, images)
-    if images and images.along == "rows":
-        found = replace(found, documents=[[] for _ in sizes])
     topics = _topics(result, found, terms, similarities, marks, first=0)
+    topics, documents = (topics, []) if images else _with_documents(topics, found)
+    true_neighbours = None
+    if not result.presentation.levels and len(topics) <= MOST_ON_A_MAP:
+        places = similarities.places().round(4)
+        true_neighbours = similarities.true_neighbours(places)
+        topics = [replace(x, place=at) for x, at in zip(topics, places.tolist(), strict=True)]
+    run = run_of(result, reading.options)
+    changes = changes_since_last_run(result, sizes, found.usage, run, reading.crew)
 
     ranks = []
     groupings = found.groupings
@@ -98,6 +91,7 @@ def _report(result: Factorization, reading: MatrixArguments, options: ReportOpti
         of_areas = findings_of_areas(areas, members, found, sizes)
         own_terms = terms_of(areas, of_areas.usage.column_sums, options.top, is_searched=False)
         alike = Similarities.of(areas.H, sizes_of(areas.H, areas.settings), areas.settings)
+        changes = changes and with_changes_of_areas(changes, areas, len(topics))
         topics += _topics(areas, of_areas, own_terms, alike, [[] for _ in members], len(topics))
         groupings = [with_areas(grouping, members) for grouping in groupings]
         ranks.append(len(members))
@@ -105,20 +99,39 @@ def _report(result: Factorization, reading: MatrixArguments, options: ReportOpti
     whole = result.ungrouped or result
     return Report(
         title=options.title or _title(result, found),
+        run=run and run[1],
         is_text=found.is_text,
         notice=found.notice,
         topics=topics,
         ranks=[*ranks, len(sizes)],
         is_search_complete=terms.is_complete,
+        splitting=splitting_of(result),
+        documents=documents,
+        true_neighbours=true_neighbours,
         metadata_names=found.metadata_names,
         groupings=groupings,
-        changes=changes_since_last_run(result, sizes, found.usage, reading),
+        changes=changes,
         images=images,
-        curves=curves,
+        pictures=found.pictures,
+        curves=[] if found.is_text else curves_of(result, images),
         edits=whole.presentation.edits.stored,
         unshown=_names_of_unshown(whole),
         lost=whole.presentation.lost,
+        hidden=sorted(whole.presentation.live(whole.ids.tolist()) - {x.id for x in topics}),
+        parts=whole.presentation.parts,
+        next_id=whole.lowest_free_id,
     )
+
+
+def _with_documents(
+    topics: list[Topic], found: Findings
+) -> tuple[list[Topic], list[ShownDocument]]:
+    """The topics with their leading documents; and those of the periods, which topics share."""
+    everyone = [*chain(*found.documents), *(each for _, each in chain(*found.in_periods))]
+    views = DocumentViews(found.metadata_names, everyone)
+    documents, by_group = views.of_periods(found.in_periods or [[] for _ in topics])
+    own = zip(topics, views.of_topics(found.documents), by_group, strict=True)
+    return [replace(topic, documents=x, by_group=y) for topic, x, y in own], documents
 
 
 def _topics(
@@ -131,9 +144,6 @@ def _topics(
 ) -> list[Topic]:
     """The topics of one level, which have their places from `first` on."""
     presentation = result.presentation
-    is_in_a_tree = first or presentation.levels  # whose page has no map
-    places = np.zeros((len(marks), 0)) if is_in_a_tree else similarities.places()
-    cut = _length_of_cut_excerpts(found.documents)
     parents = [None] * len(marks) if result.parents is None else result.parents.tolist()
     in_vain = result.seeded_in_vain
     not_found = Mark("not found", "There is little or nothing here on the subject of its seeds.")
@@ -144,10 +154,11 @@ def _topics(
             coherence=None if found.coherence is None else rounded(found.coherence[at]),
             stability=None if result.stability is None else rounded(result.stability[at]),
             terms=terms.of_topics[at],
-            documents=[_shown(document, cut) for document in found.documents[at]],
+            documents=[],
+            by_group=[],
             neighbours=[(first + k, cosine) for k, cosine in similarities.neighbours(at)],
             marks=[not_found] if number in in_vain else marks[at],
-            place=places[at].round(3).tolist(),
+            place=[],
             level=len(presentation.levels),
             parent=parents[at],
             name=presentation.name_of(number),
@@ -171,27 +182,6 @@ def _title(result: Factorization, found: Findings) -> str:
     if result.stored_at:
         return result.stored_at.replace("\\", "/").rpartition("/")[2]
     return "Topics" if found.is_text else "Components"
-
-
-def _length_of_cut_excerpts(topics: list[list[Document]]) -> int | None:
-    """The greatest length, if several excerpts have it, as those do that `vectorize` has cut."""
-    excerpts = {document.excerpt for own in topics for document in own}
-    lengths = [len(excerpt) for excerpt in excerpts if excerpt]
-    return max(lengths) if lengths and lengths.count(max(lengths)) > 1 else None
-
-
-def _shown(document: Document, cut: int | None) -> ShownDocument:
-    excerpt = document.excerpt
-    if excerpt and len(excerpt) == cut:
-        excerpt = _HALF_A_WORD.sub("", excerpt) + "\N{NO-BREAK SPACE}…"
-    values = (None if value is None else written(value) for value in document.metadata.values())
-    return ShownDocument(
-        name=shortened(document.name, 2 * _LONGEST_VALUE),
-        weight=rounded(document.weight),
-        copies=document.copies,
-        excerpt=excerpt and shortened(excerpt, _LONGEST_EXCERPT),
-        values=[None if value is None else shortened(value, _LONGEST_VALUE) for value in values],
-    )
 
 
 def title_for(path: str, options: Options) -> str:

@@ -12,12 +12,21 @@ from numpy.typing import NDArray
 
 from dnmf._matrix.factors import in_units, slabs
 from dnmf._matrix.leaders import leaders, names_of
-from dnmf._report.records import BARS, RANKED_TERMS, SLIDER_STEPS, Terms, rounded, shortened
+from dnmf._report.records import (
+    BARS,
+    RANKED_TERMS,
+    SLIDER_STEPS,
+    Splitting,
+    Terms,
+    rounded,
+    shortened,
+)
 from dnmf._results.record import Factorization
 
 _CLEAR_PART = 0.1  # of a term's uses, from which on a search finds it in that topic
 _SEARCH_BYTES = 500_000
 _SEARCH_BYTES_FOR_A_TOPIC = 2_500
+_MOST_SEARCH_BYTES = 1_500_000
 _BYTES_AROUND_A_TERM = 3
 _LEAST_TERM_BYTES = 6
 
@@ -77,7 +86,9 @@ def terms_of(
         places = np.array(listable[topic], int) if listable else np.arange(len(columns))
         shown = places[_ever_shown(weights[places], parts[places])]
         is_own = uses.main_topics[columns] == topic
-        found = np.flatnonzero(is_own | (parts >= _CLEAR_PART) | np.isin(columns, leading[topic]))
+        is_found = is_own | (parts >= _CLEAR_PART) | np.isin(columns, leading[topic])
+        is_found[shown] = True  # a term's link must list the topic that it came from
+        found = np.flatnonzero(is_found)
         own = indexed[uses.main_topics[indexed] == topic]
         own = own[np.argsort(-uses.main_weights[own], kind="stable")]
         lighter = np.concatenate([leading[topic], own])
@@ -99,6 +110,31 @@ def terms_of(
     return ListedTerms(of_topics, is_complete)
 
 
+def splitting_of(result: Factorization) -> Splitting | None:
+    """How the result's text was split and its terms chosen, if it is of text."""
+    if (vocabulary := result.vocabulary) is None:
+        return None
+    from dnmf._text.analyzer import Analyzer
+
+    recipe = vocabulary.vectorizer.recipe
+    analyzer = Analyzer.of(recipe["analyzer"], None)
+    steps = result.preparation.steps if result.preparation else ()
+    # `prepare` does not record which columns were too common for it.
+    has_chosen = any(len(step.columns) < step.width for step in steps)
+    limits = {} if has_chosen else recipe
+    return Splitting(
+        pattern=analyzer.token_pattern,
+        has_tokenizer=analyzer.tokenizer_name is not None,
+        stop_words=sorted(analyzer.stopped),
+        too_common=limits.get("too_common"),
+        least_documents=limits.get("min_df"),
+        most_documents=limits.get("max_df"),
+        most_terms=limits.get("max_features")
+        if limits.get("max_features") == result.shape[1]
+        else None,
+    )
+
+
 def _ever_shown(weight: NDArray, part: NDArray) -> NDArray:
     """The places of the terms that are among the bars at some step of the slider."""
     lambdas = np.linspace(0, 1, SLIDER_STEPS + 1)[:, None]
@@ -108,7 +144,7 @@ def _ever_shown(weight: NDArray, part: NDArray) -> NDArray:
 
 def _indexed(uses: _Uses, names: Any, r: int) -> tuple[NDArray, bool]:
     """The most used terms, as many as the page has room for, and whether no term was left out."""
-    room = _SEARCH_BYTES + r * _SEARCH_BYTES_FOR_A_TOPIC
+    room = min(_SEARCH_BYTES + r * _SEARCH_BYTES_FOR_A_TOPIC, _MOST_SEARCH_BYTES)
     used = np.count_nonzero(uses.totals)
     columns = np.argsort(-uses.totals, kind="stable")[: min(used, room // _LEAST_TERM_BYTES)]
     (called,) = _called([columns], names)

@@ -35,21 +35,31 @@ class Newton(Solver):
 
 
 def _solve(method: Kernel, X: NDArray, A: NDArray, G: NDArray, out: NDArray) -> bool:
-    """Run `method` on the problem scaled to a unit diagonal, and made regular if it is not."""
-    scale = np.sqrt(G.diagonal())
-    scale[scale == 0] = 1
-    x = X * scale
-    a = A / scale
-    G = G / np.outer(scale, scale)
-    noise = max(10 * float(np.finfo(X.dtype).eps), 1e-10)
-    if not _is_positive_definite(G - noise * np.eye(len(G))):
-        # A proximal term ½δ‖x − X‖² picks one of the many minima, and still only descends.
-        delta = noise + max(-np.linalg.eigvalsh(G)[0], 0)
-        a += delta * x
-        G += delta * np.eye(len(G))
-    method(x, a, G)
-    out[...] = x / scale
+    RegularGram(G, X.dtype).solve(method, X, A, out)
     return True
+
+
+class RegularGram:
+    """G scaled to a unit diagonal, and made regular if it is not. It serves any number of rows."""
+
+    def __init__(self, G: NDArray, dtype: np.dtype) -> None:
+        self.scale = np.sqrt(G.diagonal())
+        self.scale[self.scale == 0] = 1
+        self._G = G / np.outer(self.scale, self.scale)
+        self._delta = 0.0
+        noise = max(10 * float(np.finfo(dtype).eps), 1e-10)
+        if not _is_positive_definite(self._G - noise * np.eye(len(G))):
+            # A proximal term ½δ‖x − X‖² picks one of the many minima, and still only descends.
+            self._delta = noise + max(-np.linalg.eigvalsh(self._G)[0], 0)
+            self._G += self._delta * np.eye(len(G))
+
+    def solve(self, method: Kernel, X: NDArray, A: NDArray, out: NDArray) -> None:
+        x = X * self.scale
+        a = A / self.scale
+        if self._delta:
+            a += self._delta * x
+        method(x, a, self._G)
+        np.divide(x, self.scale, out=out)
 
 
 def _is_positive_definite(G: NDArray) -> bool:

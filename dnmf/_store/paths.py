@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-import fsspec
-
 from dnmf._errors import InputError
 from dnmf._store.credentials import redact
 
@@ -59,11 +57,13 @@ def path_of_file_url(url: str, is_windows: bool) -> str:
 
 def filesystem(
     url: str, options: Options, *, retries_itself: bool = False, **more: Any
-) -> tuple[fsspec.AbstractFileSystem, str]:
+) -> tuple[Any, str]:
     """The file system, with nothing that it remembers of earlier listings, and the path in it.
 
     Callers retry their requests, so the S3 client does not, unless it `retries_itself`.
     """
+    import fsspec  # which a tagger of a local file would wait for
+
     if not is_url(url):
         return fsspec.filesystem("file"), str(local_path(url))
     if "?versionId=" in url:  # s3fs would cut every key short there

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from dnmf._store.arrays import StoredArray, write_vector
 from dnmf._store.location import Location
 from dnmf._store.names import write_names
-from dnmf._store.vectorizer import WITH_IDF, KnownVocabulary, Vectorizer, is_weighted, write_learned
+from dnmf._store.vectorizer import KnownVocabulary, Vectorizer, write_learned
+from dnmf._store.weightings import WITH_IDF, is_weighted
 from dnmf._types import Json, Names
 
 PREPARED = "_prepared"  # a matrix's group for these arrays, in `var`, which does not list it

@@ -8,15 +8,11 @@ from numpy.typing import NDArray
 
 from dnmf._store.arrays import StoredArray, write_vector
 from dnmf._store.location import Location
+from dnmf._store.weightings import WITH_IDF, is_weighted
 from dnmf._types import Array, Json
 
-WITH_IDF = ("tfidf", "topics")  # of the weightings
 LEARNED = "_learned"  # the array beside the idf
-
-
-def is_weighted(recipe: Json) -> bool:
-    """Whether the settings of `vectorize` or `prepare` change the counts."""
-    return recipe["weighting"] != "counts" or recipe["sublinear_tf"]
+FINDINGS = ("learned", "too_common")  # the entries of a stored recipe that are no settings
 
 
 @dataclass(frozen=True)
@@ -48,6 +44,11 @@ class Vectorizer:
     def summary_of_learned(self) -> Json:
         """The number of "phrases" and examples of the "boilerplate", where those were asked for."""
         return self.recipe.get("learned", {})
+
+    @property
+    def too_common(self) -> list[str] | None:
+        """The words that `max_df` has left out. None if an earlier release wrote the matrix."""
+        return self.recipe.get("too_common")
 
     def splits_like(self, other: "Vectorizer") -> bool:
         own, theirs = (

@@ -16,6 +16,7 @@ from dnmf._text import words
 from dnmf._text.reading.documents import Content
 from dnmf._text.splitter import Splitter, splitter_for
 from dnmf._text.stop_words import ENGLISH, PARTS_OF_CONTRACTIONS, named_stop_words
+from dnmf._text.strings import Strings
 from dnmf._types import Json
 
 Tokenizer = Callable[[str], Iterable[str]]
@@ -125,6 +126,10 @@ class Analyzer:
         else:
             stopped = frozenset(listed or ())
         return stopped | PARTS_OF_CONTRACTIONS if self.phrases and stopped >= ENGLISH else stopped
+
+    @cached_property
+    def stopped_strings(self) -> Strings:
+        return Strings.of(list(self.stopped))
 
     @property
     def tokenizer_digest(self) -> str | None:

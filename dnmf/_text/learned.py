@@ -27,6 +27,7 @@ class Learned:
     passages: Passages | None = None
     examples: list[Json] = field(default_factory=list)  # of the boilerplate
     families: Families | None = None  # of copies, which are known once all text is counted
+    finds_copies: bool = True  # along with the passages
 
     def with_sample(self, sample: TextSample, analyzer: Analyzer) -> Self:
         """Learn from more text.
@@ -55,12 +56,17 @@ class Learned:
     def with_copies(self, families: Families) -> Self:
         return replace(self, families=families) if self.passages else self
 
+    def for_tagging(self) -> Self:
+        """Only what changes a new text's terms. A copy is tagged as its original is."""
+        passages = self.passages and self.passages.only_boilerplate()
+        return type(self)(self.phrases, passages, finds_copies=False)
+
     def apply(self, words: NumberedWords) -> NDArray | None:
         """Drop and join some words. Give the documents' signatures, if copies are looked for."""
         signatures = None
         if self.passages:
             self.passages.drop(words)
-            signatures = signatures_of(words)
+            signatures = signatures_of(words) if self.finds_copies else None
         if self.phrases:
             self.phrases.join(words)
         return signatures

@@ -29,7 +29,7 @@ class NumberedWords:
     ) -> Self:
         """Number these words, in a new table or in that of earlier ones."""
         table = TermTable(len(words) // _WORDS_FOR_A_TERM) if table is None else table
-        first_term = int(table.add(Strings.of(list(analyzer.stopped))).max(initial=-1)) + 1
+        first_term = int(table.add(analyzer.stopped_strings).max(initial=-1)) + 1
         return cls(table, first_term, table.add(words), ranges)
 
     @property

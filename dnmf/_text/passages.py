@@ -75,7 +75,14 @@ class Passages:
         return type(self)(keys, documents, bodies, self.total + later.total)._commonest()
 
     def _commonest(self) -> Self:
-        kept = np.sort(np.argsort(-self.documents, kind="stable")[:_MOST_RUNS])
+        return self._chosen(np.sort(np.argsort(-self.documents, kind="stable")[:_MOST_RUNS]))
+
+    def only_boilerplate(self) -> Self | None:
+        """Without the runs that only later nights could make boilerplate. None if those are all."""
+        kept = np.flatnonzero(self._boilerplate)
+        return self._chosen(kept) if len(kept) else None
+
+    def _chosen(self, kept: NDArray) -> Self:
         return type(self)(self.keys[kept], self.documents[kept], self.bodies[kept], self.total)
 
     @cached_property

@@ -95,7 +95,10 @@ class Pipeline:
         with Crew(self.resources) as crew, new_matrix(target, overwrite) as writer:
             with self.counted(files, writer.location, crew) as corpus:
                 n = corpus.row_count()
-                columns = self._known_columns(corpus) or self._chosen_columns(corpus, writer)
+                if columns := self._known_columns(corpus):
+                    too_common = self.known.vectorizer.too_common if self.known else None
+                else:
+                    columns, too_common = self._chosen_columns(corpus, writer)
                 for names in columns.terms.lists():
                     writer.names["var"].extend(names)
                 writer.add_column("idf", columns.idf)
@@ -104,11 +107,12 @@ class Pipeline:
                     corpus.write(corpus.weighed(columns), writer, shape)
             learned = corpus.learned
             write_learned(writer.location / "var", learned.packed() if learned else None)
-            writer.finish(shape, vectorizer=self.stored_recipe(learned))
+            writer.finish(shape, vectorizer=self.stored_recipe(learned, too_common))
         warn_of_empty_rows(writer.empty_rows, n)
 
-    def stored_recipe(self, learned: Learned | None) -> Json:
-        return self.recipe.stored | ({"learned": learned.summary} if learned else {})
+    def stored_recipe(self, learned: Learned | None, too_common: list[str] | None) -> Json:
+        found = {"learned": learned and learned.summary, "too_common": too_common}
+        return self.recipe.stored | {name: x for name, x in found.items() if x is not None}
 
     def in_memory(self) -> sp.csr_array:
         """The matrix over the known terms, without names. It is made on this machine."""
@@ -168,18 +172,20 @@ class Pipeline:
         terms = Strings.of(np.asarray(self.known.terms).tolist())
         return self._columns(terms, self.known.vectorizer.idf, corpus.learned)
 
-    def _chosen_columns(self, corpus: CountedCorpus, writer: MatrixWriter) -> TermColumns:
-        """Choose the terms, and tell the writer how often they occur."""
+    def _chosen_columns(
+        self, corpus: CountedCorpus, writer: MatrixWriter
+    ) -> tuple[TermColumns, list[str]]:
+        """Choose the terms, and tell the writer how often they occur. Give the too common too."""
         assert self.recipe.limits
         n = corpus.row_count()
         with phase("choose terms", self.progress):
-            terms, frequencies, families = choose(
+            terms, frequencies, left_out = choose(
                 corpus.tallies, n, self.recipe.limits, corpus.bench
             )
-        corpus.note_copies(families)
+        corpus.note_copies(left_out.families)
         writer.set_frequencies(weighted_frequencies(frequencies, self.recipe.stored))
         idf = inverse_frequencies(frequencies.nonzeros, n)
-        return self._columns(terms, idf, corpus.learned)
+        return self._columns(terms, idf, corpus.learned), left_out.too_common
 
     def _columns(self, terms: Strings, idf: NDArray, learned: Learned | None) -> TermColumns:
         weighting = self.recipe.weighting

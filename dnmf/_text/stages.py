@@ -16,12 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._metadata.columns import of_arrow
 from dnmf._metadata.names import EXCERPT
 from dnmf._text.analyzer import Analyzer
-from dnmf._text.kernels.markup import find_markup
+from dnmf._text.kernels.markup import INLINE, find_markup
 from dnmf._text.reading.documents import Documents
-from dnmf._text.reading.markup import INLINE
 from dnmf._text.strings import Strings, TermTable, offsets_of, spans_between
 
 Stage = Callable[[Documents], Documents]
@@ -46,6 +44,8 @@ class KeepExcerpts:
     characters: int
 
     def __call__(self, documents: Documents) -> Documents:
+        from dnmf._metadata.columns import of_arrow  # and with it pyarrow
+
         rows = documents.rows
         if EXCERPT in rows.metadata:
             raise InputError(f"Both metadata and excerpts give a column {EXCERPT!r}. Drop one.")

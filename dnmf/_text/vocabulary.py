@@ -39,6 +39,7 @@ _COPIES_OF_A_TERM = 4
 _MOST_BYTES = 1 << 30  # a larger table only misses the caches more
 _BYTES_WORTH_A_TASK = 32 << 20
 _READS_AT_ONCE = 8
+_MOST_TOO_COMMON = 2000
 
 
 def _memory_for(terms: int, nbytes: int) -> int:
@@ -132,19 +133,39 @@ def in_partitions(tallies: Sequence[ShelvedTally], partitions: tuple[int, int]) 
         yield from readers.map(methodcaller("read", partitions), tallies)
 
 
+@dataclass(frozen=True)
+class LeftOut:
+    """What is worth keeping of the entries of a tally that do not become terms."""
+
+    families: Families
+    too_common: list[str]  # the first few, so that a search can say why it finds none of them
+
+    @classmethod
+    def of(cls, tally: Tally, n: int, limits: TermLimits, first: int = 0) -> Self:
+        """The families' positions count from `first` on."""
+        documents = tally.totals[:, 0]
+        common = tally.terms[(documents > limits.bounds(n)[1]) & ~are_signatures(tally.terms)]
+        listed = common[common.argsort()[:_MOST_TOO_COMMON]].tolist()
+        return cls(Families.among(tally.terms, documents, first), listed)
+
+    def __or__(self, later: "LeftOut") -> Self:
+        too_common = sorted(self.too_common + later.too_common)[:_MOST_TOO_COMMON]
+        return type(self)(Families.joined([self.families, later.families]), too_common)
+
+
 def choose(
     tallies: Sequence[ShelvedTally], n: int, limits: TermLimits, bench: Bench
-) -> tuple[Strings, Frequencies, Families]:
-    """The terms that stay among n documents, the frequencies of their counts, and the copies."""
+) -> tuple[Strings, Frequencies, LeftOut]:
+    """The terms that stay among n documents, and the frequencies of their counts."""
     count_bytes(sum(tally.bundle.nbytes for tally in tallies))
     workers = bench.workers
     ranges = ranges_of_partitions(tallies, bench)
     merge = partial(_merged_and_passed, tallies, n, limits, bench.shelf)
     passed: list[ShelvedTally] = []
-    families: list[Families] = []
+    left_out = None
     for tally, more in workers.map(merge, ranges, name="merge terms"):
         passed.append(tally)
-        families = [Families.joined([*families, more])]
+        left_out = left_out | more if left_out else more
     alphabet = workers.run(partial(_even_ranges, passed, len(ranges)), "divide terms")
     ordered = list(workers.map(partial(_sorted, passed, bench.shelf), alphabet, name="sort terms"))
     terms, frequencies = workers.run(partial(_most_frequent, ordered, limits), "choose terms")
@@ -154,7 +175,8 @@ def choose(
             f"No term is in at least {least:g} and at most {most:g} of the {n:,} "
             "documents. Lower min_df, raise max_df, or check how the documents are split."
         )
-    return terms, frequencies, families[0]
+    assert left_out
+    return terms, frequencies, left_out
 
 
 def passing(tally: Tally, n: int, limits: TermLimits) -> NDArray:
@@ -172,15 +194,14 @@ def _merged_and_passed(
     limits: TermLimits,
     shelf: Shelf,
     partitions: tuple[int, int],
-) -> tuple[ShelvedTally, Families]:
+) -> tuple[ShelvedTally, LeftOut]:
     total = RunningTally()
     for tally in in_partitions(tallies, partitions):
         total.add(tally)
     merged = total.tally()
     passes = passing(merged, n, limits)
     passed = Tally(merged.terms[passes], merged.totals[passes])
-    families = Families.among(merged.terms, merged.totals[:, 0])
-    return ShelvedTally.put(passed, shelf, _by_first_letters)[0], families
+    return ShelvedTally.put(passed, shelf, _by_first_letters)[0], LeftOut.of(merged, n, limits)
 
 
 def _even_ranges(tallies: Sequence[ShelvedTally], count: int) -> list[tuple[int, int]]:

@@ -1,17 +1,21 @@
 """The stage that weighs counts. `vectorize`, a corpus that grows and `prepare` all use this one."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._matrix.weighted import UNIT_LENGTH, Change, Saturate, Scale, TakeLogarithms
-from dnmf._store.frequencies import Frequencies
-from dnmf._store.vectorizer import WITH_IDF, is_weighted
+from dnmf._matrix.weighted import UNIT_LENGTH, Change, Normalize, Saturate, Scale, TakeLogarithms
+from dnmf._store.weightings import WITH_IDF, is_weighted
 from dnmf._text.levelling import Levelling
 from dnmf._types import Json
+
+if TYPE_CHECKING:  # a tagger imports this module, and must not import Zarr
+    from dnmf._store.frequencies import Frequencies
+
+AS_IN_SCANPY = Normalize(power=1, target=1e4)  # before "log-normalize", over all columns
 
 
 @dataclass(frozen=True)
@@ -72,9 +76,11 @@ def inverse_frequencies(documents: NDArray, n: int) -> NDArray:
     return np.log((1 + n) / (1 + documents)) + 1
 
 
-def weighted_frequencies(of_counts: Frequencies, recipe: Json) -> Frequencies:
+def weighted_frequencies(of_counts: "Frequencies", recipe: Json) -> "Frequencies":
     """The frequencies after a stored recipe's weighting. Sums of weighted values are not known."""
     if not is_weighted(recipe):
         return of_counts
     documents = of_counts.nonzeros
-    return Frequencies(documents, np.full(len(documents), np.nan), int(documents.sum()))
+    return replace(
+        of_counts, totals=np.full(len(documents), np.nan), fractions=int(documents.sum())
+    )

@@ -1,11 +1,11 @@
 """Each topic's leading documents, without their near copies, and with their metadata."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +23,7 @@ from dnmf._requests import BlockInputs, BlockStep
 from dnmf._results.record import Factorization
 from dnmf._store.crew import Crew
 from dnmf._topics.fitted_matrix import FittedMatrix, MatrixArguments, open_fitted
+from dnmf._topics.prevalence import GroupedRows, Prevalence
 from dnmf._topics.shares import leading_rows
 from dnmf._types import Array, Json
 
@@ -33,6 +34,7 @@ _CANDIDATE_ENTRIES = 1 << 21  # of V, in the rows that are looked at in one pass
 _MOST_CANDIDATES = 1000  # for each topic, in the first pass
 _DEEPER = 8  # each further pass looks at so many times as many
 _MOST_PASSES = 4
+_MOST_GROUPED_CANDIDATES = 1 << 23  # since each pass ranks all groups, also the finished ones
 
 
 @dataclass
@@ -120,26 +122,52 @@ def heaviest_documents(rankings: list[Ranking], k: int) -> list[list[Document]]:
     ]
 
 
-def _distinct(V: FittedMatrix, k: int) -> list[list[Document]]:
-    """The k leading rows of each topic that are no near copies of each other.
+@dataclass(frozen=True)
+class _Lists:
+    """The lists of documents to fill: one for each topic, or for each topic in each group."""
 
-    A topic whose candidates are nearly all copies gets more candidates, in another pass.
+    count: int
+    # Reads W for so many of the heaviest rows of each of some lists.
+    rankings: Callable[[int, Sequence[int]], list[Ranking]]
+    groups: Prevalence | None = None
+
+    @classmethod
+    def of(cls, W: Array, crew: Crew, grouped: GroupedRows | None, k: int) -> Self:
+        r = W.shape[1]
+        if grouped is None:
+            return cls(r, lambda count, topics: leading_rows(W, count, crew, topics))
+        summed = lru_cache(1)(partial(grouped.summed, W, np.ones(r), crew))
+        groups = summed(k)
+
+        def rankings(count: int, lists: Sequence[int]) -> list[Ranking]:
+            found = summed(count)
+            return [found.ranking(*divmod(at, r)) for at in lists]
+
+        return cls(len(groups.keys) * r, rankings, groups)
+
+    def heaviest(self, k: int) -> list[list[Document]]:
+        return heaviest_documents(self.rankings(k, range(self.count)), k)
+
+
+def _distinct(V: FittedMatrix, lists: _Lists, k: int) -> list[list[Document]]:
+    """The k leading rows of each list that are no near copies of each other.
+
+    A list whose candidates are nearly all copies gets more candidates, in another pass.
     """
-    r = V.W.shape[1]
-    found: list[list[Document]] = [[] for _ in range(r)]
-    unfinished = list(range(r))
-    count = candidate_count(k, r, V.source.matrix.layout)
+    found: list[list[Document]] = [[] for _ in range(lists.count)]
+    unfinished = list(range(lists.count))
+    count = candidate_count(k, lists.count, V.source.matrix.layout)
     for _ in range(_MOST_PASSES):
-        rankings = leading_rows(V.W, count, V.crew, unfinished)
+        rankings = lists.rankings(count, unfinished)
         candidates = Candidates(rankings)
         (sums,) = V.sums([candidates.step])
-        has_more = {t: len(x[0]) == count for t, x in zip(unfinished, rankings, strict=True)}
-        for topic, chosen in zip(unfinished, candidates.distinct(sums, k), strict=True):
-            found[topic] = chosen
-        unfinished = [topic for topic in unfinished if len(found[topic]) < k and has_more[topic]]
-        if not unfinished:
-            break
+        has_more = {at: len(x[0]) == count for at, x in zip(unfinished, rankings, strict=True)}
+        for at, chosen in zip(unfinished, candidates.distinct(sums, k), strict=True):
+            found[at] = chosen
+        unfinished = [at for at in unfinished if len(found[at]) < k and has_more[at]]
         count *= _DEEPER
+        if not unfinished or (lists.groups and count * lists.count > _MOST_GROUPED_CANDIDATES):
+            break
     return found
 
 
@@ -192,7 +220,7 @@ def _records(
     return [dict(zip(wanted, row, strict=True)) for row in rows]
 
 
-def _named_columns(metadata: Any, V: FittedMatrix) -> list[str]:
+def named_columns(metadata: Any, V: FittedMatrix) -> list[str]:
     """The columns that a caller's `metadata` names."""
     if metadata is None or metadata is False:
         return []
@@ -206,57 +234,73 @@ def _named_columns(metadata: Any, V: FittedMatrix) -> list[str]:
     return names
 
 
+@dataclass(frozen=True)
+class DocumentOptions:
+    """As in `Result.top_documents`. An `excerpts` of None brings them if V has any."""
+
+    metadata: Any = None
+    excerpts: bool | None = False
+    distinct: bool | None = None
+    by: Any = None
+    freq: Any = None
+
+
+@dataclass(frozen=True)
+class LeadingDocuments:
+    """A list for each topic. With groups, those of all topics follow each other for each group."""
+
+    lists: list[list[Document]]
+    groups: Prevalence | None
+
+
 def top_documents(
-    result: Factorization,
-    k: int,
-    reading: MatrixArguments,
-    metadata: Any = None,
-    excerpts: bool | None = False,
-    distinct: bool | None = None,
-) -> list[list[Document]]:
-    """Each topic's leading documents. An `excerpts` of None brings them if V has any."""
+    result: Factorization, k: int, reading: MatrixArguments, options: DocumentOptions
+) -> LeadingDocuments:
     k = check_integer("k", k)
-    is_asked_for = bool(metadata or excerpts or distinct) or reading.V is not None
+    if options.by is None and (options.freq is not None or reading.dates.given):
+        raise InputError("freq, day_first and time_zone go with by (--by). Add that.")
+    is_asked_for = bool(options.metadata or options.excerpts or options.distinct)
+    is_asked_for |= reading.V is not None or isinstance(options.by, str)
     is_text = result.vocabulary is not None
-    may_help = result.origin and (excerpts is None or (is_text and distinct is None))
+    may_help = options.excerpts is None or (is_text and options.distinct is None)
     with reading.at_work("documents") as reading:
-        if is_asked_for or may_help:
+        if is_asked_for or (result.origin and may_help):
             try:
                 with open_fitted(result, reading) as V:
-                    return _read_from(V, result, k, metadata, excerpts, distinct)
+                    return _read_from(V, result, k, reading, options)
             except (NoMatrixError, UnseenStoreError, MemoryLimitError) as error:
                 if is_asked_for:
                     raise
                 log.warning("The documents are by W alone, so some may be near copies. %s", error)
-        topics = _heaviest(result.W, k, reading.crew)
-        add_names(topics, result, None, reading.crew)
-        return topics
-
-
-def _heaviest(W: Array, k: int, crew: Crew) -> list[list[Document]]:
-    return heaviest_documents(leading_rows(W, k, crew, range(W.shape[1])), k)
+        return _read_from(None, result, k, reading, options)
 
 
 def _read_from(
-    V: FittedMatrix,
+    V: FittedMatrix | None,
     result: Factorization,
     k: int,
-    metadata: Any,
-    excerpts: bool | None,
-    distinct: Any,
-) -> list[list[Document]]:
-    known = V.metadata.names if metadata or excerpts is not False else []
-    names = _named_columns(metadata, V)
+    reading: MatrixArguments,
+    options: DocumentOptions,
+) -> LeadingDocuments:
+    excerpts = options.excerpts
+    known = V.metadata.names if V and (options.metadata or excerpts is not False) else []
+    names = named_columns(options.metadata, V) if V else []
     if excerpts and EXCERPT not in known:
         raise InputError(
             "V holds no excerpts. Keep some with vectorize(excerpts=200) (--excerpts 200)."
         )
-    is_text = bool(result.vocabulary or V.raw.vocabulary)
-    if distinct or (distinct is None and is_text):
-        topics = _distinct(V, k)
+    grouped = None
+    if options.by is not None:
+        grouped = GroupedRows.of(result, options.by, options.freq, reading, V)
+    crew = V.crew if V else reading.crew
+    lists = _Lists.of(V.W if V else result.W, crew, grouped, k)
+    is_text = V and (result.vocabulary or V.raw.vocabulary)
+    if V and (is_text if options.distinct is None else options.distinct):
+        found = _distinct(V, lists, k)
     else:
+        found = lists.heaviest(k)
+    add_names(found, result, V, crew)
+    if V:
         V.confirm()
-        topics = _heaviest(V.W, k, V.crew)
-    add_names(topics, result, V, V.crew)
-    add_metadata(topics, V, names, excerpts is not False and EXCERPT in known)
-    return topics
+        add_metadata(found, V, names, excerpts is not False and EXCERPT in known)
+    return LeadingDocuments(found, lists.groups)

@@ -39,7 +39,7 @@ from dnmf._store.labels import POSITIONS, Axis, is_numbered
 from dnmf._store.lazy import LINES_IN_A_PART, chosen_lines, in_memory, parts_of
 from dnmf._store.origin import Origin
 from dnmf._store.paths import Options
-from dnmf._types import Array
+from dnmf._types import Array, Names
 from dnmf._workers.phases import phase
 from dnmf._workers.resources import Resources
 
@@ -113,9 +113,29 @@ class FittedMatrix:
         """The result's W, in the order of V's rows."""
         return self._result.W if self._order is None else self._result.W[self._order]
 
+    @property
+    def is_reordered(self) -> bool:
+        return self._order is not None
+
+    @property
+    def row_names(self) -> Names:
+        """The result's names for V's rows, or else their numbers if those are not V's own."""
+        names = self._result.row_names
+        if self._order is None:
+            return names
+        return self._order if names is None else names[self._order]
+
     def in_result(self, rows: NDArray) -> NDArray:
         """The numbers that these rows of V have in the result."""
         return rows if self._order is None else self._order[rows]
+
+    def places_of(self, rows: NDArray) -> NDArray:
+        """Where V has these rows of the result, or −1."""
+        if self._order is None:
+            return rows
+        places = np.full(len(self._result.W), -1)
+        places[self._order] = np.arange(len(self._order))
+        return places[rows]
 
     @cached_property
     def columns(self) -> NDArray:

@@ -15,8 +15,10 @@ from numpy.typing import NDArray
 from dnmf._checks import optional
 from dnmf._errors import InputError, warn
 from dnmf._inputs.objects import is_instance
+from dnmf._kernels.leading import add_to_groups
 from dnmf._matrix.alignment import LabelledAxis, align
 from dnmf._matrix.factors import sizes_of
+from dnmf._matrix.leaders import Ranking
 from dnmf._metadata import columns
 from dnmf._metadata.date_reading import UnclearDatesError
 from dnmf._metadata.profiles import DATE, TEXT, ColumnReading, Profile
@@ -24,7 +26,7 @@ from dnmf._metadata.tables import ChosenRows, ColumnsInMemory, Table
 from dnmf._results.record import Factorization
 from dnmf._store.crew import Crew
 from dnmf._store.labels import axis_of, is_numbered
-from dnmf._topics.fitted_matrix import MatrixArguments, open_fitted
+from dnmf._topics.fitted_matrix import FittedMatrix, MatrixArguments, open_fitted
 from dnmf._topics.groups import (
     ByBin,
     ByMoment,
@@ -50,6 +52,12 @@ class Prevalence:
     keys: list[Any]
     shares: NDArray  # groups × topics
     rows: NDArray  # how many each group has
+    # If they were asked for, the heaviest rows and their entries of W, as groups × topics × k.
+    leaders: tuple[NDArray, NDArray]
+
+    def ranking(self, group: int, topic: int) -> Ranking:
+        rows, weights = (each[group, topic] for each in self.leaders)
+        return rows[weights > 0], weights[weights > 0]
 
     @property
     def labels(self) -> list[str]:
@@ -72,43 +80,68 @@ class Prevalence:
         )
         return len(known) > 2 and not is_category and not any(isinstance(x, str) for x in known)
 
+    @property
+    def index(self) -> Any:
+        """The keys as a pandas index."""
+        return self.grouping.index(optional("pandas", "tables"), self.keys).rename(self.column)
+
     def to_pandas(self, components: Any) -> Any:
-        pd = optional("pandas", "tables")
-        index = self.grouping.index(pd, self.keys).rename(self.column)
-        return pd.DataFrame(self.shares, index, components)
+        return optional("pandas", "tables").DataFrame(self.shares, self.index, components)
+
+
+@dataclass(frozen=True)
+class GroupedRows:
+    """W's rows in the groups of one column."""
+
+    title: Any
+    profile: Profile
+    grouping: Grouping
+
+    @classmethod
+    def of(
+        cls,
+        result: Factorization,
+        by: Any,
+        freq: Any,
+        reading: MatrixArguments,
+        V: FittedMatrix | None,
+    ) -> Self:
+        """`by` names a column of V's metadata, or has a value for each of the result's rows."""
+        columns = ColumnReading(
+            reading.dates_for(result), reading.crew.for_reading, expects_dates=is_period(freq)
+        )
+        if isinstance(by, str):
+            assert V
+            name = V.metadata.find(by)
+            V.confirm()
+            profile = columns.profile(V.metadata, name)
+            return cls(by, profile, grouping_for(profile, freq))
+        table, originals = _given_column(by, result)
+        if V and V.is_reordered:
+            table = ChosenRows(table, V.in_result(np.arange(len(V.W))))
+        profile = columns.profile(table, table.names[0])
+        grouping = grouping_for(profile, freq)
+        if isinstance(grouping, ByValue):
+            grouping = replace(grouping, originals=originals)
+        title = getattr(by, "name", None)
+        return cls("group" if title is None else title, profile, grouping)
+
+    def summed(self, W: Array, sizes: NDArray, crew: Crew, leading: int = 0) -> Prevalence:
+        begin = partial(GroupSums, self.profile.name, self.grouping, leading)
+        (sums,) = sum_over_rows(W, sizes, [begin], crew, self.profile.table)
+        return sums.prevalence(self.title, self.grouping)
 
 
 def prevalence(result: Factorization, by: Any, freq: Any, reading: MatrixArguments) -> Prevalence:
     sizes = sizes_of(result.H, result.settings)
     with reading.at_work("prevalence") as reading:
-        crew = reading.crew
-        columns = ColumnReading(
-            reading.dates_for(result), crew.for_reading, expects_dates=is_period(freq)
-        )
         if not isinstance(by, str):
             if reading.V is not None:
                 raise InputError("by holds the values themselves, so V is not read. Leave V out.")
-            table, originals = _given_column(by, result)
-            profile = columns.profile(table, table.names[0])
-            grouping = grouping_for(profile, freq)
-            if isinstance(grouping, ByValue):
-                grouping = replace(grouping, originals=originals)
-            name = getattr(by, "name", None)
-            title = "group" if name is None else name
-            return _of_column(title, profile, grouping, result.W, sizes, crew)
+            groups = GroupedRows.of(result, by, freq, reading, None)
+            return groups.summed(result.W, sizes, reading.crew)
         with open_fitted(result, reading) as V:
-            name = V.metadata.find(by)
-            V.confirm()
-            profile = columns.profile(V.metadata, name)
-            return _of_column(by, profile, grouping_for(profile, freq), V.W, sizes, crew)
-
-
-def _of_column(
-    title: Any, profile: Profile, grouping: Grouping, W: Array, sizes: NDArray, crew: Crew
-) -> Prevalence:
-    begin = partial(GroupSums, profile.name, grouping)
-    (sums,) = sum_over_rows(W, sizes, [begin], crew, profile.table)
-    return sums.prevalence(title, grouping)
+            return GroupedRows.of(result, by, freq, reading, V).summed(V.W, sizes, reading.crew)
 
 
 def grouping_for(profile: Profile, freq: Any) -> Grouping:
@@ -164,9 +197,12 @@ def _tell_of_others(
 
 
 class GroupSums:
-    """Sums the shares in the groups of one column, whose values are read as W's rows come."""
+    """Sums the shares in the groups of one column, whose values are read as W's rows come.
 
-    def __init__(self, name: str, grouping: Grouping, share: Share) -> None:
+    It also keeps so many `leading` rows of each topic in each group.
+    """
+
+    def __init__(self, name: str, grouping: Grouping, leading: int, share: Share) -> None:
         assert share.table
         self._name = name
         self._keyed = map(grouping.keys_of, share.table.parts(name, share.first, share.stop))
@@ -174,6 +210,8 @@ class GroupSums:
         self._numbers: dict[Any, int] = {}  # of the groups, by their keys
         self._shares = np.zeros((0, share.W.shape[1]))
         self._counts = np.zeros((0, 2))  # of the rows that have a topic, and of all
+        self._rows = np.zeros((0, share.W.shape[1], leading), np.int64)
+        self._weights = np.zeros(self._rows.shape, share.W.dtype)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_keyed"}
@@ -182,7 +220,8 @@ class GroupSums:
         """The number of each key's group. The sums get room for new ones."""
         numbers = self._numbers
         groups = np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
-        most = _MOST_CELLS // self._shares.shape[1]
+        _, r, leading = self._rows.shape
+        most = _MOST_CELLS // (r * (1 + leading))
         if len(numbers) > most:
             raise InputError(
                 f"The column {self._name!r} makes over {most:,} groups. Give freq, to take its "
@@ -191,6 +230,8 @@ class GroupSums:
         if more := len(numbers) - len(self._shares):
             self._shares = np.pad(self._shares, ((0, more), (0, 0)))
             self._counts = np.pad(self._counts, ((0, more), (0, 0)))
+            self._rows = np.pad(self._rows, ((0, more), (0, 0), (0, 0)))
+            self._weights = np.pad(self._weights, ((0, more), (0, 0), (0, 0)))
         return groups
 
     def add(self, slab: Slab) -> None:
@@ -203,13 +244,23 @@ class GroupSums:
         members = sp.csc_array((ones, places, np.arange(len(groups) + 1)))
         self._shares[present] += members @ slab.shares
         self._counts[present] += members @ np.column_stack([slab.has_topics, ones])
+        if self._rows.size:
+            rows = np.require(slab.rows, requirements=["C", "W"])
+            add_to_groups(rows, slab.first, groups, self._rows, self._weights)
 
     def __or__(self, later: "GroupSums") -> Self:
         both = copy(self)
         both._numbers = dict(self._numbers)
         both._shares = self._shares.copy()
         both._counts = self._counts.copy()
+        both._rows = self._rows.copy()
+        both._weights = self._weights.copy()
         groups = both._groups_of(later._numbers)
+        rows = np.concatenate([both._rows[groups], later._rows], axis=2)
+        weights = np.concatenate([both._weights[groups], later._weights], axis=2)
+        heaviest = np.argsort(-weights, kind="stable")[:, :, : self._rows.shape[2]]
+        both._rows[groups] = np.take_along_axis(rows, heaviest, axis=2)
+        both._weights[groups] = np.take_along_axis(weights, heaviest, axis=2)
         both._shares[groups] += later._shares
         both._counts[groups] += later._counts
         return both
@@ -221,7 +272,8 @@ class GroupSums:
         counted, rows = self._counts[order].T
         with np.errstate(invalid="ignore"):
             means = self._shares[order] / counted[:, None]
-        return Prevalence(title, grouping, keys, means, rows.astype(int))
+        leaders = self._rows[order], self._weights[order]
+        return Prevalence(title, grouping, keys, means, rows.astype(int), leaders)
 
 
 def _given_column(by: Any, result: Factorization) -> tuple[Table, dict[str, Any]]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dnmf._kernels.mostly_zero import exact_gram
+from dnmf._kernels.mostly_zero import Gram
 from dnmf._matrix.factors import slabs
 from dnmf._matrix.leaders import Leaders, Ranking
 from dnmf._store.crew import Crew
@@ -32,6 +32,11 @@ class Slab:
         totals = np.einsum("ij->i", self.shares)
         self.has_topics = totals > 0
         self.shares /= np.where(self.has_topics, totals, 1)[:, None]
+
+
+def scales_for(sizes: NDArray, dtype: np.dtype) -> NDArray:
+    """What makes W's columns comparable, for topics of these sizes."""
+    return (sizes / (sizes.max() or 1)).astype(dtype)
 
 
 class SumOverRows(Protocol):
@@ -76,7 +81,7 @@ def _sums_of(
     sizes: NDArray, begins: Sequence[Callable[[Share], SumOverRows]], share: Share
 ) -> list[SumOverRows]:
     sums = [begin(share) for begin in begins]
-    scales = (sizes / (sizes.max() or 1)).astype(share.W.dtype)
+    scales = scales_for(sizes, share.W.dtype)
     for first, rows in slabs(share.W, share.first, share.stop):
         slab = Slab(first, rows, scales)
         for each in sums:
@@ -133,19 +138,19 @@ class _LeadingRows:
 
 @dataclass
 class GramSums:
-    """WᵀW."""
+    """WᵀW, at the cost of W's non-zeros."""
 
-    gram: NDArray
+    gram: Gram
 
     @classmethod
     def empty(cls, share: Share) -> Self:
-        return cls(np.zeros((share.W.shape[1],) * 2))
+        return cls(Gram(share.W.shape[1]))
 
     def add(self, slab: Slab) -> None:
-        self.gram += exact_gram(slab.rows)
+        self.gram.add(np.require(slab.rows, requirements="W"))
 
     def __or__(self, later: "GramSums") -> Self:
-        return type(self)(self.gram + later.gram)
+        return type(self)(self.gram | later.gram)
 
 
 @dataclass

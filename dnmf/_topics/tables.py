@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._errors import InputError
-from dnmf._files.exports import ExportTable
+from dnmf._files.exports import ExportTable, free_name
 from dnmf._matrix.factors import named_slabs
 from dnmf._results.record import Factorization
 from dnmf._store.labels import Labels
 from dnmf._store.lazy import part_of
 from dnmf._topics.coherence import coherence
-from dnmf._topics.documents import top_documents
+from dnmf._topics.documents import DocumentOptions, top_documents
 from dnmf._topics.fitted_matrix import MatrixArguments
 from dnmf._topics.prevalence import prevalence
 from dnmf._types import Array, Names
@@ -67,16 +67,14 @@ def _of_topics(result: Factorization, counts: Any) -> ExportTable:
     return ExportTable({name: np.repeat(own, counts).tolist() for name, own in columns.items()})
 
 
-def _ranked(result: Factorization, lists: list[list[Any]]) -> ExportTable:
-    """The first columns of a table that has a row for each item of each topic."""
-    table = _of_topics(result, list(map(len, lists)))
-    table["rank"] = [rank for own in lists for rank in range(1, len(own) + 1)]
-    return table
+def _ranks(lists: list[list[Any]]) -> list[int]:
+    return [rank for own in lists for rank in range(1, len(own) + 1)]
 
 
 def terms_table(result: Factorization, k: int) -> ExportTable:
     ranked = result.scored_terms(k, "weight")
-    table = _ranked(result, ranked)
+    table = _of_topics(result, list(map(len, ranked)))
+    table["rank"] = _ranks(ranked)
     table["term"] = [term for own in ranked for term, _ in own]
     table["weight"] = [weight for own in ranked for _, weight in own]
     if result.changes:
@@ -101,31 +99,27 @@ def prevalence_table(
     found = prevalence(result, by, freq, reading)
     shares = {f"component_{k}": own for k, own in zip(result.ids, found.shares.T, strict=True)}
     figures = {"rows": found.rows, **shares}
-    return ExportTable({_free(by, figures): found.cells, **figures})
+    return ExportTable({free_name(by, figures): found.cells, **figures})
 
 
 def documents_table(
-    result: Factorization,
-    k: int,
-    reading: MatrixArguments,
-    metadata: Any,
-    excerpts: Any,
-    distinct: Any,
+    result: Factorization, k: int, reading: MatrixArguments, options: DocumentOptions
 ) -> ExportTable:
-    leading = top_documents(result, k, reading, metadata, excerpts, distinct)
-    documents = [document for own in leading for document in own]
-    table = _ranked(result, leading)
+    leading = top_documents(result, k, reading, options)
+    r = len(result.ids)
+    by_topic = [leading.lists[topic::r] for topic in range(r)]
+    lists = [own for of_topic in by_topic for own in of_topic]
+    documents = [document for own in lists for document in own]
+    table = _of_topics(result, [sum(map(len, of_topic)) for of_topic in by_topic])
+    if leading.groups:
+        cells = zip(leading.groups.cells * r, lists, strict=True)
+        title = free_name(options.by, [*table, "rank", "row", "weight", "excerpt"])
+        table[title] = [cell for cell, own in cells for _ in own]
+    table["rank"] = _ranks(lists)
     table["row"] = [document.name for document in documents]
     table["weight"] = [document.weight for document in documents]
     if any(document.excerpt is not None for document in documents):
         table["excerpt"] = [document.excerpt for document in documents]
     for name in documents[0].metadata if documents else ():
-        table[_free(name, table)] = [document.metadata[name] for document in documents]
+        table[free_name(name, table)] = [document.metadata[name] for document in documents]
     return table
-
-
-def _free(name: str, taken: Any) -> str:
-    """The name of a user's column, with underscores after it if the table has one like it."""
-    while name in taken:
-        name += "_"
-    return name

@@ -6,16 +6,12 @@ import pytest
 from playwright.sync_api import expect
 
 from dnmf._results.edits import Edits
-from tests.support.browser import CHROMIUM, chromium, opened
+from tests.support.browser import CHROMIUM, chromium, listed_ids, opened
 from tests.support.prose import shares_of, subject_words
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="needs Chromium on PATH, or in $CHROMIUM")
 
 HOSTILE = '</script><img src=x onerror=alert(1)> "/\\'
-
-
-def listed_ids(page):
-    return list(map(int, page.locator("#topics tbody th").all_inner_texts()))
 
 
 def test_a_reader_unfolds_the_areas_and_saves_edits(tree, tmp_path):

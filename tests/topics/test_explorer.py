@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from playwright.sync_api import expect
 
 import dnmf
-from tests.support.browser import CHROMIUM, chromium, opened
+from tests.support.browser import CHROMIUM, PHONE, chromium, fits_the_screen, listed_ids, opened
 from tests.support.matrices import counts, planted
 from tests.support.subjects import row_shares, topic_of
 
@@ -27,7 +27,6 @@ HOSTILE = [
     "\u202eright\u2028left",
     "w" * 70,
 ]
-PHONE = {"viewport": {"width": 360, "height": 700}, "is_mobile": True, "has_touch": True}
 
 
 @pytest.fixture(scope="module")
@@ -43,16 +42,8 @@ def report(folder, tmp_path_factory):
     return path
 
 
-def listed_ids(page):
-    return list(map(int, page.locator("#topics tbody th").all_inner_texts()))
-
-
 def bars(page):
     return page.locator("#terms tbody th").all_text_contents()
-
-
-def fits_the_screen(page):
-    return page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]
 
 
 def test_search_and_sort(browser, report, result):
@@ -69,13 +60,13 @@ def test_search_and_sort(browser, report, result):
         expect(page.locator("#topics .share").first).to_have_text(f"{north.max():.1%}")
 
         rank = 1 + result.top_terms(50)[topic_of(result, "tree")].index("tree24")
-        for query in ("TREE24", "tree3, tree24", "ree24"):
+        for query in ("TREE24", "tree3, tree24", "the tree24."):
             page.get_by_role("searchbox").fill(query)
             assert listed_ids(page) == [topic_of(result, "tree")]
             expect(page.locator("#topics .match")).to_contain_text(f"tree24 is its {rank}")
         expect(page.locator("#map-window .passed-over")).to_have_count(2)
         page.get_by_role("searchbox").fill("tree3 bird3")
-        expect(page.get_by_role("status")).to_have_text("No topic has this term.")
+        expect(page.get_by_role("status")).to_contain_text("No topic has all of these.")
 
 
 def test_a_topic_its_slider_and_its_links(browser, report, result):
@@ -92,7 +83,7 @@ def test_a_topic_its_slider_and_its_links(browser, report, result):
         assert bars(page) == list(result.column_names[np.argsort(-relevance)[:20]])
 
         first = result.top_documents(1, excerpts=True)[bird][0]
-        expect(page.locator("#documents li").first).to_contain_text(first["excerpt"][:30])
+        expect(page.locator("#documents li").first).to_contain_text(first["excerpt"][:20])
         expect(page.locator("#documents li").first).to_contain_text("region: north")
         expect(page.locator("#course .reading")).to_contain_text("Highest: 202")
         by_region = page.locator("#groups section", has_text="Share by region")

@@ -94,10 +94,10 @@ function showEditForm() {
   if (openPlace === null || !byId("edit").open) return;
   const { id, level, name } = topics[openPlace];
   const group = groupOf(id);
-  const option = (place) => html("option", { value: topics[place].id }, `${topics[place].id}: ${titleOf(place, 3).join(", ")}`);
+  const optionFor = (place) => option(topics[place].id, `${topics[place].id} ${titleOf(place, 3).join(", ")}`);
   const nearest = topics[openPlace].neighbours.map(([place]) => place);
   const others = new Set([...nearest, ...ofLevel(level)].filter((place) => place !== openPlace));
-  fill("edit-merge", html("option", { value: "" }, "none"), [...others].map(option));
+  fill("edit-merge", option("", "none"), [...others].map(optionFor));
   byId("edit-merge").value = group[0] === id ? "" : group[0];
   byId("edit-name").value = name ?? "";
   byId("edit-hide").checked = group.some((member) => edits.hide.includes(member));
@@ -111,12 +111,12 @@ function saveEdits() {
 }
 
 function setUpEdits() {
-  const changes = {
+  const handlers = {
     "edit-name": (topic, { value }) => rename(topic.id, value.trim()),
     "edit-merge": (topic, { value }) => mergeInto(topic, value ? Number(value) : null),
     "edit-hide": (topic, { checked }) => setHidden(topic.id, checked),
   };
-  for (const [id, change] of Object.entries(changes)) {
+  for (const [id, change] of Object.entries(handlers)) {
     byId(id).addEventListener("input", ({ target }) => {
       change(topics[openPlace], target);
       showEdits();

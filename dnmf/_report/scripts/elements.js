@@ -1,5 +1,5 @@
 // The page's data, and the making of elements. All scripts are joined into one module.
-// The data's fields are those of `Report` in report.py.
+// The data's fields are those of `Report` in records.py.
 
 const data = JSON.parse(document.getElementById("data").textContent);
 const { topics, words } = data;
@@ -22,6 +22,13 @@ function svg(tag, attributes = {}, ...children) {
   return filled(document.createElementNS(SVG, tag), attributes, children);
 }
 
+function fill(id, ...children) {
+  byId(id).replaceChildren();
+  filled(byId(id), {}, children);
+}
+
+const option = (value, text) => html("option", { value }, text);
+
 // Keeps right-to-left text from reordering what stands around it.
 const isolated = (text) => html("bdi", {}, text);
 
@@ -34,6 +41,10 @@ const percent = (share) => `${(100 * share).toFixed(share > 0 && share < 0.01 ? 
 const whole = (number) => number.toLocaleString("en");
 
 const counted = (number, one, several) => `${whole(number)} ${number === 1 ? one : several}`;
+
+const countedDocuments = (number) => counted(number, words.document, words.documents);
+
+const sum = (values) => values.reduce((total, value) => total + value, 0);
 
 const ordinals = new Intl.PluralRules("en", { type: "ordinal" });
 const ENDINGS = { one: "st", two: "nd", few: "rd", other: "th" };

@@ -1,7 +1,6 @@
 // The map of the topics. The table has the same links, so the keyboard passes over these.
 
 const MAP_MARGIN = 38;
-const LINKS_OF_A_TOPIC = 2;
 const CIRCLES_SHARE_OF_MAP = 0.045;
 const MOST_THUMBNAILS = 100;
 const MOST_LONG_LABELS = 60;
@@ -14,7 +13,7 @@ const imageOf = (place) => rowsOfTopics[place].querySelector("img");
 // The longer label first.
 function labelsOf({ id, name, terms }) {
   if (name) return [[...name].slice(0, 2 * LONGEST_LABEL).join("")];
-  if (!data.has_names || !terms.leading.length) return [`${id}`];
+  if (!data.has_names || data.image_lines || !terms.leading.length) return [`${id}`];
   const first = terms.leading.slice(0, 2).map((term) => [...term].slice(0, LONGEST_LABEL).join(""));
   return topics.length > MOST_LONG_LABELS ? [first[0]] : [first.join(", "), first[0]];
 }
@@ -61,7 +60,7 @@ function nodeShape({ place, x, y, radius }, showsImages) {
 function drawMap(shares, isFound) {
   const frame = byId("map-window");
   if (!frame?.offsetWidth) return;
-  const zoom = Number(byId("zoom").value);
+  const zoom = Number(byId("zoom").value); // which the control has kept within its bounds
   const [width, height] = [zoom * frame.offsetWidth, zoom * frame.offsetHeight];
   const showsImages = topics.length <= MOST_THUMBNAILS && imageOf(0) !== null;
   const area = (CIRCLES_SHARE_OF_MAP * width * height * (showsImages ? 4 : 1)) / zoom;
@@ -73,9 +72,9 @@ function drawMap(shares, isFound) {
   }));
 
   const lines = nodes.flatMap((from) =>
-    topics[from.place].neighbours.slice(0, LINKS_OF_A_TOPIC).map(([place, cosine]) => {
+    topics[from.place].neighbours.slice(0, 1).map(([place, cosine]) => {
       const to = nodes[place];
-      const opacity = (0.2 + 0.8 * cosine) * (topics.length > 200 ? 0.2 : 1);
+      const opacity = 0.25 + 0.75 * cosine;
       return svg("line", { x1: from.x, y1: from.y, x2: to.x, y2: to.y, opacity });
     }));
   const link = (node, content) => {

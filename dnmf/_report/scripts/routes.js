@@ -1,70 +1,98 @@
-// The address after # says what is shown: topic=ID, search=TERM or section=NAME.
+// Shows a view, and follows links, keys and the history.
 
+const SECTIONS = ["list", "map", "edits", "fit"];
+const SETTLED_MS = 150; // after which a place on the page is remembered
 const pageTitle = document.title;
 
-function showOverview(wanted) {
-  const left = openPlace;
-  openPlace = null;
-  document.title = pageTitle;
-  if (wanted.has("search")) {
-    byId("search").value = wanted.get("search");
-    showMatches();
-    byId("search").focus();
-    return;
-  }
-  const name = wanted.get("section");
-  if (overview.order.includes(left) && [null, "list"].includes(name)) {
+let shownView = {};
+
+function show(wanted) {
+  const earlier = shownView;
+  const hasChanged = (...names) => names.some((name) => earlier[name] !== wanted[name]);
+  view = shownView = wanted;
+  openPlace = placeOfView() ?? null;
+  byId("overview").hidden = openPlace !== null;
+  byId("topic").hidden = openPlace === null;
+  document.title = openPlace === null ? pageTitle : `${kindOf(openPlace)} ${view.topic} · ${pageTitle}`;
+  showOverview(hasChanged);
+  if (openPlace !== null) showTopic(hasChanged);
+}
+
+// Puts the page and the keyboard where a new view begins. `left` is the topic that was open.
+function arrive(left) {
+  if (openPlace !== null) {
+    // A reader who steps through the topics by keyboard stays on that link.
+    if (!document.activeElement.matches("#previous:not([hidden]), #next:not([hidden])")) {
+      byId("topic-title").focus({ preventScroll: true });
+    }
+    scrollTo(0, 0);
+    if (view.period) byId("documents").scrollIntoView({ block: "nearest" });
+  } else if (view.section === "list" && overview.order.includes(left)) {
     focusRow(left);
-  } else if (["list", "map", "edits", "fit"].includes(name)) {
-    byId(name)?.focus({ preventScroll: true });
-    byId(name)?.scrollIntoView();
+  } else if (SECTIONS.includes(view.section) || view.topic || view.search) {
+    const section = byId(SECTIONS.includes(view.section) ? view.section : "list");
+    section?.focus({ preventScroll: true });
+    section?.scrollIntoView({ block: view.section ? "start" : "nearest" });
   }
 }
 
-function route() {
-  const wanted = new URLSearchParams(location.hash.slice(1));
-  const place = topics.findIndex((topic) => String(topic.id) === wanted.get("topic"));
-  byId("overview").hidden = place >= 0;
-  byId("topic").hidden = place < 0;
-  if (place < 0) {
-    showOverview(wanted);
-    if (wanted.has("topic")) byId("found").textContent = `This result has no such ${words.topic}.`;
-    return;
-  }
-  showTopic(place);
-  document.title = `${kindOf(place)} ${topics[place].id} · ${pageTitle}`;
-  // A reader who steps through the topics by keyboard stays on that link.
-  if (!document.activeElement.matches("#previous:not([hidden]), #next:not([hidden])")) {
-    byId("topic-title").focus({ preventScroll: true });
-  }
-  scrollTo(0, 0);
+// After Back, Forward or a reload, the entry of the history knows its place on the page.
+function followAddress() {
+  const left = openPlace;
+  show({ ...PLAIN_VIEW, ...partOfView(location.hash) });
+  if (!history.state) return arrive(left);
+  const focused = openPlace === null ? rowsOfTopics[left]?.querySelector("a") : byId("topic-title");
+  focused?.focus({ preventScroll: true });
+  scrollTo(0, history.state.top);
 }
 
-function go(hash) {
-  if (location.hash === hash) route();
-  else location.hash = hash;
+// A link names one part of the view. This adds what must change along with that.
+function changesFor(hash) {
+  const given = partOfView(hash);
+  const parts = { topic: "", period: "", section: "", ...given };
+  if ("search" in given) return { ...parts, mark: "", sort: "", reversed: "" };
+  const place = "topic" in given ? placeOfId.get(Number(given.topic)) : openPlace;
+  const mayBeFolded = place != null && !isFiltered();
+  return mayBeFolded ? { ...parts, open: asOpen([...unfoldedPlaces(), ...ancestorsOf(place)]) } : parts;
 }
 
-// In a notebook's frame, a plain link would lead to the notebook's own address.
+function follow(hash) {
+  const { period } = partOfView(hash);
+  if (period) return goToDocuments(period);
+  const left = openPlace;
+  step(changesFor(hash));
+  arrive(left);
+  remember();
+}
+
 document.addEventListener("click", (event) => {
-  const link = event.target.closest("a");
+  const link = event.target.closest("a[href^='#']");
   const wantsNewTab = event.ctrlKey || event.metaKey || event.shiftKey;
   if (!link || (wantsNewTab && window === parent)) return;
   event.preventDefault();
-  go(link.getAttribute("href"));
+  follow(link.getAttribute("href"));
 });
 
 document.addEventListener("keydown", (event) => {
   if (event.ctrlKey || event.metaKey || event.altKey) return;
-  if (event.key === "Escape" && openPlace !== null) go(linkTo("section", "list"));
+  if (event.key === "Escape" && openPlace !== null) follow(linkTo("section", "list"));
   if (event.key === "/" && !event.target.matches("input[type=search], input[type=text], textarea")) {
     event.preventDefault();
-    go(linkTo("search", byId("search").value));
+    if (openPlace !== null) step({ topic: "", period: "" });
+    byId("search").focus();
+    byId("search").select();
   }
 });
+
+let settling;
+addEventListener("scroll", () => {
+  clearTimeout(settling);
+  settling = setTimeout(remember, SETTLED_MS);
+});
+addEventListener("popstate", followAddress);
+history.scrollRestoration = "manual";
 
 setUpOverview();
 setUpTopic();
 setUpEdits();
-addEventListener("hashchange", route);
-route();
+followAddress();

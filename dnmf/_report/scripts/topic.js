@@ -2,13 +2,10 @@
 
 let openPlace = null;
 
-function fill(id, ...children) {
-  byId(id).replaceChildren();
-  filled(byId(id), {}, children);
-}
-
 function showTerms() {
   const slider = byId("relevance");
+  if (!slider) return;
+  slider.value = view.slider;
   const lambda = 1 - slider.value / slider.max;
   byId("lambda").value = `λ = ${lambda.toFixed(1)}`;
   const { ranked, weights, parts } = topics[openPlace].terms;
@@ -25,48 +22,26 @@ function showTerms() {
   byId("terms").tBodies[0].replaceChildren(...rows);
 }
 
-function documentItem(shown) {
-  const values = shown.values.map((value, at) =>
-    value !== null && html("span", {}, isolated(data.metadata_names[at]), ": ", isolated(value)));
-  const copies = counted(shown.copies, "near copy", "near copies");
-  const name = html("b", {}, isolated(shown.name));
-  return html(
-    "li", {},
-    html("p", { dir: "auto" }, shown.excerpt || name),
-    html(
-      "p", { class: "faint" },
-      Boolean(shown.excerpt) && name,
-      values,
-      !shown.excerpt && html("span", {}, `weight ${shown.weight}`),
-      shown.copies > 0 && html("span", {}, `${copies} passed over`),
-    ),
-  );
-}
-
-function showDocuments({ documents }) {
-  const title = html("h3", {}, `Leading ${words.documents}`);
-  fill("documents", documents.length ? [title, html("ol", {}, documents.map(documentItem))] : []);
+// A table of other topics, each with a figure. Images stand side by side instead.
+function showOthers(id, title, places, figureOf) {
+  const row = (place, at) => html("tr", {}, html("td", {}, linkToTopic(place)), html("td", { class: "number faint" }, figureOf(place, at)));
+  function tile(place, at) {
+    const link = linkToTopic(place);
+    link.prepend(imageOf(place)?.cloneNode() ?? "");
+    return html("li", {}, link, " ", html("small", {}, figureOf(place, at)));
+  }
+  const others = data.image_lines ? html("ol", {}, places.map(tile)) : html("table", { class: "bars" }, html("tbody", {}, places.map(row)));
+  fill(id, places.length ? [html("h3", {}, title), others] : []);
 }
 
 function showNeighbours({ neighbours }) {
-  const rows = neighbours.map(([place, cosine]) => html(
-    "tr", {},
-    html("td", {}, linkToTopic(place)),
-    html("td", { class: "number faint" }, `cosine ${cosine.toFixed(2)}`),
-  ));
-  const title = html("h3", {}, `Nearest ${words.topics}`);
-  fill("neighbours", rows.length ? [title, html("table", { class: "bars" }, html("tbody", {}, rows))] : []);
+  const places = neighbours.map(([place]) => place);
+  showOthers("neighbours", `Nearest ${words.topics}`, places, (_, at) => `cosine ${neighbours[at][1].toFixed(2)}`);
 }
 
 function showChildren(place) {
   const largestFirst = [...childrenOf[place]].sort((a, b) => topics[b].share - topics[a].share);
-  const rows = largestFirst.map((child) => html(
-    "tr", {},
-    html("td", {}, linkToTopic(child)),
-    html("td", { class: "number faint" }, percent(topics[child].share)),
-  ));
-  const title = html("h3", {}, `Its ${words.topics}`);
-  fill("children", rows.length ? [title, html("table", { class: "bars" }, html("tbody", {}, rows))] : []);
+  showOthers("children", `Its ${words.topics}`, largestFirst, (child) => percent(topics[child].share));
 }
 
 // Where the topic stands in the tree, and how people have steered it.
@@ -87,23 +62,31 @@ function showTitle(place) {
 }
 
 function fillGrouping(section, grouping) {
-  const groups = groupsOf(grouping, openPlace);
+  const groups = withShares(grouping, openPlace, grouping.groups);
   const points = grouping.positions ? pointsOf(grouping, openPlace) : [];
   const title = html("h3", {}, "Share by ", isolated(grouping.column));
+  const hasDocuments = grouping === mainGrouping && data.documents.length > 0;
+  function titleOfGroup({ label, first }) {
+    const isInAPool = hasDocuments && first < (grouping.pools.at(-1)?.stop ?? 0);
+    return isInAPool ? html("a", { href: linkTo("period", label) }, isolated(label)) : isolated(label);
+  }
   if (points.length < 3) {
-    if (!grouping.is_ordered) groups.sort((a, b) => b.share - a.share);
-    return filled(section, {}, [title, groupBars(groups)]);
+    if (!grouping.is_ordered) groups.sort((a, b) => b.standing - a.standing);
+    return filled(section, {}, [title, groupBars(groups, titleOfGroup)]);
   }
   const chart = lineChart(points, section.offsetWidth, {
     grouping,
     level: topics[openPlace].share,
-    describe: ({ label, share, rows }) =>
-      `${label}, making up ${percent(share)} of its ${counted(rows, words.document, words.documents)}`,
+    describe: ({ label, share, rows }) => `${label}, making up ${percent(share)} of its ${countedDocuments(rows)}`,
+    choose: hasDocuments ? (point) => goToDocuments(keyOfPool(point)) : null,
   });
-  const isPart = groups.length > points.length;
-  const offLine = isPart ? " Missing values and tiny groups are only in the table." : "";
-  const note = html("p", { class: "faint" }, `The dashed line is the overall share.${offLine}`);
-  return filled(section, {}, [title, chart, note, groupBars(groups, 0)]);
+  const sentences = [
+    hasDocuments && `Choose a point for its ${words.documents}.`,
+    "The dashed line is the overall share.",
+    points.length < grouping.positions.length && `Groups of under ${countedDocuments(grouping.least_rows)} are pooled.`,
+  ];
+  const note = html("p", { class: "faint" }, sentences.filter(Boolean).join(" "));
+  return filled(section, {}, [title, chart, note, groupBars(groups, titleOfGroup, 0)]);
 }
 
 // Charts are drawn to the width that they have, so these are made again when that changes.
@@ -140,35 +123,42 @@ function showSteps(place) {
   }
 }
 
-function showTopic(place) {
-  openPlace = place;
+function showFacts(place) {
   const topic = topics[place];
-  showTitle(place);
-  showOrigin(place);
-  if (!overview.matches) ancestorsOf(place).forEach((own) => unfolded.add(own));
-  if (topic.level) showRows();
   const rank = 1 + ofLevel(topic.level).filter((other) => topics[other].share > topic.share).length;
-  const group = byId("among")?.selectedOptions[0];
+  const [from, to] = overview.growth ? chosenPeriods().map(({ label }, at) => `${percent(overview.growth[place][at])} in ${label}`) : [];
   const facts = [
     `Share ${percent(topic.share)}, the ${rank > 1 ? `${ordinal(rank)} ` : ""}largest`,
-    group?.value && `${percent(overview.shares[place])} in ${group.text}`,
+    groupsByKey.has(view.group) && `${percent(overview.shares[place])} in ${view.group}`,
+    from && `from ${from} to ${to}`,
     topic.coherence !== null && `coherence ${topic.coherence.toFixed(2)}`,
     topic.stability !== null && `stability ${topic.stability.toFixed(2)}`,
   ];
   fill("topic-facts", facts.filter(Boolean).join(" · "));
-  fill("topic-marks", topic.marks.map(({ label, reason }) =>
-    html("p", { class: "notice" }, html("b", {}, `${capitalized(label)}. `), reason)));
   fill("topic-match", unlistedMatches(place, overview.matches?.[place]));
+}
+
+// Redraws what depends on the parts of the view that `hasChanged`.
+function showTopic(hasChanged) {
+  const place = openPlace;
+  showFacts(place);
   showSteps(place);
-  showTerms();
+  if (hasChanged("topic", "slider")) showTerms();
+  if (hasChanged("topic", "period")) showDocuments(place);
+  if (!hasChanged("topic")) return;
+  showTitle(place);
+  showOrigin(place);
+  fill("topic-change", changeOf(place));
+  fill("topic-marks", topics[place].marks.map(({ label, reason }) =>
+    html("p", { class: "notice" }, html("b", {}, `${capitalized(label)}. `), reason)));
   showChildren(place);
-  showNeighbours(topic);
+  showNeighbours(topics[place]);
   showEditForm();
-  showDocuments(topic);
   showCharts();
 }
 
 function setUpTopic() {
-  byId("relevance").addEventListener("input", showTerms);
+  byId("relevance")?.addEventListener("input", ({ target }) => adjust({ slider: target.value }));
   whenResized(byId("topic"), showCharts);
+  setUpDocuments();
 }

@@ -5,7 +5,13 @@ const parentOf = (place) => placeOfId.get(topics[place].parent);
 const childrenOf = topics.map(() => []);
 topics.forEach((_, place) => childrenOf[parentOf(place)]?.push(place));
 
-const unfolded = new Set();
+const placeOfView = () => (/^\d+$/.test(view.topic) ? placeOfId.get(Number(view.topic)) : undefined);
+
+const unfoldedPlaces = () => new Set(view.open.split("-").filter(Boolean).map((id) => placeOfId.get(Number(id))));
+
+const asOpen = (places) => [...new Set(places)].flatMap((place) => topics[place]?.id ?? []).join("-");
+
+const leavesOf = (place) => (childrenOf[place].length ? childrenOf[place].flatMap(leavesOf) : [place]);
 
 const ofLevel = (level) => [...topics.keys()].filter((place) => topics[place].level === level);
 
@@ -17,15 +23,15 @@ function ancestorsOf(place) {
 }
 
 // These topics in order, each followed by its children if it is unfolded.
-function unfoldedFrom(places, compare) {
+function unfoldedFrom(places, unfolded, compare) {
   return [...places].sort(compare).flatMap((place) =>
-    [place, ...(unfolded.has(place) ? unfoldedFrom(childrenOf[place], compare) : [])]);
+    [place, ...(unfolded.has(place) ? unfoldedFrom(childrenOf[place], unfolded, compare) : [])]);
 }
 
-// The name that a topic has been given, or else its first terms.
+// The name that a topic has been given, or else its first terms. Those of an image are only pixels.
 function titleOf(place, count) {
   const { name, terms } = topics[place];
-  return name ? [name] : terms.leading.slice(0, count);
+  return name ? [name] : data.image_lines ? [] : terms.leading.slice(0, count);
 }
 
 function linkToTopic(place, count = 5) {
@@ -33,12 +39,13 @@ function linkToTopic(place, count = 5) {
   return html("a", { href: linkTo("topic", id) }, html("b", {}, `${id} `), listed(titleOf(place, count)));
 }
 
-function foldingButton(place, onChange) {
+function foldingButton(place) {
   const children = counted(childrenOf[place].length, words.topic, words.topics);
   const button = html("button", { type: "button", class: "fold", "aria-label": `${children} of ${topics[place].id}` });
   button.addEventListener("click", () => {
+    const unfolded = unfoldedPlaces();
     if (!unfolded.delete(place)) unfolded.add(place);
-    onChange();
+    adjust({ open: asOpen(unfolded) });
     button.focus({ preventScroll: true });
   });
   return button;

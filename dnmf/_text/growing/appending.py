@@ -32,7 +32,7 @@ from dnmf._store.locks import lock
 from dnmf._store.origin import lasting_path
 from dnmf._store.shelves import Bench, Shelf, open_bench
 from dnmf._store.sparse_writing import RowPart, SparseRows
-from dnmf._store.vectorizer import read_learned, write_learned
+from dnmf._store.vectorizer import FINDINGS, read_learned, write_learned
 from dnmf._text.counted import CountedCorpus
 from dnmf._text.growing import merging
 from dnmf._text.growing.reading import read_counts, read_segment
@@ -255,15 +255,15 @@ class _PendingCommit:
         choice = self._term_changes, self._width, recipe.limits, n, self._seen.replaced()
         with phase("choose terms", self._pipeline.progress):
             select = partial(write_selection, *choice, budget, self._store.part(name))
-            count, families = workers.run(select, "choose terms")
+            count, left_out = workers.run(select, "choose terms")
         if not count:
             warn(f"No term passes min_df and max_df among the {n:,} documents so far.")
         if learned := self._learned:
-            write_learned(self._store.part(name), learned.with_copies(families).packed())
+            write_learned(self._store.part(name), learned.with_copies(left_out.families).packed())
         return Commit(
             number=self.number,
             time=max(time.time(), self._base.time if self._base else 0),
-            vectorizer=self._pipeline.stored_recipe(self._learned),
+            vectorizer=self._pipeline.stored_recipe(self._learned, left_out.too_common),
             dtype=self._pipeline.dtype.name,
             segments=tuple(self._segments),
             selection=name,
@@ -329,7 +329,7 @@ def _compare_settings(base: Commit, pipeline: Pipeline, corpus: Location) -> boo
 
     given = recipe.stored | {"dtype": pipeline.dtype.name}
     stored = given | base.vectorizer | {"dtype": base.dtype}  # an older one has no digest
-    stored.pop("learned", None)
+    stored = {name: value for name, value in stored.items() if name not in FINDINGS}
     if changes := [f"{x} from {stored[x]} to {given.get(x)}" for x in _differing(given, stored)]:
         warn(
             f"This call changes {', '.join(changes)}, for all of {corpus}. To undo that, append "

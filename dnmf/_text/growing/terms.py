@@ -20,12 +20,12 @@ from dnmf._store.frequencies import Frequencies
 from dnmf._store.location import Location
 from dnmf._store.shelves import Bench, Bundle, Shelf
 from dnmf._text.choosing import TermLimits
-from dnmf._text.copies import Families
 from dnmf._text.counting import Tally
 from dnmf._text.kernels.utf8 import PADDING
 from dnmf._text.runs import RunCounts
 from dnmf._text.strings import Strings, offsets_of, padded, spans_between
 from dnmf._text.vocabulary import (
+    LeftOut,
     RunningTally,
     ShelvedTally,
     in_columns,
@@ -200,33 +200,30 @@ def write_selection(
     replaced: NDArray,
     budget: int,
     place: Location,
-) -> tuple[int, Families]:
-    """Write the terms that `vectorize` would choose among n documents.
-
-    Tells how many they are, and gives the families of copies.
-    """
+) -> tuple[int, LeftOut]:
+    """Write the terms that `vectorize` would choose among n documents, and tell their number."""
     tallies = _tallies(changes, width, budget)
-    terms, frequencies, numbers, families = _chosen_terms(tallies, n, limits)
+    terms, frequencies, numbers, left_out = _chosen_terms(tallies, n, limits)
     names = np.array([term for some in terms.lists() for term in some], object)
     Selection(numbers, names, frequencies, replaced).write(place)
-    return len(numbers), families
+    return len(numbers), left_out
 
 
 def _chosen_terms(
     tallies: Iterable[Tally], n: int, limits: TermLimits
-) -> tuple[Strings, Frequencies, NDArray, Families]:
+) -> tuple[Strings, Frequencies, NDArray, LeftOut]:
     """Choose among the terms of some tallies, no two of which share a term.
 
     Gives the terms in scikit-learn's order, their frequencies, and their positions in the tallies
-    as if those were one. Last come the families of copies.
+    as if those were one.
     """
     passed = []
     positions = []
     first = 0
-    families: list[Families] = []
+    left_out = None
     for tally in tallies:
-        more = Families.among(tally.terms, tally.totals[:, 0], first)
-        families = [Families.joined([*families, more])]
+        more = LeftOut.of(tally, n, limits, first)
+        left_out = left_out | more if left_out else more
         is_kept = passing(tally, n, limits)
         passed.append(Tally(tally.terms[is_kept].compact(), tally.totals[is_kept]))
         positions.append(first + np.flatnonzero(is_kept))
@@ -236,7 +233,8 @@ def _chosen_terms(
     order = order[limits.most_frequent(kept.totals[order, 1])]
     documents, uses = kept.totals[order].T.astype(float)
     frequencies = Frequencies(documents, uses, fractions=0)
-    return kept.terms[order].compact(), frequencies, np.concatenate(positions)[order], families[0]
+    assert left_out
+    return kept.terms[order].compact(), frequencies, np.concatenate(positions)[order], left_out
 
 
 def _tallies(changes: Sequence[TermChanges], width: int, budget: int) -> Iterator[Tally]:

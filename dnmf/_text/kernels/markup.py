@@ -5,6 +5,12 @@ from numpy.typing import NDArray
 
 from dnmf._kernels.jit import bare_kernel, helper
 
+# The elements that may stand within a word.
+INLINE = {
+    *("a", "abbr", "b", "bdi", "bdo", "big", "cite", "code", "data", "del", "dfn", "em", "font"),
+    *("i", "ins", "kbd", "mark", "nobr", "s", "samp", "small", "span", "strike", "strong", "sub"),
+    *("time", "tt", "u", "var", "wbr"),
+}
 _ALPHANUMERIC = b"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789"
 
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dnmf._metadata.columns import Columns
 from dnmf._text.strings import Strings, offsets_of
+
+if TYPE_CHECKING:  # a tagger has no use for pyarrow
+    import pyarrow as pa
+
+    from dnmf._metadata.columns import Columns
 
 BATCH_BYTES = 4_400_000  # under the 10 MB at which Dask warns of a large argument
 SMALL_BYTES = 1_100_000  # which Python is through with long before a kernel is first compiled
@@ -45,8 +47,10 @@ class Texts:
     def contents(self) -> list[Content]:
         return [self.listed.get(k, text) for k, text in enumerate(self.strings.tolist())]
 
-    def excerpts(self, characters: int) -> pa.Array:
+    def excerpts(self, characters: int) -> "pa.Array":
         """The beginning of each document."""
+        import pyarrow.compute as pc
+
         data = self.strings.data
         starts, stops = self.strings.spans.T
         cuts = np.minimum(stops, starts + _LONGEST_CHARACTER * characters)
@@ -94,7 +98,7 @@ class DocumentInfo:
 
     own_ids: list[Any]  # None where a document has none
     places: Places | None = None
-    metadata: Columns = field(default_factory=dict)
+    metadata: "Columns" = field(default_factory=dict)
     # By each field that was asked for and is in none of these records, the error for that.
     absent: dict[str, str] = field(default_factory=dict)
     has_text: bool = True  # whether any of the records has a text field

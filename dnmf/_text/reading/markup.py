@@ -21,6 +21,7 @@ import numpy as np
 
 from dnmf._files.encodings import declared_codec
 from dnmf._files.files import LONGEST_RECORD, File, too_long
+from dnmf._text.kernels.markup import INLINE
 from dnmf._text.reading.documents import DocumentInfo, Documents, Places, Texts
 from dnmf._text.reading.fields import documents_of
 from dnmf._text.reading.finding import POSTMARK, CorpusFile
@@ -31,11 +32,6 @@ _CHARSET = re.compile(rb"""<(?:meta[^>]+charset|\?xml[^>]+encoding)\s*=\s*["']?(
 _BYTES_WITH_A_CHARSET = 8192
 _UNSEEN = {"script", "style", "template", "noscript", "svg", "iframe", "xml"}
 # These may stand within a word. Any other tag ends one.
-INLINE = {
-    *("a", "abbr", "b", "bdi", "bdo", "big", "cite", "code", "data", "del", "dfn", "em", "font"),
-    *("i", "ins", "kbd", "mark", "nobr", "s", "samp", "small", "span", "strike", "strong", "sub"),
-    *("time", "tt", "u", "var", "wbr"),
-}
 _SPACES = re.compile(r"[^\S\n]+")
 _BLANK_LINES = re.compile(r" ?\n\s*")
 
