@@ -13,7 +13,7 @@ from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.metrics import average_precision_score, normalized_mutual_info_score
 
 SWEEPS = 1000  # MALLET's default; both samplers tune their priors as they go
-SEEDS_PRIOR = 100  # in counts, for a seed in its own topic
+SEEDS_PRIOR = 0.01  # of all words, for a seed in its own topic, as in R's seededlda
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 
 
@@ -31,9 +31,10 @@ def tomotopys_shares(texts, r, seed, seed_terms=()):
     model = tomotopy.LDAModel(k=r, seed=seed)
     for words in filter(None, documents):
         model.add_doc(words)
+    pseudo_count = SEEDS_PRIOR * sum(map(len, documents))
     for topic, words in enumerate(seed_terms):
         for word in words:
-            prior = np.where(np.arange(r) == topic, SEEDS_PRIOR, model.eta / 100)
+            prior = np.where(np.arange(r) == topic, pseudo_count, model.eta / 100)
             model.set_word_prior(word, prior.tolist())
     model.burn_in = SWEEPS // 10
     model.train(SWEEPS, workers=1)

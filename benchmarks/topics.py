@@ -83,7 +83,7 @@ def report(arguments):
 
 
 def browsing(browser, path):
-    """Seconds until the table and the map are drawn, for a search, and for opening a topic."""
+    """Seconds until the overview is drawn, for a search, and for opening a topic."""
     painted = "new Promise((done) => requestAnimationFrame(() => setTimeout(done)))"
     with opened(browser, path) as page:
 
@@ -92,10 +92,10 @@ def browsing(browser, path):
             page.wait_for_selector(selector)
             page.evaluate(painted)
 
-        until("#map-window circle")
+        until("#topics .sketch svg")
         loading = page.evaluate("performance.now()") / 1000  # since the page was asked for
         search = partial(page.fill, "#search", "interrupt")
-        searching = timed(partial(until, "#map-window .passed-over circle", search))[0]
+        searching = timed(partial(until, "#topics.searched", search))[0]
         opening = timed(partial(until, "#terms a", partial(page.keyboard.press, "Enter")))[0]
     return loading, searching, opening
 
@@ -104,8 +104,8 @@ def page(arguments):
     V = dated_kernel(arguments.work)
 
     def rows():
-        for r in (50, 1000):
-            result = arguments.work / f"topics-{r}.zarr"
+        for r in (50, 1000, "40,2000"):
+            result = arguments.work / f"topics-{str(r).rpartition(',')[2]}.zarr"
             path = result.with_suffix(".html").resolve()
             fitting, _ = fit_command(V, r, result)
             writing, peak = medians(partial(report_command, result, path), 1)
