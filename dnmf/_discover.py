@@ -15,6 +15,7 @@ from dnmf._errors import InputError
 from dnmf._metadata.date_settings import DateSettings
 from dnmf._nightly import NightlyJob, run_job
 from dnmf._report.report import title_for
+from dnmf._tagging.model_file import IN_A_FOLDER
 from dnmf._text.reading.finding import MayRepeat
 from dnmf._text.reading.options import IF_ANY
 from dnmf._types import Json
@@ -91,7 +92,9 @@ def discover(
     [['match', 'team'], ['rain', 'wind']]
     """
     dates = DateSettings(day_first, time_zone).given
-    table = assignments and os.fspath(assignments)
+    if not isinstance(assignments, str | os.PathLike | None):
+        raise InputError(f"assignments must be the path of a file or folder, not {assignments!r}.")
+    table = None if assignments is None else os.fspath(assignments)
     job = job_for(
         text, r, output, settings, run=run, keep=keep, edits=edits, assignments=table, dates=dates
     )
@@ -120,7 +123,7 @@ def job_for(text: Any, r: Any, output: Any, settings: Json, **others: Any) -> Ni
         vectorize=_FOR_THE_TEXT | {name: settings[name] for name in settings.keys() & of_vectorize},
         names_its_run=True,
         report=f"{folder}/report.html",
-        model=f"{folder}/model.dnmf",
+        model=f"{folder}/{IN_A_FOLDER}",
         title=title_for(folder, settings.get("storage_options")),
         **others,
     )

@@ -19,10 +19,10 @@ from dnmf._api.prepare import prepared_if_asked
 from dnmf._api.result import Result, factorization_of, result_of
 from dnmf._checks import check_integer
 from dnmf._errors import InputError, OtherRunError
-from dnmf._files.exports import check_table_path
 from dnmf._files.files import File
 from dnmf._fitting.tree.editing import edit_in_place
 from dnmf._inputs.readers import at_commits
+from dnmf._publishing import check_assignments, check_model, check_place
 from dnmf._results.edits import Edits
 from dnmf._results.series import Series
 from dnmf._starts.start import START_NAMES, StartOfFinishedRun
@@ -81,10 +81,6 @@ class NightlyJob:
             )
         if self.keep is not None:
             check_integer("keep", self.keep)
-        if self.assignments is not None:
-            check_table_path(self.assignments, self.storage_options)
-        if self.model is not None and (missing := self.fit.get("missing")):
-            raise InputError(f"A model (--model) cannot serve missing={missing!r}. Drop one.")
 
     @property
     def storage_options(self) -> Options:
@@ -108,6 +104,7 @@ class NightlyJob:
 def run_job(job: NightlyJob) -> Json:
     """Take the job's steps, and give its summary. The factors are let go before the report."""
     edits = job.read_edits()
+    _check_products(job)
     if job.text is not None:
         checked_tree(job.V, job.ranks, **job.fit)  # since the text may take hours
         _add_text(job)
@@ -122,6 +119,16 @@ def run_job(job: NightlyJob) -> Json:
         )
     _publish(job)
     return summary
+
+
+def _check_products(job: NightlyJob) -> None:
+    for path in filter(None, (job.model, job.assignments)):
+        check_place(path, job.text, job.output)
+    if job.model is not None:
+        matrices = [] if job.text is not None else [job.V] if isinstance(job.V, str) else job.V
+        check_model(job.model, matrices, job.fit.get("missing"), job.storage_options)
+    if job.assignments is not None:
+        check_assignments(job.assignments, job.storage_options)
 
 
 def _publish(job: NightlyJob) -> None:

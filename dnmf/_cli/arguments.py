@@ -483,7 +483,12 @@ def parse(argv: list[str] | None) -> dict[str, Any]:
                 how |= {"action": "append"}
             names = f"--{flag.name.replace('_', '-')}", *flag.aliases
             command.add_argument(*names, dest=flag.name, help=flag.help, **how)
-    given = vars(parser.parse_args(argv))
+    known, others = parser.parse_known_args(argv)
+    given = vars(known)
+    if given["command"] == "tag" and not any(each.startswith("-") for each in others):
+        given["text"] = given.get("text", []) + others  # argparse misses those after a flag
+    elif others:
+        parser.error(f"unrecognized arguments: {' '.join(others)}")
     for name in given.keys() & {"ranks", "ngram_range"}:
         given[name] = [each for group in given[name] for each in group]
     if "stop_words" in given:

@@ -1,14 +1,15 @@
 """`dnmf tag`: a line of JSON with the topics of each text."""
 
 import json
+import os
 import sys
-from itertools import islice
+from collections.abc import Iterator
 
 from dnmf._cli.configuration import tokenizer_named
 from dnmf._store.paths import Options
 from dnmf._tagging.tagger import load_model
 
-_LINES_AT_ONCE = 1000
+_BYTES_AT_ONCE = 1 << 20
 
 
 def tag(
@@ -20,7 +21,16 @@ def tag(
 ) -> None:
     own = tokenizer_named(tokenizer) if tokenizer else None
     tagger = load_model(model, tokenizer=own, storage_options=storage_options)
-    texts = iter(text or (line.decode(errors="replace") for line in sys.stdin.buffer))
-    at_once = _LINES_AT_ONCE if text or not sys.stdin.isatty() else 1
-    while batch := list(islice(texts, at_once)):
-        print(*map(json.dumps, tagger.tag_many(batch, top)), sep="\n", flush=True)
+    for texts in [text] if text else _lines_as_they_come():
+        print(*map(json.dumps, tagger.tag_many(texts, top)), sep="\n", flush=True)
+
+
+def _lines_as_they_come() -> Iterator[list[str]]:
+    """The whole lines that standard input has ready, so that no answer waits for later lines."""
+    waiting = b""
+    while more := os.read(sys.stdin.fileno(), _BYTES_AT_ONCE):
+        *lines, waiting = (waiting + more).split(b"\n")
+        if lines:
+            yield [line.decode(errors="replace") for line in lines]
+    if waiting:
+        yield [waiting.decode(errors="replace")]

@@ -71,6 +71,16 @@ def row_groups(file: File) -> list[tuple[int, int]]:
     return []
 
 
+def column_names(file: File) -> list[str]:
+    """There are none if the file is not Parquet."""
+    import pyarrow as arrow
+    import pyarrow.parquet as reader
+
+    with file.stored() as stream, suppress(arrow.ArrowException):
+        return reader.read_schema(stream).names
+    return []
+
+
 def is_text(field: Any) -> bool:
     from pyarrow import types
 

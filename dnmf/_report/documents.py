@@ -62,13 +62,17 @@ def columns_with_urls(names: list[str]) -> list[str]:
 
 
 class DocumentViews:
-    """Makes the page's records of documents, with the values of these columns."""
+    """Makes the page's records of documents, with the values of these columns.
 
-    def __init__(self, names: list[str], documents: list[Document]) -> None:
+    `cut` is the length at which `vectorize` has cut the excerpts, if that is on record.
+    """
+
+    def __init__(self, names: list[str], documents: list[Document], cut: int | None) -> None:
         self._names = names
         lengths = [len(excerpt) for excerpt in {each.excerpt for each in documents} if excerpt]
-        # Several excerpts have the greatest length only if `vectorize` has cut them there.
-        self._cut = max(lengths) if lengths and lengths.count(max(lengths)) > 1 else None
+        # Several excerpts of the greatest length were most likely cut there.
+        guess = max(lengths) if lengths and lengths.count(max(lengths)) > 1 else None
+        self._cut = cut or guess
 
     def of_topics(self, topics: list[list[Document]]) -> list[list[ShownDocument]]:
         """Each topic's leading documents, or its first few if the page would be too large."""

@@ -75,7 +75,7 @@ def _report(result: Factorization, reading: MatrixArguments, options: ReportOpti
     similarities = Similarities.of(result.H, sizes, result.settings)
     marks = marks_of(result, found, similarities)
     topics = _topics(result, found, terms, similarities, marks, first=0)
-    topics, documents = (topics, []) if images else _with_documents(topics, found)
+    topics, documents = (topics, []) if images else _with_documents(result, topics, found)
     true_neighbours = None
     if not result.presentation.levels and len(topics) <= MOST_ON_A_MAP:
         places = similarities.places().round(4)
@@ -124,11 +124,12 @@ def _report(result: Factorization, reading: MatrixArguments, options: ReportOpti
 
 
 def _with_documents(
-    topics: list[Topic], found: Findings
+    result: Factorization, topics: list[Topic], found: Findings
 ) -> tuple[list[Topic], list[ShownDocument]]:
     """The topics with their leading documents; and those of the periods, which topics share."""
     everyone = [*chain(*found.documents), *(each for _, each in chain(*found.in_periods))]
-    views = DocumentViews(found.metadata_names, everyone)
+    cut = result.vocabulary.vectorizer.recipe.get("excerpts") if result.vocabulary else None
+    views = DocumentViews(found.metadata_names, everyone, cut)
     documents, by_group = views.of_periods(found.in_periods or [[] for _ in topics])
     own = zip(topics, views.of_topics(found.documents), by_group, strict=True)
     return [replace(topic, documents=x, by_group=y) for topic, x, y in own], documents

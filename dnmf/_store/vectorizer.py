@@ -12,7 +12,7 @@ from dnmf._store.weightings import WITH_IDF, is_weighted
 from dnmf._types import Array, Json
 
 LEARNED = "_learned"  # the array beside the idf
-FINDINGS = ("learned", "too_common")  # the entries of a stored recipe that are no settings
+FINDINGS = ("learned", "too_common", "excerpts")  # of a stored recipe, and none decides the matrix
 
 
 @dataclass(frozen=True)

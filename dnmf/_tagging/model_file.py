@@ -14,6 +14,7 @@ from dnmf._errors import InputError
 from dnmf._types import Json
 
 FORMAT = 1  # of this file alone
+IN_A_FOLDER = "model.dnmf"  # its name in the output of `discover`
 _MANIFEST = "dnmf-model.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError)
 

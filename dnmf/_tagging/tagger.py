@@ -9,7 +9,7 @@ from dnmf._checks import check_integer
 from dnmf._errors import InputError
 from dnmf._store.credentials import redact
 from dnmf._store.paths import Options, filesystem, is_url, local_path
-from dnmf._tagging.model_file import ModelFile
+from dnmf._tagging.model_file import IN_A_FOLDER, ModelFile
 
 if TYPE_CHECKING:
     from dnmf._tagging.solving import TextSolver
@@ -117,7 +117,8 @@ def _batches(texts: Iterable[Any], most: int) -> Iterator[list[str]]:
 
 def _content_of(path: str, options: Options) -> bytes:
     if not is_url(path):
-        return local_path(path).read_bytes()
+        place = local_path(path)
+        return (place / IN_A_FOLDER if place.is_dir() else place).read_bytes()
     system, name = filesystem(path, options, retries_itself=True)
     return system.cat_file(name)
 
@@ -133,7 +134,7 @@ def load_model(
     Parameters
     ----------
     path
-        The file's path or URL.
+        The file's path or URL, or a local folder that `discover` wrote.
     tokenizer
         The one that `vectorize` was given, if any. No file can hold it.
     storage_options

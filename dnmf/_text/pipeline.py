@@ -111,7 +111,11 @@ class Pipeline:
         warn_of_empty_rows(writer.empty_rows, n)
 
     def stored_recipe(self, learned: Learned | None, too_common: list[str] | None) -> Json:
-        found = {"learned": learned and learned.summary, "too_common": too_common}
+        found = {
+            "learned": learned and learned.summary,
+            "too_common": too_common,
+            "excerpts": self.source.excerpts or None,
+        }
         return self.recipe.stored | {name: x for name, x in found.items() if x is not None}
 
     def in_memory(self) -> sp.csr_array:

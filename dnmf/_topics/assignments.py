@@ -1,8 +1,9 @@
 """Each document's largest topics, as a long table that is made some rows at a time."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,10 @@ from dnmf._errors import InputError
 from dnmf._files.exports import ExportTable, free_name
 from dnmf._kernels.leading import leading_in_rows
 from dnmf._matrix.factors import named_slabs, sizes_of
+from dnmf._metadata.column_types import DATE
+from dnmf._metadata.date_reading import DateReader
+from dnmf._metadata.date_settings import DateSettings
+from dnmf._metadata.profiles import ColumnReading
 from dnmf._metadata.tables import Table
 from dnmf._results.record import Factorization
 from dnmf._store.lazy import part_of
@@ -23,6 +28,8 @@ from dnmf._topics.fitted_matrix import MatrixArguments, open_fitted
 from dnmf._topics.shares import Slab, scales_for
 from dnmf._types import Array, Names
 
+COLUMNS = ("document", "topic", "name", "rank", "share")
+_ON_THE_FLOOR = 1e-6  # of a typical row; multiplicative steps leave an empty one just above zero
 _ROWS_AT_ONCE = 1 << 16  # of the table, which may repeat long values of metadata
 
 
@@ -37,8 +44,10 @@ class Assignments:
     ids: NDArray
     names: list[str]
     k: int
+    least: float  # what a row's amounts must exceed in all, to have any topic
     metadata: Table | None = None
     columns: tuple[tuple[str, str], ...] = ()  # of the metadata: as asked for, and as it has them
+    dates: dict[str, DateReader] = field(default_factory=dict)  # of the columns that had that type
     span: tuple[int, int | None] = (0, None)
 
     @property
@@ -56,29 +65,31 @@ class Assignments:
     def __iter__(self) -> Iterator[ExportTable]:
         scales = scales_for(self.sizes, self.W.dtype)
         names = Strings.of(self.names).to_arrow().cast(pa.string())
-        values = {
-            asked: _Values(self.metadata.parts(name, *self.span))
-            for asked, name in self.columns
-            if self.metadata
-        }
+        values = {asked: _Values(self._parts_of(name)) for asked, name in self.columns}
         step = max(_ROWS_AT_ONCE // min(self.k, len(scales)), 1)
         for first, rows, documents in named_slabs(self.W, self.documents, *self.span):
             places, shares = leading_in_rows(Slab(first, rows, scales).shares, self.k)
+            if self.least:
+                shares[rows @ self.sizes <= self.least] = 0
             called = self._called(documents, first, len(rows))
             for top in range(0, len(rows), step):
                 own = slice(top, top + step)
                 lines, ranks = np.nonzero(shares[own])
                 topics = places[own][lines, ranks]
+                of_rows = called[own].take(lines), self.ids[topics], names.take(topics), ranks + 1
                 table = ExportTable(
-                    document=called[own].take(lines),
-                    topic=self.ids[topics],
-                    name=names.take(topics),
-                    rank=ranks + 1,
-                    share=shares[own][lines, ranks],
+                    zip(COLUMNS, (*of_rows, shares[own][lines, ranks]), strict=True)
                 )
                 for name, column in values.items():
                     table[free_name(name, table)] = column.next(len(shares[own])).take(lines)
                 yield table
+
+    def _parts_of(self, name: str) -> Iterator[pa.Array]:
+        """A store holds dates as text, on which SQL's functions for dates would fail."""
+        assert self.metadata
+        reader = self.dates.get(name)
+        for part in self.metadata.parts(name, *self.span):
+            yield pa.array(reader.clocks(part), from_pandas=True) if reader else part
 
     def _called(self, documents: NDArray | None, first: int, count: int) -> pa.Array:
         if documents is None:
@@ -116,6 +127,7 @@ def assignments_of(
         ids=topics.ids,
         names=topics.names,
         k=check_integer("k", k),
+        least=_ON_THE_FLOOR * topics.norm / math.sqrt(len(topics.W)) * ("loss" in topics.settings),
     )
     if not metadata:
         if reading.V is not None:
@@ -124,8 +136,12 @@ def assignments_of(
         return
     with open_fitted(topics, reading) as V:
         columns = tuple((name, V.metadata.find(name)) for name in named_columns(metadata, V))
-        for _, name in columns:
-            V.metadata.type_of(name)  # which the table's parts then know
+        # The table's parts know only the types that have been asked for.
+        dated = [name for _, name in columns if V.metadata.type_of(name).kind == DATE]
         V.confirm()
+        profiles = ColumnReading(DateSettings(), V.crew.for_reading).profiles(V.metadata, dated)
+        dates = {name: profile.date_reader for name, profile in profiles.items()}
         table = replace(table, W=V.W, documents=V.row_names, metadata=V.metadata, columns=columns)
-        yield replace(table, are_integers=table.are_integers or topics.row_names is None)
+        yield replace(
+            table, dates=dates, are_integers=table.are_integers or topics.row_names is None
+        )

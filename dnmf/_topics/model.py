@@ -35,15 +35,20 @@ _NEAR_ZERO = 1e-4
 def save_model(result: Factorization, path: Any, overwrite: bool, options: Options) -> None:
     """Write the file, which appears whole. An earlier model there is replaced."""
     there = File(os.fspath(path), options)
-    if not overwrite and size_of_file(there):
-        system, name = there.system(retries_itself=True)
-        with there.reporting():
-            overwrite = is_a_model(system.cat_file(name, start=0, end=_HEAD_BYTES))
-    with new_file(there.path, overwrite, options) as file:
+    with new_file(there.path, overwrite or is_free_for_a_model(there), options) as file:
         model_of(result).write(file)
 
 
-def check_taggable(result: Factorization) -> KnownVocabulary:
+def is_free_for_a_model(file: File) -> bool:
+    """Whether nothing is there, or an earlier model."""
+    if not size_of_file(file):
+        return True
+    return is_a_model(
+        file.ask(lambda system, name: system.cat_file(name, start=0, end=_HEAD_BYTES))
+    )
+
+
+def _vocabulary_for_tagging(result: Factorization) -> KnownVocabulary:
     if (vocabulary := result.vocabulary) is None:
         raise InputError(
             "This result holds no vocabulary, so it cannot tag text. Fit a matrix that vectorize "
@@ -55,7 +60,7 @@ def check_taggable(result: Factorization) -> KnownVocabulary:
 
 
 def model_of(result: Factorization) -> ModelFile:
-    vocabulary = check_taggable(result)
+    vocabulary = _vocabulary_for_tagging(result)
     whole = result.ungrouped or result
     topics = shown(result)
     place_of = {number: at for at, number in enumerate(topics.ids.tolist())}

@@ -46,10 +46,10 @@ def test_the_rows_are_the_largest_shares_in_order(folder, loss):
     shares = row_shares(result).astype(np.float32)
     wanted = [
         (name, topic, rank, share)
-        for name, row in shares.dropna().iterrows()
+        for name, row in shares.drop("d7").iterrows()
         for rank, (topic, share) in enumerate(row[row > 0].nlargest(2).items(), 1)
     ]
-    assert list(table) == COLUMNS and (loss == "kl" or "d7" not in set(table["document"]))
+    assert list(table) == COLUMNS
     assert table[["document", "rank"]].values.tolist() == [[x[0], x[2]] for x in wanted]
     np.testing.assert_allclose(table["share"], [x[3] for x in wanted], rtol=1e-4)
     clear = table["share"].to_numpy() > 1e-3
@@ -182,3 +182,43 @@ def test_groups_may_be_given_as_values():
     result, groups = dnmf.fit(V, 2), np.arange(90) % 3
     found = result.top_documents(1, by=groups)
     assert found[1] == {k: [k + 3 * result.W[k::3, 1].argmax()] for k in range(3)}
+
+
+def test_typed_dates_are_timestamps_for_sql(frame, tmp_path):
+    days = pd.to_datetime(frame["date"])
+    typed = frame.assign(
+        day=days, moment=(days + pd.Timedelta(hours=1)).dt.tz_localize("Asia/Tokyo")
+    )
+    dnmf.discover(typed, 3, output=tmp_path / "out", assignments=tmp_path / "out/table.parquet")
+    table = pd.read_parquet(tmp_path / "out/table.parquet").query("rank == 1")
+    wanted = typed.set_index("id").loc[table["document"]]
+    np.testing.assert_array_equal(table["day"], wanted["day"])
+    np.testing.assert_array_equal(table["moment"], wanted["day"] - pd.Timedelta(hours=8))
+    assert table["date"].tolist() == wanted["date"].tolist()
+
+
+def test_a_job_replaces_only_its_own_and_refuses_before_any_work(command, frame, tmp_path):
+    (tmp_path / "text").mkdir()
+    frame.to_parquet(tmp_path / "text/a.parquet")
+    (tmp_path / "parts").mkdir()
+    for name in ("mine.parquet", "parts/part-00000.parquet"):
+        frame.to_parquet(tmp_path / name)
+    frame.to_csv(tmp_path / "mine.csv")
+    np.save(tmp_path / "V.npy", planted())
+    before = {path: path.stat().st_size for path in tmp_path.rglob("*")}
+    for text, path, cause in (
+        ("text", "text/table.parquet", "among the text"),
+        ("text/*.parquet", "text/table.parquet", "among the text"),
+        ("text/a.parquet", "text/a.parquet", "among the text"),
+        ("text", "mine.parquet", "no table of assignments"),
+        ("text", "mine.csv", "no table of assignments"),
+        ("text", "parts", "no table of assignments"),
+        ("text", "nowhere/table.csv", "does not exist"),
+    ):
+        with pytest.raises(dnmf.InputError, match=cause):
+            dnmf.discover(tmp_path / text, 3, output=tmp_path / "out", assignments=tmp_path / path)
+    job = "fit", tmp_path / "V.npy", "-r", 2, "-o", tmp_path / "out"
+    assert "that vectorize wrote" in command(*job, "--model", tmp_path / "model")[2]
+    assert before == {path: path.stat().st_size for path in tmp_path.rglob("*")}
+    for path in ("table.csv", "new/") * 2:
+        assert command(*job, "--assignments", f"{tmp_path}/{path}")[0] == 0

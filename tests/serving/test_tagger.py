@@ -130,7 +130,7 @@ def test_a_text_is_only_ever_text(tagger, result, tmp_path, monkeypatch, command
     assert wanted and tagger.tag(f"{word}.txt") == tagger.tag_many([f"{word}.txt"])[0] == wanted
     for V in (f"{word}.txt", [f"{word}.txt"], iter([f"{word}.txt"])):
         np.testing.assert_array_equal(result.transform(V, as_text=True), result.transform([word]))
-    assert json.loads(command("tag", folder / "model.dnmf", f"{word}.txt")[1]) == wanted
+    assert json.loads(command("tag", folder, "-k", 3, f"{word}.txt")[1]) == wanted
     assert len(command("transform", folder / "runs", word, "--as-text")[1].splitlines()) == 2
     without = [
         "",
@@ -252,3 +252,12 @@ def test_the_example_serves_each_nights_model(result, tmp_path):
             assert json.load(direct.open(url, NEW[0].encode()))[0] == first | {"name": "Renamed"}
         finally:
             server.terminate()
+
+
+def test_the_command_answers_each_line_as_it_comes(folder, tagger):
+    command = [sys.executable, "-m", "dnmf", "tag", folder]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        for text in (NEW[1], ""):
+            process.stdin.write(f"{text}\n".encode())
+            process.stdin.flush()
+            assert json.loads(process.stdout.readline()) == tagger.tag(text)

@@ -164,6 +164,7 @@ def test_a_query_follows_a_token_pattern(browser, tmp_path):
         expect(page.get_by_role("status")).to_contain_text("“ab” does not fit the pattern")
 
 
+@pytest.mark.slow
 def test_every_terms_link_lists_its_topic(browser, folder, tmp_path):
     with page_of(browser, dnmf.fit(folder / "V", 8), tmp_path, "#topic=5&slider=7") as page:
         for at in range(page.locator("#terms a").count()):
@@ -184,6 +185,9 @@ def test_back_reload_and_links_restore_the_whole_view(browser, report, result):
         page.locator("#topics tbody a").last.dispatch_event("click")
         page.get_by_role("slider").fill("6")
         link = page.url
+        page.locator("#previous").dispatch_event("contextmenu")
+        copied = page.locator("#previous").get_attribute("href")
+        assert copied == "#" + link.partition("#")[2].replace(f"c={order[-1]}", f"c={order[-2]}")
         page.locator("#terms a").first.click()
         assert listed_ids(page) == order[-1:]
         page.go_back()

@@ -195,3 +195,9 @@ def test_a_card_reads_no_large_matrix_and_no_lazy_factor(folder, result):
     assert "Share of" in result._repr_html_()
     lazy = dnmf.load(folder / "topics", memory_limit="4kB")._repr_html_()
     assert "<iframe" not in lazy and "result.report()" in lazy
+
+
+def test_whole_short_texts_are_shown_whole(tmp_path):
+    texts = ["rain and wind now", "wind, then rain", "a team won, match", "a match for team"]
+    page = dnmf.discover(texts, 2, output=tmp_path).report()
+    assert [len(own[0]["excerpt"]) for own in field(data_of(page), "documents")] == [17, 17]

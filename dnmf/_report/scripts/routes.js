@@ -49,6 +49,7 @@ function followAddress() {
 // A link names one part of the view. This adds what must change along with that.
 function changesFor(hash) {
   const given = partOfView(hash);
+  if ("period" in given) return given;
   const parts = { topic: "", period: "", section: "", ...given };
   if ("search" in given) return { ...parts, mark: "", sort: "", reversed: "" };
   const place = "topic" in given ? placeOfId.get(Number(given.topic)) : openPlace;
@@ -65,13 +66,31 @@ function follow(hash) {
   remember();
 }
 
-document.addEventListener("click", (event) => {
-  const link = event.target.closest("a[href^='#']");
-  const wantsNewTab = event.ctrlKey || event.metaKey || event.shiftKey;
-  if (!link || (wantsNewTab && window === parent)) return;
-  event.preventDefault();
-  follow(link.getAttribute("href"));
-});
+// A link that is copied, or opened in a new tab, must have the whole view. It gets that just before.
+const widened = new WeakMap();
+
+function ownPart(link) {
+  const { part, wide } = widened.get(link) ?? {};
+  return link.getAttribute("href") === wide ? part : link.getAttribute("href");
+}
+
+function widen(link) {
+  const part = ownPart(link);
+  const wide = `#${addressOf({ ...view, ...changesFor(part) }).split("#")[1]}`;
+  widened.set(link, { part, wide });
+  link.setAttribute("href", wide);
+}
+
+for (const kind of ["click", "auxclick", "contextmenu", "dragstart"]) {
+  document.addEventListener(kind, (event) => {
+    const link = event.target.closest?.("a[href^='#']");
+    const wantsNewTab = (event.ctrlKey || event.metaKey || event.shiftKey) && window === parent;
+    if (!link) return;
+    if (kind !== "click" || wantsNewTab) return widen(link);
+    event.preventDefault();
+    follow(ownPart(link));
+  });
+}
 
 document.addEventListener("keydown", (event) => {
   if (event.ctrlKey || event.metaKey || event.altKey) return;

@@ -61,8 +61,10 @@ function firstMatch(place, wanted, isEnd) {
   return null;
 }
 
+// A word also ends after its English plural.
 function endsAWord(lines, at) {
-  const plural = splitting ? /^(e?s)?/.exec(lines.slice(at, at + 2))[0] : "";
+  const ending = /[sxzh]/.test(lines[at - 1]) ? /^(es)?/ : /^s?/;
+  const plural = splitting ? ending.exec(lines.slice(at, at + 2))[0] : "";
   return !IS_IN_A_WORD.test(lines[at + plural.length]) || !IS_IN_A_WORD.test(lines[at - 1]);
 }
 

@@ -72,7 +72,9 @@ function fillGrouping(section, grouping) {
   }
   if (points.length < 3) {
     if (!grouping.is_ordered) groups.sort((a, b) => b.standing - a.standing);
-    return filled(section, {}, [title, groupBars(groups, titleOfGroup)]);
+    const isOutOfOrder = !grouping.is_ordered && groups.some((group, at) => group.share > groups[at - 1]?.share);
+    const note = `Groups of under ${countedDocuments(grouping.least_rows)} rank lower, since chance plays a larger part there.`;
+    return filled(section, {}, [title, ...groupBars(groups, titleOfGroup), isOutOfOrder && html("p", { class: "faint" }, note)]);
   }
   const chart = lineChart(points, section.offsetWidth, {
     grouping,
