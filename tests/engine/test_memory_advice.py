@@ -65,7 +65,7 @@ CALLS = [
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 60))]
+    "seed", [*range(5), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5, 60))]
 )
 def test_the_refused_call_runs_under_the_advised_limit(seed, tmp_path):
     rng = np.random.default_rng(seed)

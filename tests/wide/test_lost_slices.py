@@ -98,8 +98,9 @@ def test_a_kill_at_any_moment(cluster, tmp_path, seed):
     assert_as_good_as_calm(result)
 
 
-@pytest.mark.parametrize("fault", ["kill", pytest.param("freeze", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("step", ["narrowed", pytest.param("matrix", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["kill", "freeze"])
+@pytest.mark.parametrize("step", ["narrowed", "matrix"])
 def test_a_lost_part_of_the_sample_is_drawn_again(
     cluster, long_start, monkeypatch, tmp_path, step, fault
 ):

@@ -61,7 +61,7 @@ def test_the_steps_are_those_of_threads(client, matrix, options):
     assert next(gradients) == pytest.approx(next(gradients), rel=1e-3)
 
 
-@pytest.mark.parametrize("loss", ["frobenius", "kl"])
+@pytest.mark.parametrize("loss", ["frobenius", pytest.param("kl", marks=pytest.mark.slow)])
 def test_workers_with_many_threads_and_little_room(small_windows, monkeypatch, loss):
     monkeypatch.setattr(plan, "_WORK_FOR_A_TASK", 1)
     monkeypatch.setattr(plan, "_PARTIAL_SUM_COST", 1)
@@ -96,7 +96,7 @@ def test_h_is_read_on_first_use_and_outlasts_its_output(client, tmp_path):
     assert_same_bits(pickle.loads(pickle.dumps(result)), result)
 
 
-@pytest.mark.parametrize("has_output", [True, False])
+@pytest.mark.parametrize("has_output", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_an_h_that_the_client_has_no_room_for(client, tmp_path, monkeypatch, has_output):
     plan_at = plan._plan_at
     monkeypatch.setattr(
