@@ -20,13 +20,8 @@ from dnmf._store.paths import Options, is_url, local_path
 
 def check_place(path: str, text: Any, output: str) -> None:
     """Refuse a path that would be read as text, or whose folder is not going to exist."""
-    from dnmf._text.reading.finding import MayRepeat, Paths  # and with it pyarrow
-
-    text = text.source if isinstance(text, MayRepeat) else text
-    given = text.paths if isinstance(text, Paths) else []
-    given = [os.fspath(text)] if isinstance(text, str | os.PathLike) else given
     own = lasting_path(path)
-    for source in given:
+    for source in _paths_of(text):
         pattern = lasting_path(source).rstrip("/")
         is_inside = own.startswith(f"{pattern}/") and not is_hidden(own[len(pattern) + 1 :])
         is_as_deep = own.count("/") == pattern.count("/") or "**" in pattern
@@ -65,6 +60,18 @@ def check_assignments(path: str, options: Options) -> None:
             raise InputError(
                 f"{earlier} exists, and is no table of assignments. Choose another path."
             )
+
+
+def _paths_of(text: Any) -> list[str]:
+    """The paths, folders and patterns that `text` names. An iterator is left unread."""
+    from dnmf._text.reading.finding import MayRepeat, Paths  # and with it pyarrow
+
+    text = text.source if isinstance(text, MayRepeat) else text
+    if isinstance(text, Paths):
+        return text.paths
+    if isinstance(text, list | tuple):
+        return [os.fspath(each) for each in text if isinstance(each, os.PathLike)]
+    return [os.fspath(text)] if isinstance(text, str | os.PathLike) else []
 
 
 def _first_columns(file: File) -> list[str]:

@@ -32,7 +32,8 @@ def test_the_tutorial_runs_as_it_is_written(tmp_path):
     )
     done = run(sys.executable, "-c", code, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert "currency" in done.stdout and "navy" in done.stdout.splitlines()[-1]
+    (tags,) = [line for line in done.stdout.splitlines() if line.startswith("[{'id'")]
+    assert "currency" in done.stdout and "navy" in tags.partition("}")[0]
     assert "Peak by year" in (tmp_path / "addresses/report.html").read_text()
 
 

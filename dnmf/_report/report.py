@@ -1,9 +1,9 @@
 """`Result.report`: one page on which to explore the topics.
 
-`findings.py` reads W and V. `terms.py`, `neighbours.py` and `pictures.py` need only the factors.
-`areas.py` sums a tree's leaves up. `columns.py` chooses the metadata to show, `documents.py` what
-is shown of documents, and `changes.py` compares the topics with the last run's. What they give
-becomes the `records.py` that `pages.py` lays out.
+`findings.py` reads W and V. `terms.py` and `neighbours.py` need only the factors. `pictures.py`
+draws components and rows of V. `areas.py` sums a tree's leaves up. `columns.py` chooses the
+metadata to show, `documents.py` what is shown of documents, and `changes.py` compares the topics
+with the last run's. What they give becomes the `records.py` that `pages.py` lays out.
 """
 
 import os

@@ -217,6 +217,9 @@ def test_a_job_replaces_only_its_own_and_refuses_before_any_work(command, frame,
     ):
         with pytest.raises(dnmf.InputError, match=cause):
             dnmf.discover(tmp_path / text, 3, output=tmp_path / "out", assignments=tmp_path / path)
+    with pytest.raises(dnmf.InputError, match="among the text"):
+        folders = [tmp_path / "parts", tmp_path / "text"]
+        dnmf.discover(folders, 3, output=tmp_path / "out", assignments=tmp_path / "text/table.csv")
     job = "fit", tmp_path / "V.npy", "-r", 2, "-o", tmp_path / "out"
     assert "that vectorize wrote" in command(*job, "--model", tmp_path / "model")[2]
     assert before == {path: path.stat().st_size for path in tmp_path.rglob("*")}

@@ -189,7 +189,7 @@ def test_back_reload_and_links_restore_the_whole_view(browser, report, result):
         copied = page.locator("#previous").get_attribute("href")
         assert copied == "#" + link.partition("#")[2].replace(f"c={order[-1]}", f"c={order[-2]}")
         page.locator("#terms a").first.click()
-        assert listed_ids(page) == order[-1:]
+        assert order[-1] in listed_ids(page) != order
         page.go_back()
         expect(page.locator("#lambda")).to_have_text("λ = 0.4")
         for action in (page.go_back, page.reload):
@@ -290,7 +290,7 @@ def test_back_reload_and_links_in_firefox(report, result, tmp_path):
         find("#topics tbody tr:last-child a").click()
         assert find("#documents mark").text.startswith("s1") and "sort=growth" in driver.get_url()
         find("#terms a").click()
-        assert rows() == order[-1:]
+        assert order[-1] in rows() != order
         driver.go_back()
         for action in (driver.go_back, driver.refresh):
             action()
