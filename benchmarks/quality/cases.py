@@ -7,7 +7,7 @@ A case is a function of the data's folder and of a folder for its stores. Text g
 import json
 import lzma
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -46,6 +46,7 @@ class Case:
     r: int | tuple
     options: dict = field(default_factory=dict)
     labels: object = None  # of the rows
+    _: KW_ONLY
     coarse_labels: object = None  # for the top of a tree
     store: object = None  # of V, if the fit needs its terms
     is_text: bool = False  # with the terms as columns
@@ -208,7 +209,8 @@ def arxiv_with_one_more_topic(data, folder):
 def of_the_papers(data, folder, name):
     is_text = (data / "text" / f"{name}.npz").exists()
     labels = np.load(data / "text" / f"{name}_labels.npz")["y"].ravel() if is_text else None
-    return Case(datasets.load(name, data, folder), datasets.PAPER_RANKS[name], {}, labels, is_text)
+    V = datasets.load(name, data, folder)
+    return Case(V, datasets.PAPER_RANKS[name], labels=labels, is_text=is_text)
 
 
 def counts(data, folder, name, r, key):
