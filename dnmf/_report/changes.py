@@ -5,11 +5,9 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dnmf._errors import InputError
 from dnmf._matrix.alignment import LabelledAxis, same_names
-from dnmf._matrix.factors import sizes_of
 from dnmf._report.records import Changes, Move, Retired, rounded, shortened
 from dnmf._results.components import Components, inherited_ids
 from dnmf._results.record import Factorization, read_result
@@ -19,7 +17,7 @@ from dnmf._store.arrays import manifest_at
 from dnmf._store.crew import Crew
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
-from dnmf._topics.shares import Usage, usage_of
+from dnmf._topics.shares import ShareScale, Usage, usage_of
 
 log = logging.getLogger("dnmf")
 
@@ -30,7 +28,7 @@ _RETIRED_TERMS = 8
 
 def changes_since_last_run(
     result: Factorization,
-    sizes: NDArray,
+    scale: ShareScale,
     usage: Usage,
     own_run: tuple[Series, str] | None,
     crew: Crew,
@@ -52,9 +50,8 @@ def changes_since_last_run(
 
     name = run[0]
     earlier, partners, gone = matched
-    settings = earlier.settings
     # Most nights retire nothing and only add rows, and then the earlier W is not read.
-    earlier_shares = cache(lambda: usage_of(earlier.W, sizes_of(earlier.H, settings), crew).shares)
+    earlier_shares = cache(lambda: usage_of(earlier.W, ShareScale.of(earlier), crew).shares)
     terms = earlier.top_terms(_RETIRED_TERMS, earlier.best_ranking)
     retired = [
         Retired(
@@ -69,7 +66,7 @@ def changes_since_last_run(
 
     # One night hardly moves the shares of a large corpus, so its new rows are compared instead.
     added = _added_rows(result, earlier, crew)
-    if added and 0 < (of_new := usage_of(result.W[-added:], sizes, crew)).rows < usage.rows:
+    if added and 0 < (of_new := usage_of(result.W[-added:], scale, crew)).rows < usage.rows:
         after = of_new.shares
         before = (usage.shares * usage.rows - after * of_new.rows) / (usage.rows - of_new.rows)
         before = np.maximum(before, 0)

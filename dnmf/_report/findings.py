@@ -43,7 +43,7 @@ from dnmf._topics.fitted_matrix import FittedMatrix, MatrixArguments, open_fitte
 from dnmf._topics.flaws import Flaws, TermSums
 from dnmf._topics.groups import is_period
 from dnmf._topics.prevalence import GroupSums
-from dnmf._topics.shares import GramSums, Usage, UsageSums, sum_over_rows
+from dnmf._topics.shares import GramSums, ShareScale, Usage, UsageSums, sum_over_rows
 from dnmf._types import Array
 
 log = logging.getLogger("dnmf")
@@ -81,12 +81,12 @@ class Findings:
 
 def find(
     result: Factorization,
-    sizes: NDArray,
+    scale: ShareScale,
     reading: MatrixArguments,
     options: ReportOptions,
     images: Images | None,
 ) -> Findings:
-    k = _DOCUMENTS if len(sizes) < _MANY_TOPICS else _DOCUMENTS // 2
+    k = _DOCUMENTS if len(scale.sizes) < _MANY_TOPICS else _DOCUMENTS // 2
     is_for_a_card = options.most_entries is not None
     unread = NoMatrixError("A card does not read this matrix.", "")
     try:
@@ -96,7 +96,7 @@ def find(
         with open_fitted(result, reading) as V:
             if options.most_entries and V.raw.matrix.layout.entries > options.most_entries:
                 raise unread
-            return _with_matrix(result, sizes, V, k, options, reading.dates_for(result), images)
+            return _with_matrix(result, scale, V, k, options, reading.dates_for(result), images)
     except NoMatrixError as error:
         if options.by or options.freq:
             raise
@@ -108,7 +108,7 @@ def find(
             f"near copies. {remedy} brings them."
         )
     is_text = result.vocabulary is not None
-    usage, w_gram, _ = _sums_over_w(result, result.W, sizes, k, is_text, reading.crew)
+    usage, w_gram, _ = _sums_over_w(result, result.W, scale, k, is_text, reading.crew)
     documents = heaviest_documents(usage.rankings, k)
     add_names(documents, result, None, reading.crew)
     heaviest = [rows for rows, _ in usage.rankings]
@@ -119,7 +119,7 @@ def find(
 def _sums_over_w(
     result: Factorization,
     W: Array,
-    sizes: NDArray,
+    scale: ShareScale,
     leading: int,
     is_text: bool,
     crew: Crew,
@@ -132,21 +132,21 @@ def _sums_over_w(
     begins: list[Any] = [partial(UsageSums.empty, leading), *further]
     if needs_gram:
         begins.append(GramSums.empty)
-    usage_sums, *others = sum_over_rows(W, sizes, begins, crew, table)
+    usage_sums, *others = sum_over_rows(W, scale, begins, crew, table)
     w_gram = others.pop().gram.total() if needs_gram else None
     return usage_sums.usage(), w_gram, others
 
 
 def _with_matrix(
     result: Factorization,
-    sizes: NDArray,
+    scale: ShareScale,
     V: FittedMatrix,
     k: int,
     options: ReportOptions,
     dates: DateSettings,
     images: Images | None,
 ) -> Findings:
-    r = len(sizes)
+    r = len(scale.sizes)
     is_text = bool(result.vocabulary or V.raw.vocabulary)
     layout = V.source.matrix.layout
     known = V.metadata.names
@@ -164,7 +164,7 @@ def _with_matrix(
     ]
     table = V.metadata if groupings else None
     usage, w_gram, by_group = _sums_over_w(
-        result, V.W, sizes, leading, is_text, V.crew, of_groups, table
+        result, V.W, scale, leading, is_text, V.crew, of_groups, table
     )
 
     listed = result.leading_terms(TERMS, result.best_ranking)

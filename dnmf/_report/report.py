@@ -29,6 +29,7 @@ from dnmf._results.views import at_level, shown
 from dnmf._store.credentials import redact
 from dnmf._store.paths import Options
 from dnmf._topics.fitted_matrix import MatrixArguments
+from dnmf._topics.shares import ShareScale
 from dnmf._workers.resources import Resources
 
 _MOST_ENTRIES_FOR_A_CARD = 1 << 25  # of a factor, and of V
@@ -69,8 +70,9 @@ def _page(result: Factorization, reading: MatrixArguments, options: ReportOption
 def _report(result: Factorization, reading: MatrixArguments, options: ReportOptions) -> Report:
     is_text = result.vocabulary is not None
     images = images_of(result, options, may_guess=not is_text)  # first, since it may refuse
-    sizes = sizes_of(result.H, result.settings)
-    found = find(result, sizes, reading, options, images)
+    scale = ShareScale.of(result)
+    sizes = scale.sizes
+    found = find(result, scale, reading, options, images)
     terms = terms_of(result, found.usage.column_sums, options.top)
     similarities = Similarities.of(result.H, sizes, result.settings)
     marks = marks_of(result, found, similarities)
@@ -82,7 +84,7 @@ def _report(result: Factorization, reading: MatrixArguments, options: ReportOpti
         true_neighbours = similarities.true_neighbours(places)
         topics = [replace(x, place=at) for x, at in zip(topics, places.tolist(), strict=True)]
     run = run_of(result, reading.options)
-    changes = changes_since_last_run(result, sizes, found.usage, run, reading.crew)
+    changes = changes_since_last_run(result, scale, found.usage, run, reading.crew)
 
     ranks = []
     groupings = found.groupings

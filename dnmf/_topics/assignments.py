@@ -1,6 +1,5 @@
 """Each document's largest topics, as a long table that is made some rows at a time."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -14,7 +13,7 @@ from dnmf._checks import check_integer
 from dnmf._errors import InputError
 from dnmf._files.exports import ExportTable, free_name
 from dnmf._kernels.leading import leading_in_rows
-from dnmf._matrix.factors import named_slabs, sizes_of
+from dnmf._matrix.factors import named_slabs
 from dnmf._metadata.column_types import DATE
 from dnmf._metadata.date_reading import DateReader
 from dnmf._metadata.date_settings import DateSettings
@@ -25,11 +24,10 @@ from dnmf._store.lazy import part_of
 from dnmf._text.strings import Strings
 from dnmf._topics.documents import named_columns
 from dnmf._topics.fitted_matrix import MatrixArguments, open_fitted
-from dnmf._topics.shares import Slab, scales_for
+from dnmf._topics.shares import ShareScale, Slab
 from dnmf._types import Array, Names
 
 COLUMNS = ("document", "topic", "name", "rank", "share")
-_ON_THE_FLOOR = 1e-6  # of a typical row; multiplicative steps leave an empty one just above zero
 _ROWS_AT_ONCE = 1 << 16  # of the table, which may repeat long values of metadata
 
 
@@ -40,11 +38,10 @@ class Assignments:
     W: Array
     documents: Names  # or None, for their numbers
     are_integers: bool  # whether those names spell the user's integers
-    sizes: NDArray
+    scale: ShareScale
     ids: NDArray
     names: list[str]
     k: int
-    least: float  # what a row's amounts must exceed in all, to have any topic
     metadata: Table | None = None
     columns: tuple[tuple[str, str], ...] = ()  # of the metadata: as asked for, and as it has them
     dates: dict[str, DateReader] = field(default_factory=dict)  # of the columns that had that type
@@ -63,14 +60,11 @@ class Assignments:
         return replace(self, W=W, documents=documents, metadata=metadata, span=(first, stop))
 
     def __iter__(self) -> Iterator[ExportTable]:
-        scales = scales_for(self.sizes, self.W.dtype)
         names = Strings.of(self.names).to_arrow().cast(pa.string())
         values = {asked: _Values(self._parts_of(name)) for asked, name in self.columns}
-        step = max(_ROWS_AT_ONCE // min(self.k, len(scales)), 1)
+        step = max(_ROWS_AT_ONCE // min(self.k, len(self.ids)), 1)
         for first, rows, documents in named_slabs(self.W, self.documents, *self.span):
-            places, shares = leading_in_rows(Slab(first, rows, scales).shares, self.k)
-            if self.least:
-                shares[rows @ self.sizes <= self.least] = 0
+            places, shares = leading_in_rows(Slab(first, rows, self.scale).shares, self.k)
             called = self._called(documents, first, len(rows))
             for top in range(0, len(rows), step):
                 own = slice(top, top + step)
@@ -123,11 +117,10 @@ def assignments_of(
         topics.W,
         topics.row_names,
         are_integers=[level.get("dtype", "")[:3] for level in levels] == ["int"],
-        sizes=sizes_of(topics.H, topics.settings),
+        scale=ShareScale.of(topics),
         ids=topics.ids,
         names=topics.names,
         k=check_integer("k", k),
-        least=_ON_THE_FLOOR * topics.norm / math.sqrt(len(topics.W)) * ("loss" in topics.settings),
     )
     if not metadata:
         if reading.V is not None:

@@ -24,7 +24,7 @@ from dnmf._results.record import Factorization
 from dnmf._store.crew import Crew
 from dnmf._topics.fitted_matrix import FittedMatrix, MatrixArguments, open_fitted
 from dnmf._topics.prevalence import GroupedRows, Prevalence
-from dnmf._topics.shares import leading_rows
+from dnmf._topics.shares import ShareScale, leading_rows
 from dnmf._types import Array, Json
 
 log = logging.getLogger("dnmf")
@@ -136,7 +136,7 @@ class _Lists:
         r = W.shape[1]
         if grouped is None:
             return cls(r, lambda count, topics: leading_rows(W, count, crew, topics))
-        summed = lru_cache(1)(partial(grouped.summed, W, np.ones(r), crew))
+        summed = lru_cache(1)(partial(grouped.summed, W, ShareScale(np.ones(r)), crew))
         groups = summed(k)
 
         def rankings(count: int, lists: Sequence[int]) -> list[Ranking]:

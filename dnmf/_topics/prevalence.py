@@ -17,7 +17,6 @@ from dnmf._errors import InputError, warn
 from dnmf._inputs.objects import is_instance
 from dnmf._kernels.leading import add_to_groups
 from dnmf._matrix.alignment import LabelledAxis, align
-from dnmf._matrix.factors import sizes_of
 from dnmf._matrix.leaders import Ranking
 from dnmf._metadata import columns
 from dnmf._metadata.date_reading import UnclearDatesError
@@ -37,7 +36,7 @@ from dnmf._topics.groups import (
     is_period,
     named_by,
 )
-from dnmf._topics.shares import Share, Slab, sum_over_rows
+from dnmf._topics.shares import Share, ShareScale, Slab, sum_over_rows
 from dnmf._types import Array
 
 _MOST_CELLS = 1 << 26  # of groups × topics
@@ -126,22 +125,22 @@ class GroupedRows:
         title = getattr(by, "name", None)
         return cls("group" if title is None else title, profile, grouping)
 
-    def summed(self, W: Array, sizes: NDArray, crew: Crew, leading: int = 0) -> Prevalence:
+    def summed(self, W: Array, scale: ShareScale, crew: Crew, leading: int = 0) -> Prevalence:
         begin = partial(GroupSums, self.profile.name, self.grouping, leading)
-        (sums,) = sum_over_rows(W, sizes, [begin], crew, self.profile.table)
+        (sums,) = sum_over_rows(W, scale, [begin], crew, self.profile.table)
         return sums.prevalence(self.title, self.grouping)
 
 
 def prevalence(result: Factorization, by: Any, freq: Any, reading: MatrixArguments) -> Prevalence:
-    sizes = sizes_of(result.H, result.settings)
+    scale = ShareScale.of(result)
     with reading.at_work("prevalence") as reading:
         if not isinstance(by, str):
             if reading.V is not None:
                 raise InputError("by holds the values themselves, so V is not read. Leave V out.")
             groups = GroupedRows.of(result, by, freq, reading, None)
-            return groups.summed(result.W, sizes, reading.crew)
+            return groups.summed(result.W, scale, reading.crew)
         with open_fitted(result, reading) as V:
-            return GroupedRows.of(result, by, freq, reading, V).summed(V.W, sizes, reading.crew)
+            return GroupedRows.of(result, by, freq, reading, V).summed(V.W, scale, reading.crew)
 
 
 def grouping_for(profile: Profile, freq: Any) -> Grouping:

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._kernels.mostly_zero import Gram
-from dnmf._matrix.factors import slabs
+from dnmf._matrix.factors import sizes_of, slabs
 from dnmf._matrix.leaders import Leaders, Ranking
+from dnmf._results.record import Factorization
 from dnmf._store.crew import Crew
 from dnmf._store.lazy import LINES_IN_A_PART, part_of
 from dnmf._types import Array
@@ -22,21 +23,36 @@ if TYPE_CHECKING:
     from dnmf._metadata.tables import Table
 
 
+_ON_THE_FLOOR = 1e-6  # of a typical row; multiplicative steps leave an empty one just above zero
+
+
+@dataclass(frozen=True)
+class ShareScale:
+    """How the entries of W become amounts that can be compared."""
+
+    sizes: NDArray  # of the topics
+    least: float = 0  # what a row's amounts must exceed in all, to have any topic
+
+    @classmethod
+    def of(cls, result: Factorization) -> Self:
+        sizes = sizes_of(result.H, result.settings)
+        # Least squares leaves an empty row at zero. Itakura-Saito allows no empty row.
+        if result.settings.get("loss", "frobenius") in ("frobenius", "is"):
+            return cls(sizes)
+        return cls(sizes, _ON_THE_FLOOR * result.norm / math.sqrt(len(result.W)))
+
+
 class Slab:
     """Some rows of W, from `first` on. Their shares sum to 1 in each row that has any topic."""
 
-    def __init__(self, first: int, rows: NDArray, scales: NDArray) -> None:
+    def __init__(self, first: int, rows: NDArray, scale: ShareScale) -> None:
         self.first = first
         self.rows = rows
-        self.shares = rows * scales
+        unit = scale.sizes.max() or 1
+        self.shares = rows * (scale.sizes / unit).astype(rows.dtype)
         totals = np.einsum("ij->i", self.shares)
-        self.has_topics = totals > 0
-        self.shares /= np.where(self.has_topics, totals, 1)[:, None]
-
-
-def scales_for(sizes: NDArray, dtype: np.dtype) -> NDArray:
-    """What makes W's columns comparable, for topics of these sizes."""
-    return (sizes / (sizes.max() or 1)).astype(dtype)
+        self.has_topics = totals > scale.least / unit
+        self.shares /= np.where(self.has_topics, totals, np.inf)[:, None]
 
 
 class SumOverRows(Protocol):
@@ -58,7 +74,7 @@ class Share(NamedTuple):
 
 def sum_over_rows(
     W: Array,
-    sizes: NDArray,
+    scale: ShareScale,
     begins: Sequence[Callable[[Share], SumOverRows]],
     crew: Crew,
     table: "Table | None" = None,
@@ -74,16 +90,15 @@ def sum_over_rows(
         for span in workers.spans(len(W), LINES_IN_A_PART)
     ]
     count_bytes(math.prod(W.shape) * W.dtype.itemsize)
-    return workers.reduce(partial(_sums_of, sizes, begins), shares, _joined, name="sum over W")
+    return workers.reduce(partial(_sums_of, scale, begins), shares, _joined, name="sum over W")
 
 
 def _sums_of(
-    sizes: NDArray, begins: Sequence[Callable[[Share], SumOverRows]], share: Share
+    scale: ShareScale, begins: Sequence[Callable[[Share], SumOverRows]], share: Share
 ) -> list[SumOverRows]:
     sums = [begin(share) for begin in begins]
-    scales = scales_for(sizes, share.W.dtype)
     for first, rows in slabs(share.W, share.first, share.stop):
-        slab = Slab(first, rows, scales)
+        slab = Slab(first, rows, scale)
         for each in sums:
             each.add(slab)
     return sums
@@ -105,16 +120,16 @@ class Usage:
     rankings: list[Ranking]
 
 
-def usage_of(W: Array, sizes: NDArray, crew: Crew) -> Usage:
+def usage_of(W: Array, scale: ShareScale, crew: Crew) -> Usage:
     """Read W once. Only the heaviest row of each topic is kept."""
-    (sums,) = sum_over_rows(W, sizes, [partial(UsageSums.empty, 1)], crew)
+    (sums,) = sum_over_rows(W, scale, [partial(UsageSums.empty, 1)], crew)
     return sums.usage()
 
 
 def leading_rows(W: Array, k: int, crew: Crew, topics: Sequence[int]) -> list[Ranking]:
     """The k heaviest rows of each of these topics."""
     begin = partial(_LeadingRows.empty, k, list(topics))
-    (sums,) = sum_over_rows(W, np.ones(W.shape[1]), [begin], crew)
+    (sums,) = sum_over_rows(W, ShareScale(np.ones(W.shape[1])), [begin], crew)
     return sums.leaders.rankings()
 
 

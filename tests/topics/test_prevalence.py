@@ -51,8 +51,8 @@ def test_it_equals_pandas_with_the_missing_values_last(result, frame, by, freq, 
 def test_under_kl_the_shares_are_of_expected_counts(frame, tmp_path):
     frame = frame.assign(text=["", *frame["text"][1:]])  # a row with no topic counts nowhere
     result = dnmf.fit(vectorized(frame, tmp_path / "V", weighting="counts"), 3, loss="kl")
-    result.W[0] = 0
     found = result.prevalence("region")
+    result.W[0] = 0  # for the oracle; the fit leaves it just above zero
     assert_means_by(found, result, frame["region"])
     assert found[topic_of(result, "bird")].idxmax() == "north"
 
