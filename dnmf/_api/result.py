@@ -21,7 +21,7 @@ from dnmf._results import labelled
 from dnmf._results.edits import Edits
 from dnmf._results.presentation import Presentation
 from dnmf._results.record import Factorization, save_result, with_rows_loaded
-from dnmf._results.views import at_level, shown, shown_for_each
+from dnmf._results.views import at_level, shown, shown_for_each, told_of_each
 from dnmf._session.inputs import Inputs
 from dnmf._store.labels import BothLabels
 from dnmf._store.lazy import for_the_user
@@ -135,7 +135,7 @@ class Result:
 
     @property
     def names(self) -> list[str]:
-        return shown_for_each(factorization_of(self)).names
+        return told_of_each(factorization_of(self), lambda topics: topics.names)
 
     @property
     def parents(self) -> NDArray | None:
@@ -460,7 +460,7 @@ class Result:
         >>> result.top_terms(2)
         [['rain', 'wind'], ['team', 'match']]
         """
-        return shown_for_each(factorization_of(self)).top_terms(k, by)
+        return told_of_each(factorization_of(self), lambda topics: topics.top_terms(k, by))
 
     def top_documents(
         self,

@@ -4,6 +4,8 @@ import argparse
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 from typing import Any, NoReturn
 
 from dnmf._cli import preparing
@@ -479,7 +481,7 @@ def parse(argv: list[str] | None) -> dict[str, Any]:
                 how = {"action": argparse.BooleanOptionalAction}
             elif flag.kind is ranks:
                 how |= {"nargs": "+"}
-            elif flag in _REPEATED or flag.name in ("metadata", "stop_words"):
+            elif flag in _REPEATED or flag.name in ("metadata", "seed_terms", "stop_words"):
                 how |= {"action": "append"}
             names = f"--{flag.name.replace('_', '-')}", *flag.aliases
             command.add_argument(*names, dest=flag.name, help=flag.help, **how)
@@ -491,6 +493,8 @@ def parse(argv: list[str] | None) -> dict[str, Any]:
         parser.error(f"unrecognized arguments: {' '.join(others)}")
     for name in given.keys() & {"ranks", "ngram_range"}:
         given[name] = [each for group in given[name] for each in group]
+    if "seed_terms" in given:
+        given["seed_terms"] = reduce(or_, given["seed_terms"])
     if "stop_words" in given:
         given["stop_words"] = Repeated(given["stop_words"])
     if given["command"] != "vectorize":  # several matrices are a stack, and one is itself

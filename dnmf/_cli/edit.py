@@ -1,5 +1,6 @@
 """`dnmf edit`, which changes a stored result in its place."""
 
+import logging
 from itertools import chain
 from typing import Any
 
@@ -10,6 +11,8 @@ from dnmf._fitting.tree.editing import edit_in_place
 from dnmf._results.edits import Edits
 from dnmf._store.location import Location
 from dnmf._store.paths import Options
+
+log = logging.getLogger("dnmf")
 
 
 def edit(
@@ -36,4 +39,8 @@ def edit(
     if edits.ids or reset:
         location = Location.of(result, storage_options)
         stored = edit_in_place(location, edits, reading, reset, is_from_a_file=file is not None)
+        log.info(
+            "Reports, models and tables that are already written do not change. Repeat the "
+            "command that wrote them, such as dnmf discover, which does not fit again."
+        )
     print(stored.presentation.edits.as_toml)

@@ -144,7 +144,9 @@ def _matched(
     changes = result.changes
     ids = result.ids.tolist()
     then = ids
-    if changes and sorted(changes["kept"] + changes["retired"]) == sorted(earlier_ids):
+    not_areas = set(earlier_ids).difference(*result.presentation.generations(ids)[:-1])
+    if changes and {*changes["kept"], *changes["retired"]} == not_areas:
+        gone = set(changes["retired"])
         own = earlier.presentation
         edits = result.presentation.edits.among(own.live(earlier_ids))
         edits = replace(edits, names=own.edits.names)
@@ -158,11 +160,12 @@ def _matched(
             return None
         is_least_squares = "loss" not in result.settings
         then = inherited_ids(result.H.T, H, earlier_ids, earlier.lowest_free_id, is_least_squares)
+        gone = set(earlier_ids) - set(then)
     earlier = shown(earlier)
     place_of = {number: at for at, number in enumerate(earlier.ids.tolist())}
     id_then = dict(zip(ids, then, strict=True))
     partners = [place_of.get(id_then.get(number, number)) for number in topics.ids.tolist()]
-    return earlier, partners, set(earlier_ids) - set(then)
+    return earlier, partners, gone
 
 
 def _added_rows(result: Factorization, earlier: Factorization, crew: Crew) -> int:

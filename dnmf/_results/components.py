@@ -133,7 +133,8 @@ def with_inherited_edits(result: Factorization, earlier: Factorization) -> Facto
     called = {}
     if edits.ids - result.presentation.live(ids):
         called = dict(zip(earlier.ids.tolist(), earlier.names, strict=True)) | edits.names
-    return replace(result, presentation=result.presentation.inheriting(edits, ids, called))
+    inherited = result.presentation.inheriting(edits, ids, called)
+    return replace(result, presentation=inherited.within_levels(ids))
 
 
 def with_known_ids(result: Factorization, known: list[int], next_id: int) -> Factorization:

@@ -106,7 +106,7 @@ class Presentation:
 
     def with_edits(self, edits: Edits, ids: Sequence[int]) -> "Presentation":
         """The record with these edits in place of its own. Raises unless they can be shown."""
-        level_of = {number: k for k, own in enumerate(self.generations(ids)) for number in own}
+        level_of = self._level_of(ids)
         for group in edits.merge:
             if len(set(map(level_of.get, group))) > 1:
                 raise InputError(f"Only topics of one level can be merged, and {group} are not.")
@@ -114,6 +114,25 @@ class Presentation:
         if not any(edited.paths(ids)):
             raise InputError("That would hide every topic. Leave at least one.")
         return edited
+
+    def within_levels(self, ids: Sequence[int]) -> Self:
+        """The record without merges across levels and splits of parents, as a deeper tree gets."""
+        level_of = self._level_of(ids)
+        groups = (
+            tuple(number for number in group if level_of[number] == level)
+            for group in self.edits.merge
+            for level in range(len(self.levels) + 1)
+        )
+        parents = set(chain(*self.generations(ids)[:-1]))
+        edits = replace(
+            self.edits,
+            merge=tuple(group for group in groups if len(group) > 1),
+            split={key: count for key, count in self.edits.split.items() if key not in parents},
+        )
+        return replace(self, edits=edits)
+
+    def _level_of(self, ids: Sequence[int]) -> dict[int, int]:
+        return {number: k for k, own in enumerate(self.generations(ids)) for number in own}
 
     def inheriting(self, edits: Edits, ids: Sequence[int], called: dict[int, str]) -> Self:
         """The record with those of the edits whose topics live. It notes the others as lost."""

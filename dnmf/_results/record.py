@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dnmf._checks import check_integer
+from dnmf._errors import warn
 from dnmf._loop.state import Record, records_of
 from dnmf._matrix.factors import slabs
 from dnmf._matrix.leaders import Ranking, best_ranking, leading_terms, names_of
@@ -181,10 +182,17 @@ class Factorization:
 
     @property
     def seeded_in_vain(self) -> list[int]:
-        """The ids of the seeded topics that V has little or nothing of."""
-        are_weak = self.weights <= _HARDLY_FOUND * np.median(self.weights)
+        """The ids of the seeded topics that V has little or nothing of, whatever is hidden."""
+        whole = self.ungrouped or self
+        ids, weights = whole.ids, whole.weights
+        for top in whole.presentation.levels[:1]:
+            ids, weights = np.array([*dict.fromkeys(top.ancestors)]), np.array(top.weights)
+        weak = set(ids[weights <= _HARDLY_FOUND * np.median(weights)].tolist())
+        presentation = self.presentation
         return [
-            number for number in self.ids[are_weak].tolist() if self.presentation.seeds_of(number)
+            number
+            for number in self.ids.tolist()
+            if presentation.seeds_of(number) and weak >= set(presentation.edits.group_of(number))
         ]
 
 
@@ -195,6 +203,13 @@ def _reading_units(recipe: Json, idf: NDArray) -> NDArray | None:
 
 def save_result(result: Factorization, location: Location, overwrite: bool) -> None:
     """Write a result whose factors are at hand to a place of its own."""
+    if tree := result.ungrouped:
+        own, of_the_tree = result.presentation.edits, tree.presentation.edits
+        if (own.merge, own.hide) != (of_the_tree.merge, of_the_tree.hide):
+            warn(
+                "A saved level is a flat result, so its shares do not follow what is merged or "
+                "hidden at other levels. Save the whole tree to keep those edits."
+            )
     output = Output(location)
     with output.locked():
         output.refuse_if_taken(overwrite)

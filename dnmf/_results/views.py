@@ -5,7 +5,7 @@ made as it is read, and a group's share of a row is the sum of its members' shar
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -22,6 +22,7 @@ from dnmf._store.lazy import LazyArray, part_of
 from dnmf._types import Array, Json
 
 Groups = dict[int, list[int]]  # the places of some components, by the id that they are shown under
+_OF_A_LEVEL = "changes", "relative_error", "objective", "settings"
 
 
 def groups_of(topics: Sequence[int | None]) -> Groups:
@@ -34,17 +35,23 @@ def groups_of(topics: Sequence[int | None]) -> Groups:
 
 
 def shown(result: Factorization) -> Factorization:
-    """The topics as people see them: merged ones as one, and without the hidden ones."""
+    """The topics as people see them: merged ones as one, and without the hidden ones.
+
+    The weight of a parent or a merged topic is then the sum of its members' weights.
+    """
     whole = result.ungrouped or result
-    if not whole.presentation.edits.regroups:
+    if whole is result and not whole.presentation.edits.regroups:
         return result
     depth = len(result.presentation.levels)
     paths = whole.presentation.paths(whole.ids.tolist())
     groups = groups_of([path[depth] if path else None for path in paths])
     firsts = [paths[places[0]] or [] for places in groups.values()]
     levels = tuple(Level([path[k] for path in firsts]) for k in range(depth))
-    presentation = replace(whole.presentation, levels=levels)
-    return replace(_grouped(whole, groups), presentation=presentation, changes=result.changes)
+    return replace(
+        _grouped(whole, groups),
+        presentation=replace(whole.presentation, levels=levels),
+        **{name: getattr(result, name) for name in _OF_A_LEVEL},
+    )
 
 
 def shown_for_each(result: Factorization) -> Factorization:
@@ -62,6 +69,20 @@ def shown_for_each(result: Factorization) -> Factorization:
         for number, places in as_fitted.items()
     }
     return _grouped(whole, groups)
+
+
+def told_of_each(result: Factorization, tell: Callable[[Factorization], list[Any]]) -> list[Any]:
+    """For each of the result's ids, what `tell` gives for the topic that it is shown as.
+
+    A topic's distinctive terms depend on the other topics, so those must be the shown ones.
+    """
+    each = shown_for_each(result)
+    if each is result:
+        return tell(result)
+    topics = shown(result)
+    by_id = dict(zip(topics.ids.tolist(), tell(topics), strict=True))
+    heads = (topics.presentation.edits.group_of(number)[0] for number in result.ids.tolist())
+    return [by_id.get(head, own) for head, own in zip(heads, tell(each), strict=True)]
 
 
 def at_level(result: Factorization, k: Any) -> Factorization:

@@ -237,3 +237,44 @@ def test_a_start_with_other_edits_is_another_run(V, flat, tmp_path):
     assert fit_from("One").names[0] == fit_from("One").names[0] == "One"
     with pytest.raises(dnmf.InputError, match="a different init"):
         fit_from("Another")
+
+
+def test_a_topic_has_the_same_name_and_terms_everywhere(tree, tmp_path, command):
+    siblings = tree.ids[tree.parents == tree.parents[0]].tolist()
+    edited = tree.edit(hide=siblings[1:])
+    names = dict(zip(edited.ids.tolist(), edited.names, strict=True))
+    table = edited.assignments()
+    assert table["topic"].map(names).tolist() == table["name"].tolist()
+    edited.save(tmp_path / "tree")
+    printed = command("topics", tmp_path / "tree", "--top", 20)[1]
+    assert ", ".join(edited.top_terms(20, by="distinctive")[0]) in printed
+
+
+def test_a_saved_level_tells_of_the_edits_that_it_loses(tree, tmp_path):
+    with pytest.warns(UserWarning, match="Save the whole tree"):
+        tree.edit(hide=[tree.ids[0]]).level(0).save(tmp_path / "level")
+
+
+def test_a_file_edits_the_parts_of_its_own_split(V, tmp_path, command):
+    result, file = tmp_path / "result", tmp_path / "edits.toml"
+    dnmf.fit(V, 3, output=result)
+    file.write_text('hide = [4, 77]\nnames = {3 = "Part"}\nsplit = {2 = 2}')
+    for _ in range(2):
+        _, printed, logged = command("edit", result, "--file", file)
+        assert Edits.of(tomllib.loads(printed)) == Edits({3: "Part"}, hide=(4,), split={2: 2})
+        assert logged.count("is not in this result") == 1 and "do not change" in logged
+        assert dnmf.load(result).names[2] == "Part"
+
+
+def test_flat_topics_keep_their_ids_and_edits_in_a_tree(V, nine, tmp_path):
+    named = nine.edit(names={k: f"N{k}" for k in range(9)})
+    tree = dnmf.hierarchy(V, (3, 9), init=named)
+    areas = tree.level(0)
+    assert {f"N{k}" for k in range(9)} <= {*tree.names, *areas.names}
+    assert not set(tree.ids) & set(areas.ids) and len(tree.changes["kept"]) >= 6
+    assert tree.changes["retired"] == areas.changes["retired"] == []
+    for number in tree.changes["kept"]:
+        assert tree.top_terms(1)[tree.ids.tolist().index(number)][0] in nine.top_terms(8)[number]
+
+    merged = dnmf.hierarchy(V, (3, 9), init=nine.edit(merge=[range(9)]))
+    assert len(merged.prevalence("desk").columns) == len(tree.changes["new"]) + 1

@@ -1,5 +1,7 @@
 """`seed_terms`."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,3 +118,18 @@ def test_other_seeds_are_another_run(V, tmp_path):
 def test_refusals(V, options, message):
     with pytest.raises(dnmf.InputError, match=message):
         dnmf.fit(**{"V": V, "r": 4, "seed_terms": SEEDS} | options)
+
+
+def test_a_small_seeded_area_is_the_sum_of_its_children_and_is_found(V, tmp_path, command):
+    seeds = (f'--seed-terms={{"{k}": ["{area_words(k)[0]}"]}}' for k in range(2))
+    command("fit", V, "--rank", "3,9", *seeds, "--output", tmp_path / "tree")
+    tree = dnmf.load(tmp_path / "tree")
+    assert tree.level(0).names[:2] == ["0", "1"]
+    for hidden in ([], tree.ids[tree.parents == 0][1:]):
+        tree.edit(hide=hidden).save(tmp_path / "edited", overwrite=True)
+        printed = command("topics", tmp_path / "edited")[1]
+        shares = {int(k): float(x) for k, x in re.findall(r"(\d+) +([\d.]+)%", printed)}
+        for area in tree.level(0).ids:
+            children = sum(shares.get(k, 0) for k in tree.ids[tree.parents == area])
+            assert shares[area] == pytest.approx(children, abs=0.25)
+        assert "not found" not in printed

@@ -162,7 +162,10 @@ class TreeDriver(FitDriver):
             self.output.store.crew = Crew.alone()
 
     def _earlier_generations(self) -> list[Generation | None]:
-        """The earlier result's topics at each of these levels, and last its parts."""
+        """The earlier result's topics at each of these levels, and last its parts.
+
+        Its leaves also stand for the levels that it lacks, so a flat topic may become a leaf.
+        """
         tree = self._earlier_tree
         found: list[Generation | None] = [None] * (len(self._ranks) + 1)
         if tree is None:
@@ -173,6 +176,7 @@ class TreeDriver(FitDriver):
             level = at_level(whole, k) if self._ranks[1:] else whole
             parents = None if level.parents is None else level.parents.tolist()
             found[k] = Generation.of(level, self.V, parents)
+        found[count:-1] = [found[count - 1]] * (len(self._ranks) - count)
         if tree.presentation.parts:
             sources = list(map(tree.presentation.source_of, tree.ids.tolist()))
             found[-1] = Generation.of(tree, self.V, sources)
@@ -185,7 +189,9 @@ class TreeDriver(FitDriver):
         generations = [top]
         for k, rank in enumerate(self._ranks[1:], 1):
             deals_on = bool(self._ranks[k + 1 :] or self._edits.split)
-            generations.append(growth.next_level(generations[-1], rank, earlier[k], deals_on))
+            taken = {number for upper in generations for number in upper.ids}
+            left = (had := earlier[k]) and had.without(taken)
+            generations.append(growth.next_level(generations[-1], rank, left, deals_on))
         return [*generations, growth.split(generations[-1], self._edits.split, earlier[-1])]
 
     def _of_leaves(
@@ -198,8 +204,16 @@ class TreeDriver(FitDriver):
         """The result with the leaves' ids, and with how they are shown."""
         leaves = generations[-1]
         tree = self._earlier_tree
+        live = {number for generation in generations[:-2] for number in generation.ids}
+        live |= set(leaves.ids)
+
+        def changes_since(before: list[int], own: list[int]) -> Json:
+            """A topic that lives on at another level is not retired."""
+            elsewhere = live - set(own)
+            return changes_of(own, [number for number in before if number not in elsewhere])
+
         levels = tuple(
-            Level(own, changes=changes_of(own, before.ids if before else []) if tree else None)
+            Level(own, changes=changes_since(before.ids, own) if before else None)
             for own, before in zip(ancestors_of(generations)[:-1], earlier, strict=False)
         )
         result = replace(
@@ -210,5 +224,5 @@ class TreeDriver(FitDriver):
         )
         if tree is None:
             return result
-        result = replace(result, changes=changes_of(leaves.ids, tree.ids.tolist()))
+        result = replace(result, changes=changes_since(tree.ids.tolist(), leaves.ids))
         return with_inherited_edits(result, tree)

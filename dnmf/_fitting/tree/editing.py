@@ -67,17 +67,19 @@ def edit_in_place(
     store = Output(root_of(*locate(location)))
     with store.locked():
         result = read_result(store.location, reading.resources.memory_limit, leaves_rows=True)
-        before = result.presentation
-        if is_from_a_file:
-            known = before.inheriting(edits, result.ids.tolist(), edits.names)
-            tell_of_lost_edits({key: x for key, x in known.lost.items() if key not in before.lost})
-            result = replace(result, presentation=replace(before, lost=known.lost))
-            edits = known.edits
-        edits = _in_full(result, edits, reset)
-        if edits.split != before.edits.split:
-            return _split(result, edits, reading, OutputOptions(store, overwrite=True))
-        result = _with_edits(result, edits)
-        if result.presentation != before:
+        live = result.presentation.live(result.ids.tolist())
+        in_full = _in_full(result, edits.among(live) if is_from_a_file else edits, reset)
+        if in_full.split != result.presentation.edits.split:
+            result = _split(result, in_full, reading, OutputOptions(store, overwrite=True))
+            in_full = result.presentation.edits
+        stored = result.presentation
+        if is_from_a_file:  # only now, since the file may edit the parts of its own splits
+            known = replace(stored, lost={}).inheriting(edits, result.ids.tolist(), edits.names)
+            tell_of_lost_edits(known.lost)
+            result = replace(result, presentation=replace(stored, lost=known.lost | stored.lost))
+            in_full = _in_full(result, known.edits, reset)
+        result = _with_edits(result, in_full)
+        if result.presentation != stored:
             store.claim()
             store.amend_result(presentation=result.presentation.stored)
         return result

@@ -65,6 +65,12 @@ class Generation:
         places = np.flatnonzero(np.array(self.parents or [], int) == parent)
         return Generation(self.H[places], [self.ids[place] for place in places])
 
+    def without(self, taken: set[int]) -> "Generation | None":
+        places = [place for place, number in enumerate(self.ids) if number not in taken]
+        ids = [self.ids[place] for place in places]
+        parents = self.parents and [self.parents[place] for place in places]
+        return Generation(self.H[places], ids, parents) if places else None
+
 
 class Growth:
     """The work of one call below the top level.
