@@ -206,3 +206,10 @@ def test_levels_that_are_not_there(tree, flat):
     for result, k in ((tree, 2), (tree, "top"), (flat, 1)):
         with pytest.raises(dnmf.InputError, match="level"):
             result.level(k)
+
+
+def test_a_lower_tree_keeps_the_ids_of_the_top_and_of_the_leaves(V):
+    deep = dnmf.hierarchy(V, (3, 5, 9))
+    low = dnmf.hierarchy(V, (3, 9), init=deep)
+    assert low.level(0).changes["kept"] == sorted(deep.level(0).ids)
+    assert len(low.changes["kept"]) >= 7 and not set(low.ids) & set(deep.level(1).ids)

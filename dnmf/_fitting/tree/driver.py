@@ -164,19 +164,18 @@ class TreeDriver(FitDriver):
     def _earlier_generations(self) -> list[Generation | None]:
         """The earlier result's topics at each of these levels, and last its parts.
 
-        Its leaves also stand for the levels that it lacks, so a flat topic may become a leaf.
+        Its leaves stand for the last level at any depth, and for the levels that it lacks.
         """
         tree = self._earlier_tree
         found: list[Generation | None] = [None] * (len(self._ranks) + 1)
         if tree is None:
             return found
         whole = replace(unsplit(tree), ungrouped=None)
-        count = min(len(self._ranks), len(whole.presentation.levels) + 1)
-        for k in range(count):
-            level = at_level(whole, k) if self._ranks[1:] else whole
-            parents = None if level.parents is None else level.parents.tolist()
+        uppers = min(len(self._ranks) - 1, len(whole.presentation.levels))
+        for k in range(len(self._ranks)):
+            level = at_level(whole, k) if k < uppers else whole
+            parents = level.presentation.levels[k - 1].ancestors if 0 < k <= uppers else None
             found[k] = Generation.of(level, self.V, parents)
-        found[count:-1] = [found[count - 1]] * (len(self._ranks) - count)
         if tree.presentation.parts:
             sources = list(map(tree.presentation.source_of, tree.ids.tolist()))
             found[-1] = Generation.of(tree, self.V, sources)
@@ -204,8 +203,7 @@ class TreeDriver(FitDriver):
         """The result with the leaves' ids, and with how they are shown."""
         leaves = generations[-1]
         tree = self._earlier_tree
-        live = {number for generation in generations[:-2] for number in generation.ids}
-        live |= set(leaves.ids)
+        live = {number for generation in generations for number in generation.ids}
 
         def changes_since(before: list[int], own: list[int]) -> Json:
             """A topic that lives on at another level is not retired."""
