@@ -39,6 +39,11 @@ def opened(browser, path, fragment="", **settings):
         assert not faults, faults
 
 
+def address_of(page):
+    """Playwright's own `page.url` lags behind a change of the history."""
+    return page.evaluate("location.href")
+
+
 def listed_ids(page):
     return list(map(int, page.locator("#topics tbody th").all_inner_texts()))
 

@@ -10,7 +10,15 @@ import scipy.sparse as sp
 from playwright.sync_api import expect
 
 import dnmf
-from tests.support.browser import CHROMIUM, PHONE, chromium, fits_the_screen, listed_ids, opened
+from tests.support.browser import (
+    CHROMIUM,
+    PHONE,
+    address_of,
+    chromium,
+    fits_the_screen,
+    listed_ids,
+    opened,
+)
 from tests.support.matrices import counts, planted
 from tests.support.subjects import row_shares, topic_of
 
@@ -77,7 +85,8 @@ def test_a_topic_its_slider_and_its_links(browser, report, result):
     with opened(browser, report) as page:
         page.locator("#topics").get_by_text("bird0", exact=True).click()
         expect(page.locator("#topic-title")).to_contain_text(f"Topic {bird}: bird0")
-        assert page.url.endswith(f"#topic={bird}") and bars(page) == result.top_terms(20)[bird]
+        assert address_of(page).endswith(f"#topic={bird}")
+        assert bars(page) == result.top_terms(20)[bird]
         page.get_by_role("slider").fill("4")
         relevance = np.nan_to_num(own - 0.4 * overall, nan=-np.inf)
         assert bars(page) == list(result.column_names[np.argsort(-relevance)[:20]])
@@ -171,7 +180,7 @@ def test_the_card_opens_the_same_view_in_a_sandbox(browser, result, tmp_path):
         expect(inside.locator("#documents li")).to_have_count(10)
         inside.get_by_text("All topics").click()
         expect(inside.get_by_role("searchbox")).to_be_visible()
-        assert page.url.endswith("notebook.html")
+        assert address_of(page).endswith("notebook.html")
 
 
 def smooth_cube():

@@ -15,6 +15,7 @@ from tests.support.browser import (
     CHROMIUM,
     FIREFOX,
     PHONE,
+    address_of,
     chromium,
     firefox,
     fits_the_screen,
@@ -117,7 +118,7 @@ def test_small_groups_make_no_peak_and_a_point_leads_to_its_documents(browser, r
         expect(page.locator("#course .reading")).to_contain_text("of its 240 documents")
         box = page.locator("#course svg").bounding_box()
         page.mouse.click(box["x"] + box["width"] - 15, box["y"] + 50)
-        assert "period=2024" in page.url
+        assert "period=2024" in address_of(page)
         names = page.locator("#documents li b").all_inner_texts()
         assert names[0] == str(weights.idxmax()) and set(map(int, names)) <= set(weights.index)
         page.locator("#period").select_option(label="date: 2001 to 2020")
@@ -184,7 +185,7 @@ def test_back_reload_and_links_restore_the_whole_view(browser, report, result):
         top = page.evaluate("scrollY")
         page.locator("#topics tbody a").last.dispatch_event("click")
         page.get_by_role("slider").fill("6")
-        link = page.url
+        link = address_of(page)
         page.locator("#previous").dispatch_event("contextmenu")
         copied = page.locator("#previous").get_attribute("href")
         assert copied == "#" + link.partition("#")[2].replace(f"c={order[-1]}", f"c={order[-2]}")
