@@ -144,7 +144,7 @@ def _matched(
     changes = result.changes
     ids = result.ids.tolist()
     then = ids
-    not_areas = set(earlier_ids).difference(*result.presentation.generations(ids)[:-1])
+    not_areas = set(earlier_ids) - result.presentation.parent_ids
     if changes and {*changes["kept"], *changes["retired"]} == not_areas:
         gone = set(changes["retired"])
         own = earlier.presentation

@@ -5,7 +5,7 @@ Readers do not look into it. They take the result that `views.shown` makes from 
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 from dnmf._errors import InputError
@@ -81,9 +81,14 @@ class Presentation:
         """For each level, the last too, the id of each of these components' topic there."""
         return [*(level.ancestors for level in self.levels), list(ids)]
 
+    @property
+    def parent_ids(self) -> set[int]:
+        """The ids of the topics at all levels above the leaves."""
+        return {number for level in self.levels for number in level.ancestors}
+
     def live(self, ids: Sequence[int]) -> set[int]:
         """All ids that an edit may name."""
-        return {*chain(*self.generations(ids)), *self.parts}
+        return {*self.parent_ids, *ids, *self.parts}
 
     def paths(self, ids: Sequence[int]) -> list[list[int] | None]:
         """For each component, the topics that it is shown in from the top down; None if hidden.
@@ -123,7 +128,7 @@ class Presentation:
             for group in self.edits.merge
             for level in range(len(self.levels) + 1)
         )
-        parents = set(chain(*self.generations(ids)[:-1]))
+        parents = self.parent_ids
         edits = replace(
             self.edits,
             merge=tuple(group for group in groups if len(group) > 1),

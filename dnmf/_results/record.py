@@ -185,7 +185,8 @@ class Factorization:
         """The ids of the seeded topics that V has little or nothing of, whatever is hidden."""
         whole = self.ungrouped or self
         ids, weights = whole.ids, whole.weights
-        for top in whole.presentation.levels[:1]:
+        if whole.presentation.levels:  # a tree's seeds are at its top
+            top = whole.presentation.levels[0]
             ids, weights = np.array([*dict.fromkeys(top.ancestors)]), np.array(top.weights)
         weak = set(ids[weights <= _HARDLY_FOUND * np.median(weights)].tolist())
         presentation = self.presentation

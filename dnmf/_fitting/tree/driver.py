@@ -189,8 +189,9 @@ class TreeDriver(FitDriver):
         for k, rank in enumerate(self._ranks[1:], 1):
             deals_on = bool(self._ranks[k + 1 :] or self._edits.split)
             taken = {number for upper in generations for number in upper.ids}
-            left = (had := earlier[k]) and had.without(taken)
-            generations.append(growth.next_level(generations[-1], rank, left, deals_on))
+            before = earlier[k]
+            unclaimed = before.without(taken) if before else None
+            generations.append(growth.next_level(generations[-1], rank, unclaimed, deals_on))
         return [*generations, growth.split(generations[-1], self._edits.split, earlier[-1])]
 
     def _of_leaves(
